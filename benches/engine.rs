@@ -1,0 +1,139 @@
+//! What the engine costs for each packet, against copying the packet once: `make bench`.
+//!
+//! No socket is involved, so this is the part of a miss or a hit that is not the kernel's.
+
+use std::hint::black_box;
+use std::time::{Duration, Instant};
+
+use millpond::cache::{Cache, Identity, Signals, Tiers, TitleKey};
+use millpond::metrics::{Metrics, PlayResult};
+use millpond::stream::{
+    Calendar, Ending, Engine, Finish, Inbound, Landing, Settings, Sink, Source, Start, TrackSpec,
+    Viewing, Wish,
+};
+use millpond::wire::codec::Codec;
+use millpond::wire::rtp::{Flags, Media, SeqNo};
+use millpond::wire::{ClockRate, Micros};
+
+/// Two minutes of H.264 at 8 Mbit/s.
+const FRAMES: u32 = 3_000;
+const PACKETS_PER_FRAME: u32 = 30;
+const FRAME_TIME: Micros = Micros::millis(40);
+const PAYLOAD_LEN: usize = 1_316;
+const ROUNDS: usize = 7;
+
+struct Count(u32);
+
+impl Sink for Count {
+    fn send(&mut self, _: usize, packets: &[Media<'_>]) -> usize {
+        self.0 += black_box(packets).len() as u32;
+        packets.len()
+    }
+
+    fn skip(&mut self, _: usize, _: u16) {}
+    fn end(&mut self, _: usize, _: Finish) {}
+}
+
+fn packets(mut take: impl FnMut(Micros, &Inbound<'_>)) {
+    let mut body = [7; PAYLOAD_LEN];
+    for index in 0..FRAMES * PACKETS_PER_FRAME {
+        let (frame, piece) = (index / PACKETS_PER_FRAME, index % PACKETS_PER_FRAME);
+        body[..2].copy_from_slice(&[
+            0x7c,
+            u8::from(piece == 0) << 7 | if frame % 50 == 0 { 5 } else { 1 },
+        ]);
+        body[2..6].copy_from_slice(&index.to_be_bytes());
+        let flags = Flags([0, u8::from(piece + 1 == PACKETS_PER_FRAME) << 7]);
+        let media = Media { flags, ticks: frame * 3_600, body: &body };
+        take(
+            FRAME_TIME * frame.into(),
+            &Inbound { seq: SeqNo(index as u16), media, doubtful: false },
+        );
+    }
+}
+
+fn watch(engine: &mut Engine, now: Instant) -> Viewing {
+    let (server, duration) = (([192, 0, 2, 1], 554).into(), Some(FRAME_TIME * FRAMES.into()));
+    let identity = Identity {
+        key: TitleKey::new(server, "a"),
+        name: "a".into(),
+        fingerprint: 0,
+        duration,
+        recorded: true,
+    };
+    let tracks = vec![TrackSpec { number: 0, codec: Codec::H264, clock: ClockRate::MPEG }];
+    let mut viewing = Viewing::new(
+        engine,
+        now,
+        Source {
+            server,
+            identity,
+            tracks,
+            over_udp: false,
+            pauses_in_place: true,
+            prefetch: Default::default(),
+        },
+    );
+    viewing.propose(engine, now, Wish::from(Start::At(Micros::ZERO)));
+    viewing.accept(engine, now, &Landing::default(), Micros::ZERO);
+    viewing
+}
+
+fn timed(work: impl FnOnce()) -> Duration {
+    let began = Instant::now();
+    work();
+    began.elapsed()
+}
+
+fn round() -> [Duration; 3] {
+    let (start, cache) = (Instant::now(), Cache::new(Tiers { ram: 256 << 20, disk: 0 }));
+    let engine = &mut Engine::new(
+        cache,
+        Metrics::default(),
+        Calendar { instant: start, unix: Micros::ZERO },
+        Settings {
+            revalidate_after: Micros::FOREVER,
+            fast_start: Micros::ZERO,
+            udp_speed: 1.0,
+            tcp_speed: 1.0,
+            burst: 64 << 10,
+        },
+    );
+    let copy = timed(|| {
+        let mut all = Vec::with_capacity((FRAMES * PACKETS_PER_FRAME) as usize * PAYLOAD_LEN);
+        packets(|_, packet| all.extend_from_slice(packet.media.body));
+        black_box(all);
+    });
+
+    let (mut miss, end) = (watch(engine, start), start + FRAME_TIME * FRAMES.into());
+    let fill =
+        timed(|| packets(|time, packet| miss.handle_packet(engine, start + time, 0, packet)));
+    miss.handle_goodbye(end, 0, Ending::Clean, Signals::default());
+    miss.close(engine, end);
+
+    let (mut hit, mut sent) = (watch(engine, start), Count(0));
+    let playout = timed(|| {
+        while let Some(now) = hit.deadline().filter(|&now| now <= end) {
+            hit.poll(engine, now, &mut sent);
+        }
+    });
+    assert_eq!(
+        (sent.0, hit.close(engine, end)),
+        (FRAMES * PACKETS_PER_FRAME, Some(PlayResult::Hit))
+    );
+    [copy, fill, playout]
+}
+
+fn main() {
+    let rounds: Vec<_> = (0..ROUNDS).map(|_| round()).collect();
+    let best = |work: usize| rounds.iter().map(|round| round[work]).min().unwrap_or_default();
+    println!("{:<26}{:>12}{:>10}", "best of 7", "ns a packet", "ratio");
+    for (work, name) in
+        ["copy into fresh memory", "fill: hash, index, store", "playout: pace and batch"]
+            .iter()
+            .enumerate()
+    {
+        let each = best(work) / (FRAMES * PACKETS_PER_FRAME);
+        println!("{name:<26}{:>12}{:>10.2}", each.as_nanos(), best(work).div_duration_f64(best(0)));
+    }
+}

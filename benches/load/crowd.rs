@@ -1,0 +1,159 @@
+//! Many viewers who start one after another, and what they see once all are playing.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::mpsc;
+use std::thread;
+use std::time::{Duration, Instant};
+
+use millpond::wire::Micros;
+use serde_json::json;
+
+use crate::Result;
+use crate::client::{Client, now};
+use crate::tally::Tally;
+use crate::title::Title;
+
+const ROUND: Duration = Duration::from_millis(100);
+/// For fast starts to end.
+const SETTLING: f64 = 2.0;
+/// A viewer further behind than this is not being served in real time.
+const MAX_BEHIND: Micros = Micros::secs(1);
+
+#[derive(clap::Args)]
+pub struct Options {
+    /// `{}` stands for the viewer's number
+    url: String,
+    recording: PathBuf,
+    #[arg(long)]
+    viewers: u32,
+    #[arg(long)]
+    tcp: bool,
+    /// The seconds over which they start
+    #[arg(long)]
+    ramp: f64,
+    /// For how long to measure
+    #[arg(long)]
+    seconds: f64,
+    /// The process whose processor time and memory to report
+    #[arg(long)]
+    pid: u32,
+}
+
+struct Viewer {
+    client: Client,
+    tally: Tally,
+    asked: Micros,
+    first_packet: Option<Micros>,
+}
+
+pub fn view(options: &Options) -> Result<()> {
+    let (title, began) = (Title::load(&options.recording)?, Instant::now());
+    let (arrivals, arrived) = mpsc::channel();
+    for number in 0..options.viewers {
+        let (url, tcp) = (options.url.replace("{}", &number.to_string()), options.tcp);
+        let turn = (f64::from(number) + fastrand::f64()) / f64::from(options.viewers);
+        let (delay, arrivals) = (Duration::from_secs_f64(options.ramp * turn), arrivals.clone());
+        thread::Builder::new().stack_size(256 << 10).spawn(move || {
+            thread::sleep(delay.saturating_sub(began.elapsed()));
+            let asked = now();
+            match Client::play(&url, tcp) {
+                Ok(client) => {
+                    _ = arrivals.send(Viewer {
+                        client,
+                        tally: Tally::default(),
+                        asked,
+                        first_packet: None,
+                    })
+                }
+                Err(error) => eprintln!("load: viewer {number}: {error}"),
+            }
+        })?;
+    }
+
+    let mut viewers = Vec::new();
+    let run_until = |viewers: &mut Vec<Viewer>, seconds: f64| {
+        while began.elapsed().as_secs_f64() < seconds {
+            let round = Instant::now();
+            viewers.extend(arrived.try_iter());
+            let count = viewers.len() as u32;
+            // Spread over the round, so as not to hold a processor for long.
+            for (index, viewer) in (1..).zip(viewers.iter_mut()) {
+                viewer.receive(&title);
+                if index % 16 == 0 {
+                    thread::sleep((ROUND * index / count).saturating_sub(round.elapsed()));
+                }
+            }
+            thread::sleep(ROUND.saturating_sub(round.elapsed()));
+        }
+    };
+    run_until(&mut viewers, options.ramp + SETTLING);
+    viewers
+        .iter_mut()
+        .for_each(|viewer| (viewer.tally.bytes, viewer.tally.delays) = (0, Vec::new()));
+    let (from, busy_before) = (Instant::now(), processor_seconds(options.pid)?);
+    run_until(&mut viewers, options.ramp + SETTLING + options.seconds);
+    let (seconds, busy) =
+        (from.elapsed().as_secs_f64(), processor_seconds(options.pid)? - busy_before);
+
+    let end = now();
+    let is_held = |viewer: &&Viewer| {
+        let Tally { lost, overtaken, wrong, .. } = viewer.tally;
+        let played = viewer.first_packet.map(|first| first + viewer.tally.position(&title));
+        lost + overtaken + wrong == 0 && played > Some(end - MAX_BEHIND)
+    };
+    let tallies = || viewers.iter().map(|viewer| &viewer.tally);
+    // The schedule is not known, but most of a viewer's packets keep it.
+    let off_schedule = tallies().flat_map(|tally| {
+        let usual = quantile(tally.delays.iter().copied(), 0.5).unwrap_or_default();
+        tally.delays.iter().map(move |&delay| (delay - usual).abs())
+    });
+    let start_ups = viewers.iter().filter_map(|viewer| Some(viewer.first_packet? - viewer.asked));
+    let millis = |time: Option<Micros>| time.map(|time| time.as_secs_f64() * 1e3);
+    let report = json!({
+        "held": viewers.iter().filter(is_held).count(),
+        "lost": tallies().map(|tally| tally.lost).sum::<u64>(),
+        "overtaken": tallies().map(|tally| tally.overtaken).sum::<u64>(),
+        "wrong": tallies().map(|tally| tally.wrong).sum::<u64>(),
+        "gbit": tallies().map(|tally| tally.bytes).sum::<u64>() as f64 * 8e-9,
+        "seconds": seconds,
+        "cpu_seconds": busy,
+        "late_ms": millis(quantile(off_schedule, 0.99)),
+        "delay_ms": millis(quantile(tallies().flat_map(|tally| tally.delays.iter().copied()), 0.5)),
+        "start_up_ms": millis(quantile(start_ups, 0.5)).filter(|_| !options.tcp),
+        "peak_mib": peak_mib(options.pid)?,
+    });
+    viewers.into_iter().for_each(|viewer| viewer.client.leave());
+    println!("{report}");
+    Ok(())
+}
+
+impl Viewer {
+    /// One that has been hung up on falls behind, and is counted for that.
+    fn receive(&mut self, title: &Title) {
+        let _ = self.client.receive(|track, at, packet| {
+            self.first_packet.get_or_insert_with(|| at.unwrap_or_else(now));
+            self.tally.take(title, track, at, packet);
+        });
+    }
+}
+
+fn quantile(values: impl Iterator<Item = Micros>, share: f64) -> Option<Micros> {
+    let mut values: Vec<_> = values.collect();
+    let rank = (values.len().checked_sub(1)? as f64 * share) as usize;
+    Some(*values.select_nth_unstable(rank).1)
+}
+
+/// Of all its threads, in user space and in the kernel.
+fn processor_seconds(pid: u32) -> Result<f64> {
+    const TICKS_A_SECOND: f64 = 100.0;
+    let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
+    let fields = stat.rsplit(") ").next().unwrap_or_default().split(' ');
+    Ok(fields.skip(11).take(2).flat_map(str::parse::<f64>).sum::<f64>() / TICKS_A_SECOND)
+}
+
+fn peak_mib(pid: u32) -> Result<Option<f64>> {
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let kib = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
+    Ok(kib.and_then(|kib| kib.trim().parse::<f64>().ok()).map(|kib| kib / 1024.0))
+}

@@ -1,0 +1,59 @@
+//! The load generator of `make bench`, and the yardsticks that millpond is measured against.
+
+mod client;
+mod crowd;
+mod multiply;
+mod origin;
+mod tally;
+mod title;
+
+use std::path::PathBuf;
+use std::process::ExitCode;
+
+use clap::Parser;
+
+type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
+
+#[derive(Parser)]
+enum Job {
+    /// Save a title's packets, to serve them and to check viewers against
+    Record { url: String, file: PathBuf, seconds: f64 },
+    /// Be an origin that does no more than send a recorded title: the bare loop
+    Serve(origin::Options),
+    /// Be many viewers, and report as JSON
+    View(crowd::Options),
+    /// Accept every packet of a queue, and do nothing else
+    Accept { queue: u16 },
+    /// Copy the one title of a cache folder until it has this many
+    Multiply { folder: PathBuf, count: u64 },
+}
+
+fn main() -> ExitCode {
+    millpond::net::privileges::raise_file_limit();
+    let outcome = match Job::parse() {
+        Job::Record { url, file, seconds } => title::record(&url, &file, seconds),
+        Job::Serve(options) => origin::serve(&options),
+        Job::View(options) => crowd::view(&options),
+        Job::Accept { queue } => accept(queue),
+        Job::Multiply { folder, count } => multiply::multiply(&folder, count),
+    };
+    outcome.map_or_else(
+        |error| {
+            eprintln!("load: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+fn accept(number: u16) -> Result<()> {
+    // The daemon's own, for the sake of its buffer.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+    runtime.block_on(async {
+        let queue = millpond::net::queue::Queue::open(&[number], u16::MAX)?;
+        println!("ready");
+        loop {
+            queue.decide(queue.next().await?, nfq::Verdict::Accept);
+        }
+    })
+}

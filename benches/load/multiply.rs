@@ -1,0 +1,29 @@
+//! Makes a large cache folder from one with a single title.
+
+use std::fs::File;
+use std::io::Write;
+use std::path::Path;
+
+use millpond::cache::disk::{Folder, Job, SEGMENT_HEADER_LEN};
+
+use crate::Result;
+
+/// The copies' segments are sparse, so they load as usual and cannot be played.
+pub fn multiply(path: &Path, count: u64) -> Result<()> {
+    let folder = Folder::open(path)?;
+    let first = folder.list()?.pop().and_then(|edition| folder.load(edition, drop));
+    let mut found = first.ok_or("the folder has no title")?;
+    for edition in 1..count {
+        found.title.edition = edition;
+        found.title.identity.key = found.title.identity.key.variant("next");
+        folder.perform(Job::WriteTitle(found.title.clone())).1?;
+        let own = path.join(format!("title-{edition:016x}"));
+        for header in &mut found.segments {
+            header.name.edition = edition;
+            let mut file = File::create(own.join(format!("{:016x}.seg", header.name.serial)))?;
+            file.write_all(&header.encode())?;
+            file.set_len((SEGMENT_HEADER_LEN + header.len) as u64)?;
+        }
+    }
+    Ok(())
+}

@@ -1,0 +1,50 @@
+//! Checks what one viewer receives against the recording.
+
+use millpond::wire::rtp::{Packet, SeqNo};
+use millpond::wire::{ClockRate, Micros};
+
+use crate::title::Title;
+
+#[derive(Default)]
+pub struct Tally {
+    tracks: Vec<Option<(SeqNo, usize)>>,
+    pub bytes: u64,
+    /// Those that had not come in their turn.
+    pub lost: u64,
+    /// Those that came after their turn.
+    pub overtaken: u64,
+    pub wrong: u64,
+    /// For each timestamp of the first track: how long after it its first packet came. That is the
+    /// way through the network if the timestamps are the wall clock, and else has a constant added.
+    pub delays: Vec<Micros>,
+    last_ticks: Option<u32>,
+}
+
+impl Tally {
+    pub fn take(&mut self, title: &Title, track: usize, at: Option<Micros>, bytes: &[u8]) {
+        self.tracks.resize(title.tracks.len(), None);
+        self.bytes += bytes.len() as u64;
+        let Some(Packet { seq, media, .. }) = Packet::parse(bytes) else { return self.wrong += 1 };
+        let (next, index) = self.tracks[track].unwrap_or((seq, 0));
+        let ahead = seq.ahead_of(next) as isize;
+        let expected = index.checked_add_signed(ahead).and_then(|at| title.tracks[track].get(at));
+        self.wrong += u64::from(expected.map(|timed| timed.media.body) != Some(media.body));
+        let Ok(missed) = usize::try_from(ahead) else { return self.overtaken += 1 };
+        self.tracks[track] = Some((seq.plus(1), index + missed + 1));
+        self.lost += missed as u64;
+        if track == 0 && self.last_ticks.replace(media.ticks) != Some(media.ticks) {
+            let delay = |at| ClockRate::MPEG.between(media.ticks, wall_ticks(at));
+            self.delays.extend(at.map(delay));
+        }
+    }
+
+    /// How far into the title the first track has come.
+    pub fn position(&self, title: &Title) -> Micros {
+        let index = self.tracks.first().copied().flatten().map_or(0, |(_, index)| index);
+        title.tracks[0][..index.min(title.tracks[0].len())].last().map_or(Micros::ZERO, |it| it.due)
+    }
+}
+
+pub fn wall_ticks(at: Micros) -> u32 {
+    (at.0 * 9 / 100) as u32
+}

@@ -1,0 +1,70 @@
+//! What each bypass means, and the setting that would change it. `docs/metrics.md` says the same.
+
+use std::net::SocketAddr;
+
+use super::api;
+use crate::metrics::{Bypass, Bypassed};
+
+impl From<Bypassed> for api::Bypass {
+    fn from(Bypassed { reason, flow, title, latest, count }: Bypassed) -> Self {
+        Self {
+            reason: reason.to_string(),
+            meaning: meaning(reason).into(),
+            setting: setting(reason, flow.to),
+            viewer: flow.from.ip(),
+            origin: flow.to,
+            title,
+            seconds_ago: latest.elapsed().as_secs(),
+            count,
+        }
+    }
+}
+
+fn meaning(reason: Bypass) -> &'static str {
+    match reason {
+        Bypass::NotRtsp => "The connection does not speak RTSP.",
+        Bypass::Tls => "The connection is encrypted.",
+        Bypass::HttpTunnel => "RTSP is tunnelled through HTTP.",
+        Bypass::Rtsp2 => "The viewer speaks RTSP 2.0.",
+        Bypass::Srtp => "The media is encrypted.",
+        Bypass::Record => "The viewer is sending media, not watching it.",
+        Bypass::Multicast => "The media goes to a multicast group.",
+        Bypass::UnknownTransport => "The media takes a transport that the cache cannot send on.",
+        Bypass::UnknownTitle => "The viewer played a URL that no description leads to.",
+        Bypass::UnknownClock => "The description gives no clock rate for a track.",
+        Bypass::NoCache => "The origin forbids caching.",
+        Bypass::Operator => "The configuration says to leave this origin alone.",
+        Bypass::MalformedCommand => "A datagram for a DSM-CC server is not a command.",
+        Bypass::TrickPlay => "The viewer asked for another speed, direction or form of the title.",
+        Bypass::UnknownRange => "The viewer asked for a range that is not in normal play time.",
+        Bypass::AtCapacity => "The box has reached its limit of connections, sessions or tracks.",
+        Bypass::OriginUnreachable => "The box could not connect to the origin.",
+        Bypass::LocalError => "The box could not open a socket or change a firewall set.",
+    }
+}
+
+fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
+    let rule = |key| format!("Set {key} under [[origin]] with address = \"{}\".", origin.ip());
+    Some(match reason {
+        Bypass::NotRtsp => format!(
+            "If port {} never carries RTSP, take it out of intercept.rtsp_ports.",
+            origin.port()
+        ),
+        Bypass::Tls | Bypass::Srtp => "Turn encryption off in the player or the origin.".into(),
+        Bypass::HttpTunnel | Bypass::Multicast | Bypass::UnknownTransport => {
+            "Set the player to unicast RTP over UDP or TCP.".into()
+        }
+        Bypass::Rtsp2 => "Set the player to RTSP 1.0.".into(),
+        Bypass::NoCache => rule("ignore_no_cache = true"),
+        Bypass::Operator => rule("bypass = false"),
+        Bypass::OriginUnreachable => rule("serve_offline = true"),
+        Bypass::MalformedCommand => format!("Check that {origin} is right under [[dsmcc]]."),
+        Bypass::AtCapacity => "Raise the limit on open files (LimitNOFILE).".into(),
+        Bypass::LocalError => "Run `millpond check`.".into(),
+        Bypass::Record
+        | Bypass::UnknownTitle
+        | Bypass::UnknownClock
+        | Bypass::TrickPlay
+        | Bypass::UnknownRange => return None,
+    })
+}

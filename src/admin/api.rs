@@ -1,0 +1,212 @@
+//! The JSON under `/api/`. Every name here is a promise: `docs/admin.md`.
+
+use std::net::{IpAddr, SocketAddr};
+
+use hyper::StatusCode;
+use serde::{Deserialize, Serialize};
+
+/// The most viewers or titles in one answer.
+pub const MAX_LISTED: usize = 200;
+
+/// `GET /api/status`. Totals are since start-up.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Status {
+    pub version: String,
+    pub uptime_seconds: u64,
+    pub intercepting: bool,
+    pub reload_refused: bool,
+    pub restart_needed: Vec<String>,
+    pub viewer_bytes: u64,
+    pub origin_bytes: u64,
+    pub preloaded_bytes: u64,
+    pub saved_bytes: u64,
+    pub hit_ratio: f64,
+    pub byte_hit_ratio: f64,
+    pub plays: Plays,
+    pub ram: Usage,
+    pub disk: Usage,
+    pub pinned: Usage,
+    pub title_count: usize,
+    pub viewer_count: usize,
+    pub viewers: Vec<Viewer>,
+    pub bypasses: Vec<Bypass>,
+    pub cluster: Option<Cluster>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Cluster {
+    pub joined: bool,
+    pub address: Option<SocketAddr>,
+    /// Why it has not.
+    pub error: Option<String>,
+    /// For viewers.
+    pub borrowed_bytes: u64,
+    /// To keep.
+    pub copied_bytes: u64,
+    pub lent_bytes: u64,
+    pub siblings: Vec<Sibling>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Sibling {
+    pub address: SocketAddr,
+    pub reachable: bool,
+    pub viewer_count: u32,
+    pub title_count: usize,
+    pub kept: Usage,
+    pub borrowed_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Plays {
+    pub hit: u64,
+    pub partial: u64,
+    pub miss: u64,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Usage {
+    pub bytes: u64,
+    pub limit_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Viewer {
+    pub address: IpAddr,
+    pub title: String,
+    pub source: String,
+    pub paused: bool,
+    pub position_seconds: Option<f64>,
+    pub duration_seconds: Option<f64>,
+    pub viewer_bytes: u64,
+    pub origin_bytes: u64,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Bypass {
+    pub reason: String,
+    pub meaning: String,
+    /// What would change it, if anything would.
+    pub setting: Option<String>,
+    pub viewer: IpAddr,
+    pub origin: SocketAddr,
+    pub title: Option<String>,
+    pub seconds_ago: u64,
+    pub count: u64,
+}
+
+/// One of the list from `GET /api/history`: the totals at a time.
+#[derive(Clone, Copy, Debug, Serialize)]
+pub struct Sample {
+    pub uptime_seconds: f64,
+    pub viewer_bytes: u64,
+    pub saved_bytes: u64,
+}
+
+/// Which titles `GET /api/titles` lists.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Selection {
+    /// Otherwise by name.
+    pub recent_first: bool,
+    pub offset: usize,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Title {
+    pub id: String,
+    pub name: String,
+    pub state: TitleState,
+    pub duration_seconds: Option<f64>,
+    pub bytes: u64,
+    pub ram_bytes: u64,
+    pub disk_bytes: u64,
+    pub pinned_seconds: Option<f64>,
+    pub viewer_count: usize,
+    pub spans: Vec<Span>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum TitleState {
+    Complete,
+    Partial,
+    /// It may yet turn out to be live.
+    Unconfirmed,
+    Live,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Span {
+    pub from_seconds: f64,
+    pub to_seconds: f64,
+    pub tier: String,
+}
+
+/// `POST /api/purge`, with one of the two.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Purge {
+    /// Ids, names or URLs.
+    #[serde(default)]
+    pub titles: Vec<String>,
+    #[serde(default)]
+    pub all: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Purged {
+    pub title_count: usize,
+    pub bytes: u64,
+    /// In a cluster. If not, they will be once etcd is back.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub siblings_told: Option<bool>,
+}
+
+/// `POST /api/preloads`
+#[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewPreload {
+    pub url: String,
+    pub seconds: Option<u32>,
+    #[serde(default)]
+    pub pin: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Preload {
+    pub id: u64,
+    pub title: String,
+    pub state: PreloadState,
+    pub error: Option<String>,
+    pub cached_seconds: f64,
+    pub wanted_seconds: Option<f64>,
+    pub origin_bytes: u64,
+    /// The box that does it, if that is not this one.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub sibling: Option<SocketAddr>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum PreloadState {
+    #[default]
+    Running,
+    Done,
+    Failed,
+}
+
+/// The body of every answer that is not a success.
+#[derive(Debug, Serialize, Deserialize, thiserror::Error)]
+#[error("{error}")]
+pub struct Refusal {
+    #[serde(skip)]
+    pub status: StatusCode,
+    pub error: String,
+}
+
+impl Refusal {
+    pub fn new(status: StatusCode, error: impl ToString) -> Self {
+        Self { status, error: error.to_string() }
+    }
+}

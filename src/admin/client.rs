@@ -1,0 +1,121 @@
+//! The other end of the API, for the command line.
+
+use std::error::Error as StdError;
+use std::time::Duration;
+
+use http_body_util::{BodyExt, Full, Limited};
+use hyper::body::Bytes;
+use hyper::{Method, Request, StatusCode, header};
+use hyper_util::rt::TokioIo;
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+use tokio::net::TcpStream;
+
+use super::api::Refusal;
+use crate::config::Token;
+
+const TIME_LIMIT: Duration = Duration::from_secs(15);
+const MAX_ANSWER_BYTES: usize = 32 << 20;
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot reach the admin port at {0}: {1}. Is millpond running?")]
+    Unreachable(String, Box<dyn StdError + Send + Sync>),
+    #[error("what answers at {0} is not millpond, or not this version of it")]
+    Foreign(String),
+    #[error(transparent)]
+    Refused(Refusal),
+}
+
+/// No text that it returns has a character that could steer a terminal.
+#[derive(Debug)]
+pub struct Client {
+    /// `HOST:PORT`
+    pub address: String,
+    pub token: Option<Token>,
+}
+
+impl Client {
+    pub async fn get<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        self.call(Method::GET, path, String::new()).await
+    }
+
+    pub async fn post<T: DeserializeOwned>(
+        &self,
+        path: &str,
+        body: &impl Serialize,
+    ) -> Result<T, Error> {
+        let body = serde_json::to_string(body).expect("the API's types have no maps");
+        self.call(Method::POST, path, body).await
+    }
+
+    pub async fn delete<T: DeserializeOwned>(&self, path: &str) -> Result<T, Error> {
+        self.call(Method::DELETE, path, String::new()).await
+    }
+
+    async fn call<T: DeserializeOwned>(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+    ) -> Result<T, Error> {
+        let (status, body) = tokio::time::timeout(TIME_LIMIT, self.exchange(method, path, body))
+            .await
+            .unwrap_or_else(|_| Err("it does not answer".into()))
+            .map_err(|cause| Error::Unreachable(self.address.clone(), cause))?;
+        let foreign = |_| Error::Foreign(self.address.clone());
+        let mut answer = serde_json::from_slice(&body).map_err(foreign)?;
+        make_printable(&mut answer);
+        if status.is_success() {
+            return serde_json::from_value(answer).map_err(foreign);
+        }
+        Err(Error::Refused(Refusal { status, ..serde_json::from_value(answer).map_err(foreign)? }))
+    }
+
+    async fn exchange(
+        &self,
+        method: Method,
+        path: &str,
+        body: String,
+    ) -> Result<(StatusCode, Bytes), Box<dyn StdError + Send + Sync>> {
+        let stream = TcpStream::connect(&self.address).await?;
+        let peer = stream.peer_addr()?;
+        let mut request = Request::builder()
+            .method(method)
+            .uri(path)
+            // An address needs no entry in `admin.hosts`.
+            .header(header::HOST, std::net::SocketAddr::new(peer.ip(), peer.port()).to_string())
+            .header(header::CONTENT_TYPE, "application/json");
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
+        }
+        let (mut sender, connection) =
+            hyper::client::conn::http1::handshake(TokioIo::new(stream)).await?;
+        tokio::spawn(connection);
+        let response = sender.send_request(request.body(Full::<Bytes>::from(body))?).await?;
+        let (head, body) = response.into_parts();
+        Ok((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await?.to_bytes()))
+    }
+}
+
+fn make_printable(value: &mut Value) {
+    match value {
+        Value::String(text) => *text = text.replace(|c: char| !matches!(c, ' '..='~'), "_"),
+        Value::Array(items) => items.iter_mut().for_each(make_printable),
+        Value::Object(fields) => fields.values_mut().for_each(make_printable),
+        _ => {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    #[test]
+    fn nothing_in_an_answer_can_steer_a_terminal() {
+        let mut answer = json!({ "titles": [{ "name": "a\x1b[2J\u{9b}\r\u{202e} b" }] });
+        super::make_printable(&mut answer);
+        assert_eq!(answer["titles"][0]["name"], "a_[2J___ b");
+    }
+}

@@ -1,0 +1,111 @@
+//! Who may read the API, and who may make changes through it.
+
+use std::net::{IpAddr, Ipv4Addr};
+
+use hyper::header::{self, HeaderMap};
+use hyper::http::uri::Authority;
+use hyper::{Method, StatusCode};
+
+use super::api::Refusal;
+use crate::config::Admin;
+
+pub(super) fn admit(
+    settings: &Admin,
+    peer: IpAddr,
+    method: &Method,
+    headers: &HeaderMap,
+) -> Result<(), Refusal> {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
+    let forbid = |why| Err(Refusal::new(StatusCode::FORBIDDEN, why));
+    let offered = text(header::AUTHORIZATION).split_once(' ');
+    let offered = offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"));
+    let has_token = settings.token.as_ref().zip(offered);
+    let has_token = has_token.is_some_and(|(token, (_, offered))| token.matches(offered.trim()));
+
+    if !has_token && !is_ours(settings, text(header::HOST)) {
+        return forbid("use the box's address, or add this host name to admin.hosts");
+    } else if [Method::GET, Method::HEAD].contains(method) {
+        return Ok(());
+    }
+    // A browser names the page behind every such request, and ours makes no changes.
+    if headers.contains_key(header::ORIGIN) {
+        return forbid("a web page may not make changes");
+    }
+    let media_type = text(header::CONTENT_TYPE).split(';').next().unwrap_or_default();
+    match &settings.token {
+        Some(_) if !has_token => Err(Refusal::new(
+            StatusCode::UNAUTHORIZED,
+            "this needs admin.token: send `Authorization: Bearer TOKEN`, or set MILLPOND_TOKEN",
+        )),
+        None if !peer.to_canonical().is_loopback() => forbid(
+            "changes that do not come over loopback need a token: set admin.token on the box",
+        ),
+        // No form can send this type, even in a browser too old to name its page.
+        _ if method == Method::POST
+            && !media_type.trim().eq_ignore_ascii_case("application/json") =>
+        {
+            Err(Refusal::new(
+                StatusCode::UNSUPPORTED_MEDIA_TYPE,
+                "send `Content-Type: application/json`",
+            ))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// A stranger's page can point its own name at the box, and then counts as the same site (DNS
+/// rebinding). Its requests still bear that name.
+fn is_ours(settings: &Admin, host: &str) -> bool {
+    let Ok(authority) = host.parse::<Authority>() else { return false };
+    let is_named = |name: &str| {
+        name.trim_end_matches('.').eq_ignore_ascii_case(authority.host().trim_end_matches('.'))
+    };
+    authority.host().starts_with('[')
+        || authority.host().parse::<Ipv4Addr>().is_ok()
+        || settings.hosts.iter().map(String::as_str).chain(["localhost"]).any(is_named)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::config::Token;
+
+    const JSON: (&str, &str) = ("content-type", "application/json; charset=utf-8");
+    const TOKEN: (&str, &str) = ("authorization", "Bearer 0123456789abcdef");
+
+    fn status(token: bool, peer: &str, method: Method, headers: &[(&'static str, &str)]) -> u16 {
+        let token = Token::new("0123456789abcdef").filter(|_| token);
+        let settings = Admin { token, hosts: vec!["box.example".into()], ..Admin::default() };
+        let mut map = HeaderMap::new();
+        for &(name, value) in [("host", "192.0.2.1:9554")].iter().chain(headers) {
+            map.insert(name, value.parse().unwrap());
+        }
+        let verdict = admit(&settings, peer.parse().unwrap(), &method, &map);
+        verdict.map_or_else(|refusal| refusal.status.as_u16(), |()| 200)
+    }
+
+    #[test]
+    fn only_an_address_or_a_listed_name_is_answered() {
+        let read = |host| status(false, "192.0.2.2", Method::GET, &[("host", host)]);
+        assert_eq!(["[::1]:9554", "localhost", "BOX.example.:80"].map(read), [200; 3]);
+        assert_eq!(["other.example", "127.0.0.1.example", "box.example.x", ""].map(read), [403; 4]);
+        assert_eq!(status(true, "::1", Method::GET, &[("host", "other.example"), TOKEN]), 200);
+    }
+
+    #[test]
+    fn a_change_needs_the_token_or_with_none_set_loopback() {
+        let wrong = ("authorization", "Bearer 0123456789abcde");
+        assert_eq!(status(false, "::ffff:127.0.0.1", Method::POST, &[JSON]), 200);
+        assert_eq!(status(false, "192.0.2.2", Method::POST, &[JSON, TOKEN]), 403);
+        assert_eq!(status(false, "192.0.2.2", Method::DELETE, &[]), 403);
+        assert_eq!(status(true, "192.0.2.2", Method::POST, &[JSON, TOKEN]), 200);
+        assert_eq!(status(true, "192.0.2.2", Method::POST, &[JSON, wrong]), 401);
+        assert_eq!(status(true, "127.0.0.1", Method::POST, &[JSON]), 401);
+    }
+
+    #[test]
+    fn a_page_cannot_make_a_change() {
+        assert_eq!(status(false, "::1", Method::POST, &[JSON, ("origin", "null")]), 403);
+        assert_eq!(status(false, "::1", Method::POST, &[("content-type", "text/plain")]), 415);
+    }
+}

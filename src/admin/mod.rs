@@ -1,0 +1,66 @@
+//! The admin port: the status page, `/metrics`, `/healthz` and the API, and a client for that.
+
+mod advice;
+pub mod api;
+mod client;
+mod guard;
+mod routes;
+
+use std::convert::Infallible;
+use std::rc::Rc;
+use std::time::Duration;
+
+use hyper::server::conn::http1;
+use hyper_util::rt::TokioIo;
+use tokio::net::TcpListener;
+
+use self::api::Refusal;
+pub use self::client::{Client, Error as ClientError};
+use crate::config::Config;
+
+const MAX_CONNECTIONS: usize = 32;
+/// For a whole exchange. Connections are not kept alive.
+const TIME_LIMIT: Duration = Duration::from_secs(10);
+const MAX_HEAD_BYTES: usize = 16 << 10;
+
+/// The daemon, as the admin port sees it.
+pub trait Backend: Clone + 'static {
+    fn config(&self) -> Rc<Config>;
+    fn is_intercepting(&self) -> bool;
+    /// In Prometheus's text format.
+    fn metrics(&self) -> String;
+    fn status(&self) -> api::Status;
+    fn history(&self) -> Vec<api::Sample>;
+    async fn titles(&self, selection: api::Selection) -> Vec<api::Title>;
+    async fn purge(&self, order: api::Purge) -> Result<api::Purged, Refusal>;
+    fn preloads(&self) -> Vec<api::Preload>;
+    fn preload(&self, order: api::NewPreload) -> Result<api::Preload, Refusal>;
+    fn cancel_preload(&self, id: u64) -> Option<api::Preload>;
+}
+
+pub async fn serve(listener: TcpListener, backend: impl Backend) {
+    let open = Rc::new(());
+    loop {
+        let Ok((stream, peer)) = listener.accept().await else {
+            // Out of descriptors, most likely.
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        if Rc::strong_count(&open) > MAX_CONNECTIONS {
+            continue;
+        }
+        let (backend, counted) = (backend.clone(), open.clone());
+        tokio::task::spawn_local(async move {
+            let service = hyper::service::service_fn(|request| async {
+                Ok::<_, Infallible>(routes::answer(&backend, peer.ip(), request).await)
+            });
+            let mut http = http1::Builder::new();
+            let exchange = http
+                .keep_alive(false)
+                .max_buf_size(MAX_HEAD_BYTES)
+                .serve_connection(TokioIo::new(stream), service);
+            let _ = tokio::time::timeout(TIME_LIMIT, exchange).await;
+            drop(counted);
+        });
+    }
+}

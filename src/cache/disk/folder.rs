@@ -1,0 +1,259 @@
+//! The cache folder: a subfolder for each title, holding `title` and a file for each segment.
+//!
+//! Every call here blocks. A file is written once, in one go, and never synced: after a power cut
+//! its checksums decide. Segments are read into RAM rather than mapped, because a mapped file that
+//! is later cut short kills the process, and one that is overwritten changes after its check.
+
+use std::fs::{self, DirBuilder, File, TryLockError};
+use std::io::{self, BufRead, BufReader, Read, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use super::format::{FileName, FormatError, SEGMENT_HEADER_LEN, SegmentHeader, TitleFile};
+use super::{Done, Found, Job, popularity, purges};
+use crate::cache::{Layers, Outline};
+
+const TITLE_FOLDER_PREFIX: &str = "title-";
+const POPULARITY: &str = "popularity";
+const PURGES: &str = "purges";
+/// For the popularity of some 300,000 titles.
+const MAX_LIST_LEN: u64 = 64 << 20;
+const MAX_TITLE_FILE_LEN: u64 = 128 << 10;
+
+/// Why the folder cannot be used.
+#[derive(Debug, thiserror::Error)]
+pub enum OpenError {
+    #[error("another millpond is using the cache folder {0}")]
+    InUse(PathBuf),
+    #[error("cannot use the cache folder {0}: {1}")]
+    Io(PathBuf, io::Error),
+}
+
+/// A cache folder, locked against a second daemon. What else is in it is left alone.
+#[derive(Debug)]
+pub struct Folder {
+    path: PathBuf,
+    _lock: File,
+}
+
+impl Folder {
+    pub fn open(path: &Path) -> Result<Self, OpenError> {
+        let failed = |error| OpenError::Io(path.into(), error);
+        let lock = create_private(path).and_then(|()| File::open(path)).map_err(failed)?;
+        match lock.try_lock() {
+            Ok(()) => Ok(Self { path: path.into(), _lock: lock }),
+            Err(TryLockError::WouldBlock) => Err(OpenError::InUse(path.into())),
+            Err(TryLockError::Error(error)) => Err(failed(error)),
+        }
+    }
+
+    /// Does a job. Returns what the cache must hear, and what the operator should.
+    pub fn perform(&self, job: Job) -> (Option<Done>, io::Result<()>) {
+        match job {
+            Job::Read { id, name, outline, mut buffer } => {
+                match self.read(name, outline, buffer.bytes_mut()) {
+                    Ok(()) => (Some(Done::Read(id, buffer)), Ok(())),
+                    failure => (Some(Done::Damaged(id)), failure),
+                }
+            }
+            Job::Verify { id, name } => match self.verify(name) {
+                Ok(()) => (None, Ok(())),
+                failure => (Some(Done::Damaged(id)), failure),
+            },
+            Job::WriteSegment { id, name, outline, buffer } => {
+                match self.write(name, outline, buffer.bytes()) {
+                    Ok(()) => (Some(Done::Written(id)), Ok(())),
+                    failure => (Some(Done::NotWritten(id)), failure),
+                }
+            }
+            Job::Thin { id, name, outline, len } => match self.thin(name, outline, len) {
+                Ok(()) => (Some(Done::Written(id)), Ok(())),
+                failure => (Some(Done::Damaged(id)), failure),
+            },
+            Job::WritePopularity(all) => {
+                (None, replace(&self.path.join(POPULARITY), &popularity::encode(&all)))
+            }
+            Job::WritePurges(all) => {
+                (None, replace(&self.path.join(PURGES), &purges::encode(&all)))
+            }
+            Job::WriteTitle(title) => (None, self.write_title(&title)),
+            Job::DeleteSegment(name) => (None, delete(&self.segment_path(name), fs::remove_file)),
+            Job::DisownTitle { edition } => {
+                (None, delete(&self.title_path(edition), fs::remove_file))
+            }
+            Job::DeleteTitle { edition } => {
+                (None, delete(&self.folder_path(edition), fs::remove_dir_all))
+            }
+        }
+    }
+
+    /// The editions that are there now.
+    pub fn list(&self) -> io::Result<Vec<u64>> {
+        let names = fs::read_dir(&self.path).map_err(|error| about(&self.path, error))?;
+        let edition = |entry: fs::DirEntry| {
+            hex(entry.file_name().to_str()?.strip_prefix(TITLE_FOLDER_PREFIX)?)
+        };
+        Ok(names.flatten().filter_map(edition).collect())
+    }
+
+    /// What an earlier run has left besides its titles.
+    pub fn load_lists(&self) -> impl Iterator<Item = io::Result<Done>> {
+        let load = |name, decode: fn(&[u8]) -> Result<Done, FormatError>| {
+            let (path, mut bytes) = (self.path.join(name), Vec::new());
+            let read =
+                File::open(&path).and_then(|file| file.take(MAX_LIST_LEN).read_to_end(&mut bytes));
+            match read.and_then(|_| decode(&bytes).map_err(io::Error::other)) {
+                Err(error) if error.kind() == io::ErrorKind::NotFound => None,
+                other => Some(other.map_err(|error| about(&path, error))),
+            }
+        };
+        let lists = [
+            load(POPULARITY, |bytes| Ok(Done::Popularity(popularity::decode(bytes)?.into()))),
+            load(PURGES, |bytes| purges::decode(bytes).map(Done::Purges)),
+        ];
+        lists.into_iter().flatten()
+    }
+
+    /// Reads the headers of one title's files. What is damaged is reported and deleted.
+    pub fn load(&self, edition: u64, mut report: impl FnMut(io::Error)) -> Option<Found> {
+        let folder = self.folder_path(edition);
+        let mut discard = |error, path: &Path, remove: fn(PathBuf) -> io::Result<()>| {
+            report(error);
+            delete(path, remove).unwrap_or_else(&mut report);
+        };
+        let title = self
+            .read_title(edition)
+            .map_err(|error| discard(error, &folder, fs::remove_dir_all))
+            .ok()?;
+        let serial = |entry: fs::DirEntry| hex(entry.file_name().to_str()?.strip_suffix(".seg")?);
+        let header = |serial| {
+            let name = FileName { edition, serial };
+            let path = self.segment_path(name);
+            let opened = open_segment(&path, name).map_err(|error| about(&path, error));
+            opened.map_err(|error| discard(error, &path, fs::remove_file)).ok()
+        };
+        let files = fs::read_dir(&folder).ok()?.flatten().filter_map(serial).filter_map(header);
+        let segments = files.map(|(_, header)| header).collect();
+        Some(Found { title, segments })
+    }
+
+    fn read(&self, name: FileName, outline: Outline, body: &mut [u8]) -> io::Result<()> {
+        let path = self.segment_path(name);
+        let mut read = || {
+            let (mut file, header) = open_segment(&path, name)?;
+            file.read_exact(body)?;
+            ensure(header == SegmentHeader::describing(name, outline, body), FormatError::Checksum)
+        };
+        read().map_err(|error| about(&path, error))
+    }
+
+    fn verify(&self, name: FileName) -> io::Result<()> {
+        let path = self.segment_path(name);
+        let verify = || {
+            let (file, header) = open_segment(&path, name)?;
+            let (mut body, mut crc) = (
+                BufReader::with_capacity(64 << 10, file.take(header.len as u64)),
+                crc32fast::Hasher::new(),
+            );
+            while let chunk @ [_, ..] = body.fill_buf()? {
+                let len = chunk.len();
+                crc.update(chunk);
+                body.consume(len);
+            }
+            ensure(crc.finalize() == header.body_crc, FormatError::Checksum)
+        };
+        verify().map_err(|error| about(&path, error))
+    }
+
+    fn write(&self, name: FileName, outline: Outline, body: &[u8]) -> io::Result<()> {
+        let path = self.segment_path(name);
+        let write = || {
+            create_private(&self.folder_path(name.edition))?;
+            let mut file = File::create_new(&path)?;
+            file.write_all(&SegmentHeader::describing(name, outline, body).encode())?;
+            file.write_all(body)
+        };
+        write().map_err(|error| about(&path, error))
+    }
+
+    fn thin(&self, name: FileName, outline: Outline, len: usize) -> io::Result<()> {
+        let mut whole = vec![0; len];
+        self.read(name, outline, &mut whole)?;
+        let base = outline.layers.base(&whole).concat();
+        let header =
+            SegmentHeader::describing(name, Outline { layers: Layers::Thinned, ..outline }, &base);
+        replace(&self.segment_path(name), &[header.encode(), base].concat())
+    }
+
+    fn read_title(&self, edition: u64) -> io::Result<TitleFile> {
+        let path = self.title_path(edition);
+        let read = || {
+            let mut bytes = Vec::new();
+            File::open(&path)?.take(MAX_TITLE_FILE_LEN).read_to_end(&mut bytes)?;
+            let title = TitleFile::decode(&bytes).map_err(io::Error::other)?;
+            ensure(title.edition == edition, FormatError::Misplaced).map(|()| title)
+        };
+        read().map_err(|error| about(&path, error))
+    }
+
+    fn write_title(&self, title: &TitleFile) -> io::Result<()> {
+        let folder = self.folder_path(title.edition);
+        create_private(&folder).map_err(|error| about(&folder, error))?;
+        replace(&self.title_path(title.edition), &title.encode())
+    }
+
+    fn folder_path(&self, edition: u64) -> PathBuf {
+        self.path.join(format!("{TITLE_FOLDER_PREFIX}{edition:016x}"))
+    }
+
+    fn title_path(&self, edition: u64) -> PathBuf {
+        self.folder_path(edition).join("title")
+    }
+
+    fn segment_path(&self, name: FileName) -> PathBuf {
+        self.folder_path(name.edition).join(format!("{:016x}.seg", name.serial))
+    }
+}
+
+/// Leaves the file at the start of its body.
+fn open_segment(path: &Path, name: FileName) -> io::Result<(File, SegmentHeader)> {
+    let mut file = File::open(path)?;
+    let mut bytes = Vec::with_capacity(SEGMENT_HEADER_LEN);
+    (&mut file).take(SEGMENT_HEADER_LEN as u64).read_to_end(&mut bytes)?;
+    let header = SegmentHeader::decode(&bytes).map_err(io::Error::other)?;
+    ensure(header.name == name, FormatError::Misplaced)?;
+    ensure(file.metadata()?.len() >= (SEGMENT_HEADER_LEN + header.len) as u64, FormatError::Short)?;
+    Ok((file, header))
+}
+
+/// By renaming, so that nobody finds the file torn.
+fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("new");
+    fs::write(&draft, bytes)
+        .and_then(|()| fs::rename(&draft, path))
+        .map_err(|error| about(path, error))
+}
+
+/// Cached media may be paid for, so other users of the machine do not get to read it.
+fn create_private(folder: &Path) -> io::Result<()> {
+    DirBuilder::new().recursive(true).mode(0o700).create(folder)
+}
+
+fn delete(path: &Path, remove: fn(PathBuf) -> io::Result<()>) -> io::Result<()> {
+    match remove(path.into()) {
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(about(path, error)),
+        _ => Ok(()),
+    }
+}
+
+fn hex(text: &str) -> Option<u64> {
+    u64::from_str_radix(text, 16).ok().filter(|number| format!("{number:016x}") == text)
+}
+
+fn ensure(holds: bool, otherwise: FormatError) -> io::Result<()> {
+    holds.then_some(()).ok_or_else(|| io::Error::other(otherwise))
+}
+
+fn about(path: &Path, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+}

@@ -1,0 +1,239 @@
+//! The bytes of a segment's file and a title's. `docs/cache.md` has the layout as a table.
+//!
+//! Released versions must stay readable: a change takes a new number, and a fixture in
+//! `tests/fixtures`.
+
+use crate::cache::{
+    Basis, Digest, Identity, Joint, JointId, Kind, Layers, Outline, Signals, Signature, TitleKey,
+};
+use crate::wire::Micros;
+
+const VERSION: u16 = 1;
+const SEGMENT_MAGIC: &[u8; 8] = b"MILLPSEG";
+const TITLE_MAGIC: &[u8; 8] = b"MILLPTTL";
+/// Stands for a duration, pin, reach or period that is not there.
+const ABSENT: i64 = -1;
+
+/// What comes before a segment's records.
+pub const SEGMENT_HEADER_LEN: usize = 189;
+
+/// Why a file is not used.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FormatError {
+    #[error("it is not a millpond cache file")]
+    Foreign,
+    #[error("it has format version {0}, and this millpond reads version {VERSION}")]
+    Version(u16),
+    #[error("it is cut short")]
+    Short,
+    #[error("its checksum is wrong")]
+    Checksum,
+    #[error("it is not the file that its name promises")]
+    Misplaced,
+}
+
+/// Which file holds a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct FileName {
+    pub edition: u64,
+    pub serial: u64,
+}
+
+/// The start of a segment's file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SegmentHeader {
+    pub name: FileName,
+    pub outline: Outline,
+    pub len: usize,
+    pub body_crc: u32,
+}
+
+impl SegmentHeader {
+    pub fn describing(name: FileName, outline: Outline, body: &[u8]) -> Self {
+        Self { name, outline, len: body.len(), body_crc: crc32fast::hash(body) }
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let Self { name, outline, .. } = self;
+        let kind = match outline.kind {
+            Kind::Media { random_access } => u8::from(random_access),
+            Kind::End(Signals { goodbye, notice }) => 2 | u8::from(goodbye) | u8::from(notice) << 2,
+        };
+        let mut out = Writer::new(SEGMENT_MAGIC);
+        out.put([outline.track, kind]);
+        out.put(name.edition.to_le_bytes());
+        out.put(name.serial.to_le_bytes());
+        out.joint(&outline.from);
+        out.joint(&outline.to);
+        out.put(outline.ticks.to_le_bytes());
+        out.time(Some(outline.sent));
+        out.time(Some(outline.lead_in));
+        out.time(Some(outline.gop));
+        out.put(outline.digest.units.to_le_bytes());
+        out.put(outline.digest.hash.to_le_bytes());
+        let (layers, base_len) = match outline.layers {
+            Layers::One => (0, 0),
+            Layers::H264(len) => (1, len),
+            Layers::H265(len) => (2, len),
+            Layers::Thinned => (3, 0),
+        };
+        out.put([layers]);
+        out.put(base_len.to_le_bytes());
+        out.put((self.len as u32).to_le_bytes());
+        out.put(self.body_crc.to_le_bytes());
+        out.finish()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let mut file = Reader::new(SEGMENT_MAGIC, &bytes[..bytes.len().min(SEGMENT_HEADER_LEN)])?;
+        let [track, kind] = file.take()?;
+        let name = FileName { edition: file.u64()?, serial: file.u64()? };
+        let outline = Outline {
+            track,
+            kind: match kind & 2 {
+                0 => Kind::Media { random_access: kind & 1 != 0 },
+                _ => Kind::End(Signals { goodbye: kind & 1 != 0, notice: kind & 4 != 0 }),
+            },
+            from: file.joint()?,
+            to: file.joint()?,
+            ticks: file.u32()?,
+            sent: file.time()?,
+            lead_in: file.time()?,
+            gop: file.time()?,
+            digest: Digest { units: file.u32()?, hash: file.u64()? },
+            layers: match (file.take()?, file.u32()?) {
+                ([0], _) => Layers::One,
+                ([1], len) => Layers::H264(len),
+                ([2], len) => Layers::H265(len),
+                _ => Layers::Thinned,
+            },
+        };
+        Ok(Self { name, outline, len: file.u32()? as usize, body_crc: file.u32()? })
+    }
+}
+
+/// All that is stored of a title besides its segments. No credential or session id is in it.
+///
+/// In order, little-endian: magic (8 bytes), version (2), edition (8), key (32), fingerprint (8),
+/// duration (8), checked (8), last used (8), kept until (8), recorded (1), the notes' length (4),
+/// the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TitleFile {
+    pub edition: u64,
+    pub identity: Identity,
+    /// Unix time.
+    pub checked: Micros,
+    /// Larger for a title used more recently.
+    pub last_used: u64,
+    /// The operator has pinned the segments that start before this.
+    pub kept_until: Option<Micros>,
+    pub notes: Vec<u8>,
+}
+
+impl TitleFile {
+    pub fn encode(&self) -> Vec<u8> {
+        let mut out = Writer::new(TITLE_MAGIC);
+        out.put(self.edition.to_le_bytes());
+        out.put(self.identity.key.0);
+        out.put(self.identity.fingerprint.to_le_bytes());
+        out.time(self.identity.duration);
+        out.time(Some(self.checked));
+        out.put(self.last_used.to_le_bytes());
+        out.time(self.kept_until);
+        out.put([self.identity.recorded.into()]);
+        out.put((self.notes.len() as u32).to_le_bytes());
+        out.put(&self.notes);
+        out.put(&self.identity.name);
+        out.finish()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let mut file = Reader::new(TITLE_MAGIC, bytes)?;
+        let (edition, key, fingerprint) = (file.u64()?, TitleKey(file.take()?), file.u64()?);
+        let (duration, checked, last_used) = (file.span()?, file.time()?, file.u64()?);
+        let (kept_until, [recorded], notes_len) =
+            (file.span()?, file.take()?, file.u32()? as usize);
+        let (notes, name) = file.0.split_at_checked(notes_len).ok_or(FormatError::Short)?;
+        let name = String::from_utf8_lossy(name).into_owned();
+        let identity = Identity { key, name, fingerprint, duration, recorded: recorded != 0 };
+        Ok(Self { edition, identity, checked, last_used, kept_until, notes: notes.into() })
+    }
+}
+
+pub(super) struct Writer(Vec<u8>);
+
+impl Writer {
+    pub fn new(magic: &[u8; 8]) -> Self {
+        Self([&magic[..], &VERSION.to_le_bytes()].concat())
+    }
+
+    pub fn put(&mut self, bytes: impl AsRef<[u8]>) {
+        self.0.extend_from_slice(bytes.as_ref());
+    }
+
+    fn time(&mut self, time: Option<Micros>) {
+        self.put(time.map_or(ABSENT, |time| time.0).to_le_bytes());
+    }
+
+    fn joint(&mut self, joint: &Joint) {
+        self.put(joint.id.0.to_le_bytes());
+        self.time(Some(joint.position));
+        self.put(joint.basis.0.to_le_bytes());
+        self.put(joint.trailing.to_le_bytes());
+        self.put(joint.signature.map_or(0, |signature| signature.hash).to_le_bytes());
+        self.time(joint.signature.map(|signature| signature.reach));
+        self.time(joint.signature.and_then(|signature| signature.period));
+    }
+
+    pub fn finish(mut self) -> Vec<u8> {
+        self.put(crc32fast::hash(&self.0).to_le_bytes());
+        self.0
+    }
+}
+
+pub(super) struct Reader<'a>(&'a [u8]);
+
+impl<'a> Reader<'a> {
+    pub fn new(magic: &[u8; 8], bytes: &'a [u8]) -> Result<Self, FormatError> {
+        let (checked, crc) = bytes.split_last_chunk().ok_or(FormatError::Short)?;
+        let mut reader = Self(checked);
+        if reader.take()? != *magic {
+            return Err(FormatError::Foreign);
+        }
+        match u16::from_le_bytes(reader.take()?) {
+            VERSION if crc32fast::hash(checked) == u32::from_le_bytes(*crc) => Ok(reader),
+            VERSION => Err(FormatError::Checksum),
+            other => Err(FormatError::Version(other)),
+        }
+    }
+
+    pub fn take<const N: usize>(&mut self) -> Result<[u8; N], FormatError> {
+        let (bytes, rest) = self.0.split_first_chunk().ok_or(FormatError::Short)?;
+        self.0 = rest;
+        Ok(*bytes)
+    }
+
+    pub fn u32(&mut self) -> Result<u32, FormatError> {
+        self.take().map(u32::from_le_bytes)
+    }
+
+    pub fn u64(&mut self) -> Result<u64, FormatError> {
+        self.take().map(u64::from_le_bytes)
+    }
+
+    fn time(&mut self) -> Result<Micros, FormatError> {
+        self.take().map(i64::from_le_bytes).map(Micros)
+    }
+
+    fn span(&mut self) -> Result<Option<Micros>, FormatError> {
+        Ok(Some(self.time()?).filter(|span| span.0 != ABSENT))
+    }
+
+    fn joint(&mut self) -> Result<Joint, FormatError> {
+        let (id, position, basis) = (JointId(self.u64()?), self.time()?, Basis(self.u64()?));
+        let (trailing, hash, reach, period) =
+            (self.u32()?, self.u64()?, self.span()?, self.span()?);
+        let signature = reach.map(|reach| Signature { hash, reach, period });
+        Ok(Joint { id, position, basis, trailing, signature })
+    }
+}

@@ -1,0 +1,79 @@
+//! The disk tier's files, and the work that the cache orders on them.
+
+mod folder;
+mod format;
+pub mod popularity;
+pub mod purges;
+
+use std::sync::Arc;
+
+pub use folder::{Folder, OpenError};
+pub use format::{FileName, FormatError, SEGMENT_HEADER_LEN, SegmentHeader, TitleFile};
+
+use super::policy::Popularity;
+use super::ram::Buffer;
+use super::{Outline, Purges, SegmentId};
+
+/// Work for [`Folder::perform`].
+#[derive(Debug)]
+pub enum Job {
+    Read {
+        id: SegmentId,
+        name: FileName,
+        outline: Outline,
+        buffer: Buffer,
+    },
+    Verify {
+        id: SegmentId,
+        name: FileName,
+    },
+    WriteSegment {
+        id: SegmentId,
+        name: FileName,
+        outline: Outline,
+        buffer: Arc<Buffer>,
+    },
+    /// Writes the file again without its upper layer. The rest describes it as it is.
+    Thin {
+        id: SegmentId,
+        name: FileName,
+        outline: Outline,
+        len: usize,
+    },
+    DeleteSegment(FileName),
+    WritePopularity(Box<Popularity>),
+    WritePurges(Purges),
+    WriteTitle(TitleFile),
+    /// Leaves the segments for those who are watching, but makes sure that a restart drops them.
+    DisownTitle {
+        edition: u64,
+    },
+    DeleteTitle {
+        edition: u64,
+    },
+}
+
+impl Job {
+    pub fn is_read(&self) -> bool {
+        matches!(self, Self::Read { .. } | Self::Verify { .. })
+    }
+}
+
+/// News for [`Cache::handle_done`](super::Cache::handle_done).
+#[derive(Debug)]
+pub enum Done {
+    Read(SegmentId, Buffer),
+    Damaged(SegmentId),
+    Written(SegmentId),
+    NotWritten(SegmentId),
+    Found(Found),
+    Popularity(Box<Popularity>),
+    Purges(Purges),
+}
+
+/// A title that an earlier run left.
+#[derive(Debug)]
+pub struct Found {
+    pub title: TitleFile,
+    pub segments: Vec<SegmentHeader>,
+}

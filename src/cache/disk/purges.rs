@@ -1,0 +1,28 @@
+//! The bytes of the file that says which of a cluster's purges have been carried out here.
+//! `docs/cache.md` has the layout.
+
+use super::format::{FormatError, Reader, Writer};
+use crate::cache::{Purges, Scope, TitleKey};
+
+const MAGIC: &[u8; 8] = b"MILLPPRG";
+/// No title has this hash.
+const ALL: [u8; 32] = [0; 32];
+
+pub fn encode(purges: &Purges) -> Vec<u8> {
+    let mut out = Writer::new(MAGIC);
+    out.put(purges.epoch.to_le_bytes());
+    out.put(purges.applied.to_le_bytes());
+    out.put((purges.untold.len() as u32).to_le_bytes());
+    for scope in &purges.untold {
+        out.put(if let Scope::Title(key) = scope { key.0 } else { ALL });
+    }
+    out.finish()
+}
+
+pub fn decode(bytes: &[u8]) -> Result<Purges, FormatError> {
+    let mut file = Reader::new(MAGIC, bytes)?;
+    let (epoch, applied, count) = (file.u64()?, file.u64()?, file.u32()?);
+    let scope = |key| if key == ALL { Scope::All } else { Scope::Title(TitleKey(key)) };
+    let untold = (0..count).map(|_| file.take().map(scope)).collect::<Result<_, _>>()?;
+    Ok(Purges { epoch, applied, untold })
+}

@@ -1,0 +1,274 @@
+use super::disk::{Done, FileName, FormatError, Job, SegmentHeader, TitleFile};
+use super::*;
+use crate::wire::rtp::{Flags, Media};
+
+use proptest::prelude::*;
+use proptest::test_runner::RngSeed;
+
+/// With its record's header, a segment of this body costs 16 KiB.
+const BODY: [u8; 16_000] = [0; 16_000];
+const FOUR_SEGMENTS: u64 = 64 << 10;
+
+fn identity(name: &str) -> Identity {
+    let key = TitleKey::new(([192, 0, 2, 1], 554).into(), name);
+    Identity {
+        key,
+        name: name.into(),
+        fingerprint: 0,
+        duration: Some(Micros::secs(100)),
+        recorded: true,
+    }
+}
+
+/// Stores one segment for each of these seconds, as a viewer who watches them would.
+fn watch(
+    cache: &mut Cache,
+    reader: &mut Reader,
+    seconds: std::ops::Range<i64>,
+    need: Need,
+) -> Result<(), NoRoom> {
+    for second in seconds {
+        let place = Micros::secs(second) + Micros(1);
+        cache.stand(reader, place, place..=Micros::FOREVER, Micros::ZERO);
+        let from = Joint { id: JointId::fresh(), position: Micros::secs(second), ..Joint::START };
+        let outline = Outline::empty(0, Kind::Media { random_access: true }, from);
+        let pin = cache.begin(reader.title(), outline, need)?;
+        let media = Media { flags: Flags::default(), ticks: 0, body: &BODY };
+        cache.append(&pin, Record { sent: Micros::ZERO, media }, false, need)?.to.position +=
+            Micros::secs(1);
+        cache.seal(pin.id());
+    }
+    Ok(())
+}
+
+fn seconds_kept(cache: &Cache, title: TitleId) -> Vec<i64> {
+    cache.title(title).timeline.iter().map(|(position, _)| position.0 / 1_000_000).collect()
+}
+
+fn lru(tiers: Tiers) -> Cache {
+    let mut cache = Cache::new(tiers);
+    cache.set_policy(Policy::Lru, Layering::Oioo, false);
+    cache
+}
+
+fn ram_only() -> Cache {
+    lru(Tiers { ram: FOUR_SEGMENTS, disk: 0 })
+}
+
+#[test]
+fn the_least_recently_used_title_loses_its_tail() {
+    let mut cache = ram_only();
+    let mut old = cache.join(&identity("old"), Micros::ZERO);
+    let title = old.title();
+    watch(&mut cache, &mut old, 0..4, Need::Optional).unwrap();
+    cache.leave(old);
+
+    let mut new = cache.join(&identity("new"), Micros::ZERO);
+    watch(&mut cache, &mut new, 0..2, Need::Optional).unwrap();
+    assert_eq!(seconds_kept(&cache, title), [0, 1]);
+    watch(&mut cache, &mut new, 2..9, Need::Optional).unwrap();
+    assert_eq!(seconds_kept(&cache, new.title()), [0, 1, 2, 8]);
+    assert_eq!((cache.title_count(), cache.used().ram), (1, FOUR_SEGMENTS));
+}
+
+#[test]
+fn what_a_viewer_awaits_goes_only_for_a_vital_need_and_what_is_pinned_never() {
+    let mut cache = ram_only();
+    let [mut first, follower] = [0, 1].map(|_| cache.join(&identity("a"), Micros::ZERO));
+    watch(&mut cache, &mut first, 0..4, Need::Optional).unwrap();
+    assert_eq!(watch(&mut cache, &mut first, 4..5, Need::Optional), Err(NoRoom));
+    watch(&mut cache, &mut first, 4..5, Need::Vital).unwrap();
+    assert_eq!(seconds_kept(&cache, follower.title()), [0, 1, 2, 4]);
+
+    let ids: Vec<_> =
+        cache.title(first.title()).starting_in(Micros::ZERO, Micros::FOREVER).collect();
+    let _pins: Vec<_> = ids.into_iter().map(|id| cache.pin(id)).collect();
+    assert_eq!(watch(&mut cache, &mut first, 5..6, Need::Vital), Err(NoRoom));
+}
+
+#[test]
+fn a_segment_that_is_being_written_stays_within_the_budget_until_the_disk_lets_go() {
+    let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 1 << 20 });
+    let mut reader = cache.join(&identity("a"), Micros::ZERO);
+    watch(&mut cache, &mut reader, 0..1, Need::Optional).unwrap();
+    let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
+    let [Job::WriteTitle(_), Job::WriteSegment { id, .. }] = jobs[..] else { panic!("{jobs:?}") };
+
+    cache.remove(id);
+    assert_eq!(cache.used(), Tiers { ram: 16 << 10, disk: 0 });
+    drop(jobs);
+    cache.handle_done(Done::Written(id));
+    assert_eq!(cache.used(), Tiers { ram: 0, disk: 0 });
+    assert!(matches!(cache.poll_job(), Some(Job::DeleteSegment(_))));
+}
+
+#[test]
+fn a_title_that_may_be_live_is_not_written() {
+    let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 1 << 20 });
+    let mut reader = cache.join(&Identity { recorded: false, ..identity("a") }, Micros::ZERO);
+    watch(&mut cache, &mut reader, 0..9, Need::Optional).unwrap();
+    cache.spill_everything();
+    assert!(
+        std::iter::from_fn(|| cache.poll_job()).all(|job| matches!(job, Job::WritePopularity(_)))
+    );
+}
+
+/// Watches a title and leaves, with a disk that does each write at once.
+fn store(cache: &mut Cache, name: &str, seconds: std::ops::Range<i64>) -> TitleId {
+    let mut reader = cache.join(&identity(name), Micros::ZERO);
+    for second in seconds {
+        watch(cache, &mut reader, second..second + 1, Need::Optional).unwrap();
+        while let Some(job) = cache.poll_job() {
+            if let Job::WriteSegment { id, .. } = job {
+                cache.handle_done(Done::Written(id));
+            }
+        }
+    }
+    let title = reader.title();
+    cache.leave(reader);
+    title
+}
+
+#[test]
+fn what_the_operator_keeps_outlasts_newer_titles_in_either_tier() {
+    for disk in [0, 2 * FOUR_SEGMENTS] {
+        let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk });
+        let kept = store(&mut cache, "kept", 0..4);
+        cache.keep(&identity("kept").key, Some(Micros::secs(2))).unwrap();
+        store(&mut cache, "new", 0..20);
+        assert_eq!(seconds_kept(&cache, kept), [0, 1]);
+        assert_eq!(cache.kept_bytes(), FOUR_SEGMENTS / 2);
+        assert_eq!(cache.evictions().disk, if disk > 0 { 2 } else { 0 });
+    }
+}
+
+#[test]
+fn keeping_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks() {
+    let (mut cache, key) = (ram_only(), identity("a").key);
+    store(&mut cache, "a", 0..3);
+    assert_eq!(cache.keep(&key, Some(Micros::FOREVER)), Err(OverAllowance));
+    assert_eq!(cache.kept_bytes(), 0);
+
+    let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 4 * FOUR_SEGMENTS });
+    store(&mut cache, "a", 0..8);
+    cache.keep(&key, Some(Micros::FOREVER)).unwrap();
+    cache.resize_disk(FOUR_SEGMENTS);
+    assert_eq!((cache.kept_bytes(), cache.used().disk), (0, FOUR_SEGMENTS));
+}
+
+#[test]
+fn what_is_kept_goes_to_disk_although_ram_has_room() {
+    let mut cache = lru(Tiers { ram: 64 << 20, disk: 1 << 30 });
+    store(&mut cache, "a", 0..3);
+    assert_eq!(cache.used().disk, 0);
+    cache.keep(&identity("a").key, Some(Micros::secs(1))).unwrap();
+    let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
+    let [Job::WriteTitle(title), Job::WriteSegment { .. }] = &jobs[..] else { panic!("{jobs:?}") };
+    assert_eq!(title.kept_until, Some(Micros::secs(1)));
+}
+
+#[test]
+fn a_holding_shows_each_stretch_in_its_fastest_tier() {
+    use crate::metrics::Tier::{Disk, Ram};
+    let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 1 << 20 });
+    store(&mut cache, "a", 0..6);
+    let title = store(&mut cache, "a", 9..10);
+    let Holding { spans, complete, .. } = cache.holding(cache.title(title));
+    let span = |from, to, tier| Span { from: Micros::secs(from), to: Micros::secs(to), tier };
+    assert_eq!(spans, [span(0, 3, Ram), span(3, 6, Disk), span(9, 10, Ram)]);
+    assert!(!complete);
+}
+
+fn joint() -> impl Strategy<Value = Joint> {
+    let signature = (any::<u64>(), 0..i64::MAX, prop::option::of(0..i64::MAX));
+    any::<(u64, i64, u64, u32)>()
+        .prop_flat_map(move |fields| (Just(fields), prop::option::of(signature.clone())))
+        .prop_map(|((id, position, basis, trailing), signature)| Joint {
+            id: JointId(id),
+            position: Micros(position),
+            basis: Basis(basis),
+            trailing,
+            signature: signature.map(|(hash, reach, period)| Signature {
+                hash,
+                reach: Micros(reach),
+                period: period.map(Micros),
+            }),
+        })
+}
+
+prop_compose! {
+    fn header()(
+        (from, to) in (joint(), joint()),
+        (track, is_end, flag, ticks, sent, gop) in any::<(u8, bool, bool, u32, i64, i64)>(),
+        (units, hash, edition, serial, body) in any::<(u32, u64, u64, u64, Vec<u8>)>(),
+    ) -> SegmentHeader {
+        let kind = if is_end { Kind::End(Signals { goodbye: flag, notice: track % 2 == 0 }) } else { Kind::Media { random_access: flag } };
+        let outline = Outline { track, kind, from, to, ticks, sent: Micros(sent), lead_in: Micros(!sent), digest: Digest { units, hash }, gop: Micros(gop), layers: if flag { Layers::H265(units) } else { Layers::Thinned } };
+        SegmentHeader::describing(FileName { edition, serial }, outline, &body)
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig { rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..ProptestConfig::default() })]
+
+    #[test]
+    fn a_segment_header_reads_back_and_any_damage_shows(header in header(), at in 0..disk::SEGMENT_HEADER_LEN, bit in 0..8u8) {
+        let mut bytes = header.encode();
+        prop_assert_eq!(bytes.len(), disk::SEGMENT_HEADER_LEN);
+        prop_assert_eq!(SegmentHeader::decode(&bytes), Ok(header));
+        prop_assert!(SegmentHeader::decode(&bytes[..at]).is_err());
+        bytes[at] ^= 1u8 << bit;
+        prop_assert!(SegmentHeader::decode(&bytes).is_err());
+    }
+
+    #[test]
+    fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", (edition, checked, last_used) in any::<(u64, i64, u64)>()) {
+        let file = TitleFile { edition, identity: identity(&name), checked: Micros(checked), last_used, kept_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
+        let mut bytes = file.encode();
+        prop_assert_eq!(TitleFile::decode(&bytes), Ok(file));
+        bytes[8] = 200;
+        prop_assert_eq!(TitleFile::decode(&bytes), Err(FormatError::Version(200)));
+    }
+
+    #[test]
+    fn records_read_back_in_any_pieces(packets in prop::collection::vec(any::<([u8; 2], u32, u32, Vec<Vec<u8>>)>(), 0..5)) {
+        let mut buffer = ram::Budget::new(0).allocate(0, 1 << 20).unwrap();
+        let bodies: Vec<_> = packets.iter().map(|(.., pieces)| pieces.concat()).collect();
+        let mut expected = Vec::new();
+        for ((flags, ticks, sent, pieces), body) in packets.iter().zip(&bodies) {
+            let record = |body| Record { sent: Micros((*sent).into()), media: Media { flags: Flags(*flags), ticks: *ticks, body } };
+            let at = buffer.bytes().len();
+            record(&[]).push(&mut buffer);
+            pieces.iter().for_each(|piece| record::lengthen(&mut buffer, at, piece));
+            expected.push(record(body));
+        }
+        let mut bytes = buffer.bytes();
+        prop_assert_eq!(std::iter::from_fn(|| Record::pop(&mut bytes)).collect::<Vec<_>>(), expected);
+    }
+}
+
+#[test]
+fn popularity_reads_back_and_format_1_stays_readable() {
+    use super::disk::popularity::{decode, encode};
+    let mut cache = lru(Tiers { ram: 1 << 20, disk: 0 });
+    ["a", "b", "a", "a"].into_iter().for_each(|name| _ = store(&mut cache, name, 0..3));
+    let popularity = cache.ranking.popularity();
+    let bytes = encode(&popularity);
+    assert_eq!(decode(&bytes), Ok(popularity));
+    assert_eq!(decode(&bytes[..bytes.len() - 1]), Err(FormatError::Checksum));
+
+    let stored = decode(include_bytes!("../../tests/fixtures/popularity-1")).unwrap();
+    let a = stored.titles().find(|(key, _)| **key == identity("a").key.short()).unwrap().1;
+    assert_eq!((stored.habits.plays, a.plays, a.seen[1], a.seen[9]), (4, 3, 3, 0));
+}
+
+#[test]
+fn purges_read_back_and_format_1_stays_readable() {
+    use super::disk::purges::{decode, encode};
+    let untold = [Scope::All, Scope::Title(TitleKey([7; 32]))].into();
+    let purges = Purges { epoch: 0x0123_4567_89ab_cdef, applied: 42, untold };
+    let bytes = encode(&purges);
+    assert_eq!(decode(&bytes[..bytes.len() - 1]), Err(FormatError::Checksum));
+    assert_eq!(decode(&bytes).as_ref(), Ok(&purges));
+    assert_eq!(decode(include_bytes!("../../tests/fixtures/purges-1")), Ok(purges));
+}

@@ -1,0 +1,192 @@
+//! `millpond check`
+
+use std::fmt::Write;
+
+use humantime::format_duration;
+use serde_json::json;
+use tokio::task::LocalSet;
+
+use super::{ConfigFile, Outcome, print};
+use crate::cluster::Secret;
+use crate::config::{Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
+use crate::net::etcd::{Credentials, Etcd};
+use crate::net::machine::{self, Finding, Status, Subject};
+use crate::source::tls::trusted;
+
+#[derive(Debug, clap::Args)]
+pub(super) struct Check {
+    /// Check the file alone, as when it is meant for another machine
+    #[arg(long)]
+    file_only: bool,
+    /// Report as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+impl Check {
+    pub fn execute(self, file: &ConfigFile) -> Outcome {
+        let config = file.load();
+        let findings = match &config {
+            Ok(config) if !self.file_only => {
+                let findings =
+                    machine::examine(config).into_iter().chain(certificates(&config.web));
+                findings.chain(config.cluster.iter().flat_map(examine_cluster)).collect()
+            }
+            _ => Vec::new(),
+        };
+        let faults = || findings.iter().filter(|finding| finding.status == Status::Fault);
+
+        if self.json {
+            let mistake = config.as_ref().err().map(ToString::to_string);
+            let problems: Vec<_> =
+                mistake.into_iter().chain(faults().map(|fault| fault.detail.clone())).collect();
+            let ok = problems.is_empty();
+            print(format!(
+                "{:#}\n",
+                json!({ "ok": ok, "problems": problems, "machine": findings })
+            ))?;
+        } else if let Ok(config) = &config {
+            print(summary(config) + &report(&findings))?;
+        }
+        config?;
+        match faults().count() {
+            0 => Ok(()),
+            1 => Err("this machine has a fault".into()),
+            count => Err(format!("this machine has {count} faults").into()),
+        }
+    }
+}
+
+/// A fault for each HTTPS mount that could trust no server.
+fn certificates(mounts: &[Web]) -> impl Iterator<Item = Finding> {
+    mounts.iter().filter(|web| web.origin.scheme_str() == Some("https")).filter_map(|web| {
+        let error = trusted(web.ca_file.as_deref(), "web.ca_file").err()?;
+        let mend = "install ca-certificates, or name a readable PEM file in web.ca_file";
+        Some(Finding {
+            subject: Subject::Certificates,
+            status: Status::Fault,
+            detail: format!("{}: {error}", web.mount),
+            mend: Some(mend.into()),
+        })
+    })
+}
+
+/// Its files, and whether each member of etcd lets the box in.
+fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
+    let finding = |status, detail: String, mend: Option<&str>| Finding {
+        subject: Subject::Cluster,
+        status,
+        detail,
+        mend: mend.map(Into::into),
+    };
+    let mend = "give every box the same file, readable by millpond's user; `openssl rand -hex 32` makes one";
+    let secret = Secret::load(&settings.secret_file).err();
+    let secret = secret.map(|error| finding(Status::Fault, error.to_string(), Some(mend)));
+    let knock = async |endpoint, credentials| -> Result<_, Box<dyn std::error::Error>> {
+        let etcd = Etcd::connect(endpoint, credentials, &settings.prefix).await?;
+        etcd.list(drop).await?;
+        Ok(settings.address(etcd.local_ip())?)
+    };
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build();
+    let members = match (&Credentials::load(settings), runtime) {
+        (Err(error), _) => {
+            vec![finding(Status::Fault, error.to_string(), Some("correct that setting"))]
+        }
+        (Ok(credentials), Ok(runtime)) => {
+            let examine = |endpoint| match LocalSet::new()
+                .block_on(&runtime, knock(endpoint, credentials))
+            {
+                Ok(own) => finding(
+                    Status::Ok,
+                    format!("etcd at {endpoint} answers; this box is {own}"),
+                    None,
+                ),
+                Err(error) => {
+                    let mend = "see to etcd, or to the settings in [cluster]; until then the box serves alone";
+                    finding(Status::Warning, format!("etcd at {endpoint}: {error}"), Some(mend))
+                }
+            };
+            settings.etcd.iter().map(examine).collect()
+        }
+        (Ok(_), Err(_)) => Vec::new(),
+    };
+    secret.into_iter().chain(members).collect()
+}
+
+fn summary(
+    Config { intercept, cache, fast_start, send, admin, origins, dsmcc, serve, web, cluster }: &Config,
+) -> String {
+    fn list(items: &[impl ToString]) -> String {
+        let items: Vec<_> = items.iter().map(ToString::to_string).collect();
+        if items.is_empty() { "none".into() } else { items.join(", ") }
+    }
+    let networks = match &intercept.viewers[..] {
+        [] => String::new(),
+        networks => format!(" in {}", list(networks)),
+    };
+    let (lan, ports) = (list(&intercept.lan), list(&intercept.rtsp_ports));
+    let disk = match cache.disk.0 {
+        0 => "no disk".into(),
+        _ => format!("{} in {}", cache.disk, cache.dir.display()),
+    };
+    let fresh = format_duration(cache.revalidate_after);
+    let mut rows = vec![
+        ("viewers", format!("on {lan}{networks}, RTSP ports {ports}")),
+        ("cache", format!("{} of RAM, {disk}, revalidated after {fresh}", cache.ram)),
+        ("eviction", describe_eviction(cache)),
+        ("fast start", describe_fast_start(fast_start)),
+        ("bursts", format!("up to {}", send.burst)),
+        ("admin", format!("http://{}/", admin.listen)),
+        ("origins", format!("{} with rules of their own", origins.len())),
+    ];
+    for (Serve { listen, .. }, Web { mount, origin, .. }) in serve.iter().cycle().zip(web) {
+        rows.push(("web", format!("rtsp://{listen}{mount} plays {origin}")));
+    }
+    rows.extend(dsmcc.iter().map(|server| ("DSM-CC", describe_dsmcc(server))));
+    if dsmcc.is_empty() {
+        rows.push(("DSM-CC", "no servers".into()));
+    }
+    if let Some(Cluster { etcd, listen, prefix, redirect, .. }) = cluster {
+        let redirects = if *redirect { ", viewers of web titles redirected" } else { "" };
+        rows.push((
+            "cluster",
+            format!("{prefix} at {}, siblings on {listen}{redirects}", list(etcd)),
+        ));
+    }
+    let rows: String = rows.iter().map(|(name, text)| format!("  {name:11} {text}\n")).collect();
+    format!("The configuration is valid.\n{rows}")
+}
+
+fn describe_eviction(Cache { policy, layers, serve_thinned, trace, .. }: &Cache) -> String {
+    let layers = match (layers, serve_thinned) {
+        (Layering::Oioo, _) => String::new(),
+        (_, true) => format!(", layers by {layers}, thinned titles served as they are"),
+        (_, false) => format!(", layers by {layers}, which saves nothing without serve_thinned"),
+    };
+    let trace = trace.as_ref().map(|path| format!(", plays written to {}", path.display()));
+    format!("by the {policy} policy{layers}{}", trace.unwrap_or_default())
+}
+
+fn describe_fast_start(&FastStart { amount, udp_speed, tcp_speed }: &FastStart) -> String {
+    if amount.is_zero() {
+        return "off".into();
+    }
+    let amount = format_duration(amount);
+    format!("the first {amount} at {udp_speed}x over UDP and {tcp_speed}x over TCP")
+}
+
+fn describe_dsmcc(&Dsmcc { server, media_port, forward_direction }: &Dsmcc) -> String {
+    let port = media_port.map_or("the commands' port".into(), |port| format!("port {port}"));
+    format!("{server}, media to {port}, direction {} is forward", u8::from(forward_direction))
+}
+
+fn report(findings: &[Finding]) -> String {
+    let mut text = String::from(if findings.is_empty() { "" } else { "This machine:\n" });
+    for Finding { subject, status, detail, mend } in findings {
+        let _ = writeln!(text, "  {status:8} {subject:13} {detail}");
+        if let Some(mend) = mend {
+            let _ = writeln!(text, "  {:8} {:13} {mend}", "", "to mend:");
+        }
+    }
+    text
+}

@@ -1,0 +1,140 @@
+//! The keys and values in etcd. Boxes of different releases share them: `docs/cluster.md`.
+//!
+//! A value is JSON and a signature, so that who can write to etcd cannot speak for a box.
+
+use std::fmt;
+use std::net::SocketAddr;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Secret, Stock};
+use crate::cache::{Scope, TitleKey};
+
+/// What a box says of itself.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Of its disk, or without one, its RAM.
+    pub capacity: u64,
+    pub viewers: u32,
+    /// Its RTSP server for web titles.
+    pub serve: Option<SocketAddr>,
+}
+
+/// A purge. Its number is the revision at which it was written.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Tombstone {
+    /// Random for each run of each box.
+    pub by: u64,
+}
+
+/// A key, without the cluster's prefix.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Name {
+    Member(SocketAddr),
+    Stock(TitleKey, SocketAddr),
+    Purge(Scope),
+    Epoch,
+    Forgotten,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Entry {
+    Member(SocketAddr, Member),
+    Stock(TitleKey, SocketAddr, Stock),
+    Purge(Scope, Tombstone),
+    /// Random, and written once. Another means that etcd has started afresh.
+    Epoch(u64),
+    /// The number of the last purge that has been taken off the list.
+    Forgotten(u64),
+}
+
+impl Name {
+    pub fn parse(text: &str) -> Option<Self> {
+        Some(match text.split('/').collect::<Vec<_>>()[..] {
+            ["boxes", address] => Self::Member(address.parse().ok()?),
+            ["titles", key, address] => {
+                Self::Stock(TitleKey::from_hex(key)?, address.parse().ok()?)
+            }
+            ["purges", "all"] => Self::Purge(Scope::All),
+            ["purges", key] => Self::Purge(Scope::Title(TitleKey::from_hex(key)?)),
+            ["epoch"] => Self::Epoch,
+            ["forgotten"] => Self::Forgotten,
+            _ => return None,
+        })
+    }
+}
+
+impl fmt::Display for Name {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Member(address) => write!(f, "boxes/{address}"),
+            Self::Stock(key, address) => write!(f, "titles/{key}/{address}"),
+            Self::Purge(Scope::All) => f.write_str("purges/all"),
+            Self::Purge(Scope::Title(key)) => write!(f, "purges/{key}"),
+            Self::Epoch => f.write_str("epoch"),
+            Self::Forgotten => f.write_str("forgotten"),
+        }
+    }
+}
+
+impl Entry {
+    pub fn name(&self) -> Name {
+        match *self {
+            Self::Member(address, _) => Name::Member(address),
+            Self::Stock(key, address, _) => Name::Stock(key, address),
+            Self::Purge(scope, _) => Name::Purge(scope),
+            Self::Epoch(_) => Name::Epoch,
+            Self::Forgotten(_) => Name::Forgotten,
+        }
+    }
+
+    pub fn encode(&self, secret: &Secret) -> String {
+        let json = match self {
+            Self::Member(_, member) => serde_json::to_string(member),
+            Self::Stock(.., stock) => serde_json::to_string(stock),
+            Self::Purge(_, tombstone) => serde_json::to_string(tombstone),
+            Self::Epoch(number) | Self::Forgotten(number) => Ok(number.to_string()),
+        };
+        secret.sign(&self.name().to_string(), &json.expect("these types have no maps"))
+    }
+
+    /// `None` unless a box with this secret has written it under this name.
+    pub fn decode(secret: &Secret, name: Name, value: &[u8]) -> Option<Self> {
+        let json = secret.verify(&name.to_string(), str::from_utf8(value).ok()?)?;
+        Some(match name {
+            Name::Member(address) => Self::Member(address, serde_json::from_str(json).ok()?),
+            Name::Stock(key, address) => {
+                Self::Stock(key, address, serde_json::from_str(json).ok().filter(Stock::is_sane)?)
+            }
+            Name::Purge(scope) => Self::Purge(scope, serde_json::from_str(json).ok()?),
+            Name::Epoch => Self::Epoch(json.parse().ok()?),
+            Name::Forgotten => Self::Forgotten(json.parse().ok()?),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_entry_reads_back_only_with_its_secret_and_under_its_name() {
+        let (ours, theirs) = (Secret::new(b"ours"), Secret::new(b"theirs"));
+        let address = "[2001:db8::1]:9555".parse().unwrap();
+        let key = TitleKey::new(address, "rtsp://h/a?token=hunter2");
+        for entry in [
+            Entry::Member(address, Member { capacity: 1, viewers: 2, serve: Some(address) }),
+            Entry::Stock(key, address, Stock { ranges: vec![(0, 9)], ..Stock::default() }),
+            Entry::Purge(Scope::Title(key), Tombstone { by: u64::MAX }),
+            Entry::Purge(Scope::All, Tombstone { by: 1 }),
+            Entry::Forgotten(7),
+        ] {
+            let (name, value) = (entry.name(), entry.encode(&ours));
+            assert_eq!(Name::parse(&name.to_string()), Some(name));
+            assert_eq!(Entry::decode(&theirs, name, value.as_bytes()), None);
+            assert_eq!(Entry::decode(&ours, name, value.as_bytes()), Some(entry));
+        }
+        let one = Entry::Purge(Scope::Title(key), Tombstone { by: 1 }).encode(&ours);
+        assert_eq!(Entry::decode(&ours, Name::Purge(Scope::All), one.as_bytes()), None);
+    }
+}

@@ -1,0 +1,41 @@
+//! Tables that may be repeated. One that could never apply is refused, not ignored.
+
+use serde::de::Error as _;
+use serde::{Deserialize, Deserializer};
+
+use super::{Dsmcc, Origin, Web};
+
+pub(super) fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Origin>, D::Error> {
+    let rules = Vec::<Origin>::deserialize(input)?;
+    match hidden(&rules, |earlier, later| earlier.address.includes(later.address)) {
+        None => Ok(rules),
+        Some(Origin { address, .. }) => Err(D::Error::custom(format!(
+            "the table for {address} would never apply, since an earlier one covers it; merge them, or put the one with a port first"
+        ))),
+    }
+}
+
+pub(super) fn dsmcc<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Dsmcc>, D::Error> {
+    let servers = Vec::<Dsmcc>::deserialize(input)?;
+    match hidden(&servers, |earlier, later| earlier.server == later.server) {
+        None => Ok(servers),
+        Some(Dsmcc { server, .. }) => {
+            Err(D::Error::custom(format!("there are two tables for {server}; merge them")))
+        }
+    }
+}
+
+pub(super) fn web<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Web>, D::Error> {
+    let mounts = Vec::<Web>::deserialize(input)?;
+    match hidden(&mounts, |earlier, later| earlier.mount == later.mount) {
+        None => Ok(mounts),
+        Some(Web { mount, .. }) => {
+            Err(D::Error::custom(format!("there are two tables for {mount}; merge them")))
+        }
+    }
+}
+
+fn hidden<T>(tables: &[T], hides: impl Fn(&T, &T) -> bool) -> Option<&T> {
+    let is_hidden = |&index: &usize| tables[..index].iter().any(|one| hides(one, &tables[index]));
+    (0..tables.len()).find(is_hidden).map(|index| &tables[index])
+}

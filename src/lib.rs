@@ -1,0 +1,38 @@
+//! The inside of millpond, a transparent cache for streaming video.
+//!
+//! **This library is internal.** It is public only so that the binary, the tests and the
+//! benchmarks can share it, and it changes without notice. What users can rely on is the command
+//! line, the configuration, the metrics and the cache files.
+//!
+//! Each module imports only from those above it:
+//!
+//! | Module | Job | I/O |
+//! |---|---|---|
+//! | [`wire`] | bytes to values | none |
+//! | [`metrics`], [`config`] | names and settings | reads one file |
+//! | [`cache`] | titles, segments, the two tiers | in [`cache::disk`] alone |
+//! | [`cluster`] | who has what, and who should keep it | reads one file |
+//! | [`stream`] | fill, splice, playout, handover, loans | none |
+//! | [`control`] | what a viewer's commands mean | none |
+//! | [`source`] | web servers as RTSP origins, and siblings | HTTP |
+//! | [`simulate`] | replays a trace against the policies | reads one file |
+//! | [`net`] | queues, transparent sockets, rules, etcd | system calls |
+//! | `admin` | the status page, the API and its client, `/metrics` | HTTP |
+//! | `daemon` | joins the above on tokio | all |
+//! | [`cli`] | one file a subcommand | |
+//!
+//! Bad input is an error or is relayed untouched. Only a broken invariant of our own panics.
+
+mod admin;
+pub mod cache;
+pub mod cli;
+pub mod cluster;
+pub mod config;
+pub mod control;
+mod daemon;
+pub mod metrics;
+pub mod net;
+pub mod simulate;
+pub mod source;
+pub mod stream;
+pub mod wire;

@@ -1,0 +1,156 @@
+//! Changes the sets that select media for the queues, over netlink (`linux/netfilter/ipset/ip_set.h`).
+//! Running `ipset` for each would hold up every PLAY by milliseconds.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::os::fd::{AsRawFd, OwnedFd};
+
+use nix::libc;
+use nix::sys::socket::{
+    AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, socket,
+};
+
+use super::Family;
+
+/// How long an entry of [`Set::Alive`] lasts.
+pub const ALIVE_SECONDS: u8 = 4;
+
+const PROTOCOL_VERSION: u8 = 6;
+const FLUSH: u16 = 4;
+const ADD: u16 = 9;
+const DELETE: u16 = 10;
+const NESTED: u16 = 1 << 15;
+const BIG_ENDIAN: u16 = 1 << 14;
+
+mod attribute {
+    pub const PROTOCOL: u16 = 1;
+    pub const SET_NAME: u16 = 2;
+    pub const DATA: u16 = 7;
+    // Within DATA.
+    pub const IP: u16 = 1;
+    pub const CIDR: u16 = 3;
+    pub const PORT: u16 = 4;
+    pub const PROTO: u16 = 7;
+    // Within IP.
+    pub const IPV4: u16 = 1;
+    pub const IPV6: u16 = 2;
+}
+
+/// A set of destinations.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Set {
+    /// Shown to the daemon.
+    Tap,
+    /// Of those, the ones that go to the queue which does not fail open.
+    Hold,
+    /// Origins' ports, to which viewers send to open their NATs.
+    Punch,
+    /// Every address, while the daemon is at work.
+    Alive,
+}
+
+impl Set {
+    pub const ALL: [Self; 4] = [Self::Tap, Self::Hold, Self::Punch, Self::Alive];
+
+    pub fn name(self, family: Family) -> &'static str {
+        match self {
+            Self::Tap => family.pick("millpond_tap", "millpond_tap6"),
+            Self::Hold => family.pick("millpond_hold", "millpond_hold6"),
+            Self::Punch => family.pick("millpond_punch", "millpond_punch6"),
+            Self::Alive => family.pick("millpond_alive", "millpond_alive6"),
+        }
+    }
+}
+
+/// A line to the kernel's sets.
+#[derive(Debug)]
+pub struct Sets(OwnedFd);
+
+impl Sets {
+    pub fn open() -> io::Result<Self> {
+        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
+        Ok(Self(socket(
+            AddressFamily::Netlink,
+            SockType::Raw,
+            flags,
+            SockProtocol::NetlinkNetFilter,
+        )?))
+    }
+
+    pub fn add(&self, set: Set, member: SocketAddr) -> io::Result<()> {
+        self.command(ADD, set.name(Family::of(member.ip())), &element(member))
+    }
+
+    pub fn delete(&self, set: Set, member: SocketAddr) -> io::Result<()> {
+        self.command(DELETE, set.name(Family::of(member.ip())), &element(member))
+    }
+
+    /// A set cannot hold a network of every address, so this adds the two halves.
+    pub fn keep_alive(&self, family: Family) -> io::Result<()> {
+        [0, 0x80].into_iter().try_for_each(|top| {
+            let mut octets = [0; 16];
+            octets[0] = top;
+            let half = family.pick(IpAddr::from([top, 0, 0, 0]), IpAddr::from(octets));
+            let fields = [address(half), wrap(attribute::CIDR, &[1])];
+            self.command(
+                ADD,
+                Set::Alive.name(family),
+                &wrap(attribute::DATA | NESTED, &fields.concat()),
+            )
+        })
+    }
+
+    pub fn flush(&self, set: Set, family: Family) -> io::Result<()> {
+        self.command(FLUSH, set.name(family), &[])
+    }
+
+    fn command(&self, command: u16, set: &str, data: &[u8]) -> io::Result<()> {
+        let body = [
+            &[libc::AF_INET as u8, 0, 0, 0][..],
+            &wrap(attribute::PROTOCOL, &[PROTOCOL_VERSION]),
+            &wrap(attribute::SET_NAME, &[set.as_bytes(), b"\0"].concat()),
+            data,
+        ]
+        .concat();
+        let message = [
+            &(16 + body.len() as u32).to_ne_bytes()[..],
+            &((libc::NFNL_SUBSYS_IPSET as u16) << 8 | command).to_ne_bytes(),
+            &((libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16).to_ne_bytes(),
+            &[0; 8],
+            &body,
+        ];
+        send(self.0.as_raw_fd(), &message.concat(), MsgFlags::empty())?;
+
+        // The kernel has answered by the time that `send` returns: a header, then a negated errno.
+        let mut ack = [0; 20];
+        recv(self.0.as_raw_fd(), &mut ack, MsgFlags::empty())?;
+        match i32::from_ne_bytes([ack[16], ack[17], ack[18], ack[19]]) {
+            0 => Ok(()),
+            error => Err(io::Error::from_raw_os_error(-error)),
+        }
+    }
+}
+
+fn address(ip: IpAddr) -> Vec<u8> {
+    let octets = match ip {
+        IpAddr::V4(ip) => wrap(attribute::IPV4 | BIG_ENDIAN, &ip.octets()),
+        IpAddr::V6(ip) => wrap(attribute::IPV6 | BIG_ENDIAN, &ip.octets()),
+    };
+    wrap(attribute::IP | NESTED, &octets)
+}
+
+fn element(member: SocketAddr) -> Vec<u8> {
+    let fields = [
+        address(member.ip()),
+        wrap(attribute::PORT | BIG_ENDIAN, &member.port().to_be_bytes()),
+        wrap(attribute::PROTO, &[libc::IPPROTO_UDP as u8]),
+    ];
+    wrap(attribute::DATA | NESTED, &fields.concat())
+}
+
+fn wrap(kind: u16, value: &[u8]) -> Vec<u8> {
+    let mut bytes =
+        [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
+    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    bytes
+}

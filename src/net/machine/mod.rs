@@ -1,0 +1,90 @@
+//! Looks at whether this machine can do what a configuration asks of it. Nothing is changed, and
+//! no privilege is needed.
+
+mod room;
+mod routing;
+mod software;
+
+use std::fmt::Display;
+
+use serde::Serialize;
+
+use super::links::Links;
+use crate::config::Config;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Subject {
+    Programs,
+    Modules,
+    Interfaces,
+    Forwarding,
+    RpFilter,
+    Memory,
+    CacheFolder,
+    Certificates,
+    Cluster,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum Status {
+    Ok,
+    /// It may be meant, or cannot be told from here.
+    Warning,
+    /// millpond would not start, or would not do what the configuration says.
+    Fault,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Finding {
+    pub subject: Subject,
+    pub status: Status,
+    pub detail: String,
+    /// Every warning and fault has one.
+    pub mend: Option<String>,
+}
+
+/// For each subject, either what is wrong or one finding that says what is right.
+pub fn examine(config: &Config) -> Vec<Finding> {
+    let links = Links::read();
+    let bridged = config.intercept.lan.iter().any(|lan| links.bridge_of(lan).is_some());
+    let mut findings = software::examine(bridged);
+    findings.extend(routing::examine(&config.intercept, &links));
+    findings.extend(room::examine(&config.cache));
+    findings
+}
+
+/// What is wrong with one subject.
+struct Notes {
+    subject: Subject,
+    findings: Vec<Finding>,
+}
+
+impl Notes {
+    fn on(subject: Subject) -> Self {
+        Self { subject, findings: Vec::new() }
+    }
+
+    fn fault(&mut self, detail: impl Display, mend: impl Display) {
+        self.add(Status::Fault, detail, Some(mend.to_string()));
+    }
+
+    fn warn(&mut self, detail: impl Display, mend: impl Display) {
+        self.add(Status::Warning, detail, Some(mend.to_string()));
+    }
+
+    fn or_ok(mut self, detail: impl Display) -> Vec<Finding> {
+        if self.findings.is_empty() {
+            self.add(Status::Ok, detail, None);
+        }
+        self.findings
+    }
+
+    fn add(&mut self, status: Status, detail: impl Display, mend: Option<String>) {
+        let (subject, detail) = (self.subject, detail.to_string());
+        self.findings.push(Finding { subject, status, detail, mend });
+    }
+}

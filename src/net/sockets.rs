@@ -1,0 +1,91 @@
+//! Sockets that bear other hosts' addresses.
+
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Duration;
+
+use socket2::{Domain, Protocol, Socket, TcpKeepalive, Type};
+use tokio::net::{TcpListener, TcpSocket, TcpStream};
+
+use super::{Family, Mark, PROXY_PORT};
+use crate::wire::ip::Flow;
+
+const BACKLOG: i32 = 1024;
+/// With these, a peer that has vanished is noticed after about two minutes.
+const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
+    .with_time(Duration::from_secs(60))
+    .with_interval(Duration::from_secs(10))
+    .with_retries(6);
+
+/// A non-blocking socket bound to `address`, which need not be the box's.
+pub fn transparent(address: SocketAddr, kind: Type, mark: u32) -> io::Result<Socket> {
+    let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
+    match address {
+        SocketAddr::V4(_) => socket.set_ip_transparent_v4(true)?,
+        SocketAddr::V6(_) => socket.set_ip_transparent_v6(true)?,
+    }
+    socket.set_mark(mark)?;
+    socket.set_reuse_address(address.port() != 0)?;
+    socket.bind(&address.into())?;
+    Ok(socket)
+}
+
+/// Where TPROXY delivers. An accepted socket's local address is the one that the viewer asked for.
+pub fn listen(family: Family) -> io::Result<TcpListener> {
+    let socket = transparent(
+        (family.loopback(), PROXY_PORT).into(),
+        Type::STREAM,
+        Mark::Listener.within(0),
+    )?;
+    socket.listen(BACKLOG)?;
+    TcpListener::from_std(socket.into())
+}
+
+/// Connects to the origin from the viewer's address. `mark` is the one that the viewer's SYN had,
+/// so that the operator's policy routing still applies.
+pub async fn connect(flow: Flow, mark: u32) -> io::Result<TcpStream> {
+    loop {
+        let socket = transparent(
+            SocketAddr::new(flow.from.ip(), 0),
+            Type::STREAM,
+            Mark::Upstream.within(mark),
+        )?;
+        // With the viewer's own port, the two connections could not be told apart.
+        if socket.local_addr()?.as_socket() != Some(flow.from) {
+            let stream = TcpSocket::from_std_stream(socket.into()).connect(flow.to).await?;
+            return tune(&stream).map(|()| stream);
+        }
+    }
+}
+
+pub fn tune(stream: &TcpStream) -> io::Result<()> {
+    stream.set_nodelay(true)?;
+    socket2::SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE)
+}
+
+/// Makes dropping the stream reset the connection.
+pub fn abort(stream: &TcpStream) {
+    let _ = socket2::SockRef::from(stream).set_linger(Some(Duration::ZERO));
+}
+
+/// Sends a packet that was being forwarded back into the box, marked for local delivery.
+#[derive(Debug)]
+pub struct Looper(Socket);
+
+impl Looper {
+    pub fn open(family: Family) -> io::Result<Self> {
+        // A raw socket of this protocol takes whole IP packets, and receives nothing.
+        let protocol = Protocol::from(nix::libc::IPPROTO_RAW);
+        let socket = Socket::new(
+            family.pick(Domain::IPV4, Domain::IPV6),
+            Type::RAW.nonblocking(),
+            Some(protocol),
+        )?;
+        socket.set_mark(Mark::Local.within(0))?;
+        Ok(Self(socket))
+    }
+
+    pub fn send(&self, packet: &[u8], destination: IpAddr) -> io::Result<()> {
+        self.0.send_to(packet, &SocketAddr::new(destination, 0).into()).map(drop)
+    }
+}

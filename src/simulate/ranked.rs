@@ -1,0 +1,79 @@
+//! A cache with one of the daemon's policies.
+
+use super::{Setup, Step, Store, Trace};
+use crate::cache::policy::{Piece, Ranking, SLICES, Seat, slices};
+use crate::config::{Layering, Policy};
+use crate::stream::CLAIM;
+
+pub(super) struct Ranked<'a> {
+    trace: &'a Trace,
+    ranking: Ranking,
+    layers: usize,
+    seats: Vec<Option<Seat>>,
+    uses: u64,
+    free: f64,
+}
+
+impl<'a> Ranked<'a> {
+    pub fn new(trace: &'a Trace, policy: Policy, setup: Setup) -> Self {
+        let layers = if setup.layering == Layering::Oioo { 1 } else { setup.layers.into() };
+        let mut ranking = Ranking::new(1, layers);
+        ranking.set_policy(policy, setup.layering);
+        for (number, title) in trace.titles.iter().enumerate() {
+            ranking.open(number, number as u64, title.duration);
+            ranking.set_size(number, title.bytes());
+        }
+        let seats = vec![None; trace.plays.len()];
+        Self { trace, ranking, layers, seats, uses: 0, free: setup.size as f64 }
+    }
+
+    fn size(&self, piece: Piece) -> f64 {
+        self.trace.titles[piece.title].bytes() / (SLICES * self.layers) as f64
+    }
+
+    fn touch(&mut self, title: usize) {
+        self.uses += 1;
+        self.ranking.touch(title, self.uses);
+    }
+}
+
+impl Store for Ranked<'_> {
+    fn serve(&mut self, step: &Step) -> f64 {
+        let (play, slice) = (&self.trace.plays[step.play()], step.slice());
+        let title = play.title;
+        if self.seats[step.play()].is_none() {
+            self.touch(title);
+            self.ranking.count_play(title, play.time);
+        }
+        let claimed = (CLAIM.as_secs_f64() / self.trace.titles[title].slice_length()) as usize;
+        let seat = self.seats[step.play()].get_or_insert_default();
+        self.ranking.seat(
+            title,
+            seat,
+            Some(slice),
+            slices(slice + 1, slice.saturating_add(claimed)),
+        );
+
+        let pieces = (0..self.layers).map(|layer| Piece { title, slice, layer });
+        let there = pieces.clone().take_while(|&piece| self.ranking.is_held(0, piece)).count();
+        for piece in pieces.filter(|piece| !self.ranking.is_held(0, *piece)).collect::<Vec<_>>() {
+            self.free -= self.size(piece);
+            self.ranking.set_held(0, piece, true);
+        }
+        // What is worth least may be what has just come. The tolerance is for rounding.
+        while self.free < -0.5
+            && let Some((_, piece)) = self.ranking.least(0)
+        {
+            self.free += self.size(piece);
+            self.ranking.set_held(0, piece, false);
+        }
+        there as f64 / self.layers as f64
+    }
+
+    fn leave(&mut self, play: usize) {
+        if let Some(seat) = self.seats[play].take() {
+            self.touch(self.trace.plays[play].title);
+            self.ranking.leave(self.trace.plays[play].title, seat);
+        }
+    }
+}

@@ -1,0 +1,180 @@
+//! Cuts payloads into *units*: the smallest pieces that come out the same in every play of a title.
+//!
+//! For most codecs a unit is an RTP payload. For a transport stream it is one 188-byte packet,
+//! because origins group those differently after a seek. For a program stream, whose packs straddle
+//! datagrams, it is what lies between two start codes.
+
+mod bare;
+mod nal;
+mod ts;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+pub use self::nal::Reliance;
+pub(super) use self::ts::Scanner as TsScanner;
+use super::rtp::Media;
+
+/// As much of a payload format as the cache needs to know.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Codec {
+    H264,
+    H265,
+    Mp2t,
+    /// A program or transport stream with no RTP around it. The marker bit stands for a key frame.
+    Bare,
+    /// AAC or any other sound: a decoder can start at every frame.
+    Audio,
+    /// Cached as it comes. Its frames are visible but its key frames are not.
+    Opaque,
+}
+
+/// A piece of a payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Unit {
+    pub len: usize,
+    /// `None` for *filler*: parameter sets, which origins repeat on a timer of their own, null
+    /// packets, and a repeat of the first frame. Filler is stored and sent like the rest, but says nothing about where we are.
+    pub hash: Option<u64>,
+    /// A decoder can start here.
+    pub random_access: bool,
+}
+
+/// Cuts one track's payloads, which it must see in order.
+#[derive(Debug)]
+pub struct Cutter {
+    codec: Codec,
+    /// The frame that last had a random access point: each has at most one.
+    entered: Option<u32>,
+    /// The first frame's timestamp and payloads. VLC sends that frame twice on some plays.
+    first_frame: Option<(Option<u32>, Vec<u64>)>,
+    ts: ts::Scanner,
+    bare: Option<Box<bare::Chunker>>,
+}
+
+impl Cutter {
+    pub fn new(codec: Codec) -> Self {
+        Self {
+            codec,
+            entered: None,
+            first_frame: Some((None, Vec::new())),
+            ts: ts::Scanner::default(),
+            bare: None,
+        }
+    }
+
+    /// For payloads that do not begin where a play did.
+    pub fn midway(codec: Codec) -> Self {
+        Self { first_frame: None, ..Self::new(codec) }
+    }
+
+    /// Replaces `units` with those of the packet's payload. Their lengths add up to its length.
+    ///
+    /// Only the first is ever a random access point, so that a packet is not cut in two for one.
+    pub fn cut(&mut self, media: &Media<'_>, units: &mut Vec<Unit>) {
+        let (ticks, payload) = (media.ticks, media.payload());
+        units.clear();
+        match (self.codec, ts::packets(payload)) {
+            (Codec::Mp2t | Codec::Bare, Some(packets)) => {
+                units.extend(packets.iter().map(|packet| self.ts.unit(packet)))
+            }
+            (Codec::Bare, None) => self.bare.get_or_insert_default().cut(payload, units),
+            _ => return units.push(self.whole(ticks, payload)),
+        }
+        let mut any = false;
+        units.iter_mut().for_each(|unit| any |= std::mem::take(&mut unit.random_access));
+        if let Some(first) = units.first_mut() {
+            first.random_access =
+                if self.codec == Codec::Bare { media.flags.marker() } else { any };
+        }
+    }
+
+    fn whole(&mut self, ticks: u32, payload: &[u8]) -> Unit {
+        let role = match self.codec {
+            Codec::H264 => nal::h264(payload),
+            Codec::H265 => nal::h265(payload),
+            Codec::Mp2t | Codec::Bare => nal::Role::default(),
+            Codec::Audio | Codec::Opaque => nal::Role { enters: true, filler: false },
+        };
+        Unit {
+            len: payload.len(),
+            hash: (!role.filler)
+                .then(|| xxh3_64(payload))
+                .filter(|&hash| !self.is_repeat(ticks, hash)),
+            random_access: role.enters && self.entered.replace(ticks) != Some(ticks),
+        }
+    }
+
+    fn is_repeat(&mut self, ticks: u32, hash: u64) -> bool {
+        const MAX_PAYLOADS: usize = 2048;
+        self.first_frame.take_if(|(first, _)| *first.get_or_insert(ticks) != ticks);
+        let Some((_, seen)) = &mut self.first_frame else { return false };
+        let repeat = seen.contains(&hash);
+        seen.extend((!repeat && seen.len() < MAX_PAYLOADS).then_some(hash));
+        repeat
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// For each payload: is it a random access point, and is it filler?
+    fn roles(codec: Codec, payloads: &[(u32, &[u8])]) -> Vec<(bool, bool)> {
+        let (mut cutter, mut units) = (Cutter::new(codec), Vec::new());
+        let role = |&(ticks, payload): &(u32, &[u8])| {
+            cutter.cut(&Media { flags: Default::default(), ticks, body: payload }, &mut units);
+            (units[0].random_access, units[0].hash.is_none())
+        };
+        payloads.iter().map(role).collect()
+    }
+
+    #[test]
+    fn h264_is_entered_at_the_parameter_sets_or_else_at_the_key_frame() {
+        let found = roles(
+            Codec::H264,
+            &[
+                (0, &[0x78, 0, 1, 0x67, 0, 1, 0x68]), // STAP-A: SPS, PPS
+                (0, &[0x7c, 0x85]),                   // FU-A: start of an IDR slice
+                (1, &[0x41, 1]),
+                (2, &[0x7c, 0x85]),
+                (3, &[0x7c, 0x45]), // the end of one
+                (4, &[0x06, 6, 1]), // recovery point
+            ],
+        );
+        let expected = [
+            (true, true),
+            (false, false),
+            (false, false),
+            (true, false),
+            (false, false),
+            (true, false),
+        ];
+        assert_eq!(found, expected);
+    }
+
+    #[test]
+    fn h265_is_entered_at_any_irap_picture() {
+        let found = roles(
+            Codec::H265,
+            &[
+                (0, &[32 << 1, 1]),
+                (1, &[1 << 1, 1]),
+                (2, &[49 << 1, 1, 0x80 | 21]),
+                (3, &[48 << 1, 1, 0, 2, 34 << 1, 1, 0, 2, 19 << 1, 1]),
+            ],
+        );
+        assert_eq!(found, [(true, true), (false, false), (true, false), (true, false)]);
+    }
+
+    #[test]
+    fn a_repeat_is_filler_in_the_first_frame_alone() {
+        let found = roles(Codec::Audio, &[(0, b"a"), (0, b"a"), (1, b"a"), (1, b"a")]);
+        assert_eq!(found, [(true, false), (false, true), (true, false), (false, false)]);
+    }
+
+    #[test]
+    fn a_fragmented_audio_frame_is_entered_at_its_first_piece() {
+        let found = roles(Codec::Audio, &[(0, b"a"), (0, b"b"), (1024, b"c")]);
+        assert_eq!(found, [(true, false), (false, false), (true, false)]);
+    }
+}

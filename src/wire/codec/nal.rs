@@ -1,0 +1,125 @@
+//! H.264 (RFC 6184) and H.265 (RFC 7798) payloads.
+
+use super::Codec;
+
+/// What a payload means to the cache.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Role {
+    /// Starts a key frame, or the parameter sets that lead into one.
+    pub enters: bool,
+    /// Holds parameter sets and nothing else.
+    pub filler: bool,
+}
+
+const FRAGMENT_START: u8 = 0x80;
+
+pub(super) fn h264(payload: &[u8]) -> Role {
+    const STAP_A: u8 = 24;
+    const FU_A: u8 = 28;
+    const RECOVERY_POINT: u8 = 6;
+    let single = |nal: &[u8]| match (nal.first().map(|header| header & 0x1f), nal.get(1)) {
+        (Some(5), _) | (Some(6), Some(&RECOVERY_POINT)) => Role { enters: true, filler: false },
+        (Some(kind @ (7 | 8)), _) => Role { enters: kind == 7, filler: true },
+        _ => Role::default(),
+    };
+    match *payload {
+        [header, ref rest @ ..] if header & 0x1f == STAP_A => aggregate(rest, single),
+        [header, fragment, ..] if header & 0x1f == FU_A => piece(fragment, single(&[fragment])),
+        _ => single(payload),
+    }
+}
+
+pub(super) fn h265(payload: &[u8]) -> Role {
+    const AGGREGATE: u8 = 48;
+    const FRAGMENT: u8 = 49;
+    let kind = |header: u8| (header >> 1) & 0x3f;
+    let single = |nal: &[u8]| match nal.first().copied().map(kind) {
+        Some(16..=21) => Role { enters: true, filler: false },
+        Some(kind @ 32..=34) => Role { enters: kind != 34, filler: true },
+        _ => Role::default(),
+    };
+    match *payload {
+        [header, _, ref rest @ ..] if kind(header) == AGGREGATE => aggregate(rest, single),
+        [header, _, fragment, ..] if kind(header) == FRAGMENT => {
+            piece(fragment, single(&[fragment << 1]))
+        }
+        _ => single(payload),
+    }
+}
+
+fn piece(fragment: u8, whole: Role) -> Role {
+    let enters = whole.enters && fragment & FRAGMENT_START != 0;
+    Role { enters, ..whole }
+}
+
+fn aggregate(rest: &[u8], single: impl Fn(&[u8]) -> Role) -> Role {
+    units(rest).map(single).fold(Role { enters: false, filler: true }, |all, role| Role {
+        enters: all.enters || role.enters,
+        filler: all.filler && role.filler,
+    })
+}
+
+/// Whether other pictures may depend on what a payload is part of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Reliance {
+    /// Those at its own temporal level may, or it is nothing that we know to be dispensable.
+    pub is_needed: bool,
+    /// `None` if it holds no slice.
+    pub level: Option<u8>,
+}
+
+impl Reliance {
+    const NEEDED: Self = Self { is_needed: true, level: None };
+
+    pub fn of(codec: Codec, payload: &[u8]) -> Self {
+        let (single, rest): (fn(&[u8]) -> Self, _) = match (codec, payload) {
+            (Codec::H264, [header, rest @ ..]) if header & 0x1f == 24 => (Self::h264, rest),
+            (Codec::H264, [header, kind, ..]) if header & 0x1f == 28 => {
+                return Self::h264(&[header & 0xe0 | kind & 0x1f]);
+            }
+            (Codec::H264, _) => return Self::h264(payload),
+            (Codec::H265, [header, _, rest @ ..]) if header >> 1 == 48 => (Self::h265, rest),
+            (Codec::H265, [header, level, kind, ..]) if header >> 1 == 49 => {
+                return Self::h265(&[(kind & 0x3f) << 1, *level]);
+            }
+            (Codec::H265, _) => return Self::h265(payload),
+            _ => return Self::NEEDED,
+        };
+        units(rest).map(single).fold(Self::default(), Self::and)
+    }
+
+    pub fn and(self, other: Self) -> Self {
+        Self { is_needed: self.is_needed || other.is_needed, level: self.level.max(other.level) }
+    }
+
+    /// H.264 §7.4.1: `nal_ref_idc` is zero in a picture that none refers to.
+    fn h264(unit: &[u8]) -> Self {
+        match unit.first().map(|header| (header >> 5, header & 0x1f)) {
+            Some((importance, 1..=5)) => Self { is_needed: importance != 0, level: Some(0) },
+            // Supplemental information, delimiters and padding.
+            Some((_, 6 | 9 | 12)) => Self::default(),
+            _ => Self::NEEDED,
+        }
+    }
+
+    /// H.265 §7.4.2.2: no picture at its own level refers to one of an even type up to 14.
+    fn h265(unit: &[u8]) -> Self {
+        match unit.first_chunk().map(|[header, level]| (header >> 1, level & 7)) {
+            Some((kind @ ..32, level)) => {
+                Self { is_needed: kind > 14 || kind % 2 == 1, level: Some(level) }
+            }
+            Some((35 | 38..=40, _)) => Self::default(),
+            _ => Self::NEEDED,
+        }
+    }
+}
+
+/// Those of an aggregation packet.
+fn units(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let [high, low, ref tail @ ..] = *rest else { return None };
+        let unit;
+        (unit, rest) = tail.split_at(tail.len().min(u16::from_be_bytes([high, low]).into()));
+        Some(unit)
+    })
+}

@@ -1,0 +1,146 @@
+//! The packets that NFQUEUE hands over, from the IP header on.
+
+use std::net::{IpAddr, SocketAddr};
+
+use pnet_packet::ip::{IpNextHeaderProtocol, IpNextHeaderProtocols};
+use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet};
+use pnet_packet::ipv6::Ipv6Packet;
+use pnet_packet::tcp::{TcpFlags, TcpPacket};
+use pnet_packet::udp::{self, UdpPacket};
+
+/// The two ends of a flow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub struct Flow {
+    pub from: SocketAddr,
+    pub to: SocketAddr,
+}
+
+impl Flow {
+    pub fn reversed(self) -> Self {
+        Self { from: self.to, to: self.from }
+    }
+}
+
+/// A whole UDP datagram with a right checksum.
+#[derive(Clone, Copy, Debug)]
+pub struct Datagram<'a> {
+    pub flow: Flow,
+    /// IPv6's flow label, or zero.
+    pub label: u32,
+    pub payload: &'a [u8],
+}
+
+impl<'a> Datagram<'a> {
+    /// A router does not check UDP checksums, but a cache must: a receiver would have dropped a
+    /// damaged datagram, and we would serve it with a fresh checksum for ever.
+    pub fn parse(packet: &'a [u8]) -> Option<Self> {
+        let ((from, to), segment) = open(packet, IpNextHeaderProtocols::Udp)?;
+        let segment = segment.get(..UdpPacket::new(segment)?.get_length().into())?;
+        let udp = UdpPacket::new(segment)?;
+        let sum = match (from, to) {
+            (IpAddr::V4(from), IpAddr::V4(to)) => udp::ipv4_checksum(&udp, &from, &to),
+            (IpAddr::V6(from), IpAddr::V6(to)) => udp::ipv6_checksum(&udp, &from, &to),
+            _ => return None,
+        };
+        // RFC 768: zero means "no checksum", so a sum of zero travels as all ones.
+        let intact = [0, if sum == 0 { 0xffff } else { sum }].contains(&udp.get_checksum());
+        intact.then(|| Self {
+            flow: Flow {
+                from: (from, udp.get_source()).into(),
+                to: (to, udp.get_destination()).into(),
+            },
+            label: Ipv6Packet::new(packet)
+                .filter(|_| from.is_ipv6())
+                .map_or(0, |ip| ip.get_flow_label()),
+            payload: &segment[UdpPacket::minimum_packet_size()..],
+        })
+    }
+}
+
+/// The flow that `packet` opens, if it is a TCP SYN.
+pub fn syn(packet: &[u8]) -> Option<Flow> {
+    let ((from, to), segment) = open(packet, IpNextHeaderProtocols::Tcp)?;
+    let tcp = TcpPacket::new(segment)?;
+    let opens = tcp.get_flags() & (TcpFlags::SYN | TcpFlags::ACK | TcpFlags::RST) == TcpFlags::SYN;
+    opens.then(|| Flow {
+        from: (from, tcp.get_source()).into(),
+        to: (to, tcp.get_destination()).into(),
+    })
+}
+
+/// If `packet` is ICMP's "destination unreachable" for a UDP datagram: who says so, and where that
+/// datagram was going.
+pub fn unreachable(packet: &[u8]) -> Option<(IpAddr, SocketAddr)> {
+    const ICMP_HEADER_LEN: usize = 8;
+    let v4 = open(packet, IpNextHeaderProtocols::Icmp).filter(|(_, icmp)| icmp.first() == Some(&3));
+    let v6 =
+        || open(packet, IpNextHeaderProtocols::Icmpv6).filter(|(_, icmp)| icmp.first() == Some(&1));
+    let ((sender, _), icmp) = v4.or_else(v6)?;
+    let quoted = icmp.get(ICMP_HEADER_LEN..)?;
+    let (to, protocol, header_len) = if sender.is_ipv4() {
+        // Code 4 only asks for smaller packets.
+        let ip =
+            Ipv4Packet::new(quoted).filter(|ip| icmp[1] != 4 && ip.get_fragment_offset() == 0)?;
+        (
+            IpAddr::from(ip.get_destination()),
+            ip.get_next_level_protocol(),
+            usize::from(ip.get_header_length()) * 4,
+        )
+    } else {
+        let ip = Ipv6Packet::new(quoted)?;
+        (ip.get_destination().into(), ip.get_next_header(), Ipv6Packet::minimum_packet_size())
+    };
+    let udp = UdpPacket::new(quoted.get(header_len..)?)
+        .filter(|_| protocol == IpNextHeaderProtocols::Udp)?;
+    Some((sender, SocketAddr::new(to, udp.get_destination())))
+}
+
+/// The addresses and the payload. Connection tracking has already put fragments together.
+fn open(packet: &[u8], protocol: IpNextHeaderProtocol) -> Option<((IpAddr, IpAddr), &[u8])> {
+    match packet.first()? >> 4 {
+        4 => {
+            let ip =
+                Ipv4Packet::new(packet).filter(|ip| ip.get_next_level_protocol() == protocol)?;
+            let whole =
+                ip.get_fragment_offset() == 0 && ip.get_flags() & Ipv4Flags::MoreFragments == 0;
+            let payload = packet
+                .get(usize::from(ip.get_header_length()) * 4..ip.get_total_length().into())?;
+            whole.then_some(((ip.get_source().into(), ip.get_destination().into()), payload))
+        }
+        6 => {
+            let ip = Ipv6Packet::new(packet).filter(|ip| ip.get_next_header() == protocol)?;
+            let payload = packet[Ipv6Packet::minimum_packet_size()..]
+                .get(..ip.get_payload_length().into())?;
+            Some(((ip.get_source().into(), ip.get_destination().into()), payload))
+        }
+        _ => None,
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// "hey" from 192.0.2.1:5000 to 192.0.2.2:6000.
+    const DATAGRAM: [u8; 31] = [
+        0x45, 0, 0, 31, 0, 0, 0x40, 0, 64, 17, 0, 0, 192, 0, 2, 1, 192, 0, 2, 2, // IP
+        0x13, 0x88, 0x17, 0x70, 0, 11, 0x6f, 0x76, b'h', b'e', b'y',
+    ];
+
+    #[test]
+    fn reads_a_datagram() {
+        let datagram = Datagram::parse(&DATAGRAM).unwrap();
+        assert_eq!(datagram.flow.from.to_string(), "192.0.2.1:5000");
+        assert_eq!(datagram.flow.to.to_string(), "192.0.2.2:6000");
+        assert_eq!(datagram.payload, b"hey");
+        assert_eq!(syn(&DATAGRAM), None);
+    }
+
+    #[test]
+    fn refuses_a_damaged_or_short_datagram() {
+        let mut damaged = DATAGRAM;
+        damaged[30] ^= 1;
+        assert!(Datagram::parse(&damaged).is_none());
+        assert!(Datagram::parse(&DATAGRAM[..30]).is_none());
+    }
+}

@@ -1,0 +1,15 @@
+//! Bytes to values. Nothing here does I/O or reads a clock, and no input makes it panic.
+
+pub mod codec;
+pub mod dsmcc;
+pub mod ip;
+pub mod mp4;
+pub mod mpeg;
+pub mod payload;
+pub mod rtcp;
+pub mod rtp;
+pub mod rtsp;
+pub mod sdp;
+mod time;
+
+pub use time::{ClockRate, Micros};

@@ -1,0 +1,126 @@
+//! The RTCP that a sender writes (RFC 3550 §6): sender reports and BYE.
+
+use rtcp_types::prelude::*;
+use rtcp_types::{Bye, Compound, Packet, Sdes, SdesChunk, SdesItem};
+
+use super::Micros;
+
+/// Wall-clock time in 32.32 fixed point since 1900.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Ntp(pub u64);
+
+impl Ntp {
+    const UNIX_EPOCH: Self = Self(2_208_988_800 << 32);
+
+    pub fn from_unix(since_epoch: Micros) -> Self {
+        Self::UNIX_EPOCH.plus(since_epoch)
+    }
+
+    pub fn plus(self, span: Micros) -> Self {
+        let fixed = (i128::from(span.0) << 32) / 1_000_000;
+        Self(self.0.wrapping_add(fixed as u64))
+    }
+}
+
+/// Ties a media clock to the wall clock, which is how a player keeps sound and picture in step.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct SenderReport {
+    pub ssrc: u32,
+    pub ntp: Ntp,
+    pub ticks: u32,
+    pub packets: u32,
+    pub octets: u32,
+}
+
+impl SenderReport {
+    /// A compound packet: the report, the CNAME that §6.1 requires, and a BYE if asked for.
+    pub fn encode(&self, cname: &str, bye: bool) -> Vec<u8> {
+        let report = rtcp_types::SenderReport::builder(self.ssrc)
+            .ntp_timestamp(self.ntp.0)
+            .rtp_timestamp(self.ticks)
+            .packet_count(self.packets)
+            .octet_count(self.octets);
+        let name = SdesItem::builder(SdesItem::CNAME, &cname[..cname.floor_char_boundary(255)]);
+        let names = Sdes::builder().add_chunk(SdesChunk::builder(self.ssrc).add_item(name));
+        let mut compound = Compound::builder().add_packet(report).add_packet(names);
+        if bye {
+            compound = compound.add_packet(Bye::builder().add_source(self.ssrc));
+        }
+        let mut bytes = vec![0; 512];
+        let len = compound.write_into(&mut bytes);
+        bytes.truncate(len.expect("a report, 255 bytes of name and a BYE fit"));
+        bytes
+    }
+}
+
+/// What a compound packet from a sender says.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Notice {
+    pub report: Option<SenderReport>,
+    pub cname: Option<String>,
+    pub bye: bool,
+}
+
+impl Notice {
+    /// Reads as far as the packet makes sense, so that a stray trailing byte does not hide a BYE.
+    pub fn parse(mut bytes: &[u8]) -> Self {
+        let mut notice = Self::default();
+        while let [_, _, high, low, ..] = *bytes {
+            let len = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
+            let Some((one, rest)) = bytes.split_at_checked(len) else {
+                break;
+            };
+            notice.take(one);
+            bytes = rest;
+        }
+        notice
+    }
+
+    fn take(&mut self, bytes: &[u8]) {
+        match bytes {
+            // The first item of the first chunk is where every sender puts its CNAME.
+            [_, 202, _, _, _, _, _, _, SdesItem::CNAME, len, text @ ..] => {
+                let name = text.get(..usize::from(*len));
+                self.cname = name.map(|name| String::from_utf8_lossy(name).into_owned());
+            }
+            [_, 200 | 203, ..] => match Packet::parse(bytes) {
+                Ok(Packet::Sr(report)) => {
+                    self.report = Some(SenderReport {
+                        ssrc: report.ssrc(),
+                        ntp: Ntp(report.ntp_timestamp()),
+                        ticks: report.rtp_timestamp(),
+                        packets: report.packet_count(),
+                        octets: report.octet_count(),
+                    });
+                }
+                Ok(Packet::Bye(_)) => self.bye = true,
+                _ => {}
+            },
+            _ => {}
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_goodbye_reads_back_despite_a_stray_byte() {
+        let report = SenderReport {
+            ssrc: 7,
+            ntp: Ntp::from_unix(Micros::millis(1_500)),
+            ticks: 9,
+            packets: 10,
+            octets: 11,
+        };
+        assert_eq!(report.ntp.0, (2_208_988_801 << 32) + (1 << 31));
+        let mut bytes = report.encode("origin", true);
+        bytes.push(0);
+        let notice = Notice::parse(&bytes);
+        assert_eq!(notice.report, Some(report));
+        assert_eq!(notice.cname.as_deref(), Some("origin"));
+        assert!(notice.bye);
+        assert!(!Notice::parse(&report.encode(&"é".repeat(300), false)).bye);
+    }
+}

@@ -1,0 +1,161 @@
+//! The little that a cache needs from a session description (RFC 8866). The viewer always gets
+//! the origin's own bytes, so nothing here writes SDP, and a line we cannot read is skipped.
+
+use xxhash_rust::xxh3::Xxh3Default;
+
+use super::codec::Codec;
+use super::rtsp::Range;
+use super::{ClockRate, Micros};
+
+/// Attributes that differ between two sessions of the same content.
+const PER_SESSION: [&str; 8] =
+    ["control", "ssrc", "ssrc-group", "ts-refclk", "mediaclk", "source-filter", "rtcp", "tool"];
+
+/// A title, as its origin describes it.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sdp {
+    pub control: Option<String>,
+    /// What the origin calls the start. It is not zero where an edit list delays the first frame.
+    pub start: Option<Micros>,
+    /// `None` for a live stream, and for a recording whose origin does not know.
+    pub duration: Option<Micros>,
+    pub tracks: Vec<Track>,
+    pub encrypted: bool,
+    /// Changes when the content does, as far as SDP can tell.
+    pub fingerprint: u64,
+}
+
+/// One `m=` section.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Track {
+    pub control: Option<String>,
+    pub codec: Codec,
+    pub clock: Option<ClockRate>,
+    format: String,
+}
+
+impl Sdp {
+    pub fn parse(bytes: &[u8]) -> Self {
+        let mut sdp = Self::default();
+        let mut fingerprint = Xxh3Default::new();
+        for line in String::from_utf8_lossy(bytes).lines() {
+            let lasting = match line.trim().split_once('=') {
+                Some(("m", media)) => {
+                    let mut words: Vec<_> = media.split_ascii_whitespace().collect();
+                    sdp.tracks.push(Track::new(&words));
+                    if let Some(port) = words.get_mut(1) {
+                        *port = "";
+                    }
+                    words.join(" ")
+                }
+                Some(("a", attribute)) => {
+                    let (name, value) = attribute.split_once(':').unwrap_or((attribute, ""));
+                    sdp.take(name, value.trim());
+                    if PER_SESSION.contains(&name) {
+                        continue;
+                    }
+                    attribute.into()
+                }
+                // Session ids, addresses, the time of day and bit rates measured on the fly.
+                Some(("o" | "c" | "t" | "b", _)) | None => continue,
+                Some(_) => line.trim().into(),
+            };
+            fingerprint.update(lasting.as_bytes());
+            fingerprint.update(b"\n");
+        }
+        sdp.fingerprint = fingerprint.digest();
+        sdp
+    }
+
+    fn take(&mut self, name: &str, value: &str) {
+        match (name, self.tracks.last_mut()) {
+            ("control", Some(track)) => track.control = Some(value.into()),
+            ("control", None) => self.control = Some(value.into()),
+            ("rtpmap", Some(track)) => track.map(value),
+            ("range", _) => {
+                // Whatever the start: GStreamer describes a 14 s file as `npt=now-14`.
+                let Some(Range { start, end }) = Range::parse(value) else { return };
+                self.start = self.start.into_iter().chain(start).min();
+                self.duration = self.duration.max(end.filter(|&end| end > Micros::ZERO));
+            }
+            ("crypto" | "key-mgmt", _) => self.encrypted = true,
+            _ => {}
+        }
+    }
+}
+
+impl Track {
+    fn new(words: &[&str]) -> Self {
+        let format = words.get(3).copied().unwrap_or_default();
+        // The static payload types of RFC 3551 §6 need no rtpmap.
+        let hertz = match format.parse() {
+            Ok(0 | 3..=5 | 7..=9 | 12 | 13 | 15 | 18) => 8_000,
+            Ok(6) => 16_000,
+            Ok(10 | 11) => 44_100,
+            Ok(16) => 11_025,
+            Ok(17) => 22_050,
+            Ok(14 | 25 | 26 | 28 | 31..=34u8) => 90_000,
+            _ => 0,
+        };
+        Self {
+            control: None,
+            codec: match (words.first(), format) {
+                (_, "33") => Codec::Mp2t,
+                (Some(&"audio"), _) => Codec::Audio,
+                _ => Codec::Opaque,
+            },
+            clock: ClockRate::new(hertz),
+            format: format.into(),
+        }
+    }
+
+    fn map(&mut self, rtpmap: &str) {
+        let Some((_, encoding)) =
+            rtpmap.split_once(' ').filter(|(format, _)| *format == self.format)
+        else {
+            return;
+        };
+        let mut parts = encoding.trim().split('/');
+        match parts.next().unwrap_or_default().to_ascii_uppercase().as_str() {
+            "H264" => self.codec = Codec::H264,
+            "H265" => self.codec = Codec::H265,
+            "MP2T" => self.codec = Codec::Mp2t,
+            _ => {}
+        }
+        let hertz = parts.next().and_then(|hertz| hertz.trim().parse().ok());
+        self.clock = hertz.and_then(ClockRate::new).or(self.clock);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CLIP: &str = "v=0\no=- 1 1 IN IP4 192.0.2.1\na=\na=range: npt=0-14.5\n\
+        m=video 0 RTP/AVP 96\na=rtpmap:96 h264/90000\na=control:s1/t0\nm=audio 0 RTP/AVP 8\n";
+
+    #[test]
+    fn reads_tracks_and_duration() {
+        let sdp = Sdp::parse(CLIP.as_bytes());
+        assert_eq!(sdp.duration, Some(Micros::millis(14_500)));
+        let tracks: Vec<_> = sdp.tracks.iter().map(|track| (track.codec, track.clock)).collect();
+        assert_eq!(
+            tracks,
+            [(Codec::H264, Some(ClockRate::MPEG)), (Codec::Audio, ClockRate::new(8_000))]
+        );
+        assert_eq!(Sdp::parse(b"a=range:npt=0.000-").duration, None);
+    }
+
+    #[test]
+    fn the_fingerprint_follows_the_content_and_not_the_session() {
+        let of = |from, to| Sdp::parse(CLIP.replace(from, to).as_bytes()).fingerprint;
+        let original = of("v=0", "v=0");
+        for (from, to) in
+            [("- 1 1", "- 2 2"), ("s1/", "s2/"), ("video 0", "video 5004"), ("\n", "\r\n")]
+        {
+            assert_eq!(of(from, to), original, "{to}");
+        }
+        assert_ne!(of("14.5", "15"), original);
+        assert_ne!(of("h264", "h265"), original);
+    }
+}
