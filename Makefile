@@ -1,0 +1,109 @@
+# Debian's Python, because it is the one that has GStreamer's bindings.
+PYTHON := env PYTHONPATH=tests PYTHONDONTWRITEBYTECODE=1 /usr/bin/python3
+LINTERS := target/lint/bin
+
+# The end-to-end tests mostly wait for video to play, so many more run at once than there are cores.
+JOBS ?= 20
+
+IMAGE := target/dist/millpond-x86_64.img.xz
+SHIPPED := scripts/as-root $(PYTHON) -m pytest $(if $(K),-k '$(K)') tests/e2e/shipped
+
+QEMU_LIBRARIES := libaio1 libbpf1 libcapstone4 libfdt1 libfuse3-3 libibverbs1 libjpeg62-turbo \
+	libnuma1 libpixman-1-0 libpmem1 libpng16-16 librdmacm1 libsasl2-2 libslirp0 liburing2 libvdeplug2
+
+export CLIP
+
+.PHONY: build demo test e2e lint bench study fuzz soak packages
+.PHONY: deb deb-test image image-test static static-test
+
+build: packages
+	cargo build --release --bins --example dsmcc_client --example dsmcc_server
+
+# make demo [CLIP=my.mp4]
+demo: build
+	@$(PYTHON) -m lab.clips mpeg2.vob $(if $(CLIP),,bframes.mp4)
+	@scripts/as-root $(PYTHON) -m lab.demo $${CLIP:+"$$CLIP"}
+
+test: packages
+	cargo test
+	$(MAKE) --no-print-directory e2e
+
+# make e2e [K=part_of_a_test_name]
+# With the build that `cargo test` makes, which checks for overflow too.
+e2e: packages
+	cargo build --bins --example dsmcc_client --example dsmcc_server
+	$(PYTHON) -m lab.clips
+	scripts/as-root env MILLPOND=target/debug/millpond $(PYTHON) -m pytest -n $(JOBS) --dist loadgroup $(if $(K),-k '$(K)')
+
+lint: packages
+	scripts/install-linters
+	cargo fmt --check
+	cargo clippy --all-targets -- -D warnings
+	scripts/check-shell
+	$(LINTERS)/ruff check
+	$(LINTERS)/ruff format --check
+	$(LINTERS)/mypy
+	cd src/admin/page && ../../../$(LINTERS)/biome check .
+
+# make bench [ONLY="udp tcp"] [URL=rtsp://127.0.0.1:8554/title PID=1234]
+bench: build
+	@scripts/install-missing iperf3
+	cargo build --release --example load
+	scripts/as-root env URL='$(URL)' PID='$(PID)' $(PYTHON) -m lab.bench $(ONLY)
+	$(if $(ONLY),,cargo bench --bench engine)
+
+# What docs/policies.md reports.
+study: build
+	[ -x target/referee/bin/pip ] || /usr/bin/python3 -m venv target/referee
+	target/referee/bin/pip install --quiet --disable-pip-version-check libcachesim==0.3.5
+	scripts/as-root $(PYTHON) -m lab.bench $(or $(ONLY),policies referee layers likeness)
+	$(if $(ONLY),,cargo test --test sim policies::the_ -- --show-output)
+
+# make fuzz [SECONDS=600], for each target
+fuzz: packages
+	fuzz/run $(or $(SECONDS),120)
+
+# make soak [MINUTES=60]
+soak: build
+	scripts/as-root $(PYTHON) -m lab.soak $(or $(MINUTES),20)
+
+packages:
+	@scripts/install-packages
+
+# What is shipped goes to target/dist. These targets are too slow for .ci/run.
+
+deb:
+	@scripts/install-missing binutils dpkg-dev gcc libc6-dev
+	cargo build --release
+	appliance/deb/build
+
+deb-test: deb packages
+	@scripts/install-missing git man-db mmdebstrap
+	$(SHIPPED)/test_install.py
+
+# make image [MIRROR=http://my.mirror/debian]
+image: deb target/image/base.tar
+	@scripts/install-missing dosfstools gdisk libdevmapper1.02.1 mtools squashfs-tools xz-utils
+	scripts/unpack-tools boot
+	scripts/as-root appliance/image/build target/image/base.tar target/dist/millpond_*.deb $(IMAGE)
+
+# Remove it to take in Debian's updates.
+target/image/base.tar: $(addprefix appliance/image/,build-base dpkg.cfg initrd-modules)
+	@scripts/install-missing mmdebstrap
+	@mkdir -p $(@D)
+	scripts/as-root appliance/image/build-base $@ $(MIRROR)
+
+image-test: image packages
+	@scripts/install-missing dnsmasq-base $(QEMU_LIBRARIES)
+	scripts/unpack-tools qemu
+	$(SHIPPED)/test_image.py --verbose --capture=tee-sys
+
+static:
+	scripts/cross-cargo x86_64 build
+	scripts/cross-cargo aarch64 build
+	scripts/cross-cargo armv7 build
+
+static-test: static packages
+	scripts/cross-cargo aarch64 test --lib
+	scripts/cross-cargo armv7 test --lib
+	$(SHIPPED)/test_static.py

@@ -1,0 +1,76 @@
+"""The origin authorises every viewer, whatever the cache holds."""
+
+import pytest
+
+from checks import HIT_COST, assert_plays, assert_same_frames
+from lab import LabError
+from lab.clips import clip
+from lab.ffmpeg import view
+from lab.origins import start_gstreamer, url
+from lab.probe import Probe, watch
+from lab.scripted import titles
+from lab.scripted.behaviour import Behaviour
+from lab.scripted.origin import ScriptedOrigin
+
+RIGHT, WRONG = "ada:sesame", "ada:guess"
+schemes = pytest.mark.parametrize("scheme", ["basic", "digest"])
+
+
+def hit_cost(title, scheme):
+    """Digest credentials fit only the request they came with, so the box cannot send PAUSE."""
+    return title.size * (2 / title.duration if scheme == "digest" else HIT_COST)
+
+
+@schemes
+@pytest.mark.parametrize("guarded", ["play", "everything"])
+def test_the_right_password_gets_the_whole_title_and_then_a_hit(lab, box, scheme, guarded):
+    title = titles.h264_and_aac(seconds=9)
+    habits = Behaviour(
+        credentials=RIGHT, uses_digest=scheme == "digest", guards_everything=guarded == "everything"
+    )
+    ScriptedOrigin(lab, title, habits)
+    box.start()
+
+    watch(lab, url(), "udp", seconds=7, credentials=RIGHT)
+    assert_plays(watch(lab, url(), "udp", credentials=RIGHT), title)
+    hit = watch(lab, url(), "udp", credentials=RIGHT)
+
+    assert_plays(hit, title)
+    assert box.results(3)[-1] == "hit"
+    assert hit.wan_bytes < hit_cost(title, scheme)
+
+
+@schemes
+def test_a_wrong_password_gets_nothing_while_another_viewer_plays(lab, box, origin, scheme):
+    origin.behaviour = Behaviour(credentials=RIGHT, uses_digest=scheme == "digest")
+    box.start()
+
+    with Probe(lab, url(), "udp", credentials=RIGHT) as admitted:
+        admitted.play()
+        admitted.receive(3)
+        for transport, start in ("udp", 0), ("tcp", 2), ("tcp", None):
+            with Probe(lab, url(), transport, credentials=WRONG) as probe:
+                refused = probe.play(start)
+                probe.receive(0.7)
+            assert refused.reply.status == 401
+            assert [track.rtp + track.rtcp for track in refused.tracks] == [[], []]
+
+
+@schemes
+def test_ffmpeg_and_gstreamers_own_checks(lab, box, scheme):
+    title = clip("real")
+    start_gstreamer(lab, {"clip": title}, f"--{scheme}", RIGHT)
+    box.start()
+
+    def play_as(credentials):
+        return view(lab, url().replace("//", f"//{credentials}@"), "tcp")
+
+    miss = play_as(RIGHT)
+    with pytest.raises(LabError, match="401"):
+        play_as(WRONG)
+    hit = play_as(RIGHT)
+
+    assert_same_frames(hit, miss, "tcp")
+    assert box.results(2) == ["miss", "hit"]
+    assert hit.wan_bytes < hit_cost(title, scheme)
+    assert "sesame" not in box.log

@@ -1,0 +1,61 @@
+"""The disk tier."""
+
+from checks import HIT_COST, assert_plays, assert_same_frames
+from lab.clips import clip
+from lab.ffmpeg import view
+from lab.origins import start_gstreamer, url
+from lab.probe import watch
+
+MIB = 1 << 20
+
+
+def test_a_title_ten_times_the_ram_is_a_hit_from_disk_and_again_after_a_restart(lab, box):
+    title = clip("over-10-mib.mp4")
+    assert title.size > 10 * MIB
+    start_gstreamer(lab, {"clip": title})
+    direct = view(lab, url(), "tcp")
+    box.configure(ram="1MiB")
+    box.start()
+    view(lab, url(), "tcp")
+
+    hit = view(lab, url(), "udp")
+    assert_same_frames(hit, direct, "udp")
+    assert box.results(2) == ["miss", "hit"]
+    assert box.metric("cache_bytes", tier="ram") <= MIB
+    assert box.metric("cache_bytes", tier="disk") > title.size - 2 * MIB
+
+    assert box.terminate() == 0
+    box.start()
+    hit_after_restart = view(lab, url(), "tcp")
+    assert_same_frames(hit_after_restart, direct, "tcp")
+    assert box.results(3)[-1] == "hit"
+    assert max(hit.wan_bytes, hit_after_restart.wan_bytes) < HIT_COST * title.size
+
+
+def test_a_clean_stop_saves_what_was_only_in_ram(lab, box, origin):
+    box.start()
+    watch(lab, url(), "udp")
+    box.plays(1)
+    assert box.terminate() == 0
+    box.start()
+
+    assert_plays(watch(lab, url(), "udp"), origin.title)
+    assert box.results(2) == ["miss", "hit"]
+
+
+def test_damaged_files_are_never_served(lab, box, origin):
+    box.start()
+    watch(lab, url(), "udp")
+    box.plays(1)
+    assert box.terminate() == 0
+    files = [path for path in box.cache.rglob("*") if path.is_file()]
+    largest = max(files, key=lambda path: path.stat().st_size)
+    contents = bytearray(largest.read_bytes())
+    contents[len(contents) // 2] ^= 0xFF
+    largest.write_bytes(contents)
+    box.start()
+
+    recording = watch(lab, url(), "udp")
+
+    assert_plays(recording, origin.title)
+    assert box.results(2)[-1] != "hit"

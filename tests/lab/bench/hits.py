@@ -1,0 +1,164 @@
+"""Hits, beside GStreamer's server and a bare loop that send the same packets from the box."""
+
+import os
+import subprocess
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from lab import LabError, clips
+from lab.admin import reload
+from lab.bench import load, print_table
+from lab.bench.load import Report
+from lab.box import Box
+from lab.network import BOX_LAN, RTSP_PORT, Lab
+from lab.origins import start_gstreamer, url
+
+HEADING = (
+    *("Server", "Gbit a CPU-second", "Cores", "Viewers held"),
+    *("99% on time within, ms", "Start-up, ms", "Peak MiB"),
+)
+VIEWERS = 100
+
+
+def udp() -> None:
+    rows = _compare("8-mbit.mp4")
+    if other := os.environ.get("URL"):
+        rows["Other"] = _other_server(other, int(os.environ.get("PID") or 0))
+    _print("UDP, 100 viewers at 8 Mbit/s", rows)
+
+
+def transport_stream() -> None:
+    _print("TS in RTP, 100 viewers at 8 Mbit/s", _compare("8-mbit.ts"))
+
+
+def tcp() -> None:
+    _print("Interleaved TCP, 100 viewers at 8 Mbit/s", _compare("8-mbit.mp4", tcp=True))
+
+
+def disk() -> None:
+    title, rows = load.recording("8-mbit.mp4"), {}
+    with _filled(title, titles=VIEWERS, ram="320MiB", disk="4GiB") as (lab, box):
+        for label, ram in ("millpond, 320 MiB", "320MiB"), ("millpond, 64 MiB", "64MiB"):
+            box.terminate()
+            _forget_pages(box.cache)
+            box.configure(ram=ram, disk="4GiB")
+            box.start()
+            report = load.view(lab.viewer, url("{}"), title, box.pid, viewers=VIEWERS)
+            share = 1 - box.metric("origin_bytes_total") / box.metric("viewer_bytes_total")
+            rows[f"{label} ({share:.0%} from the cache)"] = report
+    rows["GStreamer"] = _gstreamer("8-mbit.mp4")
+    _print("UDP, 100 titles at 8 Mbit/s from disk", rows)
+
+
+def crowd() -> None:
+    for name, kind in ("1-mbit-mute.mp4", "pictures alone"), ("1-mbit.mp4", "pictures and sound"):
+        title, rows = load.recording(name), {}
+        with _filled(title) as (lab, box):
+            for viewers in 200, 1000, 2000:
+                rows[f"millpond, {viewers}"] = _hits(lab, box, title, viewers=viewers, ramp=10)
+        rows["Bare loop, 2000"] = _bare_loop(title, viewers=2000, ramp=10)
+        _print(f"UDP, many viewers at 1 Mbit/s: {kind}", rows)
+
+
+def bursts() -> None:
+    title, rows = load.recording("8-mbit.mp4"), {}
+    with _filled(title) as (lab, box):
+        for burst in "64KiB", "16KiB", "8KiB":
+            box.configure(extra=f'[send]\nburst = "{burst}"')
+            reload(box)
+            rows[f"millpond, {burst}"] = _hits(lab, box, title)
+    _print("Bursts: UDP, 100 viewers at 8 Mbit/s", rows)
+
+
+def _compare(name: str, tcp: bool = False) -> dict[str, Report]:
+    title = load.recording(name)
+    with _filled(title) as (lab, box):
+        own = _hits(lab, box, title, tcp=tcp)
+    return {
+        "millpond": own,
+        "GStreamer": _gstreamer(name, tcp),
+        "Bare loop": _bare_loop(title, tcp=tcp),
+    }
+
+
+@contextmanager
+def _filled(
+    title: Path, titles: int = 1, ram: str = "64MiB", disk: str = "1GiB"
+) -> Iterator[tuple[Lab, Box]]:
+    with Lab() as lab:
+        load.start_origin(lab, title)
+        box = Box(lab)
+        box.configure(ram=ram, disk=disk)
+        box.start()
+        whole = load.SECONDS
+        load.view(
+            lab.viewer, url("{}"), title, box.pid, viewers=titles, tcp=True, ramp=1, seconds=whole
+        )
+        box.plays(titles)
+        yield lab, box
+
+
+def _hits(
+    lab: Lab, box: Box, title: Path, viewers: int = VIEWERS, tcp: bool = False, ramp: float = 4
+) -> Report:
+    before = len(box.plays(0))
+    report = load.view(lab.viewer, url("0"), title, box.pid, viewers=viewers, tcp=tcp, ramp=ramp)
+    if others := [result for result in box.results(before + viewers)[before:] if result != "hit"]:
+        raise LabError(f"{len(others)} of the plays were no hits, but {others[0]}")
+    return report
+
+
+def _gstreamer(name: str, tcp: bool = False) -> Report:
+    title = load.recording(name)
+    with Lab() as lab:
+        lab.origin = lab.box
+        lab.box.sh("ip address add 198.51.100.2/32 dev lo")
+        server = start_gstreamer(lab, {"clip": clips.clip(name)})
+        return load.view(lab.viewer, url(), title, server.pid, viewers=VIEWERS, tcp=tcp)
+
+
+def _bare_loop(title: Path, viewers: int = VIEWERS, tcp: bool = False, ramp: float = 4) -> Report:
+    with Lab() as lab:
+        server = load.start(lab.box, "serve", f"{BOX_LAN}:{RTSP_PORT}", title)
+        address = url(host=BOX_LAN)
+        return load.view(
+            lab.viewer, address, title, server.pid, viewers=viewers, tcp=tcp, ramp=ramp
+        )
+
+
+def _other_server(address: str, pid: int) -> Report:
+    if not pid:
+        raise LabError("URL needs PID: the id of that server's process")
+    with tempfile.NamedTemporaryFile() as title:
+        command = [str(load.PROGRAM), "record", address, title.name, str(load.SECONDS)]
+        if subprocess.run(command, check=False).returncode:
+            raise LabError(f"cannot play {address}")
+        return load.view(None, address, Path(title.name), pid, viewers=VIEWERS)
+
+
+def _forget_pages(folder: Path) -> None:
+    """So that they really come from the disk."""
+    for path in folder.rglob("*.seg"):
+        with path.open("rb") as file:
+            os.fsync(file)
+            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
+
+
+def _print(title: str, reports: dict[str, Report]) -> None:
+    def shown(number: float | None) -> str:
+        return "" if number is None else f"{number:.1f}"
+
+    def row(name: str, report: Report) -> list[str]:
+        counts = report.lost, report.overtaken, report.wrong
+        faults = " ({} missing, {} came later, {} wrong)".format(*counts) * any(counts)
+        cost = f"{report.efficiency:.2f}", f"{report.cpu_seconds / report.seconds:.2f}"
+        # Viewers that get no processor miss their time for measuring.
+        return [
+            *(name, *(cost if report.seconds > 1 else ("overloaded", ""))),
+            f"{report.held} of {report.viewers}{faults}",
+            *(shown(report.late_ms), shown(report.start_up_ms), f"{report.peak_mib:.0f}"),
+        ]
+
+    print_table(title, HEADING, [row(*each) for each in reports.items()])

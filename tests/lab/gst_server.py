@@ -1,0 +1,56 @@
+"""GStreamer's RTSP server as a program."""
+
+import argparse
+from typing import Any
+
+import gi
+
+gi.require_version("Gst", "1.0")
+gi.require_version("GstRtsp", "1.0")
+gi.require_version("GstRtspServer", "1.0")
+from gi.repository import GLib, Gst, GstRtsp, GstRtspServer  # noqa: E402
+
+ROLE = "viewer"
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--basic", metavar="USER:PASSWORD")
+    parser.add_argument("--digest", metavar="USER:PASSWORD")
+    parser.add_argument("--shared", action="store_true", help="one pipeline for all viewers")
+    parser.add_argument("--srtp", action="store_true")
+    parser.add_argument("port")
+    parser.add_argument("mounts", nargs="+", metavar="MOUNT PIPELINE")
+    options = parser.parse_args()
+
+    Gst.init(None)
+    server = GstRtspServer.RTSPServer(service=options.port)
+    if options.basic or options.digest:
+        server.set_auth(_auth(options.basic, options.digest))
+    for mount, pipeline in zip(options.mounts[::2], options.mounts[1::2], strict=True):
+        factory = GstRtspServer.RTSPMediaFactory(shared=options.shared)
+        factory.set_launch(f"( {pipeline} )")
+        if options.srtp:
+            factory.set_profiles(GstRtsp.RTSPProfile.SAVP)
+        permissions = GstRtspServer.RTSPPermissions()
+        for permission in "access", "construct":
+            permissions.add_permission_for_role(ROLE, f"media.factory.{permission}", True)
+        factory.set_permissions(permissions)
+        server.get_mount_points().add_factory(mount, factory)
+    server.attach(None)
+    GLib.MainLoop().run()
+
+
+def _auth(basic: str | None, digest: str | None) -> Any:
+    auth, token = GstRtspServer.RTSPAuth(), GstRtspServer.RTSPToken()
+    token.set_string("media.factory.role", ROLE)
+    if basic:
+        auth.add_basic(GstRtspServer.RTSPAuth.make_basic(*basic.split(":")), token)
+    if digest:
+        auth.set_supported_methods(GstRtsp.RTSPAuthMethod.DIGEST)
+        auth.add_digest(*digest.split(":"), token)
+    return auth
+
+
+if __name__ == "__main__":
+    main()

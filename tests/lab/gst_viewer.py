@@ -1,0 +1,89 @@
+"""GStreamer's rtspsrc as a program that prints a checksum of every frame, as `framemd5` does."""
+
+import argparse
+import hashlib
+import os
+import sys
+import threading
+from typing import Any
+
+import gi
+
+gi.require_version("Gst", "1.0")
+from gi.repository import Gst  # noqa: E402
+
+# On a busy machine rtspsrc often misses the end of a title, with or without a box.
+SILENCE_MEANS_END = 4
+
+
+def main() -> str | None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seek", type=float, help="go there once the first frame is decoded")
+    parser.add_argument("--uri", help="play this, whatever its codecs, and not H.264 and AAC")
+    parser.add_argument("properties", nargs="+", metavar="NAME=VALUE", help="of rtspsrc")
+    options = parser.parse_args()
+
+    Gst.init(None)
+    properties = ["udp-buffer-size=4000000", *options.properties]
+    pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
+    decoded = threading.Event()
+
+    def show(sink: Any, frame: Any, _pad: Any) -> None:
+        checksum = hashlib.md5(frame.extract_dup(0, frame.get_size())).hexdigest()
+        os.write(sys.stdout.fileno(), f"{sink.name}, {checksum}\n".encode())
+        if sink.name == "0":
+            decoded.set()
+
+    for sink in map(pipeline.get_by_name, "01"):
+        sink.set_property("signal-handoffs", True)
+        sink.set_property("async", False)
+        sink.connect("handoff", show)
+
+    print("#media_type 0: video\n#media_type 1: audio", flush=True)
+    pipeline.set_state(Gst.State.PLAYING)
+    if decoded.wait(20) and options.seek is not None:
+        _seek(pipeline.get_by_name("0"), options.seek)
+    ends = Gst.MessageType.EOS | Gst.MessageType.ERROR
+    end = pipeline.get_bus().pop_filtered(ends)
+    while end is None and decoded.wait(SILENCE_MEANS_END):
+        decoded.clear()
+        end = pipeline.get_bus().timed_pop_filtered(Gst.SECOND, ends)
+    # It can also hang while stopping.
+    stopping = threading.Thread(target=pipeline.set_state, args=[Gst.State.NULL], daemon=True)
+    stopping.start()
+    stopping.join(SILENCE_MEANS_END)
+    return str(end.parse_error()) if end and end.type == Gst.MessageType.ERROR else None
+
+
+def _seek(sink: Any, seconds: float) -> None:
+    """By the pad: the sink itself would take its lock before the pipeline's, and can deadlock."""
+    start, stop = (Gst.SeekType.SET, round(seconds * Gst.SECOND)), (Gst.SeekType.NONE, -1)
+    event = Gst.Event.new_seek(1.0, Gst.Format.TIME, Gst.SeekFlags.FLUSH, *start, *stop)
+    sink.get_static_pad("sink").push_event(event)
+
+
+def _h264_and_aac(properties: list[str]) -> Any:
+    return Gst.parse_launch(f"""
+        rtspsrc name=source {" ".join(properties)}
+        source. ! rtph264depay ! h264parse ! avdec_h264 max-threads=1 ! fakesink name=0
+        source. ! rtpmp4gdepay ! aacparse ! avdec_aac ! fakesink name=1
+    """)
+
+
+def _any_codecs(uri: str, properties: list[str]) -> Any:
+    pipeline = Gst.parse_launch(f"""
+        uridecodebin name=decoder uri={uri}
+        decoder. ! video/x-raw ! queue ! fakesink name=0
+        decoder. ! audio/x-raw ! queue ! fakesink name=1
+    """)
+
+    def set_up(_decoder: Any, source: Any) -> None:
+        for each in properties:
+            Gst.util_set_object_arg(source, *each.split("="))
+
+    pipeline.get_by_name("decoder").connect("source-setup", set_up)
+    return pipeline
+
+
+if __name__ == "__main__":
+    sys.exit(main())

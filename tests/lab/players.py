@@ -1,0 +1,35 @@
+"""GStreamer and mpv as viewers. Like `ffmpeg.view`, each plays from `start` to the end."""
+
+import sys
+from pathlib import Path
+
+from lab.ffmpeg import Viewing, checksums
+from lab.network import Lab
+from lab.rtsp import Transport
+
+
+def rtspsrc(
+    lab: Lab, url: str, transport: Transport, *properties: str, start: float | None = None
+) -> Viewing:
+    return _gst_viewer(lab, start, f"location={url}", f"protocols={transport}", *properties)
+
+
+def gstreamer(lab: Lab, uri: str, transport: Transport, *, start: float | None = None) -> Viewing:
+    """Chooses its own decoders, and plays files too."""
+    return _gst_viewer(lab, start, "--uri", uri, f"protocols={transport}")
+
+
+def _gst_viewer(lab: Lab, start: float | None, *arguments: str) -> Viewing:
+    program = str(Path(__file__).with_name("gst_viewer.py"))
+    seek = () if start is None else ("--seek", str(start))
+    return checksums(lab, [sys.executable, "-P", program, *seek, *arguments])
+
+
+def mpv(lab: Lab, url: str, transport: Transport, *, start: float | None = None) -> Viewing:
+    command = ["mpv", "--no-config", "--msg-level=all=warn", "--vd-lavc-threads=1"]
+    command += [f"--rtsp-transport={transport}", "--demuxer-lavf-o=buffer_size=4000000"]
+    command += ["--o=-", "--of=framemd5", "--ovc=rawvideo"]
+    # Lossless, in frames as short as the clips' own. As PCM it would come in thirds of a second.
+    command += ["--oac=flac", "--oacopts=frame_size=1024"]
+    command += [] if start is None else ["--force-seekable=yes", f"--start={start}"]
+    return checksums(lab, [*command, url])

@@ -1,0 +1,266 @@
+//! What `make fuzz` runs on arbitrary bytes. Each of these may only panic on a fault of ours.
+
+use std::time::Instant;
+
+use millpond::cache::disk::{SegmentHeader, TitleFile, popularity, purges};
+use millpond::cache::{Cache, Record, Tiers};
+use millpond::cluster::Name;
+use millpond::config::{Config, Layering, Policy, Url};
+use millpond::control::{Link, Parts, Udp, dsmcc, rtsp};
+use millpond::simulate::{Contender, Setup, Simulation, Trace};
+use millpond::stream::loan::Offer;
+use millpond::stream::{Calendar, Engine, Settings};
+use millpond::wire::codec::{Codec, Cutter, Reliance};
+use millpond::wire::dsmcc::{Ack, Command};
+use millpond::wire::ip::{self, Datagram, Flow};
+use millpond::wire::mp4::{Cursor, Header, Movie, Sample};
+use millpond::wire::mpeg::{self, Demuxer, Walker};
+use millpond::wire::payload::Format;
+use millpond::wire::rtsp::{Frame, Framer, Range, RtpInfo, Transport, url};
+use millpond::wire::sdp::Sdp;
+use millpond::wire::{Micros, rtcp, rtp};
+
+pub type Target = fn(&[u8]);
+
+/// By the name of each one's folder in `tests/fixtures/fuzz`.
+pub const TARGETS: [(&str, Target); 8] = [
+    ("rtsp", rtsp_text),
+    ("packets", packets),
+    ("mpeg", mpeg_stream),
+    ("mp4", |file| _ = play_mp4(file)),
+    ("cache-files", cache_files),
+    ("settings", settings),
+    ("rtsp-session", rtsp_session),
+    ("dsmcc-session", dsmcc_session),
+];
+
+/// Between the steps of a session.
+const BREAK: &[u8] = b"~~";
+
+fn rtsp_text(bytes: &[u8]) {
+    let (mut framer, mut seen) = (Framer::default(), Vec::new());
+    for piece in bytes.chunks(37) {
+        framer.push(piece);
+        while let Some(frame) = framer.pop() {
+            match frame {
+                Frame::Message(message) => {
+                    let _ = (message.url(), message.status(), message.session(), message.cseq());
+                    seen.extend(message.as_bytes());
+                    assert_eq!(
+                        message.with("CSeq", 5).without("Session").with_url("/").cseq(),
+                        Some(5)
+                    );
+                }
+                Frame::Interleaved { bytes, .. } | Frame::Blank(bytes) | Frame::Junk(bytes) => {
+                    seen.extend(bytes)
+                }
+            }
+        }
+    }
+    assert_eq!([&seen, framer.pending()].concat(), bytes);
+    let (text, _) = (String::from_utf8_lossy(bytes), Sdp::parse(bytes));
+    for line in text.lines() {
+        let value = line.split_once(' ').map_or(line, |(_, value)| value);
+        let _ =
+            (Range::parse(value), RtpInfo::parse_list(value), Transport::parse_list(value).count());
+        let _ = (
+            url::canonical(value),
+            url::resolve(value, line),
+            url::without_parameters(value, &["a".into()]),
+        );
+        assert!(url::redacted(value).bytes().all(|byte| byte.is_ascii_graphic()));
+    }
+}
+
+fn packets(bytes: &[u8]) {
+    let _ = (
+        Datagram::parse(bytes),
+        ip::syn(bytes),
+        ip::unreachable(bytes),
+        rtcp::Notice::parse(bytes),
+    );
+    let (command, ack) = (Command::parse(bytes), Ack::parse(bytes));
+    assert_eq!(command.and_then(|command| Command::parse(&command.encode())), command);
+    assert_eq!(ack.and_then(|ack| Ack::parse(&ack.encode())), ack);
+    let Some(rtp::Packet { media, .. }) = rtp::Packet::parse(bytes) else { return };
+    for codec in [Codec::H264, Codec::H265, Codec::Mp2t, Codec::Bare, Codec::Audio] {
+        let (mut units, _) = (Vec::new(), Reliance::of(codec, media.payload()));
+        Cutter::new(codec).cut(&media, &mut units);
+        assert_eq!(units.iter().map(|unit| unit.len).sum::<usize>(), media.payload().len());
+    }
+}
+
+fn mpeg_stream(bytes: &[u8]) {
+    let (mut walker, mut demuxer) =
+        (Walker::new(bytes.len().is_multiple_of(2)), Demuxer::default());
+    for piece in bytes.chunks(1 + bytes.len() % 1_400) {
+        assert!(walker.walk(piece).key_frame.is_none_or(|at| at < walker.offset()));
+        assert!(mpeg::entry_point(piece).is_none_or(|at| at < piece.len()));
+        demuxer.push(piece);
+    }
+    demuxer.finish();
+    demuxer.frames.iter().for_each(|frame| _ = Format::MpegVideo.packetise(&frame.bytes));
+}
+
+/// Reads all that a play would, and returns how many pictures there were.
+pub fn play_mp4(file: &[u8]) -> Option<usize> {
+    let (mut movie, mut times, mut pictures, mut at) = (None::<Movie>, [0; 8], 0, 0);
+    let mut play = |movie: &Movie, number: usize, sample: Sample| {
+        let track = &movie.tracks[number];
+        let frame = &file[sample.offset as usize..][..sample.len as usize];
+        let _ = (track.shown_until(&sample), track.is_over_at(&sample));
+        pictures += usize::from(track.format.packetise(frame).is_ok() && number == 0);
+    };
+    while let Some(header) = Header::parse(&file[at..], (file.len() - at) as u64) {
+        let body = file[at..].get(header.header_len..header.len.try_into().ok()?)?;
+        let end = at + header.len as usize;
+        match (&header.name, &movie) {
+            (b"moov", None) => {
+                let movie = movie.insert(Movie::parse(body, file.len() as u64).ok()?);
+                for (number, track) in movie.tracks.iter().enumerate() {
+                    assert!(track.format.describe().len() < 10_000);
+                    let mut cursor = Cursor::default();
+                    std::iter::from_fn(|| track.table.next(&mut cursor))
+                        .for_each(|sample| play(movie, number, sample));
+                }
+            }
+            (b"moof", Some(movie)) => {
+                let tracks = movie.fragment(body, at as u64, &mut times).ok()?;
+                for (number, samples) in tracks.into_iter().enumerate() {
+                    samples.into_iter().for_each(|sample| play(movie, number, sample));
+                }
+            }
+            (b"sidx", Some(movie)) => _ = movie.segment_index(body, end as u64),
+            (b"mfra", Some(movie)) => _ = movie.random_access_index(body),
+            _ => {}
+        }
+        at = end;
+    }
+    Some(pictures)
+}
+
+/// With the checksum put right, or nothing behind it would be reached.
+fn cache_files(bytes: &[u8]) {
+    let sealed = [bytes, &crc32fast::hash(bytes).to_le_bytes()].concat();
+    let _ =
+        (SegmentHeader::decode(&sealed), TitleFile::decode(&sealed), popularity::decode(&sealed));
+    let _ = (purges::decode(&sealed), Offer::decode(bytes));
+    let _ = str::from_utf8(bytes).map(Name::parse);
+    let mut rest = bytes;
+    while Record::pop(&mut rest).is_some() {}
+}
+
+fn settings(bytes: &[u8]) {
+    let text = String::from_utf8_lossy(bytes);
+    let _ = (Config::parse(&text).map_err(|mistake| mistake.to_string()), Url::parse(&text));
+    if let Ok(trace) = Trace::read(bytes) {
+        let setup = Setup {
+            contender: Contender::Own(Policy::Default),
+            size: 1 << 20,
+            layering: Layering::Lilo,
+            layers: 2,
+        };
+        assert!((0.0..=1.0).contains(&Simulation::new(&trace).run(setup, drop).byte_hit_ratio));
+    }
+}
+
+/// Each step's first byte says what happens, and the rest is what is sent.
+fn rtsp_session(script: &[u8]) {
+    let (mut now, flow, link) = (Instant::now(), flow(554), &mut Nowhere);
+    let (engine, new) =
+        (&mut engine(now), || rtsp::Conversation::new(flow, rtsp::Policy::default()));
+    let mut conversation = new();
+    for (kind, bytes) in steps(script) {
+        now += std::time::Duration::from_millis(if kind == b'w' { 700 } else { 20 });
+        let cx = &mut rtsp::Context { engine, link, now };
+        match kind {
+            b'v' if conversation.is_listening() => conversation.handle_viewer(cx, bytes),
+            b'o' => conversation.handle_origin(cx, bytes),
+            b'u' => {
+                _ = conversation.handle_datagram(
+                    cx,
+                    Datagram { flow: flow.reversed(), label: 0, payload: bytes },
+                )
+            }
+            b'x' if conversation.handle_origin_closed(cx) => {}
+            b'x' | b'n' => std::mem::replace(&mut conversation, new()).close(cx),
+            _ => {}
+        }
+        conversation.poll(cx);
+        conversation.deadline();
+    }
+    conversation.close(&mut rtsp::Context { engine, link, now });
+    assert_eq!(engine.metrics.fills_running.get(), 0);
+}
+
+fn dsmcc_session(script: &[u8]) {
+    let (mut now, flow, link) = (Instant::now(), flow(4_000), &mut Nowhere);
+    let (engine, dialect) = (&mut engine(now), dsmcc::Dialect { media_port: None, forward: true });
+    let mut session = dsmcc::Session::new(flow, dialect, now);
+    for (kind, payload) in steps(script) {
+        now += std::time::Duration::from_millis(if kind == b'w' { 700 } else { 20 });
+        let cx = &mut dsmcc::Context { engine, link, now };
+        match (kind, Command::parse(payload)) {
+            (b'v', Some(command)) => _ = session.handle_command(cx, command),
+            (b'u', _) => {
+                _ = session
+                    .handle_datagram(cx, Datagram { flow: flow.reversed(), label: 0, payload })
+            }
+            (b'x', _) => session.handle_unreachable(cx),
+            _ => {}
+        }
+        session.poll(cx);
+        session.deadline();
+    }
+    session.close(&mut dsmcc::Context { engine, link, now });
+    assert_eq!(engine.metrics.fills_running.get(), 0);
+}
+
+fn steps(mut script: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
+    std::iter::from_fn(move || {
+        let (&kind, rest) = script.split_first()?;
+        let end = rest.windows(BREAK.len()).position(|it| it == BREAK).unwrap_or(rest.len());
+        script = rest.get(end + BREAK.len()..).unwrap_or_default();
+        Some((kind, &rest[..end]))
+    })
+}
+
+fn flow(port: u16) -> Flow {
+    Flow { from: ([10, 0, 0, 1], 5_000).into(), to: ([192, 0, 2, 1], port).into() }
+}
+
+fn engine(now: Instant) -> Engine {
+    let (cache, calendar) = (
+        Cache::new(Tiers { ram: 256 << 10, disk: 0 }),
+        Calendar { instant: now, unix: Micros::ZERO },
+    );
+    let (revalidate_after, fast_start) = (Micros::secs(20), Micros::secs(1));
+    let settings =
+        Settings { revalidate_after, fast_start, udp_speed: 2.0, tcp_speed: 2.0, burst: 4 << 10 };
+    Engine::new(cache, Default::default(), calendar, settings)
+}
+
+struct Nowhere;
+
+impl Link for Nowhere {
+    fn to_viewer(&mut self, _: &[Parts<'_>]) {}
+    fn to_origin(&mut self, _: &[u8]) {}
+    fn hang_up(&mut self) {}
+
+    fn viewer_is_behind(&self) -> bool {
+        false
+    }
+
+    fn udp(&mut self) -> &mut dyn Udp {
+        self
+    }
+}
+
+impl Udp for Nowhere {
+    fn punch(&mut self, _: Flow, _: &[u8]) {}
+
+    fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize {
+        assert_eq!(flow.to.ip(), self::flow(0).from.ip(), "media goes to the viewer alone");
+        datagrams.len()
+    }
+}

@@ -1,0 +1,17 @@
+//! Viewers, the box and an origin on a simulated clock. The box is the real front end, engine and
+//! cache; only its sockets are not.
+
+#![allow(clippy::unwrap_used)]
+
+mod dsmcc;
+mod faults;
+mod hits;
+mod origins;
+mod policies;
+mod quirks;
+mod random;
+mod seams;
+mod sharing;
+mod siblings;
+mod storage;
+mod world;

@@ -1,0 +1,173 @@
+//! Random plays, seeks, pauses, departures, evictions and loss never deliver a wrong byte.
+
+use millpond::cache::Tiers;
+use millpond::wire::rtsp::Range;
+
+use crate::world::*;
+
+const SCHEDULES: u64 = 2_000;
+const SCHEDULES_WITH_A_SIBLING: u64 = 400;
+/// A position in a request has three decimals, so it may fall this short of the frame that it means.
+const ROUNDING: Micros = Micros::millis(1);
+
+struct Guest {
+    id: Id,
+    /// Where each of its recordings should start.
+    starts: Vec<Micros>,
+    paused: bool,
+    present: bool,
+}
+
+fn recipe() -> impl Fn() -> Title {
+    let recipe = Recipe { gop: one_of(&[10, 20, 30]), payload_len: 400, ..Recipe::seconds(40) };
+    let is_ts = chance(0.25);
+    log::debug!("{recipe:?}");
+    move || if is_ts { recipe.transport_stream() } else { recipe.film() }
+}
+
+fn world(title: Title) -> World {
+    let mut world = World::with_tiers(
+        title,
+        Tiers { ram: if chance(0.5) { 256 << 10 } else { 8 << 20 }, disk: 0 },
+    );
+    world.manners = Manners {
+        echoes_range: chance(0.5),
+        no_goodbye: chance(0.2),
+        adds_parameter_sets: chance(0.5) && !world.title.tracks[0].is_ts,
+        ..Manners::default()
+    };
+    world.wan.delay = Micros::millis(fastrand::i64(2..80));
+    (world.wan.loss, world.wan.disorder) = if chance(0.4) { (0.003, 0.01) } else { (0.0, 0.0) };
+    log::debug!("{:?}, {:?}, {:?}", world.manners, world.wan, world.engine.cache.limits());
+    world.engine.settings.fast_start = secs(one_of(&[0.0, 2.0]));
+    world.engine.settings.udp_speed = 2.0;
+    world
+}
+
+/// `meanwhile` has its turn before each viewer's move.
+fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(), String> {
+    let lossy = world.wan.loss > 0.0;
+    let mut guests: Vec<Guest> = Vec::new();
+    for _ in 0..16 {
+        meanwhile(&mut world);
+        let target = if chance(0.5) { START } else { Micros::millis(fastrand::i64(0..38_000)) };
+        let chosen = fastrand::usize(..guests.len() + 2);
+        match (guests.get_mut(chosen).filter(|guest| guest.present), fastrand::u8(..4)) {
+            (None, _) => {
+                let id = world.set_up(if chance(0.6) { Via::Udp } else { Via::Tcp });
+                world.play(id, target);
+                guests.push(Guest { id, starts: vec![target], paused: false, present: true });
+            }
+            (Some(guest), 0) => {
+                world.leave(guest.id);
+                guest.present = false;
+            }
+            (Some(guest), 1) => {
+                if !guest.paused {
+                    world.pause(guest.id);
+                    world.run(Micros::millis(5));
+                }
+                world.play(guest.id, target);
+                guest.starts.push(target);
+                guest.paused = false;
+            }
+            (Some(guest), _) => {
+                let reply =
+                    if guest.paused { world.resume(guest.id) } else { world.pause(guest.id) };
+                guest.paused ^= reply.ok_or("hung up")?.is_success();
+            }
+        }
+        world.run(Micros::millis(fastrand::i64(0..5_000)));
+    }
+    for guest in guests.iter().filter(|guest| guest.present && guest.paused) {
+        world.resume(guest.id);
+    }
+    world.run(secs(90.0));
+
+    for (number, guest) in guests.iter().enumerate() {
+        let recordings = world.recordings(guest.id);
+        assert_eq!(recordings.len(), guest.starts.len());
+        for (play, (recording, &start)) in recordings.iter().zip(&guest.starts).enumerate() {
+            let to_the_end = guest.present && play + 1 == recordings.len();
+            // Where no segment starts at that key frame, the play starts at the one before, and says so.
+            let range = recording.reply.as_ref().and_then(|reply| reply.header("Range"));
+            let announced = range.and_then(Range::parse).unwrap().start.unwrap().min(start);
+            for (heard, track) in recording.tracks.iter().zip(&world.title.tracks) {
+                let check = |first| match lossy {
+                    true => heard.check_lossy(track, first).map(drop),
+                    false => heard.check(track, first).and_then(|count| {
+                        match track.units.len() - first - count {
+                            short @ 1.. if to_the_end => {
+                                Err(format!("it ended {short} units early"))
+                            }
+                            _ => Ok(()),
+                        }
+                    }),
+                };
+                // A cached transport stream starts with the whole group of seven that has the key frame.
+                let early = if track.is_ts { 6 } else { 0 };
+                // Its place is known no better than that, and two caches' errors add up.
+                let group =
+                    Micros::millis(10) * early as i64 * (1 + world.sibling.is_some() as i64);
+                let key_frames = [start, start + ROUNDING + group, announced + group]
+                    .map(|start| track.index_at(world.title.key_frame_before(start)));
+                let mut firsts =
+                    key_frames.into_iter().flat_map(|key| key.saturating_sub(early)..=key);
+                let outcome = check(key_frames[0]).or_else(|error| {
+                    firsts.any(|first| check(first).is_ok()).then_some(()).ok_or(error)
+                });
+                outcome.map_err(|error| {
+                    format!(
+                        "guest {number}, play {play} from {start}, {}: {error:.200}",
+                        &track.media[..5]
+                    )
+                })?;
+            }
+        }
+    }
+    guests.iter().filter(|guest| guest.present).for_each(|guest| _ = world.leave(guest.id));
+
+    // Whatever all that left in the cache is the title, and nothing else.
+    (world.wan.loss, world.wan.disorder) = (0.0, 0.0);
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    world.run(secs(60.0));
+    for (heard, track) in world.leave(id).tracks.iter().zip(&world.title.tracks) {
+        let count =
+            heard.check(track, 0).map_err(|error| format!("the last viewer: {error:.200}"))?;
+        if count != track.units.len() {
+            return Err(format!("the last viewer got {count} of {} units", track.units.len()));
+        }
+    }
+    Ok(())
+}
+
+#[test]
+fn no_schedule_delivers_a_wrong_byte() {
+    for_seeds(SCHEDULES, || schedule(world(recipe()()), |_| {}).unwrap());
+}
+
+/// The sibling has viewers of its own, so its chains are cut elsewhere, have gaps, and grow.
+#[test]
+fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
+    for_seeds(SCHEDULES_WITH_A_SIBLING, || {
+        let title = recipe();
+        let (ours, mut theirs) = (world(title()), world(title()));
+        theirs.manners.adds_parameter_sets = ours.manners.adds_parameter_sets;
+        let target = || if chance(0.5) { START } else { Micros::millis(fastrand::i64(0..38_000)) };
+        for _ in 0..fastrand::u8(..4) {
+            theirs.watch(Via::Udp, target(), Some(Micros::millis(fastrand::i64(0..40_000))));
+        }
+        let mut theirs = Some(theirs);
+        let meanwhile = |ours: &mut World| {
+            theirs.take_if(|_| chance(0.4)).into_iter().for_each(|theirs| ours.borrow_from(theirs));
+            let Some(sibling) = &mut ours.sibling else { return };
+            (sibling.is_up, sibling.damage) = (chance(0.8), one_of(&[0.0, 0.0, 0.2]));
+            if chance(0.2) {
+                let id = sibling.world.set_up(Via::Tcp);
+                sibling.world.play(id, target());
+            }
+        };
+        schedule(ours, meanwhile).unwrap()
+    });
+}

@@ -1,0 +1,148 @@
+//! Plays that another box has cached, or is caching.
+
+use millpond::cache::disk::FormatError;
+use millpond::cache::{Scope, Tiers};
+use millpond::metrics::{Handover, PlayResult};
+use millpond::stream::loan::Objection;
+
+use crate::world::*;
+
+const LONG: i64 = 200;
+
+fn film(seconds: i64) -> Title {
+    Recipe::seconds(seconds as _).film()
+}
+
+/// A box whose sibling has played the title to its end.
+fn beside_a_full_sibling(seconds: i64) -> World {
+    let (mut ours, mut theirs) = (World::new(film(seconds)), World::new(film(seconds)));
+    theirs.watch_all(Via::Tcp);
+    ours.borrow_from(theirs);
+    ours
+}
+
+#[test]
+fn a_short_title_is_a_hit_and_a_long_one_costs_one_try_of_the_origins_seeking() {
+    for via in BOTH {
+        beside_a_full_sibling(20).watch_all(via).assert_was(PlayResult::Hit, 0.2);
+
+        let mut world = beside_a_full_sibling(LONG);
+        assert!(world.watch_all(via).cost < 4.0);
+        world.engine.cache.purge(Scope::All);
+        world.watch_all(via).assert_was(PlayResult::Hit, 0.2);
+    }
+}
+
+#[test]
+fn a_seek_is_served_from_the_siblings_disk_and_only_a_runway_is_borrowed() {
+    let tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
+    let (mut world, mut theirs) = (World::new(film(LONG)), World::with_tiers(film(LONG), tiers));
+    theirs.watch_all(Via::Tcp);
+    world.borrow_from(theirs);
+    world.watch(Via::Udp, START, Some(secs(5.0)));
+
+    let visit = world.watch(Via::Udp, secs(100.0), Some(secs(10.0)));
+
+    visit.assert_was(PlayResult::Hit, 0.2);
+    for (heard, track) in visit.recording.tracks.iter().zip(&world.title.tracks) {
+        let first = track.index_at(secs(100.0));
+        assert!(heard.check(track, first).unwrap() >= track.index_at(secs(109.0)) - first);
+    }
+    let held = world.engine.cache.holding(world.engine.cache.titles().next().unwrap());
+    let length = held.spans.iter().fold(START, |sum, span| sum + span.to - span.from);
+    assert!(length < secs(50.0), "{:?}", held.spans);
+}
+
+#[test]
+fn a_sibling_that_fails_at_any_moment_costs_a_handover_and_no_stall() {
+    for failure in [0.0, 0.7, 3.0, 10.3, 61.9, 195.0] {
+        let mut world = beside_a_full_sibling(LONG);
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        world.run(secs(failure));
+        world.sibling().is_up = false;
+        world.play_to_end(id);
+
+        world.leave(id).assert_plays_part(&world.title, START, world.title.duration);
+        assert!(world.cost(id) < LONG as f64 - failure + 4.0, "at {failure}: {}", world.cost(id));
+        assert_eq!(world.handovers(Handover::Unmatched), 0);
+    }
+}
+
+#[test]
+fn a_viewer_follows_a_fill_at_the_sibling_unless_it_is_too_close_for_a_handover() {
+    for (lag, is_shared) in [(1.0, false), (7.0, true), (30.0, true)] {
+        let (mut world, mut theirs) = (World::new(film(LONG)), World::new(film(LONG)));
+        let first = theirs.set_up(Via::Udp);
+        theirs.play(first, START);
+        world.borrow_from(theirs);
+        world.run(secs(lag));
+
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        world.run(secs(100.0));
+        assert_eq!(world.cost(id) < 5.0, is_shared, "{lag} s behind it cost {}", world.cost(id));
+        world.sibling().world.leave(first);
+        world.play_to_end(id);
+        world.leave(id).assert_plays_part(&world.title, START, world.title.duration);
+    }
+}
+
+#[test]
+fn an_origin_that_ignores_ranges_is_not_needed_once_all_has_been_borrowed() {
+    let mut world = beside_a_full_sibling(LONG);
+    world.manners.ignores_range = true;
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    world.run(secs(30.0));
+    world.sibling().is_up = false;
+    world.play_to_end(id);
+
+    world.leave(id).assert_plays_part(&world.title, START, world.title.duration);
+    assert!(world.cost(id) < 20.0, "it cost {}", world.cost(id));
+}
+
+#[test]
+fn a_damaged_segment_is_refused_and_the_origin_sends_it() {
+    let mut world = beside_a_full_sibling(20);
+    world.sibling().damage = 1.0;
+
+    world.watch_all(Via::Udp).assert_was(PlayResult::Miss, 21.0);
+
+    assert!(world.sibling().objections.contains(&Objection::Damaged(FormatError::Checksum)));
+}
+
+#[test]
+fn a_stale_copy_is_compared_with_the_origin_and_the_lender_hears_of_it() {
+    let mut world = beside_a_full_sibling(60);
+    world.run(REVALIDATE_AFTER);
+    let visit = world.watch_all(Via::Udp);
+    assert!((0.3..5.0).contains(&visit.cost), "it cost {}", visit.cost);
+
+    let news =
+        world.sibling().last_loan.take().unwrap().confirmation(&world.engine, world.now).unwrap();
+    let lender = &mut world.sibling().world;
+    lender.engine.take_confirmation(lender.now, news);
+    lender.watch_all(Via::Udp).assert_was(PlayResult::Hit, 0.2);
+}
+
+#[test]
+fn content_that_has_changed_is_not_borrowed_again_and_the_cluster_is_to_be_told() {
+    let mut world = beside_a_full_sibling(60);
+    world.engine.cache.expect_siblings();
+    world.run(REVALIDATE_AFTER);
+    world.title = Recipe { seed: 1, ..Recipe::seconds(60) }.film().into();
+
+    assert!(world.watch_all(Via::Udp).cost > 59.0);
+
+    assert_eq!(world.engine.cache.purges().untold.len(), 1);
+    // What showed the change was not stored.
+    world.watch_all(Via::Udp).assert_was(PlayResult::Partial, 3.0);
+}
+
+#[test]
+fn a_lender_that_has_missed_a_purge_lends_nothing() {
+    let mut world = beside_a_full_sibling(20);
+    world.engine.cache.change_purges(|purges| purges.applied = 7);
+    world.watch_all(Via::Udp).assert_was(PlayResult::Miss, 21.0);
+}

@@ -1,0 +1,122 @@
+//! Titles that do not fit in RAM, restarts, and disks that misbehave.
+
+use std::fs;
+use std::path::PathBuf;
+
+use millpond::cache::Tiers;
+use millpond::metrics::PlayResult::{Hit, Miss, Partial};
+
+use crate::world::*;
+
+const RAM: u64 = 512 << 10;
+
+/// Ten times the RAM.
+fn big(disk: u64) -> World {
+    let world = World::with_tiers(
+        Recipe { payload_len: 2_100, ..Recipe::seconds(120) }.film(),
+        Tiers { ram: RAM, disk },
+    );
+    assert!(world.title.bytes() as u64 > 10 * RAM);
+    world
+}
+
+fn segment_files(world: &World) -> Vec<PathBuf> {
+    world.disk.as_ref().unwrap().segment_files()
+}
+
+#[test]
+fn a_title_ten_times_the_ram_is_a_hit_and_again_after_a_restart() {
+    let mut world = big(1 << 30);
+    world.watch_all(Via::Udp);
+    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.restart(true);
+    world.watch_all(Via::Tcp).assert_was(Hit, 0.3);
+}
+
+#[test]
+fn a_title_that_does_not_fit_keeps_its_beginning() {
+    for (disk, kept) in [(0, 6.0), (3 << 20, 50.0)] {
+        let mut world = big(disk);
+        world.watch_all(Via::Udp);
+        for _ in 0..3 {
+            world.watch_all(Via::Udp).assert_was(Partial, 120.0 - kept + 3.0);
+        }
+    }
+}
+
+#[test]
+fn a_crash_costs_only_what_was_not_yet_written() {
+    let mut world =
+        World::with_tiers(Recipe::seconds(20).film(), Tiers { ram: 64 << 20, disk: 1 << 30 });
+    world.watch_all(Via::Udp);
+    assert_eq!(segment_files(&world).len(), 0, "nothing is written while RAM is plentiful");
+    world.restart(false);
+    world.watch_all(Via::Udp).assert_was(Miss, 20.0);
+}
+
+#[test]
+fn damaged_files_are_dropped_and_fetched_again() {
+    let damages: [fn(&PathBuf); 3] = [
+        |file| fs::remove_file(file).unwrap(),
+        |file| fs::write(file, &fs::read(file).unwrap()[..200]).unwrap(),
+        |file| {
+            let mut bytes = fs::read(file).unwrap();
+            *bytes.last_mut().unwrap() ^= 1;
+            fs::write(file, bytes).unwrap();
+        },
+    ];
+    for (damage, restart) in
+        damages.into_iter().flat_map(|damage| [(damage, false), (damage, true)])
+    {
+        let mut world = big(1 << 30);
+        world.watch_all(Via::Udp);
+        let large = |file: &PathBuf| fs::metadata(file).unwrap().len() > 10_000;
+        segment_files(&world).into_iter().filter(large).step_by(20).for_each(|file| damage(&file));
+        if restart {
+            world.restart(true);
+        }
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        world.run(secs(60.0));
+        world.play_to_end(id);
+        // Damage that shows only when the file is read leaves too little time for a smooth handover.
+        Recording { paused: true, ..world.leave(id) }.assert_plays(&world.title, START);
+        // What is still in RAM hides the damage to its file until it has been evicted.
+        world.restart(true);
+        world.watch(Via::Udp, START, None);
+        world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    }
+}
+
+#[test]
+fn a_disk_that_takes_nothing_leaves_a_cache_in_ram() {
+    let mut world = big(1 << 30);
+    let folder = world.disk.as_ref().unwrap().path();
+    fs::remove_dir(folder).unwrap();
+    fs::write(folder, "in the way").unwrap();
+    world.watch_all(Via::Udp);
+    world.watch_all(Via::Udp).assert_was(Partial, 117.0);
+    assert_eq!(world.engine.cache.used().disk, 0);
+    fs::remove_file(world.disk.as_ref().unwrap().path()).unwrap();
+}
+
+#[test]
+fn a_changed_title_does_not_come_back_after_a_restart() {
+    let mut world = big(1 << 30);
+    world.watch(Via::Udp, START, Some(secs(30.0)));
+    world.title = Recipe { seed: 1, ..Recipe::seconds(10) }.film().into();
+    world.watch_all(Via::Udp).assert_was(Miss, 10.0);
+    world.restart(true);
+    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    assert!(segment_files(&world).len() < 20);
+}
+
+#[test]
+fn a_title_stored_in_format_1_is_a_hit() {
+    let tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
+    let mut world = World::with_tiers(Recipe::seconds(4).film(), tiers);
+    world.disk = Some(Disk::from_fixture("format-1"));
+    world.restart(false);
+    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.watch(Via::Tcp, secs(2.5), None).recording.assert_plays(&world.title, secs(2.0));
+}

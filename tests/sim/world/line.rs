@@ -1,0 +1,260 @@
+//! One viewer's way through the box to the origin.
+
+use std::collections::{HashMap, VecDeque};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::time::Instant;
+
+use millpond::control::rtsp::{Context, Conversation};
+use millpond::control::{Link, Parts, Udp, Verdict};
+use millpond::stream::Engine;
+use millpond::wire::Micros;
+use millpond::wire::ip::{Datagram, Flow};
+
+use super::origin::{Manners, Output, Server};
+use super::seeds::WHEN;
+use super::viewer::Viewer;
+
+pub const CLIENT_PORT: u16 = 5000;
+
+/// The link between the box and the origin. Only RTP datagrams are ever mistreated.
+#[derive(Clone, Copy, Debug)]
+pub struct Wan {
+    pub delay: Micros,
+    pub loss: f64,
+    /// The chance that a datagram is overtaken, and again that it comes twice.
+    pub disorder: f64,
+    pub blocks_udp: bool,
+    pub down: bool,
+    /// Where the media comes from, if not from the origin's own address.
+    pub media_host: Option<IpAddr>,
+}
+
+/// Stands in for the box's sockets.
+pub struct Wires {
+    now: Instant,
+    pub viewer: Viewer,
+    pub stalled: bool,
+    pub taps: HashMap<SocketAddr, bool>,
+    outgoing: Vec<u8>,
+}
+
+pub struct Line {
+    number: usize,
+    pub flow: Flow,
+    pub url: String,
+    pub conversation: Option<Conversation>,
+    pub has_left: bool,
+    pub wires: Wires,
+    pub server: Server,
+    upstream: VecDeque<(Instant, Vec<u8>)>,
+    downstream: VecDeque<(Instant, Output)>,
+}
+
+impl Line {
+    pub fn new(
+        number: usize,
+        now: Instant,
+        flow: Flow,
+        conversation: Conversation,
+        server: Server,
+    ) -> Self {
+        let wires = Wires {
+            now,
+            viewer: Viewer::default(),
+            stalled: false,
+            taps: HashMap::new(),
+            outgoing: Vec::new(),
+        };
+        Self {
+            number,
+            flow,
+            url: String::new(),
+            conversation: Some(conversation),
+            has_left: false,
+            wires,
+            server,
+            upstream: VecDeque::new(),
+            downstream: VecDeque::new(),
+        }
+    }
+
+    pub fn with(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        work: impl FnOnce(&mut Conversation, &mut Context<'_>),
+    ) {
+        self.wires.now = now;
+        WHEN.set((Micros::between(engine.calendar.instant, now), self.number));
+        if let Some(conversation) = &mut self.conversation {
+            let cx = &mut Context { engine, link: &mut self.wires, now };
+            work(conversation, cx);
+            conversation.poll(cx);
+        }
+        let left =
+            self.has_left && !self.conversation.as_ref().is_some_and(Conversation::is_lingering);
+        if self.wires.viewer.hung_up_on || left {
+            self.close(engine, now);
+        }
+    }
+
+    fn close(&mut self, engine: &mut Engine, now: Instant) {
+        if let Some(mut conversation) = self.conversation.take() {
+            conversation.close(&mut Context { engine, link: &mut self.wires, now });
+            assert!(self.wires.taps.is_empty());
+        }
+    }
+
+    pub fn cut(&mut self, engine: &mut Engine, now: Instant) {
+        self.server.reset();
+        self.upstream.clear();
+        self.downstream.clear();
+        self.deliver(engine, now, None, Output::HangUp);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let in_transit =
+            [self.upstream.front().map(|&(at, _)| at), self.downstream.front().map(|&(at, _)| at)];
+        let unsent = (!self.wires.outgoing.is_empty()).then_some(self.wires.now);
+        let own = self.conversation.as_ref().and_then(Conversation::deadline);
+        in_transit.into_iter().chain([unsent, own, self.server.deadline()]).flatten().min()
+    }
+
+    pub fn step(&mut self, engine: &mut Engine, now: Instant, manners: &Manners, wan: Wan) {
+        self.server.poll(now, manners);
+        while let Some((_, bytes)) = self.upstream.pop_front_if(|(at, _)| *at <= now) {
+            self.server.receive(now, manners, &bytes);
+        }
+        for output in std::mem::take(&mut self.server.output) {
+            self.transmit(now, wan, output);
+        }
+        while let Some((_, output)) = self.downstream.pop_front_if(|(at, _)| *at <= now) {
+            self.deliver(engine, now, wan.media_host, output);
+        }
+        if self
+            .conversation
+            .as_ref()
+            .and_then(Conversation::deadline)
+            .is_some_and(|deadline| deadline <= now)
+        {
+            self.with(engine, now, |_, _| {});
+        }
+        match std::mem::take(&mut self.wires.outgoing) {
+            bytes if bytes.is_empty() => {}
+            _ if wan.down => self.downstream.push_back((now + wan.delay, Output::HangUp)),
+            bytes => self.upstream.push_back((now + wan.delay, bytes)),
+        }
+    }
+
+    fn transmit(&mut self, now: Instant, wan: Wan, output: Output) {
+        let mut send = |at: Instant, output| {
+            let place = self.downstream.partition_point(|&(other, _)| other <= at);
+            self.downstream.insert(place, (at, output));
+        };
+        let mut at = now + wan.delay;
+        if let Output::Datagram { from, to, bytes } = &output {
+            let happens = |chance| from % 2 == 0 && fastrand::f64() < chance;
+            if wan.blocks_udp || happens(wan.loss) {
+                return;
+            }
+            if happens(wan.disorder) {
+                send(
+                    at + Micros::millis(1),
+                    Output::Datagram { from: *from, to: *to, bytes: bytes.clone() },
+                );
+            }
+            if happens(wan.disorder) {
+                at = at + Micros::millis(2);
+            }
+        }
+        send(at, output);
+    }
+
+    fn deliver(&mut self, engine: &mut Engine, now: Instant, host: Option<IpAddr>, output: Output) {
+        match output {
+            Output::Stream(bytes) => {
+                self.with(engine, now, |conversation, cx| conversation.handle_origin(cx, &bytes))
+            }
+            Output::HangUp => self.with(engine, now, |conversation, cx| {
+                if !conversation.handle_origin_closed(cx) {
+                    cx.link.hang_up();
+                }
+            }),
+            Output::Datagram { from, to, bytes } => {
+                let flow = Flow {
+                    from: (host.unwrap_or(self.flow.to.ip()), from).into(),
+                    to: (self.flow.from.ip(), to).into(),
+                };
+                let mut verdict = Verdict::Pass;
+                if self.wires.taps.contains_key(&flow.to) {
+                    self.with(engine, now, |conversation, cx| {
+                        verdict = conversation
+                            .handle_datagram(cx, Datagram { flow, label: 0, payload: &bytes })
+                    });
+                }
+                if verdict == Verdict::Pass && self.conversation.is_some() && !self.has_left {
+                    self.wires.viewer.packet(now, (to - CLIENT_PORT).into(), &bytes);
+                }
+            }
+        }
+    }
+}
+
+impl Link for Wires {
+    fn to_viewer(&mut self, parts: &[Parts<'_>]) {
+        parts
+            .iter()
+            .for_each(|parts| self.viewer.receive(self.now, &[parts.head, parts.body].concat()));
+    }
+
+    fn viewer_is_behind(&self) -> bool {
+        self.stalled
+    }
+
+    fn to_origin(&mut self, bytes: &[u8]) {
+        self.outgoing.extend(bytes);
+    }
+
+    fn hang_up(&mut self) {
+        self.viewer.hung_up_on = true;
+    }
+
+    fn udp(&mut self) -> &mut dyn Udp {
+        self
+    }
+}
+
+impl Udp for Wires {
+    fn tap(&mut self, flow: Flow) -> io::Result<()> {
+        self.taps.insert(flow.to, false);
+        Ok(())
+    }
+
+    fn withhold(&mut self, viewer: SocketAddr) -> io::Result<()> {
+        *self.taps.get_mut(&viewer).unwrap() = true;
+        Ok(())
+    }
+
+    fn untap(&mut self, viewer: SocketAddr) {
+        self.taps.remove(&viewer);
+    }
+
+    fn is_tapped(&self, viewer: SocketAddr) -> bool {
+        self.taps.contains_key(&viewer)
+    }
+
+    fn send(&mut self, Flow { to: viewer, .. }: Flow, datagrams: &[Parts<'_>]) -> usize {
+        assert!(self.taps[&viewer], "the origin's packets could mix with these under overload");
+        for parts in datagrams {
+            self.viewer.packet(
+                self.now,
+                (viewer.port() - CLIENT_PORT).into(),
+                &[parts.head, parts.body].concat(),
+            );
+        }
+        datagrams.len()
+    }
+
+    fn punch(&mut self, _: Flow, _: &[u8]) {}
+}
