@@ -10,6 +10,7 @@ mod origins;
 mod policies;
 mod quirks;
 mod random;
+mod replaced;
 mod seams;
 mod sharing;
 mod siblings;

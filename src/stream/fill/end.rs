@@ -144,9 +144,12 @@ impl Fill {
                     }
                 }
             }
-            if self.end.over {
-                self.with_track(cache, index, |track, _, mut report| {
-                    track.finish(end, &mut report)
+            // From an origin that never says goodbye, nothing more will come to close the gap.
+            let in_vain =
+                self.tracks[index].gap().is_some() && shortfall.is_some_and(|it| it <= ROUNDING);
+            if self.end.over || in_vain {
+                self.with_track(cache, index, |track, ground, mut report| {
+                    track.finish(ground, end, &mut report)
                 });
             }
         }

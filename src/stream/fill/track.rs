@@ -155,10 +155,17 @@ impl Track {
     }
 
     /// The origin has said that it is done, so a viewer who follows this track is done there too.
-    pub fn finish(&mut self, end: Option<Joint>, report: &mut impl FnMut(Event)) {
+    pub fn finish(
+        &mut self,
+        ground: &Ground<'_>,
+        end: Option<Joint>,
+        report: &mut impl FnMut(Event),
+    ) {
         let stop = Onward::End(self.signals);
-        let cause = self.excuse().unwrap_or(Cause::Ended);
+        let excuse = self.excuse(ground);
         if let Some(aim) = self.aim.take() {
+            let passed = self.position(*ground.fix) > aim.gap.position;
+            let cause = excuse.unwrap_or(if passed { Cause::Content } else { Cause::Ended });
             let onward =
                 aim.fallback.map_or(stop, |to| Onward::To { to, lost: self.had_loss.into() });
             report(Event::Missed { detour: Detour { from: aim.gap.id, onward }, cause });
@@ -299,7 +306,7 @@ impl Track {
             *ground.fix = Some(Bearing::FROM_START);
             report(Event::Found { landed: Some(Micros::ZERO), from_seek: false });
         } else if let Some(to) = aim.fallback {
-            let cause = self.excuse().unwrap_or(Cause::Content);
+            let cause = self.excuse(ground).unwrap_or(Cause::Content);
             self.aim = None;
             self.trail.keep_stub();
             let detour =
@@ -309,9 +316,12 @@ impl Track {
     }
 
     /// Why the aim was missed, if it is not for the origin's content or its choice of position.
-    fn excuse(&self) -> Option<Cause> {
+    fn excuse(&self, ground: &Ground<'_>) -> Option<Cause> {
         let aim = self.aim?;
-        let on_track = self.trail.located && self.position(None) > aim.gap.position;
+        // Such a gap is found with nothing leading to it. So what did match may have been fetched
+        // since the origin's content changed.
+        let distinctive = aim.gap.signature.is_some_and(|it| is_distinctive(&it, ground.doubt));
+        let on_track = !distinctive && self.trail.located && self.position(None) > aim.gap.position;
         match self.had_loss {
             true => Some(Cause::Loss),
             false => (!self.differs && (on_track || !aim.asked_for)).then_some(Cause::Eviction),

@@ -299,6 +299,10 @@ impl Viewing {
             .any(|outlook| outlook.gap.is_some_and(|gap| gap.runway <= Micros::ZERO));
         self.steering.stuck_since = stuck.then(|| self.steering.stuck_since.unwrap_or(now));
         if self.steering.stuck_since.is_some_and(|since| now > since + MAX_WAIT_AT_GAP) {
+            // The origin does play, so the next viewer must not be led to the same gap.
+            if self.steering.retries > 0 {
+                engine.cache.retire(self.reader.title());
+            }
             return Some(Order::GiveUp);
         }
         if self.steering.last_request.is_some_and(|last| now < last + BETWEEN_REQUESTS) {
