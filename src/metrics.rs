@@ -87,6 +87,7 @@ pub enum Bypass {
     AtCapacity,
     OriginUnreachable,
     LocalError,
+    HeldUp,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

@@ -64,7 +64,7 @@ groups:
           description: An origin seeks badly, or its titles change. Find it in the log, and consider bypass = true for it.
 
       - alert: MillpondTurningViewersAway
-        expr: rate(millpond_bypassed_total{reason=~"at_capacity|local_error"}[5m]) > 0
+        expr: rate(millpond_bypassed_total{reason=~"at_capacity|local_error|held_up"}[5m]) > 0
         for: 10m
         labels: { severity: warning }
         annotations:

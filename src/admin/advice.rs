@@ -40,6 +40,7 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::AtCapacity => "The box has reached its limit of connections, sessions or tracks.",
         Bypass::OriginUnreachable => "The box could not connect to the origin.",
         Bypass::LocalError => "The box could not open a socket or change a firewall set.",
+        Bypass::HeldUp => "The daemon stood still for seconds while the viewer was connecting.",
     }
 }
 
@@ -61,6 +62,7 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         Bypass::MalformedCommand => format!("Check that {origin} is right under [[dsmcc]]."),
         Bypass::AtCapacity => "Raise the limit on open files (LimitNOFILE).".into(),
         Bypass::LocalError => "Run `millpond check`.".into(),
+        Bypass::HeldUp => "Find what starves the box of processor time or memory.".into(),
         Bypass::Record
         | Bypass::UnknownTitle
         | Bypass::UnknownClock

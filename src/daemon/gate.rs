@@ -104,7 +104,7 @@ impl Gate {
             return self.let_through(syn);
         };
         let mut state = self.state.borrow_mut();
-        if state.arriving.contains_key(&flow) || hub.pulse.has_lapsed() {
+        if state.arriving.contains_key(&flow) || hub.pulse.has_lapsed(Instant::now()) {
             // A repeat of the one that we are holding, or one that has itself been repeated since.
             return self.queue.decide(syn, Verdict::Drop);
         }
@@ -126,7 +126,9 @@ impl Gate {
         spawn_local(async move {
             let mark = syn.get_nfmark();
             let origin = gate
-                .meet_origin(flow, syn, offline, || hub.pulse.has_lapsed_since(came))
+                .meet_origin(flow, syn, offline, || {
+                    hub.pulse.has_lapsed_between(came, Instant::now())
+                })
                 .await
                 .inspect_err(|&reason| hub.metrics.bypass(Instant::now(), reason, flow, None));
             let viewer =
@@ -150,7 +152,7 @@ impl Gate {
         let door = self.doors.iter().find(|door| door.family == Family::of(flow.to.ip()));
         let origin = match timeout(CONNECT_TIME, sockets::connect(flow, syn.get_nfmark())).await {
             // We have been held up for so long that the viewer may have got through without us.
-            _ if is_too_late() => Err(Bypass::LocalError),
+            _ if is_too_late() => Err(Bypass::HeldUp),
             Ok(Ok(origin)) => Ok(Some(origin)),
             _ if offline => Ok(None),
             Ok(Err(_)) => Err(Bypass::OriginUnreachable),

@@ -186,7 +186,7 @@ fn show(
             hub.taps.saw_media_from(datagram.flow.from.ip());
             listener.datagram(now, datagram)
         });
-    } else if hub.pulse.has_lapsed() {
+    } else if hub.pulse.has_lapsed(Instant::now()) {
         return Verdict::Drop;
     }
     super::dsmcc::command(hub, now, datagram).unwrap_or_else(|| {

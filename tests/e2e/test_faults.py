@@ -123,6 +123,9 @@ def test_a_daemon_that_stops_while_it_calls_the_origin_breaks_nothing(lab, box, 
         os.kill(box.pid, signal.SIGCONT)
 
     assert_plays(viewer.result(), origin.title)
+    assert box.metric("bypassed_total", reason="local_error") == 0
+    if seconds > 4:
+        assert box.metric("bypassed_total", reason="held_up") == 1
 
 
 @pytest.mark.parametrize("layout", ["gateway", "bridge"])
