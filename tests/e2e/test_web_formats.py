@@ -81,7 +81,7 @@ def test_ffmpeg_decodes_the_files_own_frames(lab, box, name):
 def test_gstreamer_decodes_the_files_own_frames(lab, box, name):
     title = clip(name)
     serve(lab, box, {"new": title.path, "sought": title.path})
-    own = gstreamer(lab, title.path.as_uri(), "tcp")
+    own = gstreamer(lab, str(title.path), "tcp")
 
     assert_whole(gstreamer(lab, web_url("new"), "tcp"), own)
     seen = gstreamer(lab, web_url("sought"), "tcp", start=title.duration * 0.55)

@@ -19,7 +19,9 @@ SILENCE_MEANS_END = 4
 def main() -> str | None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--seek", type=float, help="go there once the first frame is decoded")
-    parser.add_argument("--uri", help="play this, whatever its codecs, and not H.264 and AAC")
+    parser.add_argument(
+        "--uri", help="play this URL or file, whatever its codecs, and not H.264 and AAC"
+    )
     parser.add_argument("properties", nargs="+", metavar="NAME=VALUE", help="of rtspsrc")
     options = parser.parse_args()
 
@@ -71,17 +73,30 @@ def _h264_and_aac(properties: list[str]) -> Any:
 
 
 def _any_codecs(uri: str, properties: list[str]) -> Any:
+    """Not with uridecodebin, which loses a track now and then: rtspsrc can say that there are no
+    more pads while another thread is still adding one."""
+    source = f"rtspsrc {' '.join(properties)}" if uri.startswith("rtsp:") else "filesrc"
     pipeline = Gst.parse_launch(f"""
-        uridecodebin name=decoder uri={uri}
-        decoder. ! video/x-raw ! queue ! fakesink name=0
-        decoder. ! audio/x-raw ! queue ! fakesink name=1
+        {source} location="{uri}" name=source
+        queue name=video ! fakesink name=0
+        queue name=audio ! fakesink name=1
     """)
 
-    def set_up(_decoder: Any, source: Any) -> None:
-        for each in properties:
-            Gst.util_set_object_arg(source, *each.split("="))
+    def show(_decoder: Any, pad: Any) -> None:
+        kind = pad.query_caps().get_structure(0).get_name().partition("/")[0]
+        pad.link(pipeline.get_by_name(kind).get_static_pad("sink"))
 
-    pipeline.get_by_name("decoder").connect("source-setup", set_up)
+    def decode(_source: Any, pad: Any) -> None:
+        decoder = Gst.ElementFactory.make("decodebin")
+        decoder.connect("pad-added", show)
+        pipeline.add(decoder)
+        pad.link(decoder.get_static_pad("sink"))
+        decoder.sync_state_with_parent()
+
+    element = pipeline.get_by_name("source")
+    element.connect("pad-added", decode)
+    for pad in element.srcpads:
+        decode(element, pad)
     return pipeline
 
 
