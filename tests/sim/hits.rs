@@ -24,6 +24,17 @@ fn second_viewer_costs_the_origin_nothing() {
 }
 
 #[test]
+fn an_origin_that_takes_two_requests_at_once_is_paused_without_a_round_trip() {
+    let cost_from = |server| {
+        let mut world = cached(20);
+        world.manners.extra_header = Some(("Server", server));
+        world.wan.delay = secs(0.5);
+        world.watch_all(Via::Udp).cost
+    };
+    assert!(cost_from("GStreamer RTSP server") < LEAK && cost_from("Another") > 0.9);
+}
+
+#[test]
 fn a_miss_leaves_the_conversation_untouched() {
     let mut world = World::new(Recipe::seconds(5).film());
     let miss = world.watch_all(Via::Tcp);

@@ -14,6 +14,10 @@ from lab.scripted.behaviour import Behaviour
 from lab.scripted.titles import PPS, SPS, Title, Track, Unit
 
 REPORT_INTERVAL = 2.0
+# After a seek the first picture leaves at once, and the rest only after this many seconds, when it
+# catches up. So what a hit costs does not depend on how soon a busy machine lets us see a PAUSE.
+READ_TIME = 0.4
+PICTURE_TIME = 0.039
 
 Send = Callable[[bytes], object]
 
@@ -69,6 +73,7 @@ class Session:
         self.senders: list[Sender] = []
         self.position: float | None = None
         self.pace = 1.0
+        self._has_moved = False
         self._on_end = on_end
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -83,7 +88,7 @@ class Session:
         for sender in self.senders:
             units = _play_from(sender.track, landed, habits)
             sender.cue([unit for unit in units if unit.due < end])
-        self.position = max(0, landed - habits.audio_lead)
+        self.position, self._has_moved = max(0, landed - habits.audio_lead), True
         return habits.claims(start, landed)
 
     def join(self, position: float) -> None:
@@ -117,10 +122,12 @@ class Session:
             return start + (time.monotonic() - began) * self.pace
 
         next_report = began + REPORT_INTERVAL / 4
+        read_at, self._has_moved = began + READ_TIME * self._has_moved, False
         while waiting := [sender for sender in self.senders if sender.queue]:
             sender = min(waiting, key=lambda each: each.queue[0].due)
             self.position = sender.queue[0].due
-            if self._stop.wait(max(0, (self.position - playhead()) / self.pace)):
+            reading = read_at - time.monotonic() if self.position > start + PICTURE_TIME else 0
+            if self._stop.wait(max(0, reading, (self.position - playhead()) / self.pace)):
                 return
             sender.send_next()
             if not sender.queue and self.behaviour.says_bye:
