@@ -1,7 +1,8 @@
 //! What real servers get wrong is either cached all the same or relayed unchanged.
 
-use std::io::Write;
-use std::path::Path;
+use std::fs::read_dir;
+use std::path::PathBuf;
+use std::process::Command;
 
 use millpond::metrics::Bypass;
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
@@ -205,17 +206,32 @@ fn a_redirect_is_relayed_and_the_new_url_is_a_title_of_its_own() {
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
-/// The replies are the retina project's test data, which is not part of this repository.
+/// Replies of real devices, which the retina project collected (MIT or Apache-2.0) and publishes
+/// with its crate. Cargo downloads that once.
+fn replies_of_real_devices() -> Vec<PathBuf> {
+    const VERSION: &str = "0.4.21";
+    let home = std::env::var_os("CARGO_HOME").map(PathBuf::from);
+    let sources =
+        home.or(std::env::home_dir().map(|it| it.join(".cargo"))).unwrap().join("registry/src");
+    let find = || {
+        let folder = format!("retina-{VERSION}/src/client/testdata");
+        let mut registries = read_dir(&sources).ok()?.flatten();
+        registries.find_map(|registry| read_dir(registry.path().join(&folder)).ok())
+    };
+    let download = || {
+        let mut cargo = Command::new(env!("CARGO"));
+        cargo.args(["info", &format!("retina@{VERSION}")]).current_dir(std::env::temp_dir());
+        let done = cargo.output().unwrap();
+        assert!(done.status.success(), "{}", String::from_utf8_lossy(&done.stderr));
+        find().unwrap()
+    };
+    find().unwrap_or_else(download).map(|entry| entry.unwrap().path()).collect()
+}
+
 #[test]
 fn the_replies_of_real_devices_are_understood_and_relayed_unchanged() {
-    let folder = Path::new(env!("CARGO_MANIFEST_DIR")).join("../shared/device-replies");
-    let Ok(entries) = std::fs::read_dir(&folder) else {
-        // Not with `eprintln!`, which the test harness hides.
-        return writeln!(std::io::stderr(), "skipped: there is no {}", folder.display()).unwrap();
-    };
-    let mut files: Vec<_> = entries.map(|entry| entry.unwrap().path()).collect();
-    files.retain(|path| path.extension().is_some_and(|extension| extension == "txt"));
-    assert!(!files.is_empty());
+    let files = replies_of_real_devices();
+    assert_eq!(files.len(), 46);
 
     for path in files {
         let (name, mut bytes) = (path.to_string_lossy(), std::fs::read(&path).unwrap());
