@@ -98,9 +98,9 @@ pub fn view(options: &Options) -> Result<()> {
 
     let end = now();
     let is_held = |viewer: &&Viewer| {
-        let Tally { lost, overtaken, wrong, .. } = viewer.tally;
+        let Tally { skipped, overtaken, wrong, .. } = viewer.tally;
         let played = viewer.first_packet.map(|first| first + viewer.tally.position(&title));
-        lost + overtaken + wrong == 0 && played > Some(end - MAX_BEHIND)
+        skipped + overtaken + wrong == 0 && played > Some(end - MAX_BEHIND)
     };
     let tallies = || viewers.iter().map(|viewer| &viewer.tally);
     // The schedule is not known, but most of a viewer's packets keep it.
@@ -112,7 +112,7 @@ pub fn view(options: &Options) -> Result<()> {
     let millis = |time: Option<Micros>| time.map(|time| time.as_secs_f64() * 1e3);
     let report = json!({
         "held": viewers.iter().filter(is_held).count(),
-        "lost": tallies().map(|tally| tally.lost).sum::<u64>(),
+        "lost": tallies().map(|tally| tally.skipped.saturating_sub(tally.overtaken)).sum::<u64>(),
         "overtaken": tallies().map(|tally| tally.overtaken).sum::<u64>(),
         "wrong": tallies().map(|tally| tally.wrong).sum::<u64>(),
         "gbit": tallies().map(|tally| tally.bytes).sum::<u64>() as f64 * 8e-9,

@@ -10,7 +10,7 @@ pub struct Tally {
     tracks: Vec<Option<(SeqNo, usize)>>,
     pub bytes: u64,
     /// Those that had not come in their turn.
-    pub lost: u64,
+    pub skipped: u64,
     /// Those that came after their turn.
     pub overtaken: u64,
     pub wrong: u64,
@@ -31,7 +31,7 @@ impl Tally {
         self.wrong += u64::from(expected.map(|timed| timed.media.body) != Some(media.body));
         let Ok(missed) = usize::try_from(ahead) else { return self.overtaken += 1 };
         self.tracks[track] = Some((seq.plus(1), index + missed + 1));
-        self.lost += missed as u64;
+        self.skipped += missed as u64;
         if track == 0 && self.last_ticks.replace(media.ticks) != Some(media.ticks) {
             let delay = |at| ClockRate::MPEG.between(media.ticks, wall_ticks(at));
             self.delays.extend(at.map(delay));
