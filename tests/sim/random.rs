@@ -7,6 +7,7 @@ use crate::world::*;
 
 const SCHEDULES: u64 = 2_000;
 const SCHEDULES_WITH_A_SIBLING: u64 = 400;
+const SCHEDULES_WITH_A_NEW_TITLE: u64 = 300;
 /// A position in a request has three decimals, so it may fall this short of the frame that it means.
 const ROUNDING: Micros = Micros::millis(1);
 
@@ -18,11 +19,23 @@ struct Guest {
     present: bool,
 }
 
-fn recipe() -> impl Fn() -> Title {
+/// Makes a title of one shape, given the seed of its content.
+fn recipe() -> impl Fn(u32) -> Title {
     let recipe = Recipe { gop: one_of(&[10, 20, 30]), payload_len: 400, ..Recipe::seconds(40) };
     let is_ts = chance(0.25);
     log::debug!("{recipe:?}");
-    move || if is_ts { recipe.transport_stream() } else { recipe.film() }
+    move |seed| {
+        let recipe = Recipe { seed, ..recipe };
+        if is_ts { recipe.transport_stream() } else { recipe.film() }
+    }
+}
+
+fn target() -> Micros {
+    if chance(0.5) { START } else { Micros::millis(fastrand::i64(0..38_000)) }
+}
+
+fn watch_a_part(world: &mut World) {
+    world.watch(Via::Udp, target(), Some(Micros::millis(fastrand::i64(0..40_000))));
 }
 
 fn world(title: Title) -> World {
@@ -50,7 +63,7 @@ fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(
     let mut guests: Vec<Guest> = Vec::new();
     for _ in 0..16 {
         meanwhile(&mut world);
-        let target = if chance(0.5) { START } else { Micros::millis(fastrand::i64(0..38_000)) };
+        let target = target();
         let chosen = fastrand::usize(..guests.len() + 2);
         match (guests.get_mut(chosen).filter(|guest| guest.present), fastrand::u8(..4)) {
             (None, _) => {
@@ -144,7 +157,7 @@ fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(
 
 #[test]
 fn no_schedule_delivers_a_wrong_byte() {
-    for_seeds(SCHEDULES, || schedule(world(recipe()()), |_| {}).unwrap());
+    for_seeds(SCHEDULES, || schedule(world(recipe()(0)), |_| {}).unwrap());
 }
 
 /// The sibling has viewers of its own, so its chains are cut elsewhere, have gaps, and grow.
@@ -152,12 +165,9 @@ fn no_schedule_delivers_a_wrong_byte() {
 fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
     for_seeds(SCHEDULES_WITH_A_SIBLING, || {
         let title = recipe();
-        let (ours, mut theirs) = (world(title()), world(title()));
+        let (ours, mut theirs) = (world(title(0)), world(title(0)));
         theirs.manners.adds_parameter_sets = ours.manners.adds_parameter_sets;
-        let target = || if chance(0.5) { START } else { Micros::millis(fastrand::i64(0..38_000)) };
-        for _ in 0..fastrand::u8(..4) {
-            theirs.watch(Via::Udp, target(), Some(Micros::millis(fastrand::i64(0..40_000))));
-        }
+        (0..fastrand::u8(..4)).for_each(|_| watch_a_part(&mut theirs));
         let mut theirs = Some(theirs);
         let meanwhile = |ours: &mut World| {
             theirs.take_if(|_| chance(0.4)).into_iter().for_each(|theirs| ours.borrow_from(theirs));
@@ -169,5 +179,34 @@ fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
             }
         };
         schedule(ours, meanwhile).unwrap()
+    });
+}
+
+#[test]
+fn no_schedule_strands_a_viewer_of_a_title_that_has_been_replaced() {
+    for_seeds(SCHEDULES_WITH_A_NEW_TITLE, || {
+        let title = recipe();
+        let mut world = world(title(0));
+        (world.manners.no_goodbye, world.wan.loss, world.wan.disorder) = (false, 0.0, 0.0);
+        (0..fastrand::u8(1..4)).for_each(|_| watch_a_part(&mut world));
+        world.title = title(1).into();
+
+        let mut present = Vec::new();
+        for _ in 0..fastrand::u8(1..5) {
+            let id = world.set_up(one_of(&BOTH));
+            world.play(id, target());
+            world.run(Micros::millis(fastrand::i64(0..15_000)));
+            if chance(0.3) { drop(world.leave(id)) } else { present.push(id) }
+        }
+        let has_ended = |world: &World, id| world.recording(id).tracks.iter().all(|it| it.goodbye);
+        world.run_until(secs(120.0), |world| present.iter().all(|&id| has_ended(world, id)));
+        for id in present {
+            assert!(has_ended(&world, id));
+            // The origin is asked three times, each from further back.
+            assert!(world.leave(id).tracks[0].longest_silence() < secs(15.0));
+        }
+
+        world.run(secs(3_600.0));
+        world.watch_all(Via::Udp);
     });
 }

@@ -8,7 +8,7 @@ use super::splice::{Bearing, WOBBLE, is_distinctive};
 use super::timing::{Mark, Timing};
 use super::trail::{Ground, Piece, Steps, Trail};
 use super::{Cause, Ending, Event, Inbound, TrackStart};
-use crate::cache::{Basis, Joint, JointId, MAX_BODY_LEN, Signals};
+use crate::cache::{Basis, Joint, JointId, Kind, MAX_BODY_LEN, Signals};
 use crate::stream::TrackSpec;
 use crate::stream::survey::{Detour, Onward};
 use crate::wire::Micros;
@@ -236,10 +236,14 @@ impl Track {
         } else if steps.entered.is_some() && !steps.following {
             report(Event::Wrote);
         }
-        if let (Some(aim @ Aim { fallback: None, .. }), true) =
-            (&mut self.aim, past_gap && unit.random_access)
-        {
-            aim.fallback = steps.entered;
+        if let Some(aim @ Aim { fallback: None, .. }) = self.aim.as_mut().filter(|_| past_gap) {
+            // A transport stream that was stored from other packets has its key frames marked on
+            // other units.
+            let leads_to_key_frame = |joint: &Joint| {
+                let next = ground.cache.after(ground.title, self.spec.number, joint.id);
+                next.is_some_and(|(_, it)| it.outline.kind == Kind::Media { random_access: true })
+            };
+            aim.fallback = steps.entered.filter(|it| unit.random_access || leads_to_key_frame(it));
         }
         unit
     }
