@@ -155,31 +155,51 @@ fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(
     Ok(())
 }
 
-#[test]
-fn no_schedule_delivers_a_wrong_byte() {
-    for_seeds(SCHEDULES, || schedule(world(recipe()(0)), |_| {}).unwrap());
+fn alone() {
+    schedule(world(recipe()(0)), |_| {}).unwrap()
 }
 
 /// The sibling has viewers of its own, so its chains are cut elsewhere, have gaps, and grow.
+fn with_a_sibling() {
+    let title = recipe();
+    let (ours, mut theirs) = (world(title(0)), world(title(0)));
+    theirs.manners.adds_parameter_sets = ours.manners.adds_parameter_sets;
+    (0..fastrand::u8(..4)).for_each(|_| watch_a_part(&mut theirs));
+    let mut theirs = Some(theirs);
+    let meanwhile = |ours: &mut World| {
+        theirs.take_if(|_| chance(0.4)).into_iter().for_each(|theirs| ours.borrow_from(theirs));
+        let Some(sibling) = &mut ours.sibling else { return };
+        (sibling.is_up, sibling.damage) = (chance(0.8), one_of(&[0.0, 0.0, 0.2]));
+        if chance(0.2) {
+            let id = sibling.world.set_up(Via::Tcp);
+            sibling.world.play(id, target());
+        }
+    };
+    schedule(ours, meanwhile).unwrap()
+}
+
+#[test]
+fn no_schedule_delivers_a_wrong_byte() {
+    for_seeds(SCHEDULES, alone);
+}
+
 #[test]
 fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
-    for_seeds(SCHEDULES_WITH_A_SIBLING, || {
-        let title = recipe();
-        let (ours, mut theirs) = (world(title(0)), world(title(0)));
-        theirs.manners.adds_parameter_sets = ours.manners.adds_parameter_sets;
-        (0..fastrand::u8(..4)).for_each(|_| watch_a_part(&mut theirs));
-        let mut theirs = Some(theirs);
-        let meanwhile = |ours: &mut World| {
-            theirs.take_if(|_| chance(0.4)).into_iter().for_each(|theirs| ours.borrow_from(theirs));
-            let Some(sibling) = &mut ours.sibling else { return };
-            (sibling.is_up, sibling.damage) = (chance(0.8), one_of(&[0.0, 0.0, 0.2]));
-            if chance(0.2) {
-                let id = sibling.world.set_up(Via::Tcp);
-                sibling.world.play(id, target());
-            }
-        };
-        schedule(ours, meanwhile).unwrap()
-    });
+    for_seeds(SCHEDULES_WITH_A_SIBLING, with_a_sibling);
+}
+
+#[test]
+fn a_gap_is_recognised_one_null_packet_into_a_new_chain() {
+    seed(4309);
+    alone();
+}
+
+#[test]
+fn a_segment_that_closes_a_gap_is_not_replaced_under_a_viewer_who_then_pauses() {
+    for number in [435, 1201] {
+        seed(number);
+        with_a_sibling();
+    }
 }
 
 #[test]

@@ -257,7 +257,7 @@ impl Trail {
                             steps.agreed.or((digest.units > 0 && !self.writing).then_some(true));
                         self.arrive(to);
                     } else if let Some(joint) =
-                        (digest.units > 0).then(|| self.look_around(ground, settled)).flatten()
+                        (self.bytes > 0).then(|| self.look_around(ground, settled)).flatten()
                     {
                         self.recognise(ground, joint, steps);
                     } else {

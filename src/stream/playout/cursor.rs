@@ -158,7 +158,8 @@ impl Cursor {
     }
 
     pub fn prefetch(&mut self, cache: &mut Cache, route: Route<'_>, now: Instant) {
-        self.pins = prefetch::hold(cache, route, self.joint.id, self.progress.sent);
+        self.pins =
+            prefetch::hold(cache, route, self.joint.id, self.progress.sent.max(Micros::ZERO));
         self.prefetch_due = Some(now + PREFETCH_EVERY);
     }
 
@@ -210,7 +211,14 @@ impl Cursor {
         out: &mut Output<'_, impl Sink>,
     ) -> Option<Stop> {
         let segment = match route.leg(cache, self.joint.id) {
-            Leg::Segment(_, segment) => segment,
+            Leg::Segment(id, segment) => {
+                // It has come since we last looked, and is to be pinned before this poll is over.
+                if self.pins.first().is_none_or(|pin| pin.id() != id) {
+                    debug_assert_eq!(self.offset, 0, "a segment was replaced under its viewer");
+                    self.prefetch_due = None;
+                }
+                segment
+            }
             Leg::Detour { to, lost } => return self.detour(to, lost, out),
             Leg::End(signals, delay) => {
                 return Some(out.end(self.base.sent + delay, Finish::Title(signals)));

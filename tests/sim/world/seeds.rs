@@ -1,7 +1,9 @@
-//! Runs a scenario for many seeds. `SEED=17 cargo test --test sim NAME` replays one, with a log.
+//! Runs a scenario for many seeds. `SEED=17 cargo test --test sim NAME` replays one, with a log,
+//! and `SEEDS=2000..9000` tries others than the usual.
 
 use std::cell::Cell;
 use std::io::Write;
+use std::ops::Range;
 use std::panic::{UnwindSafe, catch_unwind};
 
 use millpond::wire::Micros;
@@ -14,6 +16,12 @@ thread_local! {
 
 fn chosen_seed() -> Option<u64> {
     std::env::var("SEED").ok().map(|seed| seed.parse().unwrap())
+}
+
+fn chosen_range() -> Option<Range<u64>> {
+    let range = std::env::var("SEEDS").ok()?;
+    let (from, to) = range.split_once("..").expect("SEEDS=FROM..TO");
+    Some(from.parse().unwrap()..to.parse().unwrap())
 }
 
 pub fn seed(number: u64) {
@@ -43,13 +51,13 @@ pub fn for_seeds(count: u64, scenario: impl Fn() + UnwindSafe + Copy + Sync) {
         seed(number);
         catch_unwind(scenario).is_err()
     };
-    let seeds = only.map_or(0..count, |seed| seed..seed + 1);
+    let seeds = only.map(|seed| seed..seed + 1).or_else(chosen_range).unwrap_or(0..count);
     let failed: Vec<_> = match only {
         Some(_) => seeds.filter(fails).collect(),
         None => std::thread::scope(|scope| {
             let seeds = &seeds;
             let half = move |first| {
-                seeds.clone().skip(first).step_by(2).filter(fails).take(4).collect::<Vec<_>>()
+                seeds.clone().skip(first).step_by(2).filter(fails).take(20).collect::<Vec<_>>()
             };
             let other = scope.spawn(move || half(1));
             [half(0), other.join().unwrap()].concat()
