@@ -13,7 +13,7 @@ QEMU_LIBRARIES := libaio1 libbpf1 libcapstone4 libfdt1 libfuse3-3 libibverbs1 li
 
 export CLIP
 
-.PHONY: build demo test e2e lint bench study fuzz soak packages
+.PHONY: build demo test e2e lint lint-rust lint-others bench study fuzz soak compiler packages
 .PHONY: deb deb-test image image-test static static-test
 
 build: packages
@@ -35,10 +35,14 @@ e2e: packages
 	$(PYTHON) -m lab.clips
 	scripts/as-root env MILLPOND=target/debug/millpond $(PYTHON) -m pytest -n $(JOBS) --dist loadgroup $(if $(K),-k '$(K)')
 
-lint: packages
-	scripts/install-linters
+lint: lint-rust lint-others
+
+lint-rust: compiler
 	cargo fmt --check
 	cargo clippy --all-targets -- -D warnings
+
+lint-others: packages
+	scripts/install-linters
 	scripts/check-shell
 	$(LINTERS)/ruff check
 	$(LINTERS)/ruff format --check
@@ -67,7 +71,10 @@ fuzz: packages
 soak: build
 	scripts/as-root $(PYTHON) -m lab.soak $(or $(MINUTES),20)
 
-packages:
+compiler:
+	@scripts/install-missing gcc libc6-dev
+
+packages: compiler
 	@scripts/install-packages
 
 # What is shipped goes to target/dist. These targets are too slow for .ci/run.

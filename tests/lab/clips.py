@@ -7,6 +7,7 @@ import subprocess
 import sys
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from pathlib import Path
 
 from lab import REPOSITORY, LabError
@@ -116,6 +117,7 @@ class Clip:
         return self.path.stat().st_size
 
 
+@cache
 def clip(name: str) -> Clip:
     """One of `RECIPES`, `REWRAPPED` or `JOINED`, or one of the `RECORDINGS` of others."""
     if name in JOINED:
