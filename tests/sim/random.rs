@@ -6,6 +6,7 @@ use millpond::wire::rtsp::Range;
 use crate::world::*;
 
 const SCHEDULES: u64 = 2_000;
+const SILENT_SCHEDULES: u64 = 200;
 const SCHEDULES_WITH_A_SIBLING: u64 = 400;
 const SCHEDULES_WITH_A_NEW_TITLE: u64 = 300;
 /// A position in a request has three decimals, so it may fall this short of the frame that it means.
@@ -57,6 +58,11 @@ fn world(title: Title) -> World {
     world
 }
 
+/// A viewer may get a little less or more of silence.
+fn is_checked((_, track): &(&Heard, &Track)) -> bool {
+    track.units[1].payload != track.units[2].payload
+}
+
 /// `meanwhile` has its turn before each viewer's move.
 fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(), String> {
     let lossy = world.wan.loss > 0.0;
@@ -100,12 +106,17 @@ fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(
     for (number, guest) in guests.iter().enumerate() {
         let recordings = world.recordings(guest.id);
         assert_eq!(recordings.len(), guest.starts.len());
+        if world.hung_up_on(guest.id) && guest.present {
+            return Err(format!("guest {number} was hung up on"));
+        }
         for (play, (recording, &start)) in recordings.iter().zip(&guest.starts).enumerate() {
             let to_the_end = guest.present && play + 1 == recordings.len();
             // Where no segment starts at that key frame, the play starts at the one before, and says so.
             let range = recording.reply.as_ref().and_then(|reply| reply.header("Range"));
             let announced = range.and_then(Range::parse).unwrap().start.unwrap().min(start);
-            for (heard, track) in recording.tracks.iter().zip(&world.title.tracks) {
+            for (heard, track) in
+                recording.tracks.iter().zip(&world.title.tracks).filter(is_checked)
+            {
                 let check = |first| match lossy {
                     true => heard.check_lossy(track, first).map(drop),
                     false => heard.check(track, first).and_then(|count| {
@@ -145,7 +156,11 @@ fn schedule(mut world: World, mut meanwhile: impl FnMut(&mut World)) -> Result<(
     let id = world.set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(60.0));
-    for (heard, track) in world.leave(id).tracks.iter().zip(&world.title.tracks) {
+    if world.hung_up_on(id) {
+        return Err("the last viewer was hung up on".into());
+    }
+    for (heard, track) in world.leave(id).tracks.iter().zip(&world.title.tracks).filter(is_checked)
+    {
         let count =
             heard.check(track, 0).map_err(|error| format!("the last viewer: {error:.200}"))?;
         if count != track.units.len() {
@@ -186,6 +201,14 @@ fn no_schedule_delivers_a_wrong_byte() {
 #[test]
 fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
     for_seeds(SCHEDULES_WITH_A_SIBLING, with_a_sibling);
+}
+
+#[test]
+fn no_schedule_stops_a_picture_for_a_gap_in_silence() {
+    for_seeds(SILENT_SCHEDULES, || {
+        let recipe = Recipe { gop: one_of(&[10, 20, 30]), silent: true, ..Recipe::seconds(40) };
+        schedule(world(recipe.film()), |_| {}).unwrap()
+    });
 }
 
 #[test]

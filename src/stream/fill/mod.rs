@@ -319,14 +319,26 @@ impl Fill {
     fn release(&mut self, cache: &mut Cache, now: Instant) {
         let waited = self.epoch.is_some_and(|epoch| now >= epoch + MAX_WAIT_FOR_FIX);
         for index in 0..self.tracks.len() {
-            self.waiting[index] &=
-                self.fix.is_none() && !waited && !self.tracks[index].reorder.is_full();
+            self.waiting[index] = self.waiting[index]
+                && !waited
+                && !self.tracks[index].reorder.is_full()
+                && self.may_yet_place(cache, index);
             while !self.waiting[index]
                 && let Some((held, lost)) = self.tracks[index].reorder.pop(now)
             {
                 self.take(cache, held.arrival, index, &held.packet(), lost);
             }
         }
+    }
+
+    /// Whether a fix may still come that says better where the track's gap is. Only one on the
+    /// gap's own basis can tell one repeat from the next.
+    fn may_yet_place(&self, cache: &Cache, index: usize) -> bool {
+        let (Some(fix), Some(gap)) = (self.fix, self.tracks[index].gap()) else {
+            return self.fix.is_none();
+        };
+        let latest = gap.position + doubt(cache.title(self.title), &self.specs);
+        fix.basis != gap.basis && self.tracks.iter().all(|it| it.position(self.fix) <= latest)
     }
 
     fn take(

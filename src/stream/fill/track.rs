@@ -166,8 +166,9 @@ impl Track {
         if let Some(aim) = self.aim.take() {
             let passed = self.position(*ground.fix) > aim.gap.position;
             let cause = excuse.unwrap_or(if passed { Cause::Content } else { Cause::Ended });
-            let onward =
-                aim.fallback.map_or(stop, |to| Onward::To { to, lost: self.had_loss.into() });
+            let onward = aim
+                .fallback
+                .map_or(stop, |to| Onward::To { to, lost: self.is_hidden(&aim.gap).into() });
             report(Event::Missed { detour: Detour { from: aim.gap.id, onward }, cause });
         }
         if let Some(end) = end {
@@ -248,11 +249,17 @@ impl Track {
         unit
     }
 
-    /// Whether carrying on from here would repeat nothing that lies before `gap`. A loss can hide
-    /// the gap itself, and then the origin's word may be up to a GOP ahead of the truth.
+    /// Whether a loss may keep `gap` from being seen: one in this fill, or one just before the gap.
+    fn is_hidden(&self, gap: &Joint) -> bool {
+        self.had_loss || gap.signature.is_none()
+    }
+
+    /// Whether carrying on from here would repeat nothing that lies before `gap`. If that is hidden,
+    /// the origin's word may be up to a GOP ahead of the truth.
     fn is_past(&self, ground: &Ground<'_>, gap: &Joint) -> bool {
         let basis = self.trail.best_bearing(*ground.fix).basis;
-        let unsure = self.had_loss && !ground.live && ![Basis::EXACT, gap.basis].contains(&basis);
+        let unsure =
+            self.is_hidden(gap) && !ground.live && ![Basis::EXACT, gap.basis].contains(&basis);
         let margin = if unsure { ground.cache.title(ground.title).gop() } else { Micros::ZERO };
         self.position(*ground.fix) > gap.position + margin
     }
@@ -313,8 +320,10 @@ impl Track {
             let cause = self.excuse(ground).unwrap_or(Cause::Content);
             self.aim = None;
             self.trail.keep_stub();
-            let detour =
-                Detour { from: aim.gap.id, onward: Onward::To { to, lost: self.had_loss.into() } };
+            let detour = Detour {
+                from: aim.gap.id,
+                onward: Onward::To { to, lost: self.is_hidden(&aim.gap).into() },
+            };
             report(Event::Missed { detour, cause });
         }
     }

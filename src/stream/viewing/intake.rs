@@ -195,13 +195,17 @@ impl Viewing {
             matches!(detour.onward, Onward::End(_)) && self.fill.as_ref().is_some_and(passed);
         // A wait is better than a hole that is our fault, or than an end that is not the title's.
         let may_retry = (has_time || cuts_short) && self.steering.retries < MAX_RETRIES;
-        if can_steer && (cause == Cause::Eviction || may_retry) {
+        // Twice is no eviction: too little leads to this gap, or it lies in repeats such as silence.
+        let in_vain = cause == Cause::Eviction
+            && self.steering.missed.replace(detour.from) == Some(detour.from);
+        if can_steer && !in_vain && (cause == Cause::Eviction || may_retry) {
             return self.retry(engine, now, matches!(cause, Cause::Content | Cause::Ended));
         }
         self.steering.unresolved = true;
         self.resolve(engine, now, Handover::Unmatched);
         self.add_detour(track, detour);
-        if cause == Cause::Content {
+        // A gap with no signature ends a stub, to which no other viewer is led.
+        if cause == Cause::Content || in_vain && gap.joint.signature.is_some() {
             engine.cache.retire(self.reader.title());
         }
     }

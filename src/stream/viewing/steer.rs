@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{Origin, Viewing};
-use crate::cache::{Need, Standing};
+use crate::cache::{JointId, Need, Standing};
 use crate::metrics::Handover;
 use crate::stream::handover::{self, Approach, Request};
 use crate::stream::origins::{Habits, Seeks};
@@ -53,6 +53,8 @@ pub(super) struct Steering {
     pub stuck_since: Option<Instant>,
     /// Requests repeated because the first found no match.
     pub retries: u8,
+    /// The last gap whose miss was put down to eviction.
+    pub missed: Option<JointId>,
     /// A handover has been asked for, and its outcome is not yet counted.
     pub unresolved: bool,
     /// Where the origin stood before it was last told to seek, and where it was told to go.
@@ -68,6 +70,7 @@ impl Steering {
             last_request: None,
             stuck_since: None,
             retries: 0,
+            missed: None,
             unresolved: false,
             seek: None,
         }

@@ -28,9 +28,8 @@ pub use origin::{Fault, Manners};
 pub use seeds::{WHEN, chance, for_seeds, one_of, seed};
 pub use sibling::Sibling;
 use strum::VariantArray;
-pub use title::{Recipe, Title};
-use viewer::Heard;
-pub use viewer::Recording;
+pub use title::{Recipe, Title, Track};
+pub use viewer::{Heard, Recording};
 
 pub const URL: &str = "rtsp://origin/clip";
 pub const START: Micros = Micros::ZERO;
