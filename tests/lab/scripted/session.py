@@ -14,9 +14,9 @@ from lab.scripted.behaviour import Behaviour
 from lab.scripted.titles import PPS, SPS, Title, Track, Unit
 
 REPORT_INTERVAL = 2.0
-# After a seek the first picture leaves at once, and the rest only after this many seconds, when it
-# catches up. So what a hit costs does not depend on how soon a busy machine lets us see a PAUSE.
-READ_TIME = 0.4
+# A play that lingers sends its first picture at once, and catches up with the rest after this many
+# seconds. So what a hit costs does not depend on how soon a busy machine lets us see a PAUSE.
+LINGER = 0.4
 PICTURE_TIME = 0.039
 
 Send = Callable[[bytes], object]
@@ -73,7 +73,6 @@ class Session:
         self.senders: list[Sender] = []
         self.position: float | None = None
         self.pace = 1.0
-        self._has_moved = False
         self._on_end = on_end
         self._stop = threading.Event()
         self._thread: threading.Thread | None = None
@@ -88,7 +87,7 @@ class Session:
         for sender in self.senders:
             units = _play_from(sender.track, landed, habits)
             sender.cue([unit for unit in units if unit.due < end])
-        self.position, self._has_moved = max(0, landed - habits.audio_lead), True
+        self.position = max(0, landed - habits.audio_lead)
         return habits.claims(start, landed)
 
     def join(self, position: float) -> None:
@@ -103,9 +102,9 @@ class Session:
             wanted = (u for u in sender.queue if u.random_access and sender.track.media == "video")
             sender.queue = deque(wanted)
 
-    def resume(self) -> None:
+    def resume(self, *, lingers: bool) -> None:
         self._stop.clear()
-        self._thread = threading.Thread(target=self._run, daemon=True)
+        self._thread = threading.Thread(target=self._run, args=[LINGER * lingers], daemon=True)
         self._thread.start()
 
     def pause(self) -> None:
@@ -113,21 +112,20 @@ class Session:
         if self._thread:
             self._thread.join()
 
-    def _run(self) -> None:
+    def _run(self, linger: float) -> None:
         with suppress(OSError):  # The viewer has gone.
-            self._send(time.monotonic(), self.position or 0)
+            self._send(time.monotonic(), self.position or 0, linger)
 
-    def _send(self, began: float, start: float) -> None:
+    def _send(self, began: float, start: float, linger: float) -> None:
         def playhead() -> float:
             return start + (time.monotonic() - began) * self.pace
 
         next_report = began + REPORT_INTERVAL / 4
-        read_at, self._has_moved = began + READ_TIME * self._has_moved, False
         while waiting := [sender for sender in self.senders if sender.queue]:
             sender = min(waiting, key=lambda each: each.queue[0].due)
             self.position = sender.queue[0].due
-            reading = read_at - time.monotonic() if self.position > start + PICTURE_TIME else 0
-            if self._stop.wait(max(0, reading, (self.position - playhead()) / self.pace)):
+            rest = began + linger - time.monotonic() if self.position > start + PICTURE_TIME else 0
+            if self._stop.wait(max(0, rest, (self.position - playhead()) / self.pace)):
                 return
             sender.send_next()
             if not sender.queue and self.behaviour.says_bye:
