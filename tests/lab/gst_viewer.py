@@ -14,6 +14,8 @@ from gi.repository import Gst  # noqa: E402
 
 # On a busy machine rtspsrc often misses the end of a title, with or without a box.
 SILENCE_MEANS_END = 4
+# PyGObject loads a class at its first use, and if two threads do so at once, it has no methods.
+USED_BY_STREAMING_THREADS = "Buffer Caps ElementFactory GhostPad Pad PadLinkReturn Structure"
 
 
 def main() -> str | None:
@@ -26,6 +28,9 @@ def main() -> str | None:
     options = parser.parse_args()
 
     Gst.init(None)
+    sys.excepthook = _fail
+    for name in USED_BY_STREAMING_THREADS.split():
+        getattr(Gst, name)
     properties = ["udp-buffer-size=4000000", *options.properties]
     pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
     decoded = threading.Event()
@@ -55,6 +60,12 @@ def main() -> str | None:
     stopping.start()
     stopping.join(SILENCE_MEANS_END)
     return str(end.parse_error()) if end and end.type == Gst.MessageType.ERROR else None
+
+
+def _fail(*exception: Any) -> None:
+    """What a callback raises would otherwise only be printed."""
+    sys.__excepthook__(*exception)
+    os._exit(1)
 
 
 def _seek(sink: Any, seconds: float) -> None:
