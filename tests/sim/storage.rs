@@ -120,3 +120,25 @@ fn a_title_stored_in_format_1_is_a_hit() {
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);
     world.watch(Via::Tcp, secs(2.5), None).recording.assert_plays(&world.title, secs(2.0));
 }
+
+#[test]
+fn any_one_file_that_goes_missing_costs_no_media_even_the_first() {
+    for gone in 0.. {
+        // So that the files get the same names each time.
+        seed(0);
+        let title = Recipe { gop: 10, ..Recipe::seconds(6) }.film();
+        let mut world = World::with_tiers(title, Tiers { ram: 1 << 20, disk: 1 << 30 });
+        world.wan.delay = Micros::millis(47);
+        world.watch_all(Via::Udp);
+        world.restart(true);
+        let mut files = world.disk.as_ref().unwrap().segment_files();
+        files.sort();
+        let Some(file) = files.get(gone) else { return assert!(gone > 8) };
+        std::fs::remove_file(file).unwrap();
+
+        let seen = world.watch(Via::Udp, START, Some(secs(30.0))).recording;
+        for (heard, track) in seen.tracks.iter().zip(&world.title.tracks) {
+            assert_eq!(heard.check(track, 0), Ok(track.units.len()), "file {gone}");
+        }
+    }
+}

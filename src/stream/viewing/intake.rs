@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::Viewing;
-use crate::cache::{Signals, Standing};
+use crate::cache::{JointId, Signals, Standing};
 use crate::metrics::{Feed, Handover};
 use crate::stream::fill::{Cause, Event, Fill, WOBBLE};
 use crate::stream::origins::Seeks;
@@ -17,6 +17,8 @@ const MAX_FAILURES: u8 = 2;
 const MAX_BACK_OFF: Micros = Micros::secs(30);
 /// An origin that ends up this far from where it stood has really moved.
 const REAL_MOVE: Micros = Micros::secs(1);
+/// Less than any frame lasts.
+const AT_START: Micros = Micros::millis(10);
 
 impl Viewing {
     /// Takes a packet of the present play. The viewer is to get it too unless [`Self::is_cached`].
@@ -157,6 +159,11 @@ impl Viewing {
             engine.cache.make_live(self.reader.title());
             engine.origins.learn_live(self.identity.key, now);
         }
+        if let (Some(landed), Some((stood, Micros::ZERO)), false) =
+            (landed, self.steering.seek, from_seek)
+        {
+            self.steering.has_rewound |= landed.abs() < AT_START && stood > AT_START * 10;
+        }
         let verdict = match (landed, self.steering.seek) {
             (Some(landed), Some((_, asked))) if (landed - asked).abs() > doubt * 2 => Seeks::No,
             (Some(landed), Some((stood, _))) if (landed - stood).abs() > REAL_MOVE => Seeks::Yes,
@@ -196,7 +203,9 @@ impl Viewing {
         // A wait is better than a hole that is our fault, or than an end that is not the title's.
         let may_retry = (has_time || cuts_short) && self.steering.retries < MAX_RETRIES;
         // Twice is no eviction: too little leads to this gap, or it lies in repeats such as silence.
+        // The start is another matter: it is found once the origin has shown that it rewinds.
         let in_vain = cause == Cause::Eviction
+            && detour.from != JointId::START
             && self.steering.missed.replace(detour.from) == Some(detour.from);
         if can_steer && !in_vain && (cause == Cause::Eviction || may_retry) {
             return self.retry(engine, now, matches!(cause, Cause::Content | Cause::Ended));

@@ -186,7 +186,9 @@ impl Viewing {
         asked: Option<Micros>,
     ) {
         let said = landing.position.or(asked).or(self.origin_at).unwrap_or_default();
-        let rewinds = self.origin_at.is_none() || self.habits(engine, now).seeks == Seeks::Yes;
+        let rewinds = self.origin_at.is_none()
+            || self.steering.has_rewound
+            || self.habits(engine, now).seeks == Seeks::Yes;
         let claim = match self.live_position(engine, now) {
             Some(position) => Claim::About(position),
             None if asked == Some(Micros::ZERO) && said < NEAR_START && rewinds => Claim::Start,

@@ -55,6 +55,8 @@ pub(super) struct Steering {
     pub retries: u8,
     /// The last gap whose miss was put down to eviction.
     pub missed: Option<JointId>,
+    /// Content has shown that the origin goes back to the start when it is asked to.
+    pub has_rewound: bool,
     /// A handover has been asked for, and its outcome is not yet counted.
     pub unresolved: bool,
     /// Where the origin stood before it was last told to seek, and where it was told to go.
@@ -71,6 +73,7 @@ impl Steering {
             stuck_since: None,
             retries: 0,
             missed: None,
+            has_rewound: false,
             unresolved: false,
             seek: None,
         }
