@@ -6,11 +6,12 @@ use std::hint::black_box;
 use std::time::{Duration, Instant};
 
 use millpond::cache::{Cache, Identity, Signals, Tiers, TitleKey};
-use millpond::metrics::{Metrics, PlayResult};
-use millpond::stream::{
-    Calendar, Ending, Engine, Finish, Inbound, Landing, Settings, Sink, Source, Start, TrackSpec,
-    Viewing, Wish,
+use millpond::engine::upstream::Event;
+use millpond::engine::{
+    Calendar, Ending, Engine, Finish, InboundPacket, PlayRequest, PlayResponse, Settings, Sink,
+    Source, Start, TrackSpec, ViewerHandle,
 };
+use millpond::metrics::{Metrics, PlayResult};
 use millpond::wire::codec::Codec;
 use millpond::wire::rtp::{Flags, Media, SeqNo};
 use millpond::wire::{ClockRate, Micros};
@@ -34,7 +35,7 @@ impl Sink for Count {
     fn end(&mut self, _: usize, _: Finish) {}
 }
 
-fn packets(mut take: impl FnMut(Micros, &Inbound<'_>)) {
+fn packets(mut take: impl FnMut(Micros, &InboundPacket<'_>)) {
     let mut body = [7; PAYLOAD_LEN];
     for index in 0..FRAMES * PACKETS_PER_FRAME {
         let (frame, piece) = (index / PACKETS_PER_FRAME, index % PACKETS_PER_FRAME);
@@ -47,12 +48,12 @@ fn packets(mut take: impl FnMut(Micros, &Inbound<'_>)) {
         let media = Media { flags, ticks: frame * 3_600, body: &body };
         take(
             FRAME_TIME * frame.into(),
-            &Inbound { seq: SeqNo(index as u16), media, doubtful: false },
+            &InboundPacket { seq: SeqNo(index as u16), media, doubtful: false },
         );
     }
 }
 
-fn watch(engine: &mut Engine, now: Instant) -> Viewing {
+fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
     let (server, duration) = (([192, 0, 2, 1], 554).into(), Some(FRAME_TIME * FRAMES.into()));
     let identity = Identity {
         key: TitleKey::new(server, "a"),
@@ -62,7 +63,7 @@ fn watch(engine: &mut Engine, now: Instant) -> Viewing {
         recorded: true,
     };
     let tracks = vec![TrackSpec { number: 0, codec: Codec::H264, clock: ClockRate::MPEG }];
-    let mut viewing = Viewing::new(
+    let viewing = ViewerHandle::join(
         engine,
         now,
         Source {
@@ -74,8 +75,8 @@ fn watch(engine: &mut Engine, now: Instant) -> Viewing {
             prefetch: Default::default(),
         },
     );
-    viewing.propose(engine, now, Wish::from(Start::At(Micros::ZERO)));
-    viewing.accept(engine, now, &Landing::default(), Micros::ZERO);
+    viewing.plan_play(engine, now, PlayRequest::plain(Start::At(Micros::ZERO)));
+    viewing.start_play(engine, now, &PlayResponse::default(), Micros::ZERO);
     viewing
 }
 
@@ -105,20 +106,24 @@ fn round() -> [Duration; 3] {
         black_box(all);
     });
 
-    let (mut miss, end) = (watch(engine, start), start + FRAME_TIME * FRAMES.into());
-    let fill =
-        timed(|| packets(|time, packet| miss.handle_packet(engine, start + time, 0, packet)));
-    miss.handle_goodbye(end, 0, Ending::Clean, Signals::default());
-    miss.close(engine, end);
+    let (miss, end) = (watch(engine, start), start + FRAME_TIME * FRAMES.into());
+    let fill = timed(|| {
+        packets(|time, packet| {
+            miss.upstream().report(engine, start + time, Event::Packet { track: 0, packet })
+        })
+    });
+    let ended = Event::Ended { track: 0, ending: Ending::Clean, signals: Signals::default() };
+    miss.upstream().report(engine, end, ended);
+    miss.leave(engine, end);
 
-    let (mut hit, mut sent) = (watch(engine, start), Count(0));
+    let (hit, mut sent) = (watch(engine, start), Count(0));
     let playout = timed(|| {
-        while let Some(now) = hit.deadline().filter(|&now| now <= end) {
-            hit.poll(engine, now, &mut sent);
+        while let Some(now) = hit.deadline(engine).filter(|&now| now <= end) {
+            assert_eq!(hit.poll(engine, now, &mut sent), Ok(()));
         }
     });
     assert_eq!(
-        (sent.0, hit.close(engine, end)),
+        (sent.0, hit.leave(engine, end)),
         (FRAMES * PACKETS_PER_FRAME, Some(PlayResult::Hit))
     );
     [copy, fill, playout]

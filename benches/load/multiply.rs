@@ -11,15 +11,15 @@ use crate::Result;
 /// The copies' segments are sparse, so they load as usual and cannot be played.
 pub fn multiply(path: &Path, count: u64) -> Result<()> {
     let folder = Folder::open(path)?;
-    let first = folder.list()?.pop().and_then(|edition| folder.load(edition, drop));
+    let first = folder.list()?.pop().and_then(|generation| folder.load(generation, drop));
     let mut found = first.ok_or("the folder has no title")?;
-    for edition in 1..count {
-        found.title.edition = edition;
+    for generation in 1..count {
+        found.title.generation = generation;
         found.title.identity.key = found.title.identity.key.variant("next");
         folder.perform(Job::WriteTitle(found.title.clone())).1?;
-        let own = path.join(format!("title-{edition:016x}"));
+        let own = path.join(format!("title-{generation:016x}"));
         for header in &mut found.segments {
-            header.name.edition = edition;
+            header.name.generation = generation;
             let mut file = File::create(own.join(format!("{:016x}.seg", header.name.serial)))?;
             file.write_all(&header.encode())?;
             file.set_len((SEGMENT_HEADER_LEN + header.len) as u64)?;

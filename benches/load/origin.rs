@@ -10,9 +10,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use millpond::control::Parts;
+use millpond::engine::BATCH;
+use millpond::link::Parts;
 use millpond::net::udp::{Sender, open_pair};
-use millpond::stream::BATCH;
 use millpond::wire::Micros;
 use millpond::wire::rtp::{Media, SeqNo};
 use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport, interleave};

@@ -4,7 +4,7 @@
 use super::policy::{Piece, Worth};
 use super::segment::State;
 use super::shelf::Shelf;
-use super::{Cache, Segment, SegmentId, Standing, Title};
+use super::{Cache, Freshness, Segment, SegmentId, Title};
 use crate::wire::Micros;
 
 /// How much depends on getting memory.
@@ -90,7 +90,7 @@ impl Cache {
     /// A live stream is provisional and endless, and must not push everything else out.
     fn surplus_of_live(&self) -> Option<SegmentId> {
         let titles = self.unproven.iter().map(|&id| self.title(id));
-        let titles = titles.filter(|title| title.standing == Standing::Provisional);
+        let titles = titles.filter(|title| title.freshness == Freshness::Provisional);
         if titles.clone().map(|title| title.ram_bytes).sum::<u64>() <= self.ram.limit / 4 {
             return None;
         }

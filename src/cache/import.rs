@@ -4,7 +4,9 @@ use std::rc::Weak;
 use std::sync::Arc;
 
 use super::segment::State;
-use super::{Cache, Identity, Need, NoRoom, Outline, Segment, SegmentId, Standing, Title, ram};
+use super::{
+    Cache, Freshness, Identity, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, ram,
+};
 use crate::wire::Micros;
 
 /// What another cache says of a title.
@@ -27,7 +29,7 @@ impl Cache {
     pub fn import(
         &mut self,
         source: &Provenance,
-        outline: Outline,
+        meta: SegmentMeta,
         records: &[u8],
         replaced: &[SegmentId],
     ) -> Result<(), NoRoom> {
@@ -37,29 +39,29 @@ impl Cache {
 
         let id = self.id_of(&source.identity.key).unwrap_or_else(|| {
             let title =
-                Title::new(source.identity.clone(), Standing::Provisional, fastrand::u64(..));
+                Title::new(source.identity.clone(), Freshness::Provisional, fastrand::u64(..));
             let id = self.add_title(title);
             self.touch(id);
             id
         });
         let title = &mut self.titles[id.0];
-        let before = (title.standing, title.identity.duration, title.notes.len());
-        title.standing = match title.standing {
+        let before = (title.freshness, title.identity.duration, title.notes.len());
+        title.freshness = match title.freshness {
             // Each answer takes its own time to come, which is no reason to write the file again.
-            Standing::Checked(own) if own <= source.checked + Micros::secs(1) => title.standing,
-            _ => Standing::Checked(source.checked),
+            Freshness::Checked(own) if own <= source.checked + Micros::secs(1) => title.freshness,
+            _ => Freshness::Checked(source.checked),
         };
         title.identity.duration = title.identity.duration.or(source.identity.duration);
         if title.notes.is_empty() {
             title.notes.clone_from(&source.notes);
         }
-        if before != (title.standing, title.identity.duration, title.notes.len()) {
+        if before != (title.freshness, title.identity.duration, title.notes.len()) {
             self.save_title(id);
         }
 
         replaced.iter().for_each(|&old| _ = self.unlink(old));
         self.link(Segment {
-            outline,
+            meta,
             title: id,
             serial: fastrand::u64(..),
             revision: 0,

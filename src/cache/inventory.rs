@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use super::{Cache, JointId, Kind, Segment, Standing, Tiers, Title};
+use super::{Cache, Freshness, Kind, Segment, SplicePointId, Tiers, Title};
 use crate::metrics::Tier;
 use crate::wire::Micros;
 
@@ -42,7 +42,7 @@ impl Cache {
     /// Those that new viewers can get, the most recently used first.
     pub fn titles(&self) -> impl Iterator<Item = &Title> {
         let all = self.recency.iter().rev().map(|&(_, id)| self.title(id));
-        all.filter(|title| title.standing != Standing::Retired)
+        all.filter(|title| title.freshness != Freshness::Retired)
     }
 
     pub fn holding(&self, title: &Title) -> Holding {
@@ -50,7 +50,7 @@ impl Cache {
         let (mut tracks, mut tiers) = (BTreeMap::<u8, u64>::new(), Tiers { ram: 0, disk: 0 });
         for segment in segments() {
             let len = segment.len as u64;
-            *tracks.entry(segment.outline.track).or_default() += len;
+            *tracks.entry(segment.meta.track).or_default() += len;
             tiers.ram += if segment.buffer.is_some() { len } else { 0 };
             tiers.disk += if segment.has_file() { len } else { 0 };
         }
@@ -60,15 +60,16 @@ impl Cache {
             bytes: tracks.values().sum(),
             tiers,
             tracks: tracks.keys().copied().collect(),
-            spans: spans(segments().filter(|segment| Some(segment.outline.track) == largest)),
+            spans: spans(segments().filter(|segment| Some(segment.meta.track) == largest)),
             complete: largest.is_some() && tracks.keys().all(is_whole),
         }
     }
 
     pub fn reach(&self, title: &Title, track: u8) -> Reach {
-        let next = |joint| title.after(track, joint).map(|id| &self.segments[id.key].outline);
+        let next =
+            |splice_point| title.after(track, splice_point).map(|id| &self.segments[id.key].meta);
         // No path is longer than this, unless a wrong match has tied a loop.
-        let path = std::iter::successors(next(JointId::START), |outline| next(outline.to.id));
+        let path = std::iter::successors(next(SplicePointId::START), |meta| next(meta.to.id));
         let last = path.take(title.segment_count()).last();
         Reach {
             position: last.map_or(Micros::ZERO, |last| last.to.position),
@@ -82,7 +83,7 @@ fn spans<'a>(segments: impl Iterator<Item = &'a Segment>) -> Vec<Span> {
     let mut spans: Vec<Span> = Vec::new();
     for segment in segments.filter(|segment| segment.len > 0) {
         let tier = if segment.buffer.is_some() { Tier::Ram } else { Tier::Disk };
-        let (from, to) = (segment.outline.from.position, segment.outline.to.position);
+        let (from, to) = (segment.meta.from.position, segment.meta.to.position);
         match spans.last_mut() {
             Some(last) if last.tier == tier && from <= last.to + SEAM => last.to = last.to.max(to),
             _ => spans.push(Span { from, to: to.max(from), tier }),

@@ -5,7 +5,7 @@
 //! gives way to nothing but a viewer who would otherwise stall.
 
 use super::policy::{SLICES, Slices, slices};
-use super::{Cache, Segment, Standing, Title, TitleId, TitleKey};
+use super::{Cache, Freshness, Segment, Title, TitleId, TitleKey};
 use crate::wire::Micros;
 
 /// The rest of the cache is needed for viewers.
@@ -15,7 +15,7 @@ pub struct OverAllowance;
 impl Title {
     /// Segments that start before this are kept.
     pub fn kept_until(&self) -> Option<Micros> {
-        self.kept_until.filter(|_| matches!(self.standing, Standing::Checked(_)))
+        self.kept_until.filter(|_| matches!(self.freshness, Freshness::Checked(_)))
     }
 
     /// Those that are kept whole.
@@ -27,7 +27,7 @@ impl Title {
     }
 
     pub(super) fn keeps(&self, segment: &Segment) -> bool {
-        self.kept_until().is_some_and(|until| segment.outline.from.position < until)
+        self.kept_until().is_some_and(|until| segment.meta.from.position < until)
     }
 }
 

@@ -84,7 +84,7 @@ struct Picture {
 impl Segment {
     /// `None` unless losing its upper layer would free something.
     pub(super) fn base_len(&self) -> Option<usize> {
-        let (Layers::H264(len @ 1..) | Layers::H265(len @ 1..)) = self.outline.layers else {
+        let (Layers::H264(len @ 1..) | Layers::H265(len @ 1..)) = self.meta.layers else {
             return None;
         };
         Some(len as usize).filter(|&len| ram::cost(len) < self.cost())
@@ -99,10 +99,10 @@ impl Cache {
         let may_thin =
             layer == 1 && (self.serves_thinned || self.title(segment.title).readers.is_empty());
         let Some(len) = segment.base_len().filter(|_| may_thin) else { return self.remove(id) };
-        let (outline, whole_len, whole_cost) = (segment.outline, segment.len, segment.file_cost());
+        let (meta, whole_len, whole_cost) = (segment.meta, segment.len, segment.file_cost());
         let buffer = segment.bytes().filter(|_| !segment.has_file()).and_then(|records| {
             let mut buffer = self.ram.allocate(0, len)?;
-            outline.layers.base(records).into_iter().for_each(|run| buffer.extend(run));
+            meta.layers.base(records).into_iter().for_each(|run| buffer.extend(run));
             Some(Arc::new(buffer))
         });
         let has_file = segment.has_file();
@@ -110,14 +110,14 @@ impl Cache {
             return self.remove(id);
         }
         let cost = self.change(id, |segment| {
-            (segment.outline.layers, segment.len, segment.buffer) = (Layers::Thinned, len, buffer);
+            (segment.meta.layers, segment.len, segment.buffer) = (Layers::Thinned, len, buffer);
             segment.state = if has_file { State::Spilling } else { State::Sealed };
             segment.file_cost()
         });
         if has_file {
             self.disk.used -= whole_cost - cost;
             let name = self.file_name(id);
-            self.disk.jobs.push_back(Job::Thin { id, name, outline, len: whole_len });
+            self.disk.jobs.push_back(Job::Thin { id, name, meta, len: whole_len });
         }
         self.titles[self.segments[id.key].title.0].thinned_plays.get_or_insert(0);
     }
@@ -131,8 +131,7 @@ impl Cache {
         if title.readers.len() == 1 && (!self.serves_thinned || *plays >= RESTORE_EVERY) {
             title.thinned_plays = None;
             let all = title.starting_in(-Micros::FOREVER, Micros::FOREVER);
-            let is_thinned =
-                |id: &SegmentId| self.segments[id.key].outline.layers == Layers::Thinned;
+            let is_thinned = |id: &SegmentId| self.segments[id.key].meta.layers == Layers::Thinned;
             all.filter(is_thinned).collect::<Vec<_>>().into_iter().for_each(|id| self.remove(id));
         }
     }

@@ -8,7 +8,6 @@ pub mod disk;
 mod evict;
 mod import;
 mod inventory;
-mod joint;
 mod keep;
 mod layers;
 pub mod policy;
@@ -19,6 +18,7 @@ mod record;
 mod segment;
 mod shelf;
 mod spill;
+mod splice_point;
 mod stall;
 mod title;
 mod write;
@@ -31,14 +31,14 @@ use slab::Slab;
 pub use evict::{Need, NoRoom};
 pub use import::Provenance;
 pub use inventory::{Holding, Reach, Span};
-pub use joint::{Basis, Joint, JointId, Signature};
 pub use keep::OverAllowance;
 pub use layers::Layers;
 pub use purges::{Purges, Scope};
 pub use reader::Reader;
 pub use record::{MAX_BODY_LEN, Record};
-pub use segment::{Digest, Kind, Outline, Pin, Segment, SegmentId, Signals};
-pub use title::{Identity, Standing, Title, TitleId, TitleKey};
+pub use segment::{Digest, Kind, Pin, Segment, SegmentId, SegmentMeta, Signals};
+pub use splice_point::{Signature, SplicePoint, SplicePointId, Timeline};
+pub use title::{Freshness, Identity, Title, TitleId, TitleKey};
 
 use self::policy::Ranking;
 use self::shelf::{LAYERS, Shelf, Totals};
@@ -135,22 +135,22 @@ impl Cache {
         self.segments.get(id.key).filter(|segment| segment.serial == id.serial)
     }
 
-    /// The segment that starts at `joint`.
+    /// The segment that starts at `splice_point`.
     pub fn after(
         &self,
         title: TitleId,
         track: u8,
-        joint: JointId,
+        splice_point: SplicePointId,
     ) -> Option<(SegmentId, &Segment)> {
-        let id = self.title(title).after(track, joint)?;
+        let id = self.title(title).after(track, splice_point)?;
         Some((id, &self.segments[id.key]))
     }
 
     /// Notes that the origin has just delivered the same bytes as are stored.
     pub fn confirm(&mut self, id: TitleId, unix_now: Micros) {
         let title = &mut self.titles[id.0];
-        if matches!(title.standing, Standing::Provisional | Standing::Checked(_)) {
-            title.standing = Standing::Checked(unix_now);
+        if matches!(title.freshness, Freshness::Provisional | Freshness::Checked(_)) {
+            title.freshness = Freshness::Checked(unix_now);
             self.save_title(id);
         }
     }
@@ -158,8 +158,8 @@ impl Cache {
     /// Notes that a provisional title has turned out to be live.
     pub fn make_live(&mut self, id: TitleId) {
         let title = &mut self.titles[id.0];
-        if title.standing == Standing::Provisional {
-            title.standing = Standing::Live;
+        if title.freshness == Freshness::Provisional {
+            title.freshness = Freshness::Live;
         }
     }
 
@@ -167,7 +167,7 @@ impl Cache {
     pub fn trim(&mut self, id: TitleId, position: Micros) {
         let title = self.title(id);
         let before = title.hindmost().map_or(position, |first| position.min(first));
-        let is_past = |id: &SegmentId| self.segments[id.key].outline.to.position < before;
+        let is_past = |id: &SegmentId| self.segments[id.key].meta.to.position < before;
         let past: Vec<_> = title.starting_in(-Micros::FOREVER, before).filter(is_past).collect();
         past.into_iter().for_each(|segment| self.discard(segment));
     }
@@ -185,7 +185,7 @@ impl Cache {
         }
     }
 
-    /// The present edition of a title, without joining it.
+    /// The present generation of a title, without joining it.
     pub fn find(&self, key: &TitleKey) -> Option<&Title> {
         self.current.get(key).map(|&id| self.title(id))
     }
@@ -230,7 +230,7 @@ impl Cache {
         self.ranking.touch(id.0, last_used);
         self.ranking.keep(id.0, title.kept_slices());
         self.ranking.set_surplus(id.0, self.presumes_surplus && title.identity.recorded);
-        self.unproven.extend((title.standing == Standing::Provisional).then_some(id));
+        self.unproven.extend((title.freshness == Freshness::Provisional).then_some(id));
         self.titles.insert(title);
         self.current.insert(key, id);
         self.recency.insert((last_used, id));
@@ -239,8 +239,8 @@ impl Cache {
 
     fn link(&mut self, mut segment: Segment) -> SegmentId {
         let id = SegmentId { key: self.segments.vacant_key(), serial: segment.serial };
-        let (title, from) = (&mut self.titles[segment.title.0], segment.outline.from);
-        let displaced = title.successors.insert((segment.outline.track, from.id), id);
+        let (title, from) = (&mut self.titles[segment.title.0], segment.meta.from);
+        let displaced = title.successors.insert((segment.meta.track, from.id), id);
         assert!(displaced.is_none(), "callers look for a successor before making one");
         title.timeline.insert((from.position, id));
         title.note(&mut segment);
@@ -255,10 +255,10 @@ impl Cache {
         self.segment(id)?;
         self.count(id, false);
         let segment = self.segments.remove(id.key);
-        let (title, from) = (&mut self.titles[segment.title.0], segment.outline.from);
-        title.successors.remove(&(segment.outline.track, from.id));
+        let (title, from) = (&mut self.titles[segment.title.0], segment.meta.from);
+        title.successors.remove(&(segment.meta.track, from.id));
         title.timeline.remove(&(from.position, id));
-        self.disk.forget(title.edition, &segment);
+        self.disk.forget(title.generation, &segment);
         self.refile(segment.title, self.slice_of(&segment));
         Some(segment.title)
     }
@@ -275,9 +275,9 @@ impl Cache {
     /// Drops the title if nobody is watching and it has nothing to offer.
     fn collect(&mut self, id: TitleId) {
         let title = &self.titles[id.0];
-        let retired = title.standing == Standing::Retired;
+        let retired = title.freshness == Freshness::Retired;
         if !title.readers.is_empty()
-            || !(retired || title.standing == Standing::Live || title.timeline.is_empty())
+            || !(retired || title.freshness == Freshness::Live || title.timeline.is_empty())
         {
             return;
         }

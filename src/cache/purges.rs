@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::disk::Job;
-use super::{Cache, Standing, TitleId, TitleKey};
+use super::{Cache, Freshness, TitleId, TitleKey};
 
 /// With more than this untold, a change of content is kept to ourselves,
 const MAX_UNTOLD_CHANGES: usize = 2_048;
@@ -78,7 +78,7 @@ impl Cache {
     /// The title's content is not its origin's.
     pub fn retire(&mut self, id: TitleId) {
         let (title, books) = (self.title(id), &self.books);
-        let is_news = matches!(title.standing, Standing::Checked(_))
+        let is_news = matches!(title.freshness, Freshness::Checked(_))
             && title.segment_count() > 0
             && books.has_siblings
             && books.purges.untold.len() < MAX_UNTOLD_CHANGES;
@@ -90,7 +90,7 @@ impl Cache {
         }
     }
 
-    /// Drops the present edition, if there is one, once its viewers have left.
+    /// Drops the present generation, if there is one, once its viewers have left.
     pub fn purge(&mut self, scope: Scope) {
         let ids: Vec<_> = match scope {
             Scope::All => self.current.values().copied().collect(),
@@ -103,8 +103,8 @@ impl Cache {
     /// Hides the title from new viewers, and drops it once the present ones have left.
     pub fn withdraw(&mut self, id: TitleId) {
         let title = &mut self.titles[id.0];
-        if title.standing != Standing::Retired {
-            title.standing = Standing::Retired;
+        if title.freshness != Freshness::Retired {
+            title.freshness = Freshness::Retired;
             self.current.remove(&title.identity.key);
             self.save_title(id);
             self.collect(id);

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 
 use super::policy::{SLICES, Seat, slices};
-use super::{Cache, Identity, Segment, Standing, Title, TitleId};
+use super::{Cache, Freshness, Identity, Segment, Title, TitleId};
 use crate::wire::Micros;
 
 /// A viewer who has moved on further than this has jumped.
@@ -33,14 +33,14 @@ impl Reader {
 impl Title {
     /// How soon the next viewer who is counting on the segment will reach it.
     pub(super) fn awaits(&self, segment: &Segment) -> Option<Micros> {
-        let (start, end) = (segment.outline.from.position, segment.outline.to.position);
+        let (start, end) = (segment.meta.from.position, segment.meta.to.position);
         let claims = self.readers.iter().map(|claim| claim.get());
         claims.filter(|&(from, to)| from <= end && start <= to).map(|(from, _)| end - from).min()
     }
 
     /// Whether a viewer is counting on it other than the one who has just fetched it.
     pub(super) fn is_approached(&self, segment: &Segment) -> bool {
-        let (start, mut claims) = (segment.outline.from.position, self.readers.iter());
+        let (start, mut claims) = (segment.meta.from.position, self.readers.iter());
         claims.any(|claim| (claim.get().0 + Micros::secs(1)..=claim.get().1).contains(&start))
     }
 
@@ -60,9 +60,12 @@ impl Cache {
         }
         let known = self.current.get(&identity.key).copied();
         let title = known.unwrap_or_else(|| {
-            let standing =
-                if identity.recorded { Standing::Checked(unix_now) } else { Standing::Provisional };
-            self.add_title(Title::new(identity.clone(), standing, fastrand::u64(..)))
+            let freshness = if identity.recorded {
+                Freshness::Checked(unix_now)
+            } else {
+                Freshness::Provisional
+            };
+            self.add_title(Title::new(identity.clone(), freshness, fastrand::u64(..)))
         });
         let (claim, mut seat) =
             (Rc::new(Cell::new((Micros::ZERO, Micros::FOREVER))), Seat::default());

@@ -4,10 +4,10 @@ use std::rc::{Rc, Weak};
 use std::sync::Arc;
 
 use super::disk::SEGMENT_HEADER_LEN;
-use super::joint::Joint;
 use super::layers::Layers;
 use super::ram::{Buffer, cost};
 use super::shelf::Hold;
+use super::splice_point::SplicePoint;
 use super::title::TitleId;
 use crate::wire::Micros;
 
@@ -53,17 +53,17 @@ impl Digest {
 
 /// All that is known of a segment without reading it: enough to plan a play and to splice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Outline {
+pub struct SegmentMeta {
     /// The track's place in the title's description.
     pub track: u8,
     pub kind: Kind,
-    pub from: Joint,
-    pub to: Joint,
-    /// From joint to joint on the media clock.
+    pub from: SplicePoint,
+    pub to: SplicePoint,
+    /// From splice point to splice point on the media clock.
     pub ticks: u32,
-    /// From joint to joint on the sending schedule.
+    /// From splice point to splice point on the sending schedule.
     pub sent: Micros,
-    /// From the first joint to the first packet, on the media clock.
+    /// From the first splice point to the first packet, on the media clock.
     pub lead_in: Micros,
     pub digest: Digest,
     /// The longest that the track had gone without a random access point.
@@ -71,14 +71,14 @@ pub struct Outline {
     pub layers: Layers,
 }
 
-impl Outline {
+impl SegmentMeta {
     /// Of a segment with nothing in it yet.
-    pub fn empty(track: u8, kind: Kind, from: Joint) -> Self {
+    pub fn empty(track: u8, kind: Kind, from: SplicePoint) -> Self {
         Self {
             track,
             kind,
             from,
-            to: Joint { id: super::JointId::fresh(), ..from },
+            to: SplicePoint { id: super::SplicePointId::fresh(), ..from },
             ticks: 0,
             sent: Micros::ZERO,
             lead_in: Micros::ZERO,
@@ -104,7 +104,7 @@ pub(super) enum State {
 /// An outline, and the packets if they are in RAM.
 #[derive(Debug)]
 pub struct Segment {
-    pub outline: Outline,
+    pub meta: SegmentMeta,
     pub(super) title: TitleId,
     pub(super) serial: u64,
     /// The title's, when the segment was added or sealed.

@@ -104,8 +104,8 @@ impl Cache {
         title.ram_bytes = apply(title.ram_bytes, ram);
         if !segment.is_open() {
             title.bytes = apply(title.bytes, segment.len as u64);
-            title.micros = apply(title.micros, segment.outline.sent.0.clamp(0, 1 << 40) as u64);
-            title.tracks |= 1 << (segment.outline.track % 64);
+            title.micros = apply(title.micros, segment.meta.sent.0.clamp(0, 1 << 40) as u64);
+            title.tracks |= 1 << (segment.meta.track % 64);
         }
         if let Some(hold) = segment.pin.upgrade() {
             hold.count(if is_there { (ram, copy) } else { (0, 0) });
@@ -135,6 +135,6 @@ impl Cache {
     }
 
     pub(super) fn slice_of(&self, segment: &Segment) -> usize {
-        self.title(segment.title).slice_at(segment.outline.from.position)
+        self.title(segment.title).slice_at(segment.meta.from.position)
     }
 }

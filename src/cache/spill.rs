@@ -13,7 +13,7 @@ use super::policy::Piece;
 use super::segment::State;
 use super::shelf::{Shelf, Totals};
 use super::stall::Reads;
-use super::{Cache, Kind, Need, Segment, SegmentId, Standing, Title, TitleId, ram};
+use super::{Cache, Freshness, Kind, Need, Segment, SegmentId, Title, TitleId, ram};
 use crate::wire::Micros;
 
 /// Room for a few seconds of arrivals while an SD card pauses to erase.
@@ -46,16 +46,17 @@ impl Disk {
         }
     }
 
-    pub fn forget(&mut self, edition: u64, segment: &Segment) {
+    pub fn forget(&mut self, generation: u64, segment: &Segment) {
         if segment.has_file() {
             self.used -= segment.file_cost();
-            self.jobs.push_back(Job::DeleteSegment(FileName { edition, serial: segment.serial }));
+            self.jobs
+                .push_back(Job::DeleteSegment(FileName { generation, serial: segment.serial }));
         }
     }
 
     pub fn forget_folder(&mut self, title: &Title) {
         if title.has_folder {
-            self.jobs.push_back(Job::DeleteTitle { edition: title.edition });
+            self.jobs.push_back(Job::DeleteTitle { generation: title.generation });
         }
     }
 }
@@ -80,7 +81,7 @@ impl Cache {
             }
             Done::NotWritten(id) if self.segment(id).is_some() => {
                 let segment = &self.segments[id.key];
-                self.disk.forget(self.titles[segment.title.0].edition, segment);
+                self.disk.forget(self.titles[segment.title.0].generation, segment);
                 self.disk.kept_unsaved.insert(segment.title);
                 self.disk.failing = true;
                 self.change(id, |segment| segment.state = State::Sealed);
@@ -119,10 +120,10 @@ impl Cache {
     /// Starts to bring a segment into RAM, unless it is there or there is no room yet.
     pub fn promote(&mut self, pin: &super::Pin) {
         let Some(segment) = self.segment(pin.id) else { return };
-        let (len, outline) = (segment.len, segment.outline);
+        let (len, meta) = (segment.len, segment.meta);
         let wanted = segment.buffer.is_none() && segment.state == State::Stored;
         if wanted
-            && matches!(outline.kind, Kind::Media { .. })
+            && matches!(meta.kind, Kind::Media { .. })
             && self.make_room(ram::cost(len), Need::Vital).is_ok()
             && let Some(buffer) = self.ram.allocate(len, len)
         {
@@ -131,7 +132,7 @@ impl Cache {
                 (segment.state, segment.unverified) = (State::Promoting, false)
             });
             self.disk.reads.begin(id);
-            self.disk.jobs.push_back(Job::Read { id, name, outline, buffer });
+            self.disk.jobs.push_back(Job::Read { id, name, meta, buffer });
         }
     }
 
@@ -163,7 +164,7 @@ impl Cache {
 
     pub fn save_popularity(&mut self) {
         let popularity = self.ranking.popularity();
-        if self.has_disk() && popularity.habits.plays > 0 {
+        if self.has_disk() && popularity.capabilities.plays > 0 {
             self.disk.jobs.push_back(Job::WritePopularity(popularity.into()));
         }
     }
@@ -186,7 +187,7 @@ impl Cache {
                 // It is only passing through, and will most likely be gone before its turn comes.
                 wanted = wanted.saturating_sub(one.segment.cost());
             } else if one.segment.state == State::Sealed
-                && matches!(one.title.standing, Standing::Checked(_))
+                && matches!(one.title.freshness, Freshness::Checked(_))
             {
                 // One that the disk turns away can be evicted all the same.
                 wanted = wanted.saturating_sub(one.segment.cost());
@@ -218,12 +219,12 @@ impl Cache {
         else {
             return false;
         };
-        let (title, outline, cost) = (segment.title, segment.outline, segment.file_cost());
+        let (title, meta, cost) = (segment.title, segment.meta, segment.file_cost());
         let buffer = segment.buffer.clone().expect("sealed segments are in RAM");
         let is_needed =
             self.title(title).keeps(segment) || self.title(title).is_approached(segment);
         let rival = (!is_needed).then_some(id);
-        if !matches!(self.title(title).standing, Standing::Checked(_))
+        if !matches!(self.title(title).freshness, Freshness::Checked(_))
             || !self.make_disk_room(cost, rival)
         {
             return false;
@@ -234,7 +235,7 @@ impl Cache {
         self.change(id, |segment| segment.state = State::Spilling);
         self.disk.used += cost;
         let name = self.file_name(id);
-        self.disk.jobs.push_back(Job::WriteSegment { id, name, outline, buffer });
+        self.disk.jobs.push_back(Job::WriteSegment { id, name, meta, buffer });
         true
     }
 
@@ -246,7 +247,7 @@ impl Cache {
         }
         self.ranking.settle();
         let rank = |segment: &Segment, piece| {
-            (self.ranking.worth(piece), Reverse(segment.outline.from.position))
+            (self.ranking.worth(piece), Reverse(segment.meta.from.position))
         };
         let bar = newcomer.map(|id| &self.segments[id.key]).map(|segment| {
             rank(segment, Piece { title: segment.title.0, slice: self.slice_of(segment), layer: 0 })
@@ -278,34 +279,35 @@ impl Cache {
     /// Brings the title's own file up to date. Without one, its segments are never loaded again.
     pub(super) fn save_title(&mut self, id: TitleId) {
         let title = &self.titles[id.0];
-        let edition = title.edition;
-        match title.standing {
+        let generation = title.generation;
+        match title.freshness {
             _ if !title.has_folder => {}
-            Standing::Checked(checked) => self.disk.jobs.push_back(Job::WriteTitle(TitleFile {
-                edition,
+            Freshness::Checked(checked) => self.disk.jobs.push_back(Job::WriteTitle(TitleFile {
+                generation,
                 identity: title.identity.clone(),
                 checked,
                 last_used: title.last_used,
                 kept_until: title.kept_until,
                 notes: title.notes.clone(),
             })),
-            _ => self.disk.jobs.push_back(Job::DisownTitle { edition }),
+            _ => self.disk.jobs.push_back(Job::DisownTitle { generation }),
         }
     }
 
     /// Takes in a title from an earlier run.
     fn adopt(&mut self, Found { title: file, segments }: Found) {
         if self.current.contains_key(&file.identity.key) {
-            return self.disk.jobs.push_back(Job::DeleteTitle { edition: file.edition });
+            return self.disk.jobs.push_back(Job::DeleteTitle { generation: file.generation });
         }
         self.uses = self.uses.max(file.last_used);
-        let mut title = Title::new(file.identity, Standing::Checked(file.checked), file.edition);
+        let mut title =
+            Title::new(file.identity, Freshness::Checked(file.checked), file.generation);
         (title.has_folder, title.last_used) = (true, file.last_used);
         (title.kept_until, title.notes) = (file.kept_until, file.notes);
         let title = self.add_title(title);
         for header in segments {
             let segment = Segment {
-                outline: header.outline,
+                meta: header.meta,
                 title,
                 serial: header.name.serial,
                 revision: 0,
@@ -317,9 +319,9 @@ impl Cache {
                 pin: Weak::new(),
             };
             self.disk.used += segment.file_cost();
-            // A crash between an eviction and its deletion can leave two ways on from one joint.
-            match self.title(title).after(segment.outline.track, segment.outline.from.id) {
-                Some(_) => self.disk.forget(file.edition, &segment),
+            // A crash between an eviction and its deletion can leave two ways on from one splice point.
+            match self.title(title).after(segment.meta.track, segment.meta.from.id) {
+                Some(_) => self.disk.forget(file.generation, &segment),
                 None => _ = self.link(segment),
             }
         }
@@ -332,7 +334,7 @@ impl Cache {
     }
 
     pub(super) fn file_name(&self, id: SegmentId) -> FileName {
-        let edition = self.title(self.segments[id.key].title).edition;
-        FileName { edition, serial: id.serial }
+        let generation = self.title(self.segments[id.key].title).generation;
+        FileName { generation, serial: id.serial }
     }
 }

@@ -30,9 +30,13 @@ fn watch(
     for second in seconds {
         let place = Micros::secs(second) + Micros(1);
         cache.stand(reader, place, place..=Micros::FOREVER, Micros::ZERO);
-        let from = Joint { id: JointId::fresh(), position: Micros::secs(second), ..Joint::START };
-        let outline = Outline::empty(0, Kind::Media { random_access: true }, from);
-        let pin = cache.begin(reader.title(), outline, need)?;
+        let from = SplicePoint {
+            id: SplicePointId::fresh(),
+            position: Micros::secs(second),
+            ..SplicePoint::START
+        };
+        let meta = SegmentMeta::empty(0, Kind::Media { random_access: true }, from);
+        let pin = cache.begin(reader.title(), meta, need)?;
         let media = Media { flags: Flags::default(), ticks: 0, body: &BODY };
         cache.append(&pin, Record { sent: Micros::ZERO, media }, false, need)?.to.position +=
             Micros::secs(1);
@@ -179,14 +183,14 @@ fn a_holding_shows_each_stretch_in_its_fastest_tier() {
     assert!(!complete);
 }
 
-fn joint() -> impl Strategy<Value = Joint> {
+fn splice_point() -> impl Strategy<Value = SplicePoint> {
     let signature = (any::<u64>(), 0..i64::MAX, prop::option::of(0..i64::MAX));
     any::<(u64, i64, u64, u32)>()
         .prop_flat_map(move |fields| (Just(fields), prop::option::of(signature.clone())))
-        .prop_map(|((id, position, basis, trailing), signature)| Joint {
-            id: JointId(id),
+        .prop_map(|((id, position, timeline, trailing), signature)| SplicePoint {
+            id: SplicePointId(id),
             position: Micros(position),
-            basis: Basis(basis),
+            timeline: Timeline(timeline),
             trailing,
             signature: signature.map(|(hash, reach, period)| Signature {
                 hash,
@@ -198,13 +202,13 @@ fn joint() -> impl Strategy<Value = Joint> {
 
 prop_compose! {
     fn header()(
-        (from, to) in (joint(), joint()),
+        (from, to) in (splice_point(), splice_point()),
         (track, is_end, flag, ticks, sent, gop) in any::<(u8, bool, bool, u32, i64, i64)>(),
-        (units, hash, edition, serial, body) in any::<(u32, u64, u64, u64, Vec<u8>)>(),
+        (units, hash, generation, serial, body) in any::<(u32, u64, u64, u64, Vec<u8>)>(),
     ) -> SegmentHeader {
         let kind = if is_end { Kind::End(Signals { goodbye: flag, notice: track % 2 == 0 }) } else { Kind::Media { random_access: flag } };
-        let outline = Outline { track, kind, from, to, ticks, sent: Micros(sent), lead_in: Micros(!sent), digest: Digest { units, hash }, gop: Micros(gop), layers: if flag { Layers::H265(units) } else { Layers::Thinned } };
-        SegmentHeader::describing(FileName { edition, serial }, outline, &body)
+        let meta = SegmentMeta { track, kind, from, to, ticks, sent: Micros(sent), lead_in: Micros(!sent), digest: Digest { units, hash }, gop: Micros(gop), layers: if flag { Layers::H265(units) } else { Layers::Thinned } };
+        SegmentHeader::describing(FileName { generation, serial }, meta, &body)
     }
 }
 
@@ -222,8 +226,8 @@ proptest! {
     }
 
     #[test]
-    fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", (edition, checked, last_used) in any::<(u64, i64, u64)>()) {
-        let file = TitleFile { edition, identity: identity(&name), checked: Micros(checked), last_used, kept_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
+    fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", (generation, checked, last_used) in any::<(u64, i64, u64)>()) {
+        let file = TitleFile { generation, identity: identity(&name), checked: Micros(checked), last_used, kept_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
         let mut bytes = file.encode();
         prop_assert_eq!(TitleFile::decode(&bytes), Ok(file));
         bytes[8] = 200;
@@ -259,7 +263,7 @@ fn popularity_reads_back_and_format_1_stays_readable() {
 
     let stored = decode(include_bytes!("../../tests/fixtures/popularity-1")).unwrap();
     let a = stored.titles().find(|(key, _)| **key == identity("a").key.short()).unwrap().1;
-    assert_eq!((stored.habits.plays, a.plays, a.seen[1], a.seen[9]), (4, 3, 3, 0));
+    assert_eq!((stored.capabilities.plays, a.plays, a.seen[1], a.seen[9]), (4, 3, 3, 0));
 }
 
 #[test]

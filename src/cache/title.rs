@@ -8,10 +8,10 @@ use std::rc::Rc;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use super::joint::JointId;
 use super::policy::SLICES;
 use super::reader::Claim;
 use super::segment::{Segment, SegmentId};
+use super::splice_point::SplicePointId;
 use crate::wire::Micros;
 
 /// For cutting a title that states no duration into slices.
@@ -71,7 +71,7 @@ pub struct TitleId(pub(super) usize);
 
 /// Whether the stored media can be believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Standing {
+pub enum Freshness {
     /// It has no duration and has been played once, so it may be live. Never written to disk.
     Provisional,
     /// Only its last moments are kept, in RAM, and only while someone is watching.
@@ -86,12 +86,12 @@ pub enum Standing {
 #[derive(Debug)]
 pub struct Title {
     pub identity: Identity,
-    pub(super) standing: Standing,
+    pub(super) freshness: Freshness,
     /// Names the title's folder.
-    pub(super) edition: u64,
+    pub(super) generation: u64,
     pub(super) has_folder: bool,
     pub(super) last_used: u64,
-    pub(super) successors: HashMap<(u8, JointId), SegmentId>,
+    pub(super) successors: HashMap<(u8, SplicePointId), SegmentId>,
     pub(super) timeline: BTreeSet<(Micros, SegmentId)>,
     /// The length of each of its slices.
     slice: Micros,
@@ -106,7 +106,7 @@ pub struct Title {
     pub(super) gop: Micros,
     pub(super) revision: u64,
     /// Per track, where the origin last stopped without convincing us that the title was over.
-    pub(super) stops: HashMap<u8, JointId>,
+    pub(super) stops: HashMap<u8, SplicePointId>,
     /// Breaks that have been seen in a stream with no sequence numbers.
     pub(super) flaws: HashSet<u64>,
     pub(super) notes: Vec<u8>,
@@ -116,13 +116,13 @@ pub struct Title {
 }
 
 impl Title {
-    pub(super) fn new(identity: Identity, standing: Standing, edition: u64) -> Self {
+    pub(super) fn new(identity: Identity, freshness: Freshness, generation: u64) -> Self {
         Self {
             slice: identity.duration.unwrap_or(USUAL_LENGTH).max(Micros::ZERO) / SLICES as i64
                 + Micros(1),
             identity,
-            standing,
-            edition,
+            freshness,
+            generation,
             has_folder: false,
             last_used: 0,
             successors: HashMap::new(),
@@ -143,13 +143,13 @@ impl Title {
         }
     }
 
-    pub fn standing(&self) -> Standing {
-        self.standing
+    pub fn freshness(&self) -> Freshness {
+        self.freshness
     }
 
     /// Random, and another for each version of the content.
-    pub fn edition(&self) -> u64 {
-        self.edition
+    pub fn generation(&self) -> u64 {
+        self.generation
     }
 
     /// What a front end has asked to have kept with the title.
@@ -157,9 +157,9 @@ impl Title {
         &self.notes
     }
 
-    /// The segment that starts at `joint`.
-    pub fn after(&self, track: u8, joint: JointId) -> Option<SegmentId> {
-        self.successors.get(&(track, joint)).copied()
+    /// The segment that starts at `splice_point`.
+    pub fn after(&self, track: u8, splice_point: SplicePointId) -> Option<SegmentId> {
+        self.successors.get(&(track, splice_point)).copied()
     }
 
     /// Segments of every track, in the order of their starts, that start in this stretch.
@@ -191,16 +191,16 @@ impl Title {
         self.gop
     }
 
-    /// Changes whenever there is a new joint.
+    /// Changes whenever there is a new splice point.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
     pub(super) fn note(&mut self, segment: &mut Segment) {
-        self.gop = self.gop.max(segment.outline.gop);
+        self.gop = self.gop.max(segment.meta.gop);
         self.revision += 1;
         segment.revision = self.revision as u32;
-        if segment.outline.layers == super::Layers::Thinned {
+        if segment.meta.layers == super::Layers::Thinned {
             self.thinned_plays.get_or_insert(0);
         }
     }

@@ -8,7 +8,9 @@ use std::sync::Arc;
 
 use super::record::{self, MAX_BODY_LEN, Record};
 use super::segment::State;
-use super::{Cache, JointId, Need, NoRoom, Outline, Pin, Segment, SegmentId, TitleId, ram};
+use super::{
+    Cache, Need, NoRoom, Pin, Segment, SegmentId, SegmentMeta, SplicePointId, TitleId, ram,
+};
 use crate::config::Layering;
 
 impl Cache {
@@ -18,8 +20,8 @@ impl Cache {
         (self.ram.limit / 128).clamp(32 << 10, 1 << 20) as usize
     }
 
-    /// Opens a segment at a joint from which none starts yet.
-    pub fn begin(&mut self, title: TitleId, outline: Outline, need: Need) -> Result<Pin, NoRoom> {
+    /// Opens a segment at a splice point from which none starts yet.
+    pub fn begin(&mut self, title: TitleId, meta: SegmentMeta, need: Need) -> Result<Pin, NoRoom> {
         if need == Need::Optional && self.totals.pinned.get() > self.ram.limit / 2 {
             return Err(NoRoom);
         }
@@ -27,7 +29,7 @@ impl Cache {
         let capacity = self.segment_target() + record::HEADER_LEN + MAX_BODY_LEN;
         let buffer = self.ram.allocate(0, capacity).ok_or(NoRoom)?;
         let id = self.link(Segment {
-            outline,
+            meta,
             title,
             serial: fastrand::u64(..),
             revision: 0,
@@ -49,7 +51,7 @@ impl Cache {
         record: Record<'_>,
         continues: bool,
         need: Need,
-    ) -> Result<&mut Outline, NoRoom> {
+    ) -> Result<&mut SegmentMeta, NoRoom> {
         let buffer = self.segments[pin.id.key].buffer.as_ref();
         let buffer = buffer.expect("open segments are in RAM");
         self.make_room(buffer.cost_of_growing(record.stored_len()), need)?;
@@ -66,7 +68,7 @@ impl Cache {
         }
         segment.len = buffer.bytes().len();
         self.count(pin.id, true);
-        Ok(&mut self.segments[pin.id.key].outline)
+        Ok(&mut self.segments[pin.id.key].meta)
     }
 
     /// Ends a segment where it stands, if it is still open.
@@ -76,7 +78,7 @@ impl Cache {
             self.change(id, |segment| {
                 segment.state = State::Sealed;
                 if let Some(records) = segment.bytes().filter(|_| is_layered) {
-                    segment.outline.layers = segment.outline.layers.measured(records);
+                    segment.meta.layers = segment.meta.layers.measured(records);
                 }
             });
             let segment = &mut self.segments[id.key];
@@ -87,9 +89,9 @@ impl Cache {
         }
     }
 
-    /// Ends an open segment at a joint that other segments already use.
-    pub fn seal_at(&mut self, pin: &Pin, joint: JointId) {
-        self.segments[pin.id.key].outline.to.id = joint;
+    /// Ends an open segment at a splice point that other segments already use.
+    pub fn seal_at(&mut self, pin: &Pin, splice_point: SplicePointId) {
+        self.segments[pin.id.key].meta.to.id = splice_point;
         self.seal(pin.id);
     }
 
@@ -102,8 +104,8 @@ impl Cache {
         seen
     }
 
-    /// Notes that the origin stopped at `joint`, and says whether it did so last time as well.
-    pub fn note_stop(&mut self, title: TitleId, track: u8, joint: JointId) -> bool {
-        self.titles[title.0].stops.insert(track, joint) == Some(joint)
+    /// Notes that the origin stopped at `splice_point`, and says whether it did so last time as well.
+    pub fn note_stop(&mut self, title: TitleId, track: u8, splice_point: SplicePointId) -> bool {
+        self.titles[title.0].stops.insert(track, splice_point) == Some(splice_point)
     }
 }

@@ -11,7 +11,7 @@ use crate::cluster::Secret;
 use crate::config::{Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
 use crate::net::etcd::{Credentials, Etcd};
 use crate::net::machine::{self, Finding, Status, Subject};
-use crate::source::tls::trusted;
+use crate::upstream::tls::trusted;
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Check {

@@ -9,7 +9,7 @@ use std::time::Instant;
 use serde::{Deserialize, Serialize};
 
 use super::{Directory, Stock};
-use crate::cache::{Cache, Standing, Title, TitleKey};
+use crate::cache::{Cache, Freshness, Title, TitleKey};
 use crate::wire::Micros;
 
 /// A title whose ranges alone have changed is told no more often than this.
@@ -25,7 +25,7 @@ const RETRY_AFTER: Micros = Micros::secs(5);
 /// How far a sibling's copy has been gone through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {
-    /// Another for each edition, and for each run of that sibling.
+    /// Another for each generation, and for each run of that sibling.
     pub run: u64,
     pub revision: u64,
 }
@@ -53,7 +53,7 @@ pub struct Keeper {
 /// One of our titles.
 #[derive(Debug, Default)]
 struct Seen {
-    edition: u64,
+    generation: u64,
     revision: u64,
     grew: Option<Instant>,
     /// When its stock was made, and the revision and number of segments then.
@@ -144,7 +144,7 @@ impl Round<'_> {
     /// Brings our own stocks up to date.
     fn survey(&mut self, unix_now: Micros) {
         let is_shared = |title: &&Title| {
-            matches!(title.standing(), Standing::Checked(_)) && title.segment_count() > 0
+            matches!(title.freshness(), Freshness::Checked(_)) && title.segment_count() > 0
         };
         let (mut budget, mut changes) = (MAX_SEGMENTS_SURVEYED, Vec::new());
         for title in self.cache.titles().filter(is_shared) {
@@ -276,8 +276,8 @@ impl Round<'_> {
 impl Seen {
     /// Says whether a viewer is adding to the title.
     fn follow(&mut self, title: &Title, now: Instant) -> bool {
-        if self.edition != title.edition() {
-            *self = Self { edition: title.edition(), ..Self::default() };
+        if self.generation != title.generation() {
+            *self = Self { generation: title.generation(), ..Self::default() };
         }
         let has_grown = std::mem::replace(&mut self.revision, title.revision()) != title.revision();
         self.grew =

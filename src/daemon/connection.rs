@@ -14,8 +14,8 @@ use super::origins;
 use super::pipe::{Peer, Pipe};
 use super::ports::Ports;
 use super::taps::Listener;
-use crate::control::rtsp::{Claim, Context, Conversation};
-use crate::control::{Link, Parts, Udp, Verdict};
+use crate::frontend::rtsp::{Claim, Context, Proxy};
+use crate::link::{Link, Parts, Udp, Verdict};
 use crate::net::sockets;
 use crate::wire::ip::{Datagram, Flow};
 
@@ -36,7 +36,7 @@ type Connecting = Pin<Box<dyn Future<Output = Option<TcpStream>>>>;
 
 struct Connection {
     hub: Rc<Hub>,
-    conversation: Rc<RefCell<Conversation>>,
+    proxy: Rc<RefCell<Proxy>>,
     wires: RefCell<Wires>,
     /// When the task will next run by itself.
     alarm: Cell<Instant>,
@@ -60,12 +60,12 @@ pub(super) async fn relay(
     viewer: TcpStream,
     origin: Option<TcpStream>,
 ) {
-    let mut conversation = Conversation::new(flow, origins::policy(&hub.config(), flow.to));
+    let mut proxy = Proxy::new(flow, origins::policy(&hub.config(), flow.to));
     if origin.is_none() {
-        conversation.go_offline();
+        proxy.go_offline();
     }
     let connection = Rc::new_cyclic(|this: &Weak<Connection>| Connection {
-        conversation: RefCell::new(conversation).into(),
+        proxy: RefCell::new(proxy).into(),
         wires: RefCell::new(Wires {
             viewer: Pipe::new(Some(viewer)),
             origin: Pipe::new(origin),
@@ -78,12 +78,12 @@ pub(super) async fn relay(
         hub: hub.clone(),
     });
     let mut stopping = hub.stopping.subscribe();
-    let _entry = hub.connections.add(flow.from.ip(), connection.conversation.clone());
+    let _entry = hub.connections.add(flow.from.ip(), connection.proxy.clone());
     tokio::select! {
         () = connection.run(flow, mark) => {}
         _ = stopping.wait_for(|&stopping| stopping) => {}
     }
-    connection.with(Instant::now(), |conversation, cx| conversation.close(cx));
+    connection.with(Instant::now(), |proxy, cx| proxy.close(cx));
     let _ = timeout(CLOSING_TIME, connection.wind_down()).await;
 }
 
@@ -135,13 +135,13 @@ impl Connection {
         self.poll(now);
         if self.wires.borrow().viewer.peer == Peer::Gone {
             // It may have shown in a write rather than in a read.
-            self.with(now, |conversation, cx| conversation.handle_viewer_closed(cx));
+            self.with(now, |proxy, cx| proxy.handle_viewer_closed(cx));
         }
 
         let (mut wires, interfered) =
-            (self.wires.borrow_mut(), self.conversation.borrow().has_interfered());
+            (self.wires.borrow_mut(), self.proxy.borrow().has_interfered());
         let (viewer, origin) = (wires.viewer.peer, wires.origin.peer);
-        if self.conversation.borrow().is_lingering() && origin == Peer::Open {
+        if self.proxy.borrow().is_lingering() && origin == Peer::Open {
             return true;
         }
         if viewer == Peer::Done && !interfered {
@@ -166,26 +166,25 @@ impl Connection {
         drop(wires);
         if let Some(bytes) = bytes {
             self.last_heard.set(now);
-            self.with(now, |conversation, cx| conversation.handle_viewer(cx, bytes));
+            self.with(now, |proxy, cx| proxy.handle_viewer(cx, bytes));
         } else if peer != Peer::Open {
             self.last_heard.set(now);
-            self.with(now, |conversation, cx| conversation.handle_viewer_closed(cx));
+            self.with(now, |proxy, cx| proxy.handle_viewer_closed(cx));
         }
     }
 
     fn read_origin(&self, now: Instant, buffer: &mut [u8]) {
         let mut wires = self.wires.borrow_mut();
         if !self.reads_origin(&wires) {
-            return self.conversation.borrow_mut().handle_back_pressure(now);
+            drop(wires);
+            return self.with(now, |proxy, cx| proxy.handle_back_pressure(cx));
         }
         let (bytes, peer) = (wires.origin.read(buffer), wires.origin.peer);
         drop(wires);
         if let Some(bytes) = bytes {
             self.last_heard.set(now);
-            self.with(now, |conversation, cx| conversation.handle_origin(cx, bytes));
-        } else if peer != Peer::Open
-            && self.with(now, |conversation, cx| conversation.handle_origin_closed(cx))
-        {
+            self.with(now, |proxy, cx| proxy.handle_origin(cx, bytes));
+        } else if peer != Peer::Open && self.with(now, |proxy, cx| proxy.handle_origin_closed(cx)) {
             self.wires.borrow_mut().origin = Pipe::new(None);
         }
     }
@@ -193,21 +192,21 @@ impl Connection {
     /// A viewer who does not read holds its origin back, unless that is filling the cache.
     fn reads_origin(&self, wires: &Wires) -> bool {
         !wires.viewer.is_full()
-            || (self.conversation.borrow().is_cached() && !wires.viewer.is_overfull())
+            || (self.proxy.borrow().is_cached(&self.hub.engine()) && !wires.viewer.is_overfull())
     }
 
     /// A viewer who does not read our answers gets no more of them.
     fn reads_viewer(&self, wires: &Wires) -> bool {
-        let conversation = self.conversation.borrow();
-        conversation.is_listening()
+        let proxy = self.proxy.borrow();
+        proxy.is_listening()
             && !wires.origin.is_full()
-            && !(conversation.has_interfered() && wires.viewer.is_full())
+            && !(proxy.has_interfered() && wires.viewer.is_full())
     }
 
     fn poll(&self, now: Instant) {
         // First, so that a reply is ahead of the media that it announces.
         self.wires.borrow_mut().viewer.flush();
-        self.with(now, |conversation, cx| conversation.poll(cx));
+        self.with(now, |proxy, cx| proxy.poll(cx));
         let mut wires = self.wires.borrow_mut();
         wires.viewer.flush();
         wires.origin.flush();
@@ -217,12 +216,12 @@ impl Connection {
         let wires = self.wires.borrow();
         let own = match (wires.viewer.peer, wires.origin.peer) {
             (_, Peer::Gone) => Instant::now(),
-            _ if self.conversation.borrow().is_lingering() => Instant::now() + NO_DEADLINE,
+            _ if self.proxy.borrow().is_lingering() => Instant::now() + NO_DEADLINE,
             _ if wires.viewer.is_full() => Instant::now() + BACK_PRESSURE_NOTICE,
             (Peer::Open, Peer::Open) => Instant::now() + NO_DEADLINE,
             _ => self.last_heard.get() + HALF_OPEN_TIME,
         };
-        self.conversation.borrow().deadline().map_or(own, |deadline| deadline.min(own))
+        self.proxy.borrow().deadline(&self.hub.engine()).map_or(own, |deadline| deadline.min(own))
     }
 
     /// Sends what is queued, then passes on the way in which the other side ended.
@@ -237,7 +236,7 @@ impl Connection {
                     BUFFER.with_borrow_mut(|buffer| _ = pipe.read(buffer));
                 }
                 let drained = viewer.is_drained() && origin.is_drained();
-                if drained && reset && !self.conversation.borrow().has_interfered() {
+                if drained && reset && !self.proxy.borrow().has_interfered() {
                     return [viewer, origin]
                         .iter()
                         .filter_map(|pipe| pipe.stream())
@@ -262,28 +261,23 @@ impl Connection {
         }
     }
 
-    fn with<T>(
-        &self,
-        now: Instant,
-        work: impl FnOnce(&mut Conversation, &mut Context<'_>) -> T,
-    ) -> T {
-        let (conversation, link) =
-            (&mut *self.conversation.borrow_mut(), &mut *self.wires.borrow_mut());
-        self.hub.with_engine(|engine| work(conversation, &mut Context { engine, link, now }))
+    fn with<T>(&self, now: Instant, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
+        let (proxy, link) = (&mut *self.proxy.borrow_mut(), &mut *self.wires.borrow_mut());
+        self.hub.with_engine(|engine| work(proxy, &mut Context { engine, link, now }))
     }
 }
 
 impl Listener for Connection {
     fn datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
-        self.with(now, |conversation, cx| conversation.handle_datagram(cx, datagram))
+        self.with(now, |proxy, cx| proxy.handle_datagram(cx, datagram))
     }
 
     fn punch_claim(&self, flow: Flow) -> Option<Claim> {
-        self.conversation.borrow().punch_claim(flow)
+        self.proxy.borrow().punch_claim(flow)
     }
 
     fn punched(&self, now: Instant, flow: Flow, sure: bool) {
-        self.with(now, |conversation, cx| conversation.handle_punch(cx, flow, sure));
+        self.with(now, |proxy, cx| proxy.handle_punch(cx, flow, sure));
     }
 
     fn wake(&self) {
@@ -294,8 +288,8 @@ impl Listener for Connection {
         self.poll(Instant::now());
         let wires = self.wires.borrow();
         let left = wires.viewer.peer != Peer::Open
-            && self.conversation.borrow().has_interfered()
-            && !self.conversation.borrow().is_lingering();
+            && self.proxy.borrow().has_interfered()
+            && !self.proxy.borrow().is_lingering();
         let waits = left
             || wires.hung_up
             || wires.origin.needs_connection()

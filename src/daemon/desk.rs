@@ -12,8 +12,8 @@ use super::{preload, titles};
 use crate::admin::Backend;
 use crate::admin::api::{self, Refusal, Usage};
 use crate::config::Config;
+use crate::engine::ViewerStatus;
 use crate::metrics::{self, Feed, PlayResult, Tier};
-use crate::stream::Glance;
 use crate::wire::Micros;
 
 pub(super) struct Desk {
@@ -39,7 +39,7 @@ impl Desk {
         }
     }
 
-    fn viewers(&self) -> Vec<(IpAddr, Glance)> {
+    fn viewers(&self) -> Vec<(IpAddr, ViewerStatus)> {
         let hub = &self.hub;
         hub.with_engine(|engine| {
             [hub.connections.viewers(engine), hub.dsmcc.viewers(engine)].concat()
@@ -83,7 +83,7 @@ impl Backend for Rc<Desk> {
         });
         let viewers = self.viewers();
         for feed in [Feed::Cache, Feed::Origin] {
-            let count = viewers.iter().filter(|(_, glance)| glance.feed == feed).count();
+            let count = viewers.iter().filter(|(_, status)| status.feed == feed).count();
             metrics.viewers.of(feed).set(count as i64);
         }
         metrics::raise(&metrics.queue_drops, self.drops.count());
@@ -156,15 +156,15 @@ impl Backend for Rc<Desk> {
     }
 }
 
-fn viewer((address, glance): (IpAddr, Glance)) -> api::Viewer {
+fn viewer((address, status): (IpAddr, ViewerStatus)) -> api::Viewer {
     api::Viewer {
         address,
-        title: glance.title,
-        source: glance.feed.to_string(),
-        paused: glance.paused,
-        position_seconds: glance.position.map(Micros::as_secs_f64),
-        duration_seconds: glance.duration.map(Micros::as_secs_f64),
-        viewer_bytes: glance.sent,
-        origin_bytes: glance.fetched,
+        title: status.title,
+        source: status.feed.to_string(),
+        paused: status.paused,
+        position_seconds: status.position.map(Micros::as_secs_f64),
+        duration_seconds: status.duration.map(Micros::as_secs_f64),
+        viewer_bytes: status.sent,
+        origin_bytes: status.fetched,
     }
 }

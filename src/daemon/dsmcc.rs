@@ -11,10 +11,10 @@ use tokio::sync::Notify;
 use super::hub::Hub;
 use super::ports::Ports;
 use super::taps::Listener;
-use crate::control::Verdict;
-use crate::control::dsmcc::{Context, Dialect, Session};
+use crate::engine::{Engine, ViewerStatus};
+use crate::frontend::dsmcc::{Context, Dialect, Session};
+use crate::link::Verdict;
 use crate::metrics::Bypass;
-use crate::stream::{Engine, Glance};
 use crate::wire::dsmcc::Command;
 use crate::wire::ip::{Datagram, Flow};
 
@@ -30,11 +30,11 @@ impl Sessions {
         self.0.borrow().len()
     }
 
-    pub fn viewers(&self, engine: &Engine) -> Vec<(IpAddr, Glance)> {
-        let glance = |(flow, driver): (&Flow, &Rc<Driver>)| {
-            Some((flow.from.ip(), driver.session.borrow().glance(engine)?))
+    pub fn viewers(&self, engine: &Engine) -> Vec<(IpAddr, ViewerStatus)> {
+        let status = |(flow, driver): (&Flow, &Rc<Driver>)| {
+            Some((flow.from.ip(), driver.session.borrow().status(engine)?))
         };
-        self.0.borrow().iter().filter_map(glance).collect()
+        self.0.borrow().iter().filter_map(status).collect()
     }
 }
 
@@ -109,7 +109,7 @@ impl Driver {
             if self.session.borrow().is_over() {
                 return;
             }
-            self.alarm.set(self.session.borrow().deadline());
+            self.alarm.set(self.session.borrow().deadline(&self.hub.engine()));
             let _ = tokio::time::timeout_at(self.alarm.get().into(), self.wake.notified()).await;
             tokio::task::consume_budget().await;
         }
@@ -133,7 +133,7 @@ impl Listener for Driver {
     fn settle(&self) {
         self.with(Instant::now(), |session, cx| session.poll(cx));
         let session = self.session.borrow();
-        if session.is_over() || session.deadline() < self.alarm.get() {
+        if session.is_over() || session.deadline(&self.hub.engine()) < self.alarm.get() {
             self.wake.notify_one();
         }
     }

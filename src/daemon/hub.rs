@@ -17,9 +17,9 @@ use super::storage::Storage;
 use super::taps::Taps;
 use super::trace::Trace;
 use crate::config::Config;
+use crate::engine::Engine;
 use crate::metrics::Metrics;
-use crate::source::web::Library;
-use crate::stream::Engine;
+use crate::upstream::web::Library;
 
 /// How long connections get to say goodbye to their origins.
 const FAREWELL: Duration = Duration::from_millis(500);
@@ -81,6 +81,11 @@ impl Hub {
 
     pub fn config(&self) -> Rc<Config> {
         self.config.borrow().clone()
+    }
+
+    /// For a look that changes nothing.
+    pub fn engine(&self) -> std::cell::Ref<'_, Engine> {
+        self.engine.borrow()
     }
 
     pub fn set_config(&self, config: Config) {

@@ -47,11 +47,11 @@ use crate::cache::disk::OpenError;
 use crate::cache::{Cache, Tiers};
 use crate::cluster::SecretError;
 use crate::config::{Config, Serve};
+use crate::engine::{Calendar, Engine};
 use crate::metrics::Metrics;
 use crate::net::etcd::CredentialsError;
 use crate::net::queue::{self, Queue};
 use crate::net::{PROXY_PORT, privileges, rules};
-use crate::stream::{Calendar, Engine};
 
 /// Loading a larger cache goes on while the box is already at work.
 const LOAD_TIME: Duration = Duration::from_millis(1_500);

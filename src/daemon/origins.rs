@@ -5,7 +5,7 @@ use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use crate::config::{Config, Prefetch, Serve, Url};
-use crate::control::rtsp::Policy;
+use crate::frontend::rtsp::Policy;
 
 const RESOLVE_TIME: Duration = Duration::from_secs(5);
 

@@ -7,7 +7,7 @@ use std::rc::Rc;
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
-use crate::control::Parts;
+use crate::link::Parts;
 
 /// With this much queued for one side, the other side is not read.
 const HIGH_WATER: usize = 128 << 10;

@@ -7,7 +7,7 @@ use std::rc::{Rc, Weak};
 use super::hub::Hub;
 use super::post::Outbox;
 use super::taps::Listener;
-use crate::control::{Parts, Udp};
+use crate::link::{Parts, Udp};
 use crate::net::Mark;
 use crate::net::udp::Sender;
 use crate::wire::ip::Flow;

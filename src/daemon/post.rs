@@ -17,7 +17,7 @@ use nix::sys::time::TimeValLike;
 use prometheus::IntCounter;
 use tokio::sync::Notify;
 
-use crate::control::Parts;
+use crate::link::Parts;
 use crate::net::udp::Sender;
 use crate::wire::ip::Flow;
 

@@ -5,7 +5,7 @@ use std::path::Path;
 use super::hub::Hub;
 use super::supervisor;
 use crate::config::Config;
-use crate::stream::Settings;
+use crate::engine::Settings;
 
 /// Connections that are open keep the origin rules that they started with.
 pub(super) fn reload(hub: &Hub, path: &Path) {

@@ -7,10 +7,10 @@ use std::rc::Rc;
 use prometheus::IntGauge;
 use slab::Slab;
 
-use crate::control::rtsp::Conversation;
-use crate::stream::{Engine, Glance};
+use crate::engine::{Engine, ViewerStatus};
+use crate::frontend::rtsp::Proxy;
 
-type Shared = Rc<RefCell<Conversation>>;
+type Shared = Rc<RefCell<Proxy>>;
 
 pub(super) struct Roll {
     open: RefCell<Slab<(IpAddr, Shared)>>,
@@ -25,14 +25,14 @@ impl Roll {
         Self { open: RefCell::default(), count }
     }
 
-    pub fn add(&self, viewer: IpAddr, conversation: Shared) -> Entry<'_> {
+    pub fn add(&self, viewer: IpAddr, proxy: Shared) -> Entry<'_> {
         self.count.inc();
-        Entry(self, self.open.borrow_mut().insert((viewer, conversation)))
+        Entry(self, self.open.borrow_mut().insert((viewer, proxy)))
     }
 
-    pub fn viewers(&self, engine: &Engine) -> Vec<(IpAddr, Glance)> {
-        let glance = |(viewer, it): &(IpAddr, Shared)| Some((*viewer, it.borrow().glance(engine)?));
-        self.open.borrow().iter().filter_map(|(_, entry)| glance(entry)).collect()
+    pub fn viewers(&self, engine: &Engine) -> Vec<(IpAddr, ViewerStatus)> {
+        let status = |(viewer, it): &(IpAddr, Shared)| Some((*viewer, it.borrow().status(engine)?));
+        self.open.borrow().iter().filter_map(|(_, entry)| status(entry)).collect()
     }
 }
 

@@ -64,7 +64,7 @@ impl Storage {
             return Ok((None, receiver));
         };
         // Listed now, so that the loader never meets a title that this run is still writing.
-        let editions = folder.list()?;
+        let generations = folder.list()?;
         let worker = Arc::new(Worker {
             folder,
             news,
@@ -81,7 +81,7 @@ impl Storage {
         let storage = Self { reads: spawn("disk-read")?, writes: spawn("disk-write")? };
         std::thread::Builder::new()
             .name("disk-load".into())
-            .spawn(move || worker.load(editions))?;
+            .spawn(move || worker.load(generations))?;
         Ok((Some(storage), receiver))
     }
 
@@ -112,16 +112,16 @@ impl Worker {
         }
     }
 
-    fn load(&self, editions: Vec<u64>) {
+    fn load(&self, generations: Vec<u64>) {
         for list in self.folder.load_lists() {
             match list {
                 Ok(done) => _ = self.news.send(News::Done(done)),
                 Err(error) => self.complain(&error),
             }
         }
-        for found in editions
+        for found in generations
             .into_iter()
-            .filter_map(|edition| self.folder.load(edition, |error| self.complain(&error)))
+            .filter_map(|generation| self.folder.load(generation, |error| self.complain(&error)))
         {
             let _ = self.news.send(News::Done(Done::Found(found)));
         }

@@ -8,8 +8,8 @@ use std::rc::{Rc, Weak};
 use std::time::Instant;
 
 use super::hub::Hub;
-use crate::control::Verdict;
-use crate::control::rtsp::Claim;
+use crate::frontend::rtsp::Claim;
+use crate::link::Verdict;
 use crate::net::ipset::{Set, Sets};
 use crate::net::queue::{self, Message, Queue};
 use crate::net::{Family, Mark};

@@ -7,7 +7,7 @@ use hyper::StatusCode;
 use super::hub::Hub;
 use super::origins;
 use crate::admin::api::{self, MAX_LISTED, Refusal, TitleState};
-use crate::cache::{Cache, Scope, Span, Standing, Title, TitleKey};
+use crate::cache::{Cache, Freshness, Scope, Span, Title, TitleKey};
 use crate::config::Url;
 use crate::wire::Micros;
 
@@ -15,7 +15,7 @@ pub(super) async fn list(hub: &Hub, selection: api::Selection) -> Vec<api::Title
     let keys: Vec<_> = hub.with_engine(|engine| {
         let mut titles: Vec<_> = engine.cache.titles().collect();
         if !selection.recent_first {
-            titles.sort_unstable_by_key(|title| (&title.identity.name, title.edition()));
+            titles.sort_unstable_by_key(|title| (&title.identity.name, title.generation()));
         }
         let page = titles.into_iter().skip(selection.offset).take(MAX_LISTED);
         page.map(|title| title.identity.key).collect()
@@ -78,9 +78,10 @@ pub(super) async fn purge(hub: &Hub, order: api::Purge) -> Result<api::Purged, R
 /// By id, by the name that is shown, or by a URL that a viewer would ask for.
 async fn find(hub: &Hub, wanted: &str) -> Vec<TitleKey> {
     tokio::task::yield_now().await;
-    let edition = u64::from_str_radix(wanted, 16).ok();
-    let named =
-        matching(hub, |title| title.identity.name == wanted || Some(title.edition()) == edition);
+    let generation = u64::from_str_radix(wanted, 16).ok();
+    let named = matching(hub, |title| {
+        title.identity.name == wanted || Some(title.generation()) == generation
+    });
     let keys = keys_for(hub, wanted).await;
     let is_there = |key: &TitleKey| hub.with_engine(|engine| engine.cache.find(key).is_some());
     // A name that is shown hides its query, and is not the URL.
@@ -118,11 +119,11 @@ fn describe(cache: &Cache, key: &TitleKey) -> Option<api::Title> {
     };
     Some(api::Title {
         // As in the name of the title's folder.
-        id: format!("{:016x}", title.edition()),
+        id: format!("{:016x}", title.generation()),
         name: title.identity.name.clone(),
-        state: match title.standing() {
-            Standing::Live => TitleState::Live,
-            Standing::Provisional => TitleState::Unconfirmed,
+        state: match title.freshness() {
+            Freshness::Live => TitleState::Live,
+            Freshness::Provisional => TitleState::Unconfirmed,
             _ if holding.complete => TitleState::Complete,
             _ => TitleState::Partial,
         },

@@ -8,8 +8,8 @@ use std::sync::mpsc::{SyncSender, sync_channel};
 
 use tokio::sync::oneshot;
 
+use crate::engine::WatchedSpan;
 use crate::simulate::COLUMNS;
-use crate::stream::Stretch;
 
 /// About 900,000 plays. A longer file takes the place of the one with `.old` added to its name.
 const MAX_BYTES: u64 = 60 << 20;
@@ -19,7 +19,7 @@ const MAX_WAITING: usize = 4_096;
 pub(super) struct Trace(SyncSender<Task>);
 
 enum Task {
-    Row(Stretch),
+    Row(WatchedSpan),
     Acknowledge(oneshot::Sender<()>),
 }
 
@@ -45,7 +45,7 @@ impl Trace {
         Ok(Self(sender))
     }
 
-    pub fn add(&self, stretch: Stretch) {
+    pub fn add(&self, stretch: WatchedSpan) {
         let _ = self.0.try_send(Task::Row(stretch));
     }
 
@@ -68,7 +68,7 @@ fn open(path: &Path) -> io::Result<File> {
 
 fn append(
     path: &Path,
-    Stretch { time, title, bitrate, duration, start, watched }: Stretch,
+    WatchedSpan { time, title, bitrate, duration, start, watched }: WatchedSpan,
 ) -> io::Result<()> {
     let (mut file, title) = (open(path)?, title.short());
     let before = file.metadata()?.len();

@@ -10,7 +10,7 @@ use nix::{libc, setsockopt_impl, sockopt_impl};
 use socket2::{Socket, Type};
 
 use super::{Mark, sockets};
-use crate::control::Parts;
+use crate::link::Parts;
 use crate::wire::ip::Flow;
 
 /// The kernel's limits on one `UDP_SEGMENT` send.

@@ -3,7 +3,7 @@
 use super::{Setup, Step, Store, Trace};
 use crate::cache::policy::{Piece, Ranking, SLICES, Seat, slices};
 use crate::config::{Layering, Policy};
-use crate::stream::CLAIM;
+use crate::engine::CLAIM;
 
 pub(super) struct Ranked<'a> {
     trace: &'a Trace,

@@ -6,10 +6,11 @@ use millpond::cache::disk::{SegmentHeader, TitleFile, popularity, purges};
 use millpond::cache::{Cache, Record, Tiers};
 use millpond::cluster::Name;
 use millpond::config::{Config, Layering, Policy, Url};
-use millpond::control::{Link, Parts, Udp, dsmcc, rtsp};
+use millpond::engine::loan::Offer;
+use millpond::engine::{Calendar, Engine, Settings};
+use millpond::frontend::{dsmcc, rtsp};
+use millpond::link::{Link, Parts, Udp};
 use millpond::simulate::{Contender, Setup, Simulation, Trace};
-use millpond::stream::loan::Offer;
-use millpond::stream::{Calendar, Engine, Settings};
 use millpond::wire::codec::{Codec, Cutter, Reliance};
 use millpond::wire::dsmcc::{Ack, Command};
 use millpond::wire::ip::{self, Datagram, Flow};
@@ -167,29 +168,28 @@ fn settings(bytes: &[u8]) {
 /// Each step's first byte says what happens, and the rest is what is sent.
 fn rtsp_session(script: &[u8]) {
     let (mut now, flow, link) = (Instant::now(), flow(554), &mut Nowhere);
-    let (engine, new) =
-        (&mut engine(now), || rtsp::Conversation::new(flow, rtsp::Policy::default()));
-    let mut conversation = new();
+    let (engine, new) = (&mut engine(now), || rtsp::Proxy::new(flow, rtsp::Policy::default()));
+    let mut proxy = new();
     for (kind, bytes) in steps(script) {
         now += std::time::Duration::from_millis(if kind == b'w' { 700 } else { 20 });
         let cx = &mut rtsp::Context { engine, link, now };
         match kind {
-            b'v' if conversation.is_listening() => conversation.handle_viewer(cx, bytes),
-            b'o' => conversation.handle_origin(cx, bytes),
+            b'v' if proxy.is_listening() => proxy.handle_viewer(cx, bytes),
+            b'o' => proxy.handle_origin(cx, bytes),
             b'u' => {
-                _ = conversation.handle_datagram(
+                _ = proxy.handle_datagram(
                     cx,
                     Datagram { flow: flow.reversed(), label: 0, payload: bytes },
                 )
             }
-            b'x' if conversation.handle_origin_closed(cx) => {}
-            b'x' | b'n' => std::mem::replace(&mut conversation, new()).close(cx),
+            b'x' if proxy.handle_origin_closed(cx) => {}
+            b'x' | b'n' => std::mem::replace(&mut proxy, new()).close(cx),
             _ => {}
         }
-        conversation.poll(cx);
-        conversation.deadline();
+        proxy.poll(cx);
+        proxy.deadline(cx.engine);
     }
-    conversation.close(&mut rtsp::Context { engine, link, now });
+    proxy.close(&mut rtsp::Context { engine, link, now });
     assert_eq!(engine.metrics.fills_running.get(), 0);
 }
 
@@ -210,7 +210,7 @@ fn dsmcc_session(script: &[u8]) {
             _ => {}
         }
         session.poll(cx);
-        session.deadline();
+        session.deadline(cx.engine);
     }
     session.close(&mut dsmcc::Context { engine, link, now });
     assert_eq!(engine.metrics.fills_running.get(), 0);

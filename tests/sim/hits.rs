@@ -35,7 +35,7 @@ fn an_origin_that_takes_two_requests_at_once_is_paused_without_a_round_trip() {
 }
 
 #[test]
-fn a_miss_leaves_the_conversation_untouched() {
+fn a_miss_leaves_the_proxy_untouched() {
     let mut world = World::new(Recipe::seconds(5).film());
     let miss = world.watch_all(Via::Tcp);
     let sent: Vec<_> = world

@@ -2,8 +2,8 @@
 
 use millpond::cache::disk::FormatError;
 use millpond::cache::{Scope, Tiers};
+use millpond::engine::loan::Objection;
 use millpond::metrics::{Handover, PlayResult};
-use millpond::stream::loan::Objection;
 
 use crate::world::*;
 

@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use super::format::{FileName, FormatError, SEGMENT_HEADER_LEN, SegmentHeader, TitleFile};
 use super::{Done, Found, Job, popularity, purges};
-use crate::cache::{Layers, Outline};
+use crate::cache::{Layers, SegmentMeta};
 
 const TITLE_FOLDER_PREFIX: &str = "title-";
 const POPULARITY: &str = "popularity";
@@ -50,8 +50,8 @@ impl Folder {
     /// Does a job. Returns what the cache must hear, and what the operator should.
     pub fn perform(&self, job: Job) -> (Option<Done>, io::Result<()>) {
         match job {
-            Job::Read { id, name, outline, mut buffer } => {
-                match self.read(name, outline, buffer.bytes_mut()) {
+            Job::Read { id, name, meta, mut buffer } => {
+                match self.read(name, meta, buffer.bytes_mut()) {
                     Ok(()) => (Some(Done::Read(id, buffer)), Ok(())),
                     failure => (Some(Done::Damaged(id)), failure),
                 }
@@ -60,13 +60,13 @@ impl Folder {
                 Ok(()) => (None, Ok(())),
                 failure => (Some(Done::Damaged(id)), failure),
             },
-            Job::WriteSegment { id, name, outline, buffer } => {
-                match self.write(name, outline, buffer.bytes()) {
+            Job::WriteSegment { id, name, meta, buffer } => {
+                match self.write(name, meta, buffer.bytes()) {
                     Ok(()) => (Some(Done::Written(id)), Ok(())),
                     failure => (Some(Done::NotWritten(id)), failure),
                 }
             }
-            Job::Thin { id, name, outline, len } => match self.thin(name, outline, len) {
+            Job::Thin { id, name, meta, len } => match self.thin(name, meta, len) {
                 Ok(()) => (Some(Done::Written(id)), Ok(())),
                 failure => (Some(Done::Damaged(id)), failure),
             },
@@ -78,22 +78,22 @@ impl Folder {
             }
             Job::WriteTitle(title) => (None, self.write_title(&title)),
             Job::DeleteSegment(name) => (None, delete(&self.segment_path(name), fs::remove_file)),
-            Job::DisownTitle { edition } => {
-                (None, delete(&self.title_path(edition), fs::remove_file))
+            Job::DisownTitle { generation } => {
+                (None, delete(&self.title_path(generation), fs::remove_file))
             }
-            Job::DeleteTitle { edition } => {
-                (None, delete(&self.folder_path(edition), fs::remove_dir_all))
+            Job::DeleteTitle { generation } => {
+                (None, delete(&self.folder_path(generation), fs::remove_dir_all))
             }
         }
     }
 
-    /// The editions that are there now.
+    /// The generations that are there now.
     pub fn list(&self) -> io::Result<Vec<u64>> {
         let names = fs::read_dir(&self.path).map_err(|error| about(&self.path, error))?;
-        let edition = |entry: fs::DirEntry| {
+        let generation = |entry: fs::DirEntry| {
             hex(entry.file_name().to_str()?.strip_prefix(TITLE_FOLDER_PREFIX)?)
         };
-        Ok(names.flatten().filter_map(edition).collect())
+        Ok(names.flatten().filter_map(generation).collect())
     }
 
     /// What an earlier run has left besides its titles.
@@ -115,19 +115,19 @@ impl Folder {
     }
 
     /// Reads the headers of one title's files. What is damaged is reported and deleted.
-    pub fn load(&self, edition: u64, mut report: impl FnMut(io::Error)) -> Option<Found> {
-        let folder = self.folder_path(edition);
+    pub fn load(&self, generation: u64, mut report: impl FnMut(io::Error)) -> Option<Found> {
+        let folder = self.folder_path(generation);
         let mut discard = |error, path: &Path, remove: fn(PathBuf) -> io::Result<()>| {
             report(error);
             delete(path, remove).unwrap_or_else(&mut report);
         };
         let title = self
-            .read_title(edition)
+            .read_title(generation)
             .map_err(|error| discard(error, &folder, fs::remove_dir_all))
             .ok()?;
         let serial = |entry: fs::DirEntry| hex(entry.file_name().to_str()?.strip_suffix(".seg")?);
         let header = |serial| {
-            let name = FileName { edition, serial };
+            let name = FileName { generation, serial };
             let path = self.segment_path(name);
             let opened = open_segment(&path, name).map_err(|error| about(&path, error));
             opened.map_err(|error| discard(error, &path, fs::remove_file)).ok()
@@ -137,12 +137,12 @@ impl Folder {
         Some(Found { title, segments })
     }
 
-    fn read(&self, name: FileName, outline: Outline, body: &mut [u8]) -> io::Result<()> {
+    fn read(&self, name: FileName, meta: SegmentMeta, body: &mut [u8]) -> io::Result<()> {
         let path = self.segment_path(name);
         let mut read = || {
             let (mut file, header) = open_segment(&path, name)?;
             file.read_exact(body)?;
-            ensure(header == SegmentHeader::describing(name, outline, body), FormatError::Checksum)
+            ensure(header == SegmentHeader::describing(name, meta, body), FormatError::Checksum)
         };
         read().map_err(|error| about(&path, error))
     }
@@ -165,53 +165,53 @@ impl Folder {
         verify().map_err(|error| about(&path, error))
     }
 
-    fn write(&self, name: FileName, outline: Outline, body: &[u8]) -> io::Result<()> {
+    fn write(&self, name: FileName, meta: SegmentMeta, body: &[u8]) -> io::Result<()> {
         let path = self.segment_path(name);
         let write = || {
-            create_private(&self.folder_path(name.edition))?;
+            create_private(&self.folder_path(name.generation))?;
             let mut file = File::create_new(&path)?;
-            file.write_all(&SegmentHeader::describing(name, outline, body).encode())?;
+            file.write_all(&SegmentHeader::describing(name, meta, body).encode())?;
             file.write_all(body)
         };
         write().map_err(|error| about(&path, error))
     }
 
-    fn thin(&self, name: FileName, outline: Outline, len: usize) -> io::Result<()> {
+    fn thin(&self, name: FileName, meta: SegmentMeta, len: usize) -> io::Result<()> {
         let mut whole = vec![0; len];
-        self.read(name, outline, &mut whole)?;
-        let base = outline.layers.base(&whole).concat();
+        self.read(name, meta, &mut whole)?;
+        let base = meta.layers.base(&whole).concat();
         let header =
-            SegmentHeader::describing(name, Outline { layers: Layers::Thinned, ..outline }, &base);
+            SegmentHeader::describing(name, SegmentMeta { layers: Layers::Thinned, ..meta }, &base);
         replace(&self.segment_path(name), &[header.encode(), base].concat())
     }
 
-    fn read_title(&self, edition: u64) -> io::Result<TitleFile> {
-        let path = self.title_path(edition);
+    fn read_title(&self, generation: u64) -> io::Result<TitleFile> {
+        let path = self.title_path(generation);
         let read = || {
             let mut bytes = Vec::new();
             File::open(&path)?.take(MAX_TITLE_FILE_LEN).read_to_end(&mut bytes)?;
             let title = TitleFile::decode(&bytes).map_err(io::Error::other)?;
-            ensure(title.edition == edition, FormatError::Misplaced).map(|()| title)
+            ensure(title.generation == generation, FormatError::Misplaced).map(|()| title)
         };
         read().map_err(|error| about(&path, error))
     }
 
     fn write_title(&self, title: &TitleFile) -> io::Result<()> {
-        let folder = self.folder_path(title.edition);
+        let folder = self.folder_path(title.generation);
         create_private(&folder).map_err(|error| about(&folder, error))?;
-        replace(&self.title_path(title.edition), &title.encode())
+        replace(&self.title_path(title.generation), &title.encode())
     }
 
-    fn folder_path(&self, edition: u64) -> PathBuf {
-        self.path.join(format!("{TITLE_FOLDER_PREFIX}{edition:016x}"))
+    fn folder_path(&self, generation: u64) -> PathBuf {
+        self.path.join(format!("{TITLE_FOLDER_PREFIX}{generation:016x}"))
     }
 
-    fn title_path(&self, edition: u64) -> PathBuf {
-        self.folder_path(edition).join("title")
+    fn title_path(&self, generation: u64) -> PathBuf {
+        self.folder_path(generation).join("title")
     }
 
     fn segment_path(&self, name: FileName) -> PathBuf {
-        self.folder_path(name.edition).join(format!("{:016x}.seg", name.serial))
+        self.folder_path(name.generation).join(format!("{:016x}.seg", name.serial))
     }
 }
 

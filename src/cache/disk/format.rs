@@ -4,7 +4,8 @@
 //! `tests/fixtures`.
 
 use crate::cache::{
-    Basis, Digest, Identity, Joint, JointId, Kind, Layers, Outline, Signals, Signature, TitleKey,
+    Digest, Identity, Kind, Layers, SegmentMeta, Signals, Signature, SplicePoint, SplicePointId,
+    Timeline, TitleKey,
 };
 use crate::wire::Micros;
 
@@ -35,7 +36,7 @@ pub enum FormatError {
 /// Which file holds a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileName {
-    pub edition: u64,
+    pub generation: u64,
     pub serial: u64,
 }
 
@@ -43,35 +44,35 @@ pub struct FileName {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentHeader {
     pub name: FileName,
-    pub outline: Outline,
+    pub meta: SegmentMeta,
     pub len: usize,
     pub body_crc: u32,
 }
 
 impl SegmentHeader {
-    pub fn describing(name: FileName, outline: Outline, body: &[u8]) -> Self {
-        Self { name, outline, len: body.len(), body_crc: crc32fast::hash(body) }
+    pub fn describing(name: FileName, meta: SegmentMeta, body: &[u8]) -> Self {
+        Self { name, meta, len: body.len(), body_crc: crc32fast::hash(body) }
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let Self { name, outline, .. } = self;
-        let kind = match outline.kind {
+        let Self { name, meta, .. } = self;
+        let kind = match meta.kind {
             Kind::Media { random_access } => u8::from(random_access),
             Kind::End(Signals { goodbye, notice }) => 2 | u8::from(goodbye) | u8::from(notice) << 2,
         };
         let mut out = Writer::new(SEGMENT_MAGIC);
-        out.put([outline.track, kind]);
-        out.put(name.edition.to_le_bytes());
+        out.put([meta.track, kind]);
+        out.put(name.generation.to_le_bytes());
         out.put(name.serial.to_le_bytes());
-        out.joint(&outline.from);
-        out.joint(&outline.to);
-        out.put(outline.ticks.to_le_bytes());
-        out.time(Some(outline.sent));
-        out.time(Some(outline.lead_in));
-        out.time(Some(outline.gop));
-        out.put(outline.digest.units.to_le_bytes());
-        out.put(outline.digest.hash.to_le_bytes());
-        let (layers, base_len) = match outline.layers {
+        out.splice_point(&meta.from);
+        out.splice_point(&meta.to);
+        out.put(meta.ticks.to_le_bytes());
+        out.time(Some(meta.sent));
+        out.time(Some(meta.lead_in));
+        out.time(Some(meta.gop));
+        out.put(meta.digest.units.to_le_bytes());
+        out.put(meta.digest.hash.to_le_bytes());
+        let (layers, base_len) = match meta.layers {
             Layers::One => (0, 0),
             Layers::H264(len) => (1, len),
             Layers::H265(len) => (2, len),
@@ -87,15 +88,15 @@ impl SegmentHeader {
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut file = Reader::new(SEGMENT_MAGIC, &bytes[..bytes.len().min(SEGMENT_HEADER_LEN)])?;
         let [track, kind] = file.take()?;
-        let name = FileName { edition: file.u64()?, serial: file.u64()? };
-        let outline = Outline {
+        let name = FileName { generation: file.u64()?, serial: file.u64()? };
+        let meta = SegmentMeta {
             track,
             kind: match kind & 2 {
                 0 => Kind::Media { random_access: kind & 1 != 0 },
                 _ => Kind::End(Signals { goodbye: kind & 1 != 0, notice: kind & 4 != 0 }),
             },
-            from: file.joint()?,
-            to: file.joint()?,
+            from: file.splice_point()?,
+            to: file.splice_point()?,
             ticks: file.u32()?,
             sent: file.time()?,
             lead_in: file.time()?,
@@ -108,18 +109,18 @@ impl SegmentHeader {
                 _ => Layers::Thinned,
             },
         };
-        Ok(Self { name, outline, len: file.u32()? as usize, body_crc: file.u32()? })
+        Ok(Self { name, meta, len: file.u32()? as usize, body_crc: file.u32()? })
     }
 }
 
 /// All that is stored of a title besides its segments. No credential or session id is in it.
 ///
-/// In order, little-endian: magic (8 bytes), version (2), edition (8), key (32), fingerprint (8),
+/// In order, little-endian: magic (8 bytes), version (2), generation (8), key (32), fingerprint (8),
 /// duration (8), checked (8), last used (8), kept until (8), recorded (1), the notes' length (4),
 /// the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TitleFile {
-    pub edition: u64,
+    pub generation: u64,
     pub identity: Identity,
     /// Unix time.
     pub checked: Micros,
@@ -133,7 +134,7 @@ pub struct TitleFile {
 impl TitleFile {
     pub fn encode(&self) -> Vec<u8> {
         let mut out = Writer::new(TITLE_MAGIC);
-        out.put(self.edition.to_le_bytes());
+        out.put(self.generation.to_le_bytes());
         out.put(self.identity.key.0);
         out.put(self.identity.fingerprint.to_le_bytes());
         out.time(self.identity.duration);
@@ -149,14 +150,14 @@ impl TitleFile {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut file = Reader::new(TITLE_MAGIC, bytes)?;
-        let (edition, key, fingerprint) = (file.u64()?, TitleKey(file.take()?), file.u64()?);
+        let (generation, key, fingerprint) = (file.u64()?, TitleKey(file.take()?), file.u64()?);
         let (duration, checked, last_used) = (file.span()?, file.time()?, file.u64()?);
         let (kept_until, [recorded], notes_len) =
             (file.span()?, file.take()?, file.u32()? as usize);
         let (notes, name) = file.0.split_at_checked(notes_len).ok_or(FormatError::Short)?;
         let name = String::from_utf8_lossy(name).into_owned();
         let identity = Identity { key, name, fingerprint, duration, recorded: recorded != 0 };
-        Ok(Self { edition, identity, checked, last_used, kept_until, notes: notes.into() })
+        Ok(Self { generation, identity, checked, last_used, kept_until, notes: notes.into() })
     }
 }
 
@@ -175,14 +176,14 @@ impl Writer {
         self.put(time.map_or(ABSENT, |time| time.0).to_le_bytes());
     }
 
-    fn joint(&mut self, joint: &Joint) {
-        self.put(joint.id.0.to_le_bytes());
-        self.time(Some(joint.position));
-        self.put(joint.basis.0.to_le_bytes());
-        self.put(joint.trailing.to_le_bytes());
-        self.put(joint.signature.map_or(0, |signature| signature.hash).to_le_bytes());
-        self.time(joint.signature.map(|signature| signature.reach));
-        self.time(joint.signature.and_then(|signature| signature.period));
+    fn splice_point(&mut self, splice_point: &SplicePoint) {
+        self.put(splice_point.id.0.to_le_bytes());
+        self.time(Some(splice_point.position));
+        self.put(splice_point.timeline.0.to_le_bytes());
+        self.put(splice_point.trailing.to_le_bytes());
+        self.put(splice_point.signature.map_or(0, |signature| signature.hash).to_le_bytes());
+        self.time(splice_point.signature.map(|signature| signature.reach));
+        self.time(splice_point.signature.and_then(|signature| signature.period));
     }
 
     pub fn finish(mut self) -> Vec<u8> {
@@ -229,11 +230,12 @@ impl<'a> Reader<'a> {
         Ok(Some(self.time()?).filter(|span| span.0 != ABSENT))
     }
 
-    fn joint(&mut self) -> Result<Joint, FormatError> {
-        let (id, position, basis) = (JointId(self.u64()?), self.time()?, Basis(self.u64()?));
+    fn splice_point(&mut self) -> Result<SplicePoint, FormatError> {
+        let (id, position, timeline) =
+            (SplicePointId(self.u64()?), self.time()?, Timeline(self.u64()?));
         let (trailing, hash, reach, period) =
             (self.u32()?, self.u64()?, self.span()?, self.span()?);
         let signature = reach.map(|reach| Signature { hash, reach, period });
-        Ok(Joint { id, position, basis, trailing, signature })
+        Ok(SplicePoint { id, position, timeline, trailing, signature })
     }
 }

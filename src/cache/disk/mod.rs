@@ -12,7 +12,7 @@ pub use format::{FileName, FormatError, SEGMENT_HEADER_LEN, SegmentHeader, Title
 
 use super::policy::Popularity;
 use super::ram::Buffer;
-use super::{Outline, Purges, SegmentId};
+use super::{Purges, SegmentId, SegmentMeta};
 
 /// Work for [`Folder::perform`].
 #[derive(Debug)]
@@ -20,7 +20,7 @@ pub enum Job {
     Read {
         id: SegmentId,
         name: FileName,
-        outline: Outline,
+        meta: SegmentMeta,
         buffer: Buffer,
     },
     Verify {
@@ -30,14 +30,14 @@ pub enum Job {
     WriteSegment {
         id: SegmentId,
         name: FileName,
-        outline: Outline,
+        meta: SegmentMeta,
         buffer: Arc<Buffer>,
     },
     /// Writes the file again without its upper layer. The rest describes it as it is.
     Thin {
         id: SegmentId,
         name: FileName,
-        outline: Outline,
+        meta: SegmentMeta,
         len: usize,
     },
     DeleteSegment(FileName),
@@ -46,10 +46,10 @@ pub enum Job {
     WriteTitle(TitleFile),
     /// Leaves the segments for those who are watching, but makes sure that a restart drops them.
     DisownTitle {
-        edition: u64,
+        generation: u64,
     },
     DeleteTitle {
-        edition: u64,
+        generation: u64,
     },
 }
 

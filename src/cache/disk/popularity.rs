@@ -1,16 +1,19 @@
 //! The bytes of the file that keeps what viewers have watched. `docs/cache.md` has the layout.
 
 use super::format::{FormatError, Reader, Writer};
-use crate::cache::policy::{Habits, History, Popularity};
+use crate::cache::policy::{Capabilities, History, Popularity};
 
 const MAGIC: &[u8; 8] = b"MILLPPOP";
 
 pub fn encode(popularity: &Popularity) -> Vec<u8> {
-    let (mut out, habits) = (Writer::new(MAGIC), &popularity.habits);
-    [habits.plays, habits.ended].into_iter().for_each(|count| out.put(count.to_le_bytes()));
-    let reals = [habits.last_play, habits.interval].into_iter().chain(habits.weights);
+    let (mut out, capabilities) = (Writer::new(MAGIC), &popularity.capabilities);
+    [capabilities.plays, capabilities.ended]
+        .into_iter()
+        .for_each(|count| out.put(count.to_le_bytes()));
+    let reals =
+        [capabilities.last_play, capabilities.interval].into_iter().chain(capabilities.weights);
     reals.for_each(|real| out.put(real.to_le_bytes()));
-    habits.seen.into_iter().for_each(|share| out.put(share.to_le_bytes()));
+    capabilities.seen.into_iter().for_each(|share| out.put(share.to_le_bytes()));
     out.put((popularity.titles().len() as u32).to_le_bytes());
     for (&key, title) in popularity.titles() {
         [key, title.last_used, title.counted_at, title.first_seen]
@@ -30,7 +33,8 @@ pub fn encode(popularity: &Popularity) -> Vec<u8> {
 
 pub fn decode(bytes: &[u8]) -> Result<Popularity, FormatError> {
     let (mut file, mut popularity) = (Reader::new(MAGIC, bytes)?, Popularity::default());
-    let Habits { plays, ended, last_play, interval, weights, seen } = &mut popularity.habits;
+    let Capabilities { plays, ended, last_play, interval, weights, seen } =
+        &mut popularity.capabilities;
     (*plays, *ended) = (file.u64()? & (u64::MAX >> 1), file.u64()? & (u64::MAX >> 1));
     for real in [last_play, &mut *interval].into_iter().chain(weights) {
         *real = sane(f64::from_le_bytes(file.take()?))?;

@@ -13,7 +13,7 @@ use std::collections::{BTreeSet, BinaryHeap};
 
 use self::audience::Audience;
 pub use self::audience::Seat;
-pub use self::popularity::{HORIZONS, Habits, History, Popularity};
+pub use self::popularity::{Capabilities, HORIZONS, History, Popularity};
 use self::worth::Judge;
 pub use self::worth::Worth;
 use crate::config::{Layering, Policy};
@@ -179,7 +179,7 @@ impl Ranking {
     /// A viewer begins to play, at `now` in seconds.
     pub fn count_play(&mut self, title: usize, now: f64) {
         if let Some(entry) = &mut self.titles[title] {
-            self.popularity.habits.count_play(&mut entry.history, now);
+            self.popularity.capabilities.count_play(&mut entry.history, now);
         }
         self.mark(title);
         for _ in 0..REFRESHED {
@@ -199,7 +199,7 @@ impl Ranking {
         self.seat(title, &mut seat, None, 0);
         if let Some(entry) = &mut self.titles[title] {
             entry.audience.take_if(|audience| audience.is_empty());
-            self.popularity.habits.count_seen(&mut entry.history, seat.seen());
+            self.popularity.capabilities.count_seen(&mut entry.history, seat.seen());
         }
         self.mark(title);
     }
@@ -244,7 +244,12 @@ impl Ranking {
     }
 
     fn judge<'a>(&'a self, entry: &'a Entry) -> Judge<'a> {
-        Judge::new((self.policy, self.layering), &self.popularity.habits, entry, self.last_use)
+        Judge::new(
+            (self.policy, self.layering),
+            &self.popularity.capabilities,
+            entry,
+            self.last_use,
+        )
     }
 
     fn entry(&mut self, title: usize) -> &mut Entry {

@@ -47,7 +47,7 @@ pub struct History {
 
 /// Of all titles together.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Habits {
+pub struct Capabilities {
     pub plays: u64,
     pub weights: [f64; HORIZONS.len()],
     /// The share of plays that see each slice, and how many have ended.
@@ -61,7 +61,7 @@ pub struct Habits {
 /// All that outlasts a title's eviction, and a restart.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Popularity {
-    pub habits: Habits,
+    pub capabilities: Capabilities,
     titles: HashMap<u64, History>,
     by_last_use: BTreeSet<(u64, u64)>,
 }
@@ -81,7 +81,7 @@ impl Popularity {
         self.titles.iter()
     }
 
-    /// Of two editions of a title, the one that was used later counts.
+    /// Of two generations of a title, the one that was used later counts.
     pub fn insert(&mut self, key: u64, history: History) {
         let other = self.take(key);
         let history = if other.last_used > history.last_used { other } else { history };
@@ -108,7 +108,7 @@ impl Popularity {
     }
 }
 
-impl Habits {
+impl Capabilities {
     pub(super) fn count_play(&mut self, title: &mut History, now: f64) {
         let views = self.views(title);
         match title.plays {
@@ -206,7 +206,7 @@ impl Default for History {
     }
 }
 
-impl Default for Habits {
+impl Default for Capabilities {
     fn default() -> Self {
         let (weights, seen) = ([1.0 / HORIZONS.len() as f64; HORIZONS.len()], [1.0; SLICES]);
         Self { plays: 0, weights, seen, ended: 0, last_play: 0.0, interval: 60.0 }

@@ -1,6 +1,6 @@
 //! The policies themselves.
 
-use super::{Entry, Habits, SLICES, Slices, each, slices};
+use super::{Capabilities, Entry, SLICES, Slices, each, slices};
 use crate::config::{Layering, Policy};
 
 /// The least goes first.
@@ -37,7 +37,7 @@ impl Worth {
 pub(super) struct Judge<'a> {
     policy: Policy,
     layering: Layering,
-    habits: &'a Habits,
+    capabilities: &'a Capabilities,
     title: &'a Entry,
     viewers: Slices,
     prefix: Slices,
@@ -47,14 +47,14 @@ pub(super) struct Judge<'a> {
 impl<'a> Judge<'a> {
     pub fn new(
         (policy, layering): (Policy, Layering),
-        habits: &'a Habits,
+        capabilities: &'a Capabilities,
         title: &'a Entry,
         now: u64,
     ) -> Self {
         let (plays, last_used) = (f64::from(title.history.plays), title.history.last_used);
         let age = now.saturating_sub(last_used) as f64 + 1.0;
         let weight = match policy {
-            Policy::Default => habits.rate(&title.history),
+            Policy::Default => capabilities.rate(&title.history),
             // The last use alone decides, unless there is a weight to share between layers.
             Policy::Lru | Policy::Prefix(_) if layering == Layering::Oioo => 1.0,
             Policy::Lru | Policy::Prefix(_) => age.recip(),
@@ -70,7 +70,7 @@ impl<'a> Judge<'a> {
             _ => 0,
         };
         let viewers = title.audience.as_ref().map_or(0, |audience| audience.at.any);
-        Self { policy, layering, habits, title, viewers, prefix, weight }
+        Self { policy, layering, capabilities, title, viewers, prefix, weight }
     }
 
     /// Of equals, the last.
@@ -129,7 +129,7 @@ impl<'a> Judge<'a> {
 
     /// A byte that is kept saves itself at each hit, so its worth is how soon that will be.
     fn hits_a_second(&self, slice: usize) -> f64 {
-        let reach = |slice| f64::from(self.habits.reach(&self.title.history, slice));
+        let reach = |slice| f64::from(self.capabilities.reach(&self.title.history, slice));
         let (here, length) = (reach(slice), self.title.length);
         // A viewer who has yet to come must also play this far.
         let rate = self.weight * here;

@@ -12,9 +12,9 @@ use tokio::time::{sleep, sleep_until};
 use super::{Cluster, LOOK_EVERY};
 use crate::cache::TitleKey;
 use crate::cluster::{Mark, Pull};
+use crate::engine::loan::{Errand, Loan, Lot, Objection, Query, Window};
 use crate::metrics::Purpose;
-use crate::source::sibling::Route;
-use crate::stream::loan::{Errand, Loan, Lot, Objection, Query, Window};
+use crate::upstream::peer::Route;
 use crate::wire::Micros;
 
 /// Long enough for the viewing to have seen what the last round brought.

@@ -12,8 +12,8 @@ use tokio::time::sleep;
 
 use crate::daemon::hub::Hub;
 use crate::daemon::preload;
-use crate::source::sibling::{Answer, Route};
-use crate::stream::loan::{Order, Parcel};
+use crate::engine::loan::{Order, Parcel};
+use crate::upstream::peer::{Answer, Route};
 
 /// Segments on their way out, each of which is held outside the cache's budget.
 const MAX_SENDING: usize = 8;

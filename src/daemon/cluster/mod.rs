@@ -25,7 +25,7 @@ use crate::cluster::{Keeper, Secret, Tombstone};
 use crate::config;
 use crate::metrics::Purpose;
 use crate::net::etcd::{Credentials, Etcd, Lease};
-use crate::source::sibling::{self, Client};
+use crate::upstream::peer::{self, Client};
 
 /// So that a box that was away hears of purges before it serves anyone, if etcd is there.
 const JOINING_TIME: Duration = Duration::from_secs(1);
@@ -92,7 +92,7 @@ impl Cluster {
         hub.set_cluster(&cluster);
         hub.metrics.cluster_configured.set(1);
         hub.with_engine(|engine| engine.cache.expect_siblings());
-        spawn_local(sibling::serve(listener, secret, lender::Lender::new(hub.clone())));
+        spawn_local(peer::serve(listener, secret, lender::Lender::new(hub.clone())));
         spawn_local(cluster.clone().belong());
         let is_decided =
             || cluster.is_joined() || cluster.trouble.borrow().is_some() || hub.loading.get();

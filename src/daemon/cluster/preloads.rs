@@ -9,7 +9,7 @@ use super::Cluster;
 use crate::admin::api::{NewPreload, Preload};
 use crate::config::Url;
 use crate::daemon::origins;
-use crate::source::sibling::Route;
+use crate::upstream::peer::Route;
 use crate::wire::rtsp::url;
 
 impl Cluster {

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::line::Line;
 use super::player::Player;
 use super::{Failure, Ticket};
-use crate::cache::{Cache, Standing, Tiers, Title, TitleKey};
+use crate::cache::{Cache, Freshness, Tiers, Title, TitleKey};
 use crate::config::{Size, Url};
 use crate::daemon::hub::Hub;
 use crate::daemon::origins;
@@ -33,7 +33,7 @@ const SPARSE: Micros = Micros::secs(5);
 /// In a row.
 const MAX_FRUITLESS_PASSES: u8 = 2;
 /// An origin whose content differs at each play would never be done.
-const MAX_EDITIONS: u8 = 3;
+const MAX_GENERATIONS: u8 = 3;
 const LEAVING_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Job<'a> {
@@ -48,18 +48,18 @@ pub(super) struct Job<'a> {
     /// The origin must have confirmed the title since this Unix time.
     fresh_since: Micros,
     tracks: u8,
-    /// The furthest that the present edition has got.
+    /// The furthest that the present generation has got.
     best: Stock,
-    editions: u8,
-    /// How much of that edition was pinned before.
+    generations: u8,
+    /// How much of that generation was pinned before.
     kept_before: Option<Micros>,
 }
 
 /// What the cache has of the title, from its start.
 #[derive(Clone, Copy, Default)]
 struct Stock {
-    edition: Option<u64>,
-    standing: Option<Standing>,
+    generation: Option<u64>,
+    freshness: Option<Freshness>,
     duration: Option<Micros>,
     kept: Option<Micros>,
     /// Of the tracks that have not ended. `None` once all have.
@@ -103,7 +103,7 @@ impl<'a> Job<'a> {
             fresh_since,
             tracks: 0,
             best: Stock::default(),
-            editions: 0,
+            generations: 0,
             kept_before: None,
         };
         let outcome = job.make_passes(line).await;
@@ -124,9 +124,9 @@ impl<'a> Job<'a> {
             let stock = self.take_stock()?;
             if self.is_done(&stock) {
                 return Ok(());
-            } else if fruitless == MAX_FRUITLESS_PASSES || self.editions > MAX_EDITIONS {
-                return Err(match stock.standing {
-                    Some(Standing::Provisional) => Failure::Live,
+            } else if fruitless == MAX_FRUITLESS_PASSES || self.generations > MAX_GENERATIONS {
+                return Err(match stock.freshness {
+                    Some(Freshness::Provisional) => Failure::Live,
                     _ => Failure::Stuck(stock.least.unwrap_or(stock.most)),
                 });
             }
@@ -147,19 +147,19 @@ impl<'a> Job<'a> {
             other => other?,
         }
         let (started, fetched) = (Instant::now(), self.ticket.report.borrow().origin_bytes);
-        let was_provisional = stock.standing == Some(Standing::Provisional);
-        let (mut advanced, mut seen) = (None, (self.best.edition, self.best.score));
+        let was_provisional = stock.freshness == Some(Freshness::Provisional);
+        let (mut advanced, mut seen) = (None, (self.best.generation, self.best.score));
         loop {
             self.check_bypass(player.line.flow, started)?;
             let (now, stock) = (Instant::now(), self.take_stock()?);
             self.ticket.report.borrow_mut().origin_bytes = fetched + player.line.origin_bytes();
-            let latest = (self.best.edition, self.best.score);
+            let latest = (self.best.generation, self.best.score);
             if std::mem::replace(&mut seen, latest) != latest && latest.1 > Micros::ZERO {
                 advanced = Some(now);
             }
             let playing = from + Micros::between(started, now);
             let due = advanced.unwrap_or(started).max(started + (gap - from));
-            if stock.standing == Some(Standing::Provisional) && now > started + FIRST_LOOK {
+            if stock.freshness == Some(Freshness::Provisional) && now > started + FIRST_LOOK {
                 return if was_provisional { Err(Failure::Live) } else { Ok(true) };
             } else if now > due + SILENCE && self.is_full() {
                 return Err(Failure::Full(self.best.most));
@@ -188,14 +188,14 @@ impl<'a> Job<'a> {
             let title = engine.cache.find(&self.key);
             title.map(|title| Stock::of(&engine.cache, title, self.tracks)).unwrap_or_default()
         });
-        let is_other = stock.edition != self.best.edition;
+        let is_other = stock.generation != self.best.generation;
         // It was not the same twice, and there is no duration to say that it is a recording.
         let was_doubtful =
-            self.best.standing == Some(Standing::Provisional) && self.best.score > Micros::ZERO;
-        if stock.standing == Some(Standing::Live) || (is_other && was_doubtful) {
+            self.best.freshness == Some(Freshness::Provisional) && self.best.score > Micros::ZERO;
+        if stock.freshness == Some(Freshness::Live) || (is_other && was_doubtful) {
             return Err(Failure::Live);
         } else if is_other {
-            (self.editions, self.kept_before) = (self.editions + 1, stock.kept);
+            (self.generations, self.kept_before) = (self.generations + 1, stock.kept);
         }
         if is_other || stock.score >= self.best.score {
             self.best = stock;
@@ -217,7 +217,7 @@ impl<'a> Job<'a> {
     }
 
     fn is_fresh(&self, stock: &Stock) -> bool {
-        matches!(stock.standing, Some(Standing::Checked(at)) if at >= self.fresh_since)
+        matches!(stock.freshness, Some(Freshness::Checked(at)) if at >= self.fresh_since)
     }
 
     fn is_done(&self, stock: &Stock) -> bool {
@@ -252,7 +252,7 @@ impl<'a> Job<'a> {
     fn settle_pin(&self, succeeded: bool) {
         self.hub.with_engine(|engine| {
             let cache = &mut engine.cache;
-            if !succeeded && cache.find(&self.key).map(Title::edition) == self.best.edition {
+            if !succeeded && cache.find(&self.key).map(Title::generation) == self.best.generation {
                 let _ = cache.keep(&self.key, self.kept_before);
             }
             cache.save_keeping(&self.key);
@@ -266,8 +266,8 @@ impl Stock {
         let positions = || reaches.iter().map(|reach| reach.position);
         let ended = reaches.iter().filter(|reach| reach.ended).count();
         Self {
-            edition: Some(title.edition()),
-            standing: Some(title.standing()),
+            generation: Some(title.generation()),
+            freshness: Some(title.freshness()),
             duration: title.identity.duration,
             kept: title.kept_until(),
             least: reaches.iter().filter(|reach| !reach.ended).map(|reach| reach.position).min(),

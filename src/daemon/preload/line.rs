@@ -11,11 +11,11 @@ use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::{TcpStream, UdpSocket};
 
 use super::Failure;
-use crate::control::rtsp::{Context, Conversation};
-use crate::control::{Link, Parts, Udp, Verdict};
 use crate::daemon::hub::Hub;
 use crate::daemon::pipe::{Peer, Pipe};
 use crate::daemon::{origins, serve};
+use crate::frontend::rtsp::{Context, Proxy};
+use crate::link::{Link, Parts, Udp, Verdict};
 use crate::net::{sockets, udp};
 use crate::wire::ip::{Datagram, Flow};
 use crate::wire::rtsp::{Frame, Framer, Message, Pair};
@@ -32,7 +32,7 @@ const MAX_UNREAD: usize = 16;
 pub(super) struct Line {
     pub flow: Flow,
     hub: Rc<Hub>,
-    conversation: Conversation,
+    proxy: Proxy,
     ends: Ends,
     ports: Vec<Rc<Port>>,
     buffer: Box<[u8]>,
@@ -67,7 +67,7 @@ impl Line {
         Ok(Self {
             flow,
             hub: hub.clone(),
-            conversation: Conversation::new(flow, origins::named_policy(&hub.config(), server)),
+            proxy: Proxy::new(flow, origins::named_policy(&hub.config(), server)),
             ends: Ends {
                 origin: Pipe::new(Some(stream)),
                 ports: Vec::new(),
@@ -99,7 +99,7 @@ impl Line {
     }
 
     pub fn send(&mut self, message: &Message) {
-        self.with(|conversation, cx| conversation.handle_viewer(cx, message.as_bytes()));
+        self.with(|proxy, cx| proxy.handle_viewer(cx, message.as_bytes()));
         self.poll();
     }
 
@@ -113,13 +113,13 @@ impl Line {
     }
 
     pub fn origin_bytes(&self) -> u64 {
-        let glance = self.hub.with_engine(|engine| self.conversation.glance(engine));
-        glance.map_or(0, |glance| glance.fetched)
+        let status = self.hub.with_engine(|engine| self.proxy.status(engine));
+        status.map_or(0, |status| status.fetched)
     }
 
     /// Whether other viewers still need what the origin is sending.
     pub fn is_lingering(&self) -> bool {
-        self.conversation.is_lingering()
+        self.proxy.is_lingering()
     }
 
     /// Waits for something to happen, until `latest` at most, and sees to it.
@@ -129,7 +129,8 @@ impl Line {
         } else if *self.hub.stopping.borrow() {
             return Err(Failure::Cancelled);
         }
-        let deadline = self.conversation.deadline().map_or(latest, |own| own.min(latest));
+        let deadline =
+            self.proxy.deadline(&self.hub.engine()).map_or(latest, |own| own.min(latest));
         let datagram = std::future::poll_fn(|cx| {
             let ready = self.ports.iter().any(|port| port.socket.poll_recv_ready(cx).is_ready());
             if ready { Poll::Ready(()) } else { Poll::Pending }
@@ -149,9 +150,9 @@ impl Line {
 
     fn read(&mut self, buffer: &mut [u8]) {
         if let Some(bytes) = self.ends.origin.read(buffer) {
-            self.with(|conversation, cx| conversation.handle_origin(cx, bytes));
+            self.with(|proxy, cx| proxy.handle_origin(cx, bytes));
         } else if self.ends.origin.peer != Peer::Open {
-            self.with(|conversation, cx| conversation.handle_origin_closed(cx));
+            self.with(|proxy, cx| proxy.handle_origin_closed(cx));
         }
         for port in self.ports.clone() {
             for _ in 0..MAX_BURST {
@@ -160,8 +161,7 @@ impl Line {
                 let datagram = Datagram { flow, label: 0, payload: &buffer[..len] };
                 // These ports are open to anyone, and a stranger must not plant media.
                 if from.ip() == self.flow.to.ip()
-                    && self.with(|conversation, cx| conversation.handle_datagram(cx, datagram))
-                        == Verdict::Pass
+                    && self.with(|proxy, cx| proxy.handle_datagram(cx, datagram)) == Verdict::Pass
                 {
                     self.ends.note(flow.to.port());
                 }
@@ -170,20 +170,20 @@ impl Line {
     }
 
     fn poll(&mut self) {
-        self.with(|conversation, cx| conversation.poll(cx));
+        self.with(|proxy, cx| proxy.poll(cx));
         self.ends.origin.flush();
         // An origin that asks and asks, and reads no answer.
         self.ends.hung_up |= self.ends.origin.is_overfull();
     }
 
-    fn with<T>(&mut self, work: impl FnOnce(&mut Conversation, &mut Context<'_>) -> T) -> T {
-        let (conversation, link, now) = (&mut self.conversation, &mut self.ends, Instant::now());
-        self.hub.with_engine(|engine| work(conversation, &mut Context { engine, link, now }))
+    fn with<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
+        let (proxy, link, now) = (&mut self.proxy, &mut self.ends, Instant::now());
+        self.hub.with_engine(|engine| work(proxy, &mut Context { engine, link, now }))
     }
 
     /// Every line must end here, or its title is never let go.
     pub fn close(mut self) {
-        self.with(|conversation, cx| conversation.close(cx));
+        self.with(|proxy, cx| proxy.close(cx));
         self.ends.origin.flush();
     }
 }

@@ -11,13 +11,13 @@ use tokio::time::{sleep_until, timeout};
 use super::ports::Ports;
 use super::redirect::Redirects;
 use super::task::Task;
-use crate::control::rtsp::{Context, Conversation};
-use crate::control::{Link, Parts, Udp, Verdict};
 use crate::daemon::hub::Hub;
 use crate::daemon::origins;
 use crate::daemon::pipe::{Peer, Pipe};
 use crate::daemon::post::Outbox;
-use crate::source::web::{Origin, Output};
+use crate::frontend::rtsp::{Context, Proxy};
+use crate::link::{Link, Parts, Udp, Verdict};
+use crate::upstream::web::{Origin, Output};
 use crate::wire::ip::{Datagram, Flow};
 use crate::wire::rtsp::{Frame, Framer};
 
@@ -27,7 +27,7 @@ const CLOSING_TIME: Duration = Duration::from_secs(5);
 const BACK_PRESSURE_NOTICE: Duration = Duration::from_millis(500);
 
 struct Connection {
-    conversation: Rc<RefCell<Conversation>>,
+    proxy: Rc<RefCell<Proxy>>,
     ends: Ends,
 }
 
@@ -47,8 +47,7 @@ struct Ends {
 pub(super) async fn serve(hub: Rc<Hub>, redirects: Rc<Redirects>, flow: Flow, viewer: TcpStream) {
     let mut stopping = hub.stopping.subscribe();
     let mut connection = Connection {
-        conversation: RefCell::new(Conversation::new(flow, origins::own_policy(&hub.config())))
-            .into(),
+        proxy: RefCell::new(Proxy::new(flow, origins::own_policy(&hub.config()))).into(),
         ends: Ends {
             hub: hub.clone(),
             redirects,
@@ -61,12 +60,12 @@ pub(super) async fn serve(hub: Rc<Hub>, redirects: Rc<Redirects>, flow: Flow, vi
             hung_up: false,
         },
     };
-    let _entry = hub.connections.add(flow.from.ip(), connection.conversation.clone());
+    let _entry = hub.connections.add(flow.from.ip(), connection.proxy.clone());
     tokio::select! {
         () = connection.run() => {}
         _ = stopping.wait_for(|&stopping| stopping) => {}
     }
-    connection.with(|conversation, cx| conversation.close(cx));
+    connection.with(|proxy, cx| proxy.close(cx));
     let Ends { mut viewer, origin, .. } = connection.ends;
     drop(origin);
     let drain = async {
@@ -87,13 +86,16 @@ impl Connection {
             let (ends, now) = (&mut self.ends, Instant::now());
             let is_full = ends.viewer.is_full();
             // A viewer who does not read holds its origin back, unless that is filling the cache.
-            let reads_origin =
-                !is_full || self.conversation.borrow().is_cached() && !ends.viewer.is_overfull();
-            let reads_viewer = self.conversation.borrow().is_listening() && !is_full;
+            let reads_origin = !is_full
+                || self.proxy.borrow().is_cached(&ends.hub.engine()) && !ends.viewer.is_overfull();
+            let reads_viewer = self.proxy.borrow().is_listening() && !is_full;
             let own =
                 if is_full { now + BACK_PRESSURE_NOTICE } else { ends.last_active + IDLE_TIME };
-            let deadline =
-                self.conversation.borrow().deadline().map_or(own, |deadline| deadline.min(own));
+            let deadline = self
+                .proxy
+                .borrow()
+                .deadline(&ends.hub.engine())
+                .map_or(own, |deadline| deadline.min(own));
             tokio::select! {
                 () = sleep_until(deadline.into()) => {}
                 () = ends.viewer.ready(reads_viewer) => {}
@@ -102,18 +104,18 @@ impl Connection {
                 }
             }
             if !reads_origin {
-                self.conversation.borrow_mut().handle_back_pressure(Instant::now());
+                self.with(|proxy, cx| proxy.handle_back_pressure(cx));
             }
             if let Some(bytes) = reads_viewer.then(|| self.ends.viewer.read(&mut buffer)).flatten()
             {
                 self.ends.last_active = Instant::now();
-                self.with(|conversation, cx| conversation.handle_viewer(cx, bytes));
+                self.with(|proxy, cx| proxy.handle_viewer(cx, bytes));
             } else if self.ends.viewer.peer != Peer::Open {
-                self.with(|conversation, cx| conversation.handle_viewer_closed(cx));
+                self.with(|proxy, cx| proxy.handle_viewer_closed(cx));
             }
             // First, so that a reply is ahead of the media that it announces.
             self.ends.viewer.flush();
-            self.with(|conversation, cx| conversation.poll(cx));
+            self.with(|proxy, cx| proxy.poll(cx));
             self.ends.viewer.flush();
             tokio::task::consume_budget().await;
         }
@@ -122,22 +124,19 @@ impl Connection {
     fn is_over(&self) -> bool {
         let has_left =
             self.ends.viewer.peer != Peer::Open || self.ends.last_active.elapsed() >= IDLE_TIME;
-        self.ends.hung_up || has_left && !self.conversation.borrow().is_lingering()
+        self.ends.hung_up || has_left && !self.proxy.borrow().is_lingering()
     }
 
     fn take(&mut self, output: Option<Output>) {
         match output {
-            Some(Output::Stream(bytes)) => {
-                self.with(|conversation, cx| conversation.handle_origin(cx, &bytes))
-            }
+            Some(Output::Stream(bytes)) => self.with(|proxy, cx| proxy.handle_origin(cx, &bytes)),
             Some(Output::Datagrams { from, to, packets }) => {
                 let mut flow = self.ends.flow.reversed();
                 flow.from.set_port(from);
                 flow.to.set_port(to);
                 let passes = |payload: &&Vec<u8>| {
                     let datagram = Datagram { flow, label: 0, payload };
-                    self.with(|conversation, cx| conversation.handle_datagram(cx, datagram))
-                        == Verdict::Pass
+                    self.with(|proxy, cx| proxy.handle_datagram(cx, datagram)) == Verdict::Pass
                 };
                 let passed: Vec<_> =
                     packets.iter().filter(passes).map(|bytes| Parts::whole(bytes)).collect();
@@ -145,19 +144,15 @@ impl Connection {
             }
             None => {
                 (self.ends.origin, self.ends.to_origin) = (None, Framer::default());
-                self.ends.hung_up |=
-                    !self.with(|conversation, cx| conversation.handle_origin_closed(cx));
+                self.ends.hung_up |= !self.with(|proxy, cx| proxy.handle_origin_closed(cx));
             }
         }
     }
 
-    fn with<T>(&mut self, work: impl FnOnce(&mut Conversation, &mut Context<'_>) -> T) -> T {
+    fn with<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
         let (hub, now) = (self.ends.hub.clone(), Instant::now());
         hub.with_engine(|engine| {
-            work(
-                &mut self.conversation.borrow_mut(),
-                &mut Context { engine, link: &mut self.ends, now },
-            )
+            work(&mut self.proxy.borrow_mut(), &mut Context { engine, link: &mut self.ends, now })
         })
     }
 }

@@ -10,7 +10,7 @@ use tokio::task::spawn_local;
 
 use super::task::Task;
 use crate::daemon::hub::Hub;
-use crate::source::web::{Origin, Output};
+use crate::upstream::web::{Origin, Output};
 use crate::wire::rtsp::{Frame, Framer};
 
 /// The origin takes only interleaved sessions, and ends with the connection.

@@ -1,5 +1,5 @@
 //! The box's own RTSP server. Each viewer gets the same front end as an intercepted one, with a
-//! [web origin](crate::source::web) at its other end.
+//! [web origin](crate::upstream::web) at its other end.
 
 mod connection;
 pub(super) mod direct;

@@ -3,8 +3,8 @@
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-use crate::control::Parts;
 use crate::daemon::post::Outbox;
+use crate::link::Parts;
 use crate::net::udp::Sender;
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::Pair;

@@ -3,7 +3,7 @@
 use tokio::sync::mpsc::{self, Receiver, Sender};
 use tokio::task::{JoinHandle, spawn_local};
 
-use crate::source::web::{Origin, Output};
+use crate::upstream::web::{Origin, Output};
 use crate::wire::rtsp::Message;
 
 /// A viewer who asks more than this without waiting for answers is hung up on.

@@ -10,7 +10,7 @@ use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 
 use crate::config::{Cluster, text};
-use crate::source::tls::{self, TrustError};
+use crate::upstream::tls::{self, TrustError};
 
 #[derive(Debug, thiserror::Error)]
 pub enum CredentialsError {

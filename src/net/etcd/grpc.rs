@@ -15,8 +15,8 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::Error;
-use crate::source::sibling::Local;
-use crate::source::tls;
+use crate::upstream::peer::Local;
+use crate::upstream::tls;
 
 /// etcd's own limit is 1.5 MiB, unless its operator has raised it.
 const MAX_MESSAGE_BYTES: usize = 12 << 20;

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 pub use self::credentials::{Credentials, CredentialsError};
 use self::grpc::{Channel, Replies};
 use self::messages::*;
-use crate::source::tls;
+use crate::upstream::tls;
 
 const PATIENCE: Duration = Duration::from_secs(3);
 const PAGE: u64 = 500;

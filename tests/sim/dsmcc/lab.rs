@@ -4,9 +4,9 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use millpond::cache::Tiers;
-use millpond::control::dsmcc::{Context, Dialect, Session};
-use millpond::control::{Parts, Udp, Verdict};
-use millpond::stream::{Calendar, Engine};
+use millpond::engine::{Calendar, Engine};
+use millpond::frontend::dsmcc::{Context, Dialect, Session};
+use millpond::link::{Parts, Udp, Verdict};
 use millpond::wire::dsmcc::{Ack, Command, Pts, Subject};
 use millpond::wire::ip::{Datagram, Flow};
 
@@ -162,8 +162,11 @@ impl Lab {
     fn run_until(&mut self, most: Micros, done: impl Fn(&Self) -> bool) {
         let (end, mut steps_in_place) = (self.now + most, 0);
         while !done(self) {
-            let session =
-                self.session.as_ref().filter(|session| !session.is_over()).map(Session::deadline);
+            let session = self
+                .session
+                .as_ref()
+                .filter(|session| !session.is_over())
+                .map(|session| session.deadline(&self.engine));
             let next = [session, self.next_datagram, self.in_flight.front().map(|&(at, ..)| at)]
                 .into_iter()
                 .flatten()

@@ -40,8 +40,8 @@ impl Disk {
 
     pub fn load(&self, cache: &mut Cache) {
         self.folder.load_lists().for_each(|done| cache.handle_done(done.unwrap()));
-        let editions = self.folder.list().unwrap().into_iter();
-        let found = editions.filter_map(|edition| self.folder.load(edition, drop));
+        let generations = self.folder.list().unwrap().into_iter();
+        let found = generations.filter_map(|generation| self.folder.load(generation, drop));
         found.for_each(|found| cache.handle_done(Done::Found(found)));
     }
 

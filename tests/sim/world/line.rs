@@ -5,9 +5,9 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
-use millpond::control::rtsp::{Context, Conversation};
-use millpond::control::{Link, Parts, Udp, Verdict};
-use millpond::stream::Engine;
+use millpond::engine::Engine;
+use millpond::frontend::rtsp::{Context, Proxy};
+use millpond::link::{Link, Parts, Udp, Verdict};
 use millpond::wire::Micros;
 use millpond::wire::ip::{Datagram, Flow};
 
@@ -43,7 +43,7 @@ pub struct Line {
     number: usize,
     pub flow: Flow,
     pub url: String,
-    pub conversation: Option<Conversation>,
+    pub proxy: Option<Proxy>,
     pub has_left: bool,
     pub wires: Wires,
     pub server: Server,
@@ -52,13 +52,7 @@ pub struct Line {
 }
 
 impl Line {
-    pub fn new(
-        number: usize,
-        now: Instant,
-        flow: Flow,
-        conversation: Conversation,
-        server: Server,
-    ) -> Self {
+    pub fn new(number: usize, now: Instant, flow: Flow, proxy: Proxy, server: Server) -> Self {
         let wires = Wires {
             now,
             viewer: Viewer::default(),
@@ -70,7 +64,7 @@ impl Line {
             number,
             flow,
             url: String::new(),
-            conversation: Some(conversation),
+            proxy: Some(proxy),
             has_left: false,
             wires,
             server,
@@ -83,25 +77,24 @@ impl Line {
         &mut self,
         engine: &mut Engine,
         now: Instant,
-        work: impl FnOnce(&mut Conversation, &mut Context<'_>),
+        work: impl FnOnce(&mut Proxy, &mut Context<'_>),
     ) {
         self.wires.now = now;
         WHEN.set((Micros::between(engine.calendar.instant, now), self.number));
-        if let Some(conversation) = &mut self.conversation {
+        if let Some(proxy) = &mut self.proxy {
             let cx = &mut Context { engine, link: &mut self.wires, now };
-            work(conversation, cx);
-            conversation.poll(cx);
+            work(proxy, cx);
+            proxy.poll(cx);
         }
-        let left =
-            self.has_left && !self.conversation.as_ref().is_some_and(Conversation::is_lingering);
+        let left = self.has_left && !self.proxy.as_ref().is_some_and(Proxy::is_lingering);
         if self.wires.viewer.hung_up_on || left {
             self.close(engine, now);
         }
     }
 
     fn close(&mut self, engine: &mut Engine, now: Instant) {
-        if let Some(mut conversation) = self.conversation.take() {
-            conversation.close(&mut Context { engine, link: &mut self.wires, now });
+        if let Some(mut proxy) = self.proxy.take() {
+            proxy.close(&mut Context { engine, link: &mut self.wires, now });
             assert!(self.wires.taps.is_empty());
         }
     }
@@ -113,11 +106,11 @@ impl Line {
         self.deliver(engine, now, None, Output::HangUp);
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
+    pub fn deadline(&self, engine: &Engine) -> Option<Instant> {
         let in_transit =
             [self.upstream.front().map(|&(at, _)| at), self.downstream.front().map(|&(at, _)| at)];
         let unsent = (!self.wires.outgoing.is_empty()).then_some(self.wires.now);
-        let own = self.conversation.as_ref().and_then(Conversation::deadline);
+        let own = self.proxy.as_ref().and_then(|proxy| proxy.deadline(engine));
         in_transit.into_iter().chain([unsent, own, self.server.deadline()]).flatten().min()
     }
 
@@ -133,9 +126,9 @@ impl Line {
             self.deliver(engine, now, wan.media_host, output);
         }
         if self
-            .conversation
+            .proxy
             .as_ref()
-            .and_then(Conversation::deadline)
+            .and_then(|proxy| proxy.deadline(engine))
             .is_some_and(|deadline| deadline <= now)
         {
             self.with(engine, now, |_, _| {});
@@ -174,10 +167,10 @@ impl Line {
     fn deliver(&mut self, engine: &mut Engine, now: Instant, host: Option<IpAddr>, output: Output) {
         match output {
             Output::Stream(bytes) => {
-                self.with(engine, now, |conversation, cx| conversation.handle_origin(cx, &bytes))
+                self.with(engine, now, |proxy, cx| proxy.handle_origin(cx, &bytes))
             }
-            Output::HangUp => self.with(engine, now, |conversation, cx| {
-                if !conversation.handle_origin_closed(cx) {
+            Output::HangUp => self.with(engine, now, |proxy, cx| {
+                if !proxy.handle_origin_closed(cx) {
                     cx.link.hang_up();
                 }
             }),
@@ -188,12 +181,12 @@ impl Line {
                 };
                 let mut verdict = Verdict::Pass;
                 if self.wires.taps.contains_key(&flow.to) {
-                    self.with(engine, now, |conversation, cx| {
-                        verdict = conversation
-                            .handle_datagram(cx, Datagram { flow, label: 0, payload: &bytes })
+                    self.with(engine, now, |proxy, cx| {
+                        verdict =
+                            proxy.handle_datagram(cx, Datagram { flow, label: 0, payload: &bytes })
                     });
                 }
-                if verdict == Verdict::Pass && self.conversation.is_some() && !self.has_left {
+                if verdict == Verdict::Pass && self.proxy.is_some() && !self.has_left {
                     self.wires.viewer.packet(now, (to - CLIENT_PORT).into(), &bytes);
                 }
             }

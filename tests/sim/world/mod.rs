@@ -17,9 +17,9 @@ pub use disk::Disk;
 pub use line::Wan;
 use line::{CLIENT_PORT, Line};
 use millpond::cache::{Cache, Tiers};
-use millpond::control::rtsp::{Conversation, Policy};
+use millpond::engine::{Calendar, Engine, Settings};
+use millpond::frontend::rtsp::{Policy, Proxy};
 use millpond::metrics::{Bypass, Handover, Metrics, PlayResult};
-use millpond::stream::{Calendar, Engine, Settings};
 pub use millpond::wire::Micros;
 use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
@@ -122,7 +122,8 @@ impl World {
 
     pub fn run_until(&mut self, most: Micros, done: impl Fn(&Self) -> bool) {
         let (end, mut steps_in_place) = (self.now + most, 0);
-        let mut deadlines: Vec<_> = self.lines.iter().map(Line::deadline).collect();
+        let mut deadlines: Vec<_> =
+            self.lines.iter().map(|line| line.deadline(&self.engine)).collect();
         while !done(self) {
             self.serve_disk();
             let loans = self.sibling.as_ref().map(|it| it.deadline(&self.engine, self.now));
@@ -140,7 +141,7 @@ impl World {
             for (line, deadline) in self.lines.iter_mut().zip(&mut deadlines) {
                 if deadline.is_some_and(|deadline| deadline <= self.now) {
                     line.step(&mut self.engine, self.now, &self.manners, self.wan);
-                    *deadline = line.deadline();
+                    *deadline = line.deadline(&self.engine);
                 }
             }
             let (used, limits) = (self.engine.cache.used(), self.engine.cache.limits());
@@ -151,15 +152,15 @@ impl World {
     pub fn connect(&mut self) -> Id {
         let viewer = Ipv4Addr::from_bits(0x0a00_0001 + self.lines.len() as u32);
         let flow = Flow { from: (viewer, 40_000).into(), to: ([192, 0, 2, 1], 554).into() };
-        let mut conversation = Conversation::new(flow, self.policy.clone());
+        let mut proxy = Proxy::new(flow, self.policy.clone());
         if self.wan.down {
-            conversation.go_offline();
+            proxy.go_offline();
         }
         self.lines.push(Line::new(
             self.lines.len(),
             self.now,
             flow,
-            conversation,
+            proxy,
             Server::new(self.title.clone()),
         ));
         let line = self.lines.last_mut().unwrap();
@@ -210,8 +211,8 @@ impl World {
             .for_each(|(name, value)| request.set(name, value));
         request.set("CSeq", count + 1);
         log::debug!("viewer {} sends {request:?}", id.0);
-        self.lines[id.0].with(&mut self.engine, self.now, |conversation, cx| {
-            conversation.handle_viewer(cx, request.as_bytes())
+        self.lines[id.0].with(&mut self.engine, self.now, |proxy, cx| {
+            proxy.handle_viewer(cx, request.as_bytes())
         });
         self.run_until(secs(15.0), |world| {
             world.lines[id.0].wires.viewer.replies.len() > count || world.hung_up_on(id)
@@ -268,9 +269,8 @@ impl World {
     /// Closes the connection without a word.
     pub fn vanish(&mut self, id: Id) {
         self.lines[id.0].has_left = true;
-        self.lines[id.0].with(&mut self.engine, self.now, |conversation, cx| {
-            conversation.handle_viewer_closed(cx)
-        });
+        self.lines[id.0]
+            .with(&mut self.engine, self.now, |proxy, cx| proxy.handle_viewer_closed(cx));
         self.run(self.wan.delay * 3);
     }
 

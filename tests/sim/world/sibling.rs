@@ -5,8 +5,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 use millpond::cluster::{Keeper, Member};
-use millpond::stream::Engine;
-use millpond::stream::loan::{Errand, Loan, Objection, Parcel, Window};
+use millpond::engine::Engine;
+use millpond::engine::loan::{Errand, Loan, Objection, Parcel, Window};
 
 use super::{Micros, World, chance};
 

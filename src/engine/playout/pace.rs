@@ -1,0 +1,123 @@
+//! When a track's packets are due.
+
+use std::time::Instant;
+
+use crate::wire::Micros;
+
+/// Packets go up to this much early, to share a system call and a wake-up with others.
+pub const BATCH: Micros = Micros::millis(4);
+/// Lateness up to this is made up at once. More is made up at double speed: a receiver's buffer
+/// would overflow if all that a stall held up arrived together.
+const JITTER: Micros = Micros::millis(100);
+
+const RECOVERY_SPEED: f64 = 2.0;
+
+/// A start that is faster than real time, to fill a player's buffer.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub(in crate::engine) struct Boost {
+    pub speed: f64,
+    /// It ends when it is this far ahead.
+    pub lead: Micros,
+}
+
+impl Boost {
+    pub const NONE: Self = Self { speed: 1.0, lead: Micros::ZERO };
+}
+
+/// Maps the clock onto a sending schedule.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Pace {
+    /// When the schedule was at zero, for a playout that is not behind.
+    epoch: Instant,
+    /// From when, from where in the schedule and how fast it is catching up with that.
+    since: Instant,
+    from: Micros,
+    speed: f64,
+}
+
+impl Pace {
+    pub fn starting(now: Instant, at: Micros, boost: Boost) -> Self {
+        Self { epoch: now + -(at + boost.lead), since: now, from: at, speed: boost.speed }
+    }
+
+    /// The stream is flowing again after a stall, with a packet scheduled for `next`.
+    pub fn recover(&mut self, now: Instant, next: Micros) {
+        if self.allowed(now) > next + JITTER {
+            (self.since, self.from, self.speed) =
+                (now, next + JITTER, self.speed.max(RECOVERY_SPEED));
+        }
+    }
+
+    /// How far into the schedule sending may go.
+    pub fn allowed(&self, now: Instant) -> Micros {
+        let soon = now + BATCH;
+        Micros::between(self.epoch, soon)
+            .min(self.from + Micros::between(self.since, soon).scaled(self.speed))
+    }
+
+    pub fn due(&self, sent: Micros) -> Instant {
+        (self.epoch + sent).max(self.since + (sent - self.from).scaled(self.speed.recip()))
+    }
+}
+
+/// When and how much to send.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::engine) struct Beat {
+    pub now: Instant,
+    /// The same for all viewers, so that their times to send fall together.
+    pub first: Instant,
+    /// The most bytes for a track in a millisecond.
+    pub burst: usize,
+}
+
+impl Beat {
+    /// The last beat that is in time for `due`, unless that is past.
+    pub(super) fn before(&self, due: Instant) -> Instant {
+        let beat = due + -Micros(Micros::between(self.first, due).0.rem_euclid(BATCH.0));
+        if beat > self.now + Micros(1) { beat } else { due }
+    }
+}
+
+/// What a track may still be sent in the present millisecond.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Burst {
+    began: Option<Instant>,
+    left: usize,
+}
+
+impl Burst {
+    pub fn end(&self) -> Option<Instant> {
+        self.began.map(|began| began + Micros::millis(1))
+    }
+
+    pub fn renew(&mut self, now: Instant, limit: usize) {
+        if self.end().is_none_or(|end| now >= end) {
+            *self = Self { began: None, left: limit };
+        }
+    }
+
+    /// The first packet goes whatever its size.
+    pub fn take(&mut self, now: Instant, len: usize) -> bool {
+        let fits = len <= self.left || self.began.is_none();
+        self.began.get_or_insert(now);
+        self.left = if fits { self.left.saturating_sub(len) } else { 0 };
+        fits
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_stall_is_made_up_at_double_speed() {
+        let start = Instant::now();
+        let at = |millis| start + Micros::millis(millis);
+        let mut pace = Pace::starting(start, Micros::ZERO, Boost::NONE);
+        pace.recover(at(3_000), Micros::millis(900));
+        assert_eq!(pace.allowed(at(3_000)), Micros::millis(1_008));
+        assert_eq!(pace.due(Micros::secs(3)), at(4_000));
+        assert_eq!(pace.due(Micros::secs(8)), at(8_000));
+        assert_eq!(pace.allowed(at(8_000)), Micros::millis(8_004));
+    }
+}

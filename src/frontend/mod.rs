@@ -1,0 +1,30 @@
+//! What a viewer's commands mean. Each protocol is a front end on the engine in [`crate::engine`].
+//!
+//! There is no I/O here and no clock: output goes to a [`Link`], and the time is passed in.
+
+mod bare;
+pub mod dsmcc;
+pub mod rtsp;
+
+use std::net::IpAddr;
+use std::time::Instant;
+
+use crate::engine::{Engine, ViewerHandle};
+
+/// Ends a viewing, counts it and writes its line in the log. `bytes` are those sent and fetched.
+fn log_play(
+    engine: &mut Engine,
+    now: Instant,
+    viewing: ViewerHandle,
+    viewer: IpAddr,
+    bytes: (u64, u64),
+) {
+    let ((sent, fetched), title) = (bytes, viewing.title(engine).identity.name.clone());
+    if let Some(result) = viewing.leave(engine, now) {
+        engine.metrics.plays.of(result).inc();
+        let saved = sent.saturating_sub(fetched);
+        log::info!(
+            "play result={result} saved={saved} sent={sent} fetched={fetched} viewer={viewer} title={title}"
+        );
+    }
+}

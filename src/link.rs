@@ -1,0 +1,82 @@
+//! The world, as a front end sees it.
+
+use std::io;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use crate::engine::Engine;
+use crate::wire::ip::Flow;
+
+/// Something to send, in two pieces so that a cached payload is not copied to get a new header.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Parts<'a> {
+    pub head: &'a [u8],
+    pub body: &'a [u8],
+}
+
+impl<'a> Parts<'a> {
+    pub fn whole(body: &'a [u8]) -> Self {
+        Self { head: &[], body }
+    }
+
+    pub fn size(&self) -> usize {
+        self.head.len() + self.body.len()
+    }
+}
+
+/// Whether a datagram that was shown to us goes on its way.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Verdict {
+    Pass,
+    Drop,
+}
+
+/// One viewer's connection and the matching one to its origin. Nothing blocks.
+pub trait Link {
+    /// Takes all of it, and queues what the viewer cannot take yet.
+    fn to_viewer(&mut self, parts: &[Parts<'_>]);
+    /// Whether anything is queued for the viewer.
+    fn viewer_is_behind(&self) -> bool;
+    /// Connects again first, if the origin has hung up.
+    fn to_origin(&mut self, bytes: &[u8]);
+    /// Ends both connections, once what is queued has been sent.
+    fn hang_up(&mut self);
+    fn udp(&mut self) -> &mut dyn Udp;
+    /// Whether the viewer is the box itself, so that what it is sent is no traffic.
+    fn is_preload(&self) -> bool {
+        false
+    }
+}
+
+/// One viewer's UDP flows. The defaults are for datagrams that pass through no firewall of ours,
+/// because the box itself is one of their ends.
+pub trait Udp {
+    /// Starts showing us the datagrams bound for `flow.to`, and prepares to send as `flow.from`.
+    fn tap(&mut self, _flow: Flow) -> io::Result<()> {
+        Ok(())
+    }
+    /// From now on, a datagram that we have no time to look at must not reach `viewer`.
+    fn withhold(&mut self, _viewer: SocketAddr) -> io::Result<()> {
+        Ok(())
+    }
+    fn untap(&mut self, _viewer: SocketAddr) {}
+    /// False once a newer session has taken the port over.
+    fn is_tapped(&self, _viewer: SocketAddr) -> bool {
+        true
+    }
+    /// Starts or stops showing us what the viewer sends to `origin`.
+    fn watch(&mut self, _origin: SocketAddr, _on: bool) {}
+    /// For IPv6: the label to put on what we send.
+    fn set_flow_label(&mut self, _label: u32) {}
+    /// Sends to a tapped port. Returns how many datagrams were taken.
+    fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize;
+    /// Sends one datagram as the viewer, which also reopens any NAT on the way.
+    fn punch(&mut self, flow: Flow, bytes: &[u8]);
+}
+
+/// What every input to a front end comes with.
+pub struct Context<'a, L: ?Sized> {
+    pub engine: &'a mut Engine,
+    pub link: &'a mut L,
+    pub now: Instant,
+}

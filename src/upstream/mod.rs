@@ -1,0 +1,5 @@
+//! Sources that do not speak a viewer's protocol themselves.
+
+pub mod peer;
+pub mod tls;
+pub mod web;
