@@ -1,5 +1,6 @@
 //! Sources that do not speak a viewer's protocol themselves.
 
+pub(crate) mod bare;
 pub mod peer;
 pub mod tls;
 pub mod web;

@@ -4,9 +4,10 @@ use super::server::{Outcome, Step};
 use super::{Context, Mode, Stream};
 use crate::engine::upstream::Event;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, TrackStart};
-use crate::frontend::bare::{Intake, Outflow};
+use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
 use crate::metrics::Bypass;
+use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts, Subject};
 

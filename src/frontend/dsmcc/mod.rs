@@ -15,7 +15,7 @@ use std::time::Instant;
 
 use self::jumps::Jumps;
 use self::server::Server;
-use super::bare::{Intake, Outflow};
+use super::bare::Outflow;
 use super::log_play;
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
@@ -24,6 +24,7 @@ use crate::engine::{
 };
 use crate::link::{Parts, Udp, Verdict};
 use crate::metrics::Bypass;
+use crate::upstream::bare::Intake;
 use crate::wire::codec::Codec;
 use crate::wire::dsmcc::{Ack, Command, Pts, Subject};
 use crate::wire::ip::{Datagram, Flow};

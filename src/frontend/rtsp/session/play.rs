@@ -5,13 +5,14 @@ use std::time::Instant;
 use super::{Phase, Purpose, Session, Step};
 use crate::cache::Freshness;
 use crate::engine::{Cue, PlayPlan, PlayRequest, PlayResponse, SIBLING_POLL, Start, TrackStart};
-use crate::frontend::bare::{Intake, Outflow};
+use crate::frontend::bare::Outflow;
 use crate::frontend::rtsp::Context;
 use crate::frontend::rtsp::description::{alters_media, forbids_caching};
 use crate::frontend::rtsp::exchange::{Exchange, Pending, answer_locally};
 use crate::frontend::rtsp::offline;
 use crate::frontend::rtsp::path::Path;
 use crate::metrics::Bypass;
+use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range, RtpInfo, url};
 

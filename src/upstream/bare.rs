@@ -1,4 +1,7 @@
-//! Numbers and stamps an origin's datagrams.
+//! Receives MPEG streams that travel with no RTP around them, for DSM-CC and for IPTV's RTSP.
+//!
+//! To the engine they are a track like any other. This module supplies what RTP would have:
+//! sequence numbers that show loss, timestamps, and a mark on key frames.
 //!
 //! A loss shows only some way further on, where a length, a row or a counter does not fit. So the
 //! newest datagrams are held back from the cache, though never from a viewer whom the origin is
@@ -32,7 +35,7 @@ struct Held {
 
 /// One run of one track.
 #[derive(Debug)]
-pub(in crate::frontend) struct Intake {
+pub(crate) struct Intake {
     track: usize,
     walker: Walker,
     held: VecDeque<Held>,

@@ -8,7 +8,7 @@ const MAX_BATCH: usize = 64;
 
 /// What is to be left out of the next datagrams.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(in crate::frontend) enum Outflow {
+pub(super) enum Outflow {
     #[default]
     Whole,
     /// The viewer has had this many of their bytes from the origin.
