@@ -18,18 +18,21 @@ pub enum TrustError {
     System,
 }
 
-/// The certificates in `file`, which `setting` names, or else the system's.
+/// Reads the certificates to trust from `file`, or the system's if there is no file. `setting` is
+/// the configuration key that named the file, for the error message.
 pub fn trusted(file: Option<&Path>, setting: &'static str) -> Result<RootCertStore, TrustError> {
     let found = match file {
         Some(_) => rustls_native_certs::load_certs_from_paths(file, None),
         None => rustls_native_certs::load_native_certs(),
     };
     let mut roots = RootCertStore::empty();
-    match roots.add_parsable_certificates(found.certs) {
-        (0, _) => {
-            Err(file.map_or(TrustError::System, |file| TrustError::File(file.into(), setting)))
-        }
-        _ => Ok(roots),
+    let (added, _unreadable) = roots.add_parsable_certificates(found.certs);
+    if added > 0 {
+        return Ok(roots);
+    }
+    match file {
+        Some(file) => Err(TrustError::File(file.into(), setting)),
+        None => Err(TrustError::System),
     }
 }
 
@@ -42,6 +45,7 @@ pub fn provider() -> Arc<CryptoProvider> {
     ring::default_provider().into()
 }
 
+/// Begins the configuration of a client that trusts `roots`.
 pub fn client(roots: RootCertStore) -> ConfigBuilder<ClientConfig, WantsClientCert> {
     let config = ClientConfig::builder_with_provider(provider());
     let config = config.with_safe_default_protocol_versions().expect("ring has them all");
@@ -52,7 +56,7 @@ pub fn is_secure(url: &Uri) -> bool {
     url.scheme_str() == Some("https")
 }
 
-/// What the server's certificate must be for.
+/// Returns the name that the server's certificate must be for.
 pub fn name(url: &Uri) -> Option<ServerName<'static>> {
     ServerName::try_from(url.host()?.trim_matches(['[', ']']).to_owned()).ok()
 }

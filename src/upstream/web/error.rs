@@ -36,12 +36,12 @@ pub(super) enum Error {
 
 impl Error {
     /// Whether asking again may help.
-    pub fn is_passing(&self) -> bool {
+    pub fn is_transient(&self) -> bool {
         match self {
             Self::Status(status) => {
                 status.is_server_error() || [408, 429].contains(&status.as_u16())
             }
-            // TLS reports a certificate that it does not trust so.
+            // TLS reports a certificate that it does not trust as invalid data.
             Self::Connection(error) => error.kind() != io::ErrorKind::InvalidData,
             _ => false,
         }

@@ -12,13 +12,14 @@ use hyper::{StatusCode, Uri};
 use tokio::sync::Mutex;
 
 use super::Error;
-use super::http::{self, Client, Reply, Terms, Version};
+use super::http::{self, CacheControl, Client, Reply, Version};
 
-/// Fetched with the first request. It often holds a short file's whole index.
+/// How much of a file the first request asks for. That often holds a short file's whole index.
 const HEAD_LEN: u64 = 16 << 10;
-/// How long trouble is waited out: while a viewer waits for a reply, and while it plays.
-const PATIENCE_AT_FIRST: Duration = Duration::from_secs(2);
-const PATIENCE: Duration = Duration::from_secs(20);
+/// How long a failing request is repeated while a viewer waits for the title to open.
+const RETRY_TIME_TO_OPEN: Duration = Duration::from_secs(2);
+/// How long any later request is repeated without getting a byte further.
+const RETRY_TIME: Duration = Duration::from_secs(20);
 const EMPTY: Error = Error::Unplayable("the file is empty");
 
 pub(super) struct File {
@@ -27,11 +28,12 @@ pub(super) struct File {
     pub version: Version,
     /// Where the redirects last led.
     location: RefCell<Uri>,
+    /// The first [`HEAD_LEN`] bytes.
     head: Vec<u8>,
-    /// A server that ignores ranges sends the file from its start. That one reply is read on for as
-    /// long as what is wanted lies ahead.
-    whole: Option<Mutex<Option<Transfer>>>,
-    /// The server has another version now.
+    /// A server that ignores ranges sends the file from its start. That one reply is kept, and read
+    /// on for as long as what is wanted lies ahead. This is `None` for any other server.
+    kept_transfer: Option<Mutex<Option<Transfer>>>,
+    /// The server has turned out to have another version.
     pub is_stale: Cell<bool>,
 }
 
@@ -43,13 +45,13 @@ struct Transfer {
 }
 
 impl File {
-    /// Asks for the file. `None` if it is still the `known` version.
+    /// Asks for the file. Returns no file if it is still the `known` version.
     pub async fn open(
         client: &Rc<Client>,
         url: &Uri,
         known: Option<&Version>,
-    ) -> Result<(Option<Self>, Terms), Error> {
-        let mut back_off = BackOff::new(PATIENCE_AT_FIRST);
+    ) -> Result<(Option<Self>, CacheControl), Error> {
+        let mut back_off = BackOff::new(RETRY_TIME_TO_OPEN);
         loop {
             match Self::try_open(client, url, known, &mut back_off).await {
                 Err(error) => back_off.wait(error).await?,
@@ -62,7 +64,7 @@ impl File {
         self.version.len
     }
 
-    /// As much of `range` as the file has.
+    /// Reads as much of `range` as the file has.
     pub async fn read(&self, range: Range<u64>) -> Result<Vec<u8>, Error> {
         let range = range.start.min(self.len())..range.end.min(self.len());
         let mut bytes = Vec::with_capacity((range.end - range.start) as usize);
@@ -81,27 +83,30 @@ impl File {
             take(&self.head[range.start as usize..end as usize]);
             range.start = end;
         }
-        let mut back_off = BackOff::new(PATIENCE);
+        let mut back_off = BackOff::new(RETRY_TIME);
         while !range.is_empty() {
             let before = range.start;
             let outcome = self.try_fetch(&mut range, &mut take, &mut back_off).await;
             if range.start > before {
-                back_off = BackOff::new(PATIENCE);
+                back_off = BackOff::new(RETRY_TIME);
             }
             if let Err(error) = outcome {
-                self.is_stale.update(|stale| stale || matches!(error, Error::Changed));
+                if matches!(error, Error::Changed) {
+                    self.is_stale.set(true);
+                }
                 back_off.wait(error).await?;
             }
         }
         Ok(())
     }
 
-    /// Nobody is reading, so a reply that was being kept can go.
-    pub fn rest(&self) {
-        self.whole
-            .iter()
-            .filter_map(|whole| whole.try_lock().ok())
-            .for_each(|mut kept| *kept = None);
+    /// Closes the reply that is kept from a server that ignores ranges, unless it is being read.
+    pub fn close_kept_transfer(&self) {
+        if let Some(kept) = &self.kept_transfer
+            && let Ok(mut kept) = kept.try_lock()
+        {
+            *kept = None;
+        }
     }
 
     async fn try_open(
@@ -109,21 +114,26 @@ impl File {
         url: &Uri,
         known: Option<&Version>,
         back_off: &mut BackOff,
-    ) -> Result<(Option<Self>, Terms), Error> {
-        let headers = asking_for(&(0..HEAD_LEN), known.and_then(Version::if_changed));
+    ) -> Result<(Option<Self>, CacheControl), Error> {
+        let headers = range_headers(&(0..HEAD_LEN), known.and_then(Version::if_changed));
         let reply = client.get(url.clone(), &headers).await?;
-        let terms = Terms::new(&reply.headers);
+        let cache_control = CacheControl::new(&reply.headers);
         match reply.status {
-            StatusCode::NOT_MODIFIED if known.is_some() => return Ok((None, terms)),
+            StatusCode::NOT_MODIFIED if known.is_some() => return Ok((None, cache_control)),
             StatusCode::RANGE_NOT_SATISFIABLE => return Err(EMPTY),
             _ => {}
         }
-        let (location, ignores_ranges) = (reply.url.clone(), reply.status == StatusCode::OK);
+        let location = reply.url.clone();
+        let ignores_ranges = reply.status == StatusCode::OK;
         let (mut transfer, version) = Transfer::new(reply, back_off)?;
         if version.len == 0 {
             return Err(EMPTY);
-        } else if known == Some(&version) && version.is_known() {
-            return Ok((None, terms));
+        }
+        if known == Some(&version) && version.has_validator() {
+            return Ok((None, cache_control));
+        }
+        if ignores_ranges {
+            log::debug!("the web server ignores ranges, so the file is read from its start");
         }
         let mut head = Vec::new();
         transfer.read(&mut (0..HEAD_LEN.min(version.len)), &mut |piece| head.extend(piece)).await?;
@@ -133,10 +143,10 @@ impl File {
             version,
             location: location.into(),
             head,
-            whole: ignores_ranges.then(|| Some(transfer).into()),
+            kept_transfer: ignores_ranges.then(|| Some(transfer).into()),
             is_stale: Cell::new(false),
         };
-        Ok((Some(file), terms))
+        Ok((Some(file), cache_control))
     }
 
     async fn try_fetch(
@@ -145,17 +155,19 @@ impl File {
         take: &mut impl FnMut(&[u8]),
         back_off: &mut BackOff,
     ) -> Result<(), Error> {
-        let Some(whole) = &self.whole else {
+        let Some(kept) = &self.kept_transfer else {
             return self.request(range, back_off).await?.read(range, take).await;
         };
-        let mut kept = whole.lock().await;
+        let mut kept = kept.lock().await;
         let transfer = match kept.take().filter(|transfer| transfer.offset <= range.start) {
             Some(transfer) => transfer,
             None => self.request(range, back_off).await?,
         };
-        // It stays in place even if this fetch is given up halfway.
+        // The transfer stays in place even if this fetch is given up halfway.
         let outcome = kept.insert(transfer).read(range, take).await;
-        kept.take_if(|_| outcome.is_err());
+        if outcome.is_err() {
+            *kept = None;
+        }
         outcome
     }
 
@@ -163,10 +175,9 @@ impl File {
         if self.is_stale.get() {
             return Err(Error::Changed);
         }
-        let (headers, location) =
-            (asking_for(range, self.version.if_range()), self.location.borrow().clone());
-        // Should this fail, the next try starts again from the mount: signed URLs run out.
-        self.location.replace(self.url.clone());
+        let headers = range_headers(range, self.version.if_range());
+        // Should this fail, the next try starts again from the mount, because signed URLs expire.
+        let location = self.location.replace(self.url.clone());
         let mut reply = self.client.get(location.clone(), &headers).await?;
         if reply.status.is_client_error() && location != self.url {
             reply = self.client.get(self.url.clone(), &headers).await?;
@@ -208,7 +219,7 @@ impl Transfer {
         Ok((Self { reply, offset, unread: Bytes::new() }, version))
     }
 
-    /// Moves the start of `range` on as it goes.
+    /// Gives `take` the bytes of `range`, and moves the start of `range` on as it goes.
     async fn read(
         &mut self,
         range: &mut Range<u64>,
@@ -235,7 +246,7 @@ impl Transfer {
     }
 }
 
-fn asking_for(
+fn range_headers(
     range: &Range<u64>,
     condition: Option<(HeaderName, HeaderValue)>,
 ) -> Vec<(HeaderName, HeaderValue)> {
@@ -243,26 +254,27 @@ fn asking_for(
     [(header::RANGE, range.expect("it is ASCII"))].into_iter().chain(condition).collect()
 }
 
-/// Waits twice as long after each failure.
+/// Exponential back-off: the wait doubles after each failure.
 struct BackOff {
     next: Duration,
     until: Instant,
 }
 
 impl BackOff {
-    fn new(patience: Duration) -> Self {
-        Self { next: Duration::from_millis(50), until: Instant::now() + patience }
+    fn new(retry_time: Duration) -> Self {
+        Self { next: Duration::from_millis(50), until: Instant::now() + retry_time }
     }
 
-    /// Gives the error back if there is no point in trying again, or no time.
+    /// Waits for the next try. Gives the error back if there is no point in one, or no time.
     async fn wait(&mut self, error: Error) -> Result<(), Error> {
-        const LONGEST: Duration = Duration::from_secs(4);
-        if !error.is_passing() || self.next > self.until.saturating_duration_since(Instant::now()) {
+        const MAX_WAIT: Duration = Duration::from_secs(4);
+        if !error.is_transient() || self.next > self.until.saturating_duration_since(Instant::now())
+        {
             return Err(error);
         }
         log::debug!("{error}; trying again in {:?}", self.next);
         tokio::time::sleep(self.next).await;
-        self.next = (self.next * 2).min(LONGEST);
+        self.next = (self.next * 2).min(MAX_WAIT);
         Ok(())
     }
 }

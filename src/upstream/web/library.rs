@@ -1,6 +1,7 @@
-//! The titles that are open, or were lately: an index is fetched once, and then only checked.
+//! The titles that are open, or were lately. A file's index is fetched once, and after that the web
+//! server is only asked whether the file has changed.
 
-use std::cell::{Cell, RefCell};
+use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Instant;
@@ -10,36 +11,37 @@ use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 
 use super::file::File;
 use super::http::Client;
-use super::reader::Ledger;
+use super::pieces::Totals;
 use super::title::Title;
 use super::{Error, mount};
 use crate::config::Web;
 use crate::metrics::Metrics;
 use crate::wire::rtsp::url;
 
-/// For all indexes. A two-hour film's takes about 5 MiB.
+/// The memory for all indexes together. A two-hour film's takes about 5 MiB.
 const MAX_INDEX_BYTES: usize = 32 << 20;
 const MAX_IDLE_TITLES: usize = 64;
 
-/// What all connections to the box's RTSP server share.
+/// What all web upstreams share: HTTP connections, indexes and the memory for them.
 pub struct Library {
     metrics: Metrics,
     clients: RefCell<Vec<Rc<Client>>>,
-    /// The most recently used last.
-    slots: RefCell<Vec<Rc<Slot>>>,
-    index_room: Arc<Semaphore>,
-    pub(super) ledger: Rc<Ledger>,
+    /// The most recently used entry is the last.
+    entries: RefCell<Vec<Rc<Entry>>>,
+    index_memory: Arc<Semaphore>,
+    pub(super) piece_totals: Rc<Totals>,
 }
 
-/// Viewers who ask for one file at once take turns, so that the later ones find it open.
-struct Slot {
+/// One file. Viewers who ask for it at once take turns, so that the later ones find it open.
+struct Entry {
     url: Uri,
     client: Rc<Client>,
-    open: Mutex<Option<Open>>,
+    open: Mutex<Option<OpenTitle>>,
 }
 
+/// A title, and what the web server last said about caching it.
 #[derive(Clone)]
-pub(super) struct Open {
+pub(super) struct OpenTitle {
     pub title: Rc<Title>,
     pub may_store: bool,
     fresh_until: Instant,
@@ -50,90 +52,111 @@ impl Library {
         Self {
             metrics: metrics.clone(),
             clients: RefCell::default(),
-            slots: RefCell::default(),
-            index_room: Arc::new(Semaphore::new(MAX_INDEX_BYTES)),
-            ledger: Rc::new(Ledger {
-                held: Cell::new(0),
-                unplayed: metrics.web_unplayed_bytes.clone(),
-            }),
+            entries: RefCell::default(),
+            index_memory: Arc::new(Semaphore::new(MAX_INDEX_BYTES)),
+            piece_totals: Rc::new(Totals::new(metrics.web_unplayed_bytes.clone())),
         }
     }
 
-    /// The title that a viewer means by `asked`, once the web server has agreed.
-    pub(super) async fn open(&self, mounts: &[Web], asked: &str) -> Result<Open, Error> {
-        let (arrived, slot) = (Instant::now(), self.slot(mounts, url::path(asked))?);
-        let mut open = slot.open.lock().await;
-        let known = open.take().filter(|open| open.may_store && !open.title.file().is_stale.get());
-        *open = known.clone();
-        if let Some(fresh) = known.as_ref().filter(|known| arrived < known.fresh_until) {
-            return Ok(fresh.clone());
+    /// Returns the title at one of the box's own URLs, once the web server has agreed.
+    pub(super) async fn open(&self, mounts: &[Web], asked: &str) -> Result<OpenTitle, Error> {
+        let arrived = Instant::now();
+        let name = url::redacted(asked);
+        let entry = self.entry(mounts, url::path(asked))?;
+        let mut open = entry.open.lock().await;
+        open.take_if(|known| !known.may_store || known.title.file().is_stale.get());
+        if let Some(known) = &*open
+            && arrived < known.fresh_until
+        {
+            log::debug!("{name}: the file is still fresh, so the web server is not asked");
+            return Ok(known.clone());
         }
-        let version = known.as_ref().map(|known| &known.title.file().version);
-        let (file, terms) = File::open(&slot.client, &slot.url, version).await?;
-        let title = match (file, known) {
-            (None, Some(known)) => known.title,
-            (file, known) => {
-                drop((known, open.take()));
-                Rc::new(Title::open(self, file.ok_or(Error::Changed)?, asked).await?)
+
+        let version = open.as_ref().map(|known| &known.title.file().version);
+        let (changed, cache_control) = File::open(&entry.client, &entry.url, version).await?;
+        let title = match changed {
+            None => {
+                log::debug!("{name}: the web server says that the file is unchanged");
+                open.as_ref().ok_or(Error::Changed)?.title.clone()
+            }
+            Some(file) => {
+                log::debug!("{name}: reading the index of a file of {} bytes", file.len());
+                // The old index gives its memory back before the new one asks for any.
+                *open = None;
+                Rc::new(Title::open(self, file, &name).await?)
             }
         };
         // Without a validator, a new version could not be told from the stored one.
-        let may_store =
-            terms.may_store && title.file().version.is_known() || slot.client.web.ignore_no_cache;
-        Ok(open
-            .insert(Open { title, may_store, fresh_until: Instant::now() + terms.fresh_for })
-            .clone())
+        let is_cacheable = cache_control.may_store && title.file().version.has_validator();
+        let may_store = is_cacheable || entry.client.web.ignore_no_cache;
+        if !may_store {
+            log::debug!(
+                "{name}: the file is not stored: that is forbidden, or it has no validator"
+            );
+        }
+        let fresh_until = Instant::now() + cache_control.fresh_for;
+        Ok(open.insert(OpenTitle { title, may_store, fresh_until }).clone())
     }
 
-    /// Memory for an index, which is given back when the permit is dropped.
+    /// Reserves memory for an index. It is given back when the permit is dropped.
     pub(super) fn reserve(&self, bytes: u64) -> Result<OwnedSemaphorePermit, Error> {
         let bytes = u32::try_from(bytes).map_err(|_| Error::Full)?;
         loop {
-            match self.index_room.clone().try_acquire_many_owned(bytes) {
-                Ok(permit) => return Ok(permit),
-                Err(_) if self.forget_idle(0) => {}
-                Err(_) => return Err(Error::Full),
+            if let Ok(permit) = self.index_memory.clone().try_acquire_many_owned(bytes) {
+                return Ok(permit);
+            }
+            if !self.close_idle(0) {
+                return Err(Error::Full);
             }
         }
     }
 
-    fn slot(&self, mounts: &[Web], path: &str) -> Result<Rc<Slot>, Error> {
-        let within = mounts.iter().filter(|web| path.starts_with(&web.mount));
-        let web = within.max_by_key(|web| web.mount.len()).ok_or(Error::NoMount)?;
-        let (url, client) =
-            (mount::locate(web, &path[web.mount.len()..])?, self.client(mounts, web));
-        while self.forget_idle(MAX_IDLE_TITLES) {}
-        let mut slots = self.slots.borrow_mut();
-        let slot = match slots
-            .iter()
-            .position(|slot| slot.url == url && Rc::ptr_eq(&slot.client, &client))
-        {
-            Some(index) => slots.remove(index),
-            None => Rc::new(Slot { url, client, open: Mutex::new(None) }),
+    fn entry(&self, mounts: &[Web], path: &str) -> Result<Rc<Entry>, Error> {
+        let matching = mounts.iter().filter(|web| path.starts_with(&web.mount));
+        let web = matching.max_by_key(|web| web.mount.len()).ok_or(Error::NoMount)?;
+        let url = mount::locate(web, &path[web.mount.len()..])?;
+        let client = self.client(mounts, web);
+        while self.close_idle(MAX_IDLE_TITLES) {}
+
+        let mut entries = self.entries.borrow_mut();
+        let is_same = |entry: &Rc<Entry>| entry.url == url && Rc::ptr_eq(&entry.client, &client);
+        let entry = match entries.iter().position(is_same) {
+            Some(index) => entries.remove(index),
+            None => Rc::new(Entry { url, client, open: Mutex::new(None) }),
         };
-        Ok(slots.push_mut(slot).clone())
+        entries.push(entry.clone());
+        Ok(entry)
     }
 
-    /// A mount that a reload has changed starts afresh.
+    /// Returns the mount's HTTP client. A mount that a reload has changed gets a new one.
     fn client(&self, mounts: &[Web], web: &Web) -> Rc<Client> {
         let mut clients = self.clients.borrow_mut();
         clients.retain(|client| mounts.contains(&client.web));
-        clients.iter().find(|client| client.web == *web).cloned().unwrap_or_else(|| {
-            clients
-                .push_mut(Rc::new(Client::new(web.clone(), self.metrics.web_bytes.clone())))
-                .clone()
-        })
+        if let Some(client) = clients.iter().find(|client| client.web == *web) {
+            return client.clone();
+        }
+        let client = Rc::new(Client::new(web.clone(), self.metrics.web_bytes.clone()));
+        clients.push(client.clone());
+        client
     }
 
-    /// Closes the least recently used title that nobody is using, if there are more than `kept`.
-    fn forget_idle(&self, kept: usize) -> bool {
-        let is_idle = |slot: &Rc<Slot>| {
-            let unused = |open: &Open| Rc::strong_count(&open.title) == 1;
-            Rc::strong_count(slot) == 1
-                && slot.open.try_lock().is_ok_and(|open| open.iter().all(unused))
-        };
-        let mut slots = self.slots.borrow_mut();
-        let idle: Vec<_> = (0..slots.len()).filter(|&index| is_idle(&slots[index])).collect();
-        idle.get(kept).map(|_| slots.remove(idle[0])).is_some()
+    /// If more than `kept` titles are idle, closes the least recently used and returns true.
+    fn close_idle(&self, kept: usize) -> bool {
+        let mut entries = self.entries.borrow_mut();
+        let idle: Vec<_> = (0..entries.len()).filter(|&index| entries[index].is_idle()).collect();
+        if idle.len() <= kept {
+            return false;
+        }
+        entries.remove(idle[0]);
+        true
+    }
+}
+
+impl Entry {
+    /// Whether nobody is opening the title, and nobody is using it.
+    fn is_idle(self: &Rc<Self>) -> bool {
+        let Ok(open) = self.open.try_lock() else { return false };
+        let is_unused = open.as_ref().is_none_or(|open| Rc::strong_count(&open.title) == 1);
+        is_unused && Rc::strong_count(self) == 1
     }
 }

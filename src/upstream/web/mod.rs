@@ -12,6 +12,7 @@ mod http;
 mod library;
 mod mount;
 mod origin;
+mod pieces;
 mod player;
 mod reader;
 mod title;

@@ -6,10 +6,11 @@ use percent_encoding::{AsciiSet, CONTROLS, percent_decode, utf8_percent_encode};
 use super::Error;
 use crate::config::Web;
 
-/// What a player may leave as it is, and HTTP may not.
+/// The characters that a player may leave unescaped in a URL, and that HTTP does not allow there.
 const UNSAFE: &AsciiSet = &CONTROLS.add(b' ').add(b'"').add(b'#').add(b'<').add(b'>').add(b'`');
 
-/// The file that a viewer means by `rest`, which follows the mount's path and may have a query.
+/// Returns the URL of the file that a viewer means. `rest` is what follows the mount's path in the
+/// viewer's URL, and may have a query.
 pub(super) fn locate(web: &Web, rest: &str) -> Result<Uri, Error> {
     let path = rest.split('?').next().unwrap_or_default();
     if !path.split('/').all(|name| is_plain_name(name.as_bytes())) {
@@ -20,8 +21,9 @@ pub(super) fn locate(web: &Web, rest: &str) -> Result<Uri, Error> {
         .map_err(|_| Error::Escapes)
 }
 
-/// Whether no server could take it for anything but a name in its folder. Some decode twice, some
-/// take a backslash for a slash, and some ignore what follows a semicolon or trailing spaces.
+/// Whether no server could take a path segment for anything but a name in its folder. Some servers
+/// decode twice, some take a backslash for a slash, and some ignore what follows a semicolon or
+/// trailing spaces.
 fn is_plain_name(name: &[u8]) -> bool {
     const MAX_DECODINGS: usize = 4;
     let mut name = name.to_vec();
@@ -39,21 +41,21 @@ fn is_plain_name(name: &[u8]) -> bool {
     false
 }
 
-/// Where a redirect from `from` leads, if the operator allows that.
+/// Returns where a redirect from `from` leads, or an error if the operator does not allow that.
 pub(super) fn follow(web: &Web, from: &Uri, location: &str) -> Result<Uri, Error> {
-    let (scheme, authority) = (from.scheme_str().unwrap_or("http"), from.authority());
-    let (location, authority) =
-        (location.split('#').next().unwrap_or_default(), authority.map_or("", |it| it.as_str()));
+    let scheme = from.scheme_str().unwrap_or("http");
+    let authority = from.authority().map_or("", |authority| authority.as_str());
+    let location = location.split('#').next().unwrap_or_default();
     let folder = &from.path()[..from.path().rfind('/').unwrap_or(0)];
     let has_scheme = location.split(['/', '?']).next().is_some_and(|first| first.contains(':'));
-    let whole = match location.as_bytes() {
+    let absolute = match location.as_bytes() {
         _ if has_scheme => location.into(),
         [b'/', b'/', ..] => format!("{scheme}:{location}"),
         [b'/', ..] => format!("{scheme}://{authority}{location}"),
         [b'?', ..] => format!("{scheme}://{authority}{}{location}", from.path()),
         _ => format!("{scheme}://{authority}{folder}/{location}"),
     };
-    let to: Uri = utf8_percent_encode(&whole, UNSAFE)
+    let to: Uri = utf8_percent_encode(&absolute, UNSAFE)
         .to_string()
         .parse()
         .map_err(|_| Error::Misbehaves("redirects to something that is no URL"))?;

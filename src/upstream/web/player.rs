@@ -10,22 +10,25 @@ use super::title::{Frame, Frames};
 use crate::config::Prefetch;
 use crate::wire::Micros;
 
-/// After a stall. Any faster would overrun a set-top box.
+/// How many times faster than real time frames go after a stall. Any faster would overrun a set-top
+/// box.
 const CATCH_UP_SPEED: i64 = 2;
-const PREPARE_EVERY: Micros = Micros(MARGIN.0 / 4);
+const PREFETCH_EVERY: Micros = Micros(MARGIN.0 / 4);
 
 pub(super) struct Player {
     frames: Frames,
     mode: Prefetch,
-    /// No frame still to come is due before this.
+    /// No frame still to come is due before this position.
     pub position: Micros,
+    /// Where the play stops, if that is short of the title's end.
     pub until: Option<Micros>,
+    /// A frame that has been read, and is not yet due.
     next: Option<Frame>,
     /// When position zero was due. It is set by the first frame, so a slow start is no stall.
     epoch: Option<Instant>,
-    /// When the last frame was handed out, or would have been but for the timer's grain.
+    /// When the last frame was handed out, or would have been with a finer timer, and its position.
     last: Option<(Instant, Micros)>,
-    prepared: Option<Instant>,
+    last_prefetch: Option<Instant>,
 }
 
 impl Player {
@@ -38,42 +41,44 @@ impl Player {
             next: None,
             epoch: None,
             last: None,
-            prepared: None,
+            last_prefetch: None,
         }
     }
 
-    /// The next frame will be due at once.
+    /// Makes the next frame due at once.
     pub fn restart_clock(&mut self) {
-        (self.epoch, self.last) = (None, None);
+        self.epoch = None;
+        self.last = None;
     }
 
-    /// `None` at the end. Cancelling this loses nothing.
+    /// Waits until the next frame is due. Returns `None` at the end. Cancelling this loses nothing.
     pub async fn next(&mut self) -> Result<Option<Frame>, Error> {
         if self.next.is_none() {
             self.next = self.frames.next().await?;
         }
-        let is_within = |&due: &Micros| self.until.is_none_or(|until| due < until);
-        let Some(due) = self.next.as_ref().map(|frame| frame.due).filter(is_within) else {
+        let Some(Frame { due, .. }) = self.next else { return Ok(None) };
+        if self.until.is_some_and(|until| due >= until) {
             return Ok(None);
-        };
+        }
         let ready = Instant::now();
         let epoch = *self.epoch.get_or_insert(ready + -due);
-        let earliest =
-            self.last.map_or(ready, |(at, last_due)| at + (due - last_due) / CATCH_UP_SPEED);
-        let at = earliest.max(epoch + due);
+        let earliest = match self.last {
+            Some((last_at, last_due)) => last_at + (due - last_due) / CATCH_UP_SPEED,
+            None => ready,
+        };
+        let send_at = earliest.max(epoch + due);
         loop {
             let now = Instant::now();
-            if self.prepared.is_none_or(|prepared| now >= prepared + PREPARE_EVERY) {
-                let wants = self.frames.wants();
-                self.frames.reader.prepare(self.mode, Micros::between(epoch, now), &wants);
-                self.prepared = Some(now);
+            if self.last_prefetch.is_none_or(|last| now >= last + PREFETCH_EVERY) {
+                self.frames.prefetch(self.mode, Micros::between(epoch, now));
+                self.last_prefetch = Some(now);
             }
-            if now >= at {
+            if now >= send_at {
                 break;
             }
-            sleep_until(at.min(now + PREPARE_EVERY).into()).await;
+            sleep_until(send_at.min(now + PREFETCH_EVERY).into()).await;
         }
-        self.last = Some((at.max(ready + -PREPARE_EVERY), due));
+        self.last = Some((send_at.max(ready + -PREFETCH_EVERY), due));
         self.position = self.position.max(due);
         Ok(self.next.take())
     }

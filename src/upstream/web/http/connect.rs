@@ -12,12 +12,12 @@ use tokio_rustls::TlsConnector;
 use crate::upstream::tls::{self, is_secure};
 use crate::upstream::web::Error;
 
-/// Also the longest header that a reply may have.
+/// The size of a connection's buffer, which also limits the length of a reply's head.
 const BUFFER_BYTES: usize = 64 << 10;
 
 pub(super) type Connection = SendRequest<Empty<Bytes>>;
 
-/// The host as a URL writes it, and the port.
+/// Returns the host as a URL writes it, and the port.
 pub(super) fn address(url: &Uri) -> String {
     let port = url.port_u16().unwrap_or(if is_secure(url) { 443 } else { 80 });
     format!("{}:{port}", url.host().unwrap_or_default())
@@ -51,7 +51,7 @@ async fn speak_http(
     let mut builder = Builder::new();
     builder.max_buf_size(BUFFER_BYTES).title_case_headers(true);
     let (connection, driver) = builder.handshake(TokioIo::new(stream)).await?;
-    // It ends when the connection and its last reply are dropped, and its errors show in those.
+    // The task ends when the connection and its last reply are dropped. Its errors show in those.
     tokio::task::spawn_local(driver.with_upgrades());
     Ok(connection)
 }

@@ -15,17 +15,17 @@ pub(in crate::upstream::web) struct Version {
 
 impl Version {
     pub fn new(len: u64, headers: &HeaderMap) -> Self {
-        let [tag, modified] =
-            [header::ETAG, header::LAST_MODIFIED].map(|name| headers.get(name).map(detach));
+        let tag = headers.get(header::ETAG).map(detach);
+        let modified = headers.get(header::LAST_MODIFIED).map(detach);
         Self { len, tag, modified }
     }
 
-    /// Whether it can be told from another of the same length.
-    pub fn is_known(&self) -> bool {
+    /// Whether this version can be told from another of the same length.
+    pub fn has_validator(&self) -> bool {
         self.tag.is_some() || self.modified.is_some()
     }
 
-    /// A reply to If-Range may leave its date out.
+    /// Whether a reply may be of this version. A reply to If-Range may leave its date out.
     pub fn fits(&self, reply: &Self) -> bool {
         let agrees = |own: &Option<HeaderValue>, other: &Option<_>| other.is_none() || own == other;
         self.len == reply.len
@@ -33,42 +33,47 @@ impl Version {
             && agrees(&self.modified, &reply.modified)
     }
 
-    /// A weak tag is not allowed there.
+    /// Returns the If-Range header. A weak entity tag is not allowed in it (RFC 9110 §13.1.5).
     pub fn if_range(&self) -> Option<(HeaderName, HeaderValue)> {
         let strong = self.tag.clone().filter(|tag| !tag.as_bytes().starts_with(b"W/"));
         Some((header::IF_RANGE, strong.or(self.modified.clone())?))
     }
 
+    /// Returns the header that asks for the file only if it is no longer this version.
     pub fn if_changed(&self) -> Option<(HeaderName, HeaderValue)> {
-        let by_date = || Some((header::IF_MODIFIED_SINCE, self.modified.clone()?));
-        self.tag.clone().map(|tag| (header::IF_NONE_MATCH, tag)).or_else(by_date)
+        match &self.tag {
+            Some(tag) => Some((header::IF_NONE_MATCH, tag.clone())),
+            None => Some((header::IF_MODIFIED_SINCE, self.modified.clone()?)),
+        }
     }
 }
 
 /// What Cache-Control allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(in crate::upstream::web) struct Terms {
+pub(in crate::upstream::web) struct CacheControl {
     pub may_store: bool,
     /// How long the server need not be asked again.
     pub fresh_for: Duration,
 }
 
-impl Terms {
+impl CacheControl {
     pub fn new(headers: &HeaderMap) -> Self {
-        let lists = headers.get_all(header::CACHE_CONTROL).iter().filter_map(|it| it.to_str().ok());
-        let words: Vec<_> = lists
-            .flat_map(|list| list.split(','))
-            .map(|word| word.trim().to_ascii_lowercase())
-            .collect();
-        let says = |word| words.iter().any(|said| said == word);
-        let seconds = |name| {
-            words
-                .iter()
-                .find_map(|said| said.strip_prefix(name)?.trim_matches('"').parse::<u32>().ok())
+        let mut directives = Vec::new();
+        for list in headers.get_all(header::CACHE_CONTROL) {
+            let Ok(list) = list.to_str() else { continue };
+            directives.extend(list.split(',').map(|word| word.trim().to_ascii_lowercase()));
+        }
+        let has = |name| directives.iter().any(|directive| directive == name);
+        let seconds = |prefix| {
+            let mut values =
+                directives.iter().filter_map(|directive| directive.strip_prefix(prefix));
+            values.find_map(|value| value.trim_matches('"').parse::<u32>().ok())
         };
-        let lifetime = seconds("s-maxage=").or(seconds("max-age=")).filter(|_| !says("no-cache"));
-        let may_store = !says("no-store") && !says("private");
-        let lifetime = u64::from(lifetime.filter(|_| may_store).unwrap_or(0));
+        let may_store = !has("no-store") && !has("private");
+        let lifetime = match seconds("s-maxage=").or(seconds("max-age=")) {
+            Some(lifetime) if may_store && !has("no-cache") => u64::from(lifetime),
+            _ => 0,
+        };
         let age = number(headers, header::AGE).unwrap_or(0);
         Self { may_store, fresh_for: Duration::from_secs(lifetime.saturating_sub(age)) }
     }
@@ -78,14 +83,15 @@ pub(in crate::upstream::web) fn number(headers: &HeaderMap, name: HeaderName) ->
     headers.get(name)?.to_str().ok()?.trim().parse().ok()
 }
 
-/// Where the body starts in the file, and the file's length.
+/// Returns where the body starts in the file, and the file's length.
 pub(in crate::upstream::web) fn content_range(headers: &HeaderMap) -> Option<(u64, u64)> {
     let text = headers.get(header::CONTENT_RANGE)?.to_str().ok()?.strip_prefix("bytes")?;
-    let (start, len) = (text.split_once('-')?.0, text.split_once('/')?.1);
+    let (start, _) = text.split_once('-')?;
+    let (_, len) = text.split_once('/')?;
     Some((start.trim_matches([' ', '=']).parse().ok()?, len.trim().parse().ok()?))
 }
 
-/// A copy that does not keep the connection's whole buffer alive.
+/// Makes a copy that does not keep the connection's whole buffer alive.
 fn detach(value: &HeaderValue) -> HeaderValue {
     HeaderValue::from_bytes(value.as_bytes()).unwrap_or_else(|_| value.clone())
 }
@@ -110,9 +116,10 @@ mod tests {
             ("private, max-age=60", false, 0),
             ("no-store", false, 0),
         ] {
-            let terms = Terms::new(&headers(&[("cache-control", said), ("age", "10")]));
+            let cache_control =
+                CacheControl::new(&headers(&[("cache-control", said), ("age", "10")]));
             assert_eq!(
-                (terms.may_store, terms.fresh_for.as_secs()),
+                (cache_control.may_store, cache_control.fresh_for.as_secs()),
                 (may_store, seconds),
                 "{said}"
             );

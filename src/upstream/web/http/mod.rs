@@ -18,36 +18,36 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use self::connect::Connection;
-pub(super) use self::headers::{Terms, Version, content_range, number};
+pub(super) use self::headers::{CacheControl, Version, content_range, number};
 use super::{Error, mount};
 use crate::config::Web;
 use crate::engine::schedule::Link;
 use crate::upstream::tls::{self, is_secure, trusted};
 use crate::wire::Micros;
 
-/// For a reply to begin, and for each piece of its body.
-const PATIENCE: Duration = Duration::from_secs(6);
+/// How long to wait for a reply to begin, and then for each piece of its body.
+const TIMEOUT: Duration = Duration::from_secs(6);
 const MAX_REDIRECTS: usize = 5;
-const MAX_IDLE: usize = 8;
+const MAX_IDLE_CONNECTIONS: usize = 8;
 /// How much of what has been measured still counts after each new request.
-const MEMORY: f64 = 0.75;
+const DECAY: f64 = 0.75;
 
 pub(super) struct Client {
     pub web: Web,
-    /// With the scheme and address of each, the most recently used last.
+    /// The kept-alive connections, each with its scheme and address. The last was used last.
     idle: RefCell<Vec<(String, Connection)>>,
     tls: OnceCell<TlsConnector>,
     latency: Cell<Micros>,
-    /// Bytes, and the seconds that they took.
+    /// How many bytes have lately come, and how many seconds they took.
     carried: Cell<(f64, f64)>,
     received: IntCounter,
 }
 
-/// Dropping one before its end closes its connection.
+/// A reply whose body has yet to be read. Dropping it before its end closes its connection.
 pub(super) struct Reply {
     pub status: StatusCode,
     pub headers: HeaderMap,
-    /// After any redirects.
+    /// Where the reply came from, after any redirects.
     pub url: Uri,
     body: Incoming,
     connection: Option<Connection>,
@@ -66,6 +66,7 @@ impl Client {
         }
     }
 
+    /// Returns the delay and the rate that the link to the web server has lately shown.
     pub fn link(&self) -> Link {
         let (bytes, seconds) = self.carried.get();
         Link {
@@ -74,6 +75,7 @@ impl Client {
         }
     }
 
+    /// Makes a request, and follows the redirects that the mount allows.
     pub async fn get(
         self: &Rc<Self>,
         mut url: Uri,
@@ -81,13 +83,14 @@ impl Client {
     ) -> Result<Reply, Error> {
         let asked = Instant::now();
         for _ in 0..=MAX_REDIRECTS {
-            let reply = timeout(PATIENCE, self.ask(url, headers)).await??;
+            let reply = timeout(TIMEOUT, self.ask(url, headers)).await??;
             let location = reply.headers.get(header::LOCATION).map(HeaderValue::as_bytes);
             let (301..=303 | 307 | 308, Some(location)) = (reply.status.as_u16(), location) else {
                 self.note_reply(asked.elapsed().into());
                 return Ok(reply);
             };
             url = mount::follow(&self.web, &reply.url, &String::from_utf8_lossy(location))?;
+            log::debug!("the web server redirects to {}", url.host().unwrap_or_default());
         }
         Err(Error::Misbehaves("redirects too often"))
     }
@@ -113,17 +116,18 @@ impl Client {
         url: &Uri,
         headers: &[(HeaderName, HeaderValue)],
     ) -> Result<Reply, Error> {
-        let host =
-            url.authority().and_then(|it| it.as_str().rsplit('@').next()).unwrap_or_default();
+        let authority = url.authority().map_or("", |authority| authority.as_str());
+        let host = authority.rsplit('@').next().unwrap_or_default();
         let path = url.path_and_query().map_or("/", |path| path.as_str());
         let is_proxied = self.web.proxy.is_some() && !is_secure(url);
-        let request =
-            Request::get(if is_proxied { format!("http://{host}{path}") } else { path.into() })
-                .header(header::HOST, host)
-                .header(header::USER_AGENT, concat!("millpond/", env!("CARGO_PKG_VERSION")))
-                .header(header::ACCEPT_ENCODING, "identity");
-        let request =
-            headers.iter().fold(request, |request, (name, value)| request.header(name, value));
+        let target = if is_proxied { format!("http://{host}{path}") } else { path.into() };
+        let mut request = Request::get(target)
+            .header(header::HOST, host)
+            .header(header::USER_AGENT, concat!("millpond/", env!("CARGO_PKG_VERSION")))
+            .header(header::ACCEPT_ENCODING, "identity");
+        for (name, value) in headers {
+            request = request.header(name, value);
+        }
         connection.ready().await?;
         let request = request.body(Empty::new()).map_err(|_| Error::Escapes)?;
         let (head, body) = connection.send_request(request).await?.into_parts();
@@ -152,26 +156,25 @@ impl Client {
         }
         let roots = trusted(self.web.ca_file.as_deref(), "web.ca_file");
         let roots = roots.map_err(|error| io::Error::new(io::ErrorKind::InvalidData, error))?;
-        Ok(self
-            .tls
-            .get_or_init(|| Arc::new(tls::client(roots).with_no_client_auth()).into())
-            .clone())
+        let config = Arc::new(tls::client(roots).with_no_client_auth());
+        Ok(self.tls.get_or_init(|| config.into()).clone())
     }
 
-    /// A slow answer counts at once, and is forgotten slowly.
+    /// Measures the link. A slow answer counts at once, and is forgotten slowly.
     fn note_reply(&self, took: Micros) {
-        self.latency.update(|usual| took.max(usual.scaled(MEMORY) + took.scaled(1.0 - MEMORY)));
-        self.carried.update(|(bytes, seconds)| (bytes * MEMORY, seconds * MEMORY));
+        self.latency.update(|usual| took.max(usual.scaled(DECAY) + took.scaled(1.0 - DECAY)));
+        self.carried.update(|(bytes, seconds)| (bytes * DECAY, seconds * DECAY));
     }
 }
 
 impl Reply {
-    /// The next piece of the body.
+    /// Returns the next piece of the body, or `None` at its end.
     pub async fn next(&mut self) -> Result<Option<Bytes>, Error> {
         let asked = Instant::now();
-        while let Some(frame) = timeout(PATIENCE, self.body.frame()).await?.transpose()? {
+        while let Some(frame) = timeout(TIMEOUT, self.body.frame()).await?.transpose()? {
             let Ok(piece) = frame.into_data() else { continue };
-            let (len, took) = (piece.len(), asked.elapsed().as_secs_f64());
+            let len = piece.len();
+            let took = asked.elapsed().as_secs_f64();
             self.client.received.inc_by(len as u64);
             self.client.carried.update(|(bytes, seconds)| (bytes + len as f64, seconds + took));
             self.release_if_done();
@@ -187,10 +190,12 @@ impl Reply {
         }
     }
 
+    /// Gives the connection back to the client, for another request.
     fn release(&mut self) {
+        let Some(connection) = self.connection.take() else { return };
         let mut idle = self.client.idle.borrow_mut();
-        idle.extend(self.connection.take().map(|connection| (destination(&self.url), connection)));
-        if idle.len() > MAX_IDLE {
+        idle.push((destination(&self.url), connection));
+        if idle.len() > MAX_IDLE_CONNECTIONS {
             idle.remove(0);
         }
     }

@@ -11,7 +11,7 @@ use tokio::sync::mpsc::{Receiver, Sender};
 
 use self::session::Session;
 use self::track::{Route, Track};
-use super::library::Open;
+use super::library::OpenTitle;
 use super::{Error, Library};
 use crate::config::Config;
 use crate::wire::rtsp::{Message, Pair, Profile, Transport, url};
@@ -37,7 +37,7 @@ pub struct Origin {
     ports: Box<dyn Fn(usize) -> io::Result<Pair<u16>>>,
     elsewhere: Box<Elsewhere>,
     /// With the URL that it was asked for by.
-    open: Option<(String, Open)>,
+    open: Option<(String, OpenTitle)>,
     session: Option<Session>,
 }
 

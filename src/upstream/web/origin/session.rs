@@ -7,7 +7,7 @@ use super::Output;
 use super::track::Track;
 use crate::config::Config;
 use crate::upstream::web::Error;
-use crate::upstream::web::library::Open;
+use crate::upstream::web::library::OpenTitle;
 use crate::upstream::web::player::Player;
 use crate::upstream::web::title::Frame;
 use crate::wire::Micros;
@@ -21,7 +21,7 @@ const BEFORE_GOODBYE: Micros = Micros::millis(150);
 
 pub(super) struct Session {
     pub id: String,
-    open: Open,
+    open: OpenTitle,
     /// One for each of the title's tracks that has been set up.
     pub tracks: Vec<Option<Track>>,
     player: Option<Player>,
@@ -39,7 +39,7 @@ enum State {
 }
 
 impl Session {
-    pub fn new(open: Open) -> Self {
+    pub fn new(open: OpenTitle) -> Self {
         Self {
             id: format!("{:016x}", fastrand::u64(..)),
             tracks: open.title.formats.iter().map(|_| None).collect(),
@@ -52,7 +52,7 @@ impl Session {
     }
 
     /// Whether another track of this title can still be set up.
-    pub fn can_add_to(&self, open: &Open) -> bool {
+    pub fn can_add_to(&self, open: &OpenTitle) -> bool {
         self.player.is_none() && Rc::ptr_eq(&self.open.title, &open.title)
     }
 
@@ -71,7 +71,7 @@ impl Session {
             (None, Some(player)) => player,
             (start, player) => {
                 let chosen: Vec<_> = self.tracks.iter().map(Option::is_some).collect();
-                let (frames, position) = title.enter(start.unwrap_or_default(), &chosen).await?;
+                let (frames, position) = title.seek(start.unwrap_or_default(), &chosen).await?;
                 let mode = config.serve.map(|serve| serve.prefetch).unwrap_or_default();
                 player.insert(Player::new(frames, position, mode))
             }

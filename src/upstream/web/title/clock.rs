@@ -2,7 +2,8 @@
 
 use crate::wire::{ClockRate, Micros};
 
-/// Further than any picture is reordered, and than any muxer leaves between clock references.
+/// A longer step is a jump. No picture is reordered so far, and no muxer leaves so long between
+/// clock references.
 const JUMP: Micros = Micros::secs(5);
 
 #[derive(Clone, Copy, Debug)]
@@ -12,19 +13,19 @@ pub(super) struct Clock {
     ticks: i64,
     /// The last step forwards, which stands in for a jump.
     step: i64,
-    /// Until the first stamp: about where it should be.
+    /// About where the first stamp should be. It is `None` once that has come.
     expected: Option<Micros>,
 }
 
 impl Clock {
-    /// For a stream whose position is zero at the stamp `zero`, read from about `position`.
+    /// The stream's position is zero at the stamp `zero`, and it is read from about `position`.
     pub fn new(zero: u32, position: Micros) -> Self {
         Self { stamp: zero, ticks: 0, step: 0, expected: Some(position) }
     }
 
     pub fn position(&mut self, stamp: u32) -> Micros {
         let expected = self.expected.take();
-        // The first may lie hours from zero.
+        // The first stamp may lie hours from zero.
         let skipped = expected.map_or(0, |expected| expected.0 * 9 / 100);
         let step = i64::from(stamp.wrapping_sub(self.stamp).wrapping_sub(skipped as u32) as i32);
         let is_steady = ClockRate::MPEG.span(step).abs() <= JUMP;

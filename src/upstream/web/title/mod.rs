@@ -12,23 +12,25 @@ use std::rc::Rc;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::file::File;
-use super::reader::{Reader, Shelf, Want};
+use super::pieces::Pieces;
+use super::reader::Reader;
 use super::{Error, Library};
+use crate::config::Prefetch;
 use crate::wire::Micros;
 use crate::wire::payload::Format;
-use crate::wire::rtsp::url;
 
-/// How far ahead a player says what it will want.
+/// How far ahead a player plans its reads.
 const HORIZON: Micros = Micros::secs(4);
-/// GStreamer shows nothing after the stated duration, so that must not be short. A transport
-/// stream is measured by its sending clock, and may show a picture a second after sending it.
+/// What is added to a title's duration, because GStreamer shows nothing after the stated one.
 const LAST_FRAME: Micros = Micros::millis(100);
+/// A transport stream needs more. It is measured by its sending clock, and may show a picture a
+/// second after sending it.
 const LAST_IN_TRANSPORT: Micros = Micros::secs(1);
 
 pub(super) struct Title {
     pub formats: Vec<Format>,
     pub duration: Micros,
-    shelf: Rc<Shelf>,
+    pieces: Rc<Pieces>,
     index: Index,
 }
 
@@ -37,19 +39,20 @@ enum Index {
     Mpeg(Rc<mpeg_index::Index>),
 }
 
-/// Its times count from the title's first frame.
+/// One frame of one track. Its times count from the title's first frame.
 #[derive(Debug)]
 pub(super) struct Frame {
     pub track: usize,
-    /// When to send it, and when it is shown.
+    /// When the frame is to be sent.
     pub due: Micros,
+    /// Its presentation time.
     pub shown: Micros,
     pub bytes: Vec<u8>,
 }
 
-/// A place in a title.
+/// The frames of a title, from some position on.
 pub(super) struct Frames {
-    pub reader: Reader,
+    reader: Reader,
     cursor: Cursor,
 }
 
@@ -59,47 +62,58 @@ enum Cursor {
     Transport(transport::Cursor),
 }
 
+impl Index {
+    /// Returns the index, the format of each track and the duration. `name` is for the log.
+    async fn read(
+        library: &Library,
+        file: &File,
+        name: &str,
+    ) -> Result<(Self, Vec<Format>, Micros), Error> {
+        if mp4_index::is_mp4(&file.read(0..1024).await?) {
+            let index = mp4_index::Index::read(library, file).await?;
+            for (number, why) in &index.movie.left_out {
+                log::warn!("track {number} of {name} is left out: {why}");
+            }
+            let formats = index.movie.tracks.iter().map(|track| track.format.clone()).collect();
+            let duration = index.duration;
+            return Ok((Self::Mp4(index.into()), formats, duration));
+        }
+        let index = mpeg_index::Index::read(file).await?;
+        if index.leaves_something_out {
+            log::warn!("a stream of {name} is left out: it is neither MPEG-1 nor MPEG-2");
+        }
+        let formats = index.formats();
+        let duration = index.duration;
+        Ok((Self::Mpeg(index.into()), formats, duration))
+    }
+}
+
 impl Title {
-    /// `name` is for the log.
+    /// Reads the file's index. `name` is for the log.
     pub async fn open(library: &Library, file: File, name: &str) -> Result<Self, Error> {
-        let (file, name) = (Rc::new(file), url::redacted(name));
-        let opened = async {
-            let start = file.read(0..1024).await?;
-            if mp4_index::is_mp4(&start) {
-                let index = mp4_index::Index::read(library, &file).await?;
-                for (number, why) in &index.movie.left_out {
-                    log::warn!("track {number} of {name} is left out: {why}");
-                }
-                let formats: Vec<_> =
-                    index.movie.tracks.iter().map(|track| track.format.clone()).collect();
-                return Ok::<_, Error>((formats, index.duration, Index::Mp4(index.into())));
-            }
-            let index = mpeg_index::Index::read(&file).await?;
-            if index.leaves_something_out {
-                log::warn!("a stream of {name} is left out: it is neither MPEG-1 nor MPEG-2");
-            }
-            Ok((index.formats(), index.duration, Index::Mpeg(index.into())))
-        };
-        let (formats, duration, index) = opened.await?;
-        file.rest();
-        let shelf = Rc::new(Shelf::new(file, duration, library.ledger.clone()));
+        let (index, formats, duration) = Index::read(library, &file, name).await?;
+        file.close_kept_transfer();
+        let pieces = Rc::new(Pieces::new(Rc::new(file), duration, library.piece_totals.clone()));
         let tail = if formats == [Format::Mp2t] { LAST_IN_TRANSPORT } else { LAST_FRAME };
-        Ok(Self { formats, duration: duration.max(Micros::ZERO) + tail, shelf, index })
+        Ok(Self { formats, duration: duration.max(Micros::ZERO) + tail, pieces, index })
     }
 
     pub fn file(&self) -> &File {
-        &self.shelf.file
+        &self.pieces.file
     }
 
-    /// Its `x-version` makes another version of the file another title to the cache.
+    /// Returns the title's SDP. Its `x-version` makes another version of the file another title to
+    /// the cache, so any change to this text turns what is cached into misses.
     pub fn describe(&self) -> String {
         let File { url, version, .. } = self.file();
-        let parts =
-            [&version.tag, &version.modified].map(|part| part.as_ref().map(|it| it.as_bytes()));
-        let named = format!("{url} {}", version.len);
-        let version = xxh3_64(
-            &[named.as_bytes(), parts[0].unwrap_or(b""), parts[1].unwrap_or(b"")].join(&b' '),
-        );
+        let mut hashed = format!("{url} {}", version.len).into_bytes();
+        for validator in [&version.tag, &version.modified] {
+            hashed.push(b' ');
+            if let Some(value) = validator {
+                hashed.extend(value.as_bytes());
+            }
+        }
+        let version = xxh3_64(&hashed);
         let mut sdp = format!(
             "v=0\r\no=- {} 1 IN IP4 0.0.0.0\r\ns=-\r\nc=IN IP4 0.0.0.0\r\nt=0 0\r\na=control:*\r\n\
              a=range:npt=0-{}\r\na=x-version:{version:016x}\r\n",
@@ -112,33 +126,29 @@ impl Title {
         sdp
     }
 
-    /// The frames of the `chosen` tracks from the key frame at or before `target`, and a position
-    /// that none of them lies before. The start costs no request.
-    pub async fn enter(&self, target: Micros, chosen: &[bool]) -> Result<(Frames, Micros), Error> {
-        let (mut reader, target) =
-            (Reader::new(self.shelf.clone()), Some(target).filter(|it| it.0 > 0));
+    /// Returns the frames of the `chosen` tracks from the key frame at or before `target`, and a
+    /// position that none of them lies before. A seek to the start costs no request.
+    pub async fn seek(&self, target: Micros, chosen: &[bool]) -> Result<(Frames, Micros), Error> {
+        let mut reader = Reader::new(self.pieces.clone());
+        let target = (target > Micros::ZERO).then_some(target);
         let (cursor, position) = match &self.index {
             Index::Mp4(index) => {
                 let (cursor, position) =
-                    mp4::Cursor::enter(index.clone(), &mut reader, target, chosen).await?;
+                    mp4::Cursor::seek(index.clone(), &mut reader, target, chosen).await?;
                 (Cursor::Mp4(cursor), position)
             }
+            Index::Mpeg(index) if index.streams.is_empty() => {
+                let start = index.find(&mut reader, target).await?;
+                (Cursor::Transport(transport::Cursor::new(index.clone(), start)), start.position)
+            }
             Index::Mpeg(index) => {
-                let place = index.find(&mut reader, target).await?;
-                if index.streams.is_empty() {
-                    (
-                        Cursor::Transport(transport::Cursor::new(index.clone(), place)),
-                        place.position,
-                    )
-                } else {
-                    let mut cursor = program::Cursor::new(index.clone(), place, chosen);
-                    let position = if target.is_some() {
-                        cursor.position(&mut reader).await?
-                    } else {
-                        Micros::ZERO
-                    };
-                    (Cursor::Program(cursor), position)
-                }
+                let start = index.find(&mut reader, target).await?;
+                let mut cursor = program::Cursor::new(index.clone(), start, chosen);
+                let position = match target {
+                    Some(_) => cursor.position(&mut reader).await?,
+                    None => Micros::ZERO,
+                };
+                (Cursor::Program(cursor), position)
             }
         };
         Ok((Frames { reader, cursor }, position.max(Micros::ZERO)))
@@ -146,7 +156,7 @@ impl Title {
 }
 
 impl Frames {
-    /// In the order of sending. Cancelling this loses nothing.
+    /// Returns the next frame in the order of sending. Cancelling this loses nothing.
     pub async fn next(&mut self) -> Result<Option<Frame>, Error> {
         match &mut self.cursor {
             Cursor::Mp4(cursor) => cursor.next(&mut self.reader).await,
@@ -155,12 +165,13 @@ impl Frames {
         }
     }
 
-    /// What will be read next, the earliest first.
-    pub fn wants(&self) -> Vec<Want> {
-        match &self.cursor {
-            Cursor::Mp4(cursor) => cursor.wants(),
-            Cursor::Program(cursor) => cursor.wants(),
-            Cursor::Transport(cursor) => cursor.wants(),
-        }
+    /// Starts to fetch what will be read next, if it is time to. The play is at `position`.
+    pub fn prefetch(&mut self, mode: Prefetch, position: Micros) {
+        let reads = match &self.cursor {
+            Cursor::Mp4(cursor) => cursor.planned_reads(),
+            Cursor::Program(cursor) => cursor.planned_reads(),
+            Cursor::Transport(cursor) => cursor.planned_reads(),
+        };
+        self.reader.prefetch(mode, position, &reads);
     }
 }

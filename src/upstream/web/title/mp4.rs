@@ -3,34 +3,37 @@
 use std::collections::VecDeque;
 use std::rc::Rc;
 
-use super::mp4_index::{Index, Outer, enter_table};
+use super::mp4_index::{Index, TopBox, seek_in_table};
 use super::{Frame, HORIZON};
 use crate::upstream::web::Error;
-use crate::upstream::web::reader::{Reader, Want};
+use crate::upstream::web::reader::{PlannedRead, Reader};
 use crate::wire::Micros;
 use crate::wire::mp4::{self, Header, Sample, Track};
 
-/// In a track's queue, before more is taken from its table or from the next fragment.
+/// With this many samples in a track's queue, no more are taken from its table or from a fragment.
 const MAX_QUEUED: usize = 2_000;
 /// A track that has nothing in this stretch of the others is not waited for.
 const MAX_SKEW: Micros = Micros::secs(10);
 
 pub(super) struct Cursor {
     index: Rc<Index>,
-    lanes: Vec<Lane>,
-    /// The next box that may be a fragment, and where each track's clock stands before it.
+    queues: Vec<TrackQueue>,
+    /// The offset of the next box that may be a fragment.
     next_box: Option<u64>,
+    /// Where each track's clock stands before that box.
     times: Vec<i64>,
 }
 
-struct Lane {
+struct TrackQueue {
     chosen: bool,
+    /// The place in the track's sample table, until that has been read to its end.
     table: Option<mp4::Cursor>,
-    queue: VecDeque<Sample>,
+    samples: VecDeque<Sample>,
 }
 
 impl Cursor {
-    pub async fn enter(
+    /// Returns a cursor at the key frame at or before `target`, and the position of its first frame.
+    pub async fn seek(
         index: Rc<Index>,
         reader: &mut Reader,
         target: Option<Micros>,
@@ -49,14 +52,14 @@ impl Cursor {
         };
         cursor.refill(reader).await?;
         let firsts =
-            cursor.queues().filter_map(|(_, track, queue)| Some(track.shown_at(queue.front()?)));
+            cursor.chosen().filter_map(|(_, track, queue)| Some(track.shown_at(queue.front()?)));
         let position = firsts.min().unwrap_or(target) - index.zero;
         Ok((cursor, position))
     }
 
     pub async fn next(&mut self, reader: &mut Reader) -> Result<Option<Frame>, Error> {
         self.refill(reader).await?;
-        let fronts = self.queues().filter_map(|(number, track, queue)| {
+        let fronts = self.chosen().filter_map(|(number, track, queue)| {
             let sample = *queue.front()?;
             Some((number, track.position(sample.time), track.shown_at(&sample), sample))
         });
@@ -64,47 +67,58 @@ impl Cursor {
             return Ok(None);
         };
         let bytes = reader.read(sample.offset..sample.offset + u64::from(sample.len)).await?;
-        self.lanes[track].queue.pop_front();
+        self.queues[track].samples.pop_front();
         Ok(Some(Frame { track, due: due - self.index.zero, shown: shown - self.index.zero, bytes }))
     }
 
-    pub fn wants(&self) -> Vec<Want> {
-        let (mut wants, mut runs_out) = (Vec::new(), None);
-        for (_, track, queue) in self.queues() {
-            let want = |sample: &Sample| Want {
-                range: sample.offset..sample.offset + u64::from(sample.len),
-                due: track.position(sample.time) - self.index.zero,
-            };
-            let horizon = queue.front().map(|first| want(first).due + HORIZON);
-            wants.extend(queue.iter().map(want).take_while(|want| Some(want.due) <= horizon));
-            runs_out = queue.back().map(|last| want(last).due).into_iter().chain(runs_out).min();
+    /// Returns what will be read next, the earliest first.
+    pub fn planned_reads(&self) -> Vec<PlannedRead> {
+        let mut reads = Vec::new();
+        // This is the position at which the shortest queue runs out.
+        let mut runs_out: Option<Micros> = None;
+        for (_, track, queue) in self.chosen() {
+            let (Some(first), Some(last)) = (queue.front(), queue.back()) else { continue };
+            let due = |sample: &Sample| track.position(sample.time) - self.index.zero;
+            let horizon = due(first) + HORIZON;
+            for sample in queue.iter().take_while(|sample| due(sample) <= horizon) {
+                let range = sample.offset..sample.offset + u64::from(sample.len);
+                reads.push(PlannedRead { range, due: due(sample) });
+            }
+            runs_out = Some(runs_out.unwrap_or(Micros::FOREVER).min(due(last)));
         }
-        if let Some((offset, due)) = self.next_box.zip(runs_out) {
-            // Its samples are not known yet, but the first of them is a key frame right behind it.
-            wants.push(Want { range: offset..offset + (32 << 10), due });
+        if let (Some(offset), Some(due)) = (self.next_box, runs_out) {
+            // The next fragment's samples are not known yet, but the first of them is a key frame
+            // right behind its header.
+            reads.push(PlannedRead { range: offset..offset + (32 << 10), due });
         }
-        wants.sort_by_key(|want| want.due);
-        wants
+        reads.sort_by_key(|read| read.due);
+        reads
     }
 
-    /// `target` names the track whose key frame decides, and the position.
+    /// Starts in the sample tables. `target` names the track whose key frame decides, and the
+    /// position. With no target, every track starts at its beginning.
     fn in_tables(index: Rc<Index>, target: Option<(usize, Micros)>, chosen: &[bool]) -> Self {
         let tracks = &index.movie.tracks;
-        let lead = target.map(|(lead, target)| (lead, enter_table(&tracks[lead], Some(target))));
-        let position = lead.and_then(|(lead, mut cursor)| {
-            Some(tracks[lead].shown_at(&tracks[lead].table.next(&mut cursor)?))
+        let lead = target.map(|(lead, target)| (lead, seek_in_table(&tracks[lead], Some(target))));
+        let key_frame_position = lead.and_then(|(lead, mut cursor)| {
+            let key_frame = tracks[lead].table.next(&mut cursor)?;
+            Some(tracks[lead].shown_at(&key_frame))
         });
-        let lane = |(number, track): (usize, &Track)| {
-            let own = lead.filter(|&(lead, _)| lead == number).map(|(_, cursor)| cursor);
-            let table = chosen[number].then(|| own.unwrap_or_else(|| enter_table(track, position)));
-            Lane { chosen: chosen[number], table, queue: VecDeque::new() }
-        };
-        let lanes = tracks.iter().enumerate().map(lane).collect();
-        let (next_box, times) =
-            (index.signposts.first().map(|first| first.offset), index.table_ends.clone());
-        Self { index, lanes, next_box, times }
+        let mut queues = Vec::new();
+        for (number, track) in tracks.iter().enumerate() {
+            let table = match lead {
+                _ if !chosen[number] => None,
+                Some((lead, cursor)) if lead == number => Some(cursor),
+                _ => Some(seek_in_table(track, key_frame_position)),
+            };
+            queues.push(TrackQueue { chosen: chosen[number], table, samples: VecDeque::new() });
+        }
+        let next_box = index.signposts.first().map(|first| first.offset);
+        let times = index.table_ends.clone();
+        Self { index, queues, next_box, times }
     }
 
+    /// Starts in the fragments, reading on from `signpost` to the key frame that `target` needs.
     async fn in_fragments(
         index: Rc<Index>,
         reader: &mut Reader,
@@ -112,9 +126,9 @@ impl Cursor {
         (lead, target): (usize, Micros),
         chosen: &[bool],
     ) -> Result<Self, Error> {
-        let lane = |&chosen: &bool| Lane { chosen, table: None, queue: VecDeque::new() };
+        let queue = |&chosen: &bool| TrackQueue { chosen, table: None, samples: VecDeque::new() };
         let mut cursor = Self {
-            lanes: chosen.iter().map(lane).collect(),
+            queues: chosen.iter().map(queue).collect(),
             next_box: Some(index.signposts[signpost].offset),
             times: index.table_ends.clone(),
             index: index.clone(),
@@ -123,40 +137,45 @@ impl Cursor {
         // The next signpost's key frame is too late, so its fragment need not be read.
         let limit = index.signposts[signpost + 1..].first().map_or(u64::MAX, |next| next.offset);
         while cursor.next_box.is_some_and(|offset| offset < limit)
-            && cursor.lanes[lead]
-                .queue
+            && cursor.queues[lead]
+                .samples
                 .back()
                 .is_none_or(|last| track.position(last.time) <= target)
         {
             cursor.read_fragment(reader).await?;
             cursor.skip_to(lead, target);
-            let key_frame = cursor.lanes[lead].queue.front().map(|first| track.shown_at(first));
-            let others = (0..chosen.len()).filter(|&other| other != lead);
-            others.for_each(|other| cursor.skip_to(other, key_frame.unwrap_or(target)));
+            let key_frame = cursor.queues[lead].samples.front().map(|first| track.shown_at(first));
+            for other in (0..chosen.len()).filter(|&other| other != lead) {
+                cursor.skip_to(other, key_frame.unwrap_or(target));
+            }
         }
         Ok(cursor)
     }
 
     /// Drops what lies before the track's last key frame at or before `position`.
     fn skip_to(&mut self, number: usize, position: Micros) {
-        let (track, queue) = (&self.index.movie.tracks[number], &mut self.lanes[number].queue);
+        let track = &self.index.movie.tracks[number];
+        let queue = &mut self.queues[number].samples;
         let entry =
             queue.iter().rposition(|sample| sample.key && track.shown_at(sample) <= position);
         queue.drain(..entry.unwrap_or(0));
     }
 
-    fn queues(&self) -> impl Iterator<Item = (usize, &Track, &VecDeque<Sample>)> {
-        let lanes = self.index.movie.tracks.iter().zip(&self.lanes).enumerate();
-        lanes
-            .filter(|(_, (_, lane))| lane.chosen)
-            .map(|(number, (track, lane))| (number, track, &lane.queue))
+    /// Returns the number, the description and the queue of each chosen track.
+    fn chosen(&self) -> impl Iterator<Item = (usize, &Track, &VecDeque<Sample>)> {
+        let tracks = self.index.movie.tracks.iter().zip(&self.queues).enumerate();
+        tracks
+            .filter(|(_, (_, queue))| queue.chosen)
+            .map(|(number, (track, queue))| (number, track, &queue.samples))
     }
 
     async fn refill(&mut self, reader: &mut Reader) -> Result<(), Error> {
-        for (track, Lane { table, queue, .. }) in
-            self.index.movie.tracks.iter().zip(&mut self.lanes)
+        for (track, TrackQueue { table, samples: queue, .. }) in
+            self.index.movie.tracks.iter().zip(&mut self.queues)
         {
-            while let Some(cursor) = table.as_mut().filter(|_| !holds(track, queue, HORIZON)) {
+            while let Some(cursor) = table
+                && !holds(track, queue, HORIZON)
+            {
                 match track.table.next(cursor).filter(|sample| !track.is_over_at(sample)) {
                     Some(sample) => queue.push_back(sample),
                     None => *table = None,
@@ -164,45 +183,51 @@ impl Cursor {
             }
         }
         while self.next_box.is_some()
-            && self.lanes.iter().all(|lane| lane.table.is_none())
-            && self.queues().any(|(.., queue)| queue.is_empty())
-            && !self.queues().any(|(_, track, queue)| holds(track, queue, MAX_SKEW))
+            && self.queues.iter().all(|queue| queue.table.is_none())
+            && self.chosen().any(|(.., queue)| queue.is_empty())
+            && !self.chosen().any(|(_, track, queue)| holds(track, queue, MAX_SKEW))
         {
             self.read_fragment(reader).await?;
         }
         Ok(())
     }
 
-    /// Takes the next box, which may be one.
+    /// Steps over the next box, and queues its samples if it is a fragment.
     async fn read_fragment(&mut self, reader: &mut Reader) -> Result<(), Error> {
         let Some(offset) = self.next_box else { return Ok(()) };
-        let header = reader.read(offset..offset + Header::MAX_LEN as u64).await?;
-        let outer = Outer::parse(&header, offset, reader.file().len())?;
-        if let Some(outer) = outer.as_ref().filter(|outer| outer.name == *b"moof") {
-            let (body, end) = (reader.read(outer.small_body()?).await?, outer.body.end);
-            let header = reader.read(end..end + Header::MAX_LEN as u64).await?;
-            let media = Outer::parse(&header, end, reader.file().len())?;
-            let fragment = self.index.movie.fragment(&body, offset, &mut self.times)?;
-            for ((lane, samples), track) in
-                self.lanes.iter_mut().zip(fragment).zip(&self.index.movie.tracks)
-            {
-                lane.queue.extend(
-                    samples.iter().filter(|sample| lane.chosen && !track.is_over_at(sample)),
-                );
-                if lane.queue.len() > 200 * MAX_QUEUED {
-                    return Err(mp4::Error::TooLarge("the distance between key frames").into());
-                }
+        let fragment_box = match read_header(reader, offset).await? {
+            Some(found) if found.name == *b"moof" => found,
+            other => {
+                self.next_box = other.map(|other| other.body.end);
+                // A file of nothing but tiny boxes must not keep other viewers waiting.
+                tokio::task::consume_budget().await;
+                return Ok(());
             }
-            // Straight on to the box after the media, so that nothing but a fragment is waited for.
-            self.next_box =
-                Some(media.filter(|it| it.name == *b"mdat").map_or(end, |it| it.body.end));
-        } else {
-            self.next_box = outer.map(|outer| outer.body.end);
-            // A file of nothing but tiny boxes must not keep other viewers waiting.
-            tokio::task::consume_budget().await;
+        };
+        let body = reader.read(fragment_box.small_body()?).await?;
+        let following = read_header(reader, fragment_box.body.end).await?;
+        let fragment = self.index.movie.fragment(&body, offset, &mut self.times)?;
+        let tracks = self.index.movie.tracks.iter().zip(&mut self.queues);
+        for ((track, TrackQueue { chosen, samples: queue, .. }), samples) in tracks.zip(fragment) {
+            if *chosen {
+                queue.extend(samples.iter().filter(|sample| !track.is_over_at(sample)));
+            }
+            if queue.len() > 200 * MAX_QUEUED {
+                return Err(mp4::Error::TooLarge("the distance between key frames").into());
+            }
         }
+        // The media's box is skipped at once, so that nothing but a fragment is ever waited for.
+        self.next_box = match following {
+            Some(media) if media.name == *b"mdat" => Some(media.body.end),
+            _ => Some(fragment_box.body.end),
+        };
         Ok(())
     }
+}
+
+async fn read_header(reader: &mut Reader, offset: u64) -> Result<Option<TopBox>, Error> {
+    let header = reader.read(offset..offset + Header::MAX_LEN as u64).await?;
+    TopBox::parse(&header, offset, reader.file().len())
 }
 
 /// Whether the queue plays for `length`, or is as long as it may be.

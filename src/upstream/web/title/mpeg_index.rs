@@ -5,21 +5,22 @@ use super::HORIZON;
 use super::clock::Clock;
 use crate::upstream::web::Error;
 use crate::upstream::web::file::File;
-use crate::upstream::web::reader::{Reader, Want};
+use crate::upstream::web::reader::{PlannedRead, Reader};
 use crate::wire::mpeg::{Demuxer, Walker};
 use crate::wire::payload::Format;
 use crate::wire::{ClockRate, Micros};
 
 pub(super) const PACKET_LEN: usize = 188;
-/// Short enough to hold one key frame at most.
+/// A search goes in steps that are short enough to hold one key frame at most.
 const STEP: usize = 16 * PACKET_LEN;
-const FIRST_LOOK: u64 = 16 * STEP as u64;
-const LONGEST_LOOK: u64 = 64 * FIRST_LOOK;
+const MIN_PROBE_LEN: u64 = 16 * STEP as u64;
+const MAX_PROBE_LEN: u64 = 64 * MIN_PROBE_LEN;
 const MAX_STREAMS: usize = 8;
 const MAX_PROBES: usize = 8;
 
 pub(super) struct Index {
-    /// Of a program stream, with the picture first. A transport stream is sent as it is.
+    /// The ids of a program stream's streams, with the picture first. A transport stream has none
+    /// here, because it is sent as it is.
     pub streams: Vec<u8>,
     pub leaves_something_out: bool,
     /// The stamp at position zero.
@@ -31,8 +32,9 @@ pub(super) struct Index {
     len: u64,
 }
 
+/// An offset in the file, and the position in the title that goes with it.
 #[derive(Clone, Copy, Debug, Default)]
-pub(super) struct Place {
+pub(super) struct FilePosition {
     pub offset: u64,
     pub position: Micros,
 }
@@ -40,7 +42,7 @@ pub(super) struct Place {
 impl Index {
     pub async fn read(file: &File) -> Result<Self, Error> {
         const UNKNOWN: Error = Error::Unplayable("it is not MP4, MOV, MPEG-TS or MPEG-PS");
-        let mut head = file.read(0..FIRST_LOOK).await?;
+        let mut head = file.read(0..MIN_PROBE_LEN).await?;
         let is_program = head.starts_with(&[0, 0, 1, 0xba]);
         if !is_program && !head.iter().step_by(PACKET_LEN).take(8).all(|&byte| byte == 0x47) {
             return Err(UNKNOWN);
@@ -50,13 +52,14 @@ impl Index {
             Some(ClockRate::MPEG.between(clocks.first()?.1, clocks.last()?.1))
         };
         while length(&clocks(&head)) < Some(Micros::secs(1))
-            && (head.len() as u64) < LONGEST_LOOK.min(file.len())
+            && (head.len() as u64) < MAX_PROBE_LEN.min(file.len())
         {
             head.extend(file.read(head.len() as u64..2 * head.len() as u64).await?);
         }
         let early = clocks(&head);
         let &(_, first_clock) = early.first().ok_or(Error::Unplayable("it has no clock"))?;
-        let (covered, took) = (early[early.len() - 1].0.max(1), length(&early).unwrap_or_default());
+        let covered = early[early.len() - 1].0.max(1);
+        let took = length(&early).unwrap_or_default();
         let guess = took.scaled(file.len() as f64 / covered as f64).max(Micros::ZERO);
 
         let mut index = Self {
@@ -75,11 +78,13 @@ impl Index {
             let stamps = demultiplex(&tail).frames.into_iter().map(|frame| frame.shown);
             last = stamps.chain(last).max_by_key(|stamp| stamp.wrapping_sub(first_clock));
         }
-        let stated = last.map(|last| ClockRate::MPEG.span(last.wrapping_sub(index.zero).into()));
-        if let Some(stated) =
-            stated.filter(|&it| guess == Micros::ZERO || (guess / 20..guess * 20).contains(&it))
-        {
-            (index.duration, index.is_steady) = (stated, true);
+        if let Some(last) = last {
+            // A duration far from what the bit rate suggests shows that the clock has jumped.
+            let stated = ClockRate::MPEG.span(last.wrapping_sub(index.zero).into());
+            if guess == Micros::ZERO || (guess / 20..guess * 20).contains(&stated) {
+                index.duration = stated;
+                index.is_steady = true;
+            }
         }
         Ok(index)
     }
@@ -93,20 +98,26 @@ impl Index {
         }
     }
 
-    /// The key frame at or before `target`, or for want of one, a place a little before it.
-    pub async fn find(&self, reader: &mut Reader, target: Option<Micros>) -> Result<Place, Error> {
-        // A program's pictures are shown up to a second after their packs.
-        let Some(target) =
-            target.map(|it| if self.streams.is_empty() { it } else { it - Micros::secs(1) })
-        else {
-            return Ok(Place::default());
-        };
-        let (mut until, mut nearest) = (target, None);
+    /// Finds the key frame at or before `target`, or for want of one, a place a little before it.
+    pub async fn find(
+        &self,
+        reader: &mut Reader,
+        target: Option<Micros>,
+    ) -> Result<FilePosition, Error> {
+        let Some(mut target) = target else { return Ok(FilePosition::default()) };
+        if !self.streams.is_empty() {
+            // A program's pictures are shown up to a second after their packs.
+            target = target - Micros::secs(1);
+        }
+        let mut until = target;
+        let mut nearest = None;
         for back in [1, 4, 12].map(Micros::secs) {
             let from = self.locate(reader.file(), target - back).await?;
-            let key_frame = self.last_key_frame(reader, from, until).await?;
-            if let Some(place) = key_frame.or((from.offset == 0).then_some(from)) {
-                return Ok(place);
+            if let Some(key_frame) = self.last_key_frame(reader, from, until).await? {
+                return Ok(key_frame);
+            }
+            if from.offset == 0 {
+                return Ok(from);
             }
             until = from.position + Micros::millis(200);
             nearest.get_or_insert(from);
@@ -114,17 +125,17 @@ impl Index {
         Ok(nearest.unwrap_or_default())
     }
 
-    /// What reading on from `place` will want, going by the mean bit rate.
-    pub fn wants(&self, place: Place) -> Vec<Want> {
+    /// Estimates what a play from `from` will read next, going by the mean bit rate.
+    pub fn planned_reads(&self, from: FilePosition) -> Vec<PlannedRead> {
         const EVERY: Micros = Micros::millis(100);
         let len = (self.len as f64 * EVERY.as_secs_f64() / self.duration.max(EVERY).as_secs_f64())
             as u64
             + 1;
-        let want = |step: i64| {
-            let start = place.offset + step as u64 * len;
-            Want { range: start..start + len, due: place.position + EVERY * step }
+        let read = |step: i64| {
+            let start = from.offset + step as u64 * len;
+            PlannedRead { range: start..start + len, due: from.position + EVERY * step }
         };
-        (0..HORIZON.0 / EVERY.0).map(want).collect()
+        (0..HORIZON.0 / EVERY.0).map(read).collect()
     }
 
     fn find_streams(&mut self, head: &[u8]) -> Result<(), Error> {
@@ -141,11 +152,11 @@ impl Index {
         Ok(())
     }
 
-    /// A place at `position`, or up to a second before it.
-    async fn locate(&self, file: &File, position: Micros) -> Result<Place, Error> {
+    /// Finds a place at `position`, or up to a second before it, by interpolation search.
+    async fn locate(&self, file: &File, position: Micros) -> Result<FilePosition, Error> {
         const NEAR: Micros = Micros::secs(1);
-        let (mut low, mut high) =
-            (Place::default(), Place { offset: self.len, position: self.duration });
+        let mut low = FilePosition::default();
+        let mut high = FilePosition { offset: self.len, position: self.duration };
         for _ in 0..MAX_PROBES {
             if position - low.position <= NEAR || high.position <= low.position {
                 break;
@@ -157,15 +168,18 @@ impl Index {
                 low.offset + ((high.offset - low.offset) as f64 * share.clamp(0.02, 0.98)) as u64;
             let offset = offset - offset % PACKET_LEN as u64;
             if !self.is_steady {
-                return Ok(Place { offset, position: aim });
+                return Ok(FilePosition { offset, position: aim });
             }
-            let bytes = look(file, |len| offset..offset + len).await?;
+            let bytes = probe(file, |len| offset..offset + len).await?;
             let found = clocks(&bytes).first().map_or(self.duration, |&(_, clock)| {
                 ClockRate::MPEG.span(clock.wrapping_sub(self.first_clock).into())
                     + ClockRate::MPEG.between(self.zero, self.first_clock)
             });
-            *(if found <= position { &mut low } else { &mut high }) =
-                Place { offset, position: found };
+            if found <= position {
+                low = FilePosition { offset, position: found };
+            } else {
+                high = FilePosition { offset, position: found };
+            }
         }
         Ok(low)
     }
@@ -173,35 +187,39 @@ impl Index {
     async fn last_key_frame(
         &self,
         reader: &mut Reader,
-        from: Place,
+        from: FilePosition,
         until: Micros,
-    ) -> Result<Option<Place>, Error> {
-        /// Half a minute at 20 Mbit/s.
+    ) -> Result<Option<FilePosition>, Error> {
+        /// This covers half a minute at 20 Mbit/s.
         const MAX_STEPS: u64 = 25_000;
-        let (mut walker, mut clock) = (Walker::new(false), Clock::new(self.zero, from.position));
-        let (mut position, mut found) = (from.position, None);
+        let mut walker = Walker::new(false);
+        let mut clock = Clock::new(self.zero, from.position);
+        let mut position = from.position;
+        let mut found = None;
         for offset in (0..MAX_STEPS).map(|step| from.offset + step * STEP as u64) {
             let findings = walker.walk(&reader.read(offset..offset + STEP as u64).await?);
             let before = position;
-            findings.clocks.iter().for_each(|&stamp| position = clock.position(stamp));
+            for &stamp in &findings.clocks {
+                position = clock.position(stamp);
+            }
             if position > until + Micros::millis(1) || offset >= self.len {
                 break;
             }
-            found = findings
-                .key_frame
-                .map(|at| Place { offset: from.offset + at, position: before })
-                .or(found);
+            if let Some(at) = findings.key_frame {
+                found = Some(FilePosition { offset: from.offset + at, position: before });
+            }
         }
         Ok(found)
     }
 }
 
-/// Reads more and more at a place, until that shows the clock.
-async fn look(file: &File, range: impl Fn(u64) -> std::ops::Range<u64>) -> Result<Vec<u8>, Error> {
-    let mut len = FIRST_LOOK;
+/// Reads more and more at one place, until that shows the clock. `range` gives the range for a
+/// length.
+async fn probe(file: &File, range: impl Fn(u64) -> std::ops::Range<u64>) -> Result<Vec<u8>, Error> {
+    let mut len = MIN_PROBE_LEN;
     loop {
         let bytes = file.read(range(len)).await?;
-        if !clocks(&bytes).is_empty() || (bytes.len() as u64) < len || len >= LONGEST_LOOK {
+        if !clocks(&bytes).is_empty() || (bytes.len() as u64) < len || len >= MAX_PROBE_LEN {
             return Ok(bytes);
         }
         len *= 4;
@@ -210,17 +228,19 @@ async fn look(file: &File, range: impl Fn(u64) -> std::ops::Range<u64>) -> Resul
 
 async fn tail(file: &File) -> Result<Vec<u8>, Error> {
     let start = |len: u64| file.len().saturating_sub(len) / PACKET_LEN as u64 * PACKET_LEN as u64;
-    look(file, |len| start(len)..file.len()).await
+    probe(file, |len| start(len)..file.len()).await
 }
 
-/// Each clock reference, and about where it is.
+/// Returns each clock reference, after its approximate offset.
 fn clocks(bytes: &[u8]) -> Vec<(u64, u32)> {
     let mut walker = Walker::new(false);
-    let in_step = |step| {
-        let (clocks, offset) = (walker.walk(step).clocks, walker.offset());
-        clocks.into_iter().map(move |clock| (offset, clock))
-    };
-    bytes.chunks(STEP).flat_map(in_step).collect()
+    let mut found = Vec::new();
+    for step in bytes.chunks(STEP) {
+        for clock in walker.walk(step).clocks {
+            found.push((walker.offset(), clock));
+        }
+    }
+    found
 }
 
 fn demultiplex(bytes: &[u8]) -> Demuxer {

@@ -5,9 +5,9 @@ use std::rc::Rc;
 
 use super::Frame;
 use super::clock::Clock;
-use super::mpeg_index::{Index, Place};
+use super::mpeg_index::{FilePosition, Index};
 use crate::upstream::web::Error;
-use crate::upstream::web::reader::{Reader, Want};
+use crate::upstream::web::reader::{PlannedRead, Reader};
 use crate::wire::Micros;
 use crate::wire::mpeg::Demuxer;
 
@@ -18,86 +18,89 @@ const MAX_QUEUED_BYTES: usize = 2 << 20;
 
 pub(super) struct Cursor {
     index: Rc<Index>,
-    /// Of the next read, and of the frame that was last taken.
-    place: Place,
+    /// The offset of the next read, and the position of the frame that was last taken.
+    at: FilePosition,
     demuxer: Demuxer,
-    /// `None` for a track that was not chosen.
-    lanes: Vec<Option<Lane>>,
+    /// There is a queue for each track that was chosen.
+    tracks: Vec<Option<TrackQueue>>,
     queued_bytes: usize,
     ended: bool,
 }
 
-struct Lane {
+struct TrackQueue {
     clock: Clock,
     latest_shown: Option<Micros>,
     queue: VecDeque<Frame>,
 }
 
 impl Cursor {
-    pub fn new(index: Rc<Index>, place: Place, chosen: &[bool]) -> Self {
-        let clock = Clock::new(index.zero, place.position);
-        let lane = |&chosen: &bool| {
-            chosen.then(|| Lane { clock, latest_shown: None, queue: VecDeque::new() })
+    pub fn new(index: Rc<Index>, at: FilePosition, chosen: &[bool]) -> Self {
+        let clock = Clock::new(index.zero, at.position);
+        let track = |&chosen: &bool| {
+            chosen.then(|| TrackQueue { clock, latest_shown: None, queue: VecDeque::new() })
         };
-        let lanes = chosen.iter().map(lane).collect();
-        Self { index, place, demuxer: Demuxer::default(), lanes, queued_bytes: 0, ended: false }
+        let tracks = chosen.iter().map(track).collect();
+        Self { index, at, demuxer: Demuxer::default(), tracks, queued_bytes: 0, ended: false }
     }
 
-    /// Of the earliest frame to come.
+    /// Returns the presentation time of the earliest frame to come.
     pub async fn position(&mut self, reader: &mut Reader) -> Result<Micros, Error> {
         self.refill(reader).await?;
-        let queued = self.lanes.iter().flatten().flat_map(|lane| &lane.queue);
+        let queued = self.tracks.iter().flatten().flat_map(|track| &track.queue);
         Ok(queued.map(|frame| frame.shown).min().unwrap_or(self.index.duration))
     }
 
     pub async fn next(&mut self, reader: &mut Reader) -> Result<Option<Frame>, Error> {
         self.refill(reader).await?;
-        let queues = self.lanes.iter_mut().flatten().map(|lane| &mut lane.queue);
+        let queues = self.tracks.iter_mut().flatten().map(|track| &mut track.queue);
         let earliest = queues.filter(|queue| !queue.is_empty()).min_by_key(|queue| queue[0].due);
-        Ok(earliest.and_then(VecDeque::pop_front).inspect(|frame| {
-            self.queued_bytes -= frame.bytes.len();
-            self.place.position = frame.due;
-        }))
+        let Some(frame) = earliest.and_then(VecDeque::pop_front) else { return Ok(None) };
+        self.queued_bytes -= frame.bytes.len();
+        self.at.position = frame.due;
+        Ok(Some(frame))
     }
 
-    pub fn wants(&self) -> Vec<Want> {
-        self.index.wants(self.place)
+    pub fn planned_reads(&self) -> Vec<PlannedRead> {
+        self.index.planned_reads(self.at)
     }
 
     async fn refill(&mut self, reader: &mut Reader) -> Result<(), Error> {
         while !self.ended && self.is_waiting() {
-            let bytes = reader.read(self.place.offset..self.place.offset + READ_LEN).await?;
-            (self.place.offset, self.ended) = (self.place.offset + READ_LEN, bytes.is_empty());
+            let bytes = reader.read(self.at.offset..self.at.offset + READ_LEN).await?;
+            self.at.offset += READ_LEN;
+            self.ended = bytes.is_empty();
             if self.ended {
                 self.demuxer.finish()
             } else {
                 self.demuxer.push(&bytes)
             }
             for frame in self.demuxer.frames.drain(..) {
-                let Some(track) = self.index.streams.iter().position(|&id| id == frame.stream)
+                let Some(number) = self.index.streams.iter().position(|&id| id == frame.stream)
                 else {
                     continue;
                 };
-                let Some(lane) = &mut self.lanes[track] else { continue };
+                let Some(track) = &mut self.tracks[number] else { continue };
                 // A picture that others refer to is sent when the one before it is shown.
-                let shown = lane.clock.position(frame.shown);
-                let due = lane.latest_shown.map_or(shown, |latest| latest.min(shown));
-                lane.latest_shown = lane.latest_shown.max(Some(shown));
+                let shown = track.clock.position(frame.shown);
+                let due = track.latest_shown.map_or(shown, |latest| latest.min(shown));
+                track.latest_shown = track.latest_shown.max(Some(shown));
                 self.queued_bytes += frame.bytes.len();
-                lane.queue.push_back(Frame { track, due, shown, bytes: frame.bytes });
+                track.queue.push_back(Frame { track: number, due, shown, bytes: frame.bytes });
             }
         }
         Ok(())
     }
 
+    /// Whether a track has no frame queued, and is still worth waiting for.
     fn is_waiting(&self) -> bool {
-        let lengths = self
-            .lanes
-            .iter()
-            .flatten()
-            .map(|lane| Some(lane.queue.back()?.due - lane.queue[0].due));
-        lengths.clone().any(|length| length.is_none())
-            && lengths.flatten().all(|length| length < MAX_SKEW)
-            && self.queued_bytes < MAX_QUEUED_BYTES
+        let mut one_is_empty = false;
+        for track in self.tracks.iter().flatten() {
+            match track.queue.front().zip(track.queue.back()) {
+                Some((first, last)) if last.due - first.due >= MAX_SKEW => return false,
+                Some(_) => {}
+                None => one_is_empty = true,
+            }
+        }
+        one_is_empty && self.queued_bytes < MAX_QUEUED_BYTES
     }
 }
