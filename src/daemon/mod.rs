@@ -1,189 +1,198 @@
-//! The tokio drivers that join the engine to the kernel.
+//! The daemon joins the engine and the front ends to real sockets, threads and clocks.
 //!
 //! Everything but the disk and some of the sending runs on one thread, so the engine needs no lock.
+//! This file builds the parts and hands each what it needs. A part imports only from the rows above
+//! its own:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`error`], [`origins`], [`systemd`] | start-up errors, the rules for an origin, `sd_notify` |
+//! | [`disk`], [`transport`] | the threads that read and write files; TCP and UDP output |
+//! | [`state`] | small shared handles: the engine, the configuration, the connection registry |
+//! | [`driver`] | the one loop that runs a sans-IO state machine |
+//! | [`upkeep`], [`reload`] | disk results and timers; SIGHUP |
+//! | [`intercept`], [`serve`] | viewers of other servers; viewers of the box's own server |
+//! | [`preload`] | fetching a title that nobody is watching |
+//! | [`cluster`] | etcd and the siblings |
+//! | [`admin`] | the answers to the admin port |
 
+mod admin;
 mod cluster;
-mod connection;
-mod desk;
-mod drops;
-mod dsmcc;
-mod firewall;
-mod gate;
-mod history;
-mod hub;
+mod disk;
+mod driver;
+mod error;
+mod intercept;
 mod origins;
-mod pipe;
-mod ports;
-mod post;
 mod preload;
-mod pulse;
 mod reload;
-mod roll;
 mod serve;
-mod storage;
-mod supervisor;
-mod taps;
-mod titles;
-mod trace;
+mod state;
+mod systemd;
+mod transport;
+mod upkeep;
 
 use std::io;
 use std::net::SocketAddr;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::rc::Rc;
 use std::time::{Duration, Instant, SystemTime};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::spawn_local;
+use tokio::task::{LocalSet, spawn_local};
+use tokio::time::{timeout, timeout_at};
 
+use self::admin::AdminBackend;
 use self::cluster::Cluster;
-use self::desk::Desk;
-use self::firewall::Firewall;
-use self::gate::Gate;
-use self::hub::Hub;
-use self::storage::Storage;
-use self::trace::Trace;
-use crate::cache::disk::OpenError;
+use self::disk::{DiskThreads, TraceWriter};
+use self::driver::Host;
+pub use self::error::Error;
+use self::intercept::Interceptor;
+use self::preload::Preloads;
+use self::state::{CurrentConfig, Lifecycle, Loading, PeerFetches, Registry, SharedEngine};
+use self::transport::SenderPool;
 use crate::cache::{Cache, Tiers};
-use crate::cluster::SecretError;
-use crate::config::{Config, Serve};
+use crate::config::Config;
 use crate::engine::{Calendar, Engine};
 use crate::metrics::Metrics;
-use crate::net::etcd::CredentialsError;
-use crate::net::queue::{self, Queue};
-use crate::net::{PROXY_PORT, privileges, rules};
+use crate::net::privileges;
+use crate::upstream::web::Library;
 
-/// Loading a larger cache goes on while the box is already at work.
+/// How long start-up waits for the cache to load. A larger cache goes on loading while the box is
+/// already at work.
 const LOAD_TIME: Duration = Duration::from_millis(1_500);
-/// Of the 10 s in which we promise to stop.
+/// How much of the 10 s in which we promise to stop may pass before RAM has been written to disk.
 const SPILL_TIME: Duration = Duration::from_secs(7);
-
-/// Why the daemon could not start or stop.
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Privileges(#[from] privileges::Missing),
-    #[error(transparent)]
-    Rules(#[from] rules::Error),
-    #[error(transparent)]
-    Cache(#[from] OpenError),
-    #[error("cannot listen on {0} (admin.listen): {1}. Is millpond running already?")]
-    Admin(SocketAddr, io::Error),
-    #[error(
-        "cannot listen on {0} (serve.listen): {1}. Is that address the box's, and the port free?"
-    )]
-    Serve(SocketAddr, io::Error),
-    #[error(
-        "cannot listen on {0} (cluster.listen): {1}. Is that address the box's, and the port free?"
-    )]
-    Cluster(SocketAddr, io::Error),
-    #[error(transparent)]
-    Secret(#[from] SecretError),
-    #[error(transparent)]
-    Credentials(#[from] CredentialsError),
-    #[error("cannot listen on loopback port {PROXY_PORT}: {0}. Is millpond running already?")]
-    Proxy(io::Error),
-    #[error("cannot open NFQUEUE: {0}. Is the module nfnetlink_queue loaded, and are queues {first} to {last} free?", first = queue::GATE, last = queue::HOLD)]
-    Queue(io::Error),
-    #[error(
-        "the rules are not in place ({0}): run `millpond rules apply`, or leave out --no-rules"
-    )]
-    NoRules(io::Error),
-    #[error("cannot write to {0} (cache.trace): {1}")]
-    Trace(PathBuf, io::Error),
-    #[error("cannot start: {0}")]
-    Other(#[from] io::Error),
-}
 
 /// Runs until SIGTERM or SIGINT. With `manage_rules`, installs the rules and removes them again.
 /// `config` has been read from `path`, which SIGHUP reads again.
 pub fn run(config: Config, path: &Path, manage_rules: bool) -> Result<(), Error> {
     privileges::check()?;
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
-    let outcome = tokio::task::LocalSet::new().block_on(&runtime, work(config, path, manage_rules));
+    let outcome = LocalSet::new().block_on(&runtime, run_until_stopped(config, path, manage_rules));
     // A name that is still being looked up must not hold up the exit.
     runtime.shutdown_background();
     outcome
 }
 
-async fn work(config: Config, path: &Path, manage_rules: bool) -> Result<(), Error> {
-    let (mut terminate, mut interrupt) =
-        (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) -> Result<(), Error> {
+    let mut terminate = signal(SignalKind::terminate())?;
+    let mut interrupt = signal(SignalKind::interrupt())?;
     let mut hangup = signal(SignalKind::hangup())?;
-    let listen = config.admin.listen;
-    let admin = TcpListener::bind(listen).await.map_err(|error| Error::Admin(listen, error))?;
-    let own_server = match config.serve {
-        Some(Serve { listen, .. }) => {
-            Some(TcpListener::bind(listen).await.map_err(|error| Error::Serve(listen, error))?)
+
+    // Ports and queues come first, so that a second daemon fails before it touches cache or rules.
+    let admin_address = settings.admin.listen;
+    let admin_listener = listen(admin_address, Error::Admin).await?;
+    let server_listener = match settings.serve {
+        Some(serve) => Some(listen(serve.listen, Error::Serve).await?),
+        None => None,
+    };
+    let membership = match settings.cluster.clone() {
+        Some(cluster) => Some(cluster::prepare(cluster).await?),
+        None => None,
+    };
+    let interceptor = Interceptor::open(&settings)?;
+
+    let loading = Loading::default();
+    let (engine, peer_fetches) = start_engine(&settings, &loading)?;
+    let started = Instant::now();
+    let metrics = engine.metrics();
+    let config = CurrentConfig::new(settings);
+    let lifecycle = Lifecycle::default();
+    let registry = Registry::new(metrics.connections.clone());
+    let host =
+        Host { engine: engine.clone(), lifecycle: lifecycle.clone(), registry: registry.clone() };
+    let senders = Rc::new(SenderPool::new(metrics.gso_fallbacks.clone()));
+    spawn_local(senders.clone().run());
+    let library = Rc::new(Library::new(metrics));
+    let preloads = Preloads::new(preload::Environment {
+        host: host.clone(),
+        config: config.clone(),
+        loading: loading.clone(),
+        library: library.clone(),
+    });
+
+    let interception = interceptor.start(&host, &config, &senders, manage_rules)?;
+    let _ = timeout(LOAD_TIME, loading.finished()).await;
+    let cluster = match membership {
+        Some(prepared) => {
+            let local = cluster::LocalBox {
+                engine: engine.clone(),
+                config: config.clone(),
+                loading: loading.clone(),
+                lifecycle: lifecycle.clone(),
+                registry: registry.clone(),
+                preloads: preloads.clone(),
+            };
+            Some(Cluster::start(prepared, local, peer_fetches).await)
         }
         None => None,
     };
-    let membership = match config.cluster.clone() {
-        Some(settings) => Some(cluster::prepare(settings).await?),
-        None => None,
-    };
-    let gate = Gate::open()?;
-    let media = Queue::open(&[queue::TAP, queue::HOLD], u16::MAX).map_err(Error::Queue)?;
 
-    let metrics = Metrics::default();
-    let (storage, news) = Storage::start(&config.cache, &metrics)?;
-    let start_trace =
-        |path: PathBuf| Trace::start(path.clone()).map_err(|error| Error::Trace(path, error));
-    let trace = config.cache.trace.clone().map(start_trace).transpose()?;
-    let mut cache = Cache::new(Tiers {
-        ram: config.cache.ram.0,
-        disk: if storage.is_some() { config.cache.disk.0 } else { 0 },
-    });
-    cache.set_policy(config.cache.policy, config.cache.layers, config.cache.serve_thinned);
-    let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().into();
-    let engine = Engine::new(
-        cache,
-        metrics,
-        Calendar { instant: Instant::now(), unix },
-        reload::settings(&config),
-    );
-    let hub = Rc::new(Hub::new(config, engine, storage, trace)?);
-    spawn_local(storage::listen(hub.clone(), news));
-    spawn_local(taps::snoop(hub.clone(), media));
-    spawn_local(hub.post.clone().run());
-    let desk = Desk::open(hub.clone());
-    let families = gate.families();
-    gate.start(hub.clone());
-
-    let firewall = Firewall::open(&hub, families, manage_rules)?;
-    let _ = tokio::time::timeout(LOAD_TIME, hub.loaded.notified()).await;
-    if let Some(membership) = membership {
-        Cluster::start(&hub, membership).await;
+    lifecycle.start();
+    interception.start_heartbeat();
+    let backend =
+        AdminBackend::start(&host, config.clone(), loading, preloads, cluster.clone(), started);
+    spawn_local(crate::admin::serve(admin_listener, backend));
+    if let Some(listener) = server_listener {
+        let server = serve::Server { host, config: config.clone(), senders, library };
+        spawn_local(serve::accept(server, listener));
     }
-    hub.intercepting.set(true);
-    pulse::start(hub.clone(), firewall.families.clone());
-    spawn_local(crate::admin::serve(admin, desk));
-    own_server.map(|listener| spawn_local(serve::accept(hub.clone(), listener)));
-    let lan: Vec<_> = hub.config().intercept.lan.iter().map(ToString::to_string).collect();
-    log::info!("intercepting on {}; the status page is at http://{listen}/", lan.join(", "));
-
-    supervisor::ready();
-    spawn_local(supervisor::feed_watchdog());
+    let lan: Vec<_> = config.get().intercept.lan.iter().map(ToString::to_string).collect();
+    log::info!("intercepting on {}; the status page is at http://{admin_address}/", lan.join(", "));
+    systemd::ready();
+    spawn_local(systemd::feed_watchdog());
 
     loop {
         tokio::select! {
             _ = terminate.recv() => break,
             _ = interrupt.recv() => break,
-            _ = hangup.recv() => reload::reload(&hub, path),
+            _ = hangup.recv() => reload::reload(&engine, &config, path),
         }
     }
-    supervisor::stopping();
+
+    systemd::stopping();
     let deadline = tokio::time::Instant::now() + SPILL_TIME;
-    hub.stop().await;
-    let removed = firewall.close();
-    if let Some(cluster) = hub.cluster() {
+    lifecycle.stop().await;
+    let rules_removed = interception.stop();
+    if let Some(cluster) = cluster {
         cluster.leave().await;
     }
-    if tokio::time::timeout_at(deadline, hub.spill()).await.is_err() {
+    if timeout_at(deadline, engine.spill()).await.is_err() {
         log::warn!(
             "the disk is too slow to take all that was in RAM; the rest will be fetched again"
         );
     }
     log::info!("stopped");
-    Ok(removed?)
+    Ok(rules_removed?)
+}
+
+async fn listen(
+    address: SocketAddr,
+    explain: fn(SocketAddr, io::Error) -> Error,
+) -> Result<TcpListener, Error> {
+    TcpListener::bind(address).await.map_err(|error| explain(address, error))
+}
+
+/// Builds the engine and its cache, and starts to load what the last run left on disk.
+fn start_engine(config: &Config, loading: &Loading) -> Result<(SharedEngine, PeerFetches), Error> {
+    let metrics = Metrics::default();
+    let (disk, disk_events) = DiskThreads::start(&config.cache, &metrics)?;
+    let trace = match &config.cache.trace {
+        Some(path) => Some(
+            TraceWriter::start(path.clone()).map_err(|error| Error::Trace(path.clone(), error))?,
+        ),
+        None => None,
+    };
+    let mut cache = Cache::new(Tiers {
+        ram: config.cache.ram.0,
+        disk: if disk.is_some() { config.cache.disk.0 } else { 0 },
+    });
+    cache.set_policy(config.cache.policy, config.cache.layers, config.cache.serve_thinned);
+    let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().into();
+    let calendar = Calendar { instant: Instant::now(), unix };
+    let engine = Engine::new(cache, metrics, calendar, reload::engine_settings(config));
+    let (engine, peer_fetches) = SharedEngine::new(engine, disk, trace);
+    spawn_local(upkeep::run(engine.clone(), loading.clone(), disk_events));
+    Ok((engine, peer_fetches))
 }

@@ -9,42 +9,49 @@ use crate::frontend::rtsp::Policy;
 
 const RESOLVE_TIME: Duration = Duration::from_secs(5);
 
+/// Returns the policy for an intercepted server.
 pub(super) fn policy(config: &Config, server: SocketAddr) -> Policy {
     let rule = config.origin(server);
-    let is_named =
+    let is_named_by_others =
         config.origins.iter().any(|rule| rule.same_as.is_some_and(|host| host.covers(server)));
+    let shared_name = match rule.and_then(|rule| rule.same_as) {
+        Some(host) => Some(host.or_port(server.port())),
+        None if is_named_by_others => Some(server),
+        None => None,
+    };
     Policy {
         ignore_no_cache: rule.is_some_and(|rule| rule.ignore_no_cache),
         serve_offline: rule.is_some_and(|rule| rule.serve_offline),
         drop_query: rule.map(|rule| rule.drop_query.clone()).unwrap_or_default(),
-        shared_name: rule
-            .and_then(|rule| rule.same_as)
-            .map(|host| host.or_port(server.port()))
-            .or(is_named.then_some(server)),
+        shared_name,
         prefetch: Prefetch::Active,
     }
 }
 
-/// For the box's own server, whose titles are the same under any of its names.
+/// Returns the policy for the box's own server, whose titles are the same under any of its names.
 pub(super) fn own_policy(config: &Config) -> Policy {
     let prefetch = config.serve.map(|serve| serve.prefetch).unwrap_or_default();
     Policy { shared_name: Some((Ipv4Addr::UNSPECIFIED, 0).into()), prefetch, ..Policy::default() }
 }
 
-/// For a server that the operator has named, which may be the box's own.
+/// Returns the policy for a server that the operator has named, which may be the box's own.
 pub(super) fn named_policy(config: &Config, server: SocketAddr) -> Policy {
     if is_own(config, server) { own_policy(config) } else { policy(config, server) }
 }
 
+/// Whether `server` is the box's own RTSP server.
 pub(super) fn is_own(config: &Config, server: SocketAddr) -> bool {
-    let is_local = || UdpSocket::bind((server.ip(), 0)).is_ok();
-    config.serve.is_some_and(|Serve { listen, .. }| {
-        listen == server
-            || listen.port() == server.port() && listen.ip().is_unspecified() && is_local()
-    })
+    let Some(Serve { listen, .. }) = config.serve else { return false };
+    if listen == server {
+        return true;
+    }
+    // A socket can be bound only to an address of the box itself.
+    listen.port() == server.port()
+        && listen.ip().is_unspecified()
+        && UdpSocket::bind((server.ip(), 0)).is_ok()
 }
 
-/// The addresses that a viewer of `url` might connect to, the likeliest first.
+/// Looks up the addresses that a viewer of `url` might connect to, the likeliest first.
 pub(super) async fn resolve(url: &Url) -> io::Result<Vec<SocketAddr>> {
     let lookup = tokio::net::lookup_host((url.host.as_str(), url.port));
     Ok(tokio::time::timeout(RESOLVE_TIME, lookup).await??.collect())

@@ -1,45 +1,45 @@
-//! SIGHUP.
+//! Reads the configuration again on SIGHUP.
 
 use std::path::Path;
 
-use super::hub::Hub;
-use super::supervisor;
+use super::state::{CurrentConfig, SharedEngine};
+use super::systemd;
 use crate::config::Config;
 use crate::engine::Settings;
 
-/// Connections that are open keep the origin rules that they started with.
-pub(super) fn reload(hub: &Hub, path: &Path) {
-    supervisor::reloading();
-    let read = Config::load(path);
-    hub.metrics.last_reload_successful.set(read.is_ok().into());
-    match read.map(|new| hub.config().reloaded(new)) {
-        Err(error) => log::error!("not reloaded, so the old settings stay: {error}"),
-        Ok((config, waiting)) => {
-            hub.with_engine(|engine| {
-                engine.settings = settings(&config);
-                engine.cache.set_policy(
-                    config.cache.policy,
-                    config.cache.layers,
-                    config.cache.serve_thinned,
-                );
-                engine.cache.resize_disk(config.cache.disk.0);
-            });
-            hub.set_config(config);
-            match &waiting[..] {
-                [] => log::info!("reloaded {}", path.display()),
-                names => log::warn!(
-                    "reloaded {}, but these need a restart: {}",
-                    path.display(),
-                    names.join(", ")
-                ),
+/// Applies the file at `path`, if it is valid. Connections that are open keep the origin rules that
+/// they started with.
+pub(super) fn reload(engine: &SharedEngine, current: &CurrentConfig, path: &Path) {
+    systemd::reloading();
+    let loaded = Config::load(path);
+    engine.metrics().last_reload_successful.set(loaded.is_ok().into());
+    match loaded {
+        Ok(new) => {
+            let (config, restart_needed) = current.get().reloaded(new);
+            apply(engine, &config);
+            if restart_needed.is_empty() {
+                log::info!("reloaded {}", path.display());
+            } else {
+                let names = restart_needed.join(", ");
+                log::warn!("reloaded {}, but these need a restart: {names}", path.display());
             }
-            hub.restart_needed.replace(waiting);
+            current.replace(config, restart_needed);
         }
+        Err(error) => log::error!("not reloaded, so the old settings stay: {error}"),
     }
-    supervisor::ready();
+    systemd::ready();
 }
 
-pub(super) fn settings(config: &Config) -> Settings {
+fn apply(engine: &SharedEngine, config: &Config) {
+    engine.with(|engine| {
+        let cache = &config.cache;
+        engine.settings = engine_settings(config);
+        engine.cache.set_policy(cache.policy, cache.layers, cache.serve_thinned);
+        engine.cache.resize_disk(cache.disk.0);
+    });
+}
+
+pub(super) fn engine_settings(config: &Config) -> Settings {
     Settings {
         revalidate_after: config.cache.revalidate_after.into(),
         fast_start: config.fast_start.amount.into(),

@@ -37,7 +37,7 @@ impl Cluster {
         while Rc::strong_count(&errand) > 1 {
             if let Some(window) = errand.window.get() {
                 let lenders =
-                    self.hub.with_engine(|engine| errand.lenders(engine, Instant::now(), window));
+                    self.local.engine.with(|engine| errand.lenders(engine, Instant::now(), window));
                 let mut has_gained = false;
                 for lender in lenders {
                     let outcome = self
@@ -56,7 +56,7 @@ impl Cluster {
             sleep(BETWEEN_ROUNDS).await;
             if let Some((lender, loan)) = &sole_source
                 && let Some(news) =
-                    self.hub.with_engine(|engine| loan.confirmation(engine, Instant::now()))
+                    self.local.engine.with(|engine| loan.confirmation(engine, Instant::now()))
             {
                 let _ = self.ask(*lender, Route::Confirm, &news).await;
                 sole_source = None;
@@ -66,7 +66,7 @@ impl Cluster {
 
     pub(super) async fn pull(self: Rc<Self>, pull: Pull) {
         let outcome = self.copy(pull).await;
-        self.hub.with_engine(|engine| {
+        self.local.engine.with(|engine| {
             let mark = outcome.as_ref().ok().copied();
             self.keeper.borrow_mut().pulled(&mut engine.cache, pull, mark, Instant::now())
         });
@@ -82,7 +82,7 @@ impl Cluster {
         has_gained: &mut bool,
     ) -> Result<(), Halt> {
         loop {
-            let query = self.hub.with_engine(|engine| errand.query(engine, (from, until)));
+            let query = self.local.engine.with(|engine| errand.query(engine, (from, until)));
             let loan = self.loan(lender, &query).await?;
             errand.note_offer(loan.offer.is_complete);
             for lot in loan.offer.lots.iter().take_while(|_| Rc::strong_count(errand) > 1) {
@@ -109,8 +109,9 @@ impl Cluster {
         let (mut from, mut mark) = (-Micros::FOREVER, None);
         loop {
             let query = self
-                .hub
-                .with_engine(|engine| engine.query(key, (from, Micros::FOREVER), Some(since)));
+                .local
+                .engine
+                .with(|engine| engine.query(key, (from, Micros::FOREVER), Some(since)));
             let loan = self.loan(lender, &query).await?;
             for lot in &loan.offer.lots {
                 sleep_until(self.copying_resumes.get().into()).await;
@@ -118,11 +119,12 @@ impl Cluster {
                 let Some(bytes) = self.fetch(lender, &loan, lot, Purpose::Placement).await? else {
                     continue;
                 };
-                let rate = self.hub.config().cluster.as_ref().unwrap_or(&self.settings).copy_rate;
+                let rate =
+                    self.local.config.get().cluster.as_ref().unwrap_or(&self.settings).copy_rate;
                 let took = Duration::from_secs_f64(bytes as f64 / rate.0 as f64);
                 self.copying_resumes.update(|resumes| resumes.max(Instant::now()) + took);
                 // For the play that brought it to the sibling, or our policy would not let it in.
-                self.hub.with_engine(|engine| {
+                self.local.engine.with(|engine| {
                     let (id, unix_now) =
                         (engine.cache.id_of(&key), engine.calendar.unix_at(Instant::now()));
                     id.filter(|_| is_first)
@@ -140,7 +142,8 @@ impl Cluster {
 
     async fn loan(&self, lender: SocketAddr, query: &Query) -> Result<Loan, Halt> {
         let offer = self.ask(lender, Route::Offer, query).await?.ok_or(Halt::Failed)?;
-        let loan = self.hub.with_engine(|engine| Loan::new(engine, Instant::now(), query, &offer));
+        let loan =
+            self.local.engine.with(|engine| Loan::new(engine, Instant::now(), query, &offer));
         loan.map_err(Halt::Objection)
     }
 
@@ -152,16 +155,16 @@ impl Cluster {
         lot: &Lot,
         purpose: Purpose,
     ) -> Result<Option<u64>, Halt> {
-        let (hub, turn) = (&self.hub, self.turn(loan.offer.identity.key));
+        let (local, turn) = (&self.local, self.turn(loan.offer.identity.key));
         let _turn = turn.lock().await;
-        let order = hub.with_engine(|engine| loan.order(engine, Instant::now(), lot));
+        let order = local.engine.with(|engine| loan.order(engine, Instant::now(), lot));
         let Some(order) = order.map_err(Halt::Objection)? else {
             // An offer has hundreds of lots, and packets are due meanwhile.
             tokio::task::consume_budget().await;
             return Ok(None);
         };
         let began = Instant::now();
-        while !hub.with_engine(|engine| engine.cache.is_ready_to_import()) {
+        while !local.engine.with(|engine| engine.cache.is_ready_to_import()) {
             if began.elapsed() > MAX_WAIT_FOR_DISK {
                 return Err(Halt::Objection(Objection::NoRoom));
             }
@@ -169,9 +172,9 @@ impl Cluster {
         }
         let _permit = self.fetches.acquire().await;
         let Some(parcel) = self.ask(lender, Route::Segment, &order).await? else { return Ok(None) };
-        hub.with_engine(|engine| {
+        local.engine.with(|engine| {
             let gain = loan.take(engine, Instant::now(), &parcel).map_err(Halt::Objection)?;
-            hub.metrics.borrowed_bytes.of(purpose).inc_by(gain.unwrap_or(0));
+            local.engine.metrics().borrowed_bytes.of(purpose).inc_by(gain.unwrap_or(0));
             engine
                 .directory
                 .note_borrowed(lender, gain.filter(|_| purpose == Purpose::Viewer).unwrap_or(0));
@@ -186,7 +189,7 @@ impl Cluster {
         question: &impl Serialize,
     ) -> Result<Option<Bytes>, Halt> {
         // It may have failed someone else while this waited for its turn.
-        let is_reachable = self.hub.with_engine(|engine| {
+        let is_reachable = self.local.engine.with(|engine| {
             engine.directory.sibling(sibling).is_some_and(|it| it.is_reachable(Instant::now()))
         });
         if !is_reachable {
@@ -207,15 +210,16 @@ impl Cluster {
     }
 
     pub(super) fn shun(&self, sibling: SocketAddr, why: &dyn std::error::Error) {
-        self.hub.metrics.sibling_errors.inc();
-        if self.hub.with_engine(|engine| engine.directory.note_failure(sibling, Instant::now())) {
+        self.local.engine.metrics().sibling_errors.inc();
+        if self.local.engine.with(|engine| engine.directory.note_failure(sibling, Instant::now())) {
             log::warn!("sibling {sibling} is left alone for a while: {why}");
         }
     }
 
     fn holds_nothing_of(&self, key: &TitleKey) -> bool {
-        self.hub
-            .with_engine(|engine| engine.cache.find(key).is_none_or(|it| it.segment_count() == 0))
+        self.local
+            .engine
+            .with(|engine| engine.cache.find(key).is_none_or(|it| it.segment_count() == 0))
     }
 
     fn turn(&self, key: TitleKey) -> Rc<Mutex<()>> {

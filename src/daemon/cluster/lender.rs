@@ -1,6 +1,5 @@
 //! The daemon's answers to its siblings.
 
-use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -10,8 +9,8 @@ use serde_json::from_slice;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 
-use crate::daemon::hub::Hub;
-use crate::daemon::preload;
+use crate::daemon::preload::Preloads;
+use crate::daemon::state::SharedEngine;
 use crate::engine::loan::{Order, Parcel};
 use crate::upstream::peer::{Answer, Route};
 
@@ -21,7 +20,8 @@ const LOOK_AT_DISK_EVERY: Duration = Duration::from_millis(2);
 
 #[derive(Clone)]
 pub(super) struct Lender {
-    hub: Rc<Hub>,
+    engine: SharedEngine,
+    preloads: Preloads,
     sending: Arc<Semaphore>,
 }
 
@@ -38,14 +38,14 @@ impl AsRef<[u8]> for Sending {
 }
 
 impl Lender {
-    pub fn new(hub: Rc<Hub>) -> Self {
-        Self { hub, sending: Arc::new(Semaphore::new(MAX_SENDING)) }
+    pub fn new(engine: SharedEngine, preloads: Preloads) -> Self {
+        Self { engine, preloads, sending: Arc::new(Semaphore::new(MAX_SENDING)) }
     }
 
     async fn segment(&self, order: Order) -> Option<Bytes> {
         let (permit, mut _held) = (self.sending.clone().acquire_owned().await.ok()?, None);
         loop {
-            match self.hub.with_engine(|engine| engine.parcel(&order)) {
+            match self.engine.with(|engine| engine.parcel(&order)) {
                 Parcel::Ready(parcel) => {
                     return Some(Bytes::from_owner(Sending { parcel, _permit: permit }));
                 }
@@ -59,21 +59,21 @@ impl Lender {
 
 impl Answer for Lender {
     async fn answer(&self, route: Route, question: &[u8]) -> Option<Bytes> {
-        let (hub, now) = (&self.hub, Instant::now());
+        let now = Instant::now();
         match route {
             Route::Offer => {
                 let query = from_slice(question).ok()?;
-                Some(hub.with_engine(|engine| engine.offer(now, &query))?.encode().into())
+                Some(self.engine.with(|engine| engine.offer(now, &query))?.encode().into())
             }
             Route::Segment => self.segment(from_slice(question).ok()?).await,
             Route::Confirm => {
                 let confirmation = from_slice(question).ok()?;
-                hub.with_engine(|engine| engine.take_confirmation(now, confirmation));
+                self.engine.with(|engine| engine.take_confirmation(now, confirmation));
                 Some(Bytes::new())
             }
-            Route::Preload => json(&preload::start_here(hub, from_slice(question).ok()?).ok()?),
-            Route::Progress => json(&hub.preloads.report(from_slice(question).ok()?)?),
-            Route::Cancel => json(&hub.preloads.cancel(from_slice(question).ok()?)?),
+            Route::Preload => json(&self.preloads.start_here(from_slice(question).ok()?).ok()?),
+            Route::Progress => json(&self.preloads.report(from_slice(question).ok()?)?),
+            Route::Cancel => json(&self.preloads.cancel(from_slice(question).ok()?)?),
         }
     }
 }

@@ -12,7 +12,7 @@ use std::time::Duration;
 use hyper::Uri;
 use tokio::time::sleep;
 
-use super::{Cluster, LOOK_EVERY};
+use super::Cluster;
 use crate::cache::Scope;
 use crate::cluster::{Entry, Name, Tombstones};
 use crate::config::NoAddress;
@@ -52,17 +52,15 @@ pub(super) struct Session<'a> {
 impl Cluster {
     pub(super) async fn belong(self: Rc<Self>) {
         // A purge must meet the titles that it is for.
-        while self.hub.loading.get() {
-            sleep(LOOK_EVERY).await;
-        }
+        self.local.loading.finished().await;
         let endpoints = &self.settings.etcd;
         for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len())) {
             let Err(failure) = self.take_part(endpoint).await;
             self.session.take();
-            self.hub.with_engine(|engine| {
+            self.local.engine.with(|engine| {
                 self.keeper.borrow_mut().leave(&mut engine.cache, &mut engine.directory)
             });
-            if *self.hub.stopping.borrow() {
+            if self.local.lifecycle.is_stopping() {
                 return;
             }
             let trouble = format!("etcd at {endpoint}: {failure}");
@@ -116,7 +114,7 @@ impl Session<'_> {
         self.purge(revision);
 
         let (cluster, member) = (self.cluster, self.describe_self());
-        let siblings = cluster.hub.with_engine(|engine| {
+        let siblings = cluster.local.engine.with(|engine| {
             engine.directory.set_member(self.own, Some(member));
             cluster.keeper.borrow_mut().join(&mut engine.cache, &mut engine.directory, self.own);
             engine.directory.siblings().count()
@@ -151,7 +149,7 @@ impl Session<'_> {
         let Some(name) = Name::parse(&name) else { return };
         let entry = value.and_then(|value| Entry::decode(&self.cluster.secret, name, &value));
         let tombstones = &mut *self.tombstones.borrow_mut();
-        self.cluster.hub.with_engine(|engine| match (name, entry) {
+        self.cluster.local.engine.with(|engine| match (name, entry) {
             (Name::Member(address) | Name::Stock(_, address), _)
                 if address == self.own && !is_listing => {}
             (_, Some(Entry::Member(address, member))) => {
@@ -177,10 +175,11 @@ impl Session<'_> {
     }
 
     fn purge(&self, revision: u64) {
-        let (hub, own) = (&self.cluster.hub, self.cluster.own_mark);
-        let purged = hub
-            .with_engine(|engine| self.tombstones.borrow().apply(&mut engine.cache, own, revision));
-        purged.iter().for_each(|&scope| hub.preloads.cancel_all(scope));
+        let (local, own) = (&self.cluster.local, self.cluster.own_mark);
+        let purged = local
+            .engine
+            .with(|engine| self.tombstones.borrow().apply(&mut engine.cache, own, revision));
+        purged.iter().for_each(|&scope| local.preloads.cancel_all(scope));
         match purged[..] {
             [] => {}
             _ if purged.contains(&Scope::All) => log::info!("purged everything, as a sibling has"),

@@ -17,8 +17,9 @@ use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
-use super::Error;
-use super::hub::Hub;
+use super::error::Error;
+use super::preload::Preloads;
+use super::state::{CurrentConfig, Lifecycle, Loading, PeerFetches, Registry, SharedEngine};
 use crate::admin::api;
 use crate::cache::{Scope, TitleKey};
 use crate::cluster::{Keeper, Secret, Tombstone};
@@ -42,9 +43,19 @@ pub(super) struct Prepared {
     listener: TcpListener,
 }
 
+/// What the cluster needs of the box that it runs on.
+pub(super) struct LocalBox {
+    pub engine: SharedEngine,
+    pub config: CurrentConfig,
+    pub loading: Loading,
+    pub lifecycle: Lifecycle,
+    pub registry: Registry,
+    pub preloads: Preloads,
+}
+
 pub(super) struct Cluster {
-    hub: Rc<Hub>,
-    /// As at start-up. Those that a reload can change are in the hub's.
+    local: LocalBox,
+    /// As at start-up. Those that a reload can change are in the current configuration.
     settings: config::Cluster,
     secret: Secret,
     /// Marks this run's purges.
@@ -73,9 +84,10 @@ pub(super) async fn prepare(settings: config::Cluster) -> Result<Prepared, Error
 }
 
 impl Cluster {
-    pub async fn start(hub: &Rc<Hub>, Prepared { settings, secret, listener }: Prepared) {
+    pub async fn start(prepared: Prepared, local: LocalBox, mut fetches: PeerFetches) -> Rc<Self> {
+        let Prepared { settings, secret, listener } = prepared;
         let cluster = Rc::new(Self {
-            hub: hub.clone(),
+            local,
             settings,
             own_mark: Tombstone { by: fastrand::u64(..) },
             client: Client::new(&secret),
@@ -89,14 +101,28 @@ impl Cluster {
             turns: RefCell::default(),
             copying_resumes: Instant::now().into(),
         });
-        hub.set_cluster(&cluster);
-        hub.metrics.cluster_configured.set(1);
-        hub.with_engine(|engine| engine.cache.expect_siblings());
-        spawn_local(peer::serve(listener, secret, lender::Lender::new(hub.clone())));
+        let fetcher = cluster.clone();
+        spawn_local(async move {
+            while let Some(errand) = fetches.recv().await {
+                spawn_local(fetcher.clone().run_errand(errand));
+            }
+        });
+        let local = &cluster.local;
+        local.engine.metrics().cluster_configured.set(1);
+        local.engine.with(|engine| engine.cache.expect_siblings());
+        spawn_local(peer::serve(
+            listener,
+            secret,
+            lender::Lender::new(local.engine.clone(), local.preloads.clone()),
+        ));
         spawn_local(cluster.clone().belong());
-        let is_decided =
-            || cluster.is_joined() || cluster.trouble.borrow().is_some() || hub.loading.get();
+        let is_decided = || {
+            cluster.is_joined()
+                || cluster.trouble.borrow().is_some()
+                || !local.loading.is_finished()
+        };
         wait_until(is_decided, JOINING_TIME).await;
+        cluster
     }
 
     /// Has the siblings stop counting on us now, and not when the lease runs out.
@@ -108,17 +134,19 @@ impl Cluster {
 
     /// For what has been purged here. False if etcd has yet to hear of it.
     pub async fn tell_of_purges(&self, scopes: Vec<Scope>) -> bool {
-        let hub = &self.hub;
-        hub.with_engine(|engine| engine.cache.change_purges(|purges| purges.untold.extend(scopes)));
+        let local = &self.local;
+        local
+            .engine
+            .with(|engine| engine.cache.change_purges(|purges| purges.untold.extend(scopes)));
         self.news.notify_one();
-        let is_told = || hub.with_engine(|engine| engine.cache.purges().untold.is_empty());
+        let is_told = || local.engine.with(|engine| engine.cache.purges().untold.is_empty());
         wait_until(|| is_told() || !self.is_joined(), TELLING_TIME).await;
         is_told()
     }
 
     pub fn status(&self) -> api::Cluster {
-        let (metrics, now) = (&self.hub.metrics, Instant::now());
-        self.hub.with_engine(|engine| {
+        let (metrics, now) = (self.local.engine.metrics(), Instant::now());
+        self.local.engine.with(|engine| {
             let describe =
                 |(address, sibling): (SocketAddr, &crate::cluster::Sibling)| api::Sibling {
                     address,
@@ -144,7 +172,7 @@ impl Cluster {
     }
 
     fn is_joined(&self) -> bool {
-        self.hub.with_engine(|engine| engine.directory.own.is_some())
+        self.local.engine.with(|engine| engine.directory.own.is_some())
     }
 }
 

@@ -9,15 +9,16 @@ use super::Cluster;
 use crate::admin::api::{NewPreload, Preload};
 use crate::config::Url;
 use crate::daemon::origins;
+use crate::daemon::preload::Siblings;
 use crate::upstream::peer::Route;
 use crate::wire::rtsp::url;
 
-impl Cluster {
-    /// `None` if the title's place is here, or its home will not have it.
-    pub async fn delegate(&self, url: &Url, order: &NewPreload) -> Option<(SocketAddr, Preload)> {
-        let (config, server) = (self.hub.config(), *origins::resolve(url).await.ok()?.first()?);
+impl Siblings for Cluster {
+    async fn delegate(&self, url: &Url, order: &NewPreload) -> Option<(SocketAddr, Preload)> {
+        let (config, server) =
+            (self.local.config.get(), *origins::resolve(url).await.ok()?.first()?);
         let key = origins::named_policy(&config, server).key(server, url.reveal());
-        let (home, serve) = self.hub.with_engine(|engine| {
+        let (home, serve) = self.local.engine.with(|engine| {
             let (directory, home) = (&engine.directory, *engine.directory.homes(&key).first()?);
             let sibling = directory.sibling(home).filter(|it| it.is_reachable(Instant::now()))?;
             (directory.own != Some(home)).then_some((home, sibling.member.serve))
@@ -32,11 +33,12 @@ impl Cluster {
         ))
     }
 
-    /// `None` if the sibling is gone, or has been restarted.
-    pub async fn follow_preload(&self, home: SocketAddr, id: u64, cancel: bool) -> Option<Preload> {
+    async fn follow_preload(&self, home: SocketAddr, id: u64, cancel: bool) -> Option<Preload> {
         self.ask_of_preload(home, if cancel { Route::Cancel } else { Route::Progress }, &id).await
     }
+}
 
+impl Cluster {
     async fn ask_of_preload(
         &self,
         home: SocketAddr,

@@ -20,13 +20,14 @@ impl Session<'_> {
             let (now, member) = (Instant::now(), self.describe_self());
             if told.is_none_or(|(old, at)| old != member && now >= at + RETELL_LOAD_AFTER) {
                 cluster
-                    .hub
-                    .with_engine(|engine| engine.directory.set_member(self.own, Some(member)));
+                    .local
+                    .engine
+                    .with(|engine| engine.directory.set_member(self.own, Some(member)));
                 self.write(vec![self.put(&Entry::Member(self.own, member), self.lease)]).await?;
                 told = Some((member, now));
             }
             self.publish_purges().await?;
-            let pulls = cluster.hub.with_engine(|engine| {
+            let pulls = cluster.local.engine.with(|engine| {
                 let times = (now, engine.calendar.unix_at(now));
                 cluster.client.retain(|address| engine.directory.sibling(address).is_some());
                 cluster.keeper.borrow_mut().poll(&mut engine.cache, &mut engine.directory, times)
@@ -38,14 +39,14 @@ impl Session<'_> {
     }
 
     pub fn describe_self(&self) -> Member {
-        let hub = &self.cluster.hub;
-        let mut serve = hub.config().serve.map(|serve| serve.listen);
+        let local = &self.cluster.local;
+        let mut serve = local.config.get().serve.map(|serve| serve.listen);
         serve
             .iter_mut()
             .filter(|it| it.ip().is_unspecified())
             .for_each(|it| it.set_ip(self.own.ip()));
-        let viewers = (hub.metrics.connections.get() as usize + hub.dsmcc.count()) as u32;
-        let limits = hub.with_engine(|engine| engine.cache.limits());
+        let viewers = local.registry.count() as u32;
+        let limits = local.engine.with(|engine| engine.cache.limits());
         Member { capacity: if limits.disk > 0 { limits.disk } else { limits.ram }, viewers, serve }
     }
 
@@ -56,7 +57,7 @@ impl Session<'_> {
 
     async fn publish_stocks(&self) -> Result<(), Failure> {
         loop {
-            let changes: Vec<_> = self.cluster.hub.with_engine(|engine| {
+            let changes: Vec<_> = self.cluster.local.engine.with(|engine| {
                 let untold = &mut self.cluster.keeper.borrow_mut().untold;
                 let change = |key| match engine.directory.stock(&key, self.own) {
                     Some(stock) => {
@@ -77,7 +78,7 @@ impl Session<'_> {
     async fn publish_purges(&self) -> Result<(), Failure> {
         let tombstone =
             |&scope| self.put(&Entry::Purge(scope, self.cluster.own_mark), Lease::default());
-        let untold = self.cluster.hub.with_engine(|engine| engine.cache.purges().untold.clone());
+        let untold = self.cluster.local.engine.with(|engine| engine.cache.purges().untold.clone());
         for batch in Vec::from_iter(untold.iter()).chunks(MAX_CHANGES) {
             self.write(batch.iter().copied().map(tombstone).collect()).await?;
         }
@@ -95,7 +96,7 @@ impl Session<'_> {
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), Failure> {
-        self.cluster.hub.metrics.etcd_writes.inc_by(changes.len() as u64);
+        self.cluster.local.engine.metrics().etcd_writes.inc_by(changes.len() as u64);
         Ok(self.etcd.write(changes).await?)
     }
 }

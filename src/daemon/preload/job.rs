@@ -4,12 +4,13 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
+use super::environment::Environment;
+use super::failure::Failure;
 use super::line::Line;
 use super::player::Player;
-use super::{Failure, Ticket};
+use super::tickets::{Ticket, Tickets};
 use crate::cache::{Cache, Freshness, Tiers, Title, TitleKey};
 use crate::config::{Size, Url};
-use crate::daemon::hub::Hub;
 use crate::daemon::origins;
 use crate::metrics::{Bypass, Bypassed};
 use crate::wire::Micros;
@@ -37,7 +38,7 @@ const MAX_GENERATIONS: u8 = 3;
 const LEAVING_TIME: Duration = Duration::from_secs(2);
 
 pub(super) struct Job<'a> {
-    hub: &'a Rc<Hub>,
+    env: &'a Rc<Environment>,
     ticket: &'a Ticket,
     url: &'a Url,
     server: SocketAddr,
@@ -71,29 +72,28 @@ struct Stock {
 
 impl<'a> Job<'a> {
     pub async fn run(
-        hub: &'a Rc<Hub>,
+        env: &'a Rc<Environment>,
+        tickets: &Tickets,
         ticket: &'a Ticket,
         url: &'a Url,
         until: Option<Micros>,
         pin: bool,
     ) -> Result<(), Failure> {
         let servers = origins::resolve(url).await.map_err(Failure::Resolve)?;
-        let line = connect(hub, &servers).await?;
+        let line = connect(env, &servers).await?;
         let server = line.flow.to;
-        let key = origins::named_policy(&hub.config(), server).key(server, url.reveal());
-        if hub.preloads.running(key).is_some() {
+        let key = origins::named_policy(&env.config.get(), server).key(server, url.reveal());
+        if tickets.running(key).is_some() {
             return Err(Failure::Duplicate);
         }
         ticket.key.set(Some(key));
         // It would otherwise be fetched again, and what is on disk thrown away.
-        while hub.loading.get() {
-            tokio::time::sleep(TICK).await;
-        }
-        let fresh_since = hub.with_engine(|engine| {
+        env.loading.finished().await;
+        let fresh_since = env.host.engine.with(|engine| {
             engine.calendar.unix_at(Instant::now()) - engine.settings.revalidate_after
         });
         let mut job = Self {
-            hub,
+            env,
             ticket,
             url,
             server,
@@ -130,7 +130,7 @@ impl<'a> Job<'a> {
                     _ => Failure::Stuck(stock.least.unwrap_or(stock.most)),
                 });
             }
-            line = Line::open(self.hub, self.server).await?;
+            line = Line::open(self.env, self.server).await?;
         }
     }
 
@@ -184,7 +184,7 @@ impl<'a> Job<'a> {
         if self.ticket.cancelled.get() {
             return Err(Failure::Cancelled);
         }
-        let stock = self.hub.with_engine(|engine| {
+        let stock = self.env.host.engine.with(|engine| {
             let title = engine.cache.find(&self.key);
             title.map(|title| Stock::of(&engine.cache, title, self.tracks)).unwrap_or_default()
         });
@@ -227,7 +227,7 @@ impl<'a> Job<'a> {
 
     /// Whether the title takes up most of the room that there is for it.
     fn is_full(&self) -> bool {
-        self.hub.with_engine(|engine| {
+        self.env.host.engine.with(|engine| {
             let (cache, Tiers { ram, disk }) = (&engine.cache, engine.cache.limits());
             let own = cache.find(&self.key).map_or(0, |title| cache.holding(title).bytes);
             let pinned = if self.pin { 0 } else { cache.kept_bytes() };
@@ -236,13 +236,13 @@ impl<'a> Job<'a> {
     }
 
     fn check_bypass(&self, flow: Flow, since: Instant) -> Result<(), Failure> {
-        let mut bypasses = self.hub.metrics.bypasses.latest_first().into_iter();
+        let mut bypasses = self.env.host.engine.metrics().bypasses.latest_first().into_iter();
         let own = bypasses.find(|one| one.flow == flow && one.latest >= since + -PATIENCE);
         own.map_or(Ok(()), |own| Err(Failure::Bypassed(Box::new(own.into()))))
     }
 
     fn keep(&self, until: Option<Micros>) -> Result<(), Failure> {
-        self.hub.with_engine(|engine| {
+        self.env.host.engine.with(|engine| {
             let outcome = engine.cache.keep(&self.key, until);
             outcome.map_err(|_| Failure::OverAllowance(Size(engine.cache.allowance())))
         })
@@ -250,7 +250,7 @@ impl<'a> Job<'a> {
 
     /// A preload that fails leaves what it has fetched, but not pinned.
     fn settle_pin(&self, succeeded: bool) {
-        self.hub.with_engine(|engine| {
+        self.env.host.engine.with(|engine| {
             let cache = &mut engine.cache;
             if !succeeded && cache.find(&self.key).map(Title::generation) == self.best.generation {
                 let _ = cache.keep(&self.key, self.kept_before);
@@ -278,15 +278,15 @@ impl Stock {
 }
 
 /// To the first of the addresses that answers, as a player would.
-async fn connect(hub: &Rc<Hub>, servers: &[SocketAddr]) -> Result<Line, Failure> {
+async fn connect(env: &Rc<Environment>, servers: &[SocketAddr]) -> Result<Line, Failure> {
     let mut outcome = Err(Failure::Resolve(std::io::ErrorKind::NotFound.into()));
     for &server in servers {
-        if hub.config().origin(server).is_some_and(|rule| rule.bypass) {
+        if env.config.get().origin(server).is_some_and(|rule| rule.bypass) {
             let (flow, latest) = (Flow { from: server, to: server }, Instant::now());
             let bypass = Bypassed { reason: Bypass::Operator, flow, title: None, latest, count: 1 };
             return Err(Failure::Bypassed(Box::new(bypass.into())));
         }
-        outcome = Line::open(hub, server).await;
+        outcome = Line::open(env, server).await;
         if outcome.is_ok() {
             break;
         }

@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 use nix::sys::socket::{setsockopt, sockopt};
 use tokio::net::{TcpStream, UdpSocket};
 
-use super::Failure;
-use crate::daemon::hub::Hub;
-use crate::daemon::pipe::{Peer, Pipe};
+use super::environment::Environment;
+use super::failure::Failure;
+use crate::daemon::transport::{Peer, Pipe};
 use crate::daemon::{origins, serve};
 use crate::frontend::rtsp::{Context, Proxy};
 use crate::link::{Link, Parts, Udp, Verdict};
@@ -31,7 +31,7 @@ const MAX_UNREAD: usize = 16;
 
 pub(super) struct Line {
     pub flow: Flow,
-    hub: Rc<Hub>,
+    env: Rc<Environment>,
     proxy: Proxy,
     ends: Ends,
     ports: Vec<Rc<Port>>,
@@ -54,10 +54,10 @@ struct Port {
 }
 
 impl Line {
-    pub async fn open(hub: &Rc<Hub>, server: SocketAddr) -> Result<Self, Failure> {
+    pub async fn open(env: &Rc<Environment>, server: SocketAddr) -> Result<Self, Failure> {
         let connect = async {
-            let stream = match origins::is_own(&hub.config(), server) {
-                true => serve::direct::connect(hub).await?,
+            let stream = match origins::is_own(&env.config.get(), server) {
+                true => serve::direct::connect(env.library.clone(), env.config.get()).await?,
                 false => tokio::time::timeout(CONNECT_TIME, TcpStream::connect(server)).await??,
             };
             sockets::tune(&stream)?;
@@ -66,8 +66,8 @@ impl Line {
         let (flow, stream) = connect.await.map_err(|error| Failure::Connect(server, error))?;
         Ok(Self {
             flow,
-            hub: hub.clone(),
-            proxy: Proxy::new(flow, origins::named_policy(&hub.config(), server)),
+            env: env.clone(),
+            proxy: Proxy::new(flow, origins::named_policy(&env.config.get(), server)),
             ends: Ends {
                 origin: Pipe::new(Some(stream)),
                 ports: Vec::new(),
@@ -113,7 +113,7 @@ impl Line {
     }
 
     pub fn origin_bytes(&self) -> u64 {
-        let status = self.hub.with_engine(|engine| self.proxy.status(engine));
+        let status = self.env.host.engine.with(|engine| self.proxy.status(engine));
         status.map_or(0, |status| status.fetched)
     }
 
@@ -126,11 +126,13 @@ impl Line {
     pub async fn turn(&mut self, latest: Instant) -> Result<(), Failure> {
         if self.ends.hung_up || self.ends.origin.peer != Peer::Open {
             return Err(Failure::HungUp);
-        } else if *self.hub.stopping.borrow() {
+        } else if self.env.host.lifecycle.is_stopping() {
             return Err(Failure::Cancelled);
         }
-        let deadline =
-            self.proxy.deadline(&self.hub.engine()).map_or(latest, |own| own.min(latest));
+        let deadline = self
+            .proxy
+            .deadline(&self.env.host.engine.borrow())
+            .map_or(latest, |own| own.min(latest));
         let datagram = std::future::poll_fn(|cx| {
             let ready = self.ports.iter().any(|port| port.socket.poll_recv_ready(cx).is_ready());
             if ready { Poll::Ready(()) } else { Poll::Pending }
@@ -178,7 +180,7 @@ impl Line {
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
         let (proxy, link, now) = (&mut self.proxy, &mut self.ends, Instant::now());
-        self.hub.with_engine(|engine| work(proxy, &mut Context { engine, link, now }))
+        self.env.host.engine.with(|engine| work(proxy, &mut Context { engine, link, now }))
     }
 
     /// Every line must end here, or its title is never let go.

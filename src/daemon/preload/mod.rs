@@ -4,202 +4,161 @@
 //! socket, and the engine fills the cache as it always does. A [`job`] only looks at the cache, to
 //! decide where to play from and when to stop.
 
+mod environment;
+mod failure;
 mod job;
 mod line;
 mod player;
+mod tickets;
 
-use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
-use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
 use hyper::StatusCode;
 
+pub(super) use self::environment::Environment;
+use self::failure::Failure;
 use self::job::Job;
-use super::cluster::Cluster;
-use super::hub::Hub;
+use self::tickets::{MAX_RUNNING, Ticket, Tickets};
 use crate::admin::api::{self, PreloadState, Refusal};
-use crate::cache::{Scope, TitleKey};
-use crate::config::{Size, Url};
+use crate::cache::Scope;
+use crate::config::Url;
 use crate::wire::Micros;
 
-const MAX_RUNNING: usize = 16;
-/// Those that have ended are remembered until this many are listed.
-const MAX_LISTED: usize = 128;
 const ASK_SIBLING_EVERY: Duration = Duration::from_millis(250);
 
-/// Why a preload has stopped short.
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("cannot look the host up: {0}")]
-    Resolve(io::Error),
-    #[error("cannot connect to {0}: {1}")]
-    Connect(SocketAddr, io::Error),
-    #[error("cannot open ports for the media: {0}")]
-    Ports(io::Error),
-    #[error("the origin has hung up")]
-    HungUp,
-    #[error("the origin does not answer {0}")]
-    Unanswered(&'static str),
-    #[error("the origin answers {0} with status {1}")]
-    Refused(&'static str, u16),
-    #[error("the origin has no such title")]
-    NotFound,
-    #[error("the origin wants a user and password that it knows, as in rtsp://USER:PASSWORD@HOST/")]
-    Credentials,
-    #[error("the origin sends viewers on to {0}; preload that")]
-    Moved(String),
-    #[error("the origin's description has no tracks, or too many")]
-    Tracks,
-    #[error("it is not cached ({}). {} {}", .0.reason, .0.meaning, .0.setting.as_deref().unwrap_or_default())]
-    Bypassed(Box<api::Bypass>),
-    #[error("it is live, or cannot be told from a live stream")]
-    Live,
-    #[error("it states no duration and has not ended after {0} s; give a limit in seconds")]
-    Endless(Micros),
-    #[error("the origin's media stops, or does not join up, at {0} s")]
-    Stuck(Micros),
-    #[error("the cache is full at {0} s; raise cache.disk, or preload only the first seconds")]
-    Full(Micros),
-    #[error("pinned titles may take {0} in all; purge some, or raise cache.disk")]
-    OverAllowance(Size),
-    #[error("it is being preloaded already")]
-    Duplicate,
-    #[error("sibling {0}, which was fetching it, has gone")]
-    SiblingGone(SocketAddr),
-    #[error("{0}")]
-    AtSibling(String),
-    #[error("it was cancelled")]
-    Cancelled,
+/// The other boxes of a cluster, to which a preload may be handed on.
+pub(super) trait Siblings: 'static {
+    /// Starts the preload at the title's home. Returns `None` if the title's place is here, or its
+    /// home will not have it.
+    async fn delegate(
+        &self,
+        url: &Url,
+        order: &api::NewPreload,
+    ) -> Option<(SocketAddr, api::Preload)>;
+
+    /// Returns `None` if the sibling is gone, or has been restarted.
+    async fn follow_preload(&self, home: SocketAddr, id: u64, cancel: bool)
+    -> Option<api::Preload>;
 }
 
-/// What a job and the admin port share.
-#[derive(Default)]
-struct Ticket {
-    report: RefCell<api::Preload>,
-    key: Cell<Option<TitleKey>>,
-    cancelled: Cell<bool>,
-}
-
-/// Oldest first.
-#[derive(Default)]
-pub(super) struct Preloads(RefCell<VecDeque<Rc<Ticket>>>);
-
-impl Ticket {
-    fn is_running(&self) -> bool {
-        self.report.borrow().state == PreloadState::Running
-    }
+/// Starts, lists and cancels preloads. Clones share one list.
+#[derive(Clone)]
+pub(super) struct Preloads {
+    env: Rc<Environment>,
+    tickets: Rc<Tickets>,
 }
 
 impl Preloads {
-    pub fn list(&self) -> Vec<api::Preload> {
-        self.0.borrow().iter().map(|ticket| ticket.report.borrow().clone()).collect()
+    pub fn new(env: Environment) -> Self {
+        Self { env: Rc::new(env), tickets: Rc::default() }
     }
 
-    pub fn cancel(&self, id: u64) -> Option<api::Preload> {
-        let tickets = self.0.borrow();
-        let ticket = tickets.iter().find(|ticket| ticket.report.borrow().id == id)?;
-        ticket.cancelled.set(true);
-        Some(ticket.report.borrow().clone())
+    pub fn list(&self) -> Vec<api::Preload> {
+        self.tickets.list()
     }
 
     pub fn report(&self, id: u64) -> Option<api::Preload> {
-        self.list().into_iter().find(|report| report.id == id)
+        self.tickets.report(id)
     }
 
-    /// Those that are fetching what has been purged.
+    pub fn cancel(&self, id: u64) -> Option<api::Preload> {
+        self.tickets.cancel(id)
+    }
+
+    /// Cancels those that are fetching what has been purged.
     pub fn cancel_all(&self, scope: Scope) {
-        for ticket in self.0.borrow().iter() {
-            if scope == Scope::All || ticket.key.get().map(Scope::Title) == Some(scope) {
-                ticket.cancelled.set(true);
-            }
-        }
+        self.tickets.cancel_all(scope);
     }
 
-    fn running(&self, key: TitleKey) -> Option<Rc<Ticket>> {
-        let has_it = |ticket: &&Rc<Ticket>| ticket.key.get() == Some(key) && ticket.is_running();
-        self.0.borrow().iter().find(has_it).cloned()
+    /// Starts a preload on this box.
+    pub fn start_here(&self, order: api::NewPreload) -> Result<api::Preload, Refusal> {
+        let (ticket, url) = self.admit(&order)?;
+        let report = ticket.report.borrow().clone();
+        let preloads = self.clone();
+        tokio::task::spawn_local(async move {
+            let outcome = preloads.fetch(&ticket, &url, &order).await;
+            finish(&ticket, &url, &order, outcome);
+        });
+        Ok(report)
     }
 
-    fn add(&self, url: &Url) -> Option<Rc<Ticket>> {
-        let mut tickets = self.0.borrow_mut();
-        if tickets.iter().filter(|ticket| ticket.is_running()).count() >= MAX_RUNNING {
-            return None;
-        } else if tickets.len() >= MAX_LISTED {
-            let oldest = tickets.iter().position(|ticket| !ticket.is_running())?;
-            tickets.remove(oldest);
-        }
-        // Random, so that no id means another preload after a restart. JavaScript holds 53 bits.
-        let id = fastrand::u64(1..1 << 53);
-        let report = api::Preload { id, title: url.to_string(), ..api::Preload::default() };
-        tickets.push_back(Rc::new(Ticket { report: report.into(), ..Ticket::default() }));
-        tickets.back().cloned()
+    /// Starts a preload on the box that should keep the title.
+    pub fn start_in(
+        &self,
+        cluster: Rc<impl Siblings>,
+        order: api::NewPreload,
+    ) -> Result<api::Preload, Refusal> {
+        let (ticket, url) = self.admit(&order)?;
+        let report = ticket.report.borrow().clone();
+        let preloads = self.clone();
+        tokio::task::spawn_local(async move {
+            let outcome = match cluster.delegate(&url, &order).await {
+                Some((home, theirs)) => mirror(&*cluster, &ticket, home, theirs).await,
+                None => preloads.fetch(&ticket, &url, &order).await,
+            };
+            finish(&ticket, &url, &order, outcome);
+        });
+        Ok(report)
     }
-}
 
-/// On the box that should keep the title.
-pub(super) fn start(hub: &Rc<Hub>, order: api::NewPreload) -> Result<api::Preload, Refusal> {
-    start_in(hub, hub.cluster(), order)
-}
-
-pub(super) fn start_here(hub: &Rc<Hub>, order: api::NewPreload) -> Result<api::Preload, Refusal> {
-    start_in(hub, None, order)
-}
-
-fn start_in(
-    hub: &Rc<Hub>,
-    cluster: Option<Rc<Cluster>>,
-    order: api::NewPreload,
-) -> Result<api::Preload, Refusal> {
-    let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, why);
-    let url = Url::parse(&order.url).map_err(|error| bad(format!("the URL is wrong: {error}")))?;
-    // This also keeps the box from being used to knock on other ports.
-    let is_own = |address| super::origins::is_own(&hub.config(), (address, url.port).into());
-    if !hub.config().intercept.rtsp_ports.iter().any(|port| port.get() == url.port)
-        && !url.host.parse::<std::net::IpAddr>().is_ok_and(is_own)
-    {
-        let port = url.port;
-        return Err(bad(format!(
-            "port {port} is not in intercept.rtsp_ports, so no viewer would gain"
-        )));
-    } else if order.seconds == Some(0) {
-        return Err(bad("`seconds` must be at least 1".into()));
-    }
-    let ticket = hub.preloads.add(&url).ok_or_else(|| {
-        Refusal::new(StatusCode::TOO_MANY_REQUESTS, format!("{MAX_RUNNING} preloads are running"))
-    })?;
-    let report = ticket.report.borrow().clone();
-    let (hub, until) = (hub.clone(), order.seconds.map(|seconds| Micros::secs(seconds.into())));
-    tokio::task::spawn_local(async move {
-        let outcome = if let Some(cluster) = cluster
-            && let Some((home, theirs)) = cluster.delegate(&url, &order).await
+    fn admit(&self, order: &api::NewPreload) -> Result<(Rc<Ticket>, Url), Refusal> {
+        let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, why);
+        let url =
+            Url::parse(&order.url).map_err(|error| bad(format!("the URL is wrong: {error}")))?;
+        // This also keeps the box from being used to knock on other ports.
+        let is_own =
+            |address| super::origins::is_own(&self.env.config.get(), (address, url.port).into());
+        if !self.env.config.get().intercept.rtsp_ports.iter().any(|port| port.get() == url.port)
+            && !url.host.parse::<std::net::IpAddr>().is_ok_and(is_own)
         {
-            mirror(&cluster, &ticket, home, theirs).await
-        } else {
-            Job::run(&hub, &ticket, &url, until, order.pin).await
-        };
-        let report = &mut *ticket.report.borrow_mut();
-        report.error = outcome.err().map(|failure| failure.to_string().trim_end().into());
-        let fetched = report.origin_bytes;
-        report.state = match &report.error {
-            None => {
-                log::info!("preloaded fetched={fetched} pinned={} title={url}", order.pin);
-                PreloadState::Done
-            }
-            Some(error) => {
-                log::warn!("cannot preload {url}: {error}");
-                PreloadState::Failed
-            }
-        };
-    });
-    Ok(report)
+            let port = url.port;
+            return Err(bad(format!(
+                "port {port} is not in intercept.rtsp_ports, so no viewer would gain"
+            )));
+        } else if order.seconds == Some(0) {
+            return Err(bad("`seconds` must be at least 1".into()));
+        }
+        let ticket = self.tickets.add(&url).ok_or_else(|| {
+            Refusal::new(
+                StatusCode::TOO_MANY_REQUESTS,
+                format!("{MAX_RUNNING} preloads are running"),
+            )
+        })?;
+        Ok((ticket, url))
+    }
+
+    async fn fetch(
+        &self,
+        ticket: &Ticket,
+        url: &Url,
+        order: &api::NewPreload,
+    ) -> Result<(), Failure> {
+        let until = order.seconds.map(|seconds| Micros::secs(seconds.into()));
+        Job::run(&self.env, &self.tickets, ticket, url, until, order.pin).await
+    }
+}
+
+fn finish(ticket: &Ticket, url: &Url, order: &api::NewPreload, outcome: Result<(), Failure>) {
+    let report = &mut *ticket.report.borrow_mut();
+    report.error = outcome.err().map(|failure| failure.to_string().trim_end().into());
+    let fetched = report.origin_bytes;
+    report.state = match &report.error {
+        None => {
+            log::info!("preloaded fetched={fetched} pinned={} title={url}", order.pin);
+            PreloadState::Done
+        }
+        Some(error) => {
+            log::warn!("cannot preload {url}: {error}");
+            PreloadState::Failed
+        }
+    };
 }
 
 /// Has our report follow that of a sibling's preload, to its end.
 async fn mirror(
-    cluster: &Cluster,
+    cluster: &impl Siblings,
     ticket: &Ticket,
     home: SocketAddr,
     mut theirs: api::Preload,

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use http_auth::{PasswordClient, PasswordParams};
 
-use super::Failure;
+use super::failure::Failure;
 use super::line::Line;
 use crate::config::Url;
 use crate::wire::Micros;

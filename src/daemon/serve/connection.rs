@@ -10,11 +10,12 @@ use tokio::time::{sleep_until, timeout};
 
 use super::ports::Ports;
 use super::redirect::Redirects;
+use super::server::Server;
 use super::task::Task;
-use crate::daemon::hub::Hub;
 use crate::daemon::origins;
-use crate::daemon::pipe::{Peer, Pipe};
-use crate::daemon::post::Outbox;
+use crate::daemon::state::{StatusSource, Viewer};
+use crate::daemon::transport::{Outbox, Peer, Pipe};
+use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::rtsp::{Context, Proxy};
 use crate::link::{Link, Parts, Udp, Verdict};
 use crate::upstream::web::{Origin, Output};
@@ -32,7 +33,7 @@ struct Connection {
 }
 
 struct Ends {
-    hub: Rc<Hub>,
+    server: Rc<Server>,
     redirects: Rc<Redirects>,
     flow: Flow,
     viewer: Pipe,
@@ -44,26 +45,31 @@ struct Ends {
     hung_up: bool,
 }
 
-pub(super) async fn serve(hub: Rc<Hub>, redirects: Rc<Redirects>, flow: Flow, viewer: TcpStream) {
-    let mut stopping = hub.stopping.subscribe();
+pub(super) async fn serve(
+    server: Rc<Server>,
+    redirects: Rc<Redirects>,
+    flow: Flow,
+    viewer: TcpStream,
+) {
+    let mut stopping = server.host.lifecycle.shutdown_signal();
     let mut connection = Connection {
-        proxy: RefCell::new(Proxy::new(flow, origins::own_policy(&hub.config()))).into(),
+        proxy: RefCell::new(Proxy::new(flow, origins::own_policy(&server.config.get()))).into(),
         ends: Ends {
-            hub: hub.clone(),
+            server: server.clone(),
             redirects,
             flow,
             viewer: Pipe::new(Some(viewer)),
-            ports: Rc::new(Ports::new(flow, Outbox::new(hub.post.clone())).into()),
+            ports: Rc::new(Ports::new(flow, Outbox::new(server.senders.clone())).into()),
             origin: None,
             to_origin: Framer::default(),
             last_active: Instant::now(),
             hung_up: false,
         },
     };
-    let _entry = hub.connections.add(flow.from.ip(), connection.proxy.clone());
+    let _entry = server.host.registry.add(Viewer::Rtsp(flow.from), connection.proxy.clone());
     tokio::select! {
         () = connection.run() => {}
-        _ = stopping.wait_for(|&stopping| stopping) => {}
+        () = stopping.wait() => {}
     }
     connection.with(|proxy, cx| proxy.close(cx));
     let Ends { mut viewer, origin, .. } = connection.ends;
@@ -87,14 +93,15 @@ impl Connection {
             let is_full = ends.viewer.is_full();
             // A viewer who does not read holds its origin back, unless that is filling the cache.
             let reads_origin = !is_full
-                || self.proxy.borrow().is_cached(&ends.hub.engine()) && !ends.viewer.is_overfull();
+                || self.proxy.borrow().is_cached(&ends.server.host.engine.borrow())
+                    && !ends.viewer.is_overfull();
             let reads_viewer = self.proxy.borrow().is_listening() && !is_full;
             let own =
                 if is_full { now + BACK_PRESSURE_NOTICE } else { ends.last_active + IDLE_TIME };
             let deadline = self
                 .proxy
                 .borrow()
-                .deadline(&ends.hub.engine())
+                .deadline(&ends.server.host.engine.borrow())
                 .map_or(own, |deadline| deadline.min(own));
             tokio::select! {
                 () = sleep_until(deadline.into()) => {}
@@ -150,21 +157,30 @@ impl Connection {
     }
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
-        let (hub, now) = (self.ends.hub.clone(), Instant::now());
-        hub.with_engine(|engine| {
+        let (server, now) = (self.ends.server.clone(), Instant::now());
+        server.host.engine.with(|engine| {
             work(&mut self.proxy.borrow_mut(), &mut Context { engine, link: &mut self.ends, now })
         })
+    }
+}
+
+impl StatusSource for RefCell<Proxy> {
+    fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
+        self.borrow().status(engine)
     }
 }
 
 impl Ends {
     fn start_origin(&self) -> Task {
         let ports = self.ports.clone();
-        let (hub, redirects, flow) = (self.hub.clone(), self.redirects.clone(), self.flow);
-        let origin = Origin::new(hub.library.clone(), hub.config(), flow.from.ip(), move |track| {
-            ports.borrow_mut().open(track)
-        });
-        Task::start(origin.redirecting(move |request| redirects.location(&hub, flow, request)))
+        let (server, redirects, flow) = (self.server.clone(), self.redirects.clone(), self.flow);
+        let origin = Origin::new(
+            server.library.clone(),
+            server.config.get(),
+            flow.from.ip(),
+            move |track| ports.borrow_mut().open(track),
+        );
+        Task::start(origin.redirecting(move |request| redirects.location(&server, flow, request)))
     }
 }
 

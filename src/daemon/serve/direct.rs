@@ -9,12 +9,15 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::task::spawn_local;
 
 use super::task::Task;
-use crate::daemon::hub::Hub;
-use crate::upstream::web::{Origin, Output};
+use crate::config::Config;
+use crate::upstream::web::{Library, Origin, Output};
 use crate::wire::rtsp::{Frame, Framer};
 
 /// The origin takes only interleaved sessions, and ends with the connection.
-pub(in crate::daemon) async fn connect(hub: &Rc<Hub>) -> io::Result<TcpStream> {
+pub(in crate::daemon) async fn connect(
+    library: Rc<Library>,
+    config: Rc<Config>,
+) -> io::Result<TcpStream> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let near = TcpStream::connect(listener.local_addr()?).await?;
     let (far, from) = listener.accept().await?;
@@ -23,7 +26,7 @@ pub(in crate::daemon) async fn connect(hub: &Rc<Hub>) -> io::Result<TcpStream> {
     }
     far.set_nodelay(true)?;
     let no_ports = |_| Err(io::ErrorKind::Unsupported.into());
-    let origin = Origin::new(hub.library.clone(), hub.config(), from.ip(), no_ports);
+    let origin = Origin::new(library, config, from.ip(), no_ports);
     spawn_local(relay(Task::start(origin), far));
     Ok(near)
 }

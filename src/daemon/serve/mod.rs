@@ -5,11 +5,10 @@ mod connection;
 pub(super) mod direct;
 mod ports;
 mod redirect;
+mod server;
 mod task;
 
-use std::cell::RefCell;
-use std::collections::HashMap;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
@@ -17,17 +16,18 @@ use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::spawn_local;
 
-use super::hub::Hub;
+pub(super) use self::server::Server;
+use super::state::{Admission, Limits};
 use crate::net::sockets;
 use crate::wire::ip::Flow;
 
-const MAX_CONNECTIONS: usize = 1024;
-const MAX_PER_VIEWER: usize = 256;
+const LIMITS: Limits = Limits { total: 1024, per_viewer: 256 };
 const REFUSAL: &[u8] =
     b"RTSP/1.0 453 Not Enough Bandwidth (too many connections)\r\nCSeq: 1\r\n\r\n";
 
-pub(super) async fn accept(hub: Rc<Hub>, listener: TcpListener) {
-    let counts = Rc::new(RefCell::new(HashMap::<IpAddr, usize>::new()));
+pub(super) async fn accept(server: Server, listener: TcpListener) {
+    let server = Rc::new(server);
+    let admission = Admission::new(LIMITS);
     let redirects = Rc::new(redirect::Redirects::default());
     loop {
         let Ok((mut stream, flow)) = next(&listener).await else {
@@ -35,21 +35,14 @@ pub(super) async fn accept(hub: Rc<Hub>, listener: TcpListener) {
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        let viewer = flow.from.ip();
-        let (own, all) =
-            (counts.borrow().get(&viewer).copied(), counts.borrow().values().sum::<usize>());
-        if own >= Some(MAX_PER_VIEWER) || all >= MAX_CONNECTIONS {
+        let Some(permit) = admission.admit(flow.from.ip()) else {
             let _ = stream.write_all(REFUSAL).await;
             continue;
-        }
-        *counts.borrow_mut().entry(viewer).or_default() += 1;
-        let (hub, counts, redirects) = (hub.clone(), counts.clone(), redirects.clone());
+        };
+        let connection = connection::serve(server.clone(), redirects.clone(), flow, stream);
         spawn_local(async move {
-            connection::serve(hub, redirects, flow, stream).await;
-            counts.borrow_mut().retain(|other, count| {
-                *count -= usize::from(*other == viewer);
-                *count > 0
-            });
+            connection.await;
+            drop(permit);
         });
     }
 }

@@ -3,7 +3,7 @@
 use std::io;
 use std::net::{SocketAddr, UdpSocket};
 
-use crate::daemon::post::Outbox;
+use crate::daemon::transport::Outbox;
 use crate::link::Parts;
 use crate::net::udp::Sender;
 use crate::wire::ip::Flow;

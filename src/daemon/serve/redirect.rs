@@ -5,8 +5,8 @@ use std::collections::VecDeque;
 use std::net::IpAddr;
 use std::time::{Duration, Instant};
 
+use super::server::Server;
 use crate::cache::TitleKey;
-use crate::daemon::hub::Hub;
 use crate::daemon::origins;
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Message, url};
@@ -21,8 +21,8 @@ pub(super) struct Redirects(RefCell<VecDeque<(Instant, IpAddr, TitleKey)>>);
 
 impl Redirects {
     /// Where the viewer should ask instead.
-    pub fn location(&self, hub: &Hub, flow: Flow, request: &Message) -> Option<String> {
-        let (config, now, viewer) = (hub.config(), Instant::now(), flow.from.ip());
+    pub fn location(&self, own: &Server, flow: Flow, request: &Message) -> Option<String> {
+        let (config, now, viewer) = (own.config.get(), Instant::now(), flow.from.ip());
         let asked = request.url().filter(|_| request.method() == Some("DESCRIBE"))?;
         let is_mounted = config.web.iter().any(|web| url::path(asked).starts_with(&web.mount));
         config.cluster.as_ref().filter(|cluster| cluster.redirect && is_mounted)?;
@@ -31,10 +31,10 @@ impl Redirects {
         let mut recent = self.0.borrow_mut();
         while recent.pop_front_if(|(at, ..)| now >= *at + MEMORY).is_some() {}
         let is_back = recent.iter().any(|&(_, other, title)| (other, title) == (viewer, key));
-        let server = hub.with_engine(|engine| engine.directory.better_server(&key, now));
+        let server = own.host.engine.with(|engine| engine.directory.better_server(&key, now));
         let server = server.filter(|_| !is_back && recent.len() < MAX_REMEMBERED)?;
         recent.push_back((now, viewer, key));
-        hub.metrics.redirects.inc();
+        own.host.engine.metrics().redirects.inc();
         Some(format!("rtsp://{server}{}", url::path(asked)))
     }
 }

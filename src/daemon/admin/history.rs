@@ -2,7 +2,8 @@
 
 use crate::admin::api::Sample;
 
-/// In seconds. A young daemon is sampled finely, and an old one for a day.
+/// The seconds between samples start at this and double up to [`LAST_STEP`], so that a young daemon
+/// is charted finely and an old one for a day.
 pub(super) const FIRST_STEP: u64 = 2;
 const LAST_STEP: u64 = 256;
 const MAX_SAMPLES: usize = 340;
@@ -20,6 +21,7 @@ impl Default for History {
 }
 
 impl History {
+    /// Keeps the sample if it is the first of its step.
     pub fn offer(&mut self, sample: Sample) {
         let slot = |sample: &Sample, step| sample.uptime_seconds as u64 / step;
         self.samples.push(sample);
@@ -30,7 +32,7 @@ impl History {
         self.samples.drain(..self.samples.len().saturating_sub(MAX_SAMPLES));
     }
 
-    /// Oldest first.
+    /// Returns the samples before `now`, the oldest first, and then `now` itself.
     pub fn until(&self, now: Sample) -> Vec<Sample> {
         let before = self.samples.iter().filter(|old| old.uptime_seconds < now.uptime_seconds);
         before.copied().chain([now]).collect()

@@ -3,18 +3,19 @@
 use sd_notify::NotifyState;
 
 pub(super) fn ready() {
-    tell(&[NotifyState::Ready]);
+    notify(&[NotifyState::Ready]);
 }
 
-/// To be followed by [`ready`], whether or not the reload works.
+/// Call [`ready`] afterwards, whether or not the reload works.
 pub(super) fn reloading() {
+    let mut states = vec![NotifyState::Reloading];
     // `Type=notify-reload` needs the time, to tell this reload from an earlier one.
-    let now = NotifyState::monotonic_usec_now();
-    tell(&[NotifyState::Reloading].into_iter().chain(now).collect::<Vec<_>>());
+    states.extend(NotifyState::monotonic_usec_now());
+    notify(&states);
 }
 
 pub(super) fn stopping() {
-    tell(&[NotifyState::Stopping]);
+    notify(&[NotifyState::Stopping]);
 }
 
 /// Runs on the engine's thread, so an engine that hangs starves the watchdog.
@@ -23,12 +24,12 @@ pub(super) async fn feed_watchdog() {
         return;
     };
     loop {
-        tell(&[NotifyState::Watchdog]);
+        notify(&[NotifyState::Watchdog]);
         tokio::time::sleep(limit / 3).await;
     }
 }
 
-fn tell(states: &[NotifyState<'_>]) {
+fn notify(states: &[NotifyState<'_>]) {
     if let Err(error) = sd_notify::notify(states) {
         log::warn!("cannot notify systemd: {error}");
     }

@@ -1,4 +1,4 @@
-//! A dead man's switch in the kernel.
+//! The heartbeat is a dead man's switch in the kernel.
 //!
 //! `--queue-bypass` sees to a daemon that has died, but one that is stopped or hung still owns its
 //! queues. So the rules queue new flows only while a set has entries, and those run out unless the
@@ -10,31 +10,50 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
-use super::hub::Hub;
 use crate::net::Family;
-use crate::net::ipset::ALIVE_SECONDS;
+use crate::net::ipset::{ALIVE_SECONDS, Sets};
 
-const EVERY: Duration = Duration::from_secs(1);
-/// For the queues to be emptied of what waited there. One long sleep could pass in another hold-up.
+const INTERVAL: Duration = Duration::from_secs(1);
+/// After a lapse, the queues get this many short turns to be emptied of what waited there. One
+/// long sleep would not do, because it could pass in another hold-up.
 const DRAINING_TURNS: u32 = 40;
 const DRAINING_TURN: Duration = Duration::from_millis(5);
 
 #[derive(Default)]
-pub(super) struct Pulse {
+pub(super) struct Heartbeat {
+    /// When the entries were last renewed.
     last: Cell<Option<Instant>>,
-    /// Left of the draining that follows a lapse.
+    /// How many turns are left of the draining that follows a lapse.
     turns: Cell<u32>,
     /// When the latest lapse ended.
     resumed: Cell<Option<Instant>>,
 }
 
-impl Pulse {
+impl Heartbeat {
+    /// Beats once before it returns, and from then on in a task of its own.
+    pub fn start(self: Rc<Self>, sets: Rc<Sets>, families: Vec<Family>) {
+        let renew = move || {
+            for &family in &families {
+                // This fails only if the set is gone, and then so are the rules.
+                let _ = sets.keep_alive(family);
+            }
+        };
+        let mut pause = self.beat(Instant::now, &renew);
+        tokio::task::spawn_local(async move {
+            loop {
+                sleep(pause).await;
+                pause = self.beat(Instant::now, &renew);
+            }
+        });
+    }
+
     /// Whether viewers may have gone past the box meanwhile. What is in the queues is then what
     /// they have long since sent again, and acting on it would break the sessions that they have.
     pub fn has_lapsed(&self, now: Instant) -> bool {
         self.last.get().is_some_and(|last| (now - last).as_secs() >= ALIVE_SECONDS.into())
     }
 
+    /// Whether there was a lapse at any time from `then` to `now`.
     pub fn has_lapsed_between(&self, then: Instant, now: Instant) -> bool {
         self.has_lapsed(now) || self.resumed.get() > Some(then)
     }
@@ -43,23 +62,26 @@ impl Pulse {
     /// Returns the time until the next beat.
     fn beat(&self, clock: impl Fn() -> Instant, renew: impl Fn()) -> Duration {
         let began = clock();
-        match self.turns.replace(self.turns.get().saturating_sub(1)) {
+        let turns_left = self.turns.get();
+        self.turns.set(turns_left.saturating_sub(1));
+        match turns_left {
             0 if self.has_lapsed(began) => return self.start_draining(),
             0 => {
                 renew();
-                // A hold-up can come between the look and the renewal, so look again.
+                // A hold-up can come between the check and the renewal, so check again.
                 if self.has_lapsed(clock()) {
                     return self.start_draining();
                 }
             }
             1 => {
+                log::debug!("the queues are drained, so new viewers are intercepted again");
                 self.resumed.set(Some(began));
                 renew();
             }
             _ => return DRAINING_TURN,
         }
         self.last.set(Some(began));
-        EVERY
+        INTERVAL
     }
 
     fn start_draining(&self) -> Duration {
@@ -69,22 +91,6 @@ impl Pulse {
     }
 }
 
-/// The first beat is over when this returns.
-pub(super) fn start(hub: Rc<Hub>, families: Vec<Family>) {
-    let beat = move || {
-        // It fails only if the set is gone, and then so are the rules.
-        let renew = || families.iter().for_each(|&family| _ = hub.taps.sets.keep_alive(family));
-        hub.pulse.beat(Instant::now, renew)
-    };
-    let mut rest = beat();
-    tokio::task::spawn_local(async move {
-        loop {
-            sleep(rest).await;
-            rest = beat();
-        }
-    });
-}
-
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -92,15 +98,18 @@ mod tests {
     const HOLD_UP: Duration = Duration::from_secs(ALIVE_SECONDS as u64);
 
     struct Rig {
-        pulse: Pulse,
+        heartbeat: Heartbeat,
         now: Cell<Instant>,
         renewals: Cell<u32>,
     }
 
     impl Rig {
         fn beating() -> Self {
-            let rig =
-                Self { pulse: Pulse::default(), now: Instant::now().into(), renewals: 0.into() };
+            let rig = Self {
+                heartbeat: Heartbeat::default(),
+                now: Instant::now().into(),
+                renewals: 0.into(),
+            };
             rig.beat(Duration::ZERO);
             rig
         }
@@ -114,11 +123,11 @@ mod tests {
                 self.wait(renewal_takes);
                 self.renewals.update(|count| count + 1);
             };
-            self.wait(self.pulse.beat(|| self.now.get(), renew));
+            self.wait(self.heartbeat.beat(|| self.now.get(), renew));
         }
 
         fn has_lapsed(&self) -> bool {
-            self.pulse.has_lapsed(self.now.get())
+            self.heartbeat.has_lapsed(self.now.get())
         }
     }
 
@@ -127,9 +136,9 @@ mod tests {
         let rig = Rig::beating();
         let came = rig.now.get();
         for _ in 0..10 {
-            rig.wait(HOLD_UP - 2 * EVERY);
+            rig.wait(HOLD_UP - 2 * INTERVAL);
             rig.beat(Duration::ZERO);
-            assert!(!rig.pulse.has_lapsed_between(came, rig.now.get()));
+            assert!(!rig.heartbeat.has_lapsed_between(came, rig.now.get()));
         }
         assert_eq!(rig.renewals.get(), 11);
     }
@@ -137,9 +146,9 @@ mod tests {
     #[test]
     fn a_hold_up_during_the_renewal_is_drained_like_any_other() {
         let rig = Rig::beating();
-        // Too short for the next beat to notice, had this one counted.
-        rig.beat(HOLD_UP - EVERY);
-        assert_eq!(rig.pulse.turns.get(), DRAINING_TURNS);
+        // This is too short for the next beat to notice, had this one counted.
+        rig.beat(HOLD_UP - INTERVAL);
+        assert_eq!(rig.heartbeat.turns.get(), DRAINING_TURNS);
         assert!(rig.has_lapsed());
     }
 
@@ -156,6 +165,9 @@ mod tests {
 
         let now = rig.now.get();
         assert!(!rig.has_lapsed() && rig.renewals.get() == 2);
-        assert!(rig.pulse.has_lapsed_between(came, now) && !rig.pulse.has_lapsed_between(now, now));
+        assert!(
+            rig.heartbeat.has_lapsed_between(came, now)
+                && !rig.heartbeat.has_lapsed_between(now, now)
+        );
     }
 }

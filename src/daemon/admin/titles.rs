@@ -1,0 +1,200 @@
+//! Lists and purges titles for the admin port.
+
+use std::collections::HashSet;
+use std::net::SocketAddr;
+use std::rc::Rc;
+
+use hyper::StatusCode;
+
+use crate::admin::api::{self, MAX_LISTED, Refusal, TitleState};
+use crate::cache::{Cache, Freshness, Scope, Span, Title, TitleKey};
+use crate::config::Url;
+use crate::daemon::cluster::Cluster;
+use crate::daemon::origins;
+use crate::daemon::preload::Preloads;
+use crate::daemon::state::{CurrentConfig, Loading, SharedEngine};
+use crate::engine::Engine;
+use crate::wire::Micros;
+
+/// Returns one page of the titles in the cache.
+pub(super) async fn list(engine: &SharedEngine, selection: api::Selection) -> Vec<api::Title> {
+    let keys = page(&engine.borrow().cache, selection);
+    let mut titles = Vec::new();
+    for key in keys {
+        titles.extend(describe(&engine.borrow().cache, &key));
+        // A long title has thousands of segments, and packets are due meanwhile.
+        tokio::task::yield_now().await;
+    }
+    titles
+}
+
+fn page(cache: &Cache, selection: api::Selection) -> Vec<TitleKey> {
+    let mut titles: Vec<_> = cache.titles().collect();
+    if !selection.recent_first {
+        titles.sort_unstable_by_key(|title| (&title.identity.name, title.generation()));
+    }
+    let page = titles.into_iter().skip(selection.offset).take(MAX_LISTED);
+    page.map(|title| title.identity.key).collect()
+}
+
+/// Purges titles here and at the siblings.
+pub(super) struct Purger {
+    pub engine: SharedEngine,
+    pub config: CurrentConfig,
+    pub loading: Loading,
+    pub preloads: Preloads,
+    pub cluster: Option<Rc<Cluster>>,
+}
+
+impl Purger {
+    /// Purges nothing unless everything that is named is there. In a cluster any URL counts as
+    /// being there, because a box that is away may have it.
+    pub async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal> {
+        if request.all != request.titles.is_empty() {
+            return Err(Refusal::new(StatusCode::BAD_REQUEST, "give either `titles` or `all`"));
+        }
+        if !self.loading.is_finished() {
+            let why = "the cache is still being read from disk; try again in a moment";
+            return Err(Refusal::new(StatusCode::SERVICE_UNAVAILABLE, why));
+        }
+        let keys =
+            if request.all { self.all_keys() } else { self.find_all(&request.titles).await? };
+        let mut purged = log_and_count(&self.engine.borrow(), &keys);
+        let scopes = if request.all {
+            vec![Scope::All]
+        } else {
+            keys.into_iter().map(Scope::Title).collect()
+        };
+        for &scope in &scopes {
+            self.preloads.cancel_all(scope);
+            self.engine.with(|engine| engine.cache.purge(scope));
+        }
+        if let Some(cluster) = &self.cluster {
+            purged.siblings_told = Some(cluster.tell_of_purges(scopes).await);
+        }
+        Ok(purged)
+    }
+
+    /// Returns every title that this box or a sibling has.
+    fn all_keys(&self) -> HashSet<TitleKey> {
+        let engine = self.engine.borrow();
+        let own = engine.cache.titles().map(|title| title.identity.key);
+        own.chain(engine.directory.keys()).collect()
+    }
+
+    async fn find_all(&self, names: &[String]) -> Result<HashSet<TitleKey>, Refusal> {
+        let mut keys = HashSet::new();
+        for (index, name) in names.iter().enumerate() {
+            // Each name costs a pass over all titles, and packets are due meanwhile.
+            tokio::task::yield_now().await;
+            let found = self.find(name).await;
+            if found.is_empty() {
+                // The name is not repeated as it was given, because it may hold a password.
+                let shown = match Url::parse(name) {
+                    Ok(url) => url.to_string(),
+                    Err(_) => format!("title {} of those given", index + 1),
+                };
+                let why = format!("{shown} is not in the cache, so nothing was purged");
+                return Err(Refusal::new(StatusCode::NOT_FOUND, why));
+            }
+            keys.extend(found);
+        }
+        Ok(keys)
+    }
+
+    /// Finds titles by id, by the name that is shown, or by a URL that a viewer would ask for.
+    async fn find(&self, name: &str) -> Vec<TitleKey> {
+        let id = u64::from_str_radix(name, 16).ok();
+        let is_named =
+            |title: &Title| title.identity.name == name || Some(title.generation()) == id;
+        let mut found = Vec::new();
+        for title in self.engine.borrow().cache.titles() {
+            if is_named(title) {
+                found.push(title.identity.key);
+            }
+        }
+        // A name that is shown with its query hidden is not the URL of anything at a sibling.
+        let may_be_at_sibling = self.cluster.is_some() && !name.ends_with("...");
+        for key in self.keys_for_url(name).await {
+            if may_be_at_sibling || self.engine.borrow().cache.find(&key).is_some() {
+                found.push(key);
+            }
+        }
+        found
+    }
+
+    /// Returns every key under which a viewer's request for this URL could have been cached.
+    async fn keys_for_url(&self, text: &str) -> Vec<TitleKey> {
+        let Ok(url) = Url::parse(text) else {
+            return match dsmcc_server(text) {
+                Some(server) => vec![TitleKey::new(server, text)],
+                None => Vec::new(),
+            };
+        };
+        let mut keys = Vec::new();
+        for server in origins::resolve(&url).await.unwrap_or_default() {
+            let key = origins::named_policy(&self.config.get(), server).key(server, url.reveal());
+            keys.extend([key, key.variant("undescribed")]);
+        }
+        keys
+    }
+}
+
+fn dsmcc_server(url: &str) -> Option<SocketAddr> {
+    let (server, _bitstream) = url.strip_prefix("dsmcc://")?.split_once('/')?;
+    server.parse().ok()
+}
+
+/// Logs the titles that are about to be purged here, and adds up their copies in the whole cluster.
+fn log_and_count(engine: &Engine, keys: &HashSet<TitleKey>) -> api::Purged {
+    let mut purged = api::Purged { title_count: 0, bytes: 0, siblings_told: None };
+    for key in keys {
+        let mut sizes = Vec::new();
+        if let Some(title) = describe(&engine.cache, key) {
+            log::info!("purged bytes={} title={}", title.bytes, title.name);
+            sizes.push(title.bytes);
+        }
+        for (address, stock) in engine.directory.stocks(key) {
+            if Some(address) != engine.directory.own {
+                sizes.push(stock.bytes);
+            }
+        }
+        if !sizes.is_empty() {
+            purged.title_count += 1;
+            purged.bytes += sizes.iter().sum::<u64>();
+        }
+    }
+    purged
+}
+
+fn describe(cache: &Cache, key: &TitleKey) -> Option<api::Title> {
+    let title = cache.find(key)?;
+    let holding = cache.holding(title);
+    let last = holding.spans.iter().map(|span| span.to).max().unwrap_or_default();
+    let duration = title.identity.duration.or(holding.complete.then_some(last));
+    let span = |Span { from, to, tier }| api::Span {
+        from_seconds: from.as_secs_f64(),
+        to_seconds: to.as_secs_f64(),
+        tier: tier.to_string(),
+    };
+    Some(api::Title {
+        // The id is the same as in the name of the title's folder.
+        id: format!("{:016x}", title.generation()),
+        name: title.identity.name.clone(),
+        state: match title.freshness() {
+            Freshness::Live => TitleState::Live,
+            Freshness::Provisional => TitleState::Unconfirmed,
+            _ if holding.complete => TitleState::Complete,
+            _ => TitleState::Partial,
+        },
+        duration_seconds: duration.map(Micros::as_secs_f64),
+        bytes: holding.bytes,
+        ram_bytes: holding.tiers.ram,
+        disk_bytes: holding.tiers.disk,
+        pinned_seconds: title
+            .kept_until()
+            .map(|until| until.min(duration.unwrap_or(last)).as_secs_f64()),
+        viewer_count: title.reader_count(),
+        spans: holding.spans.into_iter().map(span).collect(),
+    })
+}

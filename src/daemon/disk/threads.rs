@@ -1,0 +1,156 @@
+//! Runs the cache's disk jobs. Reads have a thread of their own, so that a viewer never waits
+//! behind a write.
+
+use std::io;
+use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::thread;
+use std::time::{Duration, Instant};
+
+use prometheus::IntCounter;
+use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::oneshot;
+
+use crate::cache::disk::{Done, Folder, Job, OpenError};
+use crate::config;
+use crate::daemon::error::Error;
+use crate::metrics::Metrics;
+
+const MIN_WARNING_INTERVAL: Duration = Duration::from_secs(60);
+
+/// The queues of the two threads. They are bounded by the cache, whose budget covers every buffer
+/// in them.
+pub struct DiskThreads {
+    reads: mpsc::Sender<Task>,
+    writes: mpsc::Sender<Task>,
+}
+
+enum Task {
+    Job(Box<Job>),
+    /// Asks for an answer once every earlier task is done.
+    Barrier(oneshot::Sender<()>),
+}
+
+/// What the threads report to the engine's thread.
+pub enum DiskEvent {
+    Done(Done),
+    /// Every title that the last run left has been reported.
+    Loaded,
+}
+
+/// What the threads share.
+struct Worker {
+    folder: Folder,
+    events: UnboundedSender<DiskEvent>,
+    errors: IntCounter,
+    last_warning: Mutex<Option<Instant>>,
+}
+
+impl DiskThreads {
+    /// Starts no threads if the cache is to run from RAM alone, by choice or because the folder is
+    /// unusable.
+    pub fn start(
+        config: &config::Cache,
+        metrics: &Metrics,
+    ) -> Result<(Option<Self>, UnboundedReceiver<DiskEvent>), Error> {
+        let (events, receiver) = unbounded_channel();
+        let Some(folder) = open_folder(config, metrics)? else {
+            let _ = events.send(DiskEvent::Loaded);
+            return Ok((None, receiver));
+        };
+        // The list is made first, so that the loader never meets a title that this run is writing.
+        let generations = folder.list()?;
+        let errors = metrics.disk_errors.clone();
+        let worker = Arc::new(Worker { folder, events, errors, last_warning: Mutex::new(None) });
+        let reads = start_thread("disk-read", worker.clone())?;
+        let writes = start_thread("disk-write", worker.clone())?;
+        thread::Builder::new().name("disk-load".into()).spawn(move || worker.load(generations))?;
+        Ok((Some(Self { reads, writes }), receiver))
+    }
+
+    pub fn submit(&self, job: Job) {
+        let queue = if job.is_read() { &self.reads } else { &self.writes };
+        let _ = queue.send(Task::Job(Box::new(job)));
+    }
+
+    /// Waits for every write that has been submitted.
+    pub async fn drain(&self) {
+        let (sender, receiver) = oneshot::channel();
+        let _ = self.writes.send(Task::Barrier(sender));
+        let _ = receiver.await;
+    }
+}
+
+fn open_folder(config: &config::Cache, metrics: &Metrics) -> Result<Option<Folder>, OpenError> {
+    if config.disk.0 == 0 {
+        return Ok(None);
+    }
+    match Folder::open(&config.dir) {
+        Ok(folder) => Ok(Some(folder)),
+        Err(error @ OpenError::Io(..)) => {
+            log::error!("{error}; running from RAM alone");
+            metrics.disk_errors.inc();
+            Ok(None)
+        }
+        Err(error) => Err(error),
+    }
+}
+
+fn start_thread(name: &str, worker: Arc<Worker>) -> io::Result<mpsc::Sender<Task>> {
+    let (sender, tasks) = mpsc::channel();
+    thread::Builder::new().name(name.into()).spawn(move || worker.run(tasks))?;
+    Ok(sender)
+}
+
+impl Worker {
+    fn run(&self, tasks: mpsc::Receiver<Task>) {
+        for task in tasks {
+            match task {
+                Task::Job(job) => self.perform(*job),
+                Task::Barrier(sender) => {
+                    let _ = sender.send(());
+                }
+            }
+        }
+    }
+
+    fn perform(&self, job: Job) {
+        let (done, outcome) = self.folder.perform(job);
+        if let Err(error) = outcome {
+            self.note_error(&error);
+        }
+        if let Some(done) = done {
+            self.report(DiskEvent::Done(done));
+        }
+    }
+
+    fn load(&self, generations: Vec<u64>) {
+        for list in self.folder.load_lists() {
+            match list {
+                Ok(done) => self.report(DiskEvent::Done(done)),
+                Err(error) => self.note_error(&error),
+            }
+        }
+        for generation in generations {
+            if let Some(found) = self.folder.load(generation, |error| self.note_error(&error)) {
+                self.report(DiskEvent::Done(Done::Found(found)));
+            }
+        }
+        self.report(DiskEvent::Loaded);
+    }
+
+    fn report(&self, event: DiskEvent) {
+        // This fails only when the daemon is exiting.
+        let _ = self.events.send(event);
+    }
+
+    fn note_error(&self, error: &io::Error) {
+        self.errors.inc();
+        let mut last = self.last_warning.lock().unwrap_or_else(PoisonError::into_inner);
+        if last.is_none_or(|last| last.elapsed() >= MIN_WARNING_INTERVAL) {
+            *last = Some(Instant::now());
+            log::warn!(
+                "cache file {error}; what is lost will be fetched again (one such line a minute at most)"
+            );
+        }
+    }
+}

@@ -1,0 +1,330 @@
+//! The driver loop, which runs a sans-IO state machine with real sockets and the real clock.
+//!
+//! Every conversation is a [`Machine`] and its [`Sockets`] in a [`Driver`], on a task of its own.
+//! The driver waits for the sockets, the machine's events and its deadline. It applies
+//! back-pressure, reconnects to the origin, lists the viewer for the status page, and closes
+//! everything in good order when the machine is over or the daemon stops.
+//!
+//! Intercepted datagrams do not go through the task, because the kernel is waiting for a verdict on
+//! each. Their reader calls [`Driver::with`] for each one and [`Driver::poll`] after a burst, which
+//! wakes the task only if it has something new to wait for.
+
+mod machine;
+mod sockets;
+
+use std::cell::{Cell, RefCell};
+use std::future::{pending, poll_fn};
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::sync::Notify;
+use tokio::task::consume_budget;
+use tokio::time::{sleep, timeout};
+
+pub(super) use self::machine::{Context, Input, Machine};
+pub(super) use self::sockets::Sockets;
+use self::sockets::{Connecting, Side};
+use super::state::{Lifecycle, Registry, SharedEngine, StatusSource, Viewer};
+use super::transport::{Peer, Pipe};
+use crate::engine::{Engine, ViewerStatus};
+use crate::{link, net};
+
+const READ_BYTES: usize = 32 << 10;
+/// How long the last bytes get to leave, and the origin to read our TEARDOWN.
+const CLOSING_TIME: Duration = Duration::from_secs(5);
+/// How often a machine is reminded of back-pressure while its viewer reads nothing.
+const BACK_PRESSURE_INTERVAL: Duration = Duration::from_millis(500);
+/// How long the task sleeps when the machine has no deadline.
+const MAX_SLEEP: Duration = Duration::from_secs(3_600);
+
+thread_local! {
+    /// All drivers read into this one buffer, so that an idle connection holds none.
+    static BUFFER: RefCell<Box<[u8]>> = RefCell::new(vec![0; READ_BYTES].into());
+}
+
+/// What every driver needs of the daemon.
+#[derive(Clone)]
+pub(super) struct Host {
+    pub engine: SharedEngine,
+    pub lifecycle: Lifecycle,
+    pub registry: Registry,
+}
+
+/// Runs one state machine.
+pub(super) struct Driver<M: Machine> {
+    host: Host,
+    machine: RefCell<M>,
+    sockets: RefCell<Sockets<M::Udp>>,
+    /// What the task was waiting for when it last went to sleep.
+    waiting_for: Cell<Wait>,
+    wake: Notify,
+}
+
+/// What the task waits for, apart from room to write.
+#[derive(Clone, Copy)]
+struct Wait {
+    deadline: Instant,
+    reads_viewer: bool,
+    reads_upstream: bool,
+}
+
+impl<M: Machine> Driver<M> {
+    pub fn new(host: Host, machine: M, sockets: Sockets<M::Udp>) -> Self {
+        // The task starts with a turn, so nothing needs to wake it before then.
+        let wait = Wait { deadline: Instant::now(), reads_viewer: true, reads_upstream: true };
+        Self {
+            host,
+            machine: RefCell::new(machine),
+            sockets: RefCell::new(sockets),
+            waiting_for: Cell::new(wait),
+            wake: Notify::new(),
+        }
+    }
+
+    /// Runs the machine to its end, and lists it for the status page if it has a `viewer`.
+    ///
+    /// The future must not be dropped early, or the machine is never closed.
+    pub async fn run(self: &Rc<Self>, viewer: Option<Viewer>) {
+        let mut shutdown = self.host.lifecycle.shutdown_signal();
+        let _registration = viewer.map(|viewer| self.host.registry.add(viewer, self.clone()));
+        tokio::select! {
+            () = self.run_until_over() => {}
+            () = shutdown.wait() => {}
+        }
+        self.with(Instant::now(), |machine, cx| machine.close(cx));
+        let _ = timeout(CLOSING_TIME, self.close_connections()).await;
+    }
+
+    /// Lends out the machine. A caller from outside the task then calls [`Self::poll`] or
+    /// [`Self::wake`], so that what it has caused is carried out.
+    pub fn with<T>(&self, now: Instant, work: impl FnOnce(&mut M, &mut Context<'_, M>) -> T) -> T {
+        let machine = &mut *self.machine.borrow_mut();
+        let link = &mut *self.sockets.borrow_mut();
+        self.host.engine.with(|engine| work(machine, &mut link::Context { engine, link, now }))
+    }
+
+    /// Polls the machine from outside the task, and wakes the task only if it has to act.
+    pub fn poll(&self) {
+        let now = Instant::now();
+        self.poll_and_flush(now);
+        let sockets = self.sockets.borrow();
+        let before = self.waiting_for.get();
+        let wait = self.next_wait(now);
+        if wait.deadline < before.deadline
+            || (wait.reads_viewer && !before.reads_viewer)
+            || (wait.reads_upstream && !before.reads_upstream)
+            || sockets.viewer.is_blocked()
+            || sockets.origin.is_blocked()
+            || sockets.origin.needs_connection()
+            || sockets.unreported_close().is_some()
+            || self.machine.borrow().is_over(&sockets, now)
+        {
+            self.wake();
+        }
+    }
+
+    /// Has the task take a turn soon. It is safe to call while the engine is borrowed.
+    pub fn wake(&self) {
+        self.wake.notify_one();
+    }
+
+    async fn run_until_over(&self) {
+        let mut timer = pin!(sleep(Duration::ZERO));
+        let mut connecting: Option<Connecting> = None;
+        loop {
+            let now = Instant::now();
+            self.take_turn(now);
+            if self.machine.borrow().is_over(&self.sockets.borrow(), now) {
+                return;
+            }
+
+            let wait = self.next_wait(now);
+            self.waiting_for.set(wait);
+            timer.as_mut().reset(wait.deadline.into());
+            if connecting.is_none() && self.sockets.borrow().origin.needs_connection() {
+                connecting = Some(self.sockets.borrow().connect_to_origin());
+            }
+            let viewer_ready = self.sockets.borrow().viewer.ready(wait.reads_viewer);
+            let origin_ready = self.sockets.borrow().origin.ready(wait.reads_upstream);
+            // The branches that carry a value come first. Each of the others only starts a turn, in
+            // which all of them are seen to, so none can starve.
+            tokio::select! {
+                biased;
+                stream = connection(&mut connecting) => {
+                    connecting = None;
+                    self.finish_connecting(stream);
+                }
+                event = self.next_event(), if wait.reads_upstream => {
+                    self.handle(Instant::now(), Input::Event(event));
+                }
+                () = &mut timer => {}
+                () = viewer_ready => {}
+                () = origin_ready => {}
+                () = self.wake.notified() => {}
+            }
+            // A socket that is always ready must not keep the other viewers waiting.
+            consume_budget().await;
+        }
+    }
+
+    /// Does all that can be done without waiting.
+    fn take_turn(&self, now: Instant) {
+        BUFFER.with_borrow_mut(|buffer| {
+            self.read_origin(now, buffer);
+            self.report_closes(now);
+            self.read_viewer(now, buffer);
+            self.report_closes(now);
+        });
+        self.poll_and_flush(now);
+        // A reset may show in a write rather than in a read.
+        while self.report_closes(now) {
+            self.poll_and_flush(now);
+        }
+    }
+
+    fn read_origin(&self, now: Instant, buffer: &mut [u8]) {
+        if !self.reads_upstream() {
+            return self.handle(now, Input::BackPressure);
+        }
+        let bytes = self.sockets.borrow_mut().origin.read(buffer);
+        if let Some(bytes) = bytes {
+            self.handle(now, Input::Origin(bytes));
+        }
+    }
+
+    fn read_viewer(&self, now: Instant, buffer: &mut [u8]) {
+        if !self.reads_viewer() {
+            return;
+        }
+        let bytes = self.sockets.borrow_mut().viewer.read(buffer);
+        if let Some(bytes) = bytes {
+            self.handle(now, Input::Viewer(bytes));
+        }
+    }
+
+    /// Tells the machine of each connection that has closed. Returns true if there was one.
+    fn report_closes(&self, now: Instant) -> bool {
+        let mut has_reported = false;
+        loop {
+            let Some(side) = self.sockets.borrow().unreported_close() else { return has_reported };
+            self.sockets.borrow_mut().mark_reported(side);
+            match side {
+                Side::Viewer => self.handle(now, Input::ViewerClosed),
+                Side::Origin => self.handle(now, Input::OriginClosed),
+            }
+            has_reported = true;
+        }
+    }
+
+    fn handle(&self, now: Instant, input: Input<'_, M::Event>) {
+        self.with(now, |machine, cx| machine.handle(cx, input));
+    }
+
+    fn poll_and_flush(&self, now: Instant) {
+        // This flush puts a reply ahead of the media that it announces.
+        self.sockets.borrow_mut().viewer.flush();
+        self.with(now, |machine, cx| machine.poll(cx));
+        let mut sockets = self.sockets.borrow_mut();
+        sockets.viewer.flush();
+        sockets.origin.flush();
+    }
+
+    /// A viewer who does not read holds its upstream back, unless that is filling the cache.
+    fn reads_upstream(&self) -> bool {
+        let viewer = &self.sockets.borrow().viewer;
+        if !viewer.is_full() {
+            return true;
+        }
+        !viewer.is_overfull() && self.machine.borrow().is_cached(&self.host.engine.borrow())
+    }
+
+    /// A viewer is not read while its origin is behind, or while it leaves our own answers unread.
+    fn reads_viewer(&self) -> bool {
+        let sockets = self.sockets.borrow();
+        let machine = self.machine.borrow();
+        machine.is_listening()
+            && !sockets.origin.is_full()
+            && (!sockets.viewer.is_full() || machine.is_transparent())
+    }
+
+    fn next_wait(&self, now: Instant) -> Wait {
+        let sockets = self.sockets.borrow();
+        let mut deadline =
+            now + if sockets.viewer.is_full() { BACK_PRESSURE_INTERVAL } else { MAX_SLEEP };
+        if let Some(own) = self.machine.borrow().deadline(&self.host.engine.borrow(), &sockets) {
+            deadline = deadline.min(own);
+        }
+        Wait { deadline, reads_viewer: self.reads_viewer(), reads_upstream: self.reads_upstream() }
+    }
+
+    fn next_event(&self) -> impl Future<Output = M::Event> {
+        poll_fn(|task| {
+            self.machine.borrow_mut().poll_event(&mut self.sockets.borrow_mut().udp, task)
+        })
+    }
+
+    fn finish_connecting(&self, stream: Option<TcpStream>) {
+        let origin = &mut self.sockets.borrow_mut().origin;
+        match stream {
+            Some(stream) => origin.connect(stream),
+            None => origin.peer = Peer::Gone,
+        }
+    }
+
+    /// Sends what is queued, and waits for the peers to close too.
+    async fn close_connections(&self) {
+        while !self.try_close_connections() {
+            let viewer_ready = self.sockets.borrow().viewer.ready(true);
+            let origin_ready = self.sockets.borrow().origin.ready(true);
+            tokio::select! {
+                () = viewer_ready => {}
+                () = origin_ready => {}
+            }
+            consume_budget().await;
+        }
+    }
+
+    /// Returns true once there is nothing left to wait for.
+    fn try_close_connections(&self) -> bool {
+        let Sockets { viewer, origin, .. } = &mut *self.sockets.borrow_mut();
+        let was_reset = viewer.peer == Peer::Gone || origin.peer == Peer::Gone;
+        let mut pipes = [viewer, origin];
+        for pipe in &mut pipes {
+            pipe.flush();
+            // Closing with unread input would reset the connection, and lose our last bytes.
+            BUFFER.with_borrow_mut(|buffer| {
+                pipe.read(buffer);
+            });
+        }
+        let is_drained = pipes.iter().all(|pipe| pipe.is_drained());
+        if is_drained && was_reset && self.machine.borrow().is_transparent() {
+            // With no box in between, one side's reset would have reached the other.
+            for stream in pipes.iter().filter_map(|pipe| pipe.stream()) {
+                net::sockets::abort(stream);
+            }
+            return true;
+        }
+        for pipe in &mut pipes {
+            pipe.finish();
+            pipe.flush();
+        }
+        let is_closed = |pipe: &Pipe| pipe.peer != Peer::Open || pipe.stream().is_none();
+        pipes.iter().all(|pipe| pipe.is_drained() && is_closed(pipe))
+    }
+}
+
+impl<M: Machine> StatusSource for Driver<M> {
+    fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
+        self.machine.borrow().status(engine)
+    }
+}
+
+/// Resolves when the attempt to connect has ended, and never if there is none.
+async fn connection(connecting: &mut Option<Connecting>) -> Option<TcpStream> {
+    match connecting {
+        Some(connecting) => connecting.await,
+        None => pending().await,
+    }
+}

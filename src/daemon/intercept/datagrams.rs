@@ -1,0 +1,96 @@
+//! Reads the netfilter queues of UDP datagrams, and gets a verdict on each from its session.
+
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::Instant;
+
+use super::dsmcc::DsmccSessions;
+use super::heartbeat::Heartbeat;
+use super::taps::{TapOwner, Taps};
+use crate::link::Verdict;
+use crate::net::Mark;
+use crate::net::queue::{self, Message, Queue};
+use crate::wire::ip::{self, Datagram};
+
+/// The most packets that are taken in one go, before timers and connections get their turn.
+const MAX_BURST: usize = 64;
+
+pub(super) struct DatagramReader {
+    taps: Rc<Taps>,
+    heartbeat: Rc<Heartbeat>,
+    dsmcc: DsmccSessions,
+    /// The sessions that have had a packet in the present burst.
+    in_burst: Vec<Rc<dyn TapOwner>>,
+}
+
+impl DatagramReader {
+    pub fn new(taps: Rc<Taps>, heartbeat: Rc<Heartbeat>, dsmcc: DsmccSessions) -> Self {
+        Self { taps, heartbeat, dsmcc, in_burst: Vec::new() }
+    }
+
+    pub async fn run(mut self, queue: Queue) {
+        loop {
+            // An error here is the echo of a verdict on a packet that had already gone.
+            let mut first = queue.next().await.ok();
+            let now = Instant::now();
+            for _ in 0..MAX_BURST {
+                let Some(message) = first.take().or_else(|| queue.try_next()) else { break };
+                let verdict = match self.handle_packet(now, &message) {
+                    Verdict::Pass => queue::Verdict::Accept,
+                    Verdict::Drop => queue::Verdict::Drop,
+                };
+                queue.decide(message, verdict);
+            }
+            for owner in self.in_burst.drain(..) {
+                owner.handle_end_of_burst();
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    fn handle_packet(&mut self, now: Instant, message: &Message) -> Verdict {
+        let is_withheld = message.get_queue_num() == queue::HOLD;
+        let default_verdict = if is_withheld { Verdict::Drop } else { Verdict::Pass };
+        let Some(datagram) = Datagram::parse(message.get_payload()) else {
+            self.handle_icmp(now, message);
+            return default_verdict;
+        };
+        let mark = message.get_nfmark();
+        if mark == Mark::FromViewer.within(mark) {
+            return self.handle_from_viewer(now, datagram);
+        }
+        let Some(owner) = self.add_to_burst(datagram.flow.to) else { return default_verdict };
+        self.taps.note_media_from(datagram.flow.from.ip());
+        owner.handle_datagram(now, datagram)
+    }
+
+    fn handle_from_viewer(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
+        // The clock is read afresh, because the daemon may have been held up within this burst.
+        if self.heartbeat.has_lapsed(Instant::now()) {
+            return Verdict::Drop;
+        }
+        if let Some(verdict) = self.dsmcc.handle_datagram(now, datagram) {
+            return verdict;
+        }
+        self.taps.handle_punch(now, datagram.flow);
+        Verdict::Pass
+    }
+
+    fn handle_icmp(&mut self, now: Instant, message: &Message) {
+        let Some((sender, viewer)) = ip::unreachable(message.get_payload()) else { return };
+        // Only the viewer or the box itself can say that the viewer is gone.
+        let is_credible = sender == viewer.ip() || message.get_indev() == 0;
+        if is_credible && let Some(owner) = self.add_to_burst(viewer) {
+            owner.handle_unreachable(now);
+        }
+    }
+
+    /// Returns the session that has tapped this port, and remembers it for the end of the burst.
+    fn add_to_burst(&mut self, viewer: SocketAddr) -> Option<Rc<dyn TapOwner>> {
+        let owner = self.taps.owner(viewer)?;
+        if !self.in_burst.iter().any(|other| Rc::ptr_eq(other, &owner)) {
+            self.in_burst.push(owner.clone());
+        }
+        Some(owner)
+    }
+}

@@ -1,0 +1,155 @@
+//! Finds or starts the DSM-CC session that a viewer's command is for, and runs it.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::convert::Infallible;
+use std::rc::{Rc, Weak};
+use std::time::Instant;
+
+use tokio::task::spawn_local;
+
+use super::ports::{PortFactory, TappedPorts};
+use super::taps::TapOwner;
+use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
+use crate::daemon::state::{Admission, CurrentConfig, Limits, Viewer};
+use crate::engine::{Engine, ViewerStatus};
+use crate::frontend::dsmcc::{self, Dialect, Session};
+use crate::link::Verdict;
+use crate::metrics::Bypass;
+use crate::wire::dsmcc::Command;
+use crate::wire::ip::{Datagram, Flow};
+
+const LIMITS: Limits = Limits { total: 2048, per_viewer: 256 };
+
+type SessionDriver = Driver<Session>;
+
+pub(super) struct DsmccSessions {
+    host: Host,
+    config: CurrentConfig,
+    ports: PortFactory,
+    admission: Admission,
+    /// DSM-CC has no session id, so a session is known by the flow of its commands.
+    by_flow: Rc<RefCell<HashMap<Flow, Rc<SessionDriver>>>>,
+}
+
+impl DsmccSessions {
+    pub fn new(host: Host, config: CurrentConfig, ports: PortFactory) -> Self {
+        Self { host, config, ports, admission: Admission::new(LIMITS), by_flow: Rc::default() }
+    }
+
+    /// Takes a datagram from a viewer. Returns `None` if it is not for a DSM-CC server.
+    pub fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Option<Verdict> {
+        let flow = datagram.flow;
+        let config = self.config.get();
+        let server = config.dsmcc.iter().find(|dsmcc| dsmcc.server == flow.to)?;
+        let dialect = Dialect { media_port: server.media_port, forward: server.forward_direction };
+        match self.handle_command(now, datagram, dialect) {
+            Ok(verdict) => Some(verdict),
+            Err(reason) => {
+                log::debug!("a DSM-CC command from {} passes untouched: {reason}", flow.from);
+                self.host.engine.metrics().bypass(now, reason, flow, None);
+                Some(Verdict::Pass)
+            }
+        }
+    }
+
+    fn handle_command(
+        &self,
+        now: Instant,
+        datagram: Datagram<'_>,
+        dialect: Dialect,
+    ) -> Result<Verdict, Bypass> {
+        let command = Command::parse(datagram.payload).ok_or(Bypass::MalformedCommand)?;
+        let is_select = matches!(command, Command::Select { .. });
+        let known = self.by_flow.borrow().get(&datagram.flow).cloned();
+        let driver = match known {
+            Some(driver) => driver,
+            None if is_select && self.host.lifecycle.is_running() => {
+                self.start_session(now, datagram.flow, dialect)?
+            }
+            None => return Ok(Verdict::Pass),
+        };
+        let verdict =
+            driver.with(now, |session, cx| session.handle_command(&mut udp_context(cx), command));
+        driver.poll();
+        Ok(verdict)
+    }
+
+    fn start_session(
+        &self,
+        now: Instant,
+        flow: Flow,
+        dialect: Dialect,
+    ) -> Result<Rc<SessionDriver>, Bypass> {
+        if self.config.get().origin(flow.to).is_some_and(|rule| rule.bypass) {
+            return Err(Bypass::Operator);
+        }
+        let permit = self.admission.admit(flow.from.ip()).ok_or(Bypass::AtCapacity)?;
+        let driver = Rc::new_cyclic(|owner: &Weak<SessionDriver>| {
+            let sockets = Sockets::new(None, None, self.ports.create(owner.clone()));
+            Driver::new(self.host.clone(), Session::new(flow, dialect, now), sockets)
+        });
+        self.by_flow.borrow_mut().insert(flow, driver.clone());
+
+        let running = driver.clone();
+        let by_flow = self.by_flow.clone();
+        spawn_local(async move {
+            // With no connection to close, this returns as soon as the session has been closed. So
+            // no command can find a closed session.
+            running.run(Some(Viewer::Dsmcc(flow.from))).await;
+            by_flow.borrow_mut().remove(&flow);
+            drop(permit);
+        });
+        Ok(driver)
+    }
+}
+
+fn udp_context<'a>(cx: &'a mut Context<'_, Session>) -> dsmcc::Context<'a> {
+    dsmcc::Context { engine: cx.engine, link: &mut cx.link.udp, now: cx.now }
+}
+
+impl Machine for Session {
+    type Udp = TappedPorts;
+    type Event = Infallible;
+
+    /// A session has no TCP connection and no events. All that it hears comes through its taps.
+    fn handle(&mut self, _: &mut Context<'_, Self>, _: Input<'_, Infallible>) {}
+
+    fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        Session::poll(self, &mut udp_context(cx));
+    }
+
+    fn deadline(&self, engine: &Engine, _: &Sockets<TappedPorts>) -> Option<Instant> {
+        Some(Session::deadline(self, engine))
+    }
+
+    fn is_over(&self, _: &Sockets<TappedPorts>, _: Instant) -> bool {
+        Session::is_over(self)
+    }
+
+    fn close(&mut self, cx: &mut Context<'_, Self>) {
+        Session::close(self, &mut udp_context(cx));
+    }
+
+    fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
+        Session::status(self, engine)
+    }
+}
+
+impl TapOwner for SessionDriver {
+    fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
+        self.with(now, |session, cx| session.handle_datagram(&mut udp_context(cx), datagram))
+    }
+
+    fn handle_end_of_burst(&self) {
+        self.poll();
+    }
+
+    fn handle_tap_lost(&self) {
+        self.wake();
+    }
+
+    fn handle_unreachable(&self, now: Instant) {
+        self.with(now, |session, cx| session.handle_unreachable(&mut udp_context(cx)));
+    }
+}

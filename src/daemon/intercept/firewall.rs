@@ -1,0 +1,106 @@
+//! Puts the rules in place, and puts them back when a reload of the firewall has taken them away.
+
+use std::sync::mpsc::{self, RecvTimeoutError};
+use std::thread::{self, JoinHandle};
+use std::time::Duration;
+
+use crate::config::Config;
+use crate::daemon::error::Error;
+use crate::net::Family;
+use crate::net::ipset::{Set, Sets};
+use crate::net::rules::{self, Rules};
+
+/// Checks are this far apart because each runs three programs for each family.
+const CHECK_EVERY: Duration = Duration::from_secs(10);
+
+pub(super) struct Firewall {
+    families: Vec<Family>,
+    /// There is no monitor if the operator manages the rules.
+    monitor: Option<Monitor>,
+}
+
+/// The thread that checks the rules. It ends when `stop` is dropped.
+struct Monitor {
+    stop: mpsc::Sender<()>,
+    thread: JoinHandle<()>,
+}
+
+impl Firewall {
+    /// Prepares each of `families`. Only IPv4 has to succeed, as a box without IPv6 works all the same.
+    pub fn open(
+        config: &Config,
+        sets: &Sets,
+        mut families: Vec<Family>,
+        manage_rules: bool,
+    ) -> Result<Self, Error> {
+        let prepare = |family| -> Result<(), Error> {
+            if manage_rules {
+                Rules::new(config, family).apply()?;
+            }
+            // A daemon that was killed has left its entries in the sets.
+            for set in Set::ALL {
+                sets.flush(set, family).map_err(Error::NoRules)?;
+            }
+            Ok(())
+        };
+        prepare(Family::IPv4)?;
+        if families.contains(&Family::IPv6)
+            && let Err(error) = prepare(Family::IPv6)
+        {
+            log::warn!("IPv6 is forwarded but not cached: {error}");
+            families.retain(|&family| family != Family::IPv6);
+        }
+        let monitor = if manage_rules { Some(Monitor::start(config, &families)?) } else { None };
+        Ok(Self { families, monitor })
+    }
+
+    /// Returns the address families that are being intercepted.
+    pub fn families(&self) -> &[Family] {
+        &self.families
+    }
+
+    /// Removes the rules that the daemon installed. A failure in one family does not spare the other.
+    pub fn close(self) -> Result<(), rules::Error> {
+        let Some(monitor) = self.monitor else { return Ok(()) };
+        drop(monitor.stop);
+        let _ = monitor.thread.join();
+        let mut outcome = Ok(());
+        for family in self.families {
+            outcome = outcome.and(rules::remove(family));
+        }
+        outcome
+    }
+}
+
+impl Monitor {
+    fn start(config: &Config, families: &[Family]) -> Result<Self, Error> {
+        let mut expected = Vec::new();
+        for &family in families {
+            expected.push((family, rules::in_place(family)?));
+        }
+        let config = config.clone();
+        let (stop, stopped) = mpsc::channel();
+        let thread = thread::Builder::new().name("firewall".into()).spawn(move || {
+            while stopped.recv_timeout(CHECK_EVERY) == Err(RecvTimeoutError::Timeout) {
+                for (family, listing) in &mut expected {
+                    restore_if_changed(&config, *family, listing);
+                }
+            }
+        })?;
+        Ok(Self { stop, thread })
+    }
+}
+
+fn restore_if_changed(config: &Config, family: Family, expected: &mut String) {
+    let has_changed = rules::in_place(family).is_ok_and(|found| found != *expected);
+    if !has_changed {
+        return;
+    }
+    match Rules::new(config, family).apply().and_then(|()| rules::in_place(family)) {
+        Ok(restored) => {
+            log::warn!("something has changed our {family} rules; they are back");
+            *expected = restored;
+        }
+        Err(error) => log::error!("our {family} rules are gone: {error}"),
+    }
+}

@@ -1,0 +1,283 @@
+//! Decides, SYN by SYN, which connections the daemon takes.
+//!
+//! A viewer's SYN waits in the queue while we connect to its origin. If that works, the SYN is sent
+//! back into the box to meet our listener. If anything stands in the way, it simply carries on, and
+//! the viewer gets the origin's own answer or silence.
+
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::net::SocketAddr;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
+use tokio::task::spawn_local;
+use tokio::time::{sleep, timeout};
+
+use super::heartbeat::Heartbeat;
+use super::ports::PortFactory;
+use super::rtsp::{self, Intercepted};
+use crate::daemon::driver::Host;
+use crate::daemon::error::Error;
+use crate::daemon::origins;
+use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
+use crate::metrics::Bypass;
+use crate::net::queue::{self, Message, Queue, Verdict};
+use crate::net::sockets::{self, Looper};
+use crate::net::{Family, Mark, privileges};
+use crate::wire::ip::{self, Flow};
+
+/// This many bytes hold a SYN with every option there is. One that carries data is left alone.
+const COPY_RANGE: u16 = 256;
+const MAX_CONNECTIONS: usize = 8192;
+/// This is high because a whole site may sit behind one address.
+const MAX_PER_VIEWER: usize = 2048;
+/// A viewer takes two connections, and two sockets for each of two tracks.
+const FILES_PER_CONNECTION: usize = 6;
+const SPARE_FILES: usize = 128;
+/// This is long enough to survive one lost SYN.
+const CONNECT_TIME: Duration = Duration::from_secs(2);
+const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
+/// An origin that did not answer us is left to its viewers for this long. Its replies may take
+/// another route, and then every viewer would wait for us in vain.
+const BACK_OFF_TIME: Duration = Duration::from_secs(30);
+const MAX_SILENT_ORIGINS: usize = 1024;
+
+/// The queue of SYNs, and the way back into the box for each address family.
+pub(super) struct GateSockets {
+    queue: Queue,
+    entrances: Vec<Entrance>,
+}
+
+/// A socket that sends SYNs back into the box, and the listener that they then meet.
+struct Entrance {
+    family: Family,
+    looper: Looper,
+    listener: TcpListener,
+}
+
+pub(super) struct Gate {
+    sockets: GateSockets,
+    host: Host,
+    config: CurrentConfig,
+    heartbeat: Rc<Heartbeat>,
+    ports: PortFactory,
+    admission: Admission,
+    /// The flows being set up, each with the way to hand over the viewer's end once it is accepted.
+    arriving: RefCell<HashMap<Flow, oneshot::Sender<TcpStream>>>,
+    /// The origins that have not answered us, and when that was.
+    silent_origins: RefCell<HashMap<SocketAddr, Instant>>,
+}
+
+/// A SYN that is waiting in the queue while we connect to its origin.
+struct HeldSyn {
+    message: Message,
+    flow: Flow,
+    since: Instant,
+    /// The viewer is let in even if its origin cannot be reached.
+    serve_offline: bool,
+}
+
+impl GateSockets {
+    /// A box without IPv6 works all the same.
+    pub fn open() -> Result<Self, Error> {
+        let mut entrances = vec![Entrance::open(Family::IPv4)?];
+        match Entrance::open(Family::IPv6) {
+            Ok(entrance) => entrances.push(entrance),
+            Err(error) => log::debug!("IPv6 is not intercepted: {error}"),
+        }
+        let queue = Queue::open(&[queue::GATE], COPY_RANGE).map_err(Error::Queue)?;
+        Ok(Self { queue, entrances })
+    }
+
+    pub fn families(&self) -> Vec<Family> {
+        self.entrances.iter().map(|entrance| entrance.family).collect()
+    }
+
+    /// Sends a copy of a SYN to our own listener.
+    fn loop_back(&self, syn: &HeldSyn) -> Result<(), Bypass> {
+        let origin = syn.flow.to.ip();
+        let entrance = self.entrances.iter().find(|entrance| entrance.family == Family::of(origin));
+        let looper = &entrance.ok_or(Bypass::LocalError)?.looper;
+        looper.send(syn.message.get_payload(), origin).map_err(|_| Bypass::LocalError)
+    }
+
+    fn let_through(&self, mut syn: Message) {
+        syn.set_nfmark(Mark::None.within(syn.get_nfmark()));
+        self.queue.decide(syn, Verdict::Accept);
+    }
+}
+
+impl Entrance {
+    fn open(family: Family) -> Result<Self, Error> {
+        let listener = sockets::listen(family).map_err(Error::Proxy)?;
+        Ok(Self { family, listener, looper: Looper::open(family)? })
+    }
+}
+
+impl Gate {
+    pub fn start(
+        sockets: GateSockets,
+        host: Host,
+        config: CurrentConfig,
+        heartbeat: Rc<Heartbeat>,
+        ports: PortFactory,
+    ) {
+        let gate = Rc::new(Self {
+            sockets,
+            host,
+            config,
+            heartbeat,
+            ports,
+            admission: Admission::new(limits()),
+            arriving: RefCell::default(),
+            silent_origins: RefCell::default(),
+        });
+        for entrance in 0..gate.sockets.entrances.len() {
+            spawn_local(gate.clone().accept(entrance));
+        }
+        spawn_local(async move {
+            loop {
+                if let Ok(syn) = gate.sockets.queue.next().await {
+                    gate.handle_syn(syn);
+                }
+            }
+        });
+    }
+
+    fn handle_syn(self: &Rc<Self>, message: Message) {
+        let flow = match ip::syn(message.get_payload()) {
+            Some(flow) if self.host.lifecycle.is_running() => flow,
+            _ => return self.sockets.let_through(message),
+        };
+        let now = Instant::now();
+        if self.arriving.borrow().contains_key(&flow) || self.heartbeat.has_lapsed(now) {
+            // This SYN repeats the one that we are holding, or has itself been repeated since.
+            return self.sockets.queue.decide(message, Verdict::Drop);
+        }
+        let permit = match self.admit(flow) {
+            Ok(permit) => permit,
+            Err(reason) => return self.bypass(message, flow, reason),
+        };
+        let (sender, accepted) = oneshot::channel();
+        self.arriving.borrow_mut().insert(flow, sender);
+        let serve_offline =
+            self.config.get().origin(flow.to).is_some_and(|rule| rule.serve_offline);
+        let syn = HeldSyn { message, flow, since: now, serve_offline };
+
+        let gate = self.clone();
+        spawn_local(async move {
+            let connection = gate.intercept(syn, accepted).await;
+            gate.arriving.borrow_mut().remove(&flow);
+            if let Some(connection) = connection {
+                let policy = origins::policy(&gate.config.get(), flow.to);
+                rtsp::relay(gate.host.clone(), &gate.ports, policy, connection).await;
+            }
+            drop(permit);
+        });
+    }
+
+    fn admit(&self, flow: Flow) -> Result<Permit, Bypass> {
+        if self.config.get().origin(flow.to).is_some_and(|rule| rule.bypass) {
+            return Err(Bypass::Operator);
+        }
+        let silent_since = self.silent_origins.borrow().get(&flow.to).copied();
+        if silent_since.is_some_and(|since| since.elapsed() < BACK_OFF_TIME) {
+            return Err(Bypass::OriginUnreachable);
+        }
+        self.admission.admit(flow.from.ip()).ok_or(Bypass::AtCapacity)
+    }
+
+    /// Connects to the origin, gives the SYN its verdict, and waits for the viewer's handshake.
+    async fn intercept(
+        &self,
+        syn: HeldSyn,
+        accepted: oneshot::Receiver<TcpStream>,
+    ) -> Option<Intercepted> {
+        let flow = syn.flow;
+        let mark = syn.message.get_nfmark();
+        let origin = match self.connect_and_loop_back(&syn).await {
+            Ok(origin) => origin,
+            Err(reason) => {
+                self.bypass(syn.message, flow, reason);
+                return None;
+            }
+        };
+        self.sockets.queue.decide(syn.message, Verdict::Drop);
+        let Ok(Ok(viewer)) = timeout(HANDSHAKE_TIME, accepted).await else {
+            log::debug!("viewer {} did not complete its handshake with {}", flow.from, flow.to);
+            return None;
+        };
+        Some(Intercepted { flow, mark, viewer, origin })
+    }
+
+    /// Returns no connection if the origin is down and the viewer is to be served without it.
+    async fn connect_and_loop_back(&self, syn: &HeldSyn) -> Result<Option<TcpStream>, Bypass> {
+        let flow = syn.flow;
+        let attempt = timeout(CONNECT_TIME, sockets::connect(flow, syn.message.get_nfmark())).await;
+        if self.heartbeat.has_lapsed_between(syn.since, Instant::now()) {
+            // We have been held up for so long that the viewer may have got through without us.
+            return Err(Bypass::HeldUp);
+        }
+        let origin = match attempt {
+            Ok(Ok(origin)) => Some(origin),
+            _ if syn.serve_offline => {
+                log::debug!("origin {} is down, so the cache answers {}", flow.to, flow.from);
+                None
+            }
+            Ok(Err(_)) => return Err(Bypass::OriginUnreachable),
+            Err(_) => {
+                self.note_silent_origin(flow.to);
+                return Err(Bypass::OriginUnreachable);
+            }
+        };
+        self.sockets.loop_back(syn)?;
+        Ok(origin)
+    }
+
+    fn bypass(&self, syn: Message, flow: Flow, reason: Bypass) {
+        log::debug!("viewer {} goes straight to origin {}: {reason}", flow.from, flow.to);
+        self.host.engine.metrics().bypass(Instant::now(), reason, flow, None);
+        self.sockets.let_through(syn);
+    }
+
+    fn note_silent_origin(&self, origin: SocketAddr) {
+        let mut silent = self.silent_origins.borrow_mut();
+        silent.retain(|_, since| since.elapsed() < BACK_OFF_TIME);
+        if silent.len() < MAX_SILENT_ORIGINS {
+            log::debug!("origin {origin} does not answer, and is left alone for {BACK_OFF_TIME:?}");
+            silent.insert(origin, Instant::now());
+        }
+    }
+
+    /// Hands each connection that reaches our listener to the task that is waiting for it.
+    async fn accept(self: Rc<Self>, entrance: usize) {
+        // An IPv6 address from a socket may have a flow label or a scope, which a SYN's has not.
+        let plain = |address: SocketAddr| SocketAddr::new(address.ip(), address.port());
+        loop {
+            let Ok((stream, from)) = self.sockets.entrances[entrance].listener.accept().await
+            else {
+                // The process is most likely out of file descriptors.
+                sleep(ACCEPT_RETRY_TIME).await;
+                continue;
+            };
+            let Ok(to) = stream.local_addr() else { continue };
+            let flow = Flow { from: plain(from), to: plain(to) };
+            // Anything that the gate has not let in is dropped, so the box is no proxy for it.
+            if let Some(waiting) = self.arriving.borrow_mut().remove(&flow) {
+                let _ = sockets::tune(&stream);
+                let _ = waiting.send(stream);
+            }
+        }
+    }
+}
+
+/// Raises the limit on open files, and admits no more connections than that allows. One address
+/// never gets all of them.
+fn limits() -> Limits {
+    let files = usize::try_from(privileges::raise_file_limit()).unwrap_or(usize::MAX);
+    let total = MAX_CONNECTIONS.min(files.saturating_sub(SPARE_FILES) / FILES_PER_CONNECTION);
+    Limits { total, per_viewer: MAX_PER_VIEWER.min(total / 4 * 3) }
+}

@@ -1,0 +1,195 @@
+//! Runs the RTSP proxy for one intercepted connection.
+
+use std::convert::Infallible;
+use std::rc::{Rc, Weak};
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::ports::{PortFactory, TappedPorts};
+use super::taps::TapOwner;
+use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
+use crate::daemon::state::Viewer;
+use crate::daemon::transport::Peer;
+use crate::engine::{Engine, ViewerStatus};
+use crate::frontend::rtsp::{self, Claim, Policy, Proxy};
+use crate::link::Verdict;
+use crate::net::sockets;
+use crate::wire::ip::{Datagram, Flow};
+
+/// How long a connection may stay silent once one side has closed.
+const HALF_OPEN_TIME: Duration = Duration::from_secs(60);
+const RECONNECT_TIME: Duration = Duration::from_secs(3);
+
+/// A connection that the gate has taken.
+pub(super) struct Intercepted {
+    /// The flow goes from the viewer to the origin.
+    pub flow: Flow,
+    /// The firewall mark of the viewer's SYN, which connections to the origin carry too.
+    pub mark: u32,
+    pub viewer: TcpStream,
+    /// With no origin, only the cache is there to answer.
+    pub origin: Option<TcpStream>,
+}
+
+/// The proxy, and the rules by which one side's closing is passed on to the other.
+struct Relay {
+    flow: Flow,
+    proxy: Proxy,
+    /// When either side last sent bytes or closed.
+    last_heard: Instant,
+}
+
+/// Runs until both sides are done.
+pub(super) async fn relay(
+    host: Host,
+    ports: &PortFactory,
+    policy: Policy,
+    connection: Intercepted,
+) {
+    let Intercepted { flow, mark, viewer, origin } = connection;
+    let mut proxy = Proxy::new(flow, policy);
+    if origin.is_none() {
+        proxy.go_offline();
+    }
+    let relay = Relay { flow, proxy, last_heard: Instant::now() };
+    let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
+        let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone()));
+        Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, mark)))
+    });
+    driver.run(Some(Viewer::Rtsp(flow.from))).await;
+}
+
+async fn reconnect(flow: Flow, mark: u32) -> Option<TcpStream> {
+    let Flow { from: viewer, to: origin } = flow;
+    log::debug!("connecting to origin {origin} again for viewer {viewer}");
+    match timeout(RECONNECT_TIME, sockets::connect(flow, mark)).await {
+        Ok(Ok(stream)) => return Some(stream),
+        Ok(Err(error)) => log::debug!("cannot reach origin {origin} for viewer {viewer}: {error}"),
+        Err(_) => log::debug!("origin {origin} does not answer for viewer {viewer}"),
+    }
+    None
+}
+
+fn proxy_context<'a>(cx: &'a mut Context<'_, Relay>) -> rtsp::Context<'a> {
+    rtsp::Context { engine: cx.engine, link: cx.link, now: cx.now }
+}
+
+impl Relay {
+    /// Whether the viewer has left, and the origin is kept because it feeds other viewers.
+    fn is_lingering(&self, sockets: &Sockets<TappedPorts>) -> bool {
+        self.proxy.is_lingering() && sockets.origin.peer == Peer::Open
+    }
+
+    fn handle_origin_closed(&mut self, cx: &mut Context<'_, Self>) {
+        let Flow { from: viewer, to: origin } = self.flow;
+        if self.proxy.handle_origin_closed(&mut proxy_context(cx)) {
+            log::debug!("origin {origin} has hung up, and viewer {viewer} plays on from the cache");
+            cx.link.forget_origin();
+        } else {
+            log::debug!("origin {origin} has hung up, which is passed on to viewer {viewer}");
+        }
+    }
+}
+
+impl Machine for Relay {
+    type Udp = TappedPorts;
+    type Event = Infallible;
+
+    fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Infallible>) {
+        if let Input::Viewer(_) | Input::ViewerClosed | Input::Origin(_) = input {
+            self.last_heard = cx.now;
+        }
+        match input {
+            Input::Viewer(bytes) => self.proxy.handle_viewer(&mut proxy_context(cx), bytes),
+            Input::ViewerClosed => self.proxy.handle_viewer_closed(&mut proxy_context(cx)),
+            Input::Origin(bytes) => self.proxy.handle_origin(&mut proxy_context(cx), bytes),
+            Input::OriginClosed => self.handle_origin_closed(cx),
+            Input::BackPressure => self.proxy.handle_back_pressure(&mut proxy_context(cx)),
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        self.proxy.poll(&mut proxy_context(cx));
+        let sockets = &mut *cx.link;
+        if sockets.viewer.peer == Peer::Done && self.is_transparent() && !self.is_lingering(sockets)
+        {
+            sockets.origin.finish();
+        }
+        if sockets.origin.peer == Peer::Done {
+            sockets.viewer.finish();
+        }
+    }
+
+    fn deadline(&self, engine: &Engine, sockets: &Sockets<TappedPorts>) -> Option<Instant> {
+        let deadline = self.proxy.deadline(engine);
+        let are_both_open = sockets.viewer.peer == Peer::Open && sockets.origin.peer == Peer::Open;
+        if are_both_open || self.is_lingering(sockets) {
+            return deadline;
+        }
+        let half_open_until = self.last_heard + HALF_OPEN_TIME;
+        Some(deadline.map_or(half_open_until, |deadline| deadline.min(half_open_until)))
+    }
+
+    fn is_over(&self, sockets: &Sockets<TappedPorts>, now: Instant) -> bool {
+        if self.is_lingering(sockets) {
+            return false;
+        }
+        if sockets.is_hung_up() {
+            return true;
+        }
+        match (sockets.viewer.peer, sockets.origin.peer) {
+            (Peer::Open, Peer::Open) => false,
+            // Once we have spoken for either side, half a connection is of no use to the other.
+            (Peer::Open, Peer::Done) | (Peer::Done, Peer::Open) => {
+                !self.is_transparent() || now >= self.last_heard + HALF_OPEN_TIME
+            }
+            (Peer::Done, Peer::Done) | (Peer::Gone, _) | (_, Peer::Gone) => true,
+        }
+    }
+
+    fn close(&mut self, cx: &mut Context<'_, Self>) {
+        self.proxy.close(&mut proxy_context(cx));
+    }
+
+    fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
+        self.proxy.status(engine)
+    }
+
+    fn is_listening(&self) -> bool {
+        self.proxy.is_listening()
+    }
+
+    fn is_cached(&self, engine: &Engine) -> bool {
+        self.proxy.is_cached(engine)
+    }
+
+    fn is_transparent(&self) -> bool {
+        !self.proxy.has_interfered()
+    }
+}
+
+impl TapOwner for Driver<Relay> {
+    fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
+        self.with(now, |relay, cx| relay.proxy.handle_datagram(&mut proxy_context(cx), datagram))
+    }
+
+    fn handle_end_of_burst(&self) {
+        self.poll();
+    }
+
+    fn handle_tap_lost(&self) {
+        self.wake();
+    }
+
+    fn punch_claim(&self, now: Instant, flow: Flow) -> Option<Claim> {
+        self.with(now, |relay, _| relay.proxy.punch_claim(flow))
+    }
+
+    fn handle_punch(&self, now: Instant, flow: Flow, is_certain: bool) {
+        self.with(now, |relay, cx| {
+            relay.proxy.handle_punch(&mut proxy_context(cx), flow, is_certain);
+        });
+    }
+}

@@ -1,0 +1,149 @@
+//! Which UDP flows the kernel shows to us, and which session each belongs to.
+//!
+//! A *tap* on a viewer's port shows us the media on its way there. A *watch* on an origin's port
+//! shows us the datagrams with which viewers open their NATs, which are called punches.
+
+use std::cell::RefCell;
+use std::collections::{HashMap, HashSet};
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::rc::{Rc, Weak};
+use std::time::Instant;
+
+use crate::frontend::rtsp::Claim;
+use crate::link::Verdict;
+use crate::net::ipset::{Set, Sets};
+use crate::wire::ip::{Datagram, Flow};
+
+const MAX_ROUTED_ORIGINS: usize = 4096;
+
+/// A session that has tapped or watches a port.
+pub(super) trait TapOwner {
+    /// Decides on a datagram that is on its way to a tapped port.
+    fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict;
+
+    /// Follows each burst of datagrams, so that the work that they cause is done only once.
+    fn handle_end_of_burst(&self);
+
+    /// Says that another session has taken over a port. The engine is borrowed during this call.
+    fn handle_tap_lost(&self);
+
+    /// Says that a datagram for the viewer has come back as unreachable.
+    fn handle_unreachable(&self, _now: Instant) {}
+
+    /// Says how likely it is that `flow`, which goes to a watched port, is from this session's viewer.
+    fn punch_claim(&self, _now: Instant, _flow: Flow) -> Option<Claim> {
+        None
+    }
+
+    /// Takes a punch to which no session has a better claim. It is not certain to be from this
+    /// session's viewer if another's claim is as good.
+    fn handle_punch(&self, _now: Instant, _flow: Flow, _is_certain: bool) {}
+}
+
+pub(super) struct Taps {
+    sets: Rc<Sets>,
+    /// The owner of each tap, by the viewer's address and port.
+    owners: RefCell<HashMap<SocketAddr, Weak<dyn TapOwner>>>,
+    /// The watchers of each origin's address and port, which its sessions may share.
+    watchers: RefCell<HashMap<SocketAddr, Vec<Weak<dyn TapOwner>>>>,
+    /// The origins whose media has been seen to come our way. Only a box beside a router keeps this.
+    routed_origins: Option<RefCell<HashSet<IpAddr>>>,
+}
+
+impl Taps {
+    pub fn new(sets: Rc<Sets>, is_beside_router: bool) -> Self {
+        Self {
+            sets,
+            owners: RefCell::default(),
+            watchers: RefCell::default(),
+            routed_origins: is_beside_router.then(RefCell::default),
+        }
+    }
+
+    /// Whether this origin's media is known to pass through the box. A router may send us an
+    /// origin's RTSP and not its media, which we then could not stop.
+    pub fn can_stop(&self, origin: IpAddr) -> bool {
+        self.routed_origins.as_ref().is_none_or(|routed| routed.borrow().contains(&origin))
+    }
+
+    pub fn note_media_from(&self, origin: IpAddr) {
+        if let Some(routed) = &self.routed_origins
+            && routed.borrow().len() < MAX_ROUTED_ORIGINS
+        {
+            routed.borrow_mut().insert(origin);
+        }
+    }
+
+    /// Taps a port. A viewer who reuses a port has finished with it, so the newer session takes it.
+    pub fn add(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) -> io::Result<()> {
+        self.sets.delete(Set::Hold, viewer)?;
+        self.sets.add(Set::Tap, viewer)?;
+        let previous = self.owners.borrow_mut().insert(viewer, owner.clone());
+        if let Some(previous) = previous
+            && !previous.ptr_eq(owner)
+            && let Some(previous) = previous.upgrade()
+        {
+            log::debug!("a newer session has taken over the viewer's port {viewer}");
+            previous.handle_tap_lost();
+        }
+        Ok(())
+    }
+
+    /// Has the kernel drop the datagrams for a tapped port that we have no time to look at.
+    pub fn withhold(&self, viewer: SocketAddr) -> io::Result<()> {
+        self.sets.add(Set::Hold, viewer)
+    }
+
+    pub fn owner(&self, viewer: SocketAddr) -> Option<Rc<dyn TapOwner>> {
+        self.owners.borrow().get(&viewer)?.upgrade()
+    }
+
+    pub fn is_owned_by(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) -> bool {
+        self.owners.borrow().get(&viewer).is_some_and(|present| present.ptr_eq(owner))
+    }
+
+    /// Removes a tap, unless another session has taken it over.
+    pub fn remove(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) {
+        if self.is_owned_by(viewer, owner) {
+            self.owners.borrow_mut().remove(&viewer);
+            // These fail only if the sets are gone, and the entries with them.
+            let _ = self.sets.delete(Set::Tap, viewer);
+            let _ = self.sets.delete(Set::Hold, viewer);
+        }
+    }
+
+    pub fn watch(&self, origin: SocketAddr, watcher: &Weak<dyn TapOwner>) {
+        self.watchers.borrow_mut().entry(origin).or_default().push(watcher.clone());
+        // If this fails, a viewer behind a NAT that changes ports is merely not cached.
+        let _ = self.sets.add(Set::Punch, origin);
+    }
+
+    pub fn unwatch(&self, origin: SocketAddr, watcher: &Weak<dyn TapOwner>) {
+        let mut watchers = self.watchers.borrow_mut();
+        let Some(list) = watchers.get_mut(&origin) else { return };
+        list.retain(|other| !other.ptr_eq(watcher));
+        if list.is_empty() {
+            watchers.remove(&origin);
+            let _ = self.sets.delete(Set::Punch, origin);
+        }
+    }
+
+    /// Shows a punch to the sessions that have the best claim to it.
+    pub fn handle_punch(&self, now: Instant, flow: Flow) {
+        // The list is copied because a session may stop watching when it hears of the punch.
+        let watchers = self.watchers.borrow().get(&flow.to).cloned().unwrap_or_default();
+        let mut claims = Vec::new();
+        for watcher in watchers.iter().filter_map(Weak::upgrade) {
+            if let Some(claim) = watcher.punch_claim(now, flow) {
+                claims.push((claim, watcher));
+            }
+        }
+        let Some(best) = claims.iter().map(|&(claim, _)| claim).min() else { return };
+        claims.retain(|&(claim, _)| claim == best);
+        let is_certain = claims.len() == 1;
+        for (_, watcher) in claims {
+            watcher.handle_punch(now, flow, is_certain);
+        }
+    }
+}

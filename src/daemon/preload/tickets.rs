@@ -1,0 +1,77 @@
+//! The list of preloads, running and ended.
+
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::rc::Rc;
+
+use crate::admin::api::{self, PreloadState};
+use crate::cache::{Scope, TitleKey};
+use crate::config::Url;
+
+pub(super) const MAX_RUNNING: usize = 16;
+/// Those that have ended are remembered until this many are listed.
+const MAX_LISTED: usize = 128;
+
+/// What a job and the admin port share.
+#[derive(Default)]
+pub(super) struct Ticket {
+    pub report: RefCell<api::Preload>,
+    pub key: Cell<Option<TitleKey>>,
+    pub cancelled: Cell<bool>,
+}
+
+/// Oldest first.
+#[derive(Default)]
+pub(super) struct Tickets(RefCell<VecDeque<Rc<Ticket>>>);
+
+impl Ticket {
+    fn is_running(&self) -> bool {
+        self.report.borrow().state == PreloadState::Running
+    }
+}
+
+impl Tickets {
+    pub fn list(&self) -> Vec<api::Preload> {
+        self.0.borrow().iter().map(|ticket| ticket.report.borrow().clone()).collect()
+    }
+
+    pub fn cancel(&self, id: u64) -> Option<api::Preload> {
+        let tickets = self.0.borrow();
+        let ticket = tickets.iter().find(|ticket| ticket.report.borrow().id == id)?;
+        ticket.cancelled.set(true);
+        Some(ticket.report.borrow().clone())
+    }
+
+    pub fn report(&self, id: u64) -> Option<api::Preload> {
+        self.list().into_iter().find(|report| report.id == id)
+    }
+
+    /// Those that are fetching what has been purged.
+    pub fn cancel_all(&self, scope: Scope) {
+        for ticket in self.0.borrow().iter() {
+            if scope == Scope::All || ticket.key.get().map(Scope::Title) == Some(scope) {
+                ticket.cancelled.set(true);
+            }
+        }
+    }
+
+    pub fn running(&self, key: TitleKey) -> Option<Rc<Ticket>> {
+        let has_it = |ticket: &&Rc<Ticket>| ticket.key.get() == Some(key) && ticket.is_running();
+        self.0.borrow().iter().find(has_it).cloned()
+    }
+
+    pub fn add(&self, url: &Url) -> Option<Rc<Ticket>> {
+        let mut tickets = self.0.borrow_mut();
+        if tickets.iter().filter(|ticket| ticket.is_running()).count() >= MAX_RUNNING {
+            return None;
+        } else if tickets.len() >= MAX_LISTED {
+            let oldest = tickets.iter().position(|ticket| !ticket.is_running())?;
+            tickets.remove(oldest);
+        }
+        // Random, so that no id means another preload after a restart. JavaScript holds 53 bits.
+        let id = fastrand::u64(1..1 << 53);
+        let report = api::Preload { id, title: url.to_string(), ..api::Preload::default() };
+        tickets.push_back(Rc::new(Ticket { report: report.into(), ..Ticket::default() }));
+        tickets.back().cloned()
+    }
+}
