@@ -2,6 +2,8 @@
 //!
 //! The layout is the one that public decoders agree on. `docs/dsmcc.md` says what is unconfirmed.
 
+use std::fmt;
+
 use super::{ClockRate, Micros};
 
 const START: [u8; 4] = [0, 0, 1, 0xf2];
@@ -213,6 +215,56 @@ impl Ack {
     }
 }
 
+/// Shows the command for the log. The direction is the bit as it is sent, and spans are in seconds.
+impl fmt::Display for Command {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let span = match *self {
+            Self::Select { bitstream, for_retrieval } => {
+                let mode = if for_retrieval { "retrieval" } else { "storage" };
+                return write!(f, "select bitstream={bitstream} mode={mode}");
+            }
+            Self::Pause => return f.write_str("pause"),
+            Self::Resume => return f.write_str("resume"),
+            Self::Stop => return f.write_str("stop"),
+            Self::StopRecording => return f.write_str("stop-recording"),
+            Self::Jump { direction, span } => {
+                write!(f, "jump direction={}", u8::from(direction))?;
+                span
+            }
+            Self::Play { normal_speed, direction, span } => {
+                let speed = if normal_speed { "normal" } else { "fast" };
+                write!(f, "play speed={speed} direction={}", u8::from(direction))?;
+                span
+            }
+            Self::Record { span } => {
+                f.write_str("record")?;
+                span
+            }
+        };
+        match span {
+            Some(span) => write!(f, " span={}", span.span()),
+            None => f.write_str(" span=unbounded"),
+        }
+    }
+}
+
+/// Shows the acknowledgement for the log. The time stamp is in seconds.
+impl fmt::Display for Ack {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let subject = match self.subject {
+            Subject::Select => "select",
+            Subject::Retrieval => "retrieval",
+            Subject::Storage => "storage",
+            Subject::Error => return f.write_str("ack error"),
+        };
+        write!(f, "ack {subject} {}", if self.accepted { "accepted" } else { "refused" })?;
+        match self.position {
+            Some(position) => write!(f, " pts={}", position.span()),
+            None => Ok(()),
+        }
+    }
+}
+
 fn packet(id: u8, body: &[u8]) -> Vec<u8> {
     [&START[..], &(1 + body.len() as u16).to_be_bytes(), &[id], body].concat()
 }
@@ -312,6 +364,16 @@ mod tests {
         ] {
             assert_eq!(Command::parse(&hex(bytes)), None, "{bytes}");
         }
+    }
+
+    #[test]
+    fn messages_are_shown_decoded() {
+        let jump = Command::Jump { direction: false, span: Some(Pts(135_000)) };
+        assert_eq!(jump.to_string(), "jump direction=0 span=1.500");
+        let play = Command::Play { normal_speed: true, direction: true, span: None };
+        assert_eq!(play.to_string(), "play speed=normal direction=1 span=unbounded");
+        assert_eq!(Ack::at(Pts(180_000)).to_string(), "ack retrieval accepted pts=2.000");
+        assert_eq!(Ack::REFUSED.to_string(), "ack retrieval refused");
     }
 
     #[test]

@@ -1,138 +1,138 @@
-//! The DSM-CC front end.
+//! The viewer's half of DSM-CC. The server's half is `upstream::dsmcc`.
 //!
 //! A [`Session`] is one viewer's address and port talking to one server. Every select goes to the
-//! server, which thereby decides who watches. After that the session is in one of two modes. While
-//! the server is *in step*, commands, acknowledgements and media all pass and are only watched.
-//! Otherwise we answer as the server, and move the real one about as the engine needs it.
+//! server, which thereby decides who watches. After that the box has one of two roles. While it
+//! *relays*, commands, acknowledgements and media all pass and are only watched. While it *stands
+//! in*, it answers as the server, and moves the real one about as the engine needs it.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | this one | The select, and when to forget a viewer |
+//! | `commands` | Which commands the box answers itself, and those that are waiting |
+//! | `stream` | Carries out commands on a selected bitstream, and changes the box's role |
+//! | `playback` | Where the viewer believes that it is, and its place in the engine |
+//! | `sender` | Acknowledgements and cached media, sent as the server |
 
 mod commands;
-mod jumps;
-mod media;
-mod server;
+mod playback;
+mod sender;
+mod stream;
 
 use std::num::NonZeroU16;
 use std::time::Instant;
 
-use self::jumps::Jumps;
-use self::server::Server;
-use super::bare::Outflow;
-use super::log_play;
-use crate::cache::{Identity, TitleKey};
-use crate::config::Prefetch;
-use crate::engine::{
-    Engine, PlayRequest, SIBLING_POLL, Source, Start, TrackSpec, ViewerHandle, ViewerStatus,
-};
-use crate::link::{Parts, Udp, Verdict};
+use self::stream::Stream;
+use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
+use crate::link::{Parts, Verdict};
 use crate::metrics::Bypass;
-use crate::upstream::bare::Intake;
-use crate::wire::codec::Codec;
-use crate::wire::dsmcc::{Ack, Command, Pts, Subject};
+pub use crate::upstream::dsmcc::Context;
+use crate::wire::Micros;
+use crate::wire::dsmcc::{Ack, Command, Subject};
 use crate::wire::ip::{Datagram, Flow};
-use crate::wire::{ClockRate, Micros};
 
-/// A viewer who is not playing is forgotten after this long, with the server left in step.
+/// A viewer who is not playing is forgotten after this long, with the server left where the viewer
+/// believes it to be.
 const IDLE_TIME: Micros = Micros::secs(600);
+/// How long a select waits for the server's answer.
 const SELECT_TIME: Micros = Micros::secs(30);
-
-pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
 
 /// The operator's description of a server.
 #[derive(Clone, Copy, Debug)]
 pub struct Dialect {
+    /// The viewer's port for media, if that is not the one that its commands come from.
     pub media_port: Option<NonZeroU16>,
     /// The value of `direction_indicator` that means forward.
     pub forward: bool,
 }
 
+/// One viewer of one server.
+///
 /// Feed it with the `handle_*` methods, call [`Self::poll`] after each and at [`Self::deadline`],
 /// and [`Self::close`] it once it [`is_over`](Self::is_over).
 #[derive(Debug)]
 pub struct Session {
-    /// From the viewer to the server.
+    /// The way that commands take, from the viewer to the server.
     flow: Flow,
     dialect: Dialect,
-    /// The bitstream of a select that has not been answered.
-    selecting: Option<u32>,
-    /// The server's acceptance of a select, while a sibling sends the title's start, and when to see
-    /// again how that is going.
-    held: Option<(Vec<u8>, Instant)>,
-    /// The server may still be sending what we asked for, and answering our commands.
-    muted: bool,
-    stream: Option<Stream>,
+    phase: Phase,
+    /// The server may still be sending what the box asked for on an earlier bitstream, and
+    /// answering the box's commands. None of that must reach the viewer.
+    is_muted: bool,
     last_heard: Instant,
 }
 
-/// What the viewer believes the server to be doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Mode {
-    Stopped,
-    Playing,
-    Paused,
+#[derive(Debug)]
+enum Phase {
+    /// No bitstream is selected that the box could cache.
+    Unselected,
+    /// The server has yet to answer a select.
+    Selecting { bitstream: u32 },
+    /// The server has let the viewer select a bitstream.
+    Selected { stream: Box<Stream>, held: Option<HeldAck> },
+    /// The viewer has gone or is being forgotten, and the server is being brought to rest.
+    Leaving { stream: Box<Stream> },
 }
 
-/// A bitstream that the server has let the viewer select.
+/// The server's acceptance of a select, held back while a sibling sends the title's start.
 #[derive(Debug)]
-struct Stream {
-    flow: Flow,
-    /// From the server to the viewer.
-    media_flow: Flow,
-    forward: bool,
-    source: Source,
-    /// `None` only while it is being replaced.
-    viewing: Option<ViewerHandle>,
-    mode: Mode,
-    in_step: bool,
-    server: Server,
-    /// What the server calls the title's start.
-    first_pts: Option<Pts>,
-    /// Where the next play starts, and where the present one ends.
-    next: Start,
-    until: Option<Micros>,
-    /// The cache has played the title out, and the viewer has not moved since.
-    at_end: bool,
-    /// The viewer's command that is being carried out, by the server or by us.
-    pending: Option<Command>,
-    /// One that came meanwhile.
-    deferred: Option<Command>,
-    last_jump: Option<(Command, Instant, Ack)>,
-    intake: Option<Intake>,
-    outflow: Outflow,
-    last_media: Option<Instant>,
-    sent: u64,
-    fetched: u64,
-    /// The viewer has gone, or is being forgotten.
-    leaving: bool,
+struct HeldAck {
+    ack: Ack,
+    datagram: Vec<u8>,
+    next_check: Instant,
+}
+
+impl Phase {
+    fn stream_mut(&mut self) -> Option<&mut Stream> {
+        match self {
+            Self::Selected { stream, .. } | Self::Leaving { stream } => Some(stream),
+            Self::Unselected | Self::Selecting { .. } => None,
+        }
+    }
+
+    /// Changes from `Selected` to `Leaving`, and returns the stream if it has.
+    fn begin_leaving(&mut self) -> Option<&mut Stream> {
+        match std::mem::replace(self, Self::Unselected) {
+            Self::Selected { stream, .. } => {
+                *self = Self::Leaving { stream };
+                self.stream_mut()
+            }
+            other => {
+                *self = other;
+                None
+            }
+        }
+    }
+
+    fn cancel_leaving(&mut self) {
+        *self = match std::mem::replace(self, Self::Unselected) {
+            Self::Leaving { stream } => Self::Selected { stream, held: None },
+            other => other,
+        };
+    }
 }
 
 impl Session {
     pub fn new(flow: Flow, dialect: Dialect, now: Instant) -> Self {
-        Self {
-            flow,
-            dialect,
-            selecting: None,
-            held: None,
-            muted: false,
-            stream: None,
-            last_heard: now,
-        }
+        Self { flow, dialect, phase: Phase::Unselected, is_muted: false, last_heard: now }
     }
 
+    /// Takes a command that is on its way from the viewer to the server.
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
+        log::trace!("dsmcc {} viewer->box {command}", self.flow.from);
         self.last_heard = cx.now;
-        let Command::Select { bitstream, for_retrieval } = command else {
-            return self
-                .stream
-                .as_mut()
-                .map_or(Verdict::Pass, |stream| stream.command(cx, command));
+        self.phase.cancel_leaving();
+        let verdict = match (command, self.phase.stream_mut()) {
+            (Command::Select { bitstream, for_retrieval }, _) => {
+                self.select(cx, bitstream, for_retrieval);
+                Verdict::Pass
+            }
+            (_, Some(stream)) => stream.handle_command(cx, command),
+            (_, None) => Verdict::Pass,
         };
-        self.close_stream(cx);
-        let tapped = self.flows().into_iter().try_for_each(|flow| cx.link.tap(flow));
-        self.selecting = (for_retrieval && tapped.is_ok()).then_some(bitstream);
-        if self.selecting.is_none() {
-            let reason = if for_retrieval { Bypass::LocalError } else { Bypass::Record };
-            cx.engine.metrics.bypass(cx.now, reason, self.flow, None);
+        if verdict == Verdict::Pass {
+            log::trace!("dsmcc {} box->origin {command}", self.flow.from);
         }
-        Verdict::Pass
+        verdict
     }
 
     /// Takes a datagram that is on its way to one of the viewer's ports.
@@ -140,235 +140,163 @@ impl Session {
         if datagram.flow.from.ip() != self.flow.to.ip() {
             return Verdict::Pass;
         }
-        let ack = Ack::parse(datagram.payload).filter(|_| datagram.flow == self.flow.reversed());
-        if ack.is_none() || self.stream.as_ref().is_none_or(|stream| stream.last_media.is_none()) {
-            cx.link.set_flow_label(datagram.label);
+        if datagram.flow == self.flow.reversed()
+            && let Some(ack) = Ack::parse(datagram.payload)
+        {
+            log::trace!("dsmcc {} origin->box {ack}", self.flow.from);
+            let verdict = self.handle_ack(cx, ack, datagram);
+            if verdict == Verdict::Pass {
+                log::trace!("dsmcc {} box->viewer {ack}", self.flow.from);
+            }
+            return verdict;
         }
-        match (ack, &mut self.stream) {
-            (Some(Ack { subject: Subject::Select, accepted, .. }), _) => {
-                self.muted = false;
-                if let Some(bitstream) = self.selecting.take().filter(|_| accepted) {
-                    let mut stream = Stream::new(cx, self, bitstream);
-                    let waits = stream.awaits_loan(cx);
-                    self.held = waits.then(|| (datagram.payload.into(), cx.now + SIBLING_POLL));
-                    self.stream = Some(stream);
-                }
-                if self.held.is_some() { Verdict::Drop } else { Verdict::Pass }
-            }
-            (Some(ack), Some(stream)) => stream.ack(cx, ack),
-            (None, Some(stream)) if datagram.flow.to == stream.media_flow.to => {
-                stream.media(cx, datagram)
-            }
-            (_, None) if self.muted => Verdict::Drop,
-            _ => Verdict::Pass,
+        cx.link.set_flow_label(datagram.label);
+        match self.phase.stream_mut() {
+            Some(stream) => stream.handle_media(cx, datagram),
+            None => self.verdict_without_stream(),
         }
     }
 
     /// Something that was sent to the viewer has come back as unreachable.
     pub fn handle_unreachable(&mut self, cx: &mut Context<'_>) {
-        self.stream.iter_mut().for_each(|stream| stream.abandon(cx));
+        if let Some(stream) = self.phase.begin_leaving() {
+            log::debug!("DSM-CC viewer {} is unreachable, so its play ends", self.flow.from);
+            stream.abandon(cx);
+        }
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
-        self.selecting.take_if(|_| cx.now >= self.last_heard + SELECT_TIME);
-        let Some(stream) = &mut self.stream else { return };
-        if let Some((ack, _)) = self.held.take_if(|(_, check)| cx.now >= *check) {
-            match stream.awaits_loan(cx) {
-                true => self.held = Some((ack, cx.now + SIBLING_POLL)),
-                false => _ = cx.link.send(self.flow.reversed(), &[Parts::whole(&ack)]),
+        match &mut self.phase {
+            Phase::Selecting { .. } if cx.now >= self.last_heard + SELECT_TIME => {
+                log::debug!("DSM-CC server {} has not answered a select", self.flow.to);
+                self.phase = Phase::Unselected;
             }
+            Phase::Selected { stream, held } => {
+                if let Some(due) = held.take_if(|held| cx.now >= held.next_check) {
+                    if stream.awaits_sibling(cx) {
+                        *held = Some(HeldAck { next_check: cx.now + SIBLING_POLL, ..due });
+                    } else {
+                        log::trace!("dsmcc {} box->viewer {}", self.flow.from, due.ack);
+                        cx.link.send(self.flow.reversed(), &[Parts::whole(&due.datagram)]);
+                    }
+                }
+            }
+            _ => {}
         }
+        let Some(stream) = self.phase.stream_mut() else { return };
         stream.poll(cx);
-        if stream.mode == Mode::Playing {
-            self.last_heard = self.last_heard.max(if stream.in_step {
-                stream.last_media.unwrap_or(self.last_heard)
-            } else {
-                cx.now
-            });
+        if let Some(played) = stream.last_played(cx.now) {
+            self.last_heard = self.last_heard.max(played);
         }
-        if cx.now >= self.last_heard + IDLE_TIME {
+        if cx.now >= self.last_heard + IDLE_TIME
+            && let Some(stream) = self.phase.begin_leaving()
+        {
+            log::debug!("DSM-CC viewer {} is idle, and will be forgotten", self.flow.from);
             stream.step_aside(cx);
         }
     }
 
     pub fn deadline(&self, engine: &Engine) -> Instant {
-        let own = self.last_heard + if self.selecting.is_some() { SELECT_TIME } else { IDLE_TIME };
-        let own = self.held.as_ref().map_or(own, |&(_, check)| check);
-        match &self.stream {
-            Some(stream) if stream.leaving => stream.deadline(engine).unwrap_or(own + IDLE_TIME),
-            Some(stream) => stream.deadline(engine).map_or(own, |deadline| deadline.min(own)),
-            None => own,
+        let idle_at = self.last_heard + IDLE_TIME;
+        match &self.phase {
+            Phase::Unselected => idle_at,
+            Phase::Selecting { .. } => self.last_heard + SELECT_TIME,
+            Phase::Selected { stream, held } => {
+                let own = held.as_ref().map_or(idle_at, |held| held.next_check);
+                stream.deadline(engine).map_or(own, |deadline| deadline.min(own))
+            }
+            Phase::Leaving { stream } => stream.deadline(engine).unwrap_or(idle_at + IDLE_TIME),
         }
     }
 
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
-        let stream =
-            self.stream.as_ref().filter(|one| !one.leaving && one.mode != Mode::Stopped)?;
-        stream.viewing.as_ref()?.status(engine, stream.sent, stream.fetched)
+        match &self.phase {
+            Phase::Selected { stream, .. } => stream.status(engine),
+            _ => None,
+        }
     }
 
     pub fn is_over(&self) -> bool {
-        let done =
-            |stream: &Stream| stream.leaving && stream.server.is_idle() && !stream.server.playing;
-        self.selecting.is_none() && self.stream.as_ref().is_none_or(done)
+        match &self.phase {
+            Phase::Unselected => true,
+            Phase::Selecting { .. } | Phase::Selected { .. } => false,
+            Phase::Leaving { stream } => stream.server().is_at_rest(),
+        }
     }
 
     pub fn close(&mut self, cx: &mut Context<'_>) {
-        self.close_stream(cx);
-        self.flows().into_iter().for_each(|flow| cx.link.untap(flow.to));
+        self.unselect(cx);
+        cx.link.untap(self.flow.from);
+        cx.link.untap(self.media_flow().to);
     }
 
-    fn close_stream(&mut self, cx: &mut Context<'_>) {
-        self.held = None;
-        if let Some(mut stream) = self.stream.take() {
-            self.muted = !stream.in_step;
-            if self.muted && (stream.server.playing || !stream.server.is_idle()) {
-                cx.link.punch(self.flow, &Command::Stop.encode());
+    fn select(&mut self, cx: &mut Context<'_>, bitstream: u32, for_retrieval: bool) {
+        self.unselect(cx);
+        let is_tapped =
+            cx.link.tap(self.flow.reversed()).is_ok() && cx.link.tap(self.media_flow()).is_ok();
+        if for_retrieval && is_tapped {
+            self.phase = Phase::Selecting { bitstream };
+        } else {
+            let reason = if for_retrieval { Bypass::LocalError } else { Bypass::Record };
+            cx.engine.metrics.bypass(cx.now, reason, self.flow, None);
+        }
+    }
+
+    fn unselect(&mut self, cx: &mut Context<'_>) {
+        if let Some(stream) = self.phase.stream_mut() {
+            self.is_muted = stream.is_standing_in();
+            stream.close(cx);
+        }
+        self.phase = Phase::Unselected;
+    }
+
+    fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: Datagram<'_>) -> Verdict {
+        let stream = self.phase.stream_mut();
+        // What we send takes the media's flow label, or until there is media, this one.
+        if stream.as_ref().is_none_or(|stream| stream.server().last_media().is_none()) {
+            cx.link.set_flow_label(datagram.label);
+        }
+        match stream {
+            _ if ack.subject == Subject::Select => {
+                self.handle_select_ack(cx, ack, datagram.payload)
             }
-            stream.end_play(cx);
+            Some(stream) => stream.handle_ack(cx, ack),
+            None => self.verdict_without_stream(),
         }
     }
 
-    /// Acknowledgements and media, which may be one and the same.
-    fn flows(&self) -> [Flow; 2] {
-        let mut media = self.flow.reversed();
-        media.to.set_port(self.dialect.media_port.map_or(media.to.port(), NonZeroU16::get));
-        [self.flow.reversed(), media]
-    }
-}
-
-impl Stream {
-    fn new(cx: &mut Context<'_>, session: &Session, bitstream: u32) -> Self {
-        let (flow, name) = (session.flow, format!("dsmcc://{}/{bitstream}", session.flow.to));
-        let source = Source {
-            server: flow.to,
-            identity: Identity {
-                key: TitleKey::new(flow.to, &name),
-                name,
-                fingerprint: 0,
-                duration: None,
-                recorded: true,
-            },
-            tracks: vec![TrackSpec { number: 0, codec: Codec::Bare, clock: ClockRate::MPEG }],
-            over_udp: true,
-            pauses_in_place: false,
-            prefetch: Prefetch::Active,
-        };
-        let viewing = ViewerHandle::join(cx.engine, cx.now, source.clone());
-        Self {
-            flow,
-            media_flow: session.flows()[1],
-            forward: session.dialect.forward,
-            source,
-            viewing: Some(viewing),
-            mode: Mode::Stopped,
-            in_step: true,
-            server: Server::new(flow, session.dialect.forward, None, Jumps::default()),
-            first_pts: None,
-            next: Start::At(Micros::ZERO),
-            until: None,
-            at_end: false,
-            pending: None,
-            deferred: None,
-            last_jump: None,
-            intake: None,
-            outflow: Outflow::Whole,
-            last_media: None,
-            sent: 0,
-            fetched: 0,
-            leaving: false,
+    fn handle_select_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: &[u8]) -> Verdict {
+        self.is_muted = false;
+        match self.phase {
+            Phase::Selecting { bitstream } if ack.accepted => {
+                let forward = self.dialect.forward;
+                let mut stream = Stream::new(cx, self.flow, self.media_flow(), forward, bitstream);
+                let held = stream.awaits_sibling(cx).then(|| HeldAck {
+                    ack,
+                    datagram: datagram.into(),
+                    next_check: cx.now + SIBLING_POLL,
+                });
+                self.phase = Phase::Selected { stream: Box::new(stream), held };
+            }
+            Phase::Selecting { .. } => self.phase = Phase::Unselected,
+            _ => {}
+        }
+        match self.phase {
+            Phase::Selected { held: Some(_), .. } => Verdict::Drop,
+            _ => Verdict::Pass,
         }
     }
 
-    /// Before any play. Takes up what is known of the title, which a sibling may have just told.
-    fn awaits_loan(&mut self, cx: &mut Context<'_>) -> bool {
-        let notes = Notes::parse(self.viewing().title(cx.engine).notes());
-        if let Some(Notes { first_pts, media_port, jumps }) =
-            notes.filter(|_| self.first_pts.is_none())
-        {
-            self.media_flow.from.set_port(media_port);
-            self.first_pts = Some(first_pts);
-            self.server = Server::new(self.flow, self.forward, self.first_pts, jumps);
+    fn verdict_without_stream(&self) -> Verdict {
+        if self.is_muted { Verdict::Drop } else { Verdict::Pass }
+    }
+
+    /// The way that media is expected to take, which may be that of the acknowledgements.
+    fn media_flow(&self) -> Flow {
+        let mut flow = self.flow.reversed();
+        if let Some(port) = self.dialect.media_port {
+            flow.to.set_port(port.get());
         }
-        self.viewing().awaits_sibling(
-            cx.engine,
-            cx.now,
-            PlayRequest::plain(Start::At(Micros::ZERO)),
-        )
-    }
-
-    fn viewing(&mut self) -> &mut ViewerHandle {
-        self.viewing.as_mut().expect("it is replaced as soon as it is taken")
-    }
-
-    /// In the title, as far as the viewer knows.
-    fn position(&self, engine: &Engine) -> Option<Micros> {
-        match self.next {
-            Start::At(position) => Some(position),
-            Start::Here if self.in_step => self.server_position(),
-            Start::Here => self.viewing.as_ref()?.position(engine),
-        }
-    }
-
-    fn server_position(&self) -> Option<Micros> {
-        Some((self.server.position?.since(self.first_pts?) - self.server.skew).max(Micros::ZERO))
-    }
-
-    fn answer(&self, cx: &mut Context<'_>, ack: Ack) {
-        cx.link.send(self.flow.reversed(), &[Parts::whole(&ack.encode())]);
-    }
-
-    fn acceptance(&self, engine: &Engine) -> Ack {
-        let position = self.position(engine).unwrap_or_default();
-        Ack::at(
-            self.first_pts.unwrap_or_default().plus(position + self.server.jumps.skew_at(position)),
-        )
-    }
-
-    fn save_notes(&mut self, cx: &mut Context<'_>) {
-        if let Some(first_pts) = self.first_pts {
-            let (media_port, jumps) = (self.media_flow.from.port(), self.server.jumps.clone());
-            let notes = Notes { first_pts, media_port, jumps };
-            cx.engine.cache.set_notes(self.viewing().title_id(cx.engine), &notes.encode());
-        }
-    }
-
-    /// Counts and logs what has been played. [`Self::viewing`] is gone afterwards.
-    fn end_play(&mut self, cx: &mut Context<'_>) {
-        self.end_intake(cx, None);
-        let (sent, fetched) = (std::mem::take(&mut self.sent), std::mem::take(&mut self.fetched));
-        if let Some(viewing) = self.viewing.take() {
-            log_play(cx.engine, cx.now, viewing, self.flow.from.ip(), (sent, fetched));
-        }
-    }
-}
-
-/// What a hit needs to know that only the server can tell. Kept with the title.
-#[derive(Debug)]
-struct Notes {
-    first_pts: Pts,
-    /// The port that media comes from.
-    media_port: u16,
-    jumps: Jumps,
-}
-
-impl Notes {
-    fn parse(bytes: &[u8]) -> Option<Self> {
-        let (pts, rest) = bytes.split_first_chunk()?;
-        let (port, jumps) = rest.split_first_chunk()?;
-        Some(Self {
-            first_pts: Pts::new(u64::from_le_bytes(*pts)),
-            media_port: u16::from_le_bytes(*port),
-            jumps: Jumps::parse(jumps),
-        })
-    }
-
-    fn encode(self) -> Vec<u8> {
-        [
-            &self.first_pts.ticks().to_le_bytes()[..],
-            &self.media_port.to_le_bytes(),
-            &self.jumps.encode(),
-        ]
-        .concat()
+        flow
     }
 }

@@ -1,0 +1,313 @@
+//! Stops, moves and starts the server, over a network that loses and repeats datagrams.
+//!
+//! Acknowledgements carry no sequence number, and a jump is relative, so a jump whose
+//! acknowledgement does not come is never simply sent again. A jump of no length asks where the
+//! server is, and only if it has not moved does the real one follow. The network may also deliver a
+//! jump twice, so the server is asked again afterwards, and brought back if it has gone too far.
+//! An acknowledgement may be an earlier command's, so only media proves that it is playing.
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use super::clock::Clock;
+use crate::wire::Micros;
+use crate::wire::dsmcc::{Ack, Command, Pts};
+
+/// How long a command waits for its answer, besides two round trips.
+const BASE_TIMEOUT: Micros = Micros::millis(300);
+const MAX_TRIES: u8 = 8;
+/// The pause after an answer, in which its repeats arrive and are not taken for the next answer.
+const SETTLING: Micros = Micros::millis(10);
+/// How long a server that has agreed to play is given to begin, before it is asked again.
+const SPIN_UP: Micros = Micros::secs(1);
+const MAX_CORRECTIONS: u8 = 3;
+/// Time stamps are rounded, and a key frame is shown a few frames after it is sent.
+const NEAR_ENOUGH: Micros = Micros::millis(200);
+/// A server starts at a key frame, so a shorter jump may leave it where it was.
+const SURE_TO_MOVE: Micros = Micros::secs(3);
+
+/// What the caller of [`Controller::poll`] is to do.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Output {
+    Send(Command),
+    Report(Outcome),
+}
+
+/// What the server has done at our bidding.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Outcome {
+    Stopped,
+    Playing,
+    /// It stands still at the position that it was moved to.
+    InPosition,
+    Refused,
+    NoAnswer,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Step {
+    Stop,
+    /// Jump to this position in the title.
+    GoTo(Micros),
+    /// Ask where a jump of this length, towards that target, has really left the server.
+    Check {
+        target: Micros,
+        length: Micros,
+    },
+    Play,
+    /// Send nothing, and report that the steps before this one are done.
+    ReportPosition,
+}
+
+/// How far the first step in the queue has got.
+#[derive(Clone, Copy, Debug, Default)]
+struct Attempt {
+    tries: u8,
+    /// The command that is waiting for its answer, and when it was sent.
+    sent: Option<(Command, Instant)>,
+    jump: Option<Jump>,
+}
+
+/// A jump that has been sent, and whose fate is unknown.
+#[derive(Clone, Copy, Debug)]
+struct Jump {
+    from: Pts,
+    target: Micros,
+}
+
+impl Jump {
+    /// Whether a server that gives the time stamp `pts` has carried this jump out. If the title's
+    /// clock restarts, the time stamp at the target can be the very one that the server left.
+    fn has_happened(self, clock: &Clock, pts: Pts) -> bool {
+        if pts != self.from {
+            return true;
+        }
+        let Some(first_pts) = clock.first_pts else { return false };
+        let skew = clock.skew_on_arrival(self.target, pts);
+        let position = pts.since(first_pts) - skew;
+        (skew - clock.skew).abs() > SURE_TO_MOVE && (position - self.target).abs() <= SURE_TO_MOVE
+    }
+}
+
+/// A queue of steps for the server, of which one at a time is sent until it is answered.
+#[derive(Debug)]
+pub(super) struct Controller {
+    /// The value of `direction_indicator` that means forward.
+    forward: bool,
+    /// Whether the server needs a stop command before it will jump. A paused one does.
+    pub needs_stop: bool,
+    round_trip: Micros,
+    steps: VecDeque<Step>,
+    attempt: Attempt,
+    /// Nothing is sent before this.
+    quiet_until: Option<Instant>,
+    /// How often the server has been brought back on its way to the present target.
+    corrections: u8,
+}
+
+impl Controller {
+    pub fn new(forward: bool) -> Self {
+        Self {
+            forward,
+            needs_stop: false,
+            round_trip: Micros::ZERO,
+            steps: VecDeque::new(),
+            attempt: Attempt::default(),
+            quiet_until: None,
+            corrections: 0,
+        }
+    }
+
+    pub fn stop(&mut self) {
+        self.steps.push_back(Step::Stop);
+    }
+
+    /// Stops the server, since a jump is valid only while stopped, and moves it.
+    pub fn move_to(&mut self, position: Micros) {
+        self.steps.extend([Step::Stop, Step::GoTo(position), Step::ReportPosition]);
+    }
+
+    /// Stops the server, moves it and has it play.
+    pub fn play_from(&mut self, position: Micros) {
+        self.steps.extend([Step::Stop, Step::GoTo(position), Step::Play]);
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.steps.is_empty()
+    }
+
+    pub fn round_trip(&self) -> Micros {
+        self.round_trip
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        if self.is_idle() { None } else { self.quiet_until }
+    }
+
+    /// Call this until it returns `None`.
+    pub fn poll(&mut self, now: Instant, clock: &mut Clock) -> Option<Output> {
+        if self.deadline().is_some_and(|deadline| now < deadline) {
+            return None;
+        }
+        if let Some((Command::Jump { .. }, _)) = self.attempt.sent {
+            // The jump or its answer was lost, so the server may be in either place.
+            self.attempt.sent = None;
+            clock.reading = None;
+        }
+        // A server that had never said where it is has not moved from the title's start.
+        clock.first_pts = clock.first_pts.or(clock.reading);
+
+        let step = *self.steps.front()?;
+        if self.attempt.tries == MAX_TRIES {
+            return Some(Output::Report(self.give_up(clock)));
+        }
+        let command = match (step, clock.reading) {
+            (Step::ReportPosition, _) => {
+                self.next_step();
+                return Some(Output::Report(Outcome::InPosition));
+            }
+            (Step::Stop, _) if !self.needs_stop => {
+                self.next_step();
+                return Some(Output::Report(Outcome::Stopped));
+            }
+            (Step::Stop, _) => Command::Stop,
+            (Step::Play, _) => {
+                Command::Play { normal_speed: true, direction: self.forward, span: None }
+            }
+            (Step::GoTo(_), None) | (Step::Check { .. }, _) => self.position_query(),
+            (Step::GoTo(target), Some(reading)) => {
+                let distance = clock.distance(reading, target)?;
+                if distance == Micros::ZERO || self.has_jumped(clock, reading) {
+                    self.arrive(clock);
+                    return self.poll(now, clock);
+                }
+                self.attempt.jump = Some(Jump { from: reading, target });
+                self.jump_by(distance)
+            }
+        };
+        self.attempt.sent = Some((command, now));
+        self.attempt.tries += 1;
+        self.quiet_until = Some(now + BASE_TIMEOUT + self.round_trip * 2);
+        Some(Output::Send(command))
+    }
+
+    /// Takes an acknowledgement of a retrieval command.
+    pub fn handle_ack(&mut self, now: Instant, clock: &mut Clock, ack: Ack) -> Option<Outcome> {
+        let (command, sent_at) = self.attempt.sent?;
+        let must_move =
+            matches!(command, Command::Jump { span: Some(span), .. } if span.span() > SURE_TO_MOVE);
+        let has_not_moved = ack.position.is_some_and(|pts| !self.has_jumped(clock, pts));
+        if must_move && has_not_moved && self.corrections == 0 {
+            // This is the previous command's acknowledgement, come late.
+            return None;
+        }
+        self.round_trip = Micros::between(sent_at, now);
+        self.quiet_until = Some(now + SETTLING);
+
+        // A refusal counts too, because a server refuses to stop if it has stopped by itself.
+        if command == Command::Stop {
+            self.needs_stop = false;
+            clock.reading = ack.position;
+            self.next_step();
+            return Some(Outcome::Stopped);
+        }
+        let (true, Some(pts)) = (ack.accepted, ack.position) else {
+            self.drop_steps();
+            return Some(Outcome::Refused);
+        };
+        clock.reading = Some(pts);
+        match (*self.steps.front()?, clock.position_of(pts)) {
+            (Step::Play, _) => self.quiet_until = Some(now + SPIN_UP),
+            (Step::Check { target, length }, Some(position)) => {
+                self.correct(target, length, position - target);
+            }
+            _ if command == self.position_query() => self.attempt.sent = None,
+            _ => self.arrive(clock),
+        }
+        None
+    }
+
+    /// Media shows that a play has been accepted, whatever has become of the acknowledgement.
+    pub fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
+        if self.steps.front() != Some(&Step::Play) || self.attempt.sent.is_none() {
+            return None;
+        }
+        self.needs_stop = true;
+        self.quiet_until = Some(now + SETTLING);
+        self.next_step();
+        Some(Outcome::Playing)
+    }
+
+    fn has_jumped(&self, clock: &Clock, pts: Pts) -> bool {
+        self.attempt.jump.is_some_and(|jump| jump.has_happened(clock, pts))
+    }
+
+    fn jump_by(&self, distance: Micros) -> Command {
+        let direction = self.forward == (distance >= Micros::ZERO);
+        Command::Jump { direction, span: Some(Pts::default().plus(distance.abs())) }
+    }
+
+    fn position_query(&self) -> Command {
+        self.jump_by(Micros::ZERO)
+    }
+
+    /// Ends a [`Step::GoTo`] whose jump has been carried out, or is not needed.
+    fn arrive(&mut self, clock: &mut Clock) {
+        let jump = self.attempt.jump;
+        self.next_step();
+        if let Some(jump) = jump
+            && let Some(reading) = clock.reading
+            && jump.has_happened(clock, reading)
+            && let Some(length) = clock.distance(jump.from, jump.target)
+        {
+            clock.skew = clock.skew_on_arrival(jump.target, reading);
+            self.steps.push_front(Step::Check { target: jump.target, length });
+        } else {
+            self.corrections = 0;
+        }
+    }
+
+    /// Ends a [`Step::Check`], and jumps again if the `error` is what a second jump of that `length`
+    /// would leave. A server may go back to a key frame, so it has not gone too far unless it is
+    /// later than the target, or a long way earlier.
+    fn correct(&mut self, target: Micros, length: Micros, error: Micros) {
+        let overshoot = if length > Micros::ZERO {
+            NEAR_ENOUGH..length + NEAR_ENOUGH
+        } else {
+            length - SURE_TO_MOVE * 2..length.max(-SURE_TO_MOVE) + NEAR_ENOUGH
+        };
+        self.next_step();
+        if overshoot.contains(&error) && self.corrections < MAX_CORRECTIONS {
+            log::debug!("a DSM-CC server is {error} s from {target}, as if it had jumped twice");
+            self.corrections += 1;
+            self.steps.push_front(Step::GoTo(target));
+        } else {
+            self.corrections = 0;
+        }
+    }
+
+    fn give_up(&mut self, clock: &mut Clock) -> Outcome {
+        // If the server says where it is but no jump gets through, the viewer can still play from
+        // there.
+        let is_unmoved = self.attempt.jump.is_some()
+            && clock.reading.is_some_and(|reading| !self.has_jumped(clock, reading));
+        self.drop_steps();
+        if is_unmoved {
+            return Outcome::Refused;
+        }
+        clock.reading = None;
+        self.needs_stop = false;
+        Outcome::NoAnswer
+    }
+
+    fn next_step(&mut self) {
+        self.steps.pop_front();
+        self.attempt = Attempt::default();
+    }
+
+    fn drop_steps(&mut self) {
+        self.steps.clear();
+        self.attempt = Attempt::default();
+        self.corrections = 0;
+    }
+}

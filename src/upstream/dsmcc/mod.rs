@@ -1,0 +1,334 @@
+//! A DSM-CC server as an upstream.
+//!
+//! A [`Server`] is the real server's side of one viewer's session, and speaks in that viewer's name.
+//! It turns the engine's commands into DSM-CC commands, and the server's acknowledgements and media
+//! into events. The front end can also have it move the server for the viewer, and tells it what
+//! the server does on commands that the viewer sends itself.
+
+mod clock;
+mod control;
+mod notes;
+mod receiver;
+
+use std::time::Instant;
+
+use self::clock::Clock;
+use self::control::{Controller, Outcome, Output};
+use self::notes::Notes;
+use self::receiver::Receiver;
+use crate::cache::Signals;
+use crate::engine::upstream::{self, Event};
+use crate::engine::{PlayResponse, UpstreamHandle};
+use crate::link::Udp;
+use crate::wire::Micros;
+use crate::wire::dsmcc::{Ack, Command, Pts};
+use crate::wire::ip::{Datagram, Flow};
+
+/// What every input to a DSM-CC session comes with.
+pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
+
+/// How a move that was made for the viewer has come out.
+#[derive(Debug)]
+pub(crate) enum Reply {
+    /// The server has done as [`Server::play_for_viewer`] asked.
+    Playing(PlayResponse),
+    /// The server has done as [`Server::move_for_viewer`] asked.
+    InPosition,
+    Refused,
+    NoAnswer,
+}
+
+/// Who is to hear how the server's next move comes out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Requester {
+    Engine,
+    Viewer,
+}
+
+#[derive(Debug)]
+pub(crate) struct Server {
+    handle: UpstreamHandle,
+    /// The way that commands take, from the viewer to the server.
+    flow: Flow,
+    /// The way that media takes, from the server to the viewer.
+    media_flow: Flow,
+    requester: Requester,
+    clock: Clock,
+    controller: Controller,
+    receiver: Receiver,
+    /// The bytes of media that have come since this was last taken.
+    fetched: u64,
+}
+
+impl Server {
+    /// `forward` is the value of `direction_indicator` that means forward.
+    pub fn new(handle: UpstreamHandle, flow: Flow, media_flow: Flow, forward: bool) -> Self {
+        Self {
+            handle,
+            flow,
+            media_flow,
+            requester: Requester::Engine,
+            clock: Clock::default(),
+            controller: Controller::new(forward),
+            receiver: Receiver::default(),
+            fetched: 0,
+        }
+    }
+
+    /// Goes on as another upstream, after the engine has forgotten the one that this was.
+    pub fn rejoin(&mut self, cx: &mut Context<'_>, handle: UpstreamHandle) {
+        handle.assume_has_played(cx.engine);
+        self.handle = handle;
+    }
+
+    /// Takes up what an earlier play, here or at a sibling, has learned of the server.
+    pub fn load_notes(&mut self, notes: &[u8]) {
+        if self.clock.first_pts.is_none()
+            && let Some(Notes { first_pts, media_port, discontinuities }) = Notes::parse(notes)
+        {
+            self.media_flow.from.set_port(media_port);
+            // A server that has just been selected stands at the title's start.
+            let start = Some(first_pts);
+            self.clock =
+                Clock { first_pts: start, reading: start, skew: Micros::ZERO, discontinuities };
+        }
+    }
+
+    /// Has the server play for the cache. The viewer's command waits for the [`Reply`].
+    pub fn play_for_viewer(&mut self, from: Micros) {
+        self.requester = Requester::Viewer;
+        self.controller.play_from(from);
+    }
+
+    /// Leaves the server stopped at `position`. The viewer's command waits for the [`Reply`].
+    pub fn move_for_viewer(&mut self, position: Micros) {
+        self.requester = Requester::Viewer;
+        self.controller.move_to(position);
+    }
+
+    /// The viewer no longer waits for a [`Reply`].
+    pub fn forget_viewer(&mut self) {
+        self.requester = Requester::Engine;
+    }
+
+    pub fn stop(&mut self) {
+        self.controller.stop();
+    }
+
+    /// Sends a command to the server in the viewer's name.
+    pub fn send(&self, cx: &mut Context<'_>, command: Command) {
+        log::trace!("dsmcc {} box->origin {command}", self.flow.from);
+        cx.link.punch(self.flow, &command.encode());
+    }
+
+    /// Takes an acknowledgement of one of our own commands.
+    pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Option<Reply> {
+        let outcome = self.controller.handle_ack(cx.now, &mut self.clock, ack)?;
+        self.report(cx, outcome)
+    }
+
+    /// Takes note that media is coming, which proves that our own play command has arrived. Call
+    /// this before [`Self::handle_media`], so that the engine hears of the play before its packets.
+    pub fn confirm_play(&mut self, cx: &mut Context<'_>) -> Option<Reply> {
+        let outcome = self.controller.handle_media(cx.now)?;
+        self.report(cx, outcome)
+    }
+
+    pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) {
+        if self.last_media().is_none() || self.media_flow != datagram.flow {
+            self.media_flow = datagram.flow;
+            self.save_notes(cx);
+        }
+        let len = datagram.payload.len() as u64;
+        self.fetched += len;
+        cx.engine.metrics.origin_bytes.inc_by(len);
+        if let Some(step) = self.receiver.push(cx, self.handle, datagram.payload) {
+            log::debug!("the clock of DSM-CC server {} jumps by {step} s", self.flow.to);
+            self.clock.note_discontinuity(self.receiver.played(), step);
+            self.save_notes(cx);
+        }
+    }
+
+    /// The server has reached the end of the title, and has or has not given `notice` of it.
+    pub fn handle_end(&mut self, cx: &mut Context<'_>, notice: bool) {
+        if self.receiver.is_receiving() {
+            self.receiver.stop(cx, self.handle, Some(Signals { notice, ..Signals::default() }));
+            self.controller.needs_stop = false;
+            self.clock.reading = None;
+        }
+    }
+
+    /// Learns where the server is from its answer to a command that the viewer sent.
+    pub fn observe_ack(&mut self, cx: &mut Context<'_>, ack: Ack) {
+        let Some(pts) = ack.position else { return };
+        self.clock.reading = Some(pts);
+        if self.clock.first_pts.is_none() {
+            // If the first acknowledgement was lost, this one comes some way into the play.
+            self.clock.first_pts = Some(pts.plus(-self.receiver.played()));
+            self.save_notes(cx);
+        }
+    }
+
+    /// The server has begun to play on the viewer's own command.
+    pub fn observe_play(&mut self, cx: &mut Context<'_>) -> PlayResponse {
+        self.flush(cx);
+        self.controller.needs_stop = true;
+        self.receiver.start(self.position())
+    }
+
+    /// The server has paused on the viewer's own command.
+    pub fn observe_pause(&mut self) {
+        self.controller.needs_stop = true;
+    }
+
+    /// The server has stopped without our bidding, or is no longer ours to stop.
+    pub fn observe_stop(&mut self) {
+        self.controller.needs_stop = false;
+    }
+
+    /// Hands the engine what has come of the present play, and records no more of it.
+    pub fn flush(&mut self, cx: &mut Context<'_>) {
+        self.receiver.stop(cx, self.handle, None);
+    }
+
+    /// Hands the engine the media that has been held back long enough.
+    pub fn poll_media(&mut self, cx: &mut Context<'_>) {
+        self.receiver.poll(cx, self.handle);
+    }
+
+    /// Takes up the engine's next command.
+    pub fn poll_engine(&mut self, cx: &mut Context<'_>) {
+        match self.handle.poll_command(cx.engine) {
+            Some(upstream::Command::Start { from, .. }) => {
+                self.controller.play_from(from.unwrap_or_default());
+            }
+            Some(_) => self.controller.stop(),
+            None => {}
+        }
+    }
+
+    /// Sends the commands that are due. Call this until it returns `None`.
+    pub fn poll_control(&mut self, cx: &mut Context<'_>) -> Option<Reply> {
+        loop {
+            match self.controller.poll(cx.now, &mut self.clock)? {
+                Output::Send(command) => self.send(cx, command),
+                Output::Report(outcome) => {
+                    if let Some(reply) = self.report(cx, outcome) {
+                        return Some(reply);
+                    }
+                }
+            }
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        [self.receiver.deadline(), self.controller.deadline()].into_iter().flatten().min()
+    }
+
+    /// Whether the title has ended with an end code and silence, and no notice has come.
+    pub fn has_ended_silently(&self, now: Instant) -> bool {
+        self.receiver.ends_at().is_some_and(|end| now >= end)
+    }
+
+    /// Where in the title the server last said that it was, unless it may have moved since.
+    pub fn position(&self) -> Option<Micros> {
+        self.clock.position()
+    }
+
+    /// Whether the server has said what time stamp the title starts at. Until it has, we cannot
+    /// acknowledge in its place.
+    pub fn is_clock_known(&self) -> bool {
+        self.clock.first_pts.is_some()
+    }
+
+    /// The time stamp that the server would give at `position`.
+    pub fn pts_at(&self, position: Micros) -> Pts {
+        self.clock.pts_at(position)
+    }
+
+    pub fn media_flow(&self) -> Flow {
+        self.media_flow
+    }
+
+    pub fn round_trip(&self) -> Micros {
+        self.controller.round_trip()
+    }
+
+    /// Whether none of our own commands is under way.
+    pub fn is_idle(&self) -> bool {
+        self.controller.is_idle()
+    }
+
+    /// Whether the server is stopped, and none of our own commands is under way.
+    pub fn is_at_rest(&self) -> bool {
+        self.controller.is_idle() && !self.controller.needs_stop
+    }
+
+    /// Whether a play is being recorded.
+    pub fn is_receiving(&self) -> bool {
+        self.receiver.is_receiving()
+    }
+
+    pub fn last_media(&self) -> Option<Instant> {
+        self.receiver.last_media()
+    }
+
+    /// How many bytes have come that the engine has yet to hear of.
+    pub fn held_len(&self) -> usize {
+        self.receiver.held_len()
+    }
+
+    pub fn fetched(&self) -> u64 {
+        self.fetched
+    }
+
+    pub fn take_fetched(&mut self) -> u64 {
+        std::mem::take(&mut self.fetched)
+    }
+
+    /// Tells the engine of an outcome, or returns it if the viewer is waiting for it.
+    fn report(&mut self, cx: &mut Context<'_>, outcome: Outcome) -> Option<Reply> {
+        let reply = match outcome {
+            Outcome::Stopped => {
+                self.flush(cx);
+                // A stop that only prepares for a jump is no news to the engine.
+                if self.controller.is_idle() {
+                    self.handle.report(cx.engine, cx.now, Event::Stopped);
+                }
+                return None;
+            }
+            Outcome::Playing => Reply::Playing(self.receiver.start(self.position())),
+            Outcome::InPosition => Reply::InPosition,
+            Outcome::Refused => {
+                log::debug!("DSM-CC server {} will not move or play for the box", self.flow.to);
+                Reply::Refused
+            }
+            Outcome::NoAnswer => {
+                log::debug!("DSM-CC server {} does not answer the box", self.flow.to);
+                Reply::NoAnswer
+            }
+        };
+        if std::mem::replace(&mut self.requester, Requester::Engine) == Requester::Viewer {
+            return Some(reply);
+        }
+        let event = match &reply {
+            Reply::Playing(response) => Event::Started { response, round_trip: self.round_trip() },
+            Reply::InPosition => return None,
+            Reply::Refused => Event::Refused { blames_position: true },
+            Reply::NoAnswer => Event::Refused { blames_position: false },
+        };
+        self.handle.report(cx.engine, cx.now, event);
+        None
+    }
+
+    fn save_notes(&self, cx: &mut Context<'_>) {
+        let Some(first_pts) = self.clock.first_pts else { return };
+        let notes = Notes {
+            first_pts,
+            media_port: self.media_flow.from.port(),
+            discontinuities: self.clock.discontinuities.clone(),
+        };
+        let title = self.handle.title_id(cx.engine);
+        cx.engine.cache.set_notes(title, &notes.encode());
+    }
+}
