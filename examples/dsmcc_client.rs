@@ -65,7 +65,7 @@ struct Viewer {
     bytes: usize,
     /// The last play, until the server reports the end of the title.
     play: Option<Command>,
-    /// Known only if nothing has played since it was reported.
+    /// The position that the server last reported, unless something has played since.
     position: Option<Pts>,
 }
 
@@ -152,7 +152,8 @@ impl Viewer {
         Ok(())
     }
 
-    /// If the report of the end was lost, another play draws another.
+    /// Receives until the server reports the end. If that report was lost, sending the play again
+    /// draws another.
     fn play_out(&mut self) -> Result<()> {
         let mut stalls = 0;
         while let Some(play) = self.play {
@@ -183,7 +184,9 @@ impl Viewer {
             let ack = Ack::parse(&datagram);
             self.position = ack.and_then(|ack| ack.position);
             if let Some(ack) = ack {
-                self.play.take_if(|_| ack.subject == Subject::Error);
+                if ack.subject == Subject::Error {
+                    self.play = None;
+                }
                 return Ok(Some(ack));
             }
             if self.bytes == 0 {
@@ -223,6 +226,9 @@ fn watch(options: &Options) -> Result<()> {
 }
 
 fn main() -> ExitCode {
-    let watched = watch(&Options::parse()).inspect_err(|why| eprintln!("dsmcc_client: {why}"));
-    if watched.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if let Err(why) = watch(&Options::parse()) {
+        eprintln!("dsmcc_client: {why}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }

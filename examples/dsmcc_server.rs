@@ -85,7 +85,8 @@ impl Server<'_> {
     fn receive(&mut self, viewer: SocketAddr, datagram: &[u8]) {
         let Some(command) = Command::parse(datagram) else {
             let hex: String = datagram.iter().map(|byte| format!("{byte:02x}")).collect();
-            return println!("{viewer} malformed {hex}: ignored");
+            println!("{viewer} malformed {hex}: ignored");
+            return;
         };
         let ack = self.answer(viewer, command);
         let verdict = if ack.accepted { "accepted" } else { "refused" };
@@ -95,14 +96,19 @@ impl Server<'_> {
     }
 
     fn answer(&mut self, viewer: SocketAddr, command: Command) -> Ack {
-        let (now, forward) = (Instant::now(), self.forward());
+        let now = Instant::now();
+        let forward = self.forward();
         match command {
             Command::Select { bitstream, for_retrieval } => {
                 self.sessions.retain(|&who, session| who != viewer && !session.is_abandoned(now));
-                let allowed = for_retrieval && self.sessions.len() < MAX_SESSIONS;
-                let title = self.titles.get(&bitstream).filter(|_| allowed);
-                self.sessions.extend(title.map(|title| (viewer, Session::new(now, title))));
-                Ack { subject: Subject::Select, accepted: title.is_some(), position: None }
+                if for_retrieval
+                    && self.sessions.len() < MAX_SESSIONS
+                    && let Some(title) = self.titles.get(&bitstream)
+                {
+                    self.sessions.insert(viewer, Session::new(now, title));
+                }
+                let accepted = self.sessions.contains_key(&viewer);
+                Ack { subject: Subject::Select, accepted, position: None }
             }
             Command::Record { .. } | Command::StopRecording => {
                 Ack { subject: Subject::Storage, ..Ack::REFUSED }
@@ -169,10 +175,12 @@ struct SendFlowLabel;
 nix::setsockopt_impl!(SendFlowLabel, IPPROTO_IPV6, IPV6_FLOWINFO_SEND, bool, SetBool);
 
 fn load((id, file): &(u32, PathBuf)) -> Result<(u32, Title), String> {
-    let title = fs::read(file).map_err(|error| error.to_string()).and_then(|bytes| {
-        Title::new(bytes).ok_or("not an MPEG program or transport stream with a clock".into())
-    });
-    Ok((*id, title.map_err(|why| format!("{}: {why}", file.display()))?))
+    let name = file.display();
+    let bytes = fs::read(file).map_err(|error| format!("{name}: {error}"))?;
+    match Title::new(bytes) {
+        Some(title) => Ok((*id, title)),
+        None => Err(format!("{name}: not an MPEG program or transport stream with a clock")),
+    }
 }
 
 fn serve(options: &Options) -> Result<(), String> {
@@ -189,6 +197,9 @@ fn serve(options: &Options) -> Result<(), String> {
 }
 
 fn main() -> ExitCode {
-    let served = serve(&Options::parse()).inspect_err(|why| eprintln!("dsmcc_server: {why}"));
-    if served.is_ok() { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    if let Err(why) = serve(&Options::parse()) {
+        eprintln!("dsmcc_server: {why}");
+        return ExitCode::FAILURE;
+    }
+    ExitCode::SUCCESS
 }

@@ -30,7 +30,7 @@ impl Link {
         self.commands.send(&command.encode()).map(drop)
     }
 
-    /// The next datagram from the server, or `None` at the deadline.
+    /// Returns the next datagram from the server, or `None` at the deadline.
     pub fn receive(&self, deadline: Instant) -> io::Result<Option<Vec<u8>>> {
         let wait = deadline.saturating_duration_since(Instant::now());
         self.arrivals.recv_timeout(wait).ok().transpose()

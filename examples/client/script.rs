@@ -15,7 +15,7 @@ Steps:
   pause, resume, stop
   jump SECS       move, while stopped; backwards if negative";
 
-/// Half of the 33-bit clock, beyond which forward and back cannot be told apart.
+/// This is half of the 33-bit clock, beyond which forward and back cannot be told apart.
 const MAX_SECS: f64 = 47_000.0;
 
 #[derive(Clone, Copy)]
@@ -25,10 +25,11 @@ pub enum Step {
     End,
 }
 
-/// Each step with its name. `forward` is the `direction_indicator` that means so.
+/// Returns each step with its name. `forward` is the `direction_indicator` that means forward.
 pub fn parse(words: &[String], forward: bool) -> Result<Vec<(&str, Step)>, String> {
     let ticks = |secs: f64| Pts::default().plus(Micros((secs.abs() * 1e6) as i64));
-    let (mut words, mut steps) = (words.iter().peekable(), Vec::new());
+    let mut words = words.iter().peekable();
+    let mut steps = Vec::new();
     while let Some(name) = words.next() {
         let secs = words.peek().and_then(|word| word.parse::<f64>().ok());
         if secs.is_some() {

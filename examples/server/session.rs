@@ -9,7 +9,7 @@ use millpond::wire::dsmcc::{Ack, Command, Pts};
 use super::title::Title;
 
 const FAST: i64 = 4;
-/// The protocol has no goodbye.
+/// The protocol has no goodbye, so a session is forgotten once it has been idle for this long.
 const FORGET_AFTER: Duration = Duration::from_secs(3600);
 
 pub struct Session<'a> {
@@ -22,7 +22,7 @@ pub struct Session<'a> {
 
 enum State {
     Stopped,
-    /// With what is left of the play.
+    /// It is paused with this much of the play left.
     Paused(Micros),
     Playing(Play),
 }
@@ -93,7 +93,9 @@ impl<'a> Session<'a> {
             _ => return None,
         };
         self.last_active = now;
-        if let Some(group) = play.reversing.as_mut().filter(|group| group.end == self.offset) {
+        if let Some(group) = &mut play.reversing
+            && group.end == self.offset
+        {
             *group = self.title.group_before(group.start);
             self.offset = group.start;
         }

@@ -16,7 +16,7 @@ const MAX_CLOCK_STEP: Micros = Micros::secs(4);
 
 pub struct Title {
     pub bytes: Vec<u8>,
-    /// Never empty, and the first is at offset 0.
+    /// There is at least one mark, and the first is at offset 0.
     marks: Vec<Mark>,
     /// The marks that have a clock reference.
     clocks: Vec<Mark>,
@@ -31,6 +31,7 @@ struct Mark {
     /// The furthest that pictures have got, as the stream says it and as a time.
     pts: Pts,
     shown: Micros,
+    /// For a key frame, where its pack or transport packet starts.
     entry: Option<usize>,
 }
 
@@ -45,7 +46,7 @@ struct Piece {
 }
 
 impl Title {
-    /// `None` unless it is a program or transport stream with a clock.
+    /// Returns `None` unless it is a program or transport stream with a clock.
     pub fn new(bytes: Vec<u8>) -> Option<Self> {
         let pieces = match bytes.first() {
             Some(&TS_SYNC) => transport_packets(&bytes),
@@ -53,16 +54,21 @@ impl Title {
             _ => return None,
         };
         let marks = marks(&pieces)?;
-        let clocks =
-            pieces.iter().zip(&marks).filter_map(|(piece, &mark)| piece.clock.and(Some(mark)));
-        Some(Self { clocks: clocks.collect(), marks, bytes })
+        let mut clocks = Vec::new();
+        for (piece, &mark) in pieces.iter().zip(&marks) {
+            if piece.clock.is_some() {
+                clocks.push(mark);
+            }
+        }
+        Some(Self { bytes, marks, clocks })
     }
 
     /// When the byte at `offset` is to be sent: evenly from one clock reference to the next.
     pub fn due(&self, offset: usize) -> Micros {
         match self.clocks.split_at(self.clocks.partition_point(|mark| mark.offset <= offset)) {
             ([.., from], [to, ..]) => {
-                let (part, whole) = (offset - from.offset, to.offset - from.offset);
+                let part = offset - from.offset;
+                let whole = to.offset - from.offset;
                 from.due + (to.due - from.due) * part as i64 / whole as i64
             }
             _ => self.mark(offset).due,
@@ -79,7 +85,7 @@ impl Title {
         self.last_key(|mark| mark.shown <= target)
     }
 
-    /// From the last key frame before `offset` up to it.
+    /// The bytes from the last key frame before `offset` up to `offset`.
     pub fn group_before(&self, offset: usize) -> Range<usize> {
         self.last_key(|mark| mark.entry < Some(offset))..offset
     }
@@ -98,26 +104,40 @@ impl Title {
 fn marks(pieces: &[Piece]) -> Option<Vec<Mark>> {
     let mut clock = pieces.iter().find_map(|piece| piece.clock)?;
     let mut pts = pieces.iter().find_map(|piece| piece.pts).unwrap_or(clock);
-    let (mut due, mut shown, mut jumped) = (Micros::ZERO, pts.since(clock), false);
-    let mark = |piece: &Piece| {
-        if let Some(now) = piece.clock {
-            match now.since(std::mem::replace(&mut clock, now)) {
-                step if (Micros::ZERO..=MAX_CLOCK_STEP).contains(&step) => due += step,
-                _ => jumped = true,
+    let mut due = Micros::ZERO;
+    let mut shown = pts.since(clock);
+    let mut has_jumped = false;
+    let mut marks = Vec::new();
+    for piece in pieces {
+        if let Some(next) = piece.clock {
+            let step = next.since(clock);
+            clock = next;
+            if (Micros::ZERO..=MAX_CLOCK_STEP).contains(&step) {
+                due += step;
+            } else {
+                has_jumped = true;
             }
         }
-        if let Some(next) = piece.pts.filter(|next| jumped || next.since(pts) > Micros::ZERO) {
-            (pts, shown, jumped) = (next, shown.max(due + next.since(clock)), false);
+        if let Some(next) = piece.pts
+            && (has_jumped || next.since(pts) > Micros::ZERO)
+        {
+            pts = next;
+            shown = shown.max(due + next.since(clock));
+            has_jumped = false;
         }
-        Mark { offset: piece.offset, due, pts, shown, entry: piece.entry }
-    };
-    Some(pieces.iter().map(mark).collect())
+        marks.push(Mark { offset: piece.offset, due, pts, shown, entry: piece.entry });
+    }
+    Some(marks)
 }
 
 fn packs(bytes: &[u8]) -> Vec<Piece> {
-    let (mut pieces, mut pack, mut offset) = (Vec::<Piece>::new(), 0, 0);
-    while let Some(rest) = bytes.get(offset..).filter(|rest| !rest.is_empty()) {
+    let mut pieces = Vec::<Piece>::new();
+    let mut pack = 0;
+    let mut offset = 0;
+    while offset < bytes.len() {
+        let rest = &bytes[offset..];
         offset += match *rest {
+            // This is an MPEG-2 pack header.
             [0, 0, 1, 0xba, a, b, c, d, e, _, _, _, _, stuffing, ..] if a >> 6 == 1 => {
                 let [a, b, c, d, e] = [a, b, c, d, e].map(u64::from);
                 let high = (a >> 3 & 7) << 30 | (a & 3) << 28 | b << 20 | (c >> 3) << 15;
@@ -126,6 +146,7 @@ fn packs(bytes: &[u8]) -> Vec<Piece> {
                 pack = offset;
                 14 + usize::from(stuffing & 7)
             }
+            // This is an MPEG-1 pack header.
             [0, 0, 1, 0xba, a, b, c, d, e, ..] => {
                 let clock = Pts::parse([a, b, c, d, e]);
                 pieces.push(Piece { offset, clock, ..Piece::default() });

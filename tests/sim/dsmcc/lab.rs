@@ -17,10 +17,10 @@ pub const PACK_TIME: Micros = Micros::millis(20);
 pub const PACKS_PER_GOP: usize = 50;
 pub const PLAY: Command = Command::Play { normal_speed: true, direction: true, span: None };
 const DELAY: Micros = Micros::millis(15);
-/// Five seconds before the 33-bit clock wraps.
+/// The title starts five seconds before the 33-bit clock wraps.
 const FIRST_PTS: u64 = (1 << 33) - 450_000;
 
-/// A constant-rate MPEG-2 program stream.
+/// Makes a constant-rate MPEG-2 program stream.
 pub fn program_stream(seconds: usize) -> Vec<u8> {
     let pack = |index: usize| {
         let scr = Pts::new(FIRST_PTS).plus(PACK_TIME * index as i64).ticks();
@@ -43,6 +43,13 @@ pub fn program_stream(seconds: usize) -> Vec<u8> {
     (0..seconds * 50).flat_map(pack).collect()
 }
 
+#[derive(Clone, Copy, PartialEq)]
+enum Toward {
+    Server,
+    Viewer,
+}
+
+/// What the box has sent in one step.
 #[derive(Default)]
 struct Wires {
     upstream: Vec<Vec<u8>>,
@@ -62,7 +69,7 @@ pub struct Lab {
     pub refuses_select: bool,
     session: Option<Session>,
     wires: Wires,
-    in_flight: VecDeque<(Instant, bool, Vec<u8>)>,
+    in_flight: VecDeque<(Instant, Toward, Vec<u8>)>,
     offset: usize,
     next_datagram: Option<Instant>,
     /// For the present viewer: what reached the server, what it sent, and what the viewer got.
@@ -109,14 +116,16 @@ impl Lab {
         self.disk.insert(disk).load(&mut self.engine.cache);
     }
 
-    /// A new viewer.
+    /// Replaces the viewer with a new one, and has that select the title.
     pub fn select(&mut self) -> Ack {
         self.with(|session, cx| session.close(cx));
         self.session =
             Some(Session::new(flow(), Dialect { media_port: None, forward: true }, self.now));
         self.in_flight.clear();
-        (self.commands, self.cost, self.media, self.next_datagram) =
-            (Vec::new(), 0, Vec::new(), None);
+        self.commands.clear();
+        self.cost = 0;
+        self.media.clear();
+        self.next_datagram = None;
         self.command(Command::Select { bitstream: 7, for_retrieval: true })
     }
 
@@ -124,9 +133,8 @@ impl Lab {
     pub fn command(&mut self, command: Command) -> Ack {
         self.acks.clear();
         for _ in 0..30 {
-            log::debug!("the viewer sends {command:?}");
             if self.with(|session, cx| session.handle_command(cx, command)) != Some(Verdict::Drop) {
-                self.transmit(true, command.encode());
+                self.transmit(Toward::Server, command.encode());
             }
             self.run_until(secs(0.5), |lab| !lab.acks.is_empty());
             if let Some(&ack) = self.acks.first() {
@@ -160,7 +168,8 @@ impl Lab {
     }
 
     fn run_until(&mut self, most: Micros, done: impl Fn(&Self) -> bool) {
-        let (end, mut steps_in_place) = (self.now + most, 0);
+        let end = self.now + most;
+        let mut steps_in_place = 0;
         while !done(self) {
             let session = self
                 .session
@@ -171,16 +180,19 @@ impl Lab {
                 .into_iter()
                 .flatten()
                 .min();
-            let Some(next) = next.filter(|&next| next <= end) else { return self.now = end };
+            let Some(next) = next.filter(|&next| next <= end) else {
+                self.now = end;
+                return;
+            };
             steps_in_place = if next > self.now { 0 } else { steps_in_place + 1 };
             assert!(steps_in_place < 100, "a deadline stays in the past");
             self.now = self.now.max(next);
             self.send_media();
-            while let Some((_, to_server, bytes)) =
+            while let Some((_, toward, bytes)) =
                 self.in_flight.pop_front_if(|(at, ..)| *at <= self.now)
             {
                 let datagram = Datagram { flow: flow().reversed(), label: 0, payload: &bytes };
-                if to_server {
+                if toward == Toward::Server {
                     self.obey(Command::parse(&bytes).unwrap());
                 } else if self.with(|session, cx| session.handle_datagram(cx, datagram))
                     != Some(Verdict::Drop)
@@ -194,16 +206,20 @@ impl Lab {
 
     fn with<T>(&mut self, work: impl FnOnce(&mut Session, &mut Context<'_>) -> T) -> Option<T> {
         WHEN.set((Micros::between(self.engine.calendar.instant, self.now), 0));
-        let (session, cx) = (
-            self.session.as_mut()?,
-            &mut Context { engine: &mut self.engine, link: &mut self.wires, now: self.now },
-        );
+        let session = self.session.as_mut()?;
+        let cx = &mut Context { engine: &mut self.engine, link: &mut self.wires, now: self.now };
         let result = work(session, cx);
         session.poll(cx);
-        self.disk.iter_mut().for_each(|disk| disk.serve(&mut self.engine.cache));
+        if let Some(disk) = &mut self.disk {
+            disk.serve(&mut self.engine.cache);
+        }
         let Wires { upstream, downstream } = std::mem::take(&mut self.wires);
-        upstream.into_iter().for_each(|bytes| self.transmit(true, bytes));
-        downstream.into_iter().for_each(|bytes| self.deliver(bytes));
+        for bytes in upstream {
+            self.transmit(Toward::Server, bytes);
+        }
+        for bytes in downstream {
+            self.deliver(bytes);
+        }
         Some(result)
     }
 
@@ -214,60 +230,55 @@ impl Lab {
         }
     }
 
-    fn transmit(&mut self, to_server: bool, bytes: Vec<u8>) {
-        let copies = match to_server || Ack::parse(&bytes).is_some() {
-            true => usize::from(!chance(self.loss)) + usize::from(chance(self.repeats)),
-            false => usize::from(!chance(self.media_loss)),
+    fn transmit(&mut self, toward: Toward, bytes: Vec<u8>) {
+        let copies = if toward == Toward::Server || Ack::parse(&bytes).is_some() {
+            usize::from(!chance(self.loss)) + usize::from(chance(self.repeats))
+        } else {
+            usize::from(!chance(self.media_loss))
         };
-        self.in_flight.extend(std::iter::repeat_n((self.now + DELAY, to_server, bytes), copies));
+        self.in_flight.extend(std::iter::repeat_n((self.now + DELAY, toward, bytes), copies));
     }
 
     fn send_media(&mut self) {
         let Some(due) = self.next_datagram.filter(|&due| due <= self.now) else { return };
         let bytes =
             self.file[self.offset..].chunks(self.datagram_len).next().unwrap_or_default().to_vec();
-        (self.offset, self.cost) = (self.offset + bytes.len(), self.cost + bytes.len());
+        self.offset += bytes.len();
+        self.cost += bytes.len();
         self.next_datagram =
             (!bytes.is_empty()).then_some(due + PACK_TIME * bytes.len() as i64 / PACK_LEN as i64);
-        self.transmit(false, if bytes.is_empty() { Ack::END.encode() } else { bytes });
+        self.transmit(Toward::Viewer, if bytes.is_empty() { Ack::END.encode() } else { bytes });
     }
 
     fn obey(&mut self, command: Command) {
         log::debug!("the server gets {command:?} at {}", self.offset / PACK_LEN);
         self.commands.push(command);
+        let ack = self.carry_out(command);
+        self.transmit(Toward::Viewer, ack.encode());
+    }
+
+    fn carry_out(&mut self, command: Command) -> Ack {
         match command {
             Command::Select { .. } => {
-                (self.offset, self.next_datagram) = (0, None);
-                return self.transmit(
-                    false,
-                    Ack {
-                        subject: Subject::Select,
-                        accepted: !self.refuses_select,
-                        position: None,
-                    }
-                    .encode(),
-                );
+                self.offset = 0;
+                self.next_datagram = None;
+                let accepted = !self.refuses_select;
+                return Ack { subject: Subject::Select, accepted, position: None };
             }
-            Command::Jump { .. } if self.next_datagram.is_some() => {
-                return self.transmit(false, Ack::REFUSED.encode());
-            }
+            Command::Jump { .. } if self.next_datagram.is_some() => return Ack::REFUSED,
             Command::Jump { direction, span: Some(span) } if span.ticks() > 0 => {
                 let packs = span.span().0 / PACK_TIME.0 * if direction { 1 } else { -1 };
-                let pack = (self.offset as i64 / PACK_LEN as i64 + packs)
-                    .clamp(0, (self.file.len() / PACK_LEN - 1) as i64)
-                    as usize;
+                let last = (self.file.len() / PACK_LEN - 1) as i64;
+                let pack = ((self.offset / PACK_LEN) as i64 + packs).clamp(0, last) as usize;
                 self.offset = pack / PACKS_PER_GOP * PACKS_PER_GOP * PACK_LEN;
             }
             Command::Play { .. } | Command::Resume if !self.refuses_select => {
-                _ = self.next_datagram.get_or_insert(self.now)
+                self.next_datagram.get_or_insert(self.now);
             }
             Command::Pause | Command::Stop => self.next_datagram = None,
             _ => {}
         }
-        self.transmit(
-            false,
-            Ack::at(Pts::new(FIRST_PTS).plus(PACK_TIME * (self.offset / PACK_LEN) as i64)).encode(),
-        );
+        Ack::at(Pts::new(FIRST_PTS).plus(PACK_TIME * (self.offset / PACK_LEN) as i64))
     }
 }
 

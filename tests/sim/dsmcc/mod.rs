@@ -60,11 +60,13 @@ fn a_seam_is_exact_although_commands_and_acks_are_lost_and_repeated() {
         assert!(lab.is_quiet());
 
         if chance(0.7) {
-            (lab.loss, lab.repeats) = (0.2, 0.1);
+            lab.loss = 0.2;
+            lab.repeats = 0.1;
         }
         let cost = watch_all(&mut lab);
         assert!(cost <= 30 - watched + 3 || lab.loss > 0.0, "it cost {cost} s");
-        (lab.loss, lab.repeats) = (0.0, 0.0);
+        lab.loss = 0.0;
+        lab.repeats = 0.0;
         watch_all(&mut lab);
         assert_eq!(watch_all(&mut lab), 0);
     });
