@@ -48,12 +48,15 @@ fn a_crash_between_or_within_any_two_disk_jobs_spoils_nothing() {
         let title = Recipe { payload_len: 1_000, ..Recipe::seconds(40) }.film();
         let mut world = World::with_tiers(title, Tiers { ram: 256 << 10, disk: 600 << 10 });
         for _ in 0..4 {
-            world.disk.as_mut().unwrap().jobs_left = fastrand::usize(..30);
+            world.disk.as_mut().unwrap().jobs_left = number_in(0..30);
             world.watch(Via::Udp, secs(one_of(&[0.0, 10.0, 24.0])), Some(secs(15.0)));
             let disk = world.disk.as_mut().unwrap();
-            if let Some(torn) = fastrand::choice(disk.segment_files()) {
+            let mut files = disk.segment_files();
+            files.sort();
+            let mut rng = fork();
+            if let Some(torn) = rng.choice(files) {
                 let bytes = fs::read(&torn).unwrap();
-                fs::write(torn, &bytes[..fastrand::usize(..bytes.len())]).unwrap();
+                fs::write(torn, &bytes[..rng.usize(..bytes.len())]).unwrap();
             }
             disk.jobs_left = usize::MAX;
             world.restart(false);

@@ -179,7 +179,7 @@ fn the_loss_of_the_last_packets_is_noticed() {
 #[test]
 fn any_seam_is_invisible() {
     for_seeds(600, || {
-        let (gop, silent, kind) = (one_of(&[5, 10, 20, 50]), chance(0.5), fastrand::usize(..3));
+        let (gop, silent, kind) = (one_of(&[5, 10, 20, 50]), chance(0.5), number_in(0..3));
         let recipe =
             Recipe { gop, silent, loop_frames: one_of(&[100, u32::MAX]), ..Recipe::seconds(30) };
         let title = [Recipe::film, Recipe::opaque, Recipe::transport_stream][kind](recipe);
@@ -192,12 +192,12 @@ fn any_seam_is_invisible() {
             hangs_up_after_teardown: chance(0.5),
             // Unless the origin says how its tracks line up, nothing tells how much silence there is.
             no_rtp_info: chance(0.3) && !silent,
-            audio_lead: Micros::millis(if silent { 0 } else { fastrand::i64(0..800) }),
+            audio_lead: if silent { Micros::ZERO } else { millis_in(0..800) },
             ..Manners::default()
         };
         log::debug!("kind {kind}, {recipe:?}, {manners:?}");
-        let mut world = with_prefix(title, manners, fastrand::f64() * 30.0);
-        world.wan.delay = Micros::millis(fastrand::i64(1..150));
+        let mut world = with_prefix(title, manners, draw(|rng| rng.f64()) * 30.0);
+        world.wan.delay = millis_in(1..150);
         let via = one_of(&BOTH);
 
         world.watch_all(via);

@@ -36,10 +36,10 @@ fn nobody_notices_when_the_viewer_who_feeds_the_others_goes_its_own_way() {
         world.manners =
             Manners { echoes_range: chance(0.5), refuses_pause: chance(0.2), ..Manners::default() };
         let viewers = arrive(&mut world, 4, one_of(&[0.0, 0.3, 1.5]));
-        world.run(Micros::millis(fastrand::i64(2_000..20_000)));
+        world.run(millis_in(2_000..20_000));
 
         let (first, action) =
-            (viewers[0], fastrand::u8(..if world.manners.refuses_pause { 3 } else { 5 }));
+            (viewers[0], number_in(0..if world.manners.refuses_pause { 3 } else { 5 }));
         log::debug!("action {action}");
         match action {
             0 => _ = world.leave(first),
@@ -58,7 +58,7 @@ fn nobody_notices_when_the_viewer_who_feeds_the_others_goes_its_own_way() {
             0 | 1 => assert!(!world.origin_is_playing(first) && world.cost(first) < 35.0),
             _ => world
                 .recording(first)
-                .assert_plays(&world.title, secs([44.0, 2.0, 0.0][usize::from(action) - 2])),
+                .assert_plays(&world.title, secs([44.0, 2.0, 0.0][action - 2])),
         }
         assert!(total_cost(&world, &viewers) < 1.4 * 60.0, "{}", total_cost(&world, &viewers));
     });
@@ -133,7 +133,7 @@ fn a_live_stream_crosses_once_and_later_viewers_start_at_its_last_key_frame() {
             refuses_pause: chance(0.5),
             ..Manners::default()
         };
-        world.run(Micros::millis(fastrand::i64(0..5_000)));
+        world.run(millis_in(0..5_000));
         let mut viewers = arrive(&mut world, 2, 7.3);
         for _ in 0..3 {
             let joined = Micros::between(since, world.now);

@@ -5,7 +5,7 @@ mod lab;
 use millpond::wire::dsmcc::{Ack, Command, Pts};
 
 use self::lab::{Lab, PACK_LEN, PLAY};
-use crate::world::{Disk, Micros, chance, for_seeds, one_of, secs};
+use crate::world::{Disk, Micros, chance, for_seeds, millis_in, number_in, one_of, secs};
 
 const BYTES_A_SECOND: usize = 50 * PACK_LEN;
 
@@ -54,8 +54,8 @@ fn a_seam_is_exact_although_commands_and_acks_are_lost_and_repeated() {
         lab.datagram_len = one_of(&[333, 500, 700, 4_000]);
         lab.select();
         lab.command(PLAY);
-        let watched = fastrand::usize(1..30);
-        lab.run(Micros::secs(watched as i64) + Micros::millis(fastrand::i64(0..900)));
+        let watched = number_in(1..30);
+        lab.run(Micros::secs(watched as i64) + millis_in(0..900));
         lab.vanish();
         assert!(lab.is_quiet());
 

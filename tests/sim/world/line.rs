@@ -3,16 +3,18 @@
 use std::collections::{HashMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::Instant;
 
+use fastrand::Rng;
 use millpond::engine::Engine;
 use millpond::frontend::rtsp::{Context, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};
 use millpond::wire::Micros;
 use millpond::wire::ip::{Datagram, Flow};
 
-use super::origin::{Manners, Output, Server};
-use super::seeds::WHEN;
+use super::origin::{Manners, Output, SERVER_PORT, Server};
+use super::seeds::{WHEN, fork};
 use super::viewer::Viewer;
 
 pub const CLIENT_PORT: u16 = 5000;
@@ -28,6 +30,13 @@ pub struct Wan {
     pub down: bool,
     /// Where the media comes from, if not from the origin's own address.
     pub media_host: Option<IpAddr>,
+}
+
+/// The units of the title that were in a datagram that the WAN has lost.
+#[derive(Clone, Debug)]
+pub struct Loss {
+    pub track: usize,
+    pub units: Range<usize>,
 }
 
 /// Stands in for the box's sockets.
@@ -47,6 +56,9 @@ pub struct Line {
     pub has_left: bool,
     pub wires: Wires,
     pub server: Server,
+    pub losses: Vec<Loss>,
+    /// Decides what the WAN does to each datagram.
+    rng: Rng,
     upstream: VecDeque<(Instant, Vec<u8>)>,
     downstream: VecDeque<(Instant, Output)>,
 }
@@ -68,6 +80,8 @@ impl Line {
             has_left: false,
             wires,
             server,
+            losses: Vec::new(),
+            rng: fork(),
             upstream: VecDeque::new(),
             downstream: VecDeque::new(),
         }
@@ -146,16 +160,15 @@ impl Line {
             self.downstream.insert(place, (at, output));
         };
         let mut at = now + wan.delay;
-        if let Output::Datagram { from, to, bytes } = &output {
-            let happens = |chance| from % 2 == 0 && fastrand::f64() < chance;
+        if let Output::Datagram { from, units, .. } = &output {
+            let mut happens = |chance| from % 2 == 0 && self.rng.f64() < chance;
             if wan.blocks_udp || happens(wan.loss) {
+                let track = usize::from(from - SERVER_PORT) / 2;
+                self.losses.push(Loss { track, units: units.clone() });
                 return;
             }
             if happens(wan.disorder) {
-                send(
-                    at + Micros::millis(1),
-                    Output::Datagram { from: *from, to: *to, bytes: bytes.clone() },
-                );
+                send(at + Micros::millis(1), output.clone());
             }
             if happens(wan.disorder) {
                 at = at + Micros::millis(2);
@@ -174,7 +187,7 @@ impl Line {
                     cx.link.hang_up();
                 }
             }),
-            Output::Datagram { from, to, bytes } => {
+            Output::Datagram { from, to, bytes, .. } => {
                 let flow = Flow {
                     from: (host.unwrap_or(self.flow.to.ip()), from).into(),
                     to: (self.flow.from.ip(), to).into(),

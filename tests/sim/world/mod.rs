@@ -14,8 +14,8 @@ use std::rc::Rc;
 use std::time::Instant;
 
 pub use disk::Disk;
-pub use line::Wan;
 use line::{CLIENT_PORT, Line};
+pub use line::{Loss, Wan};
 use millpond::cache::{Cache, Tiers};
 use millpond::engine::{Calendar, Engine, Settings};
 use millpond::frontend::rtsp::{Policy, Proxy};
@@ -25,10 +25,10 @@ use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
 pub use origin::{Fault, Manners};
-pub use seeds::{WHEN, chance, for_seeds, one_of, seed};
+pub use seeds::{WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed};
 pub use sibling::Sibling;
 use strum::VariantArray;
-pub use title::{Recipe, Title, Track};
+pub use title::{Recipe, Title};
 pub use viewer::{Heard, Recording};
 
 pub const URL: &str = "rtsp://origin/clip";
@@ -261,9 +261,14 @@ impl World {
 
     pub fn leave(&mut self, id: Id) -> Recording {
         let recording = self.recording(id).clone();
+        self.hang_up(id);
+        recording
+    }
+
+    /// Ends the session and closes the connection.
+    pub fn hang_up(&mut self, id: Id) {
         self.request(id, Message::request("TEARDOWN", &self.whole(id)));
         self.vanish(id);
-        recording
     }
 
     /// Closes the connection without a word.
@@ -344,6 +349,11 @@ impl World {
     pub fn cost(&self, id: Id) -> f64 {
         self.lines[id.0].server.media_bytes as f64 / self.title.bytes() as f64
             * self.title.duration.as_secs_f64()
+    }
+
+    /// All that the WAN has lost so far, on any viewer's way to the origin.
+    pub fn losses(&self) -> Vec<Loss> {
+        self.lines.iter().flat_map(|line| line.losses.iter().cloned()).collect()
     }
 
     pub fn handovers(&self, outcome: Handover) -> u64 {

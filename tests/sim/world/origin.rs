@@ -1,15 +1,20 @@
 //! An RTSP server with adjustable manners.
 
+use std::ops;
 use std::rc::Rc;
 use std::time::Instant;
 
+use fastrand::Rng;
 use millpond::wire::rtcp::{Ntp, SenderReport};
 use millpond::wire::rtp::{Flags, Media, SeqNo};
 use millpond::wire::rtsp::{Frame, Framer, Message, Pair, Range, Transport, interleave};
 use millpond::wire::{ClockRate, Micros};
 
+use super::seeds::fork;
 use super::title::Title;
 
+/// The first track's RTP port. Each track has two.
+pub const SERVER_PORT: u16 = 6000;
 pub const PARAMETER_SET: [u8; 4] = [0x67, 1, 2, 3];
 
 /// The default seeks to the key frame before the point asked for, and says so.
@@ -66,9 +71,16 @@ impl Manners {
     }
 }
 
+#[derive(Clone)]
 pub enum Output {
     Stream(Vec<u8>),
-    Datagram { from: u16, to: u16, bytes: Vec<u8> },
+    /// `units` are those of the track that it carries.
+    Datagram {
+        from: u16,
+        to: u16,
+        bytes: Vec<u8>,
+        units: ops::Range<usize>,
+    },
     HangUp,
 }
 
@@ -88,6 +100,7 @@ struct Sender {
 /// One connection, with at most one session.
 pub struct Server {
     title: Rc<Title>,
+    rng: Rng,
     framer: Framer,
     session: u32,
     senders: Vec<Sender>,
@@ -110,6 +123,7 @@ impl Server {
         Self {
             end: title.duration,
             title,
+            rng: fork(),
             framer: Framer::default(),
             session: 0,
             senders: Vec::new(),
@@ -197,11 +211,11 @@ impl Server {
                 let units = &track.units
                     [sender.next..playable.min(sender.next + if track.is_ts { 7 } else { 1 })];
                 if std::mem::take(&mut sender.parameter_sets_due) {
-                    self.send(sender, units[0].ticks, false, &PARAMETER_SET);
+                    self.send(sender, units[0].ticks, false, &PARAMETER_SET, 0);
                 }
                 let payload =
                     units.iter().map(|unit| &unit.payload[..]).collect::<Vec<_>>().concat();
-                self.send(sender, units[0].ticks, units[0].marker, &payload);
+                self.send(sender, units[0].ticks, units[0].marker, &payload, units.len());
                 sender.next += units.len();
             }
             sender.ended = self.position >= self.end;
@@ -220,29 +234,31 @@ impl Server {
                     sender,
                     true,
                     report.encode("origin", sender.ended && !manners.no_goodbye),
+                    0,
                 );
             }
         }
         self.senders = senders;
     }
 
-    fn send(&mut self, sender: &mut Sender, ticks: u32, marker: bool, body: &[u8]) {
+    fn send(&mut self, sender: &mut Sender, ticks: u32, marker: bool, body: &[u8], units: usize) {
         let media = Media {
             flags: Flags([0, u8::from(marker) << 7 | 96]),
             ticks: sender.base.wrapping_add(ticks),
             body,
         };
-        self.emit(sender, false, [&media.header(sender.seq, sender.ssrc), body].concat());
+        self.emit(sender, false, [&media.header(sender.seq, sender.ssrc), body].concat(), units);
         (sender.seq, sender.packets) = (sender.seq.plus(1), sender.packets + 1);
         self.media_bytes += body.len();
     }
 
-    fn emit(&mut self, sender: &Sender, rtcp: bool, bytes: Vec<u8>) {
+    fn emit(&mut self, sender: &Sender, rtcp: bool, bytes: Vec<u8>, units: usize) {
         self.output.push(match sender.client {
             Some(ports) => Output::Datagram {
-                from: 6000 + 2 * sender.track as u16 + u16::from(rtcp),
+                from: SERVER_PORT + 2 * sender.track as u16 + u16::from(rtcp),
                 to: if rtcp { ports.rtcp } else { ports.rtp },
                 bytes,
+                units: sender.next..sender.next + units,
             },
             None => {
                 let channel = if rtcp { sender.channels.rtcp } else { sender.channels.rtp };
@@ -258,7 +274,7 @@ impl Server {
             return ok;
         }
         if manners.greets && method == "OPTIONS" && request.session().is_none() {
-            self.session = fastrand::u32(..);
+            self.session = self.rng.u32(..);
             return ok.with("Session", self.session);
         }
         let demanded = manners.credentials.and_then(|credentials| credentials(method));
@@ -294,9 +310,9 @@ impl Server {
         }
     }
 
-    fn sdp(&self, manners: &Manners) -> String {
+    fn sdp(&mut self, manners: &Manners) -> String {
         let mut sdp =
-            format!("v=0\r\no=- {} 1 IN IP4 192.0.2.1\r\na=control:*\r\n", fastrand::u32(..));
+            format!("v=0\r\no=- {} 1 IN IP4 192.0.2.1\r\na=control:*\r\n", self.rng.u32(..));
         if !manners.no_duration {
             sdp += &format!("a=range:npt=0-{}\r\n", self.title.duration);
         }
@@ -312,7 +328,7 @@ impl Server {
         let asked = request.header("Transport").unwrap();
         let transport = Transport::parse_list(asked).next().unwrap();
         if self.senders.is_empty() && !manners.greets {
-            self.session = fastrand::u32(..);
+            self.session = self.rng.u32(..);
         }
         let rtp = 2 * track as u8 + manners.channel_shift;
         let channels = Pair { rtp, rtcp: rtp + 1 };
@@ -320,9 +336,9 @@ impl Server {
             track,
             client: transport.client_port,
             channels,
-            ssrc: fastrand::u32(..),
-            seq: SeqNo(manners.first_seq.unwrap_or_else(|| fastrand::u16(..))),
-            base: fastrand::u32(..),
+            ssrc: self.rng.u32(..),
+            seq: SeqNo(manners.first_seq.unwrap_or_else(|| self.rng.u16(..))),
+            base: self.rng.u32(..),
             next: 0,
             packets: 0,
             ended: false,

@@ -8,7 +8,7 @@ use millpond::cluster::{Keeper, Member};
 use millpond::engine::Engine;
 use millpond::engine::loan::{Errand, Loan, Objection, Parcel, Window};
 
-use super::{Micros, World, chance};
+use super::{Micros, World, fork};
 
 const ROUND: Micros = Micros::millis(250);
 
@@ -19,6 +19,7 @@ pub struct Sibling {
     pub damage: f64,
     pub objections: Vec<Objection>,
     pub last_loan: Option<Loan>,
+    rng: fastrand::Rng,
     keeper: Keeper,
     errands: Vec<Rc<Errand>>,
     last_round: Instant,
@@ -41,6 +42,7 @@ impl Sibling {
             damage: 0.0,
             objections,
             last_loan,
+            rng: fork(),
             keeper,
             errands,
             last_round: now,
@@ -102,9 +104,9 @@ impl Sibling {
             self.world.serve_disk();
             let Parcel::Ready(mut parcel) = self.world.engine.parcel(&order) else { continue };
             drop(first);
-            if chance(self.damage) {
-                let at = fastrand::usize(1..parcel.len());
-                parcel[at] ^= 1 << fastrand::u8(..8);
+            if self.rng.f64() < self.damage {
+                let at = self.rng.usize(1..parcel.len());
+                parcel[at] ^= 1 << self.rng.u8(..8);
             }
             if loan.take(borrower, now, &parcel)?.is_some() {
                 errand.note_gain(now, address(1));

@@ -149,6 +149,12 @@ impl Title {
         self.tracks.iter().flat_map(|track| &track.units).map(|unit| unit.payload.len()).sum()
     }
 
+    /// The time from one key frame to the next.
+    pub fn gop(&self) -> Micros {
+        let second = self.tracks[0].units[1..].iter().find(|unit| unit.key);
+        second.map_or(self.duration, |unit| unit.due)
+    }
+
     /// The time of the last key frame at or before `position`.
     pub fn key_frame_before(&self, position: Micros) -> Micros {
         let keys = self.tracks[0].units.iter().filter(|unit| unit.key && unit.due <= position);
@@ -157,6 +163,11 @@ impl Title {
 }
 
 impl Track {
+    /// Whether all its units are alike.
+    pub fn is_silent(&self) -> bool {
+        self.units[1].payload == self.units[2].payload
+    }
+
     pub fn index_at(&self, position: Micros) -> usize {
         self.units.partition_point(|unit| unit.due < position)
     }

@@ -1,5 +1,6 @@
 //! What a viewer has received, and what it means for that to be right.
 
+use std::ops::Range;
 use std::time::Instant;
 
 use millpond::wire::Micros;
@@ -134,60 +135,103 @@ impl Heard {
     /// How many of the track's units came, if they came from `first` on as one stream, with the
     /// origin's timestamp steps and none missing.
     pub fn check(&self, track: &Track, first: usize) -> Result<usize, String> {
-        let mut expected = track.units[first..].iter();
-        let mut clock = None;
+        self.check_numbering()?;
+        self.check_run(self.packets.iter(), track, first)
+    }
+
+    /// Fails unless the packets came as one stream, in order and with no number missing.
+    pub fn check_numbering(&self) -> Result<(), String> {
         for (index, packet) in self.packets.iter().enumerate() {
-            if (packet.ssrc, packet.seq)
-                != (self.packets[0].ssrc, self.packets[0].seq.plus(index as u16))
-            {
+            let opening = &self.packets[0];
+            if packet.ssrc != opening.ssrc || packet.seq != opening.seq.plus(index as u16) {
                 return Err(format!("packet {index} is not of the same stream: {packet:?}"));
             }
+        }
+        Ok(())
+    }
+
+    /// Under loss: how many units are missing between `first` and the last that came.
+    pub fn check_lossy(&self, track: &Track, first: usize) -> Result<usize, String> {
+        let mut next = first;
+        let mut missing = 0;
+        for run in self.runs(track)? {
+            missing += run.start.checked_sub(next).ok_or("it starts too early")?;
+            next = run.end;
+        }
+        Ok(missing)
+    }
+
+    /// The unbroken runs of units that came, if every unit is the title's, they are numbered in
+    /// order and keep time, and each break in the content has a break in the numbering. The track's
+    /// payloads must be unique, but for null packets.
+    pub fn runs(&self, track: &Track) -> Result<Vec<Range<usize>>, String> {
+        let mut runs: Vec<Range<usize>> = Vec::new();
+        for group in self.in_order()?.chunk_by(|a, b| b.seq == a.seq.plus(1)) {
+            let mut payloads = group.iter().flat_map(|packet| units(track, packet)).enumerate();
+            let is_null = |payload: &[u8]| track.is_ts && payload[1] == 0x1f;
+            let Some((nulls, payload)) = payloads.find(|(_, payload)| !is_null(payload)) else {
+                continue;
+            };
+            let found = track.units.iter().position(|unit| unit.payload == payload);
+            let Some(start) = found.and_then(|found| found.checked_sub(nulls)) else {
+                return Err(format!("a packet is not the title's: {:?}", group[0]));
+            };
+            if let Some(last) = runs.last().filter(|last| start < last.end) {
+                return Err(format!("units {start}..{} come again", last.end));
+            }
+            runs.push(start..start + self.check_run(group.iter().copied(), track, start)?);
+        }
+        Ok(runs)
+    }
+
+    /// The packets as a player would have them: sorted, and without the WAN's duplicates.
+    fn in_order(&self) -> Result<Vec<&Arrival>, String> {
+        let mut packets: Vec<_> = self.packets.iter().collect();
+        packets.sort_by_key(|packet| packet.seq.ahead_of(self.packets[0].seq));
+        packets.dedup_by(|a, b| a.seq == b.seq && a.payload == b.payload);
+        for pair in packets.windows(2) {
+            if pair[1].ssrc != pair[0].ssrc || pair[1].seq == pair[0].seq {
+                return Err(format!("a packet is not of the same stream: {:?}", pair[1]));
+            }
+        }
+        Ok(packets)
+    }
+
+    /// How many units the packets have, if those are the track's from `first` on and keep its time.
+    fn check_run<'a>(
+        &self,
+        packets: impl Iterator<Item = &'a Arrival>,
+        track: &Track,
+        first: usize,
+    ) -> Result<usize, String> {
+        // A transport stream's timestamp is that of the first of seven packets.
+        let tolerance = if track.is_ts { 12_000 } else { 0 };
+        let mut next = first;
+        let mut clock = None;
+        for packet in packets {
             for payload in units(track, packet) {
-                let Some(unit) = expected.next().filter(|unit| unit.payload == payload) else {
-                    return Err(format!("packet {index} is wrong: {packet:?}"));
+                let Some(unit) = track.units.get(next).filter(|unit| unit.payload == payload)
+                else {
+                    let is = track.units.iter().position(|unit| unit.payload == payload);
+                    return Err(format!("unit {is:?} comes in place of unit {next}"));
                 };
                 let offset = packet.ticks.wrapping_sub(unit.ticks);
                 let drift = offset.wrapping_sub(clock.replace(offset).unwrap_or(offset)) as i32;
-                // A transport stream's timestamp is that of the first of seven packets.
-                if drift.abs() > if track.is_ts { 12_000 } else { 0 }
-                    && !self.resumes.contains(&index)
-                {
-                    return Err(format!("packet {index} is {drift} ticks out"));
+                if drift.abs() > tolerance && !self.follows_resume(packet) {
+                    return Err(format!("unit {next} is {drift} ticks out"));
                 }
+                next += 1;
             }
         }
-        Ok(track.units.len() - first - expected.len())
+        Ok(next - first)
     }
 
-    /// Under loss: every unit is the title's, in order, and no break in the content goes without a
-    /// break in the numbering. The track's payloads must be unique. Returns how many are missing.
-    pub fn check_lossy(&self, track: &Track, first: usize) -> Result<usize, String> {
-        let mut packets: Vec<_> = self.packets.iter().collect();
-        packets.sort_by_key(|packet| packet.seq.ahead_of(self.packets[0].seq));
-        packets.dedup_by(|a, b| (a.seq, &a.payload) == (b.seq, &b.payload));
-        let (mut next, mut missing, mut broken) = (first, 0, true);
-        for (index, packet) in packets.iter().enumerate() {
-            broken |= index > 0 && packet.seq != packets[index - 1].seq.plus(1);
-            if packet.ssrc != packets[0].ssrc || (index > 0 && packet.seq == packets[index - 1].seq)
-            {
-                return Err(format!("packet {index} is not of the same stream: {packet:?}"));
-            }
-            for payload in units(track, packet) {
-                let is_null = track.is_ts && payload[1] == 0x1f;
-                match track.units[next..].iter().position(|unit| unit.payload == payload) {
-                    Some(skipped) if skipped == 0 || broken => {
-                        (next, missing) = (next + skipped + 1, missing + skipped)
-                    }
-                    skipped => {
-                        return Err(format!(
-                            "packet {index} comes {skipped:?} units after {next}: {packet:?}"
-                        ));
-                    }
-                }
-                broken &= is_null;
-            }
-        }
-        Ok(missing)
+    /// Whether the packet is the first after a resume. The WAN may have let others overtake it.
+    fn follows_resume(&self, packet: &Arrival) -> bool {
+        self.resumes.iter().any(|&count| {
+            let after = self.packets[count..].iter();
+            after.map(|other| other.seq.ahead_of(packet.seq)).min() == Some(0)
+        })
     }
 }
 

@@ -1,0 +1,198 @@
+//! What a viewer of a random schedule must have received.
+//!
+//! Every track starts at the same key frame, and goes on in order for as long as the viewer has
+//! watched. Nothing is missing unless the WAN has lost it.
+
+use std::ops::Range;
+
+use millpond::wire::rtsp;
+
+use crate::world::*;
+
+/// A position in a request has three decimals, so it may fall this short of the frame that it means.
+const ROUNDING: Micros = Micros::millis(1);
+/// The origin sends a transport stream in groups of seven packets, and a cached play starts with
+/// the whole group that has the key frame.
+const TS_LEAD_IN: usize = 6;
+const TS_PACKET_TIME: Micros = Micros::millis(10);
+/// How far a viewer may fall behind real time.
+const MAX_DELAY: Micros = Micros::secs(30);
+
+/// What a viewer has done in one play.
+#[derive(Clone, Copy, Debug)]
+pub struct Expected {
+    pub start: Micros,
+    /// How long it has played, not counting pauses.
+    pub watched: Micros,
+    /// It has stayed for longer than the title lasts.
+    pub to_the_end: bool,
+}
+
+pub fn check_play(
+    world: &World,
+    recording: &Recording,
+    expected: &Expected,
+    losses: &[Loss],
+) -> Result<(), String> {
+    let mut errors = Vec::new();
+    for key_frame in possible_starts(world, recording, expected.start) {
+        let play = Play { world, recording, expected, losses, key_frame };
+        match (0..recording.tracks.len()).try_for_each(|track| play.check_track(track)) {
+            Ok(()) => return Ok(()),
+            Err(error) => errors.push(error),
+        }
+    }
+    Err(errors.join("; or "))
+}
+
+/// The times of the key frames at which a play from `start` may begin.
+fn possible_starts(world: &World, recording: &Recording, start: Micros) -> Vec<Micros> {
+    // Where no segment starts at that key frame, the play starts at the one before, and says so.
+    let range = recording.reply.as_ref().and_then(|reply| reply.header("Range"));
+    let announced = range.and_then(rtsp::Range::parse).unwrap().start.unwrap().min(start);
+    let lead_in = if world.title.tracks[0].is_ts { TS_LEAD_IN } else { 0 };
+    // A key frame's place is known no better than its group's, and two caches' errors add up.
+    let caches = if world.sibling.is_some() { 2 } else { 1 };
+    let group = TS_PACKET_TIME * lead_in as i64 * caches;
+    let mut starts = Vec::new();
+    for position in [start, start + ROUNDING + group, announced + group] {
+        let key_frame = world.title.key_frame_before(position);
+        if !starts.contains(&key_frame) {
+            starts.push(key_frame);
+        }
+    }
+    starts
+}
+
+/// A recording, taken to have begun at `key_frame`.
+struct Play<'a> {
+    world: &'a World,
+    recording: &'a Recording,
+    expected: &'a Expected,
+    losses: &'a [Loss],
+    key_frame: Micros,
+}
+
+impl Play<'_> {
+    fn check_track(&self, number: usize) -> Result<(), String> {
+        let media = &self.world.title.tracks[number].media[..5];
+        // A viewer may get a little more or less of silence.
+        if self.world.title.tracks[number].is_silent() {
+            return Ok(());
+        }
+        self.runs(number)
+            .and_then(|runs| self.check_runs(number, &runs))
+            .map_err(|error| format!("{media}: {error}"))
+    }
+
+    /// The unbroken runs of units that the viewer has received.
+    fn runs(&self, number: usize) -> Result<Vec<Range<usize>>, String> {
+        let heard = &self.recording.tracks[number];
+        let track = &self.world.title.tracks[number];
+        let runs = heard.runs(track)?;
+        // With a faultless WAN nothing may come twice or out of order either.
+        if self.world.wan.disorder == 0.0 {
+            heard.check_numbering()?;
+        }
+        Ok(runs)
+    }
+
+    fn check_runs(&self, number: usize, runs: &[Range<usize>]) -> Result<(), String> {
+        let track = &self.world.title.tracks[number];
+        let mut next = track.index_at(self.key_frame);
+        let earliest = next.saturating_sub(if track.is_ts { TS_LEAD_IN } else { 0 });
+        if let Some(first) = runs.first().filter(|first| first.start < earliest) {
+            return Err(format!("it starts at unit {}, before unit {next}", first.start));
+        }
+        for run in runs {
+            self.check_hole(number, next..run.start)?;
+            next = run.end;
+        }
+
+        if !self.expected.to_the_end {
+            let due = track.index_at(self.key_frame + self.expected.watched - MAX_DELAY);
+            return self.check_hole(number, next..due).map_err(|error| format!("late: {error}"));
+        }
+        self.check_hole(number, next..track.units.len())
+            .map_err(|error| format!("it ends early: {error}"))?;
+        // A title ends as it did at the origin that it was fetched from, which may be the sibling's.
+        let sibling = self.world.sibling.as_ref().map(|sibling| &sibling.world);
+        let may_lack_goodbye =
+            sibling.into_iter().chain([self.world]).any(|world| world.manners.no_goodbye);
+        if !self.recording.tracks[number].goodbye && !may_lack_goodbye {
+            return Err("it has no goodbye".into());
+        }
+        Ok(())
+    }
+
+    /// Units may be missing if the WAN has lost each of them, on any viewer's way to the origin.
+    ///
+    /// A loss can also hide the point at which the origin's packets should have joined the cached
+    /// ones, since that is recognised by the units before it. The viewer then carries on from a key
+    /// frame that surely lies past that point, which is at most two groups of pictures further.
+    fn check_hole(&self, number: usize, hole: Range<usize>) -> Result<(), String> {
+        let is_lost = |unit: usize| {
+            self.losses.iter().any(|loss| loss.track == number && loss.units.contains(&unit))
+        };
+        if hole.clone().all(is_lost) {
+            return Ok(());
+        }
+        let track = &self.world.title.tracks[number];
+        // A signature spans 8 units, or in a transport stream 32 that are not null packets.
+        let signature = if track.is_ts { 40 } else { 8 };
+        let is_hidden = (hole.start.saturating_sub(signature + 1)..=hole.start).any(is_lost);
+        let length = track.units[hole.end - 1].due - track.units[hole.start].due;
+        if is_hidden && length <= self.world.title.gop() * 2 {
+            return Ok(());
+        }
+        Err(format!("units {hole:?} are missing ({length} s), which the WAN did not lose"))
+    }
+}
+
+/// These spoil a good recording in each way that the checks are there to notice.
+mod tests {
+    use super::*;
+
+    const WHOLE: Expected = Expected { start: START, watched: Micros::secs(20), to_the_end: true };
+    /// Each spoiled recording is checked as if the WAN had lost just these units.
+    const LOST: Range<usize> = 100..101;
+
+    fn check_spoiled(
+        silent: bool,
+        expected: Expected,
+        track: usize,
+        spoil: impl FnOnce(&mut Heard),
+    ) -> Result<(), String> {
+        let mut world = World::new(Recipe { silent, ..Recipe::seconds(20) }.film());
+        let mut recording = world.watch_all(Via::Udp).recording;
+        world.wan.disorder = 0.01;
+        spoil(&mut recording.tracks[track]);
+        check_play(&world, &recording, &expected, &[Loss { track, units: LOST }])
+    }
+
+    fn without(units: Range<usize>) -> impl FnOnce(&mut Heard) {
+        |heard| drop(heard.packets.drain(units))
+    }
+
+    #[test]
+    fn only_what_the_wan_has_lost_may_be_missing() {
+        for (silent, track) in [(false, 0), (false, 1)] {
+            let check = |units| check_spoiled(silent, WHOLE, track, without(units));
+            assert_eq!(check(LOST), Ok(()));
+            assert_eq!(check(100..130), Ok(()));
+            for units in [0..1, 98..99, 200..201, 100..300] {
+                assert!(check(units.clone()).is_err(), "track {track} without {units:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn a_viewer_who_stays_must_get_the_end() {
+        for (silent, track) in [(false, 0), (false, 1)] {
+            let check = |spoil: fn(&mut Heard)| check_spoiled(silent, WHOLE, track, spoil);
+            assert!(check(|heard| heard.packets.clear()).is_err());
+            assert!(check(|heard| drop(heard.packets.pop())).is_err());
+            assert!(check(|heard| heard.goodbye = false).is_err());
+        }
+    }
+}
