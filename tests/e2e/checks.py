@@ -1,16 +1,18 @@
 """What "the viewer got the right thing" means."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
 
+from lab.cost import Traffic, capture, rtsp_excess
 from lab.ffmpeg import Viewing
+from lab.network import Lab
 from lab.recording import Recording, Track
 from lab.rtsp import Transport
 from lab.scripted.titles import TS_PACKET, Title
 
 STALL = 1.0  # Seconds. Generous, because tests share the processors.
-HIT_COST = 0.03  # Of the title's size.
 # Seconds that a handover may fetch again: the unfinished segment, a margin before it, and the way
 # back from there to a key frame.
 OVERLAP = 5
@@ -130,6 +132,14 @@ def wire_size(title: Title) -> int:
 
 def _ts_packets(payloads: list[bytes]) -> list[bytes]:
     return [p[i : i + TS_PACKET] for p in payloads for i in range(0, len(p), TS_PACKET)]
+
+
+@contextmanager
+def costs_a_hit(lab: Lab, excess: Callable[[Traffic], list[str]] = rtsp_excess) -> Iterator[None]:
+    """The play in this block costs the requests, and what the origin sends before it stops."""
+    with capture(lab) as traffic:
+        yield
+    assert excess(traffic) == []
 
 
 def partial_hit_cost(size: int, duration: float, watched: float) -> float:

@@ -2,7 +2,7 @@
 
 import pytest
 
-from checks import HIT_COST, assert_plays, assert_same_frames
+from checks import assert_plays, assert_same_frames, costs_a_hit
 from lab import LabError
 from lab.clips import clip
 from lab.ffmpeg import view
@@ -16,9 +16,16 @@ RIGHT, WRONG = "ada:sesame", "ada:guess"
 schemes = pytest.mark.parametrize("scheme", ["basic", "digest"])
 
 
-def hit_cost(title, scheme):
-    """Digest credentials fit only the request they came with, so the box cannot send PAUSE."""
-    return title.size * (2 / title.duration if scheme == "digest" else HIT_COST)
+def play_hit(lab, title, scheme, play):
+    """Calls `play`, and checks what it costs the origin."""
+    if scheme == "basic":
+        with costs_a_hit(lab):
+            return play()
+    # Digest credentials fit only the request they came with, so the box cannot send PAUSE. It
+    # moves the PLAY to the last group of pictures instead.
+    hit = play()
+    assert hit.wan_bytes < title.size * 2 / title.duration
+    return hit
 
 
 @schemes
@@ -33,11 +40,10 @@ def test_the_right_password_gets_the_whole_title_and_then_a_hit(lab, box, scheme
 
     watch(lab, url(), "udp", seconds=7, credentials=RIGHT)
     assert_plays(watch(lab, url(), "udp", credentials=RIGHT), title)
-    hit = watch(lab, url(), "udp", credentials=RIGHT)
+    hit = play_hit(lab, title, scheme, lambda: watch(lab, url(), "udp", credentials=RIGHT))
 
     assert_plays(hit, title)
     assert box.results(3)[-1] == "hit"
-    assert hit.wan_bytes < hit_cost(title, scheme)
 
 
 @schemes
@@ -68,9 +74,8 @@ def test_ffmpeg_and_gstreamers_own_checks(lab, box, scheme):
     miss = play_as(RIGHT)
     with pytest.raises(LabError, match="401"):
         play_as(WRONG)
-    hit = play_as(RIGHT)
+    hit = play_hit(lab, title, scheme, lambda: play_as(RIGHT))
 
     assert_same_frames(hit, miss, "tcp")
     assert box.results(2) == ["miss", "hit"]
-    assert hit.wan_bytes < hit_cost(title, scheme)
     assert "sesame" not in box.log

@@ -4,10 +4,11 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import HIT_COST, assert_plays, assert_same, assert_same_frames
+from checks import assert_plays, assert_same, assert_same_frames, costs_a_hit
 from lab import dsmcc
 from lab.admin import reload, report
 from lab.clips import clip
+from lab.cost import dsmcc_excess
 from lab.ffmpeg import decode, view
 from lab.origins import start_gstreamer, url
 from lab.probe import Probe, Refused, watch
@@ -170,11 +171,11 @@ def test_dsmcc_is_served_from_a_sibling(site):
     wait_until(lambda: site.all_entries_say('"complete":true'), "whole copies alone", 30)
     number = min({1, 2}, key=lambda number: len(site.titles(number)))
 
-    seen = dsmcc.watch(servers[number])
+    with costs_a_hit(site.labs[number], dsmcc_excess):
+        seen = dsmcc.watch(servers[number])
 
     assert site.boxes[number].metric("borrowed_bytes_total", purpose="viewer") >= title.size
     assert_same(seen.media, title.path.read_bytes(), "bytes")
-    assert seen.wan_bytes < HIT_COST * title.size
 
 
 def test_a_web_title_is_borrowed_or_its_viewer_is_sent_to_the_box_that_has_it(site):

@@ -1,6 +1,6 @@
 """The disk tier."""
 
-from checks import HIT_COST, assert_plays, assert_same_frames
+from checks import assert_plays, assert_same_frames, costs_a_hit
 from lab.clips import clip
 from lab.ffmpeg import view
 from lab.origins import start_gstreamer, url
@@ -18,7 +18,8 @@ def test_a_title_ten_times_the_ram_is_a_hit_from_disk_and_again_after_a_restart(
     box.start()
     view(lab, url(), "tcp")
 
-    hit = view(lab, url(), "udp")
+    with costs_a_hit(lab):
+        hit = view(lab, url(), "udp")
     assert_same_frames(hit, direct, "udp")
     assert box.results(2) == ["miss", "hit"]
     assert box.metric("cache_bytes", tier="ram") <= MIB
@@ -26,10 +27,10 @@ def test_a_title_ten_times_the_ram_is_a_hit_from_disk_and_again_after_a_restart(
 
     assert box.terminate() == 0
     box.start()
-    hit_after_restart = view(lab, url(), "tcp")
+    with costs_a_hit(lab):
+        hit_after_restart = view(lab, url(), "tcp")
     assert_same_frames(hit_after_restart, direct, "tcp")
     assert box.results(3)[-1] == "hit"
-    assert max(hit.wan_bytes, hit_after_restart.wan_bytes) < HIT_COST * title.size
 
 
 def test_a_clean_stop_saves_what_was_only_in_ram(lab, box, origin):

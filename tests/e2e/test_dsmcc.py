@@ -3,12 +3,14 @@
 import socket
 import time
 from contextlib import suppress
+from dataclasses import dataclass
 
 import pytest
 
-from checks import HIT_COST, assert_same
-from lab import clips
-from lab.dsmcc import PORT, Client, Pictures, Remote, Server, decode, watch
+from checks import assert_same
+from lab import clips, dsmcc
+from lab.cost import Traffic, capture, dsmcc_excess
+from lab.dsmcc import PORT, Client, Pictures, Remote, Server, decode
 from lab.network import ORIGIN6
 from lab.wait import wait_until
 
@@ -46,6 +48,17 @@ def warm(box, server):
     assert box.results(1) == ["miss"]
 
 
+@dataclass(frozen=True)
+class CapturedViewing(dsmcc.Viewing):
+    traffic: Traffic
+
+
+def watch(server, script="play end", title=1):
+    with capture(server.lab) as traffic:
+        seen = dsmcc.watch(server, script, title)
+    return CapturedViewing(**vars(seen), traffic=traffic)
+
+
 def start(box, server, settings=""):
     box.configure(extra=server.box_config + settings)
     box.start()
@@ -68,14 +81,14 @@ def assert_whole(seen, clip):
     assert seen.named("stall") == []
 
 
-def assert_only_the_select_got_through(seen, clip):
+def assert_only_the_select_got_through(seen):
     assert set(texts(seen.commands)) == {"select 1"}
-    assert seen.wan_bytes < HIT_COST * clip.size
+    assert dsmcc_excess(seen.traffic) == []
 
 
 def assert_hit(seen, clip):
     assert_whole(seen, clip)
-    assert_only_the_select_got_through(seen, clip)
+    assert_only_the_select_got_through(seen)
 
 
 def assert_partial_hit(seen, clip):
@@ -151,7 +164,7 @@ def test_positions_on_a_hit_are_the_servers_own_after_a_jump_of_its_clock(lab, b
     [done] = seen.named("done")
     assert done.position > 600
     assert done.position == pytest.approx(Pictures(clip).position(done.received), abs=0.75)
-    assert_only_the_select_got_through(seen, clip)
+    assert_only_the_select_got_through(seen)
 
 
 def flow_labels_of_a_play(server):
@@ -225,7 +238,7 @@ def test_pause_resume_stop_and_bounded_play_lose_and_repeat_nothing(server, clip
     played = pictures.position(done.received) - pictures.position(stop.received)
     assert played == pytest.approx(2, abs=0.5)
     if cached:
-        assert_only_the_select_got_through(seen, clip)
+        assert_only_the_select_got_through(seen)
 
 
 @pytest.mark.parametrize(("first", "jump"), [(1, 4), (6, -3)])
@@ -243,7 +256,7 @@ def test_a_jump_lands_on_a_key_frame_just_before_its_target(server, clip, cached
     assert target - 1.5 <= key_frame <= target + 0.1
     assert landed.position == pytest.approx(key_frame, abs=0.75)
     if cached:
-        assert_only_the_select_got_through(seen, clip)
+        assert_only_the_select_got_through(seen)
 
 
 def test_a_jump_in_a_cached_transport_stream_lands_on_a_whole_packet(lab, box):
@@ -257,7 +270,7 @@ def test_a_jump_in_a_cached_transport_stream_lands_on_a_whole_packet(lab, box):
     assert 0.3 * clip.size < len(seen.media) < 0.7 * clip.size
     assert_same(seen.media, clip.path.read_bytes()[-len(seen.media) :], "bytes")
     assert len(seen.media) % 188 == 0
-    assert_only_the_select_got_through(seen, clip)
+    assert_only_the_select_got_through(seen)
 
 
 def test_a_jump_is_refused_while_playing(server, cached):

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import pytest
 
-from checks import HIT_COST, assert_plays
+from checks import assert_plays, costs_a_hit
 from lab.network import ORIGIN, RTSP_PORT, VIEWER
 from lab.origins import url
 from lab.probe import Probe, watch
@@ -25,10 +25,9 @@ NO_SYN_ACK = "-p tcp --tcp-flags SYN,ACK SYN,ACK -j DROP"
 
 
 def assert_caches(lab, origin, name):
-    for _ in "miss", "hit":
-        recording = watch(lab, url(name), "udp")
-        assert_plays(recording, origin.title)
-    assert recording.wan_bytes < HIT_COST * origin.title.size
+    assert_plays(watch(lab, url(name), "udp"), origin.title)
+    with costs_a_hit(lab):
+        assert_plays(watch(lab, url(name), "udp"), origin.title)
 
 
 def test_kill_9_while_filling_spilling_and_evicting(lab, box):

@@ -4,11 +4,11 @@ import pytest
 
 from checks import (
     HEADERS,
-    HIT_COST,
     STALL,
     assert_one_stream,
     assert_plays,
     assert_same,
+    costs_a_hit,
     partial_hit_cost,
 )
 from lab.origins import url
@@ -27,7 +27,8 @@ def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, t
     watch(lab, url(), transport, seconds=9)
 
     partial = watch(lab, url(), transport)
-    hit = watch(lab, url(), transport)
+    with costs_a_hit(lab):
+        hit = watch(lab, url(), transport)
 
     for recording in partial, hit:
         assert_plays(recording, title, short_by=habits.ends_early_by)
@@ -37,7 +38,6 @@ def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, t
     assert box.metric("handovers_total", result="unmatched") == 0
     assert 0 < origin.seeks()[0] <= 9
     assert partial.wan_bytes < partial_hit_cost(title.size, title.duration, watched=9)
-    assert hit.wan_bytes < HIT_COST * title.size
 
 
 def test_an_origin_that_ignores_range_and_states_no_duration(lab, box, transport):
@@ -46,12 +46,12 @@ def test_an_origin_that_ignores_range_and_states_no_duration(lab, box, transport
     box.start()
     watch(lab, url(), transport, seconds=5)
 
-    for _ in range(3):
-        recording = watch(lab, url(), transport)
-        assert_plays(recording, title)
+    for _ in range(2):
+        assert_plays(watch(lab, url(), transport), title)
+    with costs_a_hit(lab):
+        assert_plays(watch(lab, url(), transport), title)
 
     assert box.results(4)[-1] == "hit"
-    assert recording.wan_bytes < HIT_COST * title.size
 
 
 def test_an_origin_that_ignores_range_but_states_a_duration(lab, box, transport):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from checks import HIT_COST, STALL, assert_one_stream, assert_plays, assert_same
+from checks import STALL, assert_one_stream, assert_plays, assert_same, costs_a_hit
 from lab import auth
 from lab.network import ORIGIN
 from lab.origins import url
@@ -17,7 +17,6 @@ from lab.wait import wait_until
 
 @pytest.fixture
 def origin(lab):
-    """Long enough for what slips through before a PAUSE to be a small share of it."""
     return ScriptedOrigin(lab, titles.h264_and_aac(seconds=10))
 
 
@@ -26,11 +25,11 @@ def test_what_one_transport_cached_the_other_serves(lab, box, origin, first, sec
     box.start()
     assert_plays(watch(lab, url(), first), origin.title)
 
-    hit = watch(lab, url(), second)
+    with costs_a_hit(lab):
+        hit = watch(lab, url(), second)
 
     assert_plays(hit, origin.title)
     assert box.results(2) == ["miss", "hit"]
-    assert hit.wan_bytes < HIT_COST * origin.title.size
 
 
 def test_a_hit_looks_like_a_fresh_session_with_the_origin(lab, box, origin, transport):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from checks import assert_plays
+from checks import assert_plays, costs_a_hit
 from lab.origins import url
 from lab.probe import watch
 from lab.scripted import titles
@@ -31,13 +31,13 @@ def test_miss_partial_hit_and_hit(lab, box, profile, make_title):
 
     watch(lab, url(), transport, profile=profile, seconds=7)
     partial = watch(lab, url(), transport, profile=profile)
-    hit = watch(lab, url(), transport, profile=profile)
+    with costs_a_hit(lab):
+        hit = watch(lab, url(), transport, profile=profile)
 
     for seen in partial, hit:
         assert_plays(seen, title)
         assert next(iter(seen.tracks[0].transport)) == profile
     assert box.results(3) == ["miss", "partial", "hit"]
-    assert hit.wan_bytes < 0.03 * title.size
 
 
 @pytest.mark.parametrize("profile", ["MP2T/H2221/UDP", "RTP/AVP"])

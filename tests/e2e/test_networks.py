@@ -4,7 +4,7 @@ import time
 
 import pytest
 
-from checks import HIT_COST, assert_plays
+from checks import assert_plays, costs_a_hit
 from lab.network import ORIGIN, ORIGIN6, RTSP_PORT, VIEWER, VIEWER6
 from lab.origins import url
 from lab.probe import Probe, watch
@@ -36,13 +36,13 @@ def assert_miss_partial_hit_and_hit(lab, box, transport, host=ORIGIN, **habits):
     miss = watch(lab, url(host=host), transport, seconds=7, **habits)
     assert all(track.rtp for track in miss.tracks)
     partial = watch(lab, url(host=host), transport, **habits)
-    hit = watch(lab, url(host=host), transport, **habits)
+    with costs_a_hit(lab):
+        hit = watch(lab, url(host=host), transport, **habits)
 
     assert_plays(partial, title)
     assert_plays(hit, title)
     assert {arrival.source[0] for track in hit.tracks for arrival in track.rtp} == {host}
     assert box.results(3) == ["miss", "partial", "hit"]
-    assert hit.wan_bytes < HIT_COST * title.size
 
 
 @pytest.mark.parametrize(

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import pytest
 
-from checks import HIT_COST, assert_same_frames, from_second
+from checks import assert_same_frames, costs_a_hit, from_second
 from lab.clips import clip
 from lab.origins import start_gstreamer, url
 from lab.players import mpv, rtspsrc
@@ -23,11 +23,11 @@ def test_miss_partial_hit_and_hit_decode_like_direct_play(lab, box, play, transp
     assert_same_frames(play(lab, url("new"), transport), direct, transport)
     watch(lab, url("abandoned"), transport, seconds=6)
     assert_same_frames(play(lab, url("abandoned"), transport), direct, transport)
-    hit = play(lab, url("new"), transport)
+    with costs_a_hit(lab):
+        hit = play(lab, url("new"), transport)
     assert_same_frames(hit, direct, transport)
 
     assert box.results(4) == ["miss", "miss", "partial", "hit"]
-    assert hit.wan_bytes < HIT_COST * title.size
 
 
 @players

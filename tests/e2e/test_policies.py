@@ -8,10 +8,11 @@ from xml.etree import ElementTree
 
 import pytest
 
-from checks import HIT_COST, assert_same
+from checks import assert_same, costs_a_hit
 from lab.bench.policies import simulate
 from lab.box import BINARY
 from lab.clips import clip
+from lab.cost import web_excess
 from lab.ffmpeg import decode, view
 from lab.origins import url
 from lab.probe import Probe, watch
@@ -95,12 +96,15 @@ def test_a_thinned_title_decodes_at_a_lower_frame_rate_only_by_choice(lab, box, 
     configure(0.88 * stored, "serve_thinned = true")
     box.start()
 
-    thinned = view(lab, web_url(), "tcp", options=["-xerror", "-err_detect", "explode"])
+    # After a restart the box reads the file's first 16 KiB again, then 4 KiB to find the index at
+    # its end, and then the index.
+    index = (20 << 10) + title.size - (title.path.read_bytes().rindex(b"moov") - 4)
+    with costs_a_hit(lab, lambda traffic: web_excess(traffic, index)):
+        thinned = view(lab, web_url(), "tcp", options=["-xerror", "-err_detect", "explode"])
 
     assert 0.3 * len(own) < len(thinned.video) < 0.9 * len(own)
     assert_same(thinned.video, [frame for frame in own if frame in thinned.video], "video")
     assert (thinned.video[0], thinned.video[-1]) == (own[0], own[-1])
-    assert thinned.wan_bytes < HIT_COST * title.size
     assert box.results(2) == ["miss", "hit"]
     assert 0.5 <= box.metric("quality_hit_ratio") < 1
 

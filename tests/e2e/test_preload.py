@@ -8,7 +8,7 @@ from contextlib import suppress
 
 import pytest
 
-from checks import HIT_COST, assert_plays, assert_same_frames
+from checks import assert_plays, assert_same_frames, costs_a_hit
 from lab.admin import call, report
 from lab.box import BINARY
 from lab.clips import clip
@@ -109,9 +109,9 @@ def test_vlc_which_has_only_udp_is_preloaded_for_ffmpeg(lab, box):
     box.configure(ignore_no_cache=True)
     box.start()
     assert preload(lab, box, url()).returncode == 0
-    hit = view(lab, url(), "udp")
+    with costs_a_hit(lab):
+        hit = view(lab, url(), "udp")
     assert_same_frames(hit, direct, "udp", from_vlc=True)
-    assert hit.wan_bytes < HIT_COST * title.size
 
 
 @pytest.mark.parametrize("scheme", ["basic", "digest"])

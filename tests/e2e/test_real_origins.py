@@ -3,11 +3,11 @@
 import pytest
 
 from checks import (
-    HIT_COST,
     assert_one_stream,
     assert_same,
     assert_same_frames,
     assert_steps,
+    costs_a_hit,
     from_second,
     partial_hit_cost,
 )
@@ -47,13 +47,13 @@ def test_miss_partial_hit_and_hit_decode_like_direct_play(lab, box, server, name
     partial = view(lab, url("abandoned"), transport)
     assert_same_frames(partial, direct, transport, from_vlc=server == "vlc")
 
-    hit = view(lab, url("new"), transport)
+    with costs_a_hit(lab):
+        hit = view(lab, url("new"), transport)
     assert_same_frames(hit, direct, transport, from_vlc=server == "vlc")
 
     assert box.results(4) == ["miss", "miss", "partial", "hit"]
     assert partial.wan_bytes < partial_hit_cost(title.size, title.duration, watched)
     assert partial.wan_bytes < direct.wan_bytes
-    assert hit.wan_bytes < HIT_COST * title.size
 
 
 def test_vlc_refuses_tcp_through_the_box_as_it_does_directly(lab, box):
@@ -91,12 +91,12 @@ def test_a_transport_stream_with_no_duration_is_cached_once_viewers_agree(lab, b
     direct = view(lab, url(), "tcp")
     box.start()
 
-    for _ in range(3):
-        seen = view(lab, url(), "tcp")
-        assert_same_frames(seen, direct, "tcp")
+    for _ in range(2):
+        assert_same_frames(view(lab, url(), "tcp"), direct, "tcp")
+    with costs_a_hit(lab):
+        assert_same_frames(view(lab, url(), "tcp"), direct, "tcp")
 
     assert box.results(3)[-1] == "hit"
-    assert seen.wan_bytes < HIT_COST * title.size
 
 
 def test_ffmpeg_seeks_in_a_cached_title(lab, box, transport):

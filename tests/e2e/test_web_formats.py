@@ -4,9 +4,10 @@ import struct
 
 import pytest
 
-from checks import HIT_COST, assert_one_stream, assert_same
+from checks import assert_one_stream, assert_same, costs_a_hit
 from lab.admin import daemon_pid
 from lab.clips import REAL, clip
+from lab.cost import web_excess
 from lab.ffmpeg import decode, view
 from lab.players import gstreamer
 from lab.probe import Probe, Refused, watch
@@ -67,10 +68,10 @@ def test_ffmpeg_decodes_the_files_own_frames(lab, box, name):
         return view(lab, web_url(name), "tcp", start=start, options=options)
 
     assert_whole(play("new"), own)
-    hit = play("new")
+    with costs_a_hit(lab, web_excess):
+        hit = play("new")
     assert_whole(hit, own)
     assert box.results(2) == ["miss", "hit"]
-    assert hit.wan_bytes < HIT_COST * title.size
     for path in "sought", "new":
         assert_rest(
             play(path, asked), own, len(hit.video) - len(own.video) * start / title.duration

@@ -8,9 +8,10 @@ from contextlib import closing, suppress
 
 import pytest
 
-from checks import HIT_COST, assert_one_stream, assert_same
+from checks import assert_one_stream, assert_same, costs_a_hit
 from lab.admin import report
 from lab.clips import clip
+from lab.cost import web_excess
 from lab.network import BOX_LAN6, ORIGIN, ORIGIN6
 from lab.probe import Probe, Refused, watch
 from lab.tcp_server import serve
@@ -80,10 +81,10 @@ def test_a_miss_a_partial_hit_and_a_hit_over_few_connections(lab, box, content, 
     watch(lab, web_url("left"), transport, seconds=3)
     assert_gets(watch(lab, web_url("left"), transport), content)
     # The title is the same at each of the box's addresses.
-    hit = watch(lab, web_url("left", BOX_LAN6), transport)
+    with costs_a_hit(lab, web_excess):
+        hit = watch(lab, web_url("left", BOX_LAN6), transport)
 
     assert_gets(hit, content)
-    assert hit.wan_bytes < HIT_COST * len(content)
     assert box.results(4) == ["miss", "miss", "partial", "hit"]
     assert box.metric("web_bytes_total") == sum(request.sent for request in nginx.requests)
 

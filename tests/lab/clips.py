@@ -22,10 +22,6 @@ RECORDINGS = {
 
 # Small pictures are cheap to decode; the noise makes each one different and fills the bit rate.
 PICTURE = "testsrc2=size=320x180:rate=25,noise=alls=30:allf=t"
-# An origin sends a title's first pictures before it acts on a PAUSE: GStreamer up to three at once,
-# and more on a busy machine. They must not be 3% of so short a title, so these open without noise.
-OPEN_QUIETLY = "bframes.mp4", "bframes.ts", "h265.mp4", "silent.mp4"
-QUIET_PICTURE = f"{PICTURE}:enable='gte(t,0.6)',fade=in:d=0.6"
 SWEEP = "aevalsrc=0.5*sin(2*PI*(220+40*t)*t):sample_rate=48000"
 SILENCE = "anullsrc=sample_rate=48000:channel_layout=mono"
 
@@ -150,8 +146,7 @@ def rewrap(name: str, source: Clip, before: str, after: str) -> Clip:
 
 def _make(name: str) -> Path:
     seconds, sound, codecs = (RECIPES | LARGE)[name]
-    picture = QUIET_PICTURE if name in OPEN_QUIETLY else PICTURE
-    recipe = f"-f lavfi -i {picture} -f lavfi -i {sound} -t {seconds} {codecs}"
+    recipe = f"-f lavfi -i {PICTURE} -f lavfi -i {sound} -t {seconds} {codecs}"
     command = ["ffmpeg", "-nostdin", "-v", "error", "-y", *recipe.split()]
     return once(name, recipe, lambda path: subprocess.run([*command, path], check=True))
 

@@ -7,6 +7,7 @@ from pathlib import Path
 from lab import LabError, clips, dsmcc
 from lab.box import Box
 from lab.clips import Clip
+from lab.cost import capture, dsmcc_excess, rtsp_excess, web_excess
 from lab.ffmpeg import Viewing, decode, view
 from lab.network import ORIGIN, Lab
 from lab.origins import start_gstreamer, url
@@ -47,8 +48,10 @@ def _rtsp(clip: Clip) -> bool:
         box.start()
         identical = [row("miss", "new")]
         play("abandoned", seconds=clip.duration / 2)
-        identical += [row("partial hit", "abandoned"), row("hit", "new")]
-        return _as_labelled(box) and all(identical)
+        identical.append(row("partial hit", "abandoned"))
+        with capture(lab) as hit:
+            identical.append(row("hit", "new"))
+        return _as_labelled(box, rtsp_excess(hit)) and all(identical)
 
 
 def _dsmcc(clip: Clip) -> bool:
@@ -72,8 +75,10 @@ def _dsmcc(clip: Clip) -> bool:
         identical = [row("miss", new)]
         dsmcc.watch(server, f"play wait {clip.duration / 2}", abandoned)
         box.plays(2)  # The box has noticed, so what the server sends from now on is the next row's.
-        identical += [row("partial hit", abandoned), row("hit", new)]
-        return _as_labelled(box) and all(identical)
+        identical.append(row("partial hit", abandoned))
+        with capture(lab) as hit:
+            identical.append(row("hit", new))
+        return _as_labelled(box, dsmcc_excess(hit)) and all(identical)
 
 
 def _web(clip: Clip) -> bool:
@@ -98,15 +103,20 @@ def _web(clip: Clip) -> bool:
         view(
             lab, web_url("abandoned"), "tcp", seconds=clip.duration / 2, timeout=clip.duration + 60
         )
-        identical += [row("partial hit", "abandoned"), row("hit", "new")]
-        return _as_labelled(box) and all(identical)
+        identical.append(row("partial hit", "abandoned"))
+        with capture(lab) as hit:
+            identical.append(row("hit", "new"))
+        return _as_labelled(box, web_excess(hit)) and all(identical)
 
 
-def _as_labelled(box: Box) -> bool:
+def _as_labelled(box: Box, excess: list[str]) -> bool:
+    """`excess` is what the hit cost the origin beyond what a hit should."""
     as_labelled = box.results(4) == ["miss", "miss", "partial", "hit"]
     if not as_labelled:
         print(f"\nmillpond counted these plays differently:\n{box.log}", file=sys.stderr)
-    return as_labelled
+    for each in excess:
+        print(f"\nThe hit cost too much: {each}", file=sys.stderr)
+    return as_labelled and not excess
 
 
 def _print_heading(chain: str, clip: Clip, compared: str) -> None:

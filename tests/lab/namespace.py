@@ -64,7 +64,7 @@ class Namespace:
         """Start a program that runs until it is stopped or the namespace is closed.
 
         All hosts share the processors, so one that must keep up with media is `urgent`.
-        An origin or a box that is slow to pause adds to a hit's cost, so those are `prompt`.
+        Every viewer waits for the origin and the box, so those are `prompt`, which comes first.
         """
         priority = ["nice", "-n", str((PROMPT if prompt else URGENT if urgent else 0) - os.nice(0))]
         process = Process(priority + self._enter(command, root), pass_fds)

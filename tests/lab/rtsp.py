@@ -52,21 +52,14 @@ class Frame:
         return struct.pack("!cBH", b"$", self.channel, len(self.data)) + self.data
 
 
-class Connection:
-    def __init__(self, stream: socket.socket) -> None:
-        self.stream = stream
+class Framer:
+    """Cuts one direction of a connection into messages and frames."""
+
+    def __init__(self) -> None:
         self._buffer = bytearray()
-        self._sending = threading.Lock()
 
-    def send(self, item: Message | Frame) -> None:
-        with self._sending:
-            self.stream.sendall(bytes(item))
-
-    def receive(self) -> list[Message | Frame]:
-        """Read the socket once, and return whatever that completed."""
-        data = self.stream.recv(1 << 18)
-        if not data:
-            raise ConnectionResetError("the peer closed the RTSP connection")
+    def push(self, data: bytes) -> list[Message | Frame]:
+        """Returns whatever these bytes complete."""
         self._buffer += data
         items = []
         while item := self._frame() if self._buffer.startswith(b"$") else self._message():
@@ -95,6 +88,24 @@ class Connection:
         taken = bytes(self._buffer[:count])
         del self._buffer[:count]
         return taken
+
+
+class Connection:
+    def __init__(self, stream: socket.socket) -> None:
+        self.stream = stream
+        self._framer = Framer()
+        self._sending = threading.Lock()
+
+    def send(self, item: Message | Frame) -> None:
+        with self._sending:
+            self.stream.sendall(bytes(item))
+
+    def receive(self) -> list[Message | Frame]:
+        """Read the socket once, and return whatever that completed."""
+        data = self.stream.recv(1 << 18)
+        if not data:
+            raise ConnectionResetError("the peer closed the RTSP connection")
+        return self._framer.push(data)
 
 
 def parameters(value: str) -> dict[str, str]:

@@ -11,9 +11,10 @@ from pathlib import Path
 from lab import LabError, clips, dsmcc
 from lab.bench import print_table
 from lab.box import Box
+from lab.cost import capture, rtsp_excess
 from lab.network import ORIGIN, ORIGIN6, Lab
 from lab.origins import url
-from lab.probe import Probe
+from lab.probe import Probe, watch
 from lab.recording import Recording
 from lab.rtsp import TRANSPORTS
 from lab.scripted import titles
@@ -62,11 +63,18 @@ def soak(minutes: float) -> bool:
         deadline = time.monotonic() + 660
         while not _is_back(before, after := _levels(lab, box)) and time.monotonic() < deadline:
             time.sleep(5)
+        # After all that, a new title must still be cached, and cost no more than any hit.
+        watch(lab, url("new"), "udp")
+        with capture(lab) as hit:
+            wrong += not _is_excerpt(watch(lab, url("new"), "udp"), known)
+        excess = rtsp_excess(hit)
 
     title = f"{sessions} sessions in {minutes:g} minutes; {evictions:.0f} evictions from disk"
     rows = [[name, before[name], after[name]] for name in before] + [["Wrong plays", "", wrong]]
     print_table(title, ["", "Before", "After"], rows)
-    return _is_back(before, after) and not wrong
+    for each in excess:
+        print(f"The last hit cost too much: {each}", file=sys.stderr)
+    return _is_back(before, after) and not wrong and not excess
 
 
 def _session(lab: Lab, address: str, chance: random.Random, duration: float) -> list[Recording]:

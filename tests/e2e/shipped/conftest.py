@@ -1,6 +1,6 @@
 import pytest
 
-from checks import HIT_COST, assert_plays
+from checks import assert_plays, costs_a_hit
 from lab.origins import url
 from lab.probe import watch
 
@@ -13,11 +13,12 @@ def assert_caches(lab, box, origin, monkeypatch):
         monkeypatch.setattr("lab.box.BINARY", program)
         box.command("check")
         box.start()
-        miss, hit = watch(lab, url(), "udp"), watch(lab, url(), "udp")
+        miss = watch(lab, url(), "udp")
+        with costs_a_hit(lab):
+            hit = watch(lab, url(), "udp")
         assert_plays(miss, origin.title)
         assert_plays(hit, origin.title)
         assert box.results(2) == ["miss", "hit"]
-        assert hit.wan_bytes < HIT_COST * origin.title.size
         assert box.terminate() == 0
 
     return run

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_plays
+from checks import assert_plays, costs_a_hit
 from lab.appliance import ADDRESS, BOOT_TIME, IMAGE, Appliance, Disk
 from lab.network import BOX_LAN
 from lab.origins import url
@@ -22,8 +22,6 @@ DISK_SIZE = 8 << 30
 RUNNING = "millpond is running"
 # An emulated processor stalls where a real one would not.
 STALL = 5
-# Of the title's size. The origin plays until the box has paused it, which emulation makes slow.
-HIT_COST = 0.1
 
 
 @pytest.fixture
@@ -52,6 +50,11 @@ def play(lab, origin, transport="udp"):
     return recording.wan_bytes / origin.title.size
 
 
+def play_hit(lab, origin, transport="udp"):
+    with costs_a_hit(lab):
+        return play(lab, origin, transport)
+
+
 def as_notepad_saves(text):
     return text.replace("\n", "\r\n").encode("utf-16")
 
@@ -74,11 +77,10 @@ def test_out_of_the_box_a_miss_and_then_a_hit(
     assert f"on enp0s{viewers}, RTSP" in report
     assert not re.search(r"\bfault|warning|FAILED", appliance.console)
 
-    miss, hit = play(lab, origin), play(lab, origin)
+    miss, hit = play(lab, origin), play_hit(lab, origin)
     print(f"Of the title's size, the miss took {miss:.1%} from the origin and the hit {hit:.1%}.")
     assert miss > 1
-    assert hit < HIT_COST
-    assert play(lab, origin, "tcp") < HIT_COST
+    play_hit(lab, origin, "tcp")
     wait_until(lambda: appliance.metric('plays_total{result="hit"}') == 2, "two hits")
     assert appliance.metric('plays_total{result="miss"}') == 1
 
@@ -119,7 +121,8 @@ def test_it_says_what_it_needs_until_a_lease_comes_and_then_follows_the_cables(
     with lab.router.open_socket(socket.SOCK_DGRAM) as router:
         router.sendto(b"", (ADDRESS, 9))
     assert RUNNING in appliance.report("on enp0s2, RTSP")
-    assert [play(lab, origin) < HIT_COST for _ in range(2)] == [False, True]
+    assert play(lab, origin) > 1
+    play_hit(lab, origin)
 
 
 def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appliance):
@@ -155,11 +158,11 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     origin.title = titles.h264_and_aac(seconds=20)
     play(lab, origin)
     with ThreadPoolExecutor() as pool:
-        hit = pool.submit(play, lab, origin)
+        hit = pool.submit(play_hit, lab, origin)
         wait_until(lambda: appliance.metric('viewers{source="cache"}') == 1, "the viewer")
         appliance.sh("sed -i s/2GiB/3GiB/ /run/millpond.toml; systemctl reload millpond")
         assert appliance.metric('viewers{source="cache"}') == 1
-        assert hit.result() < HIT_COST
+        hit.result()
     assert appliance.metric('cache_limit_bytes{tier="disk"}') == 3 << 30
     appliance.sh("echo oops >>/run/millpond.toml; ! systemctl reload millpond")
     appliance.sh("sed -i /oops/d /run/millpond.toml")
@@ -170,7 +173,7 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     assert "MILLPOND" not in appliance.sh("systemctl stop millpond; iptables-save")
     appliance.report("millpond is not running")
     appliance.sh("systemctl start millpond")
-    assert play(lab, origin) < HIT_COST
+    play_hit(lab, origin)
     assert appliance.metric('cache_limit_bytes{tier="disk"}') == 3 << 30
 
     # The watchdog replaces a daemon that hangs.
@@ -183,7 +186,7 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     appliance.cut_power()
     appliance.boot()
     appliance.report(RUNNING)
-    assert play(lab, origin) < HIT_COST
+    play_hit(lab, origin)
 
 
 def test_it_is_small_and_holds_no_password_key_or_package_source(disk, tmp_path):

@@ -29,7 +29,6 @@ class ScriptedOrigin:
         self.title = title
         self.behaviour = behaviour or Behaviour()
         self.requests: list[Message] = []
-        self.played: set[str] = set()
         self.started = time.monotonic()
         self._port = port
         self.come_up()
@@ -69,7 +68,6 @@ class _Dialogue:
         self._habits = origin.behaviour
         self._session = Session(origin.title, origin.behaviour, self._announce_end)
         self._started = origin.started
-        self._played = origin.played
         self._playing = ""
         nonce = f'Digest realm="lab", nonce="{random.getrandbits(64):x}"'
         self._challenge = nonce if origin.behaviour.uses_digest else 'Basic realm="lab"'
@@ -169,13 +167,11 @@ class _Dialogue:
             return
 
         session.pause()
-        may_be_a_hit = False
         if habits.live:
             session.join(time.monotonic() - self._started)
             span = "now-"
         else:
             resumes = start is None and session.position is not None and session.pace == 1
-            may_be_a_hit = not resumes and request.url in self._played
             start = (session.position or 0) if start is None else start
             claimed = start if resumes else session.seek(start, end)
             states_end = habits.sdp_range or habits.states_duration_at_play
@@ -191,9 +187,8 @@ class _Dialogue:
         if info := [f"url={s.url};seq={s.seq};rtptime={s.clock(anchor)}" for s in numbered]:
             headers["RTP-Info"] = ",".join(info)
         self._playing = request.url
-        self._played.add(request.url)
         self._reply(request, OK, headers)
-        session.resume(lingers=may_be_a_hit)
+        session.resume()
 
     def _announce_end(self) -> None:
         if self._habits.announces_end:

@@ -14,10 +14,6 @@ from lab.scripted.behaviour import Behaviour
 from lab.scripted.titles import PPS, SPS, Title, Track, Unit
 
 REPORT_INTERVAL = 2.0
-# A play that lingers sends its first picture at once, and catches up with the rest after this many
-# seconds. So what a hit costs does not depend on how soon a busy machine lets us see a PAUSE.
-LINGER = 0.4
-PICTURE_TIME = 0.039
 
 Send = Callable[[bytes], object]
 
@@ -102,9 +98,9 @@ class Session:
             wanted = (u for u in sender.queue if u.random_access and sender.track.media == "video")
             sender.queue = deque(wanted)
 
-    def resume(self, *, lingers: bool) -> None:
+    def resume(self) -> None:
         self._stop.clear()
-        self._thread = threading.Thread(target=self._run, args=[LINGER * lingers], daemon=True)
+        self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 
     def pause(self) -> None:
@@ -112,11 +108,11 @@ class Session:
         if self._thread:
             self._thread.join()
 
-    def _run(self, linger: float) -> None:
+    def _run(self) -> None:
         with suppress(OSError):  # The viewer has gone.
-            self._send(time.monotonic(), self.position or 0, linger)
+            self._send(time.monotonic(), self.position or 0)
 
-    def _send(self, began: float, start: float, linger: float) -> None:
+    def _send(self, began: float, start: float) -> None:
         def playhead() -> float:
             return start + (time.monotonic() - began) * self.pace
 
@@ -124,8 +120,7 @@ class Session:
         while waiting := [sender for sender in self.senders if sender.queue]:
             sender = min(waiting, key=lambda each: each.queue[0].due)
             self.position = sender.queue[0].due
-            rest = began + linger - time.monotonic() if self.position > start + PICTURE_TIME else 0
-            if self._stop.wait(max(0, rest, (self.position - playhead()) / self.pace)):
+            if self._stop.wait(max(0, (self.position - playhead()) / self.pace)):
                 return
             sender.send_next()
             if not sender.queue and self.behaviour.says_bye:
