@@ -4,7 +4,7 @@
 //! benchmarks can share it, and it changes without notice. What users can rely on is the command
 //! line, the configuration, the metrics and the cache files.
 //!
-//! Each module imports only from those above it:
+//! `docs/architecture.md` follows a hit and a miss through the code. Each module imports only from those above it:
 //!
 //! | Module | Job | I/O |
 //! |---|---|---|
@@ -12,9 +12,10 @@
 //! | [`metrics`], [`config`] | names and settings | reads one file |
 //! | [`cache`] | titles, segments, the two tiers | in [`cache::disk`] alone |
 //! | [`cluster`] | who has what, and who should keep it | reads one file |
-//! | [`stream`] | fill, splice, playout, handover, loans | none |
-//! | [`control`] | what a viewer's commands mean | none |
-//! | [`source`] | web servers as RTSP origins, and siblings | HTTP |
+//! | [`engine`] | for each title: its viewers, upstreams, fills and playouts | none |
+//! | [`link`] | the sockets, as a front end or an upstream sees them | none |
+//! | [`upstream`] | fetching from RTSP, DSM-CC, web servers and siblings | HTTP, for the last two |
+//! | [`frontend`] | the viewer's half of each protocol | none |
 //! | [`simulate`] | replays a trace against the policies | reads one file |
 //! | [`net`] | queues, transparent sockets, rules, etcd | system calls |
 //! | `admin` | the status page, the API and its client, `/metrics` | HTTP |

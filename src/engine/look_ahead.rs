@@ -1,16 +1,18 @@
-//! Looking ahead along a track, through the index alone.
+//! Looks ahead along a track for its next gap, through the index alone.
 
 use super::fill::is_distinctive;
 use crate::cache::{Cache, Kind, Segment, SegmentId, Signals, SplicePoint, SplicePointId, TitleId};
 use crate::wire::Micros;
 
-/// One viewer's way past a gap that its own fill could not close. Other viewers see the gap.
+/// One viewer's way past a gap that could not be closed in time. The cache keeps the gap, so that
+/// a later fill can mend it.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct GapSkip {
     pub from: SplicePointId,
     pub onward: SkipTo,
 }
 
+/// Where a [`GapSkip`] leads.
 #[derive(Clone, Copy, Debug)]
 pub(super) enum SkipTo {
     /// `lost` sequence numbers are skipped, so that the player knows that something is missing.
@@ -19,7 +21,7 @@ pub(super) enum SkipTo {
     End(Signals),
 }
 
-/// One track of a title, as one viewer may travel it.
+/// One track of a title, with the gaps that one viewer steps over.
 #[derive(Clone, Copy)]
 pub(super) struct Route<'a> {
     pub title: TitleId,
@@ -34,7 +36,7 @@ pub(super) enum Step<'a> {
         to: SplicePoint,
         lost: u16,
     },
-    /// With the time from the last packet to the signals.
+    /// The track ends with these signals, this long after its last packet.
     End(Signals, Micros),
     Gap,
 }
@@ -43,7 +45,7 @@ pub(super) enum Step<'a> {
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Gap {
     pub splice_point: SplicePoint,
-    /// The sending time between the start of the survey and the gap.
+    /// How long the cached media before the gap takes to send.
     pub runway: Micros,
     /// The segment before the gap, if a fill is still adding to it.
     pub open: Option<SegmentId>,
@@ -52,10 +54,11 @@ pub(super) struct Gap {
 /// What lies ahead on one track.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct LookAhead {
-    /// `None` if the track is whole to its end or to the horizon.
+    /// It is `None` if the track is whole to its end or to the horizon.
     pub gap: Option<Gap>,
     /// The latest position from which the origin's packets would surely be recognised.
     pub anchor: Option<Micros>,
+    /// The size of the cached media that was passed.
     pub bytes: u64,
 }
 
@@ -69,45 +72,59 @@ pub(super) struct Horizon {
     pub uncertainty: Micros,
 }
 
+/// The gaps that are in sight, at most one for each track.
+pub(super) fn gaps(look_aheads: &[LookAhead]) -> impl Iterator<Item = Gap> + Clone {
+    look_aheads.iter().filter_map(|track| track.gap)
+}
+
+/// The gap that the viewer will reach first.
+pub(super) fn first_gap(look_aheads: &[LookAhead]) -> Option<Gap> {
+    gaps(look_aheads).min_by_key(|gap| gap.runway)
+}
+
+/// Whether every track has sent all that is cached before a gap.
+pub(super) fn is_at_gaps(look_aheads: &[LookAhead]) -> bool {
+    look_aheads.iter().all(|track| track.gap.is_some_and(|gap| gap.runway <= Micros::millis(1)))
+}
+
 impl Route<'_> {
     pub fn step_after<'c>(&self, cache: &'c Cache, splice_point: SplicePointId) -> Step<'c> {
-        let gap_skip = || {
-            self.gap_skips
-                .iter()
-                .find(|gap_skip| gap_skip.from == splice_point)
-                .map(|gap_skip| gap_skip.onward)
-        };
-        match cache.after(self.title, self.track, splice_point) {
-            Some((id, segment)) => match segment.meta.kind {
+        if let Some((id, segment)) = cache.after(self.title, self.track, splice_point) {
+            return match segment.meta.kind {
                 Kind::Media { .. } => Step::Segment(id, segment),
                 Kind::End(signals) => Step::End(signals, segment.meta.sent),
-            },
-            None => match gap_skip() {
-                Some(SkipTo::To { to, lost }) => Step::GapSkip { to, lost },
-                Some(SkipTo::End(signals)) => Step::End(signals, Micros::ZERO),
-                None => Step::Gap,
-            },
+            };
+        }
+        let skip = self.gap_skips.iter().find(|skip| skip.from == splice_point);
+        match skip.map(|skip| skip.onward) {
+            Some(SkipTo::To { to, lost }) => Step::GapSkip { to, lost },
+            Some(SkipTo::End(signals)) => Step::End(signals, Micros::ZERO),
+            None => Step::Gap,
         }
     }
 
+    /// Follows the track from a splice point to its first gap, its end or the horizon.
     pub fn survey(&self, cache: &Cache, from: SplicePoint, horizon: Horizon) -> LookAhead {
-        let mut look_ahead = LookAhead::default();
-        let (mut splice_point, mut runway) = (from, Micros::ZERO);
+        let mut found = LookAhead::default();
+        let mut splice_point = from;
+        let mut runway = Micros::ZERO;
         // No path is longer than this, unless a wrong match has tied a loop.
-        for _ in 0..=cache.title(self.title).segment_count() + self.gap_skips.len() {
+        let max_steps = cache.title(self.title).segment_count() + self.gap_skips.len();
+        for _ in 0..=max_steps {
             let anchor = anchor_for(&splice_point, horizon.uncertainty);
-            look_ahead.anchor = anchor.or(look_ahead.anchor);
+            found.anchor = anchor.or(found.anchor);
             if runway > horizon.distance && (anchor.is_some() || !horizon.anchored) {
                 break;
             }
             match self.step_after(cache, splice_point.id) {
                 Step::Segment(id, segment) => {
-                    (splice_point, runway) = (segment.meta.to, runway + segment.meta.sent);
-                    look_ahead.bytes += segment.stored_len() as u64;
+                    splice_point = segment.meta.to;
+                    runway += segment.meta.sent;
+                    found.bytes += segment.stored_len() as u64;
                     if segment.is_open() {
-                        look_ahead.anchor =
-                            anchor_for(&splice_point, horizon.uncertainty).or(look_ahead.anchor);
-                        look_ahead.gap = Some(Gap { splice_point, runway, open: Some(id) });
+                        found.anchor =
+                            anchor_for(&splice_point, horizon.uncertainty).or(found.anchor);
+                        found.gap = Some(Gap { splice_point, runway, open: Some(id) });
                         break;
                     }
                 }
@@ -117,22 +134,21 @@ impl Route<'_> {
                 }
                 Step::End(..) => break,
                 Step::Gap => {
-                    look_ahead.gap = Some(Gap { splice_point, runway, open: None });
+                    found.gap = Some(Gap { splice_point, runway, open: None });
                     break;
                 }
             }
         }
-        look_ahead
+        found
     }
 }
 
-/// From where the origin must play for `splice_point` to be recognised, if it can be by content alone.
+/// From where the origin must play for a splice point to be recognised by its content alone.
+/// Returns `None` if the content there repeats, as silence does.
 fn anchor_for(splice_point: &SplicePoint, uncertainty: Micros) -> Option<Micros> {
-    match splice_point.signature {
-        _ if splice_point.id == SplicePointId::START => Some(Micros::ZERO),
-        Some(signature) if is_distinctive(&signature, uncertainty) => {
-            Some(splice_point.position - signature.reach)
-        }
-        _ => None,
+    if splice_point.id == SplicePointId::START {
+        return Some(Micros::ZERO);
     }
+    let signature = splice_point.signature?;
+    is_distinctive(&signature, uncertainty).then(|| splice_point.position - signature.reach)
 }

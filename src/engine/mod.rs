@@ -1,36 +1,49 @@
-//! The engine: fills write, playouts read.
+//! The engine: fills write to the cache, and playouts read from it.
 //!
-//! A front end makes one [`Viewing`] for each viewer, tells it what the viewer and the origin do,
-//! and carries out its [`Order`]s. Hit, partial hit and miss are not separate paths. A viewer is
-//! fed either by the origin's own packets or by a playout, a fill records whatever the origin
-//! sends, and the origin is asked to play only when a playout nears a gap.
+//! Each title that is in use has an engine of its own, which holds the title's viewers and the
+//! upstreams that can fetch it. Hit, partial hit and miss are not separate paths. A viewer is fed
+//! either by its origin's own packets or by a playout, a fill records whatever an upstream sends,
+//! and an upstream is started only when someone nears a gap.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `handles` | What front ends and upstreams hold of the engine, and the calling order |
+//! | `delivery` | Serves one viewer or preload: gathers facts for the planner, and acts on its plans |
+//! | `title` | The state of one title: its viewers, preloads and upstreams |
+//! | `planner` | The decisions, as pure functions |
+//! | `playout` | Sends cached segments on the origin's schedule |
+//! | `fill` | Records an upstream's packets, and splices them to what is cached by their content |
+//! | `look_ahead` | Finds the next gap on a track |
+//! | `origins` | What each origin has shown that it can do |
+//! | [`upstream`] | The commands and events that every source of media understands |
 //!
 //! There is no I/O here and no clock: the time is passed in.
 
-mod crowd;
+mod delivery;
 mod fill;
 mod handles;
-mod handover;
 pub mod loan;
 mod look_ahead;
 mod origins;
+mod planner;
 mod playout;
+mod request;
 pub mod schedule;
+mod title;
 pub mod upstream;
-mod viewing;
 
-use std::collections::HashMap;
-use std::rc::Rc;
 use std::time::Instant;
 
+pub use delivery::Stranded;
 pub use fill::{Ending, InboundPacket, PlayResponse, TrackStart};
-pub use handles::{Stranded, UpstreamHandle, ViewerHandle};
+pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
+pub use planner::CLAIM;
 pub use playout::{BATCH, Cue, Finish, Sink};
-pub use viewing::{
-    CLAIM, PlayPlan, PlayRequest, SIBLING_POLL, Source, Start, ViewerStatus, WatchedSpan,
-};
+pub use request::{PlayPlan, PlayRequest, Start};
+pub use title::WatchedSpan;
+pub use upstream::{PeerSource, Source};
 
-use crate::cache::{Cache, Freshness, Title, TitleId};
+use crate::cache::{Cache, Freshness, Title};
 use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::codec::Codec;
@@ -45,7 +58,8 @@ pub struct TrackSpec {
     pub clock: ClockRate,
 }
 
-/// Turns the monotonic clock into Unix time. Set once, so a wall clock that jumps changes nothing.
+/// Turns the monotonic clock into Unix time. It is set once, so a wall clock that jumps changes
+/// nothing.
 #[derive(Clone, Copy, Debug)]
 pub struct Calendar {
     pub instant: Instant,
@@ -62,30 +76,41 @@ impl Calendar {
 #[derive(Clone, Copy, Debug)]
 pub struct Settings {
     pub revalidate_after: Micros,
-    /// How much of a cached play goes out faster than real time, and how much faster.
+    /// How much of a cached play goes out faster than real time.
     pub fast_start: Micros,
+    /// How many times faster than real time that part goes out, over UDP and over TCP.
     pub udp_speed: f64,
     pub tcp_speed: f64,
     /// The most bytes that a track gets over UDP in a millisecond.
     pub burst: usize,
 }
 
-/// What all viewings share.
+impl Settings {
+    /// Whether the title may be served without first comparing it with the origin. A check that
+    /// lies in the future was made under another clock, and does not count.
+    fn is_fresh(&self, title: &Title, unix_now: Micros) -> bool {
+        match title.freshness() {
+            Freshness::Checked(at) => {
+                (Micros::ZERO..self.revalidate_after).contains(&(unix_now - at))
+            }
+            _ => false,
+        }
+    }
+}
+
+/// The engines of all titles, and what they share.
 #[derive(Debug)]
 pub struct Engine {
     pub cache: Cache,
     pub metrics: Metrics,
     pub calendar: Calendar,
     pub settings: Settings,
-    /// What has been watched since this was last emptied, if anyone wants to know.
+    /// What has been watched since this was last emptied, or `None` if nobody wants to know.
     pub stretches: Option<Vec<WatchedSpan>>,
     pub directory: Directory,
-    /// For the caller to take and run. There are none while the directory is empty.
-    pub errands: Vec<Rc<loan::Errand>>,
     origins: origins::Origins,
-    crowds: HashMap<TitleId, crowd::Crowd>,
-    viewers_so_far: u64,
-    slots: slab::Slab<handles::Slot>,
+    titles: title::Titles,
+    new_peer_fetches: delivery::NewPeerFetches,
 }
 
 impl Engine {
@@ -97,31 +122,43 @@ impl Engine {
             settings,
             stretches: None,
             directory: Directory::default(),
-            errands: Vec::new(),
             origins: origins::Origins::default(),
-            crowds: HashMap::new(),
-            viewers_so_far: 0,
-            slots: slab::Slab::new(),
+            titles: title::Titles::default(),
+            new_peer_fetches: delivery::NewPeerFetches::default(),
         }
     }
 
-    /// Whether the title may be served without first comparing it with the origin. A check that
-    /// lies in the future was made under another clock, and does not count.
-    fn is_fresh(&self, title: &Title, now: Instant) -> bool {
-        let age = |checked| self.calendar.unix_at(now) - checked;
-        matches!(title.freshness(), Freshness::Checked(at) if (Micros::ZERO..self.settings.revalidate_after).contains(&age(at)))
+    /// Takes a fetch from siblings that a title has asked for. The caller runs it as an upstream
+    /// until it gets [`upstream::Command::Close`]. There are none while the directory is empty.
+    pub fn poll_peer_fetch(&mut self) -> Option<(UpstreamHandle, PeerSource)> {
+        let (key, source) = self.new_peer_fetches.queue.pop_front()?;
+        Some((UpstreamHandle::of_peer_fetch(key), source))
+    }
+
+    /// Whether [`Self::poll_peer_fetch`] has one to hand out.
+    pub fn has_new_peer_fetch(&self) -> bool {
+        !self.new_peer_fetches.queue.is_empty()
+    }
+
+    /// Whether the title may be served without first comparing it with the origin.
+    pub(crate) fn is_fresh(&self, title: &Title, now: Instant) -> bool {
+        self.settings.is_fresh(title, self.calendar.unix_at(now))
     }
 }
 
 /// How far before a requested position an origin may really start.
 fn longest_gop(title: &Title, tracks: &[TrackSpec]) -> Micros {
-    /// Above the defaults of the MPEG-2, MPEG-4 and VP8 encoders.
+    /// For a codec whose key frames we cannot see. It is above the defaults of the MPEG-2, MPEG-4
+    /// and VP8 encoders.
     const OPAQUE_GOP: Micros = Micros::secs(6);
-    let opaque = tracks.iter().any(|track| track.codec == Codec::Opaque);
-    title.gop().max(if opaque { OPAQUE_GOP } else { Micros::ZERO })
+    if tracks.iter().any(|track| track.codec == Codec::Opaque) {
+        title.gop().max(OPAQUE_GOP)
+    } else {
+        title.gop()
+    }
 }
 
-/// How far out an origin's word on its position may be.
+/// The seek uncertainty: how far from the truth an origin's word on its position may be.
 fn uncertainty(title: &Title, tracks: &[TrackSpec]) -> Micros {
     longest_gop(title, tracks) + Micros::millis(1_500)
 }

@@ -1,4 +1,4 @@
-//! What origins have shown about themselves.
+//! What origins have shown that they can do.
 
 use std::collections::HashMap;
 use std::hash::Hash;
@@ -11,10 +11,14 @@ use crate::wire::Micros;
 
 /// Viewers choose the origins and titles, so each table has a limit.
 const MAX_ENTRIES: usize = 1024;
-/// How long a bad experience is held against an origin or a title.
-const GRUDGE: Micros = Micros::secs(3_600);
+/// How long a bad experience with an origin, or the finding that a title is live, is remembered.
+const LIFETIME: Micros = Micros::secs(3_600);
+/// After more unmatched handovers in a row than this, an origin is taken not to seek.
+const MAX_FAILED_HANDOVERS: u8 = 2;
+const MAX_BACK_OFF: Micros = Micros::secs(30);
 
-/// One server seeks in MP4 but not in TS, and its UDP may be blocked where its TCP is not.
+/// Capabilities are kept for each kind of title and transport: one server seeks in MP4 but not in
+/// TS, and its UDP may be blocked where its TCP is not.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub(super) struct OriginKey {
     pub server: SocketAddr,
@@ -27,69 +31,113 @@ pub(super) struct OriginKey {
 pub(super) enum Seeks {
     #[default]
     Unknown,
-    /// It answered a viewer's seek as if it did.
+    /// It has answered a seek as if it did.
     Reportedly,
-    /// Content has shown it.
+    /// The content that it sent has shown that it does.
     Yes,
     No,
 }
 
+/// What is known of one origin.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Capabilities {
     pub seeks: Seeks,
     pub refuses_pause: bool,
-    /// Asked for this much earlier, because it has landed after the requested position.
+    /// It is asked for a position this much earlier, because it has started later than it was asked.
     pub back_off: Micros,
-    /// Handovers in a row that found no match.
-    pub failures: u8,
-    /// Bytes a second, if its last fill fell behind real time.
+    /// How many handovers in a row have found no match.
+    pub failed_handovers: u8,
+    /// Its bytes a second, if its last fill fell behind real time.
     pub rate: Option<f64>,
 }
 
+impl Capabilities {
+    pub fn note_handover(&mut self, has_matched: bool) {
+        self.failed_handovers =
+            if has_matched { 0 } else { self.failed_handovers.saturating_add(1) };
+        if self.failed_handovers > MAX_FAILED_HANDOVERS {
+            self.seeks = Seeks::No;
+        }
+    }
+
+    pub fn back_off_by(&mut self, step: Micros) {
+        self.back_off = (self.back_off + step).min(MAX_BACK_OFF);
+    }
+}
+
+/// The capabilities of origins, and the titles that have turned out to be live.
 #[derive(Debug, Default)]
 pub(super) struct Origins {
-    capabilities: HashMap<OriginKey, (Capabilities, Instant)>,
-    live: HashMap<TitleKey, ((), Instant)>,
+    capabilities: HashMap<OriginKey, Learned<Capabilities>>,
+    live_titles: HashMap<TitleKey, Learned<()>>,
+}
+
+#[derive(Debug)]
+struct Learned<T> {
+    value: T,
+    at: Instant,
 }
 
 impl Origins {
-    pub fn capabilities(&self, key: &OriginKey, now: Instant) -> Capabilities {
-        let holds = |(capabilities, learned): &&(Capabilities, Instant)| {
-            capabilities.seeks == Seeks::Yes || now < *learned + GRUDGE
-        };
-        self.capabilities
-            .get(key)
-            .filter(holds)
-            .map(|&(capabilities, _)| capabilities)
-            .unwrap_or_default()
+    /// That an origin seeks is never forgotten. Anything else is tried again after a while.
+    pub fn capabilities(&self, origin: &OriginKey, now: Instant) -> Capabilities {
+        match self.capabilities.get(origin) {
+            Some(known) if known.value.seeks == Seeks::Yes || now < known.at + LIFETIME => {
+                known.value
+            }
+            _ => Capabilities::default(),
+        }
     }
 
-    pub fn learn(&mut self, key: &OriginKey, now: Instant, change: impl FnOnce(&mut Capabilities)) {
-        let mut capabilities = self.capabilities(key, now);
-        change(&mut capabilities);
-        insert(&mut self.capabilities, key.clone(), capabilities, now);
+    pub fn learn(
+        &mut self,
+        origin: &OriginKey,
+        now: Instant,
+        change: impl FnOnce(&mut Capabilities),
+    ) {
+        let before = self.capabilities(origin, now);
+        let mut after = before;
+        change(&mut after);
+        log_changes(origin.server, &before, &after);
+        insert(&mut self.capabilities, origin.clone(), Learned { value: after, at: now });
     }
 
     pub fn is_live(&self, title: &TitleKey, now: Instant) -> bool {
-        self.live.get(title).is_some_and(|&((), learned)| now < learned + GRUDGE)
+        self.live_titles.get(title).is_some_and(|known| now < known.at + LIFETIME)
     }
 
     pub fn learn_live(&mut self, title: TitleKey, now: Instant) {
-        insert(&mut self.live, title, (), now);
+        insert(&mut self.live_titles, title, Learned { value: (), at: now });
     }
 }
 
-fn insert<K: Clone + Eq + Hash, V>(
-    table: &mut HashMap<K, (V, Instant)>,
-    key: K,
-    value: V,
-    now: Instant,
-) {
-    if table.len() >= MAX_ENTRIES
-        && let Some(oldest) =
-            table.iter().min_by_key(|(_, (_, learned))| *learned).map(|(key, _)| key.clone())
-    {
-        table.remove(&oldest);
+fn log_changes(server: SocketAddr, before: &Capabilities, after: &Capabilities) {
+    if after.seeks != before.seeks {
+        let finding = match after.seeks {
+            Seeks::Unknown => "may or may not seek",
+            Seeks::Reportedly => "says that it seeks",
+            Seeks::Yes => "has shown that it seeks",
+            Seeks::No => "does not seek",
+        };
+        log::debug!("the origin {server} {finding} in this kind of title");
     }
-    table.insert(key, (value, now));
+    if after.refuses_pause && !before.refuses_pause {
+        log::debug!("the origin {server} cannot be stopped");
+    }
+    if after.back_off != before.back_off {
+        log::debug!("the origin {server} will be asked for {} s more overlap", after.back_off);
+    }
+    if let (None, Some(rate)) = (before.rate, after.rate) {
+        log::debug!("the origin {server} is slower than real time, at {rate:.0} bytes a second");
+    }
+}
+
+/// Makes room in a full table by dropping the oldest entry.
+fn insert<K: Clone + Eq + Hash, T>(table: &mut HashMap<K, Learned<T>>, key: K, entry: Learned<T>) {
+    if table.len() >= MAX_ENTRIES
+        && let Some((oldest, _)) = table.iter().min_by_key(|(_, known)| known.at)
+    {
+        table.remove(&oldest.clone());
+    }
+    table.insert(key, entry);
 }

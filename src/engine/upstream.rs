@@ -4,18 +4,51 @@
 //! The engine gives an upstream [`Command`]s, and the upstream reports [`Event`]s. Neither knows
 //! the other's protocol.
 
-use super::{Ending, InboundPacket, PlayResponse};
-use crate::cache::Signals;
+use std::net::SocketAddr;
+
+use super::{Ending, InboundPacket, PlayResponse, TrackSpec};
+use crate::cache::{Identity, Signals};
+use crate::config::Prefetch;
 use crate::wire::Micros;
+
+/// What an upstream has set up with an origin.
+#[derive(Clone, Debug)]
+pub struct Source {
+    pub server: SocketAddr,
+    pub identity: Identity,
+    pub tracks: Vec<TrackSpec>,
+    /// Whether the origin's media takes a path of its own, which may be blocked.
+    pub over_udp: bool,
+    /// Whether pausing the origin and resuming it loses nothing.
+    pub pauses_in_place: bool,
+    pub prefetch: Prefetch,
+}
+
+/// What a fetch from siblings is for.
+#[derive(Clone, Debug)]
+pub struct PeerSource {
+    pub identity: Identity,
+    /// The generation of our own copy. Once that has been replaced, the fetch is of no use.
+    pub generation: u64,
+    /// The numbers of the tracks that are wanted.
+    pub tracks: Vec<u8>,
+    /// A play has just begun, which the sibling should count towards the title's popularity.
+    pub is_play: bool,
+}
 
 /// What the engine asks of an upstream.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Command {
     /// Deliver the title from this position, stopping first if need be. A live stream has no
     /// position. The answer is [`Event::Started`] or [`Event::Refused`].
-    Start { from: Option<Micros> },
+    ///
+    /// Only siblings are told `until` where to stop, since they send faster than real time.
+    Start { from: Option<Micros>, until: Option<Micros> },
     /// The answer is [`Event::Stopped`] or [`Event::StopRefused`].
     Stop,
+    /// The title has no more use for an upstream that it asked for itself. Every later poll gives
+    /// this command again.
+    Close,
 }
 
 /// What an upstream tells the engine.
@@ -23,13 +56,18 @@ pub enum Command {
 pub enum Event<'a> {
     /// It has accepted a [`Command::Start`].
     Started { response: &'a PlayResponse, round_trip: Micros },
-    /// It has refused a [`Command::Start`], because of the position or for another reason.
+    /// It has refused a [`Command::Start`], because of the position or for another reason. Siblings
+    /// refuse when none of them has anything to send.
     Refused { blames_position: bool },
-    /// A packet of the present play. Tracks are numbered as in [`Source::tracks`](super::Source).
+    /// A packet of the present play. Tracks are numbered as in [`Source::tracks`].
     Packet { track: usize, packet: &'a InboundPacket<'a> },
+    /// A sibling has listed what it has, and has said whether that is all of the title.
+    Offered { is_complete: bool },
+    /// A whole segment has come from a sibling, and is in the cache.
+    Segment,
     /// It has said that a track is over.
     Ended { track: usize, ending: Ending, signals: Signals },
-    /// It has stopped sending.
+    /// It has stopped sending. A sibling does so by itself, once it has sent what it has.
     Stopped,
     /// It will not stop, and plays on.
     StopRefused,

@@ -31,11 +31,11 @@ enum Halt {
 
 impl Cluster {
     /// Returns once the viewing has let go of the errand.
-    pub async fn run_errand(self: Rc<Self>, errand: Rc<Errand>) {
+    pub async fn run_errand(self: Rc<Self>, errand: Errand) {
         // The sibling that all of our copy has come from, so that a check of ours holds for its too.
         let mut sole_source = None;
-        while Rc::strong_count(&errand) > 1 {
-            if let Some(window) = errand.window.get() {
+        while !errand.is_closed(&self.local.engine.borrow()) {
+            if let Some(window) = self.local.engine.with(|engine| errand.begin_round(engine)) {
                 let lenders =
                     self.local.engine.with(|engine| errand.lenders(engine, Instant::now(), window));
                 let mut has_gained = false;
@@ -48,7 +48,7 @@ impl Cluster {
                         break;
                     }
                 }
-                errand.settle(has_gained);
+                self.local.engine.with(|engine| errand.settle(engine, Instant::now(), has_gained));
                 if !errand.is_lending(Instant::now()) {
                     sleep(AFTER_NOTHING).await;
                 }
@@ -75,7 +75,7 @@ impl Cluster {
 
     async fn borrow(
         &self,
-        errand: &Rc<Errand>,
+        errand: &Errand,
         lender: SocketAddr,
         (mut from, until): Window,
         sole_source: &mut Option<(SocketAddr, Loan)>,
@@ -84,11 +84,20 @@ impl Cluster {
         loop {
             let query = self.local.engine.with(|engine| errand.query(engine, (from, until)));
             let loan = self.loan(lender, &query).await?;
-            errand.note_offer(loan.offer.is_complete);
-            for lot in loan.offer.lots.iter().take_while(|_| Rc::strong_count(errand) > 1) {
+            self.local
+                .engine
+                .with(|engine| errand.note_offer(engine, Instant::now(), loan.offer.is_complete));
+            for lot in loan
+                .offer
+                .lots
+                .iter()
+                .take_while(|_| !errand.is_closed(&self.local.engine.borrow()))
+            {
                 let is_first = self.holds_nothing_of(&query.key);
                 if self.fetch(lender, &loan, lot, Purpose::Viewer).await?.is_some() {
-                    errand.note_gain(Instant::now(), lender);
+                    self.local
+                        .engine
+                        .with(|engine| errand.note_gain(engine, Instant::now(), lender));
                     sole_source.take_if(|(other, _)| *other != lender);
                     *sole_source = is_first.then(|| (lender, loan.clone())).or(sole_source.take());
                     *has_gained = true;
@@ -97,7 +106,7 @@ impl Cluster {
             match loan
                 .offer
                 .resumes_at()
-                .filter(|&next| next > from && Rc::strong_count(errand) > 1)
+                .filter(|&next| next > from && !errand.is_closed(&self.local.engine.borrow()))
             {
                 Some(next) => from = next,
                 None => return Ok(()),

@@ -15,7 +15,7 @@ use crate::metrics::Metrics;
 
 /// The fetches from siblings that the engine asks for. A box that is in no cluster has none, and
 /// otherwise a viewer has one at a time.
-pub type PeerFetches = UnboundedReceiver<Rc<Errand>>;
+pub type PeerFetches = UnboundedReceiver<Errand>;
 
 #[derive(Clone)]
 pub struct SharedEngine(Rc<Shared>);
@@ -25,7 +25,7 @@ struct Shared {
     metrics: Metrics,
     disk: Option<DiskThreads>,
     trace: Option<TraceWriter>,
-    peer_fetches: UnboundedSender<Rc<Errand>>,
+    peer_fetches: UnboundedSender<Errand>,
 }
 
 impl SharedEngine {
@@ -88,7 +88,7 @@ impl Shared {
                 trace.add(span);
             }
         }
-        for fetch in engine.errands.drain(..) {
+        while let Some(fetch) = Errand::poll(engine) {
             let _ = self.peer_fetches.send(fetch);
         }
     }

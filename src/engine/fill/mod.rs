@@ -21,8 +21,8 @@ pub(super) use splice::{WOBBLE, is_distinctive, recognise};
 use self::splice::Bearing;
 use self::track::Track;
 use self::trail::Ground;
-use super::handover::Request;
 use super::look_ahead::{Gap, GapSkip, LookAhead};
+use super::planner::Fetch;
 use super::{TrackSpec, uncertainty};
 use crate::cache::{Cache, Digest, Freshness, Need, Pin, SplicePointId, Timeline, TitleId};
 use crate::wire::Micros;
@@ -245,7 +245,7 @@ impl Fill {
 
     /// For a fill that was asked for to close these gaps: aims at them wherever it has landed, and
     /// holds back the `dependants` until another track has shown where that is.
-    pub fn insist(&mut self, look_aheads: &[LookAhead], request: &Request) {
+    pub fn insist(&mut self, look_aheads: &[LookAhead], request: &Fetch) {
         for (index, (track, look_ahead)) in self.tracks.iter_mut().zip(look_aheads).enumerate() {
             // Eviction may have opened an earlier gap since.
             look_ahead.gap.iter().for_each(|gap| {

@@ -1,7 +1,6 @@
 //! Another box, with viewers and an origin of its own, that lends to this one.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::time::Instant;
 
 use millpond::cluster::{Keeper, Member};
@@ -21,7 +20,7 @@ pub struct Sibling {
     pub last_loan: Option<Loan>,
     rng: fastrand::Rng,
     keeper: Keeper,
-    errands: Vec<Rc<Errand>>,
+    errands: Vec<Errand>,
     last_round: Instant,
 }
 
@@ -52,7 +51,7 @@ impl Sibling {
     }
 
     pub fn deadline(&self, borrower: &Engine, now: Instant) -> Instant {
-        if borrower.errands.is_empty() { self.last_round + ROUND } else { now }
+        if borrower.has_new_peer_fetch() { now } else { self.last_round + ROUND }
     }
 
     pub fn step(&mut self, borrower: &mut Engine, now: Instant) {
@@ -71,18 +70,20 @@ impl Sibling {
             );
         }
 
-        self.errands.append(&mut borrower.errands);
-        self.errands.retain(|errand| Rc::strong_count(errand) > 1);
-        for errand in self.errands.clone() {
-            if let Some(window) = errand.window.get() {
+        let mut errands = std::mem::take(&mut self.errands);
+        errands.extend(std::iter::from_fn(|| Errand::poll(borrower)));
+        errands.retain(|errand| !errand.is_closed(borrower));
+        for errand in &errands {
+            if let Some(window) = errand.begin_round(borrower) {
                 let mut has_gained = false;
                 if self.is_up && !errand.lenders(borrower, now, window).is_empty() {
-                    let outcome = self.lend(borrower, now, &errand, window, &mut has_gained);
+                    let outcome = self.lend(borrower, now, errand, window, &mut has_gained);
                     self.objections.extend(outcome.err());
                 }
-                errand.settle(has_gained);
+                errand.settle(borrower, now, has_gained);
             }
         }
+        self.errands = errands;
     }
 
     fn lend(
@@ -96,7 +97,7 @@ impl Sibling {
         let query = errand.query(borrower, window);
         let Some(offer) = self.world.engine.offer(self.world.now, &query) else { return Ok(()) };
         let loan = Loan::new(borrower, now, &query, &offer.encode())?;
-        errand.note_offer(loan.offer.is_complete);
+        errand.note_offer(borrower, now, loan.offer.is_complete);
         self.last_loan = Some(loan.clone());
         for lot in &loan.offer.lots {
             let Some(order) = loan.order(borrower, now, lot)? else { continue };
@@ -109,7 +110,7 @@ impl Sibling {
                 parcel[at] ^= 1 << self.rng.u8(..8);
             }
             if loan.take(borrower, now, &parcel)?.is_some() {
-                errand.note_gain(now, address(1));
+                errand.note_gain(borrower, now, address(1));
                 *has_gained = true;
             }
         }

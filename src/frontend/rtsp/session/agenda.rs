@@ -85,11 +85,11 @@ impl Agenda {
 impl Session {
     pub(super) fn obey(&mut self, command: Command) {
         match command {
-            Command::Stop => self.agenda.steps.push_back(self.agenda.halt()),
-            Command::Start { from: position } if self.origin_id.is_none() => {
+            Command::Stop | Command::Close => self.agenda.steps.push_back(self.agenda.halt()),
+            Command::Start { from: position, .. } if self.origin_id.is_none() => {
                 self.after_setting_up(Step::PlayFrom(position))
             }
-            Command::Start { from: position } => {
+            Command::Start { from: position, .. } => {
                 self.agenda.steps.extend(self.agenda.playing.then_some(Step::PauseToSeek));
                 self.agenda.steps.push_back(Step::PlayFrom(position));
             }

@@ -1,0 +1,164 @@
+//! Asks the planner what an upstream should do, and gives the upstream its command.
+
+use super::{Context, Delivery, Stranded, filling, leading, siblings};
+use crate::engine::look_ahead::{self, LookAhead};
+use crate::engine::planner::upstream::{
+    Action, FillProgress, Plan, Restraints, Situation, StopReason,
+};
+use crate::engine::planner::{self, Consumer, Facts};
+use crate::engine::title::{Demand, Leader, Purpose};
+use crate::wire::Micros;
+
+/// How often the planner is asked while a gap is in sight or a fill is running, and otherwise.
+const BUSY_INTERVAL: Micros = Micros::millis(200);
+const IDLE_INTERVAL: Micros = Micros::secs(1);
+/// Each failed takeover asks a GOP further ahead than the last, up to this many.
+const MAX_FAILED_TAKEOVERS: u8 = 4;
+
+pub fn replan<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    facts: Facts,
+) -> Result<(), Stranded> {
+    let look_aheads = if delivery.demand.is_active() {
+        leading::look_past_shared_losses(cx, delivery, &facts)
+    } else {
+        Vec::new()
+    };
+    let fetch = planner::fetch::next(&look_aheads, &facts);
+    let is_busy = fetch.is_some() || delivery.upstream.fill().is_some();
+    delivery.upstream.replan_at = cx.now + if is_busy { BUSY_INTERVAL } else { IDLE_INTERVAL };
+
+    // Asking siblings for more or for less changes what they can be relied on for.
+    siblings::request_missing(cx, delivery, &facts, &look_aheads, fetch.as_ref());
+    let facts = delivery.facts_for(cx, facts.request);
+
+    let covers_gaps = filling::aim(cx, delivery, &facts, &look_aheads);
+    let leaders = if facts.can_stop() {
+        leading::leaders(cx, delivery, &facts, &look_aheads)
+    } else {
+        Vec::new()
+    };
+    let upstream = &*delivery.upstream;
+    let situation = Situation {
+        facts,
+        consumer: delivery.demand.consumer(),
+        needs_checking: delivery.demand.is_active() && !delivery.is_fresh(cx),
+        fetch,
+        state: upstream.state(),
+        has_played: upstream.position.is_some(),
+        has_pending_request: delivery.demand.has_pending_request(),
+        fill: upstream.fill_position().map(|position| FillProgress { position, covers_gaps }),
+        is_handing_over: upstream.handover.is_open,
+        leaders: leading::describe(cx, delivery, &leaders),
+    };
+    let plan = planner::upstream::plan(&situation);
+    announce(cx, delivery, &situation, &plan, &leaders);
+
+    let restraints = restraints(cx, delivery, &situation, &plan, &look_aheads);
+    match planner::upstream::action(&plan, &situation, restraints) {
+        Action::Wait => Ok(()),
+        Action::CarryOut => {
+            carry_out(cx, delivery, plan);
+            Ok(())
+        }
+        Action::GiveUp => {
+            give_up(cx, delivery, &plan);
+            Err(Stranded)
+        }
+    }
+}
+
+/// Lets the title's other viewers know of the plan, whether or not it can be carried out yet.
+fn announce<D: Demand>(
+    cx: &Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    situation: &Situation,
+    plan: &Plan,
+    leaders: &[Leader],
+) {
+    let id = delivery.upstream.id;
+    let depended_on = if situation.depends_on_leaders() { leaders } else { &[] };
+    let sharing = delivery.sharing_mut();
+    sharing.set_follower(id, depended_on.iter().map(|leader| leader.upstream).collect());
+    if let Plan::TakeOver { patience, .. } = plan {
+        sharing.begin_takeover(id, cx.now + *patience);
+    } else if leaders.is_empty() {
+        sharing.end_takeover(id);
+    }
+
+    let upstream = &mut *delivery.upstream;
+    let role = &mut upstream.role;
+    match plan {
+        // It counts as failed until the leaders no longer need anyone to take over.
+        Plan::TakeOver { .. } => {
+            role.failed_takeovers = (role.failed_takeovers + 1).min(MAX_FAILED_TAKEOVERS);
+        }
+        Plan::Stop(StopReason::Following) => role.failed_takeovers = 0,
+        Plan::Stop(StopReason::SiblingDelivers) => upstream.handover.is_open = false,
+        _ => {}
+    }
+    role.is_leaving = *plan != Plan::CarryOn || role.is_reclaimed;
+    leading::publish(cx, delivery);
+}
+
+fn restraints<D: Demand>(
+    cx: &Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    situation: &Situation,
+    plan: &Plan,
+    look_aheads: &[LookAhead],
+) -> Restraints {
+    let is_needed = leading::is_needed(cx, delivery);
+    let handover = &mut delivery.upstream.handover;
+    // A stall is timed from the first moment at which the gap could be asked for.
+    if matches!(plan, Plan::HandOver(_)) && situation.is_settled() && !is_needed {
+        let is_stalled = situation.consumer == Consumer::CachedViewer
+            && look_ahead::gaps(look_aheads).any(|gap| gap.runway <= Micros::ZERO);
+        handover.stalled_since = is_stalled.then(|| handover.stalled_since.unwrap_or(cx.now));
+    }
+    Restraints {
+        is_needed,
+        since_last_request: handover.last_request.map(|at| Micros::between(at, cx.now)),
+        stalled_for: handover.stalled_since.map(|since| Micros::between(since, cx.now)),
+    }
+}
+
+fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, plan: Plan) {
+    let name = delivery.name();
+    let (from, handover) = match plan {
+        Plan::CarryOn | Plan::NewSession => return,
+        Plan::Stop(reason) => {
+            log::debug!("{name}: stopping the origin, because {reason}");
+            delivery.upstream.stop();
+            return leading::publish(cx, delivery);
+        }
+        Plan::HandOver(fetch) => {
+            log::debug!("{name}: handing over to the origin from {} s, to close a gap", fetch.from);
+            (fetch.from, Some(fetch))
+        }
+        Plan::TakeOver { from, .. } => {
+            log::debug!("{name}: taking over from {from} s, for a viewer who wants to stop");
+            (from, None)
+        }
+        Plan::PlayFromStart => {
+            log::debug!("{name}: asking the origin for the title from its start");
+            (Micros::ZERO, None)
+        }
+    };
+    filling::close(cx, delivery);
+    let from = if delivery.is_live(cx) { None } else { Some(from) };
+    delivery.upstream.handover.last_request = Some(cx.now);
+    delivery.upstream.start(from, handover.map_or(Purpose::Record { from }, Purpose::HandOver));
+}
+
+fn give_up<D: Demand>(cx: &mut Context<'_>, delivery: &Delivery<'_, D>, plan: &Plan) {
+    if *plan == Plan::NewSession {
+        return log::debug!("{}: the rest takes a new session with the origin", delivery.name());
+    }
+    log::debug!("{}: giving up, because the origin does not close the gap", delivery.name());
+    // The origin does play, but not what is missing, so no other viewer must be led to this gap.
+    if delivery.upstream.handover.retries > 0 {
+        cx.cache.retire(delivery.title_id());
+    }
+}

@@ -1,0 +1,171 @@
+//! Begins and ends the fill that records what an upstream sends.
+
+use super::{Context, Delivery, leading};
+use crate::cache::Need;
+use crate::engine::PlayResponse;
+use crate::engine::fill::{Claim, Fill, Goal};
+use crate::engine::lead_track;
+use crate::engine::look_ahead::{self, LookAhead};
+use crate::engine::origins::Seeks;
+use crate::engine::planner::missed::MAX_RETRIES;
+use crate::engine::planner::{Consumer, Facts, Fetch, NEAR_START};
+use crate::engine::title::{Demand, Seek};
+use crate::wire::Micros;
+
+/// An origin that ends up this far from where it stood has really moved.
+pub const REAL_MOVE: Micros = Micros::secs(1);
+/// A fill that is further ahead than a GOP and this can be stopped and started again in time.
+const COMFORTABLE_LEAD: Micros = Micros::secs(4);
+
+/// The upstream has agreed to play, from `asked` or else from where it stood.
+pub fn begin<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    response: &PlayResponse,
+    asked: Option<Micros>,
+) {
+    let stood = delivery.upstream.position;
+    let reported = response.position.or(asked).or(stood).unwrap_or_default();
+    let rewinds = stood.is_none()
+        || delivery.upstream.seeks.has_rewound
+        || delivery.capabilities(cx).seeks == Seeks::Yes;
+    let claim = if let Some(position) = live_position(cx, delivery) {
+        Claim::About(position)
+    } else if asked == Some(Micros::ZERO) && reported < NEAR_START && rewinds {
+        Claim::Start
+    } else {
+        Claim::About(reported)
+    };
+    match claim {
+        Claim::Start => log::debug!("{}: recording from the start", delivery.name()),
+        Claim::About(at) => log::debug!("{}: recording from about {at} s", delivery.name()),
+    }
+
+    // The end of a range is passed on to the origin only while the origin feeds the viewer.
+    let stops_short = delivery.demand.consumer() == Consumer::RelayedViewer
+        && delivery.demand.request().is_some_and(|request| request.until.is_some());
+    if let Some(until) = response.until
+        && !stops_short
+    {
+        cx.cache.learn_duration(delivery.title_id(), until);
+    }
+    let goal = if stops_short || delivery.is_live(cx) {
+        Goal::Short
+    } else {
+        Goal::End(delivery.title(cx).identity.duration)
+    };
+    cx.metrics.fills.inc();
+    cx.metrics.fills_running.inc();
+    let fill = Fill::new(delivery.title_id(), delivery.tracks(), response, claim, goal);
+
+    let upstream = &mut *delivery.upstream;
+    upstream.set_filling(fill);
+    upstream.position = Some(reported);
+    let stood = stood.unwrap_or_default();
+    upstream.seeks.last_seek = asked.map(|asked| Seek { stood, asked });
+    if asked.is_some() && (reported - stood).abs() > REAL_MOVE {
+        cx.origins.learn(&upstream.origin, cx.now, |origin| {
+            if origin.seeks == Seeks::Unknown {
+                origin.seeks = Seeks::Reportedly;
+            }
+        });
+    }
+}
+
+/// Where a new fill of a live title starts, if the title is live and has begun.
+fn live_position<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> Option<Micros> {
+    if !delivery.is_live(cx) {
+        return None;
+    }
+    if let Some(leader) = delivery.sharing().other_leaders(delivery.upstream.id, cx.now).next() {
+        return Some(leader.live_position(cx.now));
+    }
+    let newest = delivery.title(cx).starting_in(-Micros::FOREVER, Micros::FOREVER).next_back()?;
+    let stalled_since = delivery.upstream.handover.stalled_since.unwrap_or(cx.now);
+    Some(cx.cache.segment(newest)?.meta.to.position + Micros::between(stalled_since, cx.now))
+}
+
+/// The upstream has agreed to play from just before the gaps of `fetch`.
+pub fn begin_handover<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    response: &PlayResponse,
+    fetch: &Fetch,
+) {
+    begin(cx, delivery, response, Some(fetch.from));
+    delivery.upstream.handover.last_request = Some(cx.now);
+    delivery.upstream.handover.is_open = true;
+    let Some(facts) = delivery.facts(cx) else { return };
+
+    // A splice point can be aimed at only once its segment is sealed. A fill that is still adding
+    // to that segment just starts the next one.
+    for gap in look_ahead::gaps(&delivery.look_ahead(cx, &facts)) {
+        if let Some(segment) = gap.open {
+            cx.cache.seal(segment);
+        }
+    }
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    if let Some(fill) = delivery.upstream.fill_mut() {
+        fill.insist(&look_aheads, fetch);
+    }
+    aim(cx, delivery, &facts, &look_aheads);
+
+    // An origin that says that it has started past a gap need not be heard out.
+    let has_overshot = look_ahead::gaps(&look_aheads)
+        .any(|gap| response.position > Some(gap.splice_point.position));
+    let may_retry = facts.request.can_sign && delivery.upstream.handover.retries < MAX_RETRIES;
+    if has_overshot && may_retry && !facts.is_live {
+        log::debug!("{}: the origin says that it has started past the gap", delivery.name());
+        retry(cx, delivery, Some(facts.back_off_step()));
+    }
+}
+
+/// Points the fill at each track's gap. Returns true if it is on its way to all of them.
+pub fn aim<D: Demand>(
+    cx: &Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    facts: &Facts,
+    look_aheads: &[LookAhead],
+) -> bool {
+    let is_viewer_close = delivery.demand.consumer() != Consumer::Preload
+        && look_ahead::gaps(look_aheads).any(|gap| gap.runway < facts.gop + COMFORTABLE_LEAD);
+    let is_vital = is_viewer_close || leading::is_needed(cx, delivery);
+    let Some(fill) = delivery.upstream.fill_mut() else { return false };
+    fill.need = if is_vital { Need::Vital } else { Need::Optional };
+    let mut covers_gaps = true;
+    for (track, look_ahead) in look_aheads.iter().enumerate() {
+        if let Some(gap) = &look_ahead.gap {
+            covers_gaps &= fill.aim(track, gap);
+        }
+    }
+    covers_gaps
+}
+
+/// Drops the fill, so that the gap is asked for again, from `further_back` if that is given.
+pub fn retry<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    further_back: Option<Micros>,
+) {
+    if let Some(step) = further_back {
+        cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.back_off_by(step));
+    }
+    let handover = &mut delivery.upstream.handover;
+    handover.retries = handover.retries.saturating_add(1);
+    close(cx, delivery);
+}
+
+/// Ends the upstream's fill, if it has one. What has been recorded stays in the cache.
+pub fn close<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    let upstream = &mut *delivery.upstream;
+    let Some(fill) = upstream.take_fill() else { return };
+    cx.metrics.fills_running.dec();
+    if fill.has_started() {
+        upstream.position = Some(fill.position(lead_track(&upstream.origin.tracks)));
+    }
+    if let Some(rate) = fill.limit() {
+        cx.origins.learn(&upstream.origin, cx.now, |origin| origin.rate = rate);
+    }
+    fill.close(cx.cache, cx.now);
+    leading::publish(cx, delivery);
+}

@@ -1,0 +1,265 @@
+//! Acts on what a fill finds out when it compares the origin's content with the cache.
+
+use super::filling::{self, REAL_MOVE};
+use super::{Context, Delivery};
+use crate::cache::{Freshness, SplicePointId};
+use crate::engine::fill::{Cause, Event, WOBBLE};
+use crate::engine::look_ahead::{GapSkip, SkipTo};
+use crate::engine::origins::Seeks;
+use crate::engine::planner::missed::{self, Remedy};
+use crate::engine::planner::{self, Consumer};
+use crate::engine::title::{Demand, Seek};
+use crate::engine::uncertainty;
+use crate::metrics::Handover;
+use crate::wire::Micros;
+
+/// This is less than any frame lasts.
+const AT_START: Micros = Micros::millis(10);
+
+/// Takes all of the fill's events, and closes it if it has reached its end.
+pub fn handle_all<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    while let Some(fill) = delivery.upstream.fill_mut() {
+        match fill.events.pop_front() {
+            Some((track, event)) => handle(cx, delivery, track, event),
+            None if fill.is_over() => filling::close(cx, delivery),
+            None => return,
+        }
+    }
+}
+
+fn handle<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    track: usize,
+    event: Event,
+) {
+    match event {
+        Event::Wrote => handle_new_segment(cx, delivery),
+        Event::Found { landed, from_seek } => handle_match(cx, delivery, landed, from_seek),
+        Event::Reached => {
+            log::debug!("{}: track {track} has been spliced at its gap", delivery.name());
+            count_handover(cx, delivery, Handover::Matched);
+        }
+        Event::Missed { gap_skip, cause } => handle_miss(cx, delivery, track, gap_skip, cause),
+        Event::GapSkip(gap_skip) => {
+            log::debug!("{}: track {track} has lost something from the origin", delivery.name());
+            let track_number = delivery.tracks()[track].number;
+            delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
+            delivery.demand.offer_gap_skip(track, gap_skip);
+        }
+        Event::Agrees => handle_agreement(cx, delivery),
+        Event::Differs => handle_difference(cx, delivery),
+        Event::Starved => {
+            log::debug!("{}: there is no room to store track {track}", delivery.name());
+            // A viewer behind this fill would reach a hole, so the gap is asked for again.
+            if delivery.demand.consumer() == Consumer::CachedViewer {
+                filling::close(cx, delivery);
+            }
+        }
+    }
+}
+
+fn handle_new_segment<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    delivery.upstream.has_fetched = true;
+    // Of a live stream, only what a new viewer needs to start on a key frame is kept.
+    if delivery.is_live(cx)
+        && let Some(fill) = delivery.upstream.fill()
+    {
+        let keep_from = fill.position(0) - uncertainty(delivery.title(cx), delivery.tracks()) * 2;
+        cx.cache.trim(delivery.title_id(), keep_from);
+    }
+}
+
+/// The fill has recognised a cached splice point. The first time, that shows where the origin has
+/// really `landed`. With `from_seek`, the splice point had been placed on the origin's word.
+fn handle_match<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    landed: Option<Micros>,
+    from_seek: bool,
+) {
+    delivery.upstream.replan_at = cx.now;
+    if let Some(landed) = landed {
+        log::debug!("{}: the content shows that the origin began at {landed} s", delivery.name());
+    }
+    // Two viewers who came at different times are getting the same packets at the same time.
+    if (landed.is_some() || from_seek)
+        && delivery.sharing().may_be_live
+        && delivery.title(cx).freshness() == Freshness::Provisional
+    {
+        log::debug!("{}: it has turned out to be a live stream", delivery.name());
+        cx.cache.make_live(delivery.title_id());
+        cx.origins.learn_live(delivery.demand.hold().identity.key, cx.now);
+    }
+
+    let mut verdict = None;
+    if let (Some(landed), Some(seek)) = (landed, delivery.upstream.seeks.last_seek) {
+        if seek.asked == Micros::ZERO && !from_seek {
+            delivery.upstream.seeks.has_rewound |=
+                landed.abs() < AT_START && seek.stood > AT_START * 10;
+        }
+        verdict = judge_seek(seek, landed, uncertainty(delivery.title(cx), delivery.tracks()));
+    }
+    // What an earlier seek fetched has turned up where the origin said that it would.
+    if verdict.is_none() && from_seek && delivery.capabilities(cx).seeks == Seeks::Reportedly {
+        verdict = Some(Seeks::Yes);
+    }
+    if let Some(verdict) = verdict {
+        cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = verdict);
+    }
+}
+
+/// Whether the place where an origin has landed shows that it seeks, or that it does not.
+fn judge_seek(seek: Seek, landed: Micros, uncertainty: Micros) -> Option<Seeks> {
+    let error = (landed - seek.asked).abs();
+    if error > uncertainty * 2 {
+        Some(Seeks::No)
+    } else if (landed - seek.stood).abs() > REAL_MOVE {
+        Some(Seeks::Yes)
+    } else if error > uncertainty {
+        Some(Seeks::No)
+    } else {
+        None
+    }
+}
+
+/// The fill has passed a gap without closing it.
+fn handle_miss<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    track: usize,
+    gap_skip: GapSkip,
+    cause: Cause,
+) {
+    let Some(facts) = delivery.facts(cx) else { return };
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    let first_gap = look_aheads.get(track).and_then(|look_ahead| look_ahead.gap);
+    let Some(gap) = first_gap.map(|gap| gap.splice_point).filter(|gap| gap.id == gap_skip.from)
+    else {
+        // Another fill has closed it, or it is no longer the first.
+        return;
+    };
+    if facts.is_live {
+        delivery.upstream.handover.is_open = false;
+        return delivery.demand.offer_gap_skip(track, gap_skip);
+    }
+
+    let upstream = &mut *delivery.upstream;
+    let fetch = planner::fetch::next(&look_aheads, &facts);
+    let has_passed =
+        upstream.fill().is_some_and(|fill| fill.position(track) > gap.position + WOBBLE);
+    let situation = missed::Situation {
+        cause,
+        can_sign: facts.request.can_sign,
+        retries: upstream.handover.retries,
+        has_time: delivery.demand.consumer() == Consumer::Preload
+            || fetch.is_some_and(|fetch| fetch.slack > facts.back_off_step()),
+        would_cut_short: has_passed && matches!(gap_skip.onward, SkipTo::End(_)),
+        was_blamed_on_eviction: upstream.handover.blamed_on_eviction == Some(gap.id),
+        has_signature: gap.signature.is_some(),
+    };
+    // A gap at the start is found as soon as the origin has shown that it rewinds, so missing it
+    // twice proves nothing.
+    if cause == Cause::Eviction && gap.id != SplicePointId::START {
+        upstream.handover.blamed_on_eviction = Some(gap.id);
+    }
+    let remedy = missed::decide(&situation);
+    log::debug!(
+        "{}: track {track} has missed its gap at {} s, because {}; {remedy}",
+        delivery.name(),
+        gap.position,
+        explain(cause)
+    );
+    match remedy {
+        Remedy::AskAgain { further_back } => {
+            filling::retry(cx, delivery, further_back.then(|| facts.back_off_step()));
+        }
+        Remedy::StepOver { drop_title } => {
+            delivery.upstream.handover.is_open = true;
+            count_handover(cx, delivery, Handover::Unmatched);
+            delivery.demand.offer_gap_skip(track, gap_skip);
+            if drop_title {
+                cx.cache.retire(delivery.title_id());
+            }
+        }
+    }
+}
+
+fn explain(cause: Cause) -> &'static str {
+    match cause {
+        Cause::Content => "no content matched",
+        Cause::Ended => "the origin stopped first",
+        Cause::Loss => "packets were lost there",
+        Cause::Eviction => "what led up to it has been evicted",
+    }
+}
+
+/// Counts the outcome of the open handover, if there is one.
+fn count_handover<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    outcome: Handover,
+) {
+    let upstream = &mut *delivery.upstream;
+    if !upstream.handover.is_open {
+        return;
+    }
+    cx.metrics.handovers.of(outcome).inc();
+    upstream.has_fetched = true;
+    upstream.handover.is_open = false;
+    upstream.handover.retries = 0;
+    upstream.handover.stalled_since = None;
+    let has_matched = outcome == Handover::Matched;
+    cx.origins.learn(&upstream.origin, cx.now, |origin| origin.note_handover(has_matched));
+}
+
+/// Takes the title for fresh once every track has been seen to agree with the origin.
+fn handle_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    if !delivery.upstream.fill().is_some_and(|fill| fill.has_agreed()) {
+        return;
+    }
+    delivery.upstream.replan_at = cx.now;
+    // Two viewers of a live stream can start on the same key frame, so with others watching,
+    // agreement counts only for a title that is known to be a recording.
+    let title = delivery.title(cx);
+    let is_telling = title.identity.duration.is_some()
+        || delivery.demand.hold().identity.recorded
+        || title.reader_count() == 1;
+    if is_telling && !delivery.is_fresh(cx) {
+        log::debug!("{}: the origin still sends what is cached", delivery.name());
+        cx.cache.confirm(delivery.title_id(), cx.unix_now());
+    }
+}
+
+/// The origin has other content than the cache.
+fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    let id = delivery.upstream.id;
+    let leader = delivery.sharing().other_leaders(id, cx.now).next();
+    let leader_position = leader.map(|leader| leader.live_position(cx.now));
+    if delivery.title(cx).freshness() == Freshness::Provisional
+        && let Some(position) = leader_position
+        && let Some(fill) = delivery.upstream.fill_mut()
+    {
+        // These are not the other viewer's first packets, so they may be its newest.
+        fill.jump_to(cx.cache, position);
+        delivery.sharing_mut().may_be_live = true;
+        return;
+    }
+
+    log::debug!("{}: the origin has other content, so what is cached is dropped", delivery.name());
+    let old_title = delivery.title_id();
+    cx.cache.retire(old_title);
+    // A playout reads on from the old generation. Anyone else moves to a new one with the fill.
+    if delivery.demand.consumer() == Consumer::CachedViewer {
+        return;
+    }
+    let reader = cx.cache.join(&delivery.demand.hold().identity, cx.unix_now());
+    if let Some(fill) = delivery.upstream.fill_mut() {
+        fill.move_to(cx.cache, reader.title());
+    }
+    delivery.upstream.role.edges.clear();
+    delivery.generations.leave(old_title, id);
+    delivery.generations.join(reader.title());
+    let old_reader = std::mem::replace(&mut delivery.demand.hold_mut().reader, reader);
+    cx.cache.leave(old_reader);
+}

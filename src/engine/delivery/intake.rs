@@ -1,0 +1,111 @@
+//! Takes what an upstream reports: its answers to commands, its packets and its mishaps.
+
+use std::time::Instant;
+
+use super::{Context, Delivery, filling, findings, leading};
+use crate::engine::origins::Seeks;
+use crate::engine::title::{Demand, Purpose};
+use crate::engine::upstream::{Event, State};
+use crate::metrics::Handover;
+
+pub fn handle_event<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    event: Event<'_>,
+) {
+    match event {
+        Event::Started { response, round_trip } => {
+            let Some(purpose) = delivery.upstream.set_playing() else { return };
+            delivery.upstream.round_trip = round_trip;
+            match purpose {
+                Purpose::HandOver(fetch) => filling::begin_handover(cx, delivery, response, &fetch),
+                Purpose::Record { from } => filling::begin(cx, delivery, response, from),
+            }
+        }
+        Event::Refused { blames_position } => {
+            filling::close(cx, delivery);
+            delivery.upstream.set_idle();
+            count_refusal(cx, delivery, blames_position);
+        }
+        Event::Packet { track, packet } => {
+            if let Some(fill) = delivery.upstream.fill_mut() {
+                fill.push(cx.cache, cx.now, track, packet);
+            }
+            findings::handle_all(cx, delivery);
+            leading::publish_if_moved(cx, delivery);
+            delivery.demand.stop_waiting_for_upstream(cx.now);
+        }
+        Event::Ended { track, ending, signals } => {
+            if let Some(fill) = delivery.upstream.fill_mut() {
+                fill.goodbye(cx.now, track, ending, signals);
+            }
+            delivery.demand.stop_waiting_for_upstream(cx.now);
+        }
+        Event::Stopped => {
+            if matches!(delivery.upstream.state(), State::Playing | State::Stopping) {
+                filling::close(cx, delivery);
+                delivery.upstream.set_idle();
+            }
+            delivery.upstream.replan_at = cx.now;
+        }
+        Event::StopRefused => {
+            let upstream = &mut *delivery.upstream;
+            if upstream.state() == State::Stopping {
+                cx.origins.learn(&upstream.origin, cx.now, |origin| origin.refuses_pause = true);
+                upstream.set_playing();
+            }
+            upstream.replan_at = cx.now;
+        }
+        Event::Lost => {
+            log::debug!("{}: the session with the origin is gone", delivery.name());
+            filling::close(cx, delivery);
+            delivery.upstream.set_lost();
+            delivery.upstream.replan_at = cx.now;
+            delivery.demand.stop_waiting_for_upstream(cx.now);
+        }
+        Event::Interrupted => {
+            if let Some(fill) = delivery.upstream.fill_mut() {
+                fill.discount(cx.now);
+            }
+        }
+        Event::Untrusted => filling::close(cx, delivery),
+        Event::WrongContent => {
+            log::debug!(
+                "{}: the origin has sent something else, so it is dropped",
+                delivery.name()
+            );
+            filling::close(cx, delivery);
+            cx.cache.retire(delivery.title_id());
+        }
+        // Only siblings send whole segments, and they report to their peer fetch.
+        Event::Offered { .. } | Event::Segment => {}
+    }
+}
+
+/// Lets the fill act on what it has waited for long enough: a late packet, or the title's end.
+pub fn poll_fill<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, until: Instant) {
+    if let Some(fill) = delivery.upstream.fill_mut() {
+        fill.poll(cx.cache, until);
+        findings::handle_all(cx, delivery);
+    }
+}
+
+/// The origin has refused a position that the box chose.
+pub fn count_refusal<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &Delivery<'_, D>,
+    blames_position: bool,
+) {
+    log::debug!("{}: the origin has refused to play for a handover", delivery.name());
+    cx.metrics.handovers.of(Handover::Refused).inc();
+    if blames_position {
+        cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = Seeks::No);
+    }
+}
+
+/// The upstream is about to be removed from its title.
+pub fn close<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    filling::close(cx, delivery);
+    delivery.peer_fetches.remove(&delivery.upstream.id);
+    delivery.generations.leave(delivery.title_id(), delivery.upstream.id);
+}

@@ -1,0 +1,178 @@
+//! Serves one viewer or preload. Each step gathers facts from the title's state and the cache,
+//! asks the [planner](super::planner), and carries out what that decides.
+//!
+//! | Module | Acts when |
+//! |---|---|
+//! | [`play`] | a viewer asks to play, and when the origin answers |
+//! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
+//! | [`preloading`] | it is time to look at a preload again |
+//! | [`intake`] | an upstream reports something |
+//! | [`findings`] | a fill has found out something about the origin's content |
+//! | [`fetching`] | it is time to decide whether an upstream should start or stop |
+//! | [`siblings`] | sibling boxes may have what is missing |
+//! | [`leading`] | other viewers' fills matter, or this one's matters to them |
+//! | [`filling`] | a fill begins or ends |
+//!
+//! Each of them calls only those below it.
+
+pub(super) mod fetching;
+mod filling;
+mod findings;
+pub(super) mod intake;
+pub(super) mod leading;
+pub(super) mod play;
+pub(super) mod preloading;
+pub(super) mod siblings;
+pub(super) mod watching;
+
+use std::collections::VecDeque;
+use std::time::Instant;
+
+use super::look_ahead::LookAhead;
+use super::origins::{Capabilities, Origins, Seeks};
+use super::planner::Facts;
+use super::playout::Playout;
+use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
+use super::title::{UpstreamId, WatchedSpan};
+use super::upstream::PeerSource;
+use super::{Calendar, PlayRequest, Settings, TrackSpec};
+use crate::cache::{Cache, Freshness, Title, TitleId};
+use crate::cluster::Directory;
+use crate::metrics::Metrics;
+use crate::wire::Micros;
+
+/// The time, and what all titles share.
+pub(super) struct Context<'a> {
+    pub now: Instant,
+    pub cache: &'a mut Cache,
+    pub metrics: &'a Metrics,
+    pub calendar: &'a Calendar,
+    pub settings: &'a Settings,
+    pub origins: &'a mut Origins,
+    pub directory: &'a Directory,
+    pub watched_spans: &'a mut Option<Vec<WatchedSpan>>,
+    pub new_peer_fetches: &'a mut NewPeerFetches,
+}
+
+impl Context<'_> {
+    pub fn unix_now(&self) -> Micros {
+        self.calendar.unix_at(self.now)
+    }
+}
+
+/// The peer fetches that titles have asked for, and that nobody runs yet.
+#[derive(Debug, Default)]
+pub(super) struct NewPeerFetches {
+    pub queue: VecDeque<(PeerFetchKey, PeerSource)>,
+    serials: u64,
+}
+
+/// Finds a peer fetch, or shows that its title has dropped it.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct PeerFetchKey {
+    pub title: TitleSlot,
+    pub spared: UpstreamId,
+    pub serial: u64,
+}
+
+/// The viewer or preload is at a gap that its upstream will not close. End its session with the
+/// origin, so that another can be started.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stranded;
+
+/// The parts of a title's state that serve one viewer or preload, borrowed for one step.
+pub(super) struct Delivery<'a, D> {
+    pub slot: TitleSlot,
+    pub demand: &'a mut D,
+    pub upstream: &'a mut Upstream,
+    pub peer_fetches: &'a mut PeerFetches,
+    pub generations: &'a mut Generations,
+}
+
+impl<D: Demand> Delivery<'_, D> {
+    pub fn title_id(&self) -> TitleId {
+        self.demand.hold().reader.title()
+    }
+
+    /// The title's name, which is safe to log.
+    fn name(&self) -> &str {
+        &self.demand.hold().identity.name
+    }
+
+    fn tracks(&self) -> &[TrackSpec] {
+        &self.upstream.origin.tracks
+    }
+
+    fn title<'c>(&self, cx: &'c Context<'_>) -> &'c Title {
+        cx.cache.title(self.title_id())
+    }
+
+    fn is_live(&self, cx: &Context<'_>) -> bool {
+        self.title(cx).freshness() == Freshness::Live
+    }
+
+    /// Whether the title may be served without first comparing it with the origin.
+    fn is_fresh(&self, cx: &Context<'_>) -> bool {
+        cx.settings.is_fresh(self.title(cx), cx.unix_now())
+    }
+
+    fn sharing(&self) -> &Sharing {
+        self.generations.of(self.title_id())
+    }
+
+    fn sharing_mut(&mut self) -> &mut Sharing {
+        self.generations.of_mut(self.title_id())
+    }
+
+    fn peer_fetch(&self) -> Option<&PeerFetch> {
+        self.peer_fetches.get(&self.upstream.id)
+    }
+
+    fn capabilities(&self, cx: &Context<'_>) -> Capabilities {
+        let mut capabilities = cx.origins.capabilities(&self.upstream.origin, cx.now);
+        // An origin that cannot tell a title's length cannot find a place in it.
+        if !self.demand.hold().identity.recorded && self.title(cx).identity.duration.is_none() {
+            capabilities.seeks = Seeks::No;
+        }
+        capabilities
+    }
+
+    /// What the planner needs to know about the request that is being served, if there is one.
+    fn facts(&self, cx: &Context<'_>) -> Option<Facts> {
+        Some(self.facts_for(cx, self.demand.request()?))
+    }
+
+    fn facts_for(&self, cx: &Context<'_>, request: PlayRequest) -> Facts {
+        let title = self.title(cx);
+        Facts {
+            request,
+            is_live: self.is_live(cx),
+            duration: title.identity.duration,
+            gop: super::longest_gop(title, self.tracks()),
+            uncertainty: super::uncertainty(title, self.tracks()),
+            origin: self.capabilities(cx),
+            round_trip: self.upstream.round_trip,
+            prefetch: self.upstream.prefetch,
+            siblings: self.peer_fetch().map(|fetch| fetch.help(cx.now)).unwrap_or_default(),
+        }
+    }
+
+    /// What lies ahead of the viewer or preload on each track.
+    fn look_ahead(&self, cx: &Context<'_>, facts: &Facts) -> Vec<LookAhead> {
+        let fill_lead = self.demand.cached_position(cx.cache).map(|at| self.fill_lead(at));
+        let distance = facts.look_ahead_distance(fill_lead.unwrap_or_default());
+        self.demand.look_ahead(cx.cache, distance, facts.uncertainty)
+    }
+
+    /// What would lie ahead on each track if this playout served the viewer.
+    fn look_ahead_of(&self, cx: &Context<'_>, facts: &Facts, playout: &Playout) -> Vec<LookAhead> {
+        let distance = facts.look_ahead_distance(self.fill_lead(playout.position()));
+        playout.look_ahead(cx.cache, distance, facts.uncertainty)
+    }
+
+    /// How far the upstream's fill is ahead of `position`.
+    fn fill_lead(&self, position: Micros) -> Micros {
+        let filled = self.upstream.fill_position().unwrap_or(position);
+        (filled - position).max(Micros::ZERO)
+    }
+}

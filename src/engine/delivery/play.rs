@@ -1,0 +1,268 @@
+//! A viewer asks to play: from the cache, or from the origin?
+//!
+//! The cache is entered at a title's start, at a key frame whose position is exact, or where the
+//! viewer paused. Any other play starts from the origin, and moves to the cache once the content
+//! matches.
+
+use super::watching::{self, has_room_for_playout};
+use super::{Context, Delivery, filling, intake, leading, siblings};
+use crate::cache::Freshness;
+use crate::engine::look_ahead;
+use crate::engine::origins::Seeks;
+use crate::engine::planner::play::{Decision, Entry, Situation};
+use crate::engine::planner::{self, CLAIM, Facts};
+use crate::engine::playout::{Boost, Playout};
+use crate::engine::title::{Demand, PendingPlay, Viewer, WaitingPlay};
+use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
+use crate::wire::Micros;
+
+/// Decides how to serve a request, and remembers that until the origin has answered.
+pub fn plan(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    mut request: PlayRequest,
+) -> PlayPlan {
+    request.start = resolve_start(delivery, request.start);
+    let viewer = &mut *delivery.demand;
+    if viewer.pending.is_none() || viewer.meter.asked_at.is_none() {
+        viewer.meter.asked_at = Some(cx.now);
+    }
+    if let Some(peer_fetch) = delivery.peer_fetches.get_mut(&delivery.upstream.id) {
+        peer_fetch.waiting_play = None;
+    }
+    let (pending, why) = prepare(cx, delivery, request);
+    log::debug!("{}: a request to {request} is served {}: {why}", delivery.name(), pending.plan);
+    delivery.demand.pending.insert(pending).plan
+}
+
+/// Where a play from `target` would really start, if the cache could serve it.
+pub fn cached_start(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    target: Micros,
+) -> Option<Micros> {
+    let (pending, _) = prepare(cx, delivery, PlayRequest::plain(Start::At(target)));
+    Some(pending.playout?.position())
+}
+
+/// A session that has never played stands at the title's start.
+fn resolve_start(delivery: &Delivery<'_, Viewer>, start: Start) -> Start {
+    let is_new = delivery.upstream.position.is_none() && !delivery.demand.is_cached();
+    if start == Start::Here && is_new { Start::At(Micros::ZERO) } else { start }
+}
+
+/// Works out how a request would be served, and why.
+fn prepare(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    request: PlayRequest,
+) -> (PendingPlay, &'static str) {
+    let from_origin = |why| (PendingPlay::from_origin(request), why);
+    if !request.plain {
+        return from_origin("it is not for the title as it is");
+    }
+    let facts = delivery.facts_for(cx, request);
+    let mut new_playout = None;
+    if request.start != Start::Here || facts.is_live {
+        match enter_cache(cx, delivery, &facts, request.start) {
+            Ok(playout) => new_playout = Some(playout),
+            Err(why) => return from_origin(why),
+        }
+    }
+    if let Some(playout) = new_playout.as_mut().or(delivery.demand.playout_mut()) {
+        playout.stop_at(request.until);
+    }
+    let (playout, entry) = match (&new_playout, delivery.demand.playout()) {
+        (Some(playout), _) => (playout, Entry::New),
+        (None, Some(playout)) => (playout, Entry::Resume(playout.position())),
+        (None, None) => return from_origin("the origin was feeding this viewer before"),
+    };
+
+    let look_aheads = delivery.look_ahead_of(cx, &facts, playout);
+    let situation = Situation {
+        facts,
+        entry,
+        fetch: planner::fetch::next(&look_aheads, &facts),
+        has_leaders: !leading::leaders(cx, delivery, &facts, &look_aheads).is_empty(),
+        upstream_is_needed: leading::is_needed(cx, delivery),
+        upstream_position: delivery.upstream.position,
+        upstream_is_in_step: delivery.upstream.is_paused_in_step()
+            && look_ahead::is_at_gaps(&look_aheads),
+        has_room_for_fill: cx.cache.has_disk()
+            || cx.cache.can_pin(planner::play::bytes_ahead(&look_aheads, &facts)),
+    };
+    let Decision { plan, handover, why } = planner::play::decide(&situation);
+    if plan == PlayPlan::FromOrigin {
+        return from_origin(why);
+    }
+    (PendingPlay { request, plan, playout: new_playout, handover }, why)
+}
+
+/// A playout that begins at `start`, or else the reason why the cache cannot be entered there.
+fn enter_cache(
+    cx: &mut Context<'_>,
+    delivery: &Delivery<'_, Viewer>,
+    facts: &Facts,
+    start: Start,
+) -> Result<Playout, &'static str> {
+    let was_checked = matches!(delivery.title(cx).freshness(), Freshness::Checked(_));
+    if !(facts.is_live || delivery.is_fresh(cx) || facts.request.offline && was_checked) {
+        return Err("the title has to be compared with the origin first");
+    }
+    if !has_room_for_playout(cx, delivery) {
+        return Err("there is no RAM for another playout");
+    }
+    let title = delivery.title_id();
+    let tracks = delivery.tracks();
+    let playout = match start {
+        _ if facts.is_live => enter_live(cx, delivery),
+        Start::At(Micros::ZERO) => Playout::at_start(cx.cache, cx.now, title, tracks),
+        Start::At(_) if facts.origin.seeks == Seeks::No => {
+            return Err("the origin would not play from there, since it does not seek");
+        }
+        Start::At(target) => Playout::at_key_frame(cx.cache, cx.now, title, tracks, Some(target)),
+        Start::Here => None,
+    };
+    playout.ok_or("that place is not cached")
+}
+
+/// A live stream is entered at its newest key frame. What has been lost since then is lost for
+/// good, as it is to the other viewers.
+fn enter_live(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Playout> {
+    let tracks = delivery.tracks();
+    let mut playout = Playout::at_key_frame(cx.cache, cx.now, delivery.title_id(), tracks, None)?;
+    for (index, track) in tracks.iter().enumerate() {
+        for gap_skip in delivery.sharing().gap_skips(cx.now, track.number) {
+            playout.add_gap_skip(index, gap_skip);
+        }
+    }
+    Some(playout)
+}
+
+/// Whether to put off [`plan`] for a moment, because a sibling is sending the first segments.
+pub fn awaits_sibling(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    request: PlayRequest,
+) -> bool {
+    let Start::At(target) = resolve_start(delivery, request.start) else { return false };
+    let facts = delivery.facts_for(cx, request);
+    let Some(reach) = siblings::reach(cx, delivery, &facts, target) else { return false };
+    let mut slack = None;
+    if let Ok(playout) = enter_cache(cx, delivery, &facts, Start::At(target)) {
+        match planner::fetch::next(&delivery.look_ahead_of(cx, &facts, &playout), &facts) {
+            Some(fetch) => slack = Some(fetch.slack),
+            None => return false,
+        }
+    }
+
+    let mut play = WaitingPlay { target, since: cx.now };
+    let mut needs_new_fetch = true;
+    if let Some(peer_fetch) = delivery.peer_fetch()
+        && let Some(waiting) = peer_fetch.waiting_play
+        && waiting.target == target
+    {
+        play = waiting;
+        // The first segments may show that the title's GOP is longer than usual.
+        needs_new_fetch = peer_fetch.has_finished_a_round() && peer_fetch.reach < reach;
+    }
+    if needs_new_fetch {
+        cx.cache.claim_from(&mut delivery.demand.hold.reader, target - reach.min(CLAIM));
+        let peer_fetch = siblings::start_peer_fetch(cx, delivery, reach);
+        peer_fetch.waiting_play = Some(play);
+        peer_fetch.wanted = Some(target..target + reach);
+    }
+
+    let has_runway = slack >= Some(planner::siblings::SPARE)
+        && (reach < Micros::FOREVER || delivery.facts_for(cx, request).is_promised());
+    let has_all_there_is = delivery.peer_fetch().is_some_and(|fetch| fetch.has_finished_a_round());
+    !has_runway && !has_all_there_is && cx.now < play.since + siblings::PATIENCE
+}
+
+/// The origin has refused the position that the plan moved the request to. Returns true if the
+/// viewer's own request is worth a try, which is then the plan.
+pub fn fall_back(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool {
+    let Some(pending) = &mut delivery.demand.pending else { return false };
+    let was_moved = matches!(pending.plan, PlayPlan::FromCache { from: Some(_), stop: false });
+    if !was_moved || pending.playout.is_none() {
+        return false;
+    }
+    *pending = PendingPlay::from_origin(pending.request);
+    intake::count_refusal(cx, delivery, true);
+    true
+}
+
+/// The origin has agreed to the plan, so the viewer's media can begin.
+pub fn start(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    response: &PlayResponse,
+    round_trip: Micros,
+) {
+    let Some(PendingPlay { request, plan, playout, handover }) = delivery.demand.pending.take()
+    else {
+        return;
+    };
+    if request.start != Start::Here {
+        watching::end_span(cx, delivery);
+    }
+    delivery.upstream.begin_new_play(cx.now);
+    if plan != PlayPlan::Local {
+        delivery.upstream.round_trip = round_trip;
+    }
+
+    let viewer = &mut *delivery.demand;
+    let has_new_playout = playout.is_some();
+    match playout {
+        Some(playout) => viewer.feed_from_cache(playout),
+        None if plan == PlayPlan::FromOrigin => viewer.feed_from_origin(),
+        None => {}
+    }
+    viewer.watch(request);
+    viewer.meter.has_cacheable_play |= request.plain;
+    let boost = if has_new_playout { fast_start(cx, delivery, request) } else { Boost::NONE };
+    delivery.demand.prepare_playout(boost);
+    if plan == PlayPlan::Local {
+        return delivery.demand.stop_waiting_for_upstream(cx.now);
+    }
+
+    filling::close(cx, delivery);
+    delivery.upstream.set_playing();
+    let is_worth_storing = request.plain && delivery.title(cx).freshness() != Freshness::Retired;
+    if let Some(fetch) = &handover {
+        filling::begin_handover(cx, delivery, response, fetch);
+    } else if plan == PlayPlan::FromOrigin && is_worth_storing {
+        let asked = match request.start {
+            Start::At(position) => Some(position),
+            Start::Here => None,
+        };
+        filling::begin(cx, delivery, response, asked);
+    }
+    let upstream = &mut *delivery.upstream;
+    upstream.position = response.position.or(upstream.position).or(Some(Micros::ZERO));
+    if matches!(plan, PlayPlan::FromCache { stop: true, .. }) {
+        upstream.set_stopping();
+    }
+
+    // A player whose UDP is blocked tries again over TCP, but only if it gets nothing at all. So a
+    // partial hit waits for the first packet of an origin that has not yet been seen to get through.
+    let may_be_blocked = upstream.origin.over_udp && delivery.capabilities(cx).seeks != Seeks::Yes;
+    if handover.is_none() || !may_be_blocked {
+        delivery.demand.stop_waiting_for_upstream(cx.now);
+    }
+}
+
+/// The operator's fast start, but never so far ahead that the viewer would wait at a gap.
+fn fast_start(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, request: PlayRequest) -> Boost {
+    let facts = delivery.facts_for(cx, request);
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    let has_leaders = !leading::leaders(cx, delivery, &facts, &look_aheads).is_empty();
+    let settings = cx.settings;
+    let speed =
+        if delivery.upstream.origin.over_udp { settings.udp_speed } else { settings.tcp_speed };
+    let wanted_lead = settings.fast_start.scaled(1.0 - speed.recip());
+    Boost {
+        speed,
+        lead: wanted_lead.min(planner::play::spare_time(&look_aheads, &facts, has_leaders)),
+    }
+}

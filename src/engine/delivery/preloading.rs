@@ -1,0 +1,25 @@
+//! Keeps a preload going. It has no packets to send, so there is only its fill and its plan.
+
+use super::{Context, Delivery, Stranded, fetching, intake};
+use crate::cache::Freshness;
+use crate::engine::title::{Demand, Preload};
+use crate::wire::Micros;
+
+pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Preload>) -> Result<(), Stranded> {
+    intake::poll_fill(cx, delivery, cx.now);
+    if cx.now < delivery.upstream.replan_at {
+        return Ok(());
+    }
+    let Some(facts) = delivery.facts(cx) else { return Ok(()) };
+    // The title has been replaced, and only a new session describes the new one.
+    if delivery.demand.is_active() && delivery.title(cx).freshness() == Freshness::Retired {
+        return Err(Stranded);
+    }
+    // A preload counts on all of the title, so eviction spares what it has fetched already.
+    if let Some(position) = delivery.upstream.fill_position() {
+        let unix_now = cx.unix_now();
+        let all = Micros::ZERO..=Micros::FOREVER;
+        cx.cache.stand(&mut delivery.demand.hold.reader, position, all, unix_now);
+    }
+    fetching::replan(cx, delivery, facts)
+}

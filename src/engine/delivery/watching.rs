@@ -1,0 +1,228 @@
+//! A viewer who is watching: sends what is due, moves it to the cache, and lets it pause.
+
+use super::{Context, Delivery, Stranded, fetching, filling, intake, leading};
+use crate::cache::Freshness;
+use crate::engine::look_ahead;
+use crate::engine::planner::{self, CLAIM, Facts};
+use crate::engine::playout::{Beat, Playout, Sink};
+use crate::engine::title::{Demand, Viewer};
+use crate::engine::upstream::{Event, State};
+use crate::metrics::{Feed, PlayResult};
+use crate::wire::Micros;
+
+/// A playout that is this close to a gap has caught up with the fill that was feeding it.
+const CAUGHT_UP: Micros = Micros::millis(300);
+
+/// Sends what is due, and asks the planner again if it is time to.
+pub fn poll(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    sink: &mut impl Sink,
+) -> Result<(), Stranded> {
+    intake::poll_fill(cx, delivery, cx.now);
+    let viewer = &mut *delivery.demand;
+    if let Some(playout) = viewer.playout_mut() {
+        let burst = if delivery.upstream.origin.over_udp { cx.settings.burst } else { usize::MAX };
+        playout.poll(cx.cache, Beat { now: cx.now, first: cx.calendar.instant, burst }, sink);
+        if let Some(lateness) = playout.take_lateness() {
+            cx.metrics.send_lateness.observe(lateness.max(Micros::ZERO).as_secs_f64());
+            time_startup(cx, viewer, Feed::Cache);
+        }
+    }
+
+    if cx.now < delivery.upstream.replan_at {
+        return Ok(());
+    }
+    let Some(facts) = delivery.facts(cx) else { return Ok(()) };
+    if let Some(playout) = playout_in_place_of_origin(cx, delivery, &facts) {
+        log::debug!(
+            "{}: moving a viewer to the cache at {} s, since the origin is sending what is cached",
+            delivery.name(),
+            playout.position()
+        );
+        delivery.demand.feed_from_cache(playout);
+    }
+    report_position(cx, delivery, &facts);
+    fetching::replan(cx, delivery, facts)
+}
+
+/// Takes an event of the viewer's upstream, and counts a packet that the viewer gets too.
+pub fn handle_event(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, event: Event<'_>) {
+    if let Event::Packet { packet, .. } = event
+        && !delivery.demand.is_cached()
+    {
+        delivery.demand.meter.forwarded_bytes += packet.media.body.len() as u64;
+        time_startup(cx, delivery.demand, Feed::Origin);
+    }
+    intake::handle_event(cx, delivery, event);
+}
+
+fn time_startup(cx: &Context<'_>, viewer: &mut Viewer, feed: Feed) {
+    // While a request is pending, the media still belongs to the play before it.
+    if viewer.pending.is_none() {
+        viewer.meter.time_startup(cx.metrics, cx.now, feed);
+    }
+}
+
+/// For a viewer whom the origin is feeding: a playout to take over, if the origin is sending what
+/// the cache has, and the cache has enough of it.
+fn playout_in_place_of_origin(
+    cx: &mut Context<'_>,
+    delivery: &Delivery<'_, Viewer>,
+    facts: &Facts,
+) -> Option<Playout> {
+    let is_free_to_move = !delivery.demand.is_cached()
+        && delivery.demand.pending.is_none()
+        && delivery.upstream.state() == State::Playing
+        && facts.can_stop()
+        && facts.request.until.is_none();
+    if !is_free_to_move {
+        return None;
+    }
+    let fill = delivery.upstream.fill()?;
+    if !fill.is_following(cx.cache) && !leading::is_redundant(cx, delivery) {
+        return None;
+    }
+    let is_trusted = delivery.is_fresh(cx) || fill.has_agreed() || facts.is_live;
+    let is_retired = delivery.title(cx).freshness() == Freshness::Retired;
+    if !is_trusted || is_retired || !has_room_for_playout(cx, delivery) {
+        return None;
+    }
+    let playout = playout_after_fill(cx, delivery)?;
+    let look_aheads = delivery.look_ahead_of(cx, facts, &playout);
+    let fetch = planner::fetch::next(&look_aheads, facts);
+    let has_leaders = !leading::leaders(cx, delivery, facts, &look_aheads).is_empty();
+    planner::play::can_move_to_cache(facts, fetch.as_ref(), has_leaders).then_some(playout)
+}
+
+/// A playout that goes on from just after the last packets that the origin has sent.
+fn playout_after_fill(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Playout> {
+    let fill = delivery.upstream.fill()?;
+    let tracks = delivery.tracks();
+    let positions = (0..tracks.len()).map(|track| fill.spot(track)).collect::<Option<_>>()?;
+    Playout::after(cx.cache, cx.now, delivery.title_id(), tracks, positions)
+}
+
+/// Whether one more playout could hold in RAM the two segments of each track that it needs.
+pub fn has_room_for_playout(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
+    cx.cache.can_pin((2 * delivery.tracks().len() * cx.cache.segment_target()) as u64)
+}
+
+fn position(delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
+    delivery.demand.playout().map(Playout::position).or(delivery.upstream.fill_position())
+}
+
+/// Tells the cache where the viewer is, so that eviction spares what it will need.
+fn report_position(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, facts: &Facts) {
+    let position = position(delivery);
+    let viewer = &mut *delivery.demand;
+    // A live stream does not wait for a viewer who has paused.
+    let is_left_behind = facts.is_live && !viewer.is_active();
+    let (Some(position), false) = (position, is_left_behind) else {
+        return cx.cache.stand_aside(&mut viewer.hold.reader);
+    };
+    let can_fetch_again = facts.request.can_sign && !facts.request.offline && facts.origin_seeks();
+    let claim_end = if can_fetch_again { position + CLAIM + facts.gop } else { Micros::FOREVER };
+    let unix_now = cx.unix_now();
+    let claim =
+        if viewer.meter.is_preload { Micros::ZERO..=Micros::FOREVER } else { position..=claim_end };
+    cx.cache.stand(&mut viewer.hold.reader, position, claim, unix_now);
+    viewer.meter.extend_span(unix_now, position, viewer.bytes_sent());
+}
+
+/// The viewer is about to seek or leave, so what it has watched goes to the operator's trace.
+pub fn end_span(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
+    let position = position(delivery);
+    let bytes = delivery.demand.bytes_sent();
+    let title = delivery.title(cx);
+    let span = delivery.demand.meter.end_span(&title.identity, position, bytes);
+    if !delivery.is_live(cx)
+        && let Some(spans) = cx.watched_spans
+    {
+        spans.extend(span);
+    }
+}
+
+/// The viewer has paused, and so has its upstream.
+pub fn pause(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, sink: &mut impl Sink) {
+    let is_in_step = delivery.upstream.is_paused_in_step() || catch_up(cx, delivery, sink);
+    filling::close(cx, delivery);
+    stop_media(cx, delivery);
+    if is_in_step {
+        delivery.upstream.set_paused_in_step();
+    } else {
+        delivery.upstream.set_idle();
+    }
+}
+
+/// An origin that cannot seek resumes only where it paused. A viewer who is close behind its fill
+/// is sent the rest now, so that the origin's own packets can take over then. Returns true if the
+/// viewer has caught up.
+fn catch_up(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    sink: &mut impl Sink,
+) -> bool {
+    let Some(facts) = delivery.facts(cx) else { return false };
+    let is_behind_fill = delivery.demand.is_cached() && delivery.upstream.fill().is_some();
+    if !is_behind_fill || !delivery.upstream.pauses_in_place || facts.origin_seeks() {
+        return false;
+    }
+    let soon = cx.now + CAUGHT_UP;
+    intake::poll_fill(cx, delivery, soon);
+    if let Some(playout) = delivery.demand.playout_mut() {
+        playout.poll(cx.cache, Beat { now: soon, first: soon, burst: usize::MAX }, sink);
+    }
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    look_ahead::is_at_gaps(&look_aheads)
+        && delivery.upstream.fill().is_some_and(|fill| fill.is_at(cx.cache, &look_aheads))
+}
+
+/// If other viewers need the upstream's packets, serves this viewer from the cache too, so that it
+/// can fall behind or go its own way. Returns true if they do.
+pub fn detach(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool {
+    if !leading::is_needed(cx, delivery) {
+        return false;
+    }
+    if !delivery.demand.is_cached()
+        && let Some(playout) = playout_after_fill(cx, delivery)
+    {
+        log::debug!(
+            "{}: moving a viewer to the cache, since others need its origin",
+            delivery.name()
+        );
+        delivery.demand.feed_from_cache(playout);
+    }
+    delivery.demand.is_cached()
+}
+
+/// Stops the viewer's media. Its upstream goes on until the planner stops it.
+pub fn pause_alone(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
+    stop_media(cx, delivery);
+    delivery.upstream.replan_at = cx.now;
+}
+
+fn stop_media(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
+    delivery.demand.pause();
+    let id = delivery.upstream.id;
+    delivery.sharing_mut().set_follower(id, Vec::new());
+    if delivery.is_live(cx) {
+        cx.cache.stand_aside(&mut delivery.demand.hold.reader);
+    }
+}
+
+/// The viewer is about to be removed. Says how it was served, unless it never played in a way that
+/// could be cached.
+pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> Option<PlayResult> {
+    end_span(cx, delivery);
+    intake::close(cx, delivery);
+    // Playouts hold segments, which must be let go of before the title is.
+    let viewer = &mut *delivery.demand;
+    viewer.feed_from_origin();
+    viewer.pending = None;
+    let result = viewer.meter.result(delivery.upstream.has_fetched);
+    if result == Some(PlayResult::Hit) {
+        cx.metrics.hit_quality.inc_by(viewer.meter.quality());
+    }
+    result
+}

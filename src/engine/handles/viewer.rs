@@ -1,0 +1,231 @@
+//! What a front end holds of one viewer.
+
+use std::time::Instant;
+
+use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
+use crate::cache::{Freshness, Title, TitleId};
+use crate::engine::delivery::{play, watching};
+use crate::engine::fill::Fill;
+use crate::engine::playout::Playout;
+use crate::engine::title::{
+    Demand, DemandId, PendingPlay, TitleSlot, Upstream, UpstreamId, Viewer,
+};
+use crate::engine::{Cue, Engine, PlayPlan, PlayRequest, PlayResponse, Sink, Source, Stranded};
+use crate::metrics::{Feed, PlayResult};
+use crate::wire::Micros;
+
+/// How often a request that [awaits a sibling](ViewerHandle::awaits_sibling) should be tried.
+pub const SIBLING_POLL: Micros = Micros::millis(2);
+
+/// A viewer at this moment, as the operator sees it.
+#[derive(Clone, Debug)]
+pub struct ViewerStatus {
+    /// The title's name, which is safe to show.
+    pub title: String,
+    pub feed: Feed,
+    pub paused: bool,
+    pub position: Option<Micros>,
+    pub duration: Option<Micros>,
+    pub sent: u64,
+    pub fetched: u64,
+}
+
+/// One viewer of one title. Give it back with [`Self::leave`].
+///
+/// The calling order, for a front end:
+///
+/// 1. When the viewer asks to play, wait while it [`awaits_sibling`](Self::awaits_sibling). Then
+///    call [`plan_play`](Self::plan_play), and put the [`PlayPlan`] to the origin.
+/// 2. If the origin agrees, call [`start_play`](Self::start_play). No cached packet is sent before.
+/// 3. Report what the origin does to the viewer's [`upstream`](Self::upstream), and forward the
+///    origin's packets unless the viewer [`is_cached`](Self::is_cached).
+/// 4. After any of these, and at the [`deadline`](Self::deadline), call [`poll`](Self::poll) and
+///    carry out the upstream's [next command](UpstreamHandle::poll_command).
+#[derive(Debug)]
+pub struct ViewerHandle {
+    title: TitleSlot,
+    slot: usize,
+    upstream: UpstreamId,
+}
+
+impl ViewerHandle {
+    /// Adds a viewer to a title, with its own session at the origin as an upstream.
+    pub fn join(engine: &mut Engine, now: Instant, source: Source) -> Self {
+        let (title, hold, upstream) = add_upstream(engine, now, &source, |title| {
+            DemandId::Viewer(title.viewers.vacant_key())
+        });
+        let slot = engine.titles[title].viewers.insert(Viewer::new(hold, upstream));
+        Self { title, slot, upstream }
+    }
+
+    /// The viewer's own session with the origin, which it lends to the title.
+    pub fn upstream(&self) -> UpstreamHandle {
+        UpstreamHandle::of_origin(self.title, self.upstream)
+    }
+
+    pub fn title<'a>(&self, engine: &'a Engine) -> &'a Title {
+        engine.cache.title(self.title_id(engine))
+    }
+
+    pub fn title_id(&self, engine: &Engine) -> TitleId {
+        self.viewer(engine).hold.reader.title()
+    }
+
+    /// Nobody is watching, so it counts as no play and is not timed.
+    pub fn mark_as_preload(&self, engine: &mut Engine) {
+        self.viewer_mut(engine).meter.is_preload = true;
+    }
+
+    /// Whether to put off [`Self::plan_play`] for a moment, because a sibling is sending the start.
+    pub fn awaits_sibling(&self, engine: &mut Engine, now: Instant, request: PlayRequest) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        play::awaits_sibling(&mut cx, &mut delivery, request)
+    }
+
+    /// Decides how to serve a request. The viewer sees no change yet: the origin may still refuse.
+    pub fn plan_play(&self, engine: &mut Engine, now: Instant, request: PlayRequest) -> PlayPlan {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        play::plan(&mut cx, &mut delivery, request)
+    }
+
+    /// Where a play from `target` would really start, if the cache could serve it.
+    pub fn cached_start(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+        target: Micros,
+    ) -> Option<Micros> {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        play::cached_start(&mut cx, &mut delivery, target)
+    }
+
+    /// The origin has refused the position that the plan moved the request to. Returns true if the
+    /// viewer's own request is worth a try, which is then the plan.
+    pub fn fall_back(&self, engine: &mut Engine, now: Instant) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        play::fall_back(&mut cx, &mut delivery)
+    }
+
+    /// The front end cannot serve from the cache after all, so the plan is to play from the origin.
+    pub fn decline_cache(&self, engine: &mut Engine) -> PlayPlan {
+        if let Some(pending) = &mut self.viewer_mut(engine).pending {
+            *pending = PendingPlay::from_origin(pending.request);
+        }
+        PlayPlan::FromOrigin
+    }
+
+    /// Drops the plan, because the origin has refused the viewer or the request has to wait.
+    pub fn cancel_request(&self, engine: &mut Engine) {
+        let viewer = self.viewer_mut(engine);
+        viewer.pending = None;
+        viewer.meter.asked_at = None;
+    }
+
+    /// The origin has agreed to the plan.
+    pub fn start_play(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+        response: &PlayResponse,
+        round_trip: Micros,
+    ) {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        play::start(&mut cx, &mut delivery, response, round_trip);
+    }
+
+    /// Sends what is due, and decides what the viewer's upstream should do next.
+    pub fn poll(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+        sink: &mut impl Sink,
+    ) -> Result<(), Stranded> {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::poll(&mut cx, &mut delivery, sink)
+    }
+
+    /// When [`Self::poll`] next has something to do.
+    pub fn deadline(&self, engine: &Engine) -> Option<Instant> {
+        let viewer = self.viewer(engine);
+        let upstream = self.upstream_state(engine);
+        let fill = upstream.fill();
+        let replan = (viewer.is_active() || fill.is_some()).then_some(upstream.replan_at);
+        let playout = viewer.playout().and_then(Playout::deadline);
+        [playout, fill.and_then(Fill::deadline), replan].into_iter().flatten().min()
+    }
+
+    /// Whether the viewer is being served from the cache.
+    pub fn is_cached(&self, engine: &Engine) -> bool {
+        self.viewer(engine).is_cached()
+    }
+
+    /// Where the viewer is, if the cache is serving it.
+    pub fn position(&self, engine: &Engine) -> Option<Micros> {
+        self.viewer(engine).playout().map(Playout::position)
+    }
+
+    /// From where the viewer's next packets come, if the cache is serving it.
+    pub fn cue(&self, engine: &Engine) -> Option<Cue> {
+        self.viewer(engine).playout().map(Playout::cue)
+    }
+
+    /// Returns `None` until the viewer has played. The front end counts the bytes.
+    pub fn status(&self, engine: &Engine, sent: u64, fetched: u64) -> Option<ViewerStatus> {
+        let viewer = self.viewer(engine);
+        viewer.request()?;
+        let upstream = self.upstream_state(engine);
+        let title = self.title(engine);
+        let position = self.position(engine).or(upstream.fill_position()).or(upstream.position);
+        Some(ViewerStatus {
+            title: viewer.hold.identity.name.clone(),
+            feed: if viewer.is_cached() { Feed::Cache } else { Feed::Origin },
+            paused: !viewer.is_active(),
+            position: if title.freshness() == Freshness::Live { None } else { position },
+            duration: title.identity.duration,
+            sent,
+            fetched,
+        })
+    }
+
+    /// The viewer has paused, and so has its upstream.
+    pub fn pause(&self, engine: &mut Engine, now: Instant, sink: &mut impl Sink) {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::pause(&mut cx, &mut delivery, sink);
+    }
+
+    /// If other viewers need this one's upstream, serves this one from the cache too, so that it
+    /// can fall behind or go its own way. Returns true if they do.
+    pub fn detach(&self, engine: &mut Engine, now: Instant) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::detach(&mut cx, &mut delivery)
+    }
+
+    /// After [`Self::detach`]: stops the viewer's media, and leaves its upstream playing until it
+    /// is told to stop.
+    pub fn pause_alone(&self, engine: &mut Engine, now: Instant) {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::pause_alone(&mut cx, &mut delivery);
+    }
+
+    /// Removes the viewer and its upstream. Says how it was served, unless it never played in a
+    /// way that could be cached.
+    pub fn leave(self, engine: &mut Engine, now: Instant) -> Option<PlayResult> {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        let result = watching::finish(&mut cx, &mut delivery);
+        let viewer = engine.titles[self.title].viewers.remove(self.slot);
+        remove_upstream(engine, self.title, viewer.hold, self.upstream);
+        result
+    }
+
+    fn viewer<'a>(&self, engine: &'a Engine) -> &'a Viewer {
+        &engine.titles[self.title].viewers[self.slot]
+    }
+
+    fn viewer_mut<'a>(&self, engine: &'a mut Engine) -> &'a mut Viewer {
+        &mut engine.titles[self.title].viewers[self.slot]
+    }
+
+    fn upstream_state<'a>(&self, engine: &'a Engine) -> &'a Upstream {
+        &engine.titles[self.title].upstreams[self.upstream.slot]
+    }
+}

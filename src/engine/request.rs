@@ -1,0 +1,77 @@
+//! A viewer's request to play, and the engine's answer to it.
+
+use std::fmt;
+
+use crate::wire::Micros;
+
+/// Where a viewer wants to play from.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Start {
+    At(Micros),
+    /// Wherever the session stands.
+    Here,
+}
+
+/// A viewer's request to play, in any protocol.
+#[derive(Clone, Copy, Debug)]
+pub struct PlayRequest {
+    pub start: Start,
+    /// Where the play stops, if that is short of the title's end.
+    pub until: Option<Micros>,
+    /// The request is for the title as it is: at normal speed, with every frame.
+    pub plain: bool,
+    /// The box can make further requests in the viewer's name. It cannot with Digest credentials,
+    /// which fit only the request that they came with, and go stale.
+    pub can_sign: bool,
+    /// The origin is down, and the operator allows whole titles to be served all the same.
+    pub offline: bool,
+}
+
+impl PlayRequest {
+    /// A request to play the title as it is, to its end.
+    pub fn plain(start: Start) -> Self {
+        Self { start, until: None, plain: true, can_sign: true, offline: false }
+    }
+}
+
+impl fmt::Display for PlayRequest {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self.start {
+            Start::At(position) => write!(f, "play from {position} s")?,
+            Start::Here => write!(f, "resume")?,
+        }
+        match self.until {
+            Some(until) => write!(f, " until {until} s"),
+            None => Ok(()),
+        }
+    }
+}
+
+/// How a request is to be served, and so what the front end must put to the origin.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PlayPlan {
+    /// The origin gets the request as it is, and the viewer gets the origin's packets.
+    FromOrigin,
+    /// The cache serves the viewer once the origin has accepted the request. That is moved to
+    /// `from` if there is one, and with `stop`, the origin is stopped right after it.
+    FromCache { from: Option<Micros>, stop: bool },
+    /// The cache serves the viewer, and the origin is not asked. It has let this viewer watch
+    /// before, and must not be disturbed because other viewers depend on what it is sending.
+    Local,
+}
+
+impl fmt::Display for PlayPlan {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::FromOrigin => write!(f, "from the origin"),
+            Self::FromCache { stop: true, .. } => write!(f, "from the cache, stopping the origin"),
+            Self::FromCache { from: Some(from), .. } => {
+                write!(f, "from the cache, with the origin playing from {from} s")
+            }
+            Self::FromCache { from: None, .. } => {
+                write!(f, "from the cache, with the origin playing")
+            }
+            Self::Local => write!(f, "from the cache, without asking the origin"),
+        }
+    }
+}

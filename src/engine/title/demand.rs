@@ -1,0 +1,47 @@
+//! What viewers and preloads have in common: each wants a title's media from some place onwards.
+
+use std::time::Instant;
+
+use crate::cache::{Cache, Identity, Reader};
+use crate::engine::PlayRequest;
+use crate::engine::look_ahead::{GapSkip, LookAhead};
+use crate::engine::planner::Consumer;
+use crate::wire::Micros;
+
+/// A viewer's or a preload's hold on a title in the cache.
+#[derive(Debug)]
+pub struct Hold {
+    /// The title as the origin described it to this session.
+    pub identity: Identity,
+    pub reader: Reader,
+}
+
+/// Someone that the engine fetches for.
+pub trait Demand {
+    fn hold(&self) -> &Hold;
+
+    fn hold_mut(&mut self) -> &mut Hold;
+
+    fn consumer(&self) -> Consumer;
+
+    /// The request that is being served. There is none before the origin has accepted the first.
+    fn request(&self) -> Option<PlayRequest>;
+
+    /// Whether it wants more media. A viewer who has paused does not.
+    fn is_active(&self) -> bool;
+
+    /// Whether a request of its own is on the way to the origin.
+    fn has_pending_request(&self) -> bool;
+
+    /// How far it has come through the cache. A viewer whom the origin feeds has no place there.
+    fn cached_position(&self, cache: &Cache) -> Option<Micros>;
+
+    /// What lies ahead of that place on each track, up to `distance`. It is empty without a place.
+    fn look_ahead(&self, cache: &Cache, distance: Micros, uncertainty: Micros) -> Vec<LookAhead>;
+
+    /// Offers it a way past a gap that cannot be closed in time.
+    fn offer_gap_skip(&mut self, track: usize, gap_skip: GapSkip);
+
+    /// Its upstream has sent something, or is gone, so there is no reason to wait for that.
+    fn stop_waiting_for_upstream(&mut self, now: Instant);
+}

@@ -1,0 +1,232 @@
+//! What a title knows of one session with its origin.
+
+use std::time::Instant;
+
+use crate::cache::SplicePointId;
+use crate::config::Prefetch;
+use crate::engine::fill::Fill;
+use crate::engine::lead_track;
+use crate::engine::origins::OriginKey;
+use crate::engine::planner::Fetch;
+use crate::engine::upstream::{Command, Source, State};
+use crate::wire::Micros;
+
+/// Names an upstream within its title. Earlier upstreams compare as less.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct UpstreamId {
+    pub serial: u64,
+    pub slot: usize,
+}
+
+/// The slot of the viewer or preload that an upstream came with.
+#[derive(Clone, Copy, Debug)]
+pub enum DemandId {
+    Viewer(usize),
+    Preload(usize),
+}
+
+#[derive(Debug)]
+pub struct Upstream {
+    pub id: UpstreamId,
+    pub owner: DemandId,
+    pub origin: OriginKey,
+    /// Pausing the origin and resuming it loses nothing.
+    pub pauses_in_place: bool,
+    pub prefetch: Prefetch,
+    /// Where the session was last known to stand. It is `None` if the session has never played.
+    pub position: Option<Micros>,
+    pub round_trip: Micros,
+    /// The command that it has yet to collect.
+    pub command: Option<Command>,
+    /// When the planner is next asked about it.
+    pub replan_at: Instant,
+    /// It has delivered something that the cache lacked.
+    pub has_fetched: bool,
+    pub seeks: SeekEvidence,
+    pub handover: HandoverProgress,
+    pub role: Role,
+    phase: Phase,
+}
+
+/// What an upstream is doing. It has no fill while what it sends is not to be stored.
+#[derive(Debug)]
+enum Phase {
+    Idle,
+    /// It was paused just where its viewer was, so its own packets can take over when both resume.
+    PausedInStep,
+    Starting(Purpose),
+    Playing(Option<Box<Fill>>),
+    Stopping(Option<Box<Fill>>),
+    Lost,
+}
+
+/// Why the engine has asked an upstream to start.
+#[derive(Clone, Debug)]
+pub enum Purpose {
+    /// To close these gaps.
+    HandOver(Fetch),
+    /// To record what it sends from this position, which a live stream does not have.
+    Record { from: Option<Micros> },
+}
+
+/// What is needed to judge from an upstream's content whether it has really moved.
+#[derive(Debug, Default)]
+pub struct SeekEvidence {
+    pub last_seek: Option<Seek>,
+    /// Content has shown that the origin goes back to the start when it is asked to.
+    pub has_rewound: bool,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Seek {
+    /// Where the session stood before.
+    pub stood: Micros,
+    pub asked: Micros,
+}
+
+/// How the attempts to close the next gap are going.
+#[derive(Debug, Default)]
+pub struct HandoverProgress {
+    /// A handover has been asked for, and its outcome has not been counted yet.
+    pub is_open: bool,
+    pub last_request: Option<Instant>,
+    /// How often the request has been repeated because the origin's content did not join up.
+    pub retries: u8,
+    /// Since when the viewer has been waiting at the gap.
+    pub stalled_since: Option<Instant>,
+    /// The last gap whose miss was put down to eviction.
+    pub blamed_on_eviction: Option<SplicePointId>,
+}
+
+/// An upstream's part in feeding other viewers.
+#[derive(Debug, Default)]
+pub struct Role {
+    /// The gaps that the other viewers know its fill to be pushing away.
+    pub edges: Vec<SplicePointId>,
+    /// Its fill goes on only for the sake of others.
+    pub is_leaving: bool,
+    /// Its viewer is waiting to put a request of its own to the origin.
+    pub is_reclaimed: bool,
+    /// How many of its takeovers in a row did not get far enough ahead of the leader.
+    pub failed_takeovers: u8,
+}
+
+impl Upstream {
+    pub fn new(id: UpstreamId, owner: DemandId, source: &Source, now: Instant) -> Self {
+        let origin = OriginKey {
+            server: source.server,
+            tracks: source.tracks.clone(),
+            over_udp: source.over_udp,
+        };
+        Self {
+            id,
+            owner,
+            origin,
+            pauses_in_place: source.pauses_in_place,
+            prefetch: source.prefetch,
+            position: None,
+            round_trip: Micros::ZERO,
+            command: None,
+            replan_at: now,
+            has_fetched: false,
+            seeks: SeekEvidence::default(),
+            handover: HandoverProgress::default(),
+            role: Role::default(),
+            phase: Phase::Idle,
+        }
+    }
+
+    pub fn state(&self) -> State {
+        match self.phase {
+            Phase::Idle | Phase::PausedInStep => State::Idle,
+            Phase::Starting(_) => State::Starting,
+            Phase::Playing(_) => State::Playing,
+            Phase::Stopping(_) => State::Stopping,
+            Phase::Lost => State::Lost,
+        }
+    }
+
+    pub fn is_paused_in_step(&self) -> bool {
+        matches!(self.phase, Phase::PausedInStep)
+    }
+
+    pub fn fill(&self) -> Option<&Fill> {
+        match &self.phase {
+            Phase::Playing(fill) | Phase::Stopping(fill) => fill.as_deref(),
+            _ => None,
+        }
+    }
+
+    pub fn fill_mut(&mut self) -> Option<&mut Fill> {
+        match &mut self.phase {
+            Phase::Playing(fill) | Phase::Stopping(fill) => fill.as_deref_mut(),
+            _ => None,
+        }
+    }
+
+    /// How far its fill has come, on the track that says most about that.
+    pub fn fill_position(&self) -> Option<Micros> {
+        Some(self.fill()?.position(lead_track(&self.origin.tracks)))
+    }
+
+    /// The caller closes the fill. The upstream itself goes on as it was.
+    pub fn take_fill(&mut self) -> Option<Box<Fill>> {
+        match &mut self.phase {
+            Phase::Playing(fill) | Phase::Stopping(fill) => fill.take(),
+            _ => None,
+        }
+    }
+
+    /// A viewer's own request has been accepted, so earlier attempts no longer count.
+    pub fn begin_new_play(&mut self, now: Instant) {
+        self.replan_at = now;
+        self.seeks = SeekEvidence::default();
+        self.handover = HandoverProgress::default();
+        self.role.is_reclaimed = false;
+    }
+
+    /// Gives the command to start. Any fill has been closed.
+    pub fn start(&mut self, from: Option<Micros>, purpose: Purpose) {
+        self.command = Some(Command::Start { from, until: None });
+        self.phase = Phase::Starting(purpose);
+    }
+
+    /// Gives the command to stop.
+    pub fn stop(&mut self) {
+        self.command = Some(Command::Stop);
+        self.set_stopping();
+    }
+
+    /// It is sending. Returns why, if that is the answer to a command of ours.
+    pub fn set_playing(&mut self) -> Option<Purpose> {
+        let fill = self.take_fill();
+        match std::mem::replace(&mut self.phase, Phase::Playing(fill)) {
+            Phase::Starting(purpose) => Some(purpose),
+            _ => None,
+        }
+    }
+
+    /// It is sending, and this fill records that. Any other fill has been closed.
+    pub fn set_filling(&mut self, fill: Fill) {
+        self.phase = Phase::Playing(Some(Box::new(fill)));
+    }
+
+    /// It has been asked to stop. Its fill goes on until it has.
+    pub fn set_stopping(&mut self) {
+        self.phase = Phase::Stopping(self.take_fill());
+    }
+
+    /// It is not sending. Any fill has been closed.
+    pub fn set_idle(&mut self) {
+        self.phase = Phase::Idle;
+    }
+
+    pub fn set_paused_in_step(&mut self) {
+        self.phase = Phase::PausedInStep;
+    }
+
+    pub fn set_lost(&mut self) {
+        self.phase = Phase::Lost;
+        self.position = None;
+    }
+}

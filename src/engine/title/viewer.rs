@@ -1,0 +1,194 @@
+//! One viewer of a title.
+
+use std::time::Instant;
+
+use super::meter::Meter;
+use super::{Demand, Hold, UpstreamId};
+use crate::cache::Cache;
+use crate::engine::look_ahead::{GapSkip, LookAhead};
+use crate::engine::planner::{Consumer, Fetch};
+use crate::engine::playout::{Boost, Playout};
+use crate::engine::{PlayPlan, PlayRequest};
+use crate::wire::Micros;
+
+#[derive(Debug)]
+pub struct Viewer {
+    pub hold: Hold,
+    /// The viewer's own session with the origin, which it lends to the title.
+    pub upstream: UpstreamId,
+    pub pending: Option<PendingPlay>,
+    pub meter: Meter,
+    activity: Activity,
+    feed: Feed,
+}
+
+/// What a viewer is doing, and the last request of its that the origin accepted.
+#[derive(Clone, Copy, Debug)]
+enum Activity {
+    New,
+    Watching(PlayRequest),
+    Paused(PlayRequest),
+}
+
+/// Where a viewer's packets come from.
+#[derive(Debug)]
+enum Feed {
+    /// The front end forwards the origin's own packets.
+    Origin,
+    Cache {
+        playout: Playout,
+        /// The playout has yet to be started, with this fast start. It may be waiting for the
+        /// origin's first packet, which shows that a handover could get through.
+        pending_start: Option<Boost>,
+    },
+}
+
+/// A request to play that has been planned, and that the origin has yet to accept.
+#[derive(Debug)]
+pub struct PendingPlay {
+    pub request: PlayRequest,
+    pub plan: PlayPlan,
+    /// The playout that would serve it, unless the viewer's present one would go on.
+    pub playout: Option<Playout>,
+    /// The handover that the request doubles as.
+    pub handover: Option<Fetch>,
+}
+
+impl PendingPlay {
+    pub fn from_origin(request: PlayRequest) -> Self {
+        Self { request, plan: PlayPlan::FromOrigin, playout: None, handover: None }
+    }
+}
+
+impl Viewer {
+    pub fn new(hold: Hold, upstream: UpstreamId) -> Self {
+        Self {
+            hold,
+            upstream,
+            pending: None,
+            meter: Meter::default(),
+            activity: Activity::New,
+            feed: Feed::Origin,
+        }
+    }
+
+    pub fn playout(&self) -> Option<&Playout> {
+        match &self.feed {
+            Feed::Cache { playout, .. } => Some(playout),
+            Feed::Origin => None,
+        }
+    }
+
+    pub fn playout_mut(&mut self) -> Option<&mut Playout> {
+        match &mut self.feed {
+            Feed::Cache { playout, .. } => Some(playout),
+            Feed::Origin => None,
+        }
+    }
+
+    /// Whether the viewer is being served from the cache.
+    pub fn is_cached(&self) -> bool {
+        self.playout().is_some()
+    }
+
+    pub fn feed_from_cache(&mut self, playout: Playout) {
+        self.replace_feed(Feed::Cache { playout, pending_start: None });
+    }
+
+    pub fn feed_from_origin(&mut self) {
+        self.replace_feed(Feed::Origin);
+    }
+
+    fn replace_feed(&mut self, feed: Feed) {
+        if let Feed::Cache { playout, .. } = std::mem::replace(&mut self.feed, feed) {
+            self.meter.count_playout(&playout);
+        }
+    }
+
+    /// The origin has accepted this request.
+    pub fn watch(&mut self, request: PlayRequest) {
+        self.activity = Activity::Watching(request);
+        if let Some(playout) = self.playout_mut() {
+            playout.stop_at(request.until);
+        }
+    }
+
+    /// Makes the playout ready to start at [`Demand::stop_waiting_for_upstream`].
+    pub fn prepare_playout(&mut self, boost: Boost) {
+        if let Feed::Cache { pending_start, .. } = &mut self.feed {
+            *pending_start = Some(boost);
+        }
+    }
+
+    pub fn pause(&mut self) {
+        if let Activity::Watching(request) = self.activity {
+            self.activity = Activity::Paused(request);
+        }
+        if let Feed::Cache { playout, pending_start } = &mut self.feed {
+            playout.pause();
+            *pending_start = None;
+        }
+    }
+
+    /// All the media bytes that the viewer has been sent, from the cache and from the origin.
+    pub fn bytes_sent(&self) -> u64 {
+        self.meter.bytes_counted() + self.playout().map_or(0, Playout::bytes_sent)
+    }
+}
+
+impl Demand for Viewer {
+    fn hold(&self) -> &Hold {
+        &self.hold
+    }
+
+    fn hold_mut(&mut self) -> &mut Hold {
+        &mut self.hold
+    }
+
+    fn consumer(&self) -> Consumer {
+        match self.feed {
+            Feed::Origin => Consumer::RelayedViewer,
+            Feed::Cache { .. } => Consumer::CachedViewer,
+        }
+    }
+
+    fn request(&self) -> Option<PlayRequest> {
+        match self.activity {
+            Activity::New => None,
+            Activity::Watching(request) | Activity::Paused(request) => Some(request),
+        }
+    }
+
+    fn is_active(&self) -> bool {
+        matches!(self.activity, Activity::Watching(_))
+    }
+
+    fn has_pending_request(&self) -> bool {
+        self.pending.is_some()
+    }
+
+    fn cached_position(&self, _: &Cache) -> Option<Micros> {
+        self.playout().map(Playout::position)
+    }
+
+    fn look_ahead(&self, cache: &Cache, distance: Micros, uncertainty: Micros) -> Vec<LookAhead> {
+        match self.playout() {
+            Some(playout) => playout.look_ahead(cache, distance, uncertainty),
+            None => Vec::new(),
+        }
+    }
+
+    fn offer_gap_skip(&mut self, track: usize, gap_skip: GapSkip) {
+        if let Some(playout) = self.playout_mut() {
+            playout.add_gap_skip(track, gap_skip);
+        }
+    }
+
+    fn stop_waiting_for_upstream(&mut self, now: Instant) {
+        if let Feed::Cache { playout, pending_start } = &mut self.feed
+            && let Some(boost) = pending_start.take()
+        {
+            playout.start(now, boost);
+        }
+    }
+}
