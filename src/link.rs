@@ -1,4 +1,7 @@
-//! The world, as a front end sees it.
+//! The network, as a front end or an upstream sees it.
+//!
+//! They do no I/O themselves, and write to these traits instead. The daemon implements the traits
+//! with real sockets, and the tests with a simulated network.
 
 use std::io;
 use std::net::SocketAddr;
@@ -31,16 +34,17 @@ pub enum Verdict {
     Drop,
 }
 
-/// One viewer's connection and the matching one to its origin. Nothing blocks.
+/// One viewer's connection and the matching one to its origin. No method blocks.
 pub trait Link {
-    /// Takes all of it, and queues what the viewer cannot take yet.
+    /// Sends to the viewer, and queues whatever the viewer cannot take yet.
     fn to_viewer(&mut self, parts: &[Parts<'_>]);
     /// Whether anything is queued for the viewer.
     fn viewer_is_behind(&self) -> bool;
-    /// Connects again first, if the origin has hung up.
+    /// Sends to the origin. If the origin has hung up, this connects to it again first.
     fn to_origin(&mut self, bytes: &[u8]);
     /// Ends both connections, once what is queued has been sent.
     fn hang_up(&mut self);
+    /// Returns the same viewer's UDP flows.
     fn udp(&mut self) -> &mut dyn Udp;
     /// Whether the viewer is the box itself, so that what it is sent is no traffic.
     fn is_preload(&self) -> bool {
@@ -55,18 +59,20 @@ pub trait Udp {
     fn tap(&mut self, _flow: Flow) -> io::Result<()> {
         Ok(())
     }
-    /// From now on, a datagram that we have no time to look at must not reach `viewer`.
+    /// Has the kernel drop any datagram for `viewer` that we have no time to look at. Without this,
+    /// such a datagram passes.
     fn withhold(&mut self, _viewer: SocketAddr) -> io::Result<()> {
         Ok(())
     }
+    /// Undoes both [`Self::tap`] and [`Self::withhold`].
     fn untap(&mut self, _viewer: SocketAddr) {}
-    /// False once a newer session has taken the port over.
+    /// Returns false once a newer session has taken the port over.
     fn is_tapped(&self, _viewer: SocketAddr) -> bool {
         true
     }
     /// Starts or stops showing us what the viewer sends to `origin`.
     fn watch(&mut self, _origin: SocketAddr, _on: bool) {}
-    /// For IPv6: the label to put on what we send.
+    /// Sets the IPv6 flow label of what we send.
     fn set_flow_label(&mut self, _label: u32) {}
     /// Sends to a tapped port. Returns how many datagrams were taken.
     fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize;
@@ -74,7 +80,7 @@ pub trait Udp {
     fn punch(&mut self, flow: Flow, bytes: &[u8]);
 }
 
-/// What every input to a front end comes with.
+/// The engine, the network and the time, which come with every input to a front end.
 pub struct Context<'a, L: ?Sized> {
     pub engine: &'a mut Engine,
     pub link: &'a mut L,
