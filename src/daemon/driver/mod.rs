@@ -11,6 +11,8 @@
 
 mod machine;
 mod sockets;
+#[cfg(test)]
+mod tests;
 
 use std::cell::{Cell, RefCell};
 use std::future::{pending, poll_fn};
