@@ -4,6 +4,8 @@
 
 mod bare;
 pub mod dsmcc;
+pub mod nat;
+pub mod rtp;
 pub mod rtsp;
 
 use std::net::IpAddr;

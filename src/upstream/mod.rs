@@ -3,5 +3,6 @@
 pub(crate) mod bare;
 pub(crate) mod dsmcc;
 pub mod peer;
+pub mod rtsp;
 pub mod tls;
 pub mod web;

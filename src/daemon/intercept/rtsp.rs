@@ -13,7 +13,8 @@ use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
 use crate::daemon::state::Viewer;
 use crate::daemon::transport::Peer;
 use crate::engine::{Engine, ViewerStatus};
-use crate::frontend::rtsp::{self, Claim, Policy, Proxy};
+use crate::frontend::nat::PortMatch;
+use crate::frontend::rtsp::{self, Policy, Proxy};
 use crate::link::Verdict;
 use crate::net::sockets;
 use crate::wire::ip::{Datagram, Flow};
@@ -183,7 +184,7 @@ impl TapOwner for Driver<Relay> {
         self.wake();
     }
 
-    fn punch_claim(&self, now: Instant, flow: Flow) -> Option<Claim> {
+    fn punch_claim(&self, now: Instant, flow: Flow) -> Option<PortMatch> {
         self.with(now, |relay, _| relay.proxy.punch_claim(flow))
     }
 

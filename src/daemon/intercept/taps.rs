@@ -10,7 +10,7 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 use std::time::Instant;
 
-use crate::frontend::rtsp::Claim;
+use crate::frontend::nat::PortMatch;
 use crate::link::Verdict;
 use crate::net::ipset::{Set, Sets};
 use crate::wire::ip::{Datagram, Flow};
@@ -32,7 +32,7 @@ pub(super) trait TapOwner {
     fn handle_unreachable(&self, _now: Instant) {}
 
     /// Says how likely it is that `flow`, which goes to a watched port, is from this session's viewer.
-    fn punch_claim(&self, _now: Instant, _flow: Flow) -> Option<Claim> {
+    fn punch_claim(&self, _now: Instant, _flow: Flow) -> Option<PortMatch> {
         None
     }
 

@@ -5,14 +5,18 @@
 //! and cache nothing".
 
 mod frame;
+mod masked;
 mod message;
+mod path;
 mod range;
 mod rtp_info;
 mod transport;
 pub mod url;
 
 pub use frame::{Frame, Framer, MAX_BODY_BYTES, MAX_HEAD_BYTES, interleave};
+pub use masked::{Direction, Masked, trace};
 pub use message::Message;
+pub use path::{Address, Lane, Path};
 pub use range::Range;
 pub use rtp_info::RtpInfo;
 pub use transport::{Pair, Profile, Transport};

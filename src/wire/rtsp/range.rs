@@ -16,6 +16,9 @@ pub struct Range {
 }
 
 impl Range {
+    /// What it means when no range is given.
+    pub const UNSTATED: Self = Self { start: None, end: None };
+
     pub fn open(start: Micros) -> Self {
         let (start, end) = (Some(start), None);
         Self { start, end }

@@ -1,415 +1,457 @@
-//! One RTSP session: the tracks that the viewer set up, and the engine's [`ViewerHandle`] of them.
+//! One viewer's RTSP session, from its first SETUP to its TEARDOWN.
 //!
-//! The viewer's session outlives the origin's, which may be torn down or lost during a hit and set
-//! up again later under another id.
+//! It outlives the origin's session, which may be torn down or lost during a hit and set up again
+//! later under another id. The viewer knows only the first id.
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`Session`] | knows the phase, and hands each request and reply to the part that it concerns |
+//! | `Playback` | takes a PLAY from the request to the reply |
+//! | `Bridge` | moves media between the origin's [`Client`], the engine and the delivery |
+//! | `Delivery` | knows who feeds the viewer, and at which ports |
 
-mod agenda;
-mod ending;
-mod media;
-mod nat;
-mod play;
+mod bridge;
+mod delivery;
+mod playback;
 
-use std::collections::VecDeque;
-use std::net::SocketAddr;
 use std::time::Instant;
 
-pub(super) use self::agenda::Step;
-pub use self::nat::Claim;
-use super::Policy;
-use super::description::Description;
-use super::exchange::{Exchange, Pending, answer_locally};
-use super::inlet::Inlet;
-use super::outlet::Outlet;
-use super::path::{Path, Settled};
+use self::bridge::Bridge;
+use self::playback::Playback;
+use super::{Context, to_viewer};
 use crate::engine::upstream::Event;
-use crate::engine::{Engine, Source, TrackSpec, ViewerHandle, ViewerStatus};
-use crate::frontend::rtsp::Context;
+use crate::engine::{Engine, ViewerHandle, ViewerStatus};
+use crate::frontend::log_play;
+use crate::frontend::nat::PortMatch;
+use crate::link::Verdict;
 use crate::metrics::Bypass;
-use crate::upstream::bare::Intake;
-use crate::wire::Micros;
+use crate::upstream::rtsp::{
+    Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
+    Purpose, Setup, Step, objection,
+};
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Message, Pair, Profile, url};
-
-/// Each costs two sockets. Discs with every language and subtitle stay under this.
-const MAX_TRACKS: usize = 64;
-/// RFC 2326 §12.37.
-const DEFAULT_TIMEOUT: Micros = Micros::secs(60);
-
-/// Why a request was sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Purpose {
-    /// The viewer's, with a reply that is the viewer's business alone.
-    Relay,
-    Play,
-    Pause,
-    Teardown,
-    Ours(Step),
-}
-
-impl Purpose {
-    pub fn is_ours(self) -> bool {
-        matches!(self, Self::Ours(_))
-    }
-}
-
-#[derive(Debug)]
-struct Track {
-    spec: TrackSpec,
-    setup: Message,
-    inlet: Inlet,
-    /// For a bare stream, while the origin is playing.
-    intake: Option<Intake>,
-    outlet: Outlet,
-    /// The viewer's ports as they appear from here, once it has sent from them.
-    heard_from: Pair<Option<SocketAddr>>,
-}
+use crate::wire::rtsp::{Address, Message, url};
 
 #[derive(Debug)]
 enum Phase {
     SettingUp,
-    /// Everything is relayed. The reason has yet to be counted, if it is there.
-    Bypassed(Option<Bypass>),
-    Viewing(ViewerHandle),
-    /// The viewer has sent TEARDOWN.
+    /// The session cannot be cached. The reason is counted if the viewer goes on to play.
+    Unfit(Bypass),
+    /// The reason has been counted, and everything is relayed.
+    Bypassed,
+    Viewing(Playback),
+    /// The viewer has left, and its origin plays on because other viewers need it.
+    Lingering(Playback),
+    /// The engine has been left. Only the reply to the viewer's TEARDOWN may still be awaited.
     Ending,
+}
+
+impl Phase {
+    fn playback(&self) -> Option<&Playback> {
+        match self {
+            Self::Viewing(playback) | Self::Lingering(playback) => Some(playback),
+            _ => None,
+        }
+    }
+
+    fn playback_mut(&mut self) -> Option<&mut Playback> {
+        match self {
+            Self::Viewing(playback) | Self::Lingering(playback) => Some(playback),
+            _ => None,
+        }
+    }
+
+    fn viewer(&self) -> Option<&ViewerHandle> {
+        self.playback().map(|playback| &playback.viewer)
+    }
 }
 
 #[derive(Debug)]
 pub(super) struct Session {
-    flow: Flow,
-    policy: Policy,
+    /// The id that the viewer knows.
     id: String,
-    /// `None` while there is no session with the origin.
-    origin_id: Option<String>,
-    timeout: Micros,
-    description: Option<Description>,
-    tracks: Vec<Track>,
     phase: Phase,
-    /// The viewer's last PLAY, on which ours are modelled.
-    last_play: Option<Message>,
-    playing: Option<play::Attempt>,
-    waiting: Option<play::Waiting>,
-    /// The viewer has left.
-    lingering: bool,
-    agenda: agenda::Agenda,
-    media: media::State,
+    bridge: Bridge,
 }
 
+/// What the session is doing.
 impl Session {
+    pub fn id(&self) -> &str {
+        &self.id
+    }
+
+    /// Whether a request is waiting its turn.
+    pub fn is_busy(&self) -> bool {
+        self.bridge.origin.is_busy() || self.phase.playback().is_some_and(Playback::is_waiting)
+    }
+
+    /// Whether the cache feeds the viewer, who can then do without the origin.
+    pub fn is_cached(&self, engine: &Engine) -> bool {
+        self.phase.viewer().is_some_and(|viewer| viewer.is_cached(engine))
+    }
+
+    /// Whether the PLAY that awaits its reply will be served from the cache.
+    pub fn plans_cache(&self) -> bool {
+        self.phase.playback().is_some_and(Playback::plans_cache)
+    }
+
+    /// Whether the viewer has had packets of ours.
+    pub fn has_interfered(&self) -> bool {
+        !self.bridge.delivery.is_untouched()
+    }
+
+    pub fn is_lingering(&self) -> bool {
+        matches!(self.phase, Phase::Lingering(_))
+    }
+
+    pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
+        let Phase::Viewing(playback) = &self.phase else { return None };
+        let sent = self.bridge.delivery.senders.bytes_sent();
+        playback.viewer.status(engine, sent, self.bridge.origin.reception.bytes)
+    }
+
+    pub fn is_over(&self, cx: &mut Context<'_>, requests: &PendingRequests) -> bool {
+        match &self.phase {
+            Phase::Ending => !requests.awaited().any(|purpose| purpose == Purpose::Teardown),
+            Phase::Lingering(playback) => {
+                self.bridge.delivery.is_displaced(cx.link.udp(), self.bridge.tracks())
+                    || self.bridge.origin.reception.are_ports_reused()
+                    || !playback.viewer.upstream().is_needed(cx.engine, cx.now)
+            }
+            _ => false,
+        }
+    }
+
+    pub fn deadline(&self, engine: &Engine, requests: &PendingRequests) -> Option<Instant> {
+        let playback = self.phase.playback()?;
+        let Bridge { origin, delivery } = &self.bridge;
+        let deadlines = [
+            playback.viewer.deadline(engine),
+            delivery.senders.deadline(),
+            origin.reception.deadline(),
+            if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
+            if requests.is_idle() { playback.deadline() } else { None },
+        ];
+        deadlines.into_iter().flatten().min()
+    }
+}
+
+/// What happens to it.
+impl Session {
+    /// `flow` is the control connection, from the viewer to the origin.
     pub fn new(
         flow: Flow,
         policy: Policy,
         id: &str,
         description: Result<Description, Bypass>,
     ) -> Self {
-        Self {
-            flow,
-            policy,
-            id: id.into(),
-            origin_id: Some(id.into()),
-            timeout: DEFAULT_TIMEOUT,
-            phase: description
-                .as_ref()
-                .map_or_else(|&reason| Phase::Bypassed(Some(reason)), |_| Phase::SettingUp),
-            description: description.ok(),
-            tracks: Vec::new(),
-            last_play: None,
-            playing: None,
-            waiting: None,
-            lingering: false,
-            agenda: agenda::Agenda::default(),
-            media: media::State::default(),
-        }
+        let phase = match description {
+            Ok(_) => Phase::SettingUp,
+            Err(reason) => Phase::Unfit(reason),
+        };
+        let origin = Client::new(Presentation::new(flow, policy, description.ok()), id);
+        Self { id: id.into(), phase, bridge: Bridge::new(origin) }
     }
 
     /// Takes note of a SETUP that the origin has accepted.
-    pub fn set_up(
+    pub fn handle_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
+        self.bridge.origin.note_setup(reply);
+        let setup = Setup::read(self.bridge.flow(), request, reply);
+        let presentation = &mut self.bridge.origin.presentation;
+        let added = match self.phase {
+            Phase::SettingUp => match objection(&presentation.policy, request, reply) {
+                Some(reason) => Err(reason),
+                None => setup.and_then(|setup| self.bridge.add_track(cx, request, &setup)),
+            },
+            // A transport that we cannot use says more of why than a missing description does.
+            Phase::Unfit(Bypass::UnknownTitle) => setup.map(drop),
+            Phase::Viewing(_) | Phase::Lingering(_) => {
+                return presentation.stop_caching(NotCached::TrackAdded);
+            }
+            Phase::Unfit(_) | Phase::Bypassed | Phase::Ending => return,
+        };
+        if let Err(reason) = added {
+            self.phase = Phase::Unfit(reason);
+        }
+    }
+
+    /// Takes a request of the viewer's that bears this session's id.
+    pub fn handle_request(
         &mut self,
         cx: &mut Context<'_>,
-        request: &Message,
-        reply: &Message,
-        objection: Option<Bypass>,
-    ) {
-        if reply.session().is_some_and(|id| id != self.id) {
-            return;
-        }
-        let timeout = reply
-            .header("Session")
-            .and_then(|value| value.split_once("timeout=")?.1.trim().parse().ok());
-        self.timeout = timeout.map_or(self.timeout, |secs: u16| Micros::secs(secs.max(2).into()));
-        self.agenda.recognise(reply.header("Server").unwrap_or_default());
-
-        let path = Path::settle(self.flow, request, reply);
-        match (&self.phase, path) {
-            // The transport says more of why than a missing description does.
-            (Phase::Bypassed(Some(Bypass::UnknownTitle)), Err(reason)) => {
-                self.phase = Phase::Bypassed(Some(reason))
-            }
-            (Phase::SettingUp, _) => {
-                match objection.map_or(path, Err).and_then(|path| self.track(request, path)) {
-                    Ok(track) => {
-                        self.tracks.retain(|other| other.spec != track.spec);
-                        track
-                            .outlet
-                            .path
-                            .flows()
-                            .for_each(|flow| cx.link.udp().watch(flow.from, true));
-                        self.tracks.push(track);
-                    }
-                    Err(reason) => self.phase = Phase::Bypassed(Some(reason)),
-                }
-            }
-            // A track added later is not ours, and needs an origin that plays for the viewer.
-            (Phase::Viewing(_), _) => self.description = None,
-            _ => {}
-        }
-    }
-
-    pub fn owns(&self, request: &Message) -> bool {
-        request.session() == Some(&self.id)
-    }
-
-    /// Whether a request is waiting its turn.
-    pub fn is_busy(&self) -> bool {
-        !self.agenda.steps.is_empty() || self.waiting.is_some()
-    }
-
-    pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
-        match &self.phase {
-            Phase::Viewing(viewing) if !self.lingering => {
-                viewing.status(engine, self.bytes_sent(), self.media.origin_bytes)
-            }
-            _ => None,
-        }
-    }
-
-    pub fn can_outlive_origin(&self, engine: &Engine) -> bool {
-        matches!(&self.phase, Phase::Viewing(viewing) if viewing.is_cached(engine))
-    }
-
-    pub fn request(
-        &mut self,
-        cx: &mut Context<'_>,
-        exchange: &mut Exchange<Purpose>,
+        requests: &mut PendingRequests,
         request: Message,
     ) {
-        if matches!(request.method(), Some("PLAY" | "RECORD")) {
-            self.start_viewing(cx, &request);
+        let viewer_address = self.bridge.viewer_address();
+        if let Some("PLAY" | "RECORD") = request.method() {
+            self.join_or_bypass(cx, &request);
         }
-        let purpose = match (request.method(), &mut self.phase) {
-            (Some("PLAY"), Phase::Viewing(_)) => return self.play(cx, exchange, request),
-            (Some("PAUSE"), Phase::Viewing(_)) => return self.pause(cx, exchange, request),
+        let purpose = match (request.method(), self.phase.playback_mut()) {
+            (Some("PLAY"), Some(playback)) => {
+                return playback.handle_play(cx, &mut self.bridge, requests, request);
+            }
+            (Some("PAUSE"), Some(Playback { viewer, .. })) => {
+                if self.bridge.pause_alone(cx, viewer) {
+                    return to_viewer::agree(cx, viewer_address, &request);
+                }
+                // An origin that we have stopped would refuse to pause again.
+                if viewer.is_cached(cx.engine) && !viewer.upstream().state(cx.engine).is_active() {
+                    self.bridge.pause(cx, viewer);
+                    return to_viewer::agree(cx, viewer_address, &request);
+                }
+                Purpose::Pause
+            }
             (Some("TEARDOWN"), _) => {
                 if self.linger(cx) {
-                    return answer_locally(cx, &request, Message::reply(200, "OK"));
+                    return to_viewer::agree(cx, viewer_address, &request);
                 }
                 self.finish(cx);
                 Purpose::Teardown
             }
-            (Some("SET_PARAMETER"), Phase::SettingUp | Phase::Viewing(_))
-                if !request.body().is_empty() =>
-            {
-                // It may change what the origin sends, in ways that we cannot know.
-                self.description = None;
-                self.viewing().into_iter().for_each(|viewing| {
-                    viewing.upstream().report(cx.engine, cx.now, Event::Untrusted)
-                });
-                Purpose::Relay
+            (Some("SET_PARAMETER"), _) if !request.body().is_empty() => {
+                self.bridge.origin.presentation.stop_caching(NotCached::ParameterSet);
+                self.bridge.origin.report(cx.engine, cx.now, Event::Untrusted);
+                Purpose::Other
             }
-            _ => Purpose::Relay,
+            _ => Purpose::Other,
         };
-        self.relay(cx, exchange, request, purpose);
+        match self.bridge.origin.in_session(request.clone()) {
+            Some(edited) => requests.relay(cx, request, edited, purpose),
+            // The origin has no session to ask.
+            None => to_viewer::agree(cx, viewer_address, &request),
+        }
     }
 
-    pub fn reply(
+    /// Takes the origin's reply to such a request, or to one of our own.
+    pub fn handle_reply(
         &mut self,
         cx: &mut Context<'_>,
-        exchange: &mut Exchange<Purpose>,
-        pending: Pending<Purpose>,
+        requests: &mut PendingRequests,
+        pending: &Pending,
         mut reply: Message,
     ) {
-        if !pending.purpose.is_ours()
-            && reply
-                .session()
-                .is_some_and(|id| id != self.id && Some(id) == self.origin_id.as_deref())
+        if pending.purpose.is_step() {
+            let can_lose = self.is_cached(cx.engine);
+            let outcome =
+                self.bridge.origin.handle_reply(cx.engine, cx.now, pending, &reply, can_lose);
+            return self.follow_up(cx, requests, outcome);
+        }
+        if reply.session().is_some_and(|id| id != self.id)
+            && reply.session() == self.bridge.origin.session_id()
         {
             reply.set("Session", &self.id);
         }
-        match pending.purpose {
-            Purpose::Ours(_) if pending.overdue => {}
-            Purpose::Ours(step) => self.step_answered(cx, step, &pending, &reply),
-            Purpose::Play => self.play_answered(cx, exchange, pending, reply),
-            purpose => {
-                if purpose == Purpose::Pause && reply.is_success() {
-                    self.paused(cx);
-                }
-                exchange.answer(cx, &pending.request, reply);
+        match (pending.purpose, self.phase.playback_mut()) {
+            (Purpose::Play, Some(playback)) => {
+                playback.handle_reply(cx, &mut self.bridge, requests, pending, reply);
+                return self.bridge.receive_released(cx, &playback.viewer);
             }
-        }
-    }
-
-    /// The origin has not answered in time.
-    pub fn unanswered(&mut self, cx: &mut Context<'_>, purpose: Purpose) {
-        if let Purpose::Ours(step) = purpose {
-            self.step_failed(cx, step, None);
-        }
-    }
-
-    pub fn origin_closed(&mut self, cx: &mut Context<'_>, unanswered: VecDeque<Pending<Purpose>>) {
-        self.discount_ending(cx);
-        self.lose_origin(cx);
-        for Pending { request, purpose, overdue, .. } in unanswered {
-            match purpose {
-                Purpose::Ours(_) if overdue => {}
-                Purpose::Ours(step) => self.step_failed(cx, step, None),
-                Purpose::Play => self.play_without_origin(cx, &request),
-                _ => {
-                    if purpose == Purpose::Pause {
-                        self.paused(cx);
-                    }
-                    answer_locally(cx, &request, Message::reply(200, "OK"));
-                }
+            (Purpose::Pause, Some(playback)) if reply.is_success() => {
+                self.bridge.pause(cx, &playback.viewer);
             }
+            _ => {}
         }
+        to_viewer::pass_reply(cx, requests, &pending.request, reply);
     }
 
-    pub fn poll(&mut self, cx: &mut Context<'_>, exchange: &mut Exchange<Purpose>) {
-        self.media.last_request = exchange.last_sent;
-        self.play_out(cx);
-        self.retry_waiting_play(cx, exchange);
-        self.work_through_agenda(cx, exchange);
-    }
-
-    pub fn deadline(&self, engine: &Engine, exchange: &Exchange<Purpose>) -> Option<Instant> {
-        let Phase::Viewing(viewing) = &self.phase else {
-            return None;
-        };
-        let intakes =
-            self.tracks.iter().map(|track| track.intake.as_ref().and_then(Intake::deadline));
-        let waiting =
-            self.waiting.as_ref().filter(|_| exchange.is_idle()).map(play::Waiting::deadline);
-        [viewing.deadline(engine), self.media.next_report, self.keep_alive_due(exchange), waiting]
-            .into_iter()
-            .chain(intakes)
-            .flatten()
-            .min()
-    }
-
-    fn track(&self, setup: &Message, settled: Settled) -> Result<Track, Bypass> {
-        let path = settled.path;
-        let description = self.description.as_ref().ok_or(Bypass::TrickPlay)?;
-        let spec =
-            description.track(setup.url().unwrap_or_default(), settled.profile == Profile::Bare)?;
-        if self.tracks.len() == MAX_TRACKS {
-            return Err(Bypass::AtCapacity);
-        }
-        // Two tracks on one port or channel could not be told apart.
-        if self.tracks.iter().any(|other| other.spec != spec && other.inlet.path.overlaps(&path)) {
-            return Err(Bypass::UnknownTransport);
-        }
-        let outlet = Outlet::new(settled, spec.clock, self.flow.to.ip().to_string());
-        Ok(Track {
-            spec,
-            setup: setup.clone(),
-            inlet: Inlet::new(path, spec.clock),
-            intake: None,
-            outlet,
-            heard_from: Pair { rtp: None, rtcp: None },
-        })
-    }
-
-    /// At the first PLAY: decides whether the session is ours at all.
-    fn start_viewing(&mut self, cx: &mut Context<'_>, play: &Message) {
-        if let Phase::SettingUp = self.phase {
-            self.phase = self
-                .attach(cx, play)
-                .map_or_else(|reason| Phase::Bypassed(Some(reason)), Phase::Viewing);
-            if cx.link.is_preload() {
-                self.viewing().into_iter().for_each(|viewing| viewing.mark_as_preload(cx.engine));
-            }
-        }
-        if let Phase::Bypassed(reason) = &mut self.phase
-            && let Some(reason) = reason.take()
-        {
-            self.release_ports(cx);
-            self.tracks.clear();
-            self.count_bypass(cx, reason, play);
-        }
-    }
-
-    fn attach(&self, cx: &mut Context<'_>, play: &Message) -> Result<ViewerHandle, Bypass> {
-        let identity = self.description.as_ref().ok_or(Bypass::TrickPlay)?.identity.clone();
-        if !self.is_whole(play) {
-            return Err(Bypass::UnknownTitle);
-        }
-        self.flows()
-            .try_for_each(|flow| cx.link.udp().tap(flow))
-            .map_err(|_| Bypass::LocalError)?;
-        let (tracks, over_udp) =
-            (self.tracks.iter().map(|track| track.spec).collect(), self.flows().next().is_some());
-        Ok(ViewerHandle::join(
-            cx.engine,
-            cx.now,
-            Source {
-                server: self.flow.to,
-                identity,
-                tracks,
-                over_udp,
-                pauses_in_place: true,
-                prefetch: self.policy.prefetch,
-            },
-        ))
-    }
-
-    /// Whether a request is about all that has been set up, and nothing else.
-    fn is_whole(&self, request: &Message) -> bool {
-        let asked = request.url().unwrap_or_default();
-        let only_track = matches!(&self.tracks[..], [only] if only.setup.url().is_some_and(|own| url::same(own, asked)));
-        self.description
-            .as_ref()
-            .is_some_and(|description| only_track || description.is_whole(asked))
-    }
-
-    fn count_bypass(&self, cx: &mut Context<'_>, reason: Bypass, request: &Message) {
-        let title = url::redacted(request.url().unwrap_or_default());
-        cx.engine.metrics.bypass(cx.now, reason, self.flow, Some(title.clone()));
-        log::info!(
-            "play result=bypass reason={reason} viewer={} title={title}",
-            self.flow.from.ip()
-        );
-    }
-
-    /// Passes the viewer's request on, or answers it if the origin has no session to ask.
-    fn relay(
-        &self,
+    /// No reply has come to a request of our own, or none will.
+    pub fn handle_silence(
+        &mut self,
         cx: &mut Context<'_>,
-        exchange: &mut Exchange<Purpose>,
-        request: Message,
-        purpose: Purpose,
+        requests: &mut PendingRequests,
+        step: Step,
     ) {
-        match self.addressed(request.clone()) {
-            Some(edited) => exchange.relay(cx, request, edited, purpose),
-            None => answer_locally(cx, &request, Message::reply(200, "OK")),
+        let outcome = self.bridge.origin.handle_failure(cx.engine, cx.now, step, None);
+        self.follow_up(cx, requests, outcome);
+    }
+
+    /// Takes a request of the origin's, and returns it if it is for the viewer.
+    pub fn handle_origin_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        requests: &PendingRequests,
+        mut request: Message,
+    ) -> Option<Message> {
+        if !self.bridge.origin.is_concerned_by(&request) {
+            return Some(request);
+        }
+        let is_end = self.bridge.origin.handle_request(cx.engine, cx.now, &request);
+        // A viewer whom the cache feeds is told when it gets to the end itself.
+        if is_end && self.is_cached(cx.engine) {
+            requests.acknowledge(cx.link, &request);
+            return None;
+        }
+        if request.session().is_some_and(|id| id != self.id) {
+            request.set("Session", &self.id);
+        }
+        Some(request)
+    }
+
+    /// Whether a viewer's reply is to a request of ours, and so must not reach the origin.
+    pub fn is_reply_to_us(&self, reply: &Message) -> bool {
+        self.bridge.is_reply_to_us(reply)
+    }
+
+    pub fn handle_packet(
+        &mut self,
+        cx: &mut Context<'_>,
+        address: Address,
+        bytes: &[u8],
+    ) -> Verdict {
+        self.bridge.handle_packet(cx, self.phase.viewer(), address, bytes)
+    }
+
+    pub fn handle_viewer_packet(&self, cx: &mut Context<'_>, channel: u8, frame: &[u8]) {
+        self.bridge.handle_viewer_packet(cx, channel, frame);
+    }
+
+    pub fn match_punch(&self, flow: Flow) -> Option<PortMatch> {
+        self.bridge.delivery.match_punch(flow).map(|(_, quality)| quality)
+    }
+
+    pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool) {
+        self.bridge.handle_punch(cx, flow, sure, self.phase.viewer().is_some());
+    }
+
+    /// The origin is not being read, or has hung up, so its silence is not the title's end.
+    pub fn handle_interruption(&self, cx: &mut Context<'_>) {
+        self.bridge.origin.report(cx.engine, cx.now, Event::Interrupted);
+    }
+
+    /// The origin has hung up while the cache feeds the viewer. We answer what it has left open.
+    pub fn outlive_origin(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
+        log::debug!("the origin has hung up on {}, who plays on", self.bridge.viewer_address());
+        self.handle_interruption(cx);
+        self.bridge.origin.lose(cx.engine, cx.now);
+        for pending in requests.abandon() {
+            match (pending.purpose, self.phase.playback_mut()) {
+                (Purpose::Step(_), _) if pending.is_overdue => {}
+                (Purpose::Step(step), _) => self.handle_silence(cx, requests, step),
+                (Purpose::Play, Some(playback)) => {
+                    playback.answer_without_origin(cx, &mut self.bridge);
+                    self.bridge.receive_released(cx, &playback.viewer);
+                }
+                (Purpose::Pause, Some(playback)) => {
+                    self.bridge.pause(cx, &playback.viewer);
+                    to_viewer::agree(cx, requests.client(), &pending.request);
+                }
+                _ => to_viewer::agree(cx, requests.client(), &pending.request),
+            }
         }
     }
 
-    /// The request with the origin's present session id.
-    fn addressed(&self, request: Message) -> Option<Message> {
-        let id = self.origin_id.as_ref()?;
-        Some(if request.session() == Some(id) { request } else { request.with("Session", id) })
-    }
-
-    fn viewing(&mut self) -> Option<&mut ViewerHandle> {
-        match &mut self.phase {
-            Phase::Viewing(viewing) => Some(viewing),
-            _ => None,
+    pub fn poll(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
+        if let Some(playback) = self.phase.playback_mut() {
+            if self.bridge.play_out(cx, &playback.viewer, &self.id).is_err() {
+                return self.give_up(cx);
+            }
+            playback.poll(cx, &mut self.bridge, requests);
+            // Until we interfere, keeping the session alive is the viewer's business.
+            if self.has_interfered() {
+                self.bridge.origin.keep_alive(cx.now, requests);
+            }
+        }
+        while let Some(outcome) = self.bridge.origin.poll(cx, requests) {
+            self.follow_up(cx, requests, Some(outcome));
         }
     }
 
-    fn flows(&self) -> impl Iterator<Item = Flow> {
-        // They differ for a viewer behind a NAT, and the origin may send to either.
-        self.tracks
-            .iter()
-            .flat_map(|track| track.outlet.path.flows().chain(track.inlet.path.flows()))
+    /// The viewer has left. Returns true if the origin must play on, because others are watching.
+    pub fn linger(&mut self, cx: &mut Context<'_>) -> bool {
+        self.phase = match std::mem::replace(&mut self.phase, Phase::Ending) {
+            Phase::Viewing(playback) if self.bridge.pause_alone(cx, &playback.viewer) => {
+                log::debug!(
+                    "{} has left; its origin plays on for others",
+                    self.bridge.viewer_address()
+                );
+                self.bridge.origin.reception.abandon_ports();
+                Phase::Lingering(playback)
+            }
+            unchanged => unchanged,
+        };
+        self.is_lingering()
     }
+
+    pub fn close(mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
+        // The viewer's TEARDOWN has not reached the origin, which we may have set playing.
+        if self.phase.playback().is_some() && self.has_interfered() {
+            self.bridge.origin.tear_down(cx, requests);
+        }
+        self.finish(cx);
+        self.bridge.drop_tracks(cx);
+    }
+
+    /// At the first PLAY, decides whether the session is the engine's business at all.
+    fn join_or_bypass(&mut self, cx: &mut Context<'_>, play: &Message) {
+        if let Phase::SettingUp = self.phase {
+            self.phase = match self.join(cx, play) {
+                Ok(viewer) => Phase::Viewing(Playback::new(viewer)),
+                Err(reason) => Phase::Unfit(reason),
+            };
+        }
+        if let Phase::Unfit(reason) = self.phase {
+            self.phase = Phase::Bypassed;
+            self.bridge.drop_tracks(cx);
+            count_bypass(cx, self.bridge.flow(), reason, play);
+        }
+    }
+
+    fn join(&mut self, cx: &mut Context<'_>, play: &Message) -> Result<ViewerHandle, Bypass> {
+        let tracks = self.bridge.tracks();
+        let source = self.bridge.origin.presentation.source(tracks, play)?;
+        self.bridge.delivery.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
+        let viewer = ViewerHandle::join(cx.engine, cx.now, source);
+        if cx.link.is_preload() {
+            viewer.mark_as_preload(cx.engine);
+        }
+        self.bridge.origin.attach(viewer.upstream());
+        Ok(viewer)
+    }
+
+    /// Sees to what one of the origin's steps has led to.
+    fn follow_up(
+        &mut self,
+        cx: &mut Context<'_>,
+        requests: &mut PendingRequests,
+        outcome: Option<Outcome>,
+    ) {
+        let Some(playback) = self.phase.playback_mut() else { return };
+        match outcome {
+            Some(Outcome::ViewersTurn) => playback.send(cx, &mut self.bridge, requests),
+            Some(Outcome::StartFailed { refusal, .. }) => {
+                playback.refuse(cx, &mut self.bridge, refusal);
+            }
+            None => {}
+        }
+        self.bridge.receive_released(cx, &playback.viewer);
+    }
+
+    /// Hangs up on a viewer who is stuck at a gap, so that its player can start another session.
+    fn give_up(&mut self, cx: &mut Context<'_>) {
+        let Flow { from: viewer, to: origin } = self.bridge.flow();
+        log::warn!(
+            "the origin {origin} does not deliver the rest of a title; hanging up on {viewer}"
+        );
+        self.finish(cx);
+        cx.link.hang_up();
+    }
+
+    /// Leaves the engine, and logs the play.
+    fn finish(&mut self, cx: &mut Context<'_>) {
+        self.bridge.origin.detach(cx.engine);
+        if let Phase::Viewing(playback) | Phase::Lingering(playback) =
+            std::mem::replace(&mut self.phase, Phase::Ending)
+        {
+            let sent = self.bridge.delivery.senders.bytes_sent();
+            let fetched = self.bridge.origin.reception.bytes;
+            let address = self.bridge.viewer_address().ip();
+            log_play(cx.engine, cx.now, playback.viewer, address, (sent, fetched));
+        }
+    }
+}
+
+fn count_bypass(cx: &mut Context<'_>, flow: Flow, reason: Bypass, play: &Message) {
+    let title = url::redacted(play.url().unwrap_or_default());
+    log::info!("play result=bypass reason={reason} viewer={} title={title}", flow.from.ip());
+    cx.engine.metrics.bypass(cx.now, reason, flow, Some(title));
 }

@@ -1,0 +1,165 @@
+//! Sends a viewer its tracks as RTP, with sender reports, for any front end.
+//!
+//! The calling order, for a play from the cache:
+//!
+//! 1. At each SETUP, push an [`RtpSender`] onto [`RtpSenders::tracks`], in the order of the
+//!    engine's tracks.
+//! 2. Once the engine has started the play, call [`RtpSenders::begin_at`] with its cue, and tell
+//!    the viewer the numbers that this returns.
+//! 3. Poll the viewer with [`RtpSenders::sink`], and then call [`RtpSenders::send_reports`]. Do so
+//!    at [`RtpSenders::deadline`] too.
+//! 4. At a pause, call [`RtpSenders::stop`].
+
+mod sender;
+
+use std::time::Instant;
+
+pub use self::sender::{Continuity, RtpSender};
+use crate::cache::Signals;
+use crate::engine::{Cue, Engine, Finish, Sink, TrackStart, ViewerHandle};
+use crate::frontend::bare::Outflow;
+use crate::link::Link;
+use crate::wire::Micros;
+use crate::wire::rtcp::Ntp;
+use crate::wire::rtp::Media;
+
+const FIRST_REPORT: Micros = Micros::millis(200);
+/// This is within the five seconds of RFC 3550 §6.2.
+const REPORT_EVERY: Micros = Micros::secs(4);
+
+/// The time as sender reports state it.
+pub fn wall_clock(engine: &Engine, now: Instant) -> Ntp {
+    Ntp::from_unix(engine.calendar.unix_at(now))
+}
+
+/// All the tracks of one viewer, which report together so that they stay in step.
+#[derive(Debug, Default)]
+pub struct RtpSenders {
+    pub tracks: Vec<RtpSender>,
+    next_report: Option<Instant>,
+    /// How much of what has been sent [`Self::take_new_bytes`] has returned.
+    bytes_taken: u64,
+}
+
+impl RtpSenders {
+    /// Prepares for a play from the cache, and returns each track's start as the viewer will see it.
+    pub fn begin_at(&mut self, cue: &Cue, continuity: Continuity) -> Vec<TrackStart> {
+        if continuity == Continuity::Seek {
+            let outflow = if cue.position > Micros::ZERO { Outflow::Align } else { Outflow::Whole };
+            for sender in &mut self.tracks {
+                sender.set_outflow(outflow);
+            }
+        }
+        let start = |&ticks| TrackStart { ticks: Some(ticks), ..TrackStart::default() };
+        self.begin(&cue.ticks.iter().map(start).collect::<Vec<_>>(), continuity)
+    }
+
+    /// Prepares for a play whose source starts each track as `starts` says, and returns those as
+    /// the viewer will see them.
+    pub fn begin(&mut self, starts: &[TrackStart], continuity: Continuity) -> Vec<TrackStart> {
+        self.next_report = None;
+        let mut seen = Vec::new();
+        for (index, sender) in self.tracks.iter_mut().enumerate() {
+            seen.push(sender.begin(starts.get(index).copied().unwrap_or_default(), continuity));
+        }
+        seen
+    }
+
+    /// The play has stopped, and so do the reports.
+    pub fn stop(&mut self) {
+        self.next_report = None;
+        for sender in &mut self.tracks {
+            sender.stop();
+        }
+    }
+
+    /// Where the engine puts cached packets. `now` is the [`wall_clock`].
+    pub fn sink<'a>(&'a mut self, link: &'a mut dyn Link, now: Ntp) -> RtpSink<'a> {
+        RtpSink { tracks: &mut self.tracks, link, now, has_notice: false }
+    }
+
+    /// Sends the reports that are due. They are ours to make only while the cache feeds the viewer.
+    pub fn send_reports(
+        &mut self,
+        engine: &Engine,
+        link: &mut dyn Link,
+        now: Instant,
+        viewer: &ViewerHandle,
+    ) {
+        if !viewer.is_cached(engine) || !self.is_sending() {
+            self.next_report = None;
+            return;
+        }
+        if now < *self.next_report.get_or_insert(now + FIRST_REPORT) {
+            return;
+        }
+        self.next_report = Some(now + REPORT_EVERY);
+
+        // One wall-clock time for the cue keeps the tracks in step. It is the origin's if the
+        // viewer has had a report from there.
+        let Some(cue) = viewer.cue(engine) else { return };
+        let mut tracks = self.tracks.iter_mut().zip(&cue.ticks);
+        let known = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks));
+        let time = known.unwrap_or(wall_clock(engine, now));
+        for (sender, &ticks) in self.tracks.iter_mut().zip(&cue.ticks) {
+            sender.anchor_at(time, ticks);
+            if sender.is_sending() {
+                sender.report(link, time, false);
+            }
+        }
+    }
+
+    /// When the next reports are due.
+    pub fn deadline(&self) -> Option<Instant> {
+        self.next_report
+    }
+
+    pub fn is_sending(&self) -> bool {
+        self.tracks.iter().any(RtpSender::is_sending)
+    }
+
+    pub fn bytes_sent(&self) -> u64 {
+        self.tracks.iter().map(RtpSender::bytes_sent).sum()
+    }
+
+    /// The bytes sent since this was last called, for the metrics.
+    pub fn take_new_bytes(&mut self) -> u64 {
+        let sent = self.bytes_sent();
+        sent - std::mem::replace(&mut self.bytes_taken, sent)
+    }
+}
+
+/// [`RtpSenders`] joined to a link for the length of one call to the engine.
+pub struct RtpSink<'a> {
+    tracks: &'a mut [RtpSender],
+    link: &'a mut dyn Link,
+    now: Ntp,
+    has_notice: bool,
+}
+
+impl RtpSink<'_> {
+    /// Whether the title has just ended, and its origin announced that end with a request.
+    pub fn needs_end_notice(&self) -> bool {
+        self.has_notice && !self.tracks.iter().any(RtpSender::is_sending)
+    }
+}
+
+impl Sink for RtpSink<'_> {
+    fn send(&mut self, track: usize, packets: &[Media<'_>]) -> usize {
+        self.tracks[track].send(self.link, packets)
+    }
+
+    fn skip(&mut self, track: usize, lost: u16) {
+        self.tracks[track].skip(lost);
+    }
+
+    fn end(&mut self, track: usize, finish: Finish) {
+        let signals = match finish {
+            Finish::Title(signals) => signals,
+            // A player has no other way of knowing that its range is over.
+            Finish::Bound => Signals { goodbye: true, notice: false },
+        };
+        self.tracks[track].end(self.link, self.now, signals.goodbye);
+        self.has_notice |= signals.notice;
+    }
+}

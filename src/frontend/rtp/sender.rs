@@ -1,0 +1,364 @@
+//! One track as the viewer receives it: one SSRC, one sequence and one clock, whether a packet
+//! comes from the cache or from any of the origin's plays.
+
+use crate::engine::TrackStart;
+use crate::frontend::bare::Outflow;
+use crate::link::{Link, Parts};
+use crate::wire::rtcp::{Ntp, SenderReport};
+use crate::wire::rtp::{self, Media, Packet, SeqNo};
+use crate::wire::rtsp::{Lane, Path, interleave};
+use crate::wire::{ClockRate, Micros};
+
+const MAX_BATCH: usize = 64;
+/// An origin's first packet further than this from its announcement starts a numbering of its own.
+const MAX_FIRST_LOSS: i16 = 64;
+/// How far the viewer's clock moves on at a seek: enough for an origin that starts before its
+/// own mark.
+const STEP_AT_SEEK: Micros = Micros::secs(2);
+/// How far it moves on where another source resumes the play: about a frame.
+const STEP_AT_RESUME: Micros = Micros::millis(40);
+
+/// How a play relates to what the viewer was sent before.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Continuity {
+    /// It is the first play, or starts somewhere else.
+    Seek,
+    /// It carries on, and so do the timestamps of its source.
+    Resume,
+    /// It carries on, from the cache instead of the origin or the other way round.
+    ResumeFromOtherSource,
+}
+
+/// How an origin's sequence numbers become the viewer's.
+#[derive(Clone, Copy, Debug)]
+enum Numbering {
+    /// The next packet settles it. That should follow the last one before a pause, or else bear
+    /// the number that the origin announced. The viewer is shown the loss of any in between.
+    Open {
+        resumed: Option<SeqNo>,
+        announced: Option<SeqNo>,
+    },
+    Offset(u16),
+}
+
+/// How timestamps, the origin's or the cache's, become the viewer's.
+#[derive(Clone, Copy, Debug)]
+enum Clocking {
+    /// The next packet gets this timestamp.
+    Open(u32),
+    Offset(u32),
+}
+
+/// Sends one track to one viewer, over UDP or interleaved in its connection.
+#[derive(Debug)]
+pub struct RtpSender {
+    pub path: Path,
+    /// It is set for a stream without RTP, which has no numbers, no clock and no reports.
+    bare: Option<Outflow>,
+    clock: ClockRate,
+    ssrc: u32,
+    next_seq: SeqNo,
+    last_ticks: u32,
+    numbering: Numbering,
+    clocking: Clocking,
+    /// A wall-clock time and the viewer's timestamp for it.
+    anchor: Option<(Ntp, u32)>,
+    cname: String,
+    packets: u32,
+    octets: u32,
+    bytes_sent: u64,
+    is_sending: bool,
+}
+
+impl RtpSender {
+    /// `ssrc` is what the viewer has been told to expect, if anything. `cname` names the sender
+    /// in its reports.
+    pub fn new(path: Path, clock: ClockRate, ssrc: Option<u32>, cname: String) -> Self {
+        Self {
+            path,
+            clock,
+            bare: None,
+            ssrc: ssrc.unwrap_or_else(|| fastrand::u32(..)),
+            // This is well clear of the wrap, which not every player survives right after RTP-Info.
+            next_seq: SeqNo(fastrand::u16(1..0x8000)),
+            last_ticks: fastrand::u32(..0x8000_0000),
+            numbering: Numbering::Offset(0),
+            clocking: Clocking::Offset(0),
+            anchor: None,
+            cname,
+            packets: 0,
+            octets: 0,
+            bytes_sent: 0,
+            is_sending: false,
+        }
+    }
+
+    /// Makes this the sender of an MPEG stream with no RTP around it.
+    pub fn without_rtp(self) -> Self {
+        Self { bare: Some(Outflow::Whole), ..self }
+    }
+
+    pub fn is_bare(&self) -> bool {
+        self.bare.is_some()
+    }
+
+    pub fn ssrc(&self) -> u32 {
+        self.ssrc
+    }
+
+    pub fn bytes_sent(&self) -> u64 {
+        self.bytes_sent
+    }
+
+    /// Whether a packet of the present play has been sent, and the track has not ended since.
+    pub fn is_sending(&self) -> bool {
+        self.is_sending
+    }
+
+    /// Prepares for a play that starts at `start`, and returns that as the viewer will see it.
+    pub fn begin(&mut self, start: TrackStart, continuity: Continuity) -> TrackStart {
+        self.stop();
+        self.numbering = Numbering::Open { resumed: None, announced: start.seq };
+        let step = match continuity {
+            Continuity::Seek => Some(STEP_AT_SEEK),
+            Continuity::ResumeFromOtherSource => Some(STEP_AT_RESUME),
+            Continuity::Resume => None,
+        };
+        if let Some(step) = step {
+            let next = self.last_ticks.wrapping_add(self.clock.ticks(step));
+            self.clocking = match start.ticks {
+                Some(ticks) => Clocking::Offset(next.wrapping_sub(ticks)),
+                None => Clocking::Open(next),
+            };
+        }
+        let ticks = match self.clocking {
+            Clocking::Open(ticks) => Some(ticks),
+            Clocking::Offset(offset) => start.ticks.map(|ticks| ticks.wrapping_add(offset)),
+        };
+        TrackStart { seq: Some(self.next_seq), ticks, ..start }
+    }
+
+    /// Follows [`Self::begin`] when the origin carries on from a pause. If its next packet is not
+    /// `next`, the viewer must see that some were lost.
+    pub fn resume_at(&mut self, next: Option<SeqNo>) {
+        if let Numbering::Open { resumed, .. } = &mut self.numbering {
+            *resumed = next;
+        }
+    }
+
+    /// Says what a bare stream leaves out of the next cached datagrams. RTP leaves out nothing.
+    pub(in crate::frontend) fn set_outflow(&mut self, outflow: Outflow) {
+        if let Some(bare) = &mut self.bare {
+            *bare = outflow;
+        }
+    }
+
+    /// The play has stopped, so its timestamps no longer follow the wall clock.
+    pub fn stop(&mut self) {
+        self.anchor = None;
+        self.is_sending = false;
+    }
+
+    /// The track is over. With `goodbye`, the viewer is told so by RTCP.
+    pub fn end(&mut self, link: &mut dyn Link, now: Ntp, goodbye: bool) {
+        if goodbye {
+            self.report(link, now, true);
+        }
+        self.is_sending = false;
+    }
+
+    /// Follows a packet that reaches the viewer untouched.
+    pub fn observe(&mut self, packet: &Packet<'_>) {
+        if !self.is_sending || packet.seq.ahead_of(self.next_seq) >= 0 {
+            self.next_seq = packet.seq.plus(1);
+        }
+        self.ssrc = packet.ssrc;
+        self.count(&packet.media);
+    }
+
+    /// Counts a bare datagram that reaches the viewer untouched.
+    pub fn observe_bare(&mut self, datagram: &[u8]) {
+        self.bytes_sent += datagram.len() as u64;
+    }
+
+    /// Adopts the origin's name and wall clock, so that our reports agree with its own.
+    pub fn observe_report(&mut self, report: Option<SenderReport>, cname: Option<String>) {
+        if let Some(report) = report
+            && self.is_sending
+        {
+            self.anchor = Some((report.ntp, self.viewer_ticks(report.ticks)));
+        }
+        if let Some(cname) = cname {
+            self.cname = cname;
+        }
+    }
+
+    /// Sends on an origin's packet, keeping any loss and disorder that it shows.
+    pub fn forward(&mut self, link: &mut dyn Link, seq: SeqNo, media: Media<'_>) {
+        let offset = match self.numbering {
+            Numbering::Offset(offset) => offset,
+            Numbering::Open { resumed, announced } => {
+                let is_near = |&first: &SeqNo| (0..MAX_FIRST_LOSS).contains(&seq.ahead_of(first));
+                let first = resumed.filter(is_near).or(announced.filter(is_near)).unwrap_or(seq);
+                self.next_seq.0.wrapping_sub(first.0)
+            }
+        };
+        self.numbering = Numbering::Offset(offset);
+        let seq = seq.plus(offset);
+        let media = Media { ticks: self.viewer_ticks(media.ticks), ..media };
+        if seq.ahead_of(self.next_seq) >= 0 {
+            self.next_seq = seq.plus(1);
+        }
+        self.transmit(link, seq, &[media]);
+    }
+
+    /// Sends cached packets, and returns how many were taken.
+    pub fn send(&mut self, link: &mut dyn Link, packets: &[Media<'_>]) -> usize {
+        let Some(&first) = packets.first() else { return 0 };
+        if matches!(self.path, Path::Interleaved(_)) && link.viewer_is_behind() {
+            return 0;
+        }
+        if let Some(mut outflow) = self.bare {
+            let taken = outflow.send(packets, |parts| self.send_bare(link, parts));
+            self.bare = Some(outflow);
+            return taken;
+        }
+        let mut batch = [first; MAX_BATCH];
+        let batch = &mut batch[..packets.len().min(MAX_BATCH)];
+        for (stamped, media) in batch.iter_mut().zip(packets) {
+            *stamped = Media { ticks: self.viewer_ticks(media.ticks), ..*media };
+        }
+        let taken = self.transmit(link, self.next_seq, batch);
+        self.skip(taken as u16);
+        taken
+    }
+
+    /// Sends datagrams of a bare stream, and returns how many were taken.
+    pub fn send_bare(&mut self, link: &mut dyn Link, datagrams: &[Parts<'_>]) -> usize {
+        let taken = match self.path {
+            Path::Udp(flows) => link.udp().send(flows.rtp, datagrams),
+            Path::Interleaved(channels) => {
+                let prefix = |parts: &Parts<'_>| interleave(channels.rtp, parts.size() as u16);
+                let prefixes: Vec<_> = datagrams.iter().map(prefix).collect();
+                let mut frames = datagrams.to_vec();
+                for (frame, prefix) in frames.iter_mut().zip(&prefixes) {
+                    frame.head = prefix;
+                }
+                link.to_viewer(&frames);
+                datagrams.len()
+            }
+        };
+        self.bytes_sent += datagrams[..taken].iter().map(|parts| parts.size() as u64).sum::<u64>();
+        taken
+    }
+
+    /// Sends a packet that we do not understand, as it is.
+    pub fn send_raw(&self, link: &mut dyn Link, lane: Lane, body: &[u8]) {
+        match self.path {
+            Path::Udp(flows) => {
+                link.udp().send(lane.of(flows), &[Parts::whole(body)]);
+            }
+            Path::Interleaved(channels) => {
+                let head = &interleave(lane.of(channels), body.len() as u16);
+                link.to_viewer(&[Parts { head, body }]);
+            }
+        }
+    }
+
+    /// Moves the sequence on by `count` packets.
+    pub fn skip(&mut self, count: u16) {
+        self.next_seq = self.next_seq.plus(count);
+        self.numbering = Numbering::Open { resumed: None, announced: None };
+    }
+
+    /// Whether the wall-clock time of the viewer's timestamps is known.
+    pub fn is_anchored(&self) -> bool {
+        self.anchor.is_some()
+    }
+
+    /// The wall-clock time that the source's timestamp `ticks` stands for, if that is known.
+    pub(super) fn time_of(&mut self, ticks: u32) -> Option<Ntp> {
+        let ticks = self.viewer_ticks(ticks);
+        self.wall_clock(ticks)
+    }
+
+    /// Makes the source's timestamp `ticks` stand for `time`, unless the clock is anchored already.
+    pub(super) fn anchor_at(&mut self, time: Ntp, ticks: u32) {
+        let ticks = self.viewer_ticks(ticks);
+        self.anchor.get_or_insert((time, ticks));
+    }
+
+    /// Sends a sender report for the last packet. `now` is used only if there is no anchor.
+    pub fn report(&mut self, link: &mut dyn Link, now: Ntp, goodbye: bool) {
+        if self.is_bare() {
+            return;
+        }
+        let report = SenderReport {
+            ssrc: self.ssrc,
+            ntp: self.wall_clock(self.last_ticks).unwrap_or(now),
+            ticks: self.last_ticks,
+            packets: self.packets,
+            octets: self.octets,
+        };
+        // The anchor moves along, so that the distance from it never wraps.
+        if self.is_anchored() {
+            self.anchor = Some((report.ntp, report.ticks));
+        }
+        if goodbye {
+            self.is_sending = false;
+        }
+        self.send_raw(link, Lane::Rtcp, &report.encode(&self.cname, goodbye));
+    }
+
+    fn viewer_ticks(&mut self, ticks: u32) -> u32 {
+        let offset = match self.clocking {
+            Clocking::Open(first) => first.wrapping_sub(ticks),
+            Clocking::Offset(offset) => offset,
+        };
+        self.clocking = Clocking::Offset(offset);
+        ticks.wrapping_add(offset)
+    }
+
+    /// The wall-clock time that the viewer's timestamp `ticks` stands for.
+    fn wall_clock(&self, ticks: u32) -> Option<Ntp> {
+        self.anchor.map(|(ntp, anchor)| ntp.plus(self.clock.between(anchor, ticks)))
+    }
+
+    fn transmit(&mut self, link: &mut dyn Link, first: SeqNo, batch: &[Media<'_>]) -> usize {
+        const PREFIX: usize = 4;
+        let mut heads = [[0; PREFIX + rtp::HEADER_LEN]; MAX_BATCH];
+        let mut parts = [Parts::default(); MAX_BATCH];
+        for (index, (head, media)) in heads.iter_mut().zip(batch).enumerate() {
+            head[PREFIX..].copy_from_slice(&media.header(first.plus(index as u16), self.ssrc));
+            let head = match self.path {
+                Path::Udp(_) => &head[PREFIX..],
+                Path::Interleaved(channels) => {
+                    let len = (rtp::HEADER_LEN + media.body.len()) as u16;
+                    head[..PREFIX].copy_from_slice(&interleave(channels.rtp, len));
+                    head
+                }
+            };
+            parts[index] = Parts { head, body: media.body };
+        }
+        let parts = &parts[..batch.len()];
+        let taken = match self.path {
+            Path::Udp(flows) => link.udp().send(flows.rtp, parts),
+            Path::Interleaved(_) => {
+                link.to_viewer(parts);
+                parts.len()
+            }
+        };
+        for media in &batch[..taken] {
+            self.count(media);
+        }
+        taken
+    }
+
+    fn count(&mut self, media: &Media<'_>) {
+        self.last_ticks = media.ticks;
+        self.is_sending = true;
+        self.packets = self.packets.wrapping_add(1);
+        self.octets = self.octets.wrapping_add(media.body.len() as u32);
+        self.bytes_sent += (rtp::HEADER_LEN + media.body.len()) as u64;
+    }
+}

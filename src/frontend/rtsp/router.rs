@@ -1,0 +1,194 @@
+//! Takes each message of one connection to the session that it is about, or to the other end.
+
+use std::time::Instant;
+
+use super::session::Session;
+use super::table::SessionTable;
+use super::{Context, offline, to_viewer};
+use crate::engine::Engine;
+use crate::metrics::Bypass;
+use crate::upstream::rtsp::{Description, Pending, PendingRequests, Policy, Purpose, objection};
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::Message;
+
+/// What the connection's last DESCRIBE has shown. The next session is set up from it.
+#[derive(Debug)]
+enum Described {
+    Nothing,
+    Title(Box<Description>),
+    Uncacheable(Bypass),
+}
+
+#[derive(Debug)]
+pub(super) struct Router {
+    /// From the viewer to the origin.
+    pub flow: Flow,
+    pub requests: PendingRequests,
+    pub sessions: SessionTable,
+    policy: Policy,
+    described: Described,
+}
+
+impl Router {
+    pub fn new(flow: Flow, policy: Policy) -> Self {
+        Self {
+            flow,
+            requests: PendingRequests::for_viewer(flow.from),
+            sessions: SessionTable::default(),
+            policy,
+            described: Described::Nothing,
+        }
+    }
+
+    /// Takes a message from the viewer. Returns it if it is a request that has to wait.
+    pub fn handle_viewer(&mut self, cx: &mut Context<'_>, message: Message) -> Option<Message> {
+        let session = self.sessions.current();
+        let Some(method) = message.method() else {
+            if !session.is_some_and(|session| session.is_reply_to_us(&message)) {
+                self.requests.write(cx.link, &message);
+            }
+            return None;
+        };
+        // The viewer wants its ports or channels back, and comes before the others.
+        if session.is_some_and(Session::is_lingering) {
+            self.close(cx);
+            return Some(message);
+        }
+        // What a PLAY or a PAUSE means depends on the replies before it.
+        let needs_replies = matches!(method, "PLAY" | "PAUSE") && !self.requests.is_idle();
+        // VLC drops a request that arrives while it is busy with another, so ours never overlap
+        // with the viewer's.
+        let is_busy =
+            self.requests.awaited().any(Purpose::is_step) || session.is_some_and(Session::is_busy);
+        if needs_replies || is_busy {
+            return Some(message);
+        }
+        self.handle_request(cx, message);
+        None
+    }
+
+    /// Takes a request from the viewer, which does not wait.
+    pub fn handle_request(&mut self, cx: &mut Context<'_>, request: Message) {
+        match self.sessions.find(request.session()) {
+            Some(session) => session.handle_request(cx, &mut self.requests, request),
+            None => self.requests.relay(cx, request.clone(), request, Purpose::Other),
+        }
+        self.close_if_over(cx);
+    }
+
+    pub fn handle_origin(&mut self, cx: &mut Context<'_>, message: Message) {
+        if let Some(pending) = self.requests.resolve(&message) {
+            return self.handle_reply(cx, &pending, message);
+        }
+        let for_viewer = match self.sessions.current_mut() {
+            Some(session) if message.method().is_some() => {
+                session.handle_origin_request(cx, &self.requests, message)
+            }
+            _ => Some(message),
+        };
+        if let Some(message) = for_viewer {
+            to_viewer::send(cx, self.flow.from, &message);
+        }
+    }
+
+    /// Stops waiting for replies that are overdue.
+    pub fn expire_requests(&mut self, cx: &mut Context<'_>) {
+        while let Some(&Pending { purpose, .. }) = self.requests.expire(cx.now) {
+            if let Purpose::Step(step) = purpose
+                && let Some(session) = self.sessions.current_mut()
+            {
+                session.handle_silence(cx, &mut self.requests, step);
+            }
+        }
+    }
+
+    pub fn poll_sessions(&mut self, cx: &mut Context<'_>) {
+        if let Some(session) = self.sessions.current_mut() {
+            session.poll(cx, &mut self.requests);
+        }
+        self.close_if_over(cx);
+    }
+
+    /// While the origin is down, answers one request in its place. Returns false if none is pending.
+    pub fn answer_offline(&mut self, cx: &mut Context<'_>) -> bool {
+        let Some(pending) = self.requests.take_offline() else { return false };
+        let can_play = self.sessions.current().is_some_and(Session::plans_cache);
+        let reply = offline::answer(
+            &cx.engine.cache,
+            self.flow.to,
+            &self.policy,
+            &pending.request,
+            can_play,
+        );
+        self.handle_reply(cx, &pending, reply);
+        true
+    }
+
+    pub fn deadline(&self, engine: &Engine) -> Option<Instant> {
+        let session = self.sessions.current();
+        let session_deadline = session.and_then(|session| session.deadline(engine, &self.requests));
+        [session_deadline, self.requests.deadline()].into_iter().flatten().min()
+    }
+
+    pub fn close(&mut self, cx: &mut Context<'_>) {
+        if let Some(session) = self.sessions.remove_if(|_| true) {
+            session.close(cx, &mut self.requests);
+        }
+    }
+
+    fn close_if_over(&mut self, cx: &mut Context<'_>) {
+        if let Some(session) =
+            self.sessions.remove_if(|session| session.is_over(cx, &self.requests))
+        {
+            session.close(cx, &mut self.requests);
+        }
+    }
+
+    fn handle_reply(&mut self, cx: &mut Context<'_>, pending: &Pending, reply: Message) {
+        let request = &pending.request;
+        if pending.purpose == Purpose::Other && reply.is_success() {
+            match request.method() {
+                Some("DESCRIBE") => self.note_description(request, &reply),
+                Some("SETUP") => self.note_setup(cx, request, &reply),
+                _ => {}
+            }
+        }
+        let session = if pending.purpose.is_step() {
+            self.sessions.current_mut()
+        } else {
+            self.sessions.find(request.session())
+        };
+        match session {
+            Some(session) => session.handle_reply(cx, &mut self.requests, pending, reply),
+            None if pending.purpose.is_step() => {}
+            None => to_viewer::pass_reply(cx, &self.requests, request, reply),
+        }
+        self.close_if_over(cx);
+    }
+
+    fn note_description(&mut self, request: &Message, reply: &Message) {
+        self.described = match objection(&self.policy, request, reply) {
+            Some(reason) => Described::Uncacheable(reason),
+            None => match Description::new(self.flow.to, &self.policy, request, reply) {
+                Some(description) => Described::Title(Box::new(description)),
+                None => Described::Nothing,
+            },
+        };
+    }
+
+    fn note_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
+        let Some(id) = reply.session().or(request.session()) else { return };
+        self.sessions.add_with(|| {
+            let description = match &self.described {
+                Described::Title(description) => Ok(Description::clone(description)),
+                Described::Uncacheable(reason) => Err(*reason),
+                Described::Nothing => Description::implied(self.flow.to, &self.policy, request)
+                    .ok_or(Bypass::UnknownTitle),
+            };
+            Session::new(self.flow, self.policy.clone(), id, description)
+        });
+        if let Some(session) = self.sessions.find(Some(id)) {
+            session.handle_setup(cx, request, reply);
+        }
+    }
+}

@@ -1,0 +1,237 @@
+//! Moves media between a session's two sides: from the origin to the engine, and from either of
+//! them to the viewer.
+
+use std::net::SocketAddr;
+
+use super::delivery::{Delivery, Feed};
+use crate::engine::{Stranded, ViewerHandle};
+use crate::frontend::nat::PortMatch;
+use crate::frontend::rtp::{RtpSender, wall_clock};
+use crate::frontend::rtsp::{Context, to_viewer};
+use crate::link::Verdict;
+use crate::metrics::Bypass;
+use crate::upstream::rtsp::{
+    Arrival, Client, END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, Received, Setup, Track,
+};
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::{Address, Lane, Message, Pair, Path};
+
+/// The number of our own requests to the viewer, which is far from those of the origin's.
+const OWN_CSEQ: u32 = 900_000;
+
+/// A session's two sides. Both have the same tracks in the same order.
+#[derive(Debug)]
+pub(super) struct Bridge {
+    pub origin: Client,
+    pub delivery: Delivery,
+}
+
+impl Bridge {
+    pub fn new(origin: Client) -> Self {
+        Self { origin, delivery: Delivery::default() }
+    }
+
+    /// The control connection, from the viewer to the origin.
+    pub fn flow(&self) -> Flow {
+        self.origin.presentation.flow
+    }
+
+    pub fn viewer_address(&self) -> SocketAddr {
+        self.flow().from
+    }
+
+    pub fn tracks(&self) -> &[Track] {
+        &self.origin.reception.tracks
+    }
+
+    pub fn add_track(
+        &mut self,
+        cx: &mut Context<'_>,
+        request: &Message,
+        setup: &Setup,
+    ) -> Result<(), Bypass> {
+        let replaced = self.origin.add_track(request, setup)?;
+        let clock = self.tracks().last().expect("a track has just been added").spec.clock;
+        let mut sender =
+            RtpSender::new(setup.path, clock, setup.ssrc, self.flow().to.ip().to_string());
+        if setup.is_bare {
+            sender = sender.without_rtp();
+        }
+        self.delivery.add_track(cx.link.udp(), sender, replaced);
+        Ok(())
+    }
+
+    /// Forgets the tracks, whose packets then pass unseen.
+    pub fn drop_tracks(&mut self, cx: &mut Context<'_>) {
+        self.delivery.release_ports(cx.link.udp(), self.tracks());
+        self.delivery = Delivery::default();
+        self.origin.reception.tracks.clear();
+    }
+
+    /// Takes a packet from the origin. Without a `viewer`, the engine is not told of it.
+    pub fn handle_packet(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: Option<&ViewerHandle>,
+        address: Address,
+        bytes: &[u8],
+    ) -> Verdict {
+        let passes = self.delivery.is_untouched();
+        let Some(inbound) = self.origin.reception.find(address, passes) else {
+            return Verdict::Pass;
+        };
+        if let Some(viewer) = viewer {
+            if inbound.lane == Lane::Rtp && cx.link.is_preload() {
+                cx.engine.metrics.preloaded_bytes.inc_by(bytes.len() as u64);
+            }
+            if self.origin.admit(cx.engine, cx.now, inbound, bytes) {
+                self.receive(cx, viewer, inbound, bytes);
+                if self.origin.reception.are_ports_reused() {
+                    return Verdict::Pass;
+                }
+            }
+        }
+        if passes { Verdict::Pass } else { Verdict::Drop }
+    }
+
+    /// Takes the packets that were held back for a PLAY that has since been settled.
+    pub fn receive_released(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        for (inbound, bytes) in self.origin.reception.take_released() {
+            self.receive(cx, viewer, inbound, &bytes);
+        }
+    }
+
+    /// Takes an interleaved packet from the viewer, which is most likely a receiver report. A
+    /// session that was set up again may have other channels than the viewer knows.
+    pub fn handle_viewer_packet(&self, cx: &mut Context<'_>, channel: u8, frame: &[u8]) {
+        let mut both = self.delivery.senders.tracks.iter().zip(self.tracks());
+        let origins_channel = both.find_map(|(sender, track)| {
+            let lane = sender.path.lane(Address::Channel(channel))?;
+            let Path::Interleaved(channels) = track.path() else { return None };
+            Some(lane.of(channels))
+        });
+        match origins_channel {
+            Some(_) if self.origin.session_id().is_none() => {}
+            Some(other) if other != channel => {
+                cx.link.to_origin(&[&[b'$', other], &frame[2..]].concat());
+            }
+            _ => cx.link.to_origin(frame),
+        }
+    }
+
+    /// Takes a datagram from a viewer to an origin. It is not `sure` to be this viewer's if it fits
+    /// another session as well. New ports are tapped if the others are.
+    pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool, is_tapped: bool) {
+        let Some((track, quality)) = self.delivery.match_punch(flow) else { return };
+        if quality == PortMatch::Possible && !sure {
+            return self.origin.presentation.stop_caching(NotCached::AmbiguousPort);
+        }
+        let Some(flows) = self.delivery.handle_punch(track, flow) else { return };
+        log::debug!(
+            "{} is behind a NAT, and gets media at {}",
+            self.viewer_address(),
+            flows.rtp.to
+        );
+        let ports = Pair { rtp: flows.rtp.to, rtcp: flows.rtcp.to };
+        self.origin.reception.tracks[track].public_ports = Some(ports);
+        if is_tapped {
+            self.delivery.tap_late(cx.link.udp(), flows);
+        }
+    }
+
+    /// Sends what is due from the cache, and hands the engine's next command to the origin's side.
+    pub fn play_out(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: &ViewerHandle,
+        session_id: &str,
+    ) -> Result<(), Stranded> {
+        // A viewer who does not keep up must not hold back an origin that feeds others.
+        if self.delivery.feed() != Feed::Cache && cx.link.viewer_is_behind() {
+            self.detach(cx, viewer);
+        }
+        self.origin.reception.poll(cx.engine, viewer.upstream(), cx.now);
+        let mut sink = self.delivery.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
+        let progress = viewer.poll(cx.engine, cx.now, &mut sink);
+        if sink.needs_end_notice() {
+            self.announce_end(cx, session_id);
+        }
+        self.follow_engine(cx, viewer);
+        self.delivery.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
+        let sent = self.delivery.senders.take_new_bytes();
+        if !cx.link.is_preload() {
+            cx.engine.metrics.viewer_bytes.inc_by(sent);
+        }
+        progress?;
+        if let Some(command) = viewer.upstream().poll_command(cx.engine) {
+            self.origin.obey(command);
+        }
+        Ok(())
+    }
+
+    /// If other viewers need this one's origin, serves this one from the cache and returns true.
+    pub fn detach(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) -> bool {
+        let is_needed = viewer.detach(cx.engine, cx.now);
+        self.follow_engine(cx, viewer);
+        is_needed
+    }
+
+    /// If other viewers need this one's origin, stops only this one's media and returns true.
+    pub fn pause_alone(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) -> bool {
+        let is_needed = self.detach(cx, viewer);
+        if is_needed {
+            viewer.pause_alone(cx.engine, cx.now);
+            self.delivery.senders.stop();
+        }
+        is_needed
+    }
+
+    /// The viewer has paused, and its origin is not playing either.
+    pub fn pause(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        self.origin.note_pause(cx.engine);
+        let mut sink = self.delivery.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
+        viewer.pause(cx.engine, cx.now, &mut sink);
+        self.delivery.senders.stop();
+    }
+
+    /// Whether a viewer's reply is to our own announcement of the end.
+    pub fn is_reply_to_us(&self, reply: &Message) -> bool {
+        !self.delivery.is_untouched() && reply.cseq() == Some(OWN_CSEQ)
+    }
+
+    fn receive(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: &ViewerHandle,
+        inbound: Inbound,
+        bytes: &[u8],
+    ) {
+        let received = self.origin.receive(cx.engine, cx.now, inbound, bytes);
+        let is_cached = viewer.is_cached(cx.engine);
+        // What an origin sends after we have stopped it reaches neither the viewer nor the cache.
+        if let Received::Rtp(_, Arrival::Current) = received
+            && (!is_cached || viewer.upstream().state(cx.engine).is_active())
+        {
+            self.origin.reception.tracks[inbound.track].mark_used();
+        }
+        self.delivery.forward(cx, inbound, received, bytes, is_cached);
+    }
+
+    /// The engine may have moved the viewer from the origin's packets to the cache.
+    fn follow_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        if self.delivery.feed() != Feed::Cache && viewer.is_cached(cx.engine) {
+            self.delivery.switch_to_cache(cx.link.udp(), &self.origin.reception.tracks);
+        }
+    }
+
+    /// Tells the viewer of the title's end, as the origin once did.
+    fn announce_end(&self, cx: &mut Context<'_>, session_id: &str) {
+        let url = self.origin.last_play().and_then(Message::url).unwrap_or("*");
+        let mut notice =
+            Message::request("ANNOUNCE", url).with("CSeq", OWN_CSEQ).with("Session", session_id);
+        for name in NOTICE_HEADERS {
+            notice.set(name, format!("{END_OF_STREAM} \"End-of-Stream Reached\""));
+        }
+        to_viewer::send(cx, self.viewer_address(), &notice);
+    }
+}

@@ -1,0 +1,181 @@
+//! The viewer's side of a session's media: who feeds the viewer, and at which ports.
+
+use std::io;
+
+use crate::frontend::bare::Outflow;
+use crate::frontend::nat::{NatLatch, PortMatch};
+use crate::frontend::rtp::{RtpSender, RtpSenders, wall_clock};
+use crate::frontend::rtsp::Context;
+use crate::link::{Parts, Udp};
+use crate::upstream::rtsp::{Arrival, Inbound, Received, Track};
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::{Pair, Path};
+
+/// Where the viewer's packets come from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub(super) enum Feed {
+    /// The origin's packets pass untouched. A session that has left this state never returns to
+    /// it, because the viewer's numbers are then no longer the origin's.
+    #[default]
+    Untouched,
+    /// The origin's packets are withheld, and sent on with the viewer's numbers.
+    Rewritten,
+    /// The origin's packets are withheld, and the cache's are sent.
+    Cache,
+}
+
+/// Each method that takes the origin's `tracks` needs them in the order of the senders.
+#[derive(Debug, Default)]
+pub(super) struct Delivery {
+    pub senders: RtpSenders,
+    /// There is one for each track that goes over UDP.
+    latches: Vec<Option<NatLatch>>,
+    feed: Feed,
+}
+
+impl Delivery {
+    /// Adds a track after the others, having removed the one that it `replaces`.
+    pub fn add_track(&mut self, udp: &mut dyn Udp, sender: RtpSender, replaces: Option<usize>) {
+        if let Some(index) = replaces {
+            self.senders.tracks.remove(index);
+            self.latches.remove(index);
+        }
+        for flow in sender.path.flows() {
+            udp.watch(flow.from, true);
+        }
+        self.latches.push(match sender.path {
+            Path::Udp(flows) => Some(NatLatch::new(flows)),
+            Path::Interleaved(_) => None,
+        });
+        self.senders.tracks.push(sender);
+    }
+
+    pub fn feed(&self) -> Feed {
+        self.feed
+    }
+
+    pub fn is_untouched(&self) -> bool {
+        self.feed == Feed::Untouched
+    }
+
+    /// Asks to be shown the origin's datagrams.
+    pub fn tap(&self, udp: &mut dyn Udp, tracks: &[Track]) -> io::Result<()> {
+        self.flows(tracks).try_for_each(|flow| udp.tap(flow))
+    }
+
+    /// Whether a newer session has taken one of the viewer's ports over.
+    pub fn is_displaced(&self, udp: &dyn Udp, tracks: &[Track]) -> bool {
+        self.flows(tracks).any(|flow| !udp.is_tapped(flow.to))
+    }
+
+    pub fn release_ports(&self, udp: &mut dyn Udp, tracks: &[Track]) {
+        for flow in self.flows(tracks) {
+            udp.untap(flow.to);
+            udp.watch(flow.from, false);
+        }
+    }
+
+    /// Stops the origin's packets from passing untouched, so that the viewer can be sent ours.
+    pub fn withhold(&mut self, udp: &mut dyn Udp, tracks: &[Track]) -> io::Result<()> {
+        if self.is_untouched() {
+            self.flows(tracks).try_for_each(|flow| udp.withhold(flow.to))?;
+            self.feed = Feed::Rewritten;
+        }
+        Ok(())
+    }
+
+    /// A play begins. One from the cache needs the origin's packets to be withheld already.
+    pub fn begin(&mut self, is_cached: bool) {
+        self.senders.stop();
+        if !self.is_untouched() {
+            self.feed = if is_cached { Feed::Cache } else { Feed::Rewritten };
+        }
+    }
+
+    /// The engine has moved the viewer from the origin's packets to the cache, in mid-play.
+    pub fn switch_to_cache(&mut self, udp: &mut dyn Udp, tracks: &[Track]) {
+        // Should the firewall fail us, that would show only under overload.
+        let _ = self.withhold(udp, tracks);
+        self.feed = Feed::Cache;
+        for (sender, track) in self.senders.tracks.iter_mut().zip(tracks) {
+            sender.set_outflow(Outflow::Skip(track.unreported_bytes()));
+        }
+    }
+
+    /// Follows or sends on a packet of the origin's. The viewer's playout sends it instead if the
+    /// viewer `is_cached`.
+    pub fn forward(
+        &mut self,
+        cx: &mut Context<'_>,
+        inbound: Inbound,
+        received: Received<'_>,
+        bytes: &[u8],
+        is_cached: bool,
+    ) {
+        let is_untouched = self.is_untouched();
+        let sender = &mut self.senders.tracks[inbound.track];
+        match received {
+            Received::Bare if inbound.passes => sender.observe_bare(bytes),
+            Received::Rtp(packet, _) if inbound.passes => sender.observe(&packet),
+            _ if is_cached => {}
+            Received::Foreign | Received::Rtp(_, Arrival::Stale) => {}
+            Received::Bare => {
+                sender.send_bare(cx.link, &[Parts::whole(bytes)]);
+            }
+            Received::Rtp(packet, _) => sender.forward(cx.link, packet.seq, packet.media),
+            Received::Control(notice) => {
+                sender.observe_report(notice.report, notice.cname);
+                if is_untouched {
+                    return;
+                }
+                if notice.report.is_none() && !notice.bye {
+                    sender.send_raw(cx.link, inbound.lane, bytes);
+                } else if notice.bye || sender.is_anchored() {
+                    sender.report(cx.link, wall_clock(cx.engine, cx.now), notice.bye);
+                }
+            }
+        }
+    }
+
+    /// Whether the viewer has opened the way through a NAT for any track.
+    pub fn has_heard_viewer(&self) -> bool {
+        self.latches.iter().flatten().any(NatLatch::is_open)
+    }
+
+    /// The track that a datagram from a viewer to an origin fits best, if any.
+    pub fn match_punch(&self, datagram: Flow) -> Option<(usize, PortMatch)> {
+        let latches = self.latches.iter().enumerate();
+        let matching = latches.filter_map(|(index, latch)| {
+            latch.as_ref()?.matches(datagram).map(|quality| (index, quality))
+        });
+        matching.min_by_key(|&(_, quality)| quality)
+    }
+
+    /// Takes such a datagram. Returns the track's new flows, if it shows a NAT.
+    pub fn handle_punch(&mut self, track: usize, datagram: Flow) -> Option<Pair<Flow>> {
+        let latch = self.latches[track].as_mut()?;
+        if !latch.hear(datagram) {
+            return None;
+        }
+        self.senders.tracks[track].path = Path::Udp(latch.flows());
+        Some(latch.flows())
+    }
+
+    /// Treats flows that a NAT has revealed like the others. If that fails, nothing is sent there.
+    pub fn tap_late(&self, udp: &mut dyn Udp, flows: Pair<Flow>) {
+        for flow in [flows.rtp, flows.rtcp] {
+            if udp.is_tapped(flow.to) || udp.tap(flow).is_err() {
+                continue;
+            }
+            if !self.is_untouched() && udp.withhold(flow.to).is_err() {
+                udp.untap(flow.to);
+            }
+        }
+    }
+
+    /// Our flows and the origin's differ for a viewer behind a NAT, and the origin may use either.
+    fn flows(&self, tracks: &[Track]) -> impl Iterator<Item = Flow> {
+        let both = self.senders.tracks.iter().zip(tracks);
+        both.flat_map(|(sender, track)| sender.path.flows().chain(track.path().flows()))
+    }
+}

@@ -1,0 +1,345 @@
+//! Takes a viewer's PLAY from the request to the reply.
+//!
+//! The request may first have to wait. Then the engine plans how to serve it, the plan is put to
+//! the origin, and the origin's reply is made to tell of what the viewer will really get.
+
+use std::time::Instant;
+
+use super::bridge::Bridge;
+use super::count_bypass;
+use crate::cache::Freshness;
+use crate::engine::{PlayPlan, PlayRequest, PlayResponse, SIBLING_POLL, Start, ViewerHandle};
+use crate::frontend::rtp::Continuity;
+use crate::frontend::rtsp::{Context, offline, play, to_viewer};
+use crate::metrics::Bypass;
+use crate::upstream::rtsp::{
+    Pending, PendingRequests, Purpose, alters_media, blames_position, can_sign, read_play_response,
+    read_rtp_info,
+};
+use crate::wire::Micros;
+use crate::wire::rtsp::{Message, Range};
+
+/// The longest that a viewer waits for a sibling, or for others to stop depending on its origin.
+const MAX_WAIT: Micros = Micros::secs(5);
+
+/// A PLAY that the engine has yet to plan.
+#[derive(Debug)]
+struct Waiting {
+    message: Message,
+    reason: WaitsFor,
+    /// It goes on at this time in any case.
+    latest: Instant,
+}
+
+#[derive(Clone, Copy, Debug)]
+enum WaitsFor {
+    /// A sibling is sending the start. We see at this time whether it has sent enough.
+    Sibling(Instant),
+    /// Other viewers need what the origin is sending, until one of them has taken over.
+    OtherViewers,
+}
+
+/// A PLAY that has been planned, and has yet to be answered.
+#[derive(Debug)]
+struct Attempt {
+    message: Message,
+    request: PlayRequest,
+    plan: PlayPlan,
+    /// Why the play cannot be cached, which is counted if it starts.
+    objection: Option<Bypass>,
+}
+
+/// A viewer whom the engine knows, and its PLAY requests.
+#[derive(Debug)]
+pub(super) struct Playback {
+    pub viewer: ViewerHandle,
+    waiting: Option<Waiting>,
+    attempt: Option<Attempt>,
+}
+
+impl Playback {
+    pub fn new(viewer: ViewerHandle) -> Self {
+        Self { viewer, waiting: None, attempt: None }
+    }
+
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.is_some()
+    }
+
+    /// Whether the PLAY that awaits its reply will be served from the cache.
+    pub fn plans_cache(&self) -> bool {
+        self.attempt.as_ref().is_some_and(|attempt| attempt.plan != PlayPlan::FromOrigin)
+    }
+
+    /// When a waiting PLAY is next looked at, provided that no request is pending.
+    pub fn deadline(&self) -> Option<Instant> {
+        let waiting = self.waiting.as_ref()?;
+        Some(match waiting.reason {
+            WaitsFor::Sibling(next_look) => next_look,
+            WaitsFor::OtherViewers => waiting.latest,
+        })
+    }
+
+    pub fn handle_play(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &mut PendingRequests,
+        message: Message,
+    ) {
+        self.plan(cx, bridge, requests, message, cx.now + MAX_WAIT);
+    }
+
+    /// Goes on with a waiting PLAY, if its time has come.
+    pub fn poll(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &mut PendingRequests,
+    ) {
+        let Some(waiting) = &self.waiting else { return };
+        let is_due = match waiting.reason {
+            WaitsFor::Sibling(next_look) => cx.now >= next_look,
+            WaitsFor::OtherViewers => {
+                cx.now >= waiting.latest || !self.viewer.upstream().is_needed(cx.engine, cx.now)
+            }
+        };
+        if is_due
+            && !bridge.origin.is_busy()
+            && requests.is_idle()
+            && let Some(waiting) = self.waiting.take()
+        {
+            self.plan(cx, bridge, requests, waiting.message, waiting.latest);
+        }
+    }
+
+    /// Puts the planned PLAY to the origin.
+    pub fn send(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &mut PendingRequests,
+    ) {
+        let Some(attempt) = &self.attempt else { return };
+        let is_sent = match attempt.plan {
+            PlayPlan::FromCache { from, stop } => bridge.origin.send_play(cx, requests, from, stop),
+            PlayPlan::FromOrigin | PlayPlan::Local => {
+                bridge.origin.send_play(cx, requests, None, false)
+            }
+        };
+        if !is_sent {
+            return self.answer_without_origin(cx, bridge);
+        }
+        let needs_punch = match bridge.origin.last_play() {
+            // A player that opens the way itself does so before its first PLAY, or soon after.
+            None => !bridge.delivery.has_heard_viewer(),
+            Some(_) => !bridge.delivery.is_untouched(),
+        };
+        if needs_punch {
+            bridge.origin.punch(cx.link);
+        }
+    }
+
+    pub fn handle_reply(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &PendingRequests,
+        pending: &Pending,
+        mut reply: Message,
+    ) {
+        let Some(mut attempt) = self.attempt.take() else {
+            return to_viewer::pass_reply(cx, requests, &pending.request, reply);
+        };
+        if !reply.is_success() {
+            if blames_position(&reply) && self.viewer.fall_back(cx.engine, cx.now) {
+                self.attempt = Some(Attempt { plan: PlayPlan::FromOrigin, ..attempt });
+                return bridge.origin.repeat_play();
+            }
+            self.viewer.cancel_request(cx.engine);
+            bridge.origin.cancel_play();
+            return to_viewer::pass_reply(cx, requests, &pending.request, reply);
+        }
+
+        match attempt.plan {
+            PlayPlan::FromOrigin if bridge.origin.presentation.policy.forbids_caching(&reply) => {
+                attempt.objection.get_or_insert(Bypass::NoCache);
+                let request = PlayRequest { plain: false, ..attempt.request };
+                self.viewer.plan_play(cx.engine, cx.now, request);
+            }
+            // A step that is pending is the PAUSE that went right behind the PLAY.
+            PlayPlan::FromCache { stop: true, .. } if !requests.awaited().any(Purpose::is_step) => {
+                bridge.origin.stop_first();
+            }
+            _ => {}
+        }
+        let response = read_play_response(bridge.tracks(), &reply);
+        let round_trip = Micros::between(pending.sent, cx.now);
+        self.start(cx, bridge, &attempt, &response, round_trip, &mut reply);
+        bridge.origin.accept_play(Some(&response));
+        to_viewer::pass_reply(cx, requests, &pending.request, reply);
+    }
+
+    /// Answers the planned PLAY, which cannot be put to the origin.
+    pub fn answer_without_origin(&mut self, cx: &mut Context<'_>, bridge: &mut Bridge) {
+        // The origin has let this viewer watch the title, and cannot be asked about the rest.
+        if bridge.origin.last_play().is_some() && self.plans_cache() {
+            self.start_alone(cx, bridge);
+            bridge.origin.lose(cx.engine, cx.now);
+        } else {
+            self.refuse(cx, bridge, None);
+        }
+    }
+
+    /// Refuses the planned PLAY, if there is one. The viewer is given the origin's reason for not
+    /// setting the session up again, if the origin gave one.
+    pub fn refuse(&mut self, cx: &mut Context<'_>, bridge: &mut Bridge, refusal: Option<Message>) {
+        let Some(attempt) = self.attempt.take() else { return };
+        self.viewer.cancel_request(cx.engine);
+        bridge.origin.cancel_play();
+        let reply = refusal.unwrap_or_else(|| Message::reply(503, "Service Unavailable"));
+        to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
+    }
+
+    fn plan(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &mut PendingRequests,
+        message: Message,
+        latest: Instant,
+    ) {
+        let (mut request, objection) = read_request(bridge, &message);
+        request.offline = requests.is_offline();
+        let viewer = &self.viewer;
+        let is_needed = bridge.detach(cx, viewer);
+        let can_wait = cx.now < latest;
+        if can_wait && viewer.awaits_sibling(cx.engine, cx.now, request) {
+            let reason = WaitsFor::Sibling(cx.now + SIBLING_POLL);
+            self.waiting = Some(Waiting { message, reason, latest });
+            return;
+        }
+        let mut plan = viewer.plan_play(cx.engine, cx.now, request);
+        if can_wait && is_needed && plan != PlayPlan::Local {
+            log::debug!("the PLAY of {} waits: others need its origin", bridge.viewer_address());
+            viewer.cancel_request(cx.engine);
+            viewer.upstream().reclaim(cx.engine);
+            self.waiting = Some(Waiting { message, reason: WaitsFor::OtherViewers, latest });
+            return;
+        }
+        let was_cached = viewer.is_cached(cx.engine);
+        if plan != PlayPlan::FromOrigin
+            && let Err(error) =
+                bridge.delivery.withhold(cx.link.udp(), &bridge.origin.reception.tracks)
+        {
+            log::debug!("cannot withhold the media of {}: {error}", bridge.viewer_address());
+            plan = viewer.decline_cache(cx.engine);
+        }
+        bridge.origin.propose_play(message.clone());
+        self.attempt = Some(Attempt { message, request, plan, objection });
+
+        let has_session = bridge.origin.session_id().is_some();
+        // The origin has already let this viewer watch what it is about to resume.
+        let resumes_hit = matches!(plan, PlayPlan::FromCache { stop: true, .. })
+            && request.start == Start::Here
+            && bridge.origin.last_play().is_some();
+        // An origin that is filling the cache is somewhere else than the viewer, and must be paused.
+        let is_filling = was_cached && bridge.origin.is_playing();
+        if plan == PlayPlan::Local {
+            self.start_alone(cx, bridge);
+        } else if has_session && !is_filling {
+            self.send(cx, bridge, requests);
+        } else if !has_session && resumes_hit {
+            self.answer_without_origin(cx, bridge);
+        } else {
+            bridge.origin.queue_play();
+        }
+    }
+
+    /// Starts the planned play from the cache, and answers it without the origin.
+    fn start_alone(&mut self, cx: &mut Context<'_>, bridge: &mut Bridge) {
+        let Some(attempt) = self.attempt.take() else { return };
+        let mut reply = Message::reply(200, "OK");
+        self.start(cx, bridge, &attempt, &PlayResponse::default(), Micros::ZERO, &mut reply);
+        bridge.origin.accept_play(None);
+        to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
+    }
+
+    /// Starts the play, and makes `reply` tell of what the viewer will really get.
+    fn start(
+        &self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        attempt: &Attempt,
+        response: &PlayResponse,
+        round_trip: Micros,
+        reply: &mut Message,
+    ) {
+        let was_cached = self.viewer.is_cached(cx.engine);
+        self.viewer.start_play(cx.engine, cx.now, response, round_trip);
+        let cue = self.viewer.cue(cx.engine);
+        let title = self.viewer.title(cx.engine);
+        let is_live = title.freshness() == Freshness::Live;
+        let end = attempt.request.until.or(title.identity.duration);
+        if let Some(reason) = attempt.objection {
+            count_bypass(cx, bridge.flow(), reason, &attempt.message);
+        }
+        offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
+        bridge.delivery.begin(cue.is_some());
+        if bridge.delivery.is_untouched() {
+            return;
+        }
+
+        let resumes =
+            attempt.request.start == Start::Here && bridge.origin.last_play().is_some() && !is_live;
+        let continuity = if !resumes {
+            Continuity::Seek
+        } else if was_cached == cue.is_some() {
+            Continuity::Resume
+        } else {
+            Continuity::ResumeFromOtherSource
+        };
+        let senders = &mut bridge.delivery.senders;
+        let starts = match &cue {
+            Some(cue) => senders.begin_at(cue, continuity),
+            None => senders.begin(&response.tracks, continuity),
+        };
+        let tracks = &bridge.origin.reception.tracks;
+        let mut entries = Vec::new();
+        for (index, info) in read_rtp_info(tracks, reply).into_iter().enumerate() {
+            let track = &tracks[index];
+            if resumes {
+                senders.tracks[index].resume_at(track.resumes_at());
+            }
+            if !track.is_bare {
+                let url = info.map_or_else(|| track.url().into(), |info| info.url);
+                entries.push((url, starts[index]));
+            }
+        }
+        let range = match cue {
+            Some(cue) if !is_live => Some(Range { start: Some(cue.position), end }),
+            _ => None,
+        };
+        play::write_response(reply, entries, range);
+    }
+}
+
+/// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
+fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypass>) {
+    let presentation = &bridge.origin.presentation;
+    let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
+    let parsed = play::parse_request(message, title);
+    let objection = if alters_media(message) {
+        Some(Bypass::TrickPlay)
+    } else if let Err(reason) = presentation.check_play(bridge.tracks(), message) {
+        Some(reason)
+    } else if parsed.is_err() {
+        Some(Bypass::UnknownRange)
+    } else {
+        None
+    };
+    let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
+    request.plain = objection.is_none();
+    request.can_sign = can_sign(message);
+    (request, objection)
+}

@@ -1,0 +1,531 @@
+//! One session at an origin: the engine's commands become requests, and replies become its events.
+//!
+//! The origin's session may be torn down or lost while the cache serves its viewer. The client
+//! then sets up another when it is next told to start, which has another id.
+
+use std::time::Instant;
+
+use super::keep_alive::KeepAlive;
+use super::queue::{Activity, RequestQueue};
+use super::receiver::RtpReceiver;
+use super::writer::RequestWriter;
+use super::{
+    END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, OriginLink, Pending, PendingRequests,
+    Presentation, Purpose, Received, Reception, Setup, Step, read_play_response,
+};
+use crate::cache::Signals;
+use crate::engine::upstream::{Command, Event};
+use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
+use crate::link::Context;
+use crate::metrics::Bypass;
+use crate::wire::Micros;
+use crate::wire::rtsp::{Lane, Message, Range};
+
+const SESSION_NOT_FOUND: u16 = 454;
+
+/// Whether a refusal may be of the range that we asked for, rather than of the viewer.
+pub fn blames_position(reply: &Message) -> bool {
+    !matches!(reply.status(), Some(300..=399 | 401..=404 | 407 | 453 | 454 | 503))
+}
+
+/// Something that the session's owner must see to.
+#[derive(Debug)]
+pub enum Outcome {
+    /// The steps before the viewer's PLAY are done, so it can be [sent](Client::send_play).
+    ViewersTurn,
+    /// The origin will not play, because this step has failed. There is no `refusal` if the origin
+    /// did not answer, or agreed to something that we cannot use.
+    StartFailed { step: Step, refusal: Option<Message> },
+}
+
+/// One session at an origin.
+///
+/// The calling order, for its owner:
+///
+/// 1. Show it each SETUP that the origin accepts, and [`attach`](Self::attach) it to the engine.
+/// 2. Pass each packet to [`admit`](Self::admit) and then to [`receive`](Self::receive), each reply
+///    to one of its steps to [`handle_reply`](Self::handle_reply), and each of the engine's
+///    commands to [`obey`](Self::obey).
+/// 3. After any of these, [`poll`](Self::poll) until that returns `None`, and receive the packets
+///    that [have been released](Reception::take_released).
+#[derive(Debug)]
+pub struct Client {
+    pub presentation: Presentation,
+    pub reception: Reception,
+    pub(super) keep_alive: KeepAlive,
+    queue: RequestQueue,
+    writer: RequestWriter,
+    upstream: Option<UpstreamHandle>,
+}
+
+/// Setting up and ending.
+impl Client {
+    pub fn new(presentation: Presentation, session_id: &str) -> Self {
+        let session_id = Some(session_id.into());
+        Self {
+            presentation,
+            reception: Reception::default(),
+            keep_alive: KeepAlive::for_viewer(),
+            queue: RequestQueue::default(),
+            writer: RequestWriter { session_id, ..RequestWriter::default() },
+            upstream: None,
+        }
+    }
+
+    /// Learns about the origin from its reply to a SETUP.
+    pub fn note_setup(&mut self, reply: &Message) {
+        self.keep_alive.read_timeout(reply);
+        self.queue.recognise(reply.header("Server").unwrap_or_default());
+    }
+
+    /// Adds a track after the others. If it had been set up before, returns the place that it left.
+    pub fn add_track(&mut self, request: &Message, setup: &Setup) -> Result<Option<usize>, Bypass> {
+        let tracks = &mut self.reception.tracks;
+        let track = self.presentation.new_track(tracks, request, setup)?;
+        let replaced = tracks.iter().position(|other| other.spec == track.spec);
+        if let Some(index) = replaced {
+            tracks.remove(index);
+        }
+        tracks.push(track);
+        Ok(replaced)
+    }
+
+    /// From now on, events are reported to `upstream`.
+    pub fn attach(&mut self, upstream: UpstreamHandle) {
+        self.upstream = Some(upstream);
+    }
+
+    /// Reports what is left to report, and makes no more requests. The handle is not used again.
+    pub fn detach(&mut self, engine: &mut Engine) {
+        self.queue.steps.clear();
+        self.flush(engine);
+        self.upstream = None;
+    }
+
+    /// Sends TEARDOWN at once, if there is a session to tear down.
+    pub fn tear_down<L: OriginLink + ?Sized>(
+        &self,
+        cx: &mut Context<'_, L>,
+        requests: &mut PendingRequests,
+    ) {
+        if let Some(request) = self.writer.simple("TEARDOWN") {
+            requests.send(cx, request, Purpose::Step(Step::Teardown));
+        }
+    }
+
+    /// The origin's id for the session. There is none while the session is torn down or lost.
+    pub fn session_id(&self) -> Option<&str> {
+        self.writer.session_id.as_deref()
+    }
+
+    /// The owner's request with the origin's present session id, if there is one.
+    pub fn in_session(&self, request: Message) -> Option<Message> {
+        self.writer.in_session(request)
+    }
+
+    pub fn report(&self, engine: &mut Engine, now: Instant, event: Event<'_>) {
+        if let Some(upstream) = self.upstream {
+            upstream.report(engine, now, event);
+        }
+    }
+
+    /// The origin's session is gone.
+    pub fn lose(&mut self, engine: &mut Engine, now: Instant) {
+        self.flush(engine);
+        self.writer.session_id = None;
+        self.queue.activity = Activity::Idle;
+        self.report(engine, now, Event::Lost);
+    }
+
+    fn flush(&mut self, engine: &mut Engine) {
+        if let Some(upstream) = self.upstream {
+            self.reception.flush(engine, upstream);
+        }
+    }
+}
+
+/// The owner's own PLAY and PAUSE.
+impl Client {
+    /// The owner's last PLAY that was agreed to, on which ours are modelled.
+    pub fn last_play(&self) -> Option<&Message> {
+        self.writer.last_play.as_ref()
+    }
+
+    /// Takes a PLAY, which must later be [accepted](Self::accept_play) or
+    /// [cancelled](Self::cancel_play).
+    pub fn propose_play(&mut self, request: Message) {
+        self.writer.pending_play = Some(request);
+    }
+
+    pub fn is_playing(&self) -> bool {
+        self.queue.is_playing()
+    }
+
+    /// Queues the proposed PLAY behind a PAUSE or a new session, if it needs either.
+    pub fn queue_play(&mut self) {
+        self.queue_start(Step::ViewersPlay);
+    }
+
+    /// Makes the proposed PLAY the next request, for another try.
+    pub fn repeat_play(&mut self) {
+        self.queue.steps.push_front(Step::ViewersPlay);
+    }
+
+    /// Sends the proposed PLAY, moved to `from` if there is one. With `stop`, a PAUSE follows at
+    /// once if the origin takes that. Returns false if there is no session to send it in.
+    pub fn send_play<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        requests: &mut PendingRequests,
+        from: Option<Micros>,
+        stop: bool,
+    ) -> bool {
+        let Some(request) = self.writer.pending_play.clone() else { return false };
+        let Some(mut edited) = self.in_session(request.clone()) else { return false };
+        if let Some(from) = from {
+            edited.set("Range", Range::open(from));
+        }
+        requests.relay(cx, request, edited, Purpose::Play);
+        if stop
+            && self.queue.can_pause_at_once()
+            && let Some(pause) = self.writer.simple("PAUSE")
+        {
+            requests.send(cx, pause, Purpose::Step(Step::PauseAtOnce));
+        }
+        self.reception.expect_play(self.queue.is_playing());
+        true
+    }
+
+    /// The proposed PLAY stands. There is no `response` if it was not put to the origin.
+    pub fn accept_play(&mut self, response: Option<&PlayResponse>) {
+        self.writer.last_play = self.writer.pending_play.take();
+        if let Some(response) = response {
+            self.begin(response);
+        }
+    }
+
+    pub fn cancel_play(&mut self) {
+        self.writer.pending_play = None;
+        self.reception.cancel_play();
+    }
+
+    /// Makes stopping the origin the next step.
+    pub fn stop_first(&mut self) {
+        self.queue.steps.push_front(self.queue.stop_step());
+    }
+
+    /// The owner has paused the session.
+    pub fn note_pause(&mut self, engine: &mut Engine) {
+        self.flush(engine);
+        if self.queue.is_playing() {
+            self.queue.activity = Activity::Idle;
+        }
+    }
+}
+
+/// The client's own requests.
+impl Client {
+    pub fn obey(&mut self, command: Command) {
+        match command {
+            Command::Start { from, .. } => self.queue_start(Step::PlayFrom(from)),
+            Command::Stop | Command::Close => self.queue.steps.push_back(self.queue.stop_step()),
+        }
+    }
+
+    /// Whether a request is waiting its turn.
+    pub fn is_busy(&self) -> bool {
+        !self.queue.steps.is_empty()
+    }
+
+    /// When an origin that we steer must next hear from us. A viewer whose media flows may see no
+    /// need to speak, but an idle origin's patience runs out.
+    pub fn keep_alive_due(&self, requests: &PendingRequests) -> Option<Instant> {
+        if self.session_id().is_none() || self.is_busy() || !requests.is_idle() {
+            return None;
+        }
+        Some(requests.last_sent()? + self.keep_alive.interval())
+    }
+
+    /// Queues a request if one [is due](Self::keep_alive_due).
+    pub fn keep_alive(&mut self, now: Instant, requests: &PendingRequests) {
+        if self.keep_alive_due(requests).is_some_and(|due| now >= due) {
+            self.queue.steps.push_back(Step::KeepAlive);
+        }
+    }
+
+    /// Sends the next request, once all before it have been answered.
+    pub fn poll<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        requests: &mut PendingRequests,
+    ) -> Option<Outcome> {
+        self.keep_alive.last_request = requests.last_sent();
+        while requests.is_idle() {
+            let step = self.queue.steps.pop_front()?;
+            if step == Step::ViewersPlay {
+                return Some(Outcome::ViewersTurn);
+            }
+            let Some(request) = self.write(step) else {
+                match self.handle_failure(cx.engine, cx.now, step, None) {
+                    Some(outcome) => return Some(outcome),
+                    None => continue,
+                }
+            };
+            requests.send(cx, request, Purpose::Step(step));
+            if let Step::PlayFrom(_) = step {
+                self.reception.expect_play(self.queue.is_playing());
+            }
+            if let Step::PlayFrom(_) | Step::KeepAlive = step {
+                self.punch(cx.link);
+            }
+        }
+        None
+    }
+
+    /// Opens the way for every track's media.
+    pub fn punch<L: OriginLink + ?Sized>(&self, link: &mut L) {
+        for track in &self.reception.tracks {
+            track.punch(link, self.presentation.flow.to);
+        }
+    }
+
+    /// Takes the reply to a step. Unless the owner `can_lose` the session, the origin is not
+    /// believed when it says that it has none.
+    pub fn handle_reply(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        pending: &Pending,
+        reply: &Message,
+        can_lose: bool,
+    ) -> Option<Outcome> {
+        let Purpose::Step(step) = pending.purpose else { return None };
+        if pending.is_overdue {
+            return None;
+        }
+        if !reply.is_success() {
+            if can_lose && reply.status() == Some(SESSION_NOT_FOUND) {
+                self.lose(engine, now);
+            }
+            return self.handle_failure(engine, now, step, Some(reply));
+        }
+        match step {
+            Step::Pause | Step::PauseAtOnce | Step::PauseToSeek => {
+                self.flush(engine);
+                self.queue.activity = Activity::Paused(now);
+                self.report(engine, now, Event::Stopped);
+            }
+            Step::Teardown => self.lose(engine, now),
+            Step::Greet => self.writer.session_id = reply.session().map(Into::into),
+            Step::Describe => {
+                self.writer.new_description = self.presentation.confirm(&pending.request, reply);
+                if self.writer.new_description.is_none() {
+                    return self.handle_failure(engine, now, step, None);
+                }
+            }
+            Step::Setup(track) => {
+                if !self.adopt_setup(track, &pending.request, reply) {
+                    return self.handle_failure(engine, now, step, None);
+                }
+            }
+            Step::PlayFrom(_) => {
+                let response = &read_play_response(&self.reception.tracks, reply);
+                let round_trip = Micros::between(pending.sent, now);
+                self.report(engine, now, Event::Started { response, round_trip });
+                self.begin(response);
+            }
+            Step::ViewersPlay | Step::KeepAlive => {}
+        }
+        None
+    }
+
+    /// A step has not worked. `refusal` is the origin's reply, if it refused.
+    pub fn handle_failure(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        step: Step,
+        refusal: Option<&Message>,
+    ) -> Option<Outcome> {
+        let flow = self.presentation.flow;
+        match refusal.and_then(Message::status) {
+            Some(status) => {
+                log::debug!(
+                    "{} answers our {} for {} with {status}",
+                    flow.to,
+                    step.method(),
+                    flow.from
+                )
+            }
+            None => {
+                log::debug!("our {} to {} for {} has failed", step.method(), flow.to, flow.from)
+            }
+        }
+        match step {
+            Step::Pause | Step::PauseAtOnce | Step::Teardown if self.session_id().is_none() => {}
+            // The PLAY before it was refused too.
+            Step::PauseAtOnce if !self.queue.is_playing() => {}
+            Step::Pause | Step::PauseAtOnce => self.queue.give_up_on_pause(),
+            Step::Teardown => self.report(engine, now, Event::StopRefused),
+            Step::PauseToSeek | Step::KeepAlive => {}
+            Step::Greet
+            | Step::Describe
+            | Step::Setup(_)
+            | Step::PlayFrom(_)
+            | Step::ViewersPlay => {
+                self.queue.steps.clear();
+                if let Step::Describe | Step::Setup(_) = step {
+                    self.writer.session_id = None;
+                }
+                // If the viewer asked for this start, it is the viewer who is refused.
+                if self.writer.pending_play.is_none() {
+                    let is_play = matches!(step, Step::PlayFrom(_));
+                    let blames_position = is_play && refusal.is_some_and(blames_position);
+                    self.report(engine, now, Event::Refused { blames_position });
+                    self.reception.cancel_play();
+                }
+                return Some(Outcome::StartFailed { step, refusal: refusal.cloned() });
+            }
+        }
+        None
+    }
+
+    fn queue_start(&mut self, play: Step) {
+        if self.session_id().is_none() {
+            self.queue_new_session();
+        } else if self.queue.is_playing() {
+            self.queue.steps.push_back(Step::PauseToSeek);
+        }
+        self.queue.steps.push_back(play);
+    }
+
+    /// Repeats the requests that the owner set the session up with.
+    fn queue_new_session(&mut self) {
+        let flow = self.presentation.flow;
+        log::debug!("setting up a new session at {} for {}", flow.to, flow.from);
+        let description = self.presentation.description().ok();
+        match description.map(|description| &description.request) {
+            Some(Some(describe)) if describe.session().is_some() => {
+                self.queue.steps.extend([Step::Greet, Step::Describe]);
+            }
+            // The owner went straight to SETUP.
+            Some(None) => {}
+            // For a session that is not cached, this step cannot be written and fails the start.
+            Some(Some(_)) | None => self.queue.steps.push_back(Step::Describe),
+        }
+        self.writer.new_description = description.cloned();
+        self.queue.steps.extend((0..self.reception.tracks.len()).map(Step::Setup));
+    }
+
+    fn write(&self, step: Step) -> Option<Message> {
+        match step {
+            Step::Pause | Step::PauseAtOnce | Step::PauseToSeek | Step::Teardown => {
+                self.writer.simple(step.method())
+            }
+            Step::KeepAlive => self.writer.simple(self.keep_alive.method),
+            Step::Greet => self.writer.greeting(self.presentation.description().ok()?),
+            Step::Describe => self.writer.describe(self.presentation.description().ok()?),
+            Step::Setup(track) => self.writer.setup(&self.reception.tracks[track]),
+            Step::PlayFrom(position) => self.writer.play(position),
+            Step::ViewersPlay => None,
+        }
+    }
+
+    /// Takes a track into the new session. Returns false if its media would take a way that we
+    /// are not watching.
+    fn adopt_setup(&mut self, track: usize, request: &Message, reply: &Message) -> bool {
+        let track = &mut self.reception.tracks[track];
+        let Ok(setup) = Setup::read(self.presentation.flow, request, reply) else { return false };
+        if !setup.path.flows().map(|flow| flow.to).eq(track.path().flows().map(|flow| flow.to)) {
+            return false;
+        }
+        track.receiver = RtpReceiver::new(setup.path, track.spec.clock);
+        if let Some(id) = reply.session() {
+            self.writer.session_id = Some(id.into());
+        }
+        self.session_id().is_some()
+    }
+
+    fn begin(&mut self, response: &PlayResponse) {
+        self.queue.activity = Activity::Playing;
+        self.reception.begin(response);
+    }
+}
+
+/// What the origin sends of its own accord.
+impl Client {
+    /// Counts a packet that has just arrived. Returns false if it is held back for the reply to a
+    /// PLAY, and true if it can be [received](Self::receive) now.
+    pub fn admit(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        inbound: Inbound,
+        bytes: &[u8],
+    ) -> bool {
+        if inbound.lane == Lane::Rtp {
+            self.reception.bytes += bytes.len() as u64;
+            engine.metrics.origin_bytes.inc_by(bytes.len() as u64);
+            self.queue.handle_media(now);
+        }
+        !self.reception.hold(inbound, bytes)
+    }
+
+    /// Reports a packet to the engine, and says what it is.
+    pub fn receive<'a>(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        inbound: Inbound,
+        bytes: &'a [u8],
+    ) -> Received<'a> {
+        let Some(upstream) = self.upstream else { return Received::Foreign };
+        let track = inbound.track;
+        let received = self.reception.classify(inbound, bytes);
+        match received {
+            Received::Rtp(packet, arrival) => {
+                if let Ok(description) = self.presentation.description()
+                    && description.is_belied_by(&packet.media)
+                {
+                    let title = Some(description.identity.name.clone());
+                    engine.metrics.bypass(now, Bypass::UnknownTitle, self.presentation.flow, title);
+                    self.presentation.stop_caching(NotCached::NotMpeg);
+                    upstream.report(engine, now, Event::Untrusted);
+                }
+                let packet =
+                    InboundPacket { seq: packet.seq, media: packet.media, doubtful: false };
+                if let Some(event) = self.reception.event_for(track, &packet, arrival) {
+                    upstream.report(engine, now, event);
+                }
+            }
+            Received::Bare => {
+                if let Some(intake) = &mut self.reception.tracks[track].intake {
+                    intake.push(engine, upstream, now, bytes);
+                }
+            }
+            Received::Foreign | Received::Control(_) => {}
+        }
+        // This is repeated after each straggler, which may complete a track that seemed truncated.
+        if let Some(ending) = self.reception.tracks[track].receiver.ending() {
+            let ending = if self.keep_alive.has_lapsed(now) { Ending::Suspect } else { ending };
+            let signals = Signals { goodbye: true, ..Signals::default() };
+            upstream.report(engine, now, Event::Ended { track, ending, signals });
+        }
+        received
+    }
+
+    /// Whether a request of the origin's is about this session, or about none in particular.
+    pub fn is_concerned_by(&self, request: &Message) -> bool {
+        request.session().is_none_or(|id| Some(id) == self.session_id())
+    }
+
+    /// Takes such a request, and returns true if it announces the end of the title.
+    pub fn handle_request(&mut self, engine: &mut Engine, now: Instant, request: &Message) -> bool {
+        let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
+        let is_end = notices.any(|notice| notice.starts_with(END_OF_STREAM));
+        if is_end && let Some(upstream) = self.upstream {
+            self.reception.report_notice(engine, upstream, now);
+        }
+        is_end
+    }
+}

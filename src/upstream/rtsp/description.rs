@@ -1,0 +1,145 @@
+//! A title as DESCRIBE gave it, and which URLs belong to it.
+//!
+//! Media is stored under the described URL only if every SETUP and PLAY names a URL that the
+//! origin's own description leads to. Otherwise a viewer could describe one title, play another,
+//! and so plant it for everyone else.
+
+use std::net::SocketAddr;
+
+use super::Policy;
+use crate::cache::Identity;
+use crate::engine::TrackSpec;
+use crate::metrics::Bypass;
+use crate::wire::ClockRate;
+use crate::wire::codec::Codec;
+use crate::wire::rtp::Media;
+use crate::wire::rtsp::{Message, Range, url};
+use crate::wire::sdp::Sdp;
+
+/// This bit is set in a track's number for its form without RTP, which is stored apart.
+const BARE: u8 = 0x80;
+
+#[derive(Clone, Debug)]
+pub struct Description {
+    /// The DESCRIBE, unless the viewer went straight to SETUP.
+    pub request: Option<Message>,
+    pub body: Vec<u8>,
+    pub identity: Identity,
+    /// Relative control URLs start from one of these, and players differ in which. The first is
+    /// the one that RFC 2326 §C.1.1 prescribes.
+    bases: Vec<String>,
+    sdp: Sdp,
+}
+
+impl Description {
+    /// Reads the reply to a DESCRIBE. Returns `None` if the request has no URL.
+    pub fn new(
+        server: SocketAddr,
+        policy: &Policy,
+        request: &Message,
+        reply: &Message,
+    ) -> Option<Self> {
+        let asked = request.url()?;
+        let sdp = Sdp::parse(reply.body());
+        let stated = [
+            reply.header("Content-Base"),
+            reply.header("Content-Location"),
+            sdp.control.as_deref(),
+        ];
+        let absolute = stated.into_iter().flatten().filter(|base| url::is_absolute(base));
+        Some(Self {
+            request: Some(request.clone()),
+            body: reply.body().into(),
+            bases: absolute.chain([asked]).map(Into::into).collect(),
+            identity: Identity {
+                key: policy.key(server, asked),
+                name: url::redacted(asked),
+                fingerprint: sdp.fingerprint,
+                duration: sdp.duration,
+                recorded: sdp.duration.is_some(),
+            },
+            sdp,
+        })
+    }
+
+    /// The description that a set-top box does not ask for, since all that it plays is one MPEG
+    /// transport stream.
+    pub fn implied(server: SocketAddr, policy: &Policy, setup: &Message) -> Option<Self> {
+        let reply = Message::reply(200, "OK").with_body(b"m=video 0 RTP/AVP 33");
+        let mut implied = Self::new(server, policy, setup, &reply)?;
+        implied.request = None;
+        implied.body.clear();
+        // Under the same key, this and a real description would take each other for a change.
+        implied.identity.key = implied.identity.key.variant("undescribed");
+        Some(implied)
+    }
+
+    /// Whether the description is only implied, and this packet is not of a transport stream.
+    pub(super) fn is_belied_by(&self, media: &Media<'_>) -> bool {
+        const SYNC_BYTE: u8 = 0x47;
+        self.request.is_none() && media.payload().first().is_some_and(|&byte| byte != SYNC_BYTE)
+    }
+
+    /// Where the title starts and ends, as far as the origin has said.
+    pub fn range(&self) -> Range {
+        Range { start: self.sdp.start, end: self.sdp.duration }
+    }
+
+    /// The URL that a player would play the whole title by.
+    pub(super) fn title_url(&self) -> String {
+        self.resolve(self.sdp.control.as_deref())
+    }
+
+    /// The URLs that a player would set the tracks up by.
+    pub(super) fn track_urls(&self) -> Vec<String> {
+        self.sdp.tracks.iter().map(|track| self.resolve(track.control.as_deref())).collect()
+    }
+
+    /// The track that a SETUP for `asked` is about.
+    pub(super) fn track(&self, asked: &str, is_bare: bool) -> Result<TrackSpec, Bypass> {
+        let tracks = self.sdp.tracks.iter().enumerate();
+        let mut named = tracks.filter(|(_, track)| self.leads_to(track.control.as_deref(), asked));
+        let (number, track) = named.next().ok_or(Bypass::UnknownTitle)?;
+        if named.next().is_some() {
+            return Err(Bypass::UnknownTitle);
+        }
+        if self.sdp.encrypted {
+            return Err(Bypass::Srtp);
+        }
+        let Ok(number @ ..BARE) = u8::try_from(number) else { return Err(Bypass::UnknownTitle) };
+        if is_bare {
+            return Ok(TrackSpec {
+                number: number | BARE,
+                codec: Codec::Bare,
+                clock: ClockRate::MPEG,
+            });
+        }
+        let clock = track.clock.ok_or(Bypass::UnknownClock)?;
+        Ok(TrackSpec { number, codec: track.codec, clock })
+    }
+
+    /// The URL that sets a track up again. It is the one used `before`, unless the origin has
+    /// named the track anew.
+    pub(super) fn track_url_again(&self, number: u8, before: &str) -> Option<String> {
+        let control = self.sdp.tracks.get(usize::from(number & !BARE))?.control.as_deref();
+        if self.leads_to(control, before) {
+            return Some(before.into());
+        }
+        Some(self.resolve(Some(control?)))
+    }
+
+    /// Whether a PLAY for `asked` is about the whole title.
+    pub(super) fn is_whole(&self, asked: &str) -> bool {
+        self.leads_to(None, asked) || self.leads_to(self.sdp.control.as_deref(), asked)
+    }
+
+    fn resolve(&self, control: Option<&str>) -> String {
+        url::resolve(&self.bases[0], control.unwrap_or_default()).swap_remove(0)
+    }
+
+    fn leads_to(&self, control: Option<&str>, asked: &str) -> bool {
+        let control = control.unwrap_or_default();
+        let mut urls = self.bases.iter().flat_map(|base| url::resolve(base, control));
+        urls.any(|url| url::same(&url, asked))
+    }
+}

@@ -1,0 +1,67 @@
+//! Reasons not to cache what a session delivers.
+
+use std::fmt;
+
+use super::Policy;
+use crate::metrics::Bypass;
+use crate::wire::rtsp::Message;
+
+/// Why a session's media cannot be taken for the title that was described. No later play of the
+/// session is stored or served from the cache, and the session cannot be set up again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum NotCached {
+    /// There never was a description that we could use.
+    Undescribed,
+    /// A track that is added after the first PLAY needs an origin that plays for the viewer.
+    TrackAdded,
+    /// A parameter may change what the origin sends, in ways that we cannot know.
+    ParameterSet,
+    /// Two sessions could each own a port behind a NAT. The origin can tell where to send, but we
+    /// cannot.
+    AmbiguousPort,
+    /// The viewer asked for no description, and the media is not the MPEG stream that this implies.
+    NotMpeg,
+}
+
+impl NotCached {
+    /// The reason under which the session's later plays are counted.
+    pub fn bypass(self) -> Bypass {
+        Bypass::TrickPlay
+    }
+}
+
+impl fmt::Display for NotCached {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::Undescribed => "it has no usable description",
+            Self::TrackAdded => "a track was set up after PLAY",
+            Self::ParameterSet => "SET_PARAMETER may have changed the media",
+            Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
+            Self::NotMpeg => "it has no description, and is not an MPEG transport stream",
+        })
+    }
+}
+
+/// What, in a request and the origin's agreement to it, forbids caching the media.
+pub fn objection(policy: &Policy, request: &Message, reply: &Message) -> Option<Bypass> {
+    if policy.forbids_caching(reply) {
+        Some(Bypass::NoCache)
+    } else if alters_media(request) {
+        Some(Bypass::TrickPlay)
+    } else {
+        None
+    }
+}
+
+/// Whether a request asks for anything but the title as it is.
+pub fn alters_media(request: &Message) -> bool {
+    let has_any = |names: &[&str]| names.iter().any(|name| request.header(name).is_some());
+    let mut rates = request.headers("Scale").chain(request.headers("Speed"));
+    let changes_rate = rates.any(|rate| rate.parse() != Ok(1.0));
+    let is_unpaced =
+        request.header("Rate-Control").is_some_and(|value| !value.eq_ignore_ascii_case("yes"));
+    let is_shaped = has_any(&["Frames", "Blocksize", "Bandwidth", "Require"]);
+    // Either header makes live555 start playing with no PLAY.
+    let plays_at_setup = request.method() == Some("SETUP") && has_any(&["x-playNow", "Range"]);
+    changes_rate || is_unpaced || is_shaped || plays_at_setup
+}

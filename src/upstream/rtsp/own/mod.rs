@@ -1,0 +1,318 @@
+//! A session that belongs to the box, with no viewer behind it.
+
+mod failure;
+mod negotiation;
+#[cfg(test)]
+mod tests;
+
+use std::io;
+use std::time::Instant;
+
+pub use self::failure::Failure;
+use self::negotiation::{Negotiation, Progress};
+use super::credentials::Credentials;
+use super::{
+    Client, OriginLink, Outcome, Pending, PendingRequests, Policy, Purpose, Step, blames_position,
+};
+use crate::config::Url;
+use crate::engine::upstream::Event;
+use crate::engine::{Engine, Source, UpstreamHandle};
+use crate::link::Context;
+use crate::metrics::Bypass;
+use crate::wire::Micros;
+use crate::wire::ip::{Datagram, Flow};
+use crate::wire::rtsp::{Address, Direction, Frame, Framer, Lane, Message, Pair, trace, url};
+
+/// The way to an origin, for a session whose media comes to the box's own ports.
+pub trait OwnLink: OriginLink {
+    /// Opens a pair of UDP ports on the address that the connection comes from.
+    fn open_ports(&mut self) -> io::Result<Pair<u16>>;
+}
+
+#[derive(Debug)]
+enum State {
+    Opening(Box<Negotiation>),
+    /// Every track is set up, and the engine has yet to be told.
+    Ready(Source),
+    Attached(UpstreamHandle),
+    Failed(Failure),
+    /// TEARDOWN has been sent, if there was a session.
+    Closed,
+}
+
+/// One connection to an origin, and one session on it that plays every track of a title.
+///
+/// The calling order, for a driver:
+///
+/// 1. Connect, and call [`open`](Self::open).
+/// 2. Pass on what arrives with the `handle_*` methods. After each, at the
+///    [`deadline`](Self::deadline), and whenever the engine may have a command, call
+///    [`poll`](Self::poll).
+/// 3. Once there is a [`source`](Self::source), give it to the engine, and
+///    [`attach`](Self::attach) the upstream that it gets there.
+/// 4. Call [`close`](Self::close) before the handle is given back, after a failure too. Go on with
+///    step 2 until the session [`is_closed`](Self::is_closed), if the origin's reply is worth the wait.
+#[derive(Debug)]
+pub struct OwnSession {
+    /// From the box to the origin.
+    flow: Flow,
+    /// The URL as it may be shown.
+    title: String,
+    framer: Framer,
+    requests: PendingRequests,
+    /// There is one from the first SETUP that the origin accepts.
+    client: Option<Client>,
+    state: State,
+    last_media: Option<Instant>,
+}
+
+impl OwnSession {
+    /// Sends the first request. `flow` is the connection, from the box to the origin.
+    pub fn open<L: OwnLink + ?Sized>(
+        cx: &mut Context<'_, L>,
+        flow: Flow,
+        policy: Policy,
+        url: &Url,
+    ) -> Self {
+        let (negotiation, first) = Negotiation::start(flow, policy, url.without_credentials());
+        let credentials = url.credentials().map(Credentials::new);
+        let mut requests = PendingRequests::for_box(flow.from, credentials);
+        requests.send(cx, first, Purpose::Other);
+        Self {
+            flow,
+            title: url::redacted(url.reveal()),
+            framer: Framer::default(),
+            requests,
+            client: None,
+            state: State::Opening(Box::new(negotiation)),
+            last_media: None,
+        }
+    }
+
+    /// The title and its tracks, from when they are all set up until the session is attached.
+    pub fn source(&self) -> Option<&Source> {
+        match &self.state {
+            State::Ready(source) => Some(source),
+            _ => None,
+        }
+    }
+
+    /// From now on the session obeys the engine's commands, and reports its events.
+    pub fn attach(&mut self, upstream: UpstreamHandle) {
+        if let State::Ready(_) = self.state
+            && let Some(client) = &mut self.client
+        {
+            client.attach(upstream);
+            self.state = State::Attached(upstream);
+        }
+    }
+
+    /// The media that the origin has sent. No viewer is sent it, so the metrics have it as preloaded.
+    pub fn bytes_fetched(&self) -> u64 {
+        self.client.as_ref().map_or(0, |client| client.reception.bytes)
+    }
+
+    /// When the origin last sent media. Its reports do not count.
+    pub fn last_media(&self) -> Option<Instant> {
+        self.last_media
+    }
+
+    /// Takes bytes from the connection.
+    pub fn handle_bytes<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>, bytes: &[u8]) {
+        let mut framer = std::mem::take(&mut self.framer);
+        framer.push(bytes);
+        while let Some(frame) = framer.pop() {
+            match frame {
+                Frame::Message(message) => self.handle_message(cx, &message),
+                Frame::Interleaved { channel, bytes } => {
+                    self.handle_packet(cx.engine, cx.now, Address::Channel(channel), &bytes[4..]);
+                }
+                Frame::Junk(_) if matches!(self.state, State::Opening(_)) => {
+                    self.fail(cx.engine, cx.now, Failure::Bypassed(Bypass::NotRtsp));
+                }
+                // Later on, the framer looks for the next frame.
+                Frame::Junk(_) | Frame::Blank(_) => {}
+            }
+        }
+        self.framer = framer;
+    }
+
+    /// Takes a datagram that has come to one of the [ports](OwnLink::open_ports).
+    pub fn handle_datagram(&mut self, engine: &mut Engine, now: Instant, datagram: Datagram<'_>) {
+        // These ports are open to anyone, and a stranger must not plant media.
+        if datagram.flow.from.ip() == self.flow.to.ip() {
+            self.handle_packet(engine, now, Address::Udp(datagram.flow), datagram.payload);
+        }
+    }
+
+    /// The origin has hung up, which ends the session.
+    pub fn handle_hang_up(&mut self, engine: &mut Engine, now: Instant) {
+        self.requests.abandon();
+        if let Some(client) = &mut self.client {
+            client.report(engine, now, Event::Interrupted);
+            client.lose(engine, now);
+        }
+        self.fail(engine, now, Failure::HungUp);
+    }
+
+    /// Makes the requests that are due. Once the session has failed, every call says why, until it
+    /// is closed. A refusal to play from the middle of a title is no failure: only the engine hears
+    /// of it.
+    pub fn poll<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>) -> Result<(), Failure> {
+        while let Some(&Pending { purpose, .. }) = self.requests.expire(cx.now) {
+            self.handle_silence(cx.engine, cx.now, purpose);
+        }
+        if let State::Attached(upstream) = self.state
+            && let Some(client) = &mut self.client
+        {
+            client.reception.poll(cx.engine, upstream, cx.now);
+            if let Some(command) = upstream.poll_command(cx.engine) {
+                client.obey(command);
+            }
+        }
+        if let State::Ready(_) | State::Attached(_) = self.state
+            && let Some(client) = &mut self.client
+        {
+            client.keep_alive(cx.now, &self.requests);
+            let outcome = client.poll(cx, &mut self.requests);
+            self.follow_up(cx.engine, cx.now, outcome, Failure::Unusable);
+        }
+        match &self.state {
+            State::Failed(failure) => Err(failure.clone()),
+            _ => Ok(()),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let mut deadlines = [self.requests.deadline(), None, None];
+        if let State::Ready(_) | State::Attached(_) = self.state
+            && let Some(client) = &self.client
+        {
+            deadlines[1] = client.keep_alive_due(&self.requests);
+            deadlines[2] = client.reception.deadline();
+        }
+        deadlines.into_iter().flatten().min()
+    }
+
+    /// Says TEARDOWN, and lets go of the engine.
+    pub fn close<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>) {
+        self.state = State::Closed;
+        if let Some(client) = &mut self.client
+            && !self.requests.awaited().any(|purpose| purpose == Purpose::Step(Step::Teardown))
+        {
+            client.tear_down(cx, &mut self.requests);
+        }
+        if let Some(client) = &mut self.client {
+            client.detach(cx.engine);
+            client.lose(cx.engine, cx.now);
+        }
+    }
+
+    /// Whether the session has been closed, and the origin has no more to say.
+    pub fn is_closed(&self) -> bool {
+        let is_teardown = |purpose| purpose == Purpose::Step(Step::Teardown);
+        matches!(self.state, State::Closed) && !self.requests.awaited().any(is_teardown)
+    }
+
+    fn handle_message<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>, message: &Message) {
+        trace(Direction::FromOrigin, self.flow.from, message);
+        if message.method().is_some() {
+            if let Some(client) = &mut self.client
+                && client.is_concerned_by(message)
+            {
+                client.handle_request(cx.engine, cx.now, message);
+            }
+            return self.requests.acknowledge(cx.link, message);
+        }
+        let Some(pending) = self.requests.resolve(message) else { return };
+        if self.requests.answer_challenge(cx, &pending, message) {
+            return;
+        }
+        match (&mut self.state, &mut self.client) {
+            (State::Opening(negotiation), client) => {
+                match negotiation.handle_reply(cx.link, client, &pending.request, message) {
+                    Ok(Progress::Ask(request)) => self.requests.send(cx, request, Purpose::Other),
+                    Ok(Progress::Done(source)) => {
+                        // An origin that looks for a NAT needs to hear from us before it plays.
+                        if let Some(client) = client {
+                            client.punch(cx.link);
+                        }
+                        self.state = State::Ready(source);
+                    }
+                    Err(failure) => self.fail(cx.engine, cx.now, failure),
+                }
+            }
+            (State::Ready(_) | State::Attached(_), Some(client)) => {
+                let is_play = matches!(pending.purpose, Purpose::Step(Step::PlayFrom(_)));
+                let is_forbidden = client.presentation.policy.forbids_caching(message);
+                if is_play && message.is_success() && is_forbidden {
+                    return self.fail(cx.engine, cx.now, Failure::Bypassed(Bypass::NoCache));
+                }
+                let outcome = client.handle_reply(cx.engine, cx.now, &pending, message, true);
+                self.follow_up(cx.engine, cx.now, outcome, Failure::Unusable);
+            }
+            _ => {}
+        }
+    }
+
+    fn handle_packet(&mut self, engine: &mut Engine, now: Instant, address: Address, bytes: &[u8]) {
+        let State::Attached(_) = self.state else { return };
+        let Some(client) = &mut self.client else { return };
+        let Some(inbound) = client.reception.find(address, false) else { return };
+        if inbound.lane == Lane::Rtp {
+            self.last_media = Some(now);
+            engine.metrics.preloaded_bytes.inc_by(bytes.len() as u64);
+        }
+        if client.admit(engine, now, inbound, bytes) {
+            client.receive(engine, now, inbound, bytes);
+        }
+    }
+
+    /// The origin has not answered a request in time.
+    fn handle_silence(&mut self, engine: &mut Engine, now: Instant, purpose: Purpose) {
+        match (&self.state, &mut self.client, purpose) {
+            (State::Opening(negotiation), ..) => {
+                self.fail(engine, now, Failure::Unanswered(negotiation.method()));
+            }
+            (State::Ready(_) | State::Attached(_), Some(client), Purpose::Step(step)) => {
+                let outcome = client.handle_failure(engine, now, step, None);
+                self.follow_up(engine, now, outcome, Failure::Unanswered);
+            }
+            _ => {}
+        }
+    }
+
+    /// Sees to what a step has led to. `without_refusal` names a failure that is not a refusal.
+    fn follow_up(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        outcome: Option<Outcome>,
+        without_refusal: fn(&'static str) -> Failure,
+    ) {
+        if let Some(client) = &mut self.client {
+            for (inbound, bytes) in client.reception.take_released() {
+                client.receive(engine, now, inbound, &bytes);
+            }
+        }
+        let Some(Outcome::StartFailed { step, refusal }) = outcome else { return };
+        let is_seek = matches!(step, Step::PlayFrom(Some(from)) if from > Micros::ZERO);
+        match refusal {
+            Some(reply) if is_seek && blames_position(&reply) => {}
+            Some(reply) => self.fail(engine, now, Failure::from_refusal(step.method(), &reply)),
+            None => self.fail(engine, now, without_refusal(step.method())),
+        }
+    }
+
+    /// The first failure is the one that is kept.
+    fn fail(&mut self, engine: &mut Engine, now: Instant, failure: Failure) {
+        if let State::Failed(_) | State::Closed = self.state {
+            return;
+        }
+        log::debug!("our own session for {} has failed: {failure}", self.title);
+        if let Failure::Bypassed(reason) = failure {
+            engine.metrics.bypass(now, reason, self.flow, Some(self.title.clone()));
+        }
+        self.state = State::Failed(failure);
+    }
+}

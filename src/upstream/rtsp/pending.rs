@@ -1,0 +1,240 @@
+//! Requests on their way to the origin, and which of them each reply answers.
+//!
+//! Until we make a request of our own, the viewer's go through unchanged. After that every request
+//! is renumbered, so that the origin sees one rising `CSeq` and the viewer gets its own back.
+
+use std::collections::VecDeque;
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::credentials::Credentials;
+use super::{OriginLink, Step};
+use crate::link::Context;
+use crate::wire::Micros;
+use crate::wire::rtsp::{Direction, Message, trace};
+
+/// Older requests are forgotten. Players keep one or two open.
+const MAX_PENDING: usize = 16;
+/// After this an unanswered request no longer holds up a viewer's next.
+const VIEWERS_PATIENCE: Micros = Micros::secs(10);
+/// With no viewer waiting, an origin gets longer.
+const OWN_PATIENCE: Micros = Micros::secs(15);
+
+/// Why a request was sent.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Purpose {
+    /// It is the PLAY of a viewer whom the engine knows.
+    Play,
+    /// It is the PAUSE of such a viewer.
+    Pause,
+    /// It is the TEARDOWN of a session's owner.
+    Teardown,
+    /// It is any other request of the owner's, with a reply that changes nothing in the engine.
+    Other,
+    /// A [`Client`](super::Client) made it, and no viewer must see the reply.
+    Step(Step),
+}
+
+impl Purpose {
+    pub fn is_step(self) -> bool {
+        matches!(self, Self::Step(_))
+    }
+}
+
+/// A request that has been sent.
+#[derive(Debug)]
+pub struct Pending {
+    /// The request as the viewer sent it, or as we made it.
+    pub request: Message,
+    pub purpose: Purpose,
+    pub sent: Instant,
+    /// We have stopped waiting for the reply.
+    pub is_overdue: bool,
+    /// The number that the origin was given.
+    cseq: Option<u32>,
+    /// It is being sent a second time, in answer to a challenge.
+    is_repeat: bool,
+}
+
+/// What happens to a request on its way out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Mode {
+    /// It keeps its number, because the origin has seen only the viewer's own requests.
+    Transparent,
+    Renumbering,
+    /// The origin is down, so it is only noted, for a stand-in to answer.
+    Offline,
+}
+
+/// The unanswered requests of one connection to an origin.
+#[derive(Debug)]
+pub struct PendingRequests {
+    /// The viewer's or the box's end of the connection, which names it in the log.
+    client: SocketAddr,
+    pending: VecDeque<Pending>,
+    mode: Mode,
+    patience: Micros,
+    credentials: Option<Credentials>,
+    last_cseq: u32,
+    last_sent: Option<Instant>,
+}
+
+impl PendingRequests {
+    pub fn for_viewer(viewer: SocketAddr) -> Self {
+        Self {
+            client: viewer,
+            pending: VecDeque::new(),
+            mode: Mode::Transparent,
+            patience: VIEWERS_PATIENCE,
+            credentials: None,
+            last_cseq: 0,
+            last_sent: None,
+        }
+    }
+
+    pub(super) fn for_box(address: SocketAddr, credentials: Option<Credentials>) -> Self {
+        Self { patience: OWN_PATIENCE, credentials, ..Self::for_viewer(address) }
+    }
+
+    pub fn client(&self) -> SocketAddr {
+        self.client
+    }
+
+    pub fn go_offline(&mut self) {
+        self.mode = Mode::Offline;
+    }
+
+    pub fn is_offline(&self) -> bool {
+        self.mode == Mode::Offline
+    }
+
+    /// Whether the origin has seen anything but the viewer's own requests.
+    pub fn has_interfered(&self) -> bool {
+        self.mode != Mode::Transparent
+    }
+
+    /// The purposes of the requests whose replies are still expected.
+    pub fn awaited(&self) -> impl Iterator<Item = Purpose> {
+        self.pending.iter().filter(|pending| !pending.is_overdue).map(|pending| pending.purpose)
+    }
+
+    pub fn is_idle(&self) -> bool {
+        self.awaited().next().is_none()
+    }
+
+    pub(super) fn last_sent(&self) -> Option<Instant> {
+        self.last_sent
+    }
+
+    /// Sends `edited` on behalf of the viewer's `request`.
+    pub fn relay<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        request: Message,
+        mut edited: Message,
+        purpose: Purpose,
+    ) {
+        if self.has_interfered() {
+            edited.set("CSeq", self.last_cseq.wrapping_add(1));
+        }
+        if let Some(credentials) = &mut self.credentials {
+            credentials.sign(&mut edited);
+        }
+        let cseq = edited.cseq();
+        self.last_cseq = cseq.unwrap_or(self.last_cseq);
+        self.last_sent = Some(cx.now);
+        if !self.is_offline() {
+            self.write(cx.link, &edited);
+        }
+        if self.pending.len() == MAX_PENDING {
+            self.pending.pop_front();
+        }
+        let sent = cx.now;
+        let pending = Pending { request, purpose, sent, cseq, is_overdue: false, is_repeat: false };
+        self.pending.push_back(pending);
+    }
+
+    /// Sends a request of our own.
+    pub(super) fn send<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        request: Message,
+        purpose: Purpose,
+    ) {
+        if self.mode == Mode::Transparent {
+            self.mode = Mode::Renumbering;
+        }
+        self.relay(cx, request.clone(), request, purpose);
+    }
+
+    /// Sends a message that expects no answer, such as the reply to a request of the origin's.
+    pub fn write<L: OriginLink + ?Sized>(&self, link: &mut L, message: &Message) {
+        trace(Direction::ToOrigin, self.client, message);
+        link.send_to_origin(message.as_bytes());
+    }
+
+    /// Agrees to a request of the origin's.
+    pub fn acknowledge<L: OriginLink + ?Sized>(&self, link: &mut L, request: &Message) {
+        let cseq = request.header("CSeq").unwrap_or("0");
+        self.write(link, &Message::reply(200, "OK").with("CSeq", cseq));
+    }
+
+    /// Takes the request that `reply` answers, unless the reply is only provisional. Some origins
+    /// answer with the wrong `CSeq` or none, so the order decides if the number does not.
+    pub fn resolve(&mut self, reply: &Message) -> Option<Pending> {
+        if reply.status()? < 200 {
+            return None;
+        }
+        let has_number = |pending: &Pending| pending.cseq.is_some() && pending.cseq == reply.cseq();
+        let by_number = self.pending.iter().position(has_number);
+        let by_order = self.pending.iter().position(|pending| !pending.is_overdue);
+        self.pending.remove(by_number.or(by_order).unwrap_or(0))
+    }
+
+    /// If `reply` is a challenge that our credentials can answer, sends the request again and
+    /// returns true. Each request is repeated once at most.
+    pub(super) fn answer_challenge<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        pending: &Pending,
+        reply: &Message,
+    ) -> bool {
+        let Some(credentials) = &mut self.credentials else { return false };
+        if reply.status() != Some(401) || pending.is_repeat || pending.is_overdue {
+            return false;
+        }
+        if !credentials.accept_challenge(reply) {
+            return false;
+        }
+        self.send(cx, pending.request.clone(), pending.purpose);
+        if let Some(repeat) = self.pending.back_mut() {
+            repeat.is_repeat = true;
+        }
+        true
+    }
+
+    /// While the origin is down, takes the next request for a stand-in to answer.
+    pub fn take_offline(&mut self) -> Option<Pending> {
+        if self.is_offline() { self.pending.pop_front() } else { None }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        let oldest = self.pending.iter().find(|pending| !pending.is_overdue)?;
+        Some(oldest.sent + self.patience)
+    }
+
+    /// Gives up on the next request that has waited too long, and returns it.
+    pub fn expire(&mut self, now: Instant) -> Option<&Pending> {
+        let oldest = self.pending.iter_mut().find(|pending| !pending.is_overdue)?;
+        if now < oldest.sent + self.patience {
+            return None;
+        }
+        oldest.is_overdue = true;
+        Some(oldest)
+    }
+
+    /// The connection is gone, and no reply will come to any of these.
+    pub fn abandon(&mut self) -> VecDeque<Pending> {
+        std::mem::take(&mut self.pending)
+    }
+}

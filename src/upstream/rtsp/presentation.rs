@@ -1,0 +1,86 @@
+//! Which title a session is about, as far as its DESCRIBE and SETUP requests have shown.
+
+use super::{Description, NotCached, Policy, Setup, Track};
+use crate::engine::Source;
+use crate::metrics::Bypass;
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::{Message, Path, url};
+
+/// Each track costs two sockets. Discs with every language and subtitle stay under this.
+pub(super) const MAX_TRACKS: usize = 64;
+
+/// Viewers' sessions and the box's own both name their titles here, so they cannot disagree.
+#[derive(Debug)]
+pub struct Presentation {
+    /// The control connection, from the owner to the origin.
+    pub flow: Flow,
+    pub policy: Policy,
+    description: Result<Description, NotCached>,
+}
+
+impl Presentation {
+    pub fn new(flow: Flow, policy: Policy, description: Option<Description>) -> Self {
+        Self { flow, policy, description: description.ok_or(NotCached::Undescribed) }
+    }
+
+    /// The description, for as long as the session's media can be taken for that title.
+    pub fn description(&self) -> Result<&Description, NotCached> {
+        self.description.as_ref().map_err(|&reason| reason)
+    }
+
+    /// The first reason is the one that is kept.
+    pub fn stop_caching(&mut self, reason: NotCached) {
+        if self.description.is_ok() {
+            log::debug!("the session of {} is not cached any more: {reason}", self.flow.from);
+            self.description = Err(reason);
+        }
+    }
+
+    /// The track that a SETUP adds to `tracks`. It replaces one with the same spec.
+    pub(super) fn new_track(
+        &self,
+        tracks: &[Track],
+        request: &Message,
+        setup: &Setup,
+    ) -> Result<Track, Bypass> {
+        let description = self.description().map_err(NotCached::bypass)?;
+        let spec = description.track(request.url().unwrap_or_default(), setup.is_bare)?;
+        if tracks.len() == MAX_TRACKS {
+            return Err(Bypass::AtCapacity);
+        }
+        // Two tracks on one port or channel could not be told apart.
+        if tracks.iter().any(|other| other.spec != spec && other.path().overlaps(&setup.path)) {
+            return Err(Bypass::UnknownTransport);
+        }
+        Ok(Track::new(spec, request, setup))
+    }
+
+    /// Checks that a PLAY is about all that has been set up, and nothing else.
+    pub fn check_play(&self, tracks: &[Track], play: &Message) -> Result<&Description, Bypass> {
+        let description = self.description().map_err(NotCached::bypass)?;
+        let asked = play.url().unwrap_or_default();
+        let is_only_track = matches!(tracks, [only] if url::same(only.url(), asked));
+        if !is_only_track && !description.is_whole(asked) {
+            return Err(Bypass::UnknownTitle);
+        }
+        Ok(description)
+    }
+
+    /// What the engine is told of the session at its first PLAY.
+    pub fn source(&self, tracks: &[Track], play: &Message) -> Result<Source, Bypass> {
+        Ok(Source {
+            server: self.flow.to,
+            identity: self.check_play(tracks, play)?.identity.clone(),
+            tracks: tracks.iter().map(|track| track.spec).collect(),
+            over_udp: tracks.iter().any(|track| matches!(track.path(), Path::Udp(_))),
+            pauses_in_place: true,
+            prefetch: self.policy.prefetch,
+        })
+    }
+
+    /// Reads the reply to another DESCRIBE. Returns `None` if it describes other content.
+    pub(super) fn confirm(&self, request: &Message, reply: &Message) -> Option<Description> {
+        let new = Description::new(self.flow.to, &self.policy, request, reply)?;
+        (new.identity == self.description().ok()?.identity).then_some(new)
+    }
+}

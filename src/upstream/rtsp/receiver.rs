@@ -1,0 +1,171 @@
+//! One track as the origin sends it: which packets belong to the present play.
+
+use std::net::SocketAddr;
+
+use crate::engine::{Ending, TrackStart};
+use crate::wire::rtcp::Notice;
+use crate::wire::rtp::{Packet, SeqNo};
+use crate::wire::rtsp::Path;
+use crate::wire::{ClockRate, Micros};
+
+/// If a packet is further than this from the announced number, the announcement was simply wrong.
+const MAX_IN_FLIGHT: i16 = 2_000;
+/// How near the announced number a packet from an unexpected address must be to be believed.
+const NEAR_ANNOUNCED: i16 = 16;
+
+/// What a packet is to the present play.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Arrival {
+    Current,
+    /// It was sent before the last PLAY took effect.
+    Stale,
+    /// It is from the origin, but has another SSRC than the packets before it.
+    OtherStream,
+    /// It has another SSRC too, but it is the first packet that the origin announced. So it is
+    /// those before it that were of another stream.
+    AnnouncedStream,
+}
+
+/// What is known of the present play.
+#[derive(Debug, Default)]
+struct Play {
+    start: TrackStart,
+    /// An earlier play may still have packets on their way.
+    has_stragglers: bool,
+    ssrc: Option<u32>,
+    highest: Option<SeqNo>,
+    /// How far the reports have counted ahead of the packets. GStreamer's are always one ahead.
+    surplus: Option<i32>,
+    goodbye: Option<Goodbye>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Goodbye {
+    /// The count of packets in the report that came with it.
+    packets: Option<u32>,
+}
+
+#[derive(Debug)]
+pub(super) struct RtpReceiver {
+    pub path: Path,
+    clock: ClockRate,
+    play: Play,
+    has_played: bool,
+    /// Where the media has turned out to come from, if that is not where SETUP said.
+    other_source: Option<SocketAddr>,
+    /// The number after the last that was of use to the viewer.
+    pub resumes_at: Option<SeqNo>,
+    /// How many packets the origin must have sent in this session, going by their numbers.
+    expected: u32,
+}
+
+impl RtpReceiver {
+    pub fn new(path: Path, clock: ClockRate) -> Self {
+        Self {
+            path,
+            clock,
+            play: Play::default(),
+            has_played: false,
+            other_source: None,
+            resumes_at: None,
+            expected: 0,
+        }
+    }
+
+    pub fn begin(&mut self, start: TrackStart) {
+        self.play = Play { start, has_stragglers: self.has_played, ..Play::default() };
+        self.has_played = true;
+    }
+
+    /// Whether what comes from `source` is the origin's. Only the origin knows the number that it
+    /// announced, so a first packet that bears it shows where its media comes from.
+    pub fn trusts(&mut self, source: Option<SocketAddr>, seq: Option<SeqNo>) -> bool {
+        let Some(source) = source else { return true };
+        // Another port may be a session that the viewer has left, and that is still sending.
+        let port_matters = seq.is_some() && self.play.start.seq.is_some();
+        let is_source = |known: SocketAddr| {
+            known.ip() == source.ip() && (known.port() == source.port() || !port_matters)
+        };
+        if self.path.flows().map(|flow| flow.from).chain(self.other_source).any(is_source) {
+            return true;
+        }
+        let is_first = self.play.ssrc.is_none();
+        if is_first && seq.is_some_and(|seq| self.since_announced(seq).is_some()) {
+            self.other_source = Some(source);
+            return true;
+        }
+        false
+    }
+
+    pub fn classify(&mut self, packet: &Packet<'_>) -> Arrival {
+        if self.is_stale(packet) {
+            self.expected = self.expected.wrapping_add(1);
+            return Arrival::Stale;
+        }
+        if *self.play.ssrc.get_or_insert(packet.ssrc) != packet.ssrc {
+            let is_announced = self.play.start.seq == Some(packet.seq);
+            return if is_announced { Arrival::AnnouncedStream } else { Arrival::OtherStream };
+        }
+        let step = match self.play.highest {
+            Some(highest) => packet.seq.ahead_of(highest),
+            None => 1 + self.since_announced(packet.seq).unwrap_or(0),
+        };
+        if step > 0 {
+            self.play.highest = Some(packet.seq);
+            self.expected = self.expected.wrapping_add(step as u32);
+            // We stop looking for stragglers before the numbers come round again.
+            let is_near = |first| packet.seq.ahead_of(first).unsigned_abs() < MAX_IN_FLIGHT as u16;
+            self.play.has_stragglers &= self.play.start.seq.is_some_and(is_near);
+        }
+        Arrival::Current
+    }
+
+    /// The viewer has had, or will have, all that has come so far.
+    pub fn mark_used(&mut self) {
+        self.resumes_at = self.play.highest.map(|highest| highest.plus(1));
+    }
+
+    pub fn handle_rtcp(&mut self, notice: &Notice) {
+        let packets = notice.report.map(|report| report.packets);
+        if notice.bye {
+            self.play.goodbye = Some(Goodbye { packets });
+        } else {
+            self.play.surplus = self.play.surplus.max(packets.map(|count| self.excess(count)));
+        }
+    }
+
+    /// Returns `None` until the origin says goodbye. The count that comes with that shows whether
+    /// the last few packets were lost, which no sequence number can.
+    pub fn ending(&self) -> Option<Ending> {
+        let surplus = self.play.surplus.unwrap_or(1).max(0);
+        let lost = match self.play.goodbye?.packets {
+            Some(count) => self.excess(count).saturating_sub(surplus),
+            None => 0,
+        };
+        let can_lose = matches!(self.path, Path::Udp(_));
+        let is_truncated = can_lose && (1..MAX_IN_FLIGHT.into()).contains(&lost);
+        Some(if is_truncated { Ending::Truncated } else { Ending::Clean })
+    }
+
+    /// How far a report's count of packets is ahead of ours.
+    fn excess(&self, count: u32) -> i32 {
+        count.wrapping_sub(self.expected) as i32
+    }
+
+    /// How far `seq` is past the number that the origin announced, if it is only just past it.
+    fn since_announced(&self, seq: SeqNo) -> Option<i16> {
+        let distance = seq.ahead_of(self.play.start.seq?);
+        (0..NEAR_ANNOUNCED).contains(&distance).then_some(distance)
+    }
+
+    fn is_stale(&self, packet: &Packet<'_>) -> bool {
+        let is_before = |first| (-MAX_IN_FLIGHT..0).contains(&packet.seq.ahead_of(first));
+        // GStreamer can announce too high a number. The timestamp then shows the packet to be new.
+        let is_on_time = |ticks| {
+            (Micros::ZERO..Micros::secs(1)).contains(&self.clock.between(ticks, packet.media.ticks))
+        };
+        self.play.has_stragglers
+            && self.play.start.seq.is_some_and(is_before)
+            && !self.play.start.ticks.is_some_and(is_on_time)
+    }
+}

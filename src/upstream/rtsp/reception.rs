@@ -1,0 +1,218 @@
+//! Takes the packets of a session's tracks to the engine.
+
+use std::net::SocketAddr;
+use std::time::Instant;
+
+use super::{Arrival, Track};
+use crate::cache::Signals;
+use crate::engine::upstream::Event;
+use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
+use crate::upstream::bare::Intake;
+use crate::wire::Micros;
+use crate::wire::rtcp::Notice;
+use crate::wire::rtp::Packet;
+use crate::wire::rtsp::{Address, Lane};
+
+/// What may arrive ahead of a PLAY's reply. More than this is lost.
+const MAX_EARLY_BYTES: usize = 1 << 20;
+/// What an early packet costs besides its bytes.
+const EARLY_OVERHEAD: usize = 128;
+
+/// Where a packet has turned up.
+#[derive(Clone, Copy, Debug)]
+pub struct Inbound {
+    pub track: usize,
+    pub lane: Lane,
+    /// The sender of a datagram.
+    pub source: Option<SocketAddr>,
+    /// The owner is a viewer, and gets this packet untouched whatever we make of it.
+    pub passes: bool,
+}
+
+/// What a packet has turned out to be.
+#[derive(Debug)]
+pub enum Received<'a> {
+    /// It is not from the origin.
+    Foreign,
+    /// It is part of a stream without RTP.
+    Bare,
+    Rtp(Packet<'a>, Arrival),
+    /// It is RTCP, or something else that is not RTP. This is what we could read of it.
+    Control(Notice),
+}
+
+/// The packets that have come ahead of the reply to a PLAY, which alone says whose they are.
+#[derive(Debug)]
+struct Early {
+    packets: Vec<(Inbound, Vec<u8>)>,
+    bytes: usize,
+    /// The origin was playing when it was asked, so some may belong to that play.
+    is_mixed: bool,
+}
+
+/// Who has the ports that the media comes to.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+enum Ports {
+    #[default]
+    Owned,
+    /// The viewer has left, and may give them to another session.
+    Abandoned,
+    /// It has done so, for something else is arriving there.
+    Reused,
+}
+
+#[derive(Debug, Default)]
+pub struct Reception {
+    pub tracks: Vec<Track>,
+    /// It is there while a PLAY awaits its reply.
+    early: Option<Early>,
+    released: Vec<(Inbound, Vec<u8>)>,
+    ports: Ports,
+    /// The media that the origin has sent, without its reports.
+    pub bytes: u64,
+}
+
+impl Reception {
+    /// Returns `None` for a packet that belongs to none of the tracks.
+    pub fn find(&self, address: Address, passes: bool) -> Option<Inbound> {
+        self.tracks.iter().enumerate().find_map(|(index, track)| {
+            let lane = track.lane(address)?;
+            Some(Inbound { track: index, lane, source: address.source(), passes })
+        })
+    }
+
+    /// The viewer has left. From now on, a packet of another stream says nothing against the title.
+    pub fn abandon_ports(&mut self) {
+        if self.ports == Ports::Owned {
+            self.ports = Ports::Abandoned;
+        }
+    }
+
+    /// Whether something else is arriving at the ports of a viewer who has left.
+    pub fn are_ports_reused(&self) -> bool {
+        self.ports == Ports::Reused
+    }
+
+    /// Takes the packets that were held back for a PLAY that has since been settled. Pass each to
+    /// [`Client::receive`](super::Client::receive).
+    pub fn take_released(&mut self) -> Vec<(Inbound, Vec<u8>)> {
+        std::mem::take(&mut self.released)
+    }
+
+    /// A PLAY has been sent, so packets are held back until it is settled.
+    pub(super) fn expect_play(&mut self, is_playing: bool) {
+        self.early.get_or_insert(Early { packets: Vec::new(), bytes: 0, is_mixed: is_playing });
+    }
+
+    /// Keeps the packet and returns true, if a PLAY awaits its reply.
+    pub(super) fn hold(&mut self, inbound: Inbound, bytes: &[u8]) -> bool {
+        let Some(early) = &mut self.early else { return false };
+        early.bytes += bytes.len() + EARLY_OVERHEAD;
+        if early.bytes <= MAX_EARLY_BYTES {
+            early.packets.push((inbound, bytes.into()));
+        }
+        true
+    }
+
+    /// The PLAY has been agreed to.
+    pub(super) fn begin(&mut self, response: &PlayResponse) {
+        let from_start = response.position == Some(Micros::ZERO);
+        for (index, (track, &start)) in self.tracks.iter_mut().zip(&response.tracks).enumerate() {
+            track.receiver.begin(start);
+            track.intake = track.is_bare.then(|| Intake::new(index, from_start));
+        }
+        let Some(early) = self.early.take() else { return };
+        for (inbound, bytes) in early.packets {
+            // Only its number can show which of two plays a packet belongs to.
+            let is_numbered = inbound.lane == Lane::Rtp
+                && !self.tracks[inbound.track].is_bare
+                && response.tracks[inbound.track].seq.is_some();
+            if is_numbered || !early.is_mixed {
+                self.released.push((inbound, bytes));
+            }
+        }
+    }
+
+    /// The PLAY has been refused, which leaves all as it was.
+    pub(super) fn cancel_play(&mut self) {
+        if let Some(early) = self.early.take() {
+            self.released.extend(early.packets);
+        }
+    }
+
+    /// Says what a packet is, and takes note of it. The engine hears nothing yet.
+    pub(super) fn classify<'a>(&mut self, inbound: Inbound, bytes: &'a [u8]) -> Received<'a> {
+        let Track { receiver, is_bare, .. } = &mut self.tracks[inbound.track];
+        let may_be_rtp = inbound.lane == Lane::Rtp && !*is_bare;
+        let packet = if may_be_rtp { Packet::parse(bytes) } else { None };
+        if !receiver.trusts(inbound.source, packet.map(|packet| packet.seq)) {
+            if self.ports == Ports::Abandoned {
+                self.ports = Ports::Reused;
+            }
+            return Received::Foreign;
+        }
+        match packet {
+            Some(packet) => Received::Rtp(packet, receiver.classify(&packet)),
+            None if *is_bare => Received::Bare,
+            None => {
+                let notice = Notice::parse(bytes);
+                receiver.handle_rtcp(&notice);
+                Received::Control(notice)
+            }
+        }
+    }
+
+    /// The event, if any, that an RTP packet is to the engine.
+    pub(super) fn event_for<'a>(
+        &mut self,
+        track: usize,
+        packet: &'a InboundPacket<'a>,
+        arrival: Arrival,
+    ) -> Option<Event<'a>> {
+        match arrival {
+            Arrival::Current => Some(Event::Packet { track, packet }),
+            Arrival::Stale => None,
+            Arrival::OtherStream | Arrival::AnnouncedStream if self.ports != Ports::Owned => {
+                self.ports = Ports::Reused;
+                None
+            }
+            Arrival::OtherStream => Some(Event::Untrusted),
+            Arrival::AnnouncedStream => Some(Event::WrongContent),
+        }
+    }
+
+    /// The origin has announced the end of the title with a request.
+    pub(super) fn report_notice(
+        &mut self,
+        engine: &mut Engine,
+        upstream: UpstreamHandle,
+        now: Instant,
+    ) {
+        self.flush(engine, upstream);
+        for (index, track) in self.tracks.iter().enumerate() {
+            let is_cut = |intake: &Intake| !intake.walker().is_between_packets();
+            let is_truncated = track.intake.as_ref().is_some_and(is_cut);
+            let ending = if is_truncated { Ending::Truncated } else { Ending::Clean };
+            let signals = Signals { notice: true, ..Signals::default() };
+            upstream.report(engine, now, Event::Ended { track: index, ending, signals });
+        }
+    }
+
+    /// Reports the datagrams of bare streams that have been held for long enough.
+    pub fn poll(&mut self, engine: &mut Engine, upstream: UpstreamHandle, now: Instant) {
+        for intake in self.tracks.iter_mut().filter_map(|track| track.intake.as_mut()) {
+            intake.poll(engine, upstream, now);
+        }
+    }
+
+    /// The origin has stopped, so all the datagrams of bare streams are reported.
+    pub(super) fn flush(&mut self, engine: &mut Engine, upstream: UpstreamHandle) {
+        for intake in self.tracks.iter_mut().filter_map(|track| track.intake.as_mut()) {
+            intake.flush(engine, upstream);
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.tracks.iter().filter_map(|track| track.intake.as_ref()?.deadline()).min()
+    }
+}

@@ -1,0 +1,73 @@
+//! Writes a client's requests, with the URLs, credentials and name that the session's owner used.
+
+use super::credentials::can_sign;
+use super::{Description, Track};
+use crate::wire::Micros;
+use crate::wire::rtsp::{Message, Range};
+
+#[derive(Debug, Default)]
+pub(super) struct RequestWriter {
+    /// The origin's id for the session. There is none while the session is torn down or lost.
+    pub session_id: Option<String>,
+    /// The owner's last PLAY that was agreed to.
+    pub last_play: Option<Message>,
+    /// The owner's PLAY that has yet to be answered.
+    pub pending_play: Option<Message>,
+    /// The description that a new session is being set up from.
+    pub new_description: Option<Description>,
+}
+
+impl RequestWriter {
+    /// The request with the origin's present session id, if there is one.
+    pub fn in_session(&self, request: Message) -> Option<Message> {
+        let id = self.session_id.as_ref()?;
+        Some(if request.session() == Some(id) { request } else { request.with("Session", id) })
+    }
+
+    /// A request that needs no header of its own, such as PAUSE.
+    pub fn simple(&self, method: &str) -> Option<Message> {
+        let model = self.pending_play.as_ref().or(self.last_play.as_ref())?;
+        let mut request = Message::request(method, model.url()?).with("CSeq", 0);
+        if let Some(name) = model.header("User-Agent") {
+            request.set("User-Agent", name);
+        }
+        if let Some(credentials) = model.header("Authorization")
+            && can_sign(model)
+        {
+            request.set("Authorization", credentials);
+        }
+        self.in_session(request)
+    }
+
+    pub fn play(&self, from: Option<Micros>) -> Option<Message> {
+        let model = self.last_play.clone()?;
+        self.in_session(match from {
+            Some(position) => model.with("Range", Range::open(position)),
+            None => model.without("Range"),
+        })
+    }
+
+    pub fn greeting(&self, description: &Description) -> Option<Message> {
+        let url = description.request.as_ref()?.url()?;
+        Some(Message::request("OPTIONS", url).with("CSeq", 0))
+    }
+
+    pub fn describe(&self, description: &Description) -> Option<Message> {
+        Some(self.in_new_session(description.request.clone()?))
+    }
+
+    pub fn setup(&self, track: &Track) -> Option<Message> {
+        let description = self.new_description.as_ref()?;
+        let url = description.track_url_again(track.spec.number, track.setup.url()?)?;
+        Some(self.in_new_session(track.setup.clone().with_url(&url)))
+    }
+
+    /// The request with the id of the session being set up, once that has one.
+    fn in_new_session(&self, request: Message) -> Message {
+        let request = request.without("Session");
+        match &self.session_id {
+            Some(id) => request.with("Session", id),
+            None => request,
+        }
+    }
+}
