@@ -1,79 +1,101 @@
-//! Segments that another cache has made.
+//! Adds segments that were not filled by this run: a sibling's, and those found on the disk.
 
-use std::rc::Weak;
-use std::sync::Arc;
-
+use super::disk::Found;
 use super::segment::State;
+use super::store::Store;
 use super::{
-    Cache, Freshness, Identity, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, ram,
+    Freshness, Identity, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, TitleId, pins, ram,
 };
 use crate::wire::Micros;
 
-/// What another cache says of a title.
+/// Each of a sibling's answers takes its own time to come, so the times of check that they give
+/// differ a little. That is no reason to write the title's file again.
+const CHECK_TOLERANCE: Micros = Micros::secs(1);
+
+/// What a sibling's cache says of a title.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Provenance {
     pub identity: Identity,
-    /// When its origin last delivered these bytes, in Unix time.
+    /// The Unix time at which the title's origin last delivered these bytes.
     pub checked: Micros,
     pub notes: Vec<u8>,
 }
 
-impl Cache {
-    /// A sibling is faster than a disk, and what cannot be written in time would be evicted.
-    pub fn is_ready_to_import(&self) -> bool {
-        !self.has_disk() || self.totals.spilling.get() <= self.ram.limit / 8
-    }
-
-    /// Adds a whole segment, in place of those that are `replaced`. The title is created if need be,
-    /// and is from now on no fresher than its `source`. The caller has seen that the two agree.
-    pub fn import(
-        &mut self,
-        source: &Provenance,
-        meta: SegmentMeta,
-        records: &[u8],
-        replaced: &[SegmentId],
-    ) -> Result<(), NoRoom> {
-        self.make_room(ram::cost(records.len()), Need::Optional)?;
-        let mut buffer = self.ram.allocate(0, records.len()).ok_or(NoRoom)?;
-        buffer.extend(records);
-
-        let id = self.id_of(&source.identity.key).unwrap_or_else(|| {
-            let title =
-                Title::new(source.identity.clone(), Freshness::Provisional, fastrand::u64(..));
-            let id = self.add_title(title);
-            self.touch(id);
-            id
-        });
-        let title = &mut self.titles[id.0];
+impl Provenance {
+    /// Makes `title` no fresher than the sibling's, and fills in what it lacks. Returns whether
+    /// that changed anything.
+    fn apply_to(&self, title: &mut Title) -> bool {
         let before = (title.freshness, title.identity.duration, title.notes.len());
-        title.freshness = match title.freshness {
-            // Each answer takes its own time to come, which is no reason to write the file again.
-            Freshness::Checked(own) if own <= source.checked + Micros::secs(1) => title.freshness,
-            _ => Freshness::Checked(source.checked),
-        };
-        title.identity.duration = title.identity.duration.or(source.identity.duration);
+        match title.freshness {
+            Freshness::Checked(own) if own <= self.checked + CHECK_TOLERANCE => {}
+            _ => title.freshness = Freshness::Checked(self.checked),
+        }
+        title.identity.duration = title.identity.duration.or(self.identity.duration);
         if title.notes.is_empty() {
-            title.notes.clone_from(&source.notes);
+            title.notes.clone_from(&self.notes);
         }
-        if before != (title.freshness, title.identity.duration, title.notes.len()) {
-            self.save_title(id);
-        }
-
-        replaced.iter().for_each(|&old| _ = self.unlink(old));
-        self.link(Segment {
-            meta,
-            title: id,
-            serial: fastrand::u64(..),
-            revision: 0,
-            state: State::Sealed,
-            unverified: false,
-            len: records.len(),
-            last_record: 0,
-            buffer: Some(Arc::new(buffer)),
-            pin: Weak::new(),
-        });
-        self.disk.kept_unsaved.insert(id);
-        self.disk.review = true;
-        Ok(())
+        before != (title.freshness, title.identity.duration, title.notes.len())
     }
+}
+
+/// Adds a sibling's segment in place of those that are `replaced`, and returns its title.
+pub(super) fn from_sibling(
+    store: &mut Store,
+    source: &Provenance,
+    meta: SegmentMeta,
+    records: &[u8],
+    replaced: &[SegmentId],
+) -> Result<TitleId, NoRoom> {
+    store.make_ram_room(ram::cost(records.len()), Need::Optional)?;
+    let mut buffer = store.ram.allocate(0, records.len()).ok_or(NoRoom)?;
+    buffer.extend(records);
+
+    let title = store.index.id_of(&source.identity.key).unwrap_or_else(|| {
+        let title = Title::new(source.identity.clone(), Freshness::Provisional, fastrand::u64(..));
+        let id = store.add_title(title);
+        store.touch(id);
+        id
+    });
+    if source.apply_to(&mut store.index[title]) {
+        store.save_title(title);
+    }
+    for &old in replaced {
+        store.unlink(old);
+    }
+    store.link(Segment::in_ram(title, meta, State::Sealed, buffer));
+    store.disk.request_review();
+    Ok(title)
+}
+
+/// Adds a title that an earlier run left, unless a viewer has started it afresh in the meantime.
+pub(super) fn from_disk(store: &mut Store, Found { title: file, segments }: Found) {
+    if store.index.id_of(&file.identity.key).is_some() {
+        store.disk.delete_title(file.generation);
+        return;
+    }
+    let mut title = Title::new(file.identity, Freshness::Checked(file.checked), file.generation);
+    title.is_on_disk = true;
+    title.last_used = file.last_used;
+    title.pinned_until = file.pinned_until;
+    title.notes = file.notes;
+    let id = store.add_title(title);
+
+    for header in segments {
+        let segment = Segment::on_disk(id, &header);
+        store.disk.count_found(&segment);
+        // A crash between an eviction and its deletion can leave two segments at one splice point.
+        let title = &store.index[id];
+        if title.after(segment.meta.track, segment.meta.from.id).is_some() {
+            store.disk.delete_segment(title, &segment);
+        } else {
+            store.link(segment);
+        }
+    }
+    store.drop_if_unused(id);
+
+    // The disk's budget may have shrunk since the earlier run.
+    if file.pinned_until.is_some() {
+        pins::enforce_allowance(store);
+    }
+    store.shrink_disk();
 }

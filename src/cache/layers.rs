@@ -1,26 +1,24 @@
-//! Temporal layers. The upper one is the pictures that no other refers to, and the rest decodes
-//! without it.
+//! Temporal layers. The upper layer is the pictures that no other picture refers to, and the base
+//! layer is the rest, which decodes without it.
 
-use std::sync::Arc;
-
-use super::disk::Job;
-use super::segment::State;
-use super::{Cache, Record, Segment, SegmentId, TitleId, ram};
-use crate::wire::Micros;
+use super::Record;
 use crate::wire::codec::{Codec, Reliance};
 
-/// Of the viewers who find a title thinned, one in this many gets it from the origin, which makes
-/// it whole again.
-const RESTORE_EVERY: u8 = 3;
+pub(super) const BASE_LAYER: usize = 0;
+pub(super) const UPPER_LAYER: usize = 1;
+pub(super) const LAYERS: usize = 2;
 
+/// The layers that a segment has.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Layers {
+    /// The segment's codec has no layers that the cache can tell apart.
     #[default]
     One,
-    /// With the length of the base layer, or zero if that has not been measured.
+    /// H.264, with the length of the base layer, or zero if that has not been measured.
     H264(u32),
+    /// H.265, with the same length.
     H265(u32),
-    /// The upper one is gone.
+    /// The upper layer has been evicted.
     Thinned,
 }
 
@@ -33,106 +31,60 @@ impl Layers {
         }
     }
 
-    /// The runs of `records` that make up the base layer.
+    /// Returns the runs of `records` that make up the base layer.
     pub(super) fn base(self, records: &[u8]) -> Vec<&[u8]> {
         let codec = if let Self::H265(_) = self { Codec::H265 } else { Codec::H264 };
-        let (mut pictures, mut rest) = (Vec::<Picture>::new(), records);
-        while let Some(Record { media, .. }) = Record::pop(&mut rest) {
-            let (reliance, end) =
-                (Reliance::of(codec, media.payload()), records.len() - rest.len());
-            let before = pictures.pop_if(|last| last.ticks == media.ticks);
-            let start = before.map_or(pictures.last().map_or(0, |last| last.end), |it| it.start);
-            let reliance = before.map_or(reliance, |it| it.reliance.and(reliance));
-            pictures.push(Picture {
-                ticks: media.ticks,
-                start,
-                end,
-                reliance,
-                is_whole: start > 0 && media.flags.marker(),
-            });
+        let pictures = pictures(codec, records);
+        let top_level = pictures.iter().filter_map(|picture| picture.reliance.level).max();
+        let mut runs = Vec::new();
+        for Picture { start, end, reliance, is_whole, .. } in pictures {
+            let is_top = reliance.level.is_some() && reliance.level == top_level;
+            let is_upper = is_whole && is_top && !reliance.is_needed;
+            if !is_upper {
+                runs.push(&records[start..end]);
+            }
         }
-        let top = pictures.iter().filter_map(|it| it.reliance.level).max();
-        let is_upper = |it: &Picture| {
-            it.is_whole
-                && !it.reliance.is_needed
-                && it.reliance.level.is_some()
-                && it.reliance.level == top
-        };
-        pictures.iter().filter(|it| !is_upper(it)).map(|it| &records[it.start..it.end]).collect()
+        runs
     }
 
+    /// Returns the same layers with the length of the base layer filled in.
     pub(super) fn measured(self, records: &[u8]) -> Self {
-        let len = || self.base(records).iter().map(|run| run.len() as u32).sum();
+        let base_len = || self.base(records).iter().map(|run| run.len() as u32).sum();
         match self {
-            Self::H264(_) => Self::H264(len()),
-            Self::H265(_) => Self::H265(len()),
+            Self::H264(_) => Self::H264(base_len()),
+            Self::H265(_) => Self::H265(base_len()),
             Self::One | Self::Thinned => self,
         }
     }
 }
 
-#[derive(Clone, Copy)]
+/// A run of records that share a timestamp.
 struct Picture {
     ticks: u32,
     start: usize,
     end: usize,
     reliance: Reliance,
-    /// No part of it can be in the segment before or after.
+    /// No part of the picture can be in the segment before or after.
     is_whole: bool,
 }
 
-impl Segment {
-    /// `None` unless losing its upper layer would free something.
-    pub(super) fn base_len(&self) -> Option<usize> {
-        let (Layers::H264(len @ 1..) | Layers::H265(len @ 1..)) = self.meta.layers else {
-            return None;
-        };
-        Some(len as usize).filter(|&len| ram::cost(len) < self.cost())
-    }
-}
-
-impl Cache {
-    /// Evicts a segment that nobody is using, or with `layer` 1 only its upper layer.
-    pub(super) fn lose(&mut self, id: SegmentId, layer: usize) {
-        let Some(segment) = self.segment(id) else { return };
-        // Nothing but a gap sends a viewer who is on the way to the origin.
-        let may_thin =
-            layer == 1 && (self.serves_thinned || self.title(segment.title).readers.is_empty());
-        let Some(len) = segment.base_len().filter(|_| may_thin) else { return self.remove(id) };
-        let (meta, whole_len, whole_cost) = (segment.meta, segment.len, segment.file_cost());
-        let buffer = segment.bytes().filter(|_| !segment.has_file()).and_then(|records| {
-            let mut buffer = self.ram.allocate(0, len)?;
-            meta.layers.base(records).into_iter().for_each(|run| buffer.extend(run));
-            Some(Arc::new(buffer))
+fn pictures(codec: Codec, records: &[u8]) -> Vec<Picture> {
+    let mut pictures = Vec::<Picture>::new();
+    let mut rest = records;
+    while let Some(Record { media, .. }) = Record::pop(&mut rest) {
+        let mut start = pictures.last().map_or(0, |last| last.end);
+        let mut reliance = Reliance::of(codec, media.payload());
+        if let Some(begun) = pictures.pop_if(|last| last.ticks == media.ticks) {
+            start = begun.start;
+            reliance = begun.reliance.and(reliance);
+        }
+        pictures.push(Picture {
+            ticks: media.ticks,
+            start,
+            end: records.len() - rest.len(),
+            reliance,
+            is_whole: start > 0 && media.flags.marker(),
         });
-        let has_file = segment.has_file();
-        if !has_file && buffer.is_none() {
-            return self.remove(id);
-        }
-        let cost = self.change(id, |segment| {
-            (segment.meta.layers, segment.len, segment.buffer) = (Layers::Thinned, len, buffer);
-            segment.state = if has_file { State::Spilling } else { State::Sealed };
-            segment.file_cost()
-        });
-        if has_file {
-            self.disk.used -= whole_cost - cost;
-            let name = self.file_name(id);
-            self.disk.jobs.push_back(Job::Thin { id, name, meta, len: whole_len });
-        }
-        self.titles[self.segments[id.key].title.0].thinned_plays.get_or_insert(0);
     }
-
-    /// For a title that has just been joined. No origin can be asked for one layer, so what is
-    /// thinned is fetched whole.
-    pub(super) fn restore_layers(&mut self, id: TitleId) {
-        let title = &mut self.titles[id.0];
-        let Some(plays) = &mut title.thinned_plays else { return };
-        *plays = plays.saturating_add(1);
-        if title.readers.len() == 1 && (!self.serves_thinned || *plays >= RESTORE_EVERY) {
-            title.thinned_plays = None;
-            let all = title.starting_in(-Micros::FOREVER, Micros::FOREVER);
-            let is_thinned = |id: &SegmentId| self.segments[id.key].meta.layers == Layers::Thinned;
-            all.filter(is_thinned).collect::<Vec<_>>().into_iter().for_each(|id| self.remove(id));
-        }
-    }
+    pictures
 }

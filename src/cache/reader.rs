@@ -1,136 +1,145 @@
-//! Viewers, as the cache knows them.
+//! Viewers as the cache knows them: where each is, and what it is counting on.
 
 use std::cell::Cell;
 use std::ops::RangeInclusive;
 use std::rc::Rc;
 
-use super::policy::{SLICES, Seat, slices};
-use super::{Cache, Freshness, Identity, Segment, Title, TitleId};
+use super::policy::{SLICES, Slices, ViewerPosition, slices};
+use super::store::Store;
+use super::{Freshness, Identity, Layers, Segment, Title, TitleId, tiering};
 use crate::wire::Micros;
 
 /// A viewer who has moved on further than this has jumped.
 const LONGEST_STEP: Micros = Micros::secs(15);
+/// A segment that starts less than this far into a claim is taken to be that viewer's own fetch.
+const OWN_FETCH: Micros = Micros::secs(1);
 
-/// A viewer's hold on a title. Give it back to [`Cache::leave`].
+/// The part of a title in which a viewer is counting on what is cached. Both ends are included.
+#[derive(Clone, Copy, Debug)]
+struct ClaimedRange {
+    from: Micros,
+    to: Micros,
+}
+
+/// The claims of all of one title's readers. Each reader shares its entry and keeps it up to date.
+#[derive(Debug, Default)]
+pub(super) struct Claims(Vec<Rc<Cell<ClaimedRange>>>);
+
+impl Claims {
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    /// Returns how soon the next viewer who is counting on the segment will be through it.
+    pub fn time_until(&self, segment: &Segment) -> Option<Micros> {
+        let start = segment.meta.from.position;
+        let end = segment.meta.to.position;
+        let overlapping = self.iter().filter(|claim| claim.from <= end && start <= claim.to);
+        overlapping.map(|claim| end - claim.from).min()
+    }
+
+    /// Says whether a viewer other than the one who has just fetched the segment is counting on it.
+    pub fn is_approaching(&self, segment: &Segment) -> bool {
+        let start = segment.meta.from.position;
+        self.iter().any(|claim| (claim.from + OWN_FETCH..=claim.to).contains(&start))
+    }
+
+    /// Returns the first position that any viewer is counting on.
+    pub fn earliest(&self) -> Option<Micros> {
+        self.iter().map(|claim| claim.from).min()
+    }
+
+    fn iter(&self) -> impl Iterator<Item = ClaimedRange> {
+        self.0.iter().map(|claim| claim.get())
+    }
+}
+
+/// A viewer's use of a title, which keeps the title in the cache. It must be given back to
+/// [`Cache::leave`](super::Cache::leave).
 #[derive(Debug)]
 pub struct Reader {
     title: TitleId,
-    claim: Rc<Claim>,
-    seat: Seat,
-    /// `None` until it has played.
+    claim: Rc<Cell<ClaimedRange>>,
+    /// The position and the claim in slices, as the eviction policy counts them.
+    ranked: ViewerPosition,
+    /// This is `None` until the viewer has played.
     position: Option<Micros>,
 }
-
-/// From where to where a viewer is counting on what is cached.
-pub(super) type Claim = Cell<(Micros, Micros)>;
 
 impl Reader {
     pub fn title(&self) -> TitleId {
         self.title
     }
-}
 
-impl Title {
-    /// How soon the next viewer who is counting on the segment will reach it.
-    pub(super) fn awaits(&self, segment: &Segment) -> Option<Micros> {
-        let (start, end) = (segment.meta.from.position, segment.meta.to.position);
-        let claims = self.readers.iter().map(|claim| claim.get());
-        claims.filter(|&(from, to)| from <= end && start <= to).map(|(from, _)| end - from).min()
-    }
-
-    /// Whether a viewer is counting on it other than the one who has just fetched it.
-    pub(super) fn is_approached(&self, segment: &Segment) -> bool {
-        let (start, mut claims) = (segment.meta.from.position, self.readers.iter());
-        claims.any(|claim| (claim.get().0 + Micros::secs(1)..=claim.get().1).contains(&start))
-    }
-
-    pub(super) fn hindmost(&self) -> Option<Micros> {
-        self.readers.iter().map(|claim| claim.get().0).min()
-    }
-}
-
-impl Cache {
-    /// Starts watching a title, which is created if it is new or its description has changed. The
-    /// reader claims all of it until it has a place.
-    pub fn join(&mut self, identity: &Identity, unix_now: Micros) -> Reader {
-        if let Some(&old) = self.current.get(&identity.key)
-            && self.title(old).identity.fingerprint != identity.fingerprint
-        {
-            self.retire(old);
-        }
-        let known = self.current.get(&identity.key).copied();
-        let title = known.unwrap_or_else(|| {
+    /// Makes a reader that claims the whole of a title, which is created if it is new.
+    pub(super) fn join(store: &mut Store, identity: &Identity, unix_now: Micros) -> Self {
+        let title = store.index.id_of(&identity.key).unwrap_or_else(|| {
             let freshness = if identity.recorded {
                 Freshness::Checked(unix_now)
             } else {
                 Freshness::Provisional
             };
-            self.add_title(Title::new(identity.clone(), freshness, fastrand::u64(..)))
+            store.add_title(Title::new(identity.clone(), freshness, fastrand::u64(..)))
         });
-        let (claim, mut seat) =
-            (Rc::new(Cell::new((Micros::ZERO, Micros::FOREVER))), Seat::default());
-        self.titles[title.0].readers.push(claim.clone());
-        self.ranking.seat(title.0, &mut seat, None, slices(0, SLICES));
-        self.touch(title);
-        if self.disk.reads.are_stuck {
-            self.forget_stored(title);
+        let claim = Rc::new(Cell::new(ClaimedRange { from: Micros::ZERO, to: Micros::FOREVER }));
+        store.index[title].claims.0.push(claim.clone());
+        let mut reader = Self { title, claim, ranked: ViewerPosition::default(), position: None };
+        reader.rank(store, None, slices(0, SLICES));
+        store.touch(title);
+
+        if store.disk.is_stuck() {
+            tiering::drop_unreadable(store, title);
         }
-        self.restore_layers(title);
-        Reader { title, claim, seat, position: None }
+        // No origin can be asked for one layer, so a thinned segment is dropped and fetched whole.
+        if store.index[title].should_restore_layers(store.eviction.serves_thinned()) {
+            store.remove_where(title, |segment| segment.meta.layers == Layers::Thinned);
+        }
+        reader
     }
 
-    /// The viewer has come to `position`. Eviction spares its `claim` for as long as it can.
-    pub fn stand(
+    pub(super) fn move_to(
         &mut self,
-        reader: &mut Reader,
+        store: &mut Store,
         position: Micros,
         claim: RangeInclusive<Micros>,
         unix_now: Micros,
     ) {
-        let (id, (from, to)) = (reader.title.0, claim.into_inner());
-        if reader.position.is_none() {
-            self.count_play(reader.title, unix_now);
+        if self.position.is_none() {
+            store.count_play(self.title, unix_now);
         }
-        let slice = |position| self.titles[id].slice_at(position);
-        let last = reader.position.replace(position);
-        if let Some(last) = last.filter(|&last| position - last <= LONGEST_STEP) {
-            reader.seat.note_played(slices(slice(last), slice(position)));
+        let title = &store.index[self.title];
+        let slice = title.slice_at(position);
+        if let Some(last) = self.position.replace(position)
+            && position - last <= LONGEST_STEP
+        {
+            self.ranked.note_played(slices(title.slice_at(last), slice));
         }
-        reader.claim.set((from, to));
-        self.ranking.seat(
-            id,
-            &mut reader.seat,
-            Some(slice(position)),
-            slices(slice(from), slice(to)),
-        );
+        let (from, to) = claim.into_inner();
+        self.claim.set(ClaimedRange { from, to });
+        let claimed = slices(title.slice_at(from), title.slice_at(to));
+        self.rank(store, Some(slice), claimed);
     }
 
-    /// A viewer, here or at a sibling, has begun to play.
-    pub fn count_play(&mut self, id: TitleId, unix_now: Micros) {
-        let title = &mut self.titles[id.0];
-        title.heat = (title.recent_plays(unix_now) + 1.0, unix_now);
-        self.ranking.count_play(id.0, unix_now.as_secs_f64());
-        self.touch(id);
+    pub(super) fn claim_from(&mut self, store: &mut Store, from: Micros) {
+        let from = from.min(self.claim.get().from);
+        self.claim.set(ClaimedRange { from, to: Micros::FOREVER });
+        let claimed = slices(store.index[self.title].slice_at(from), SLICES);
+        self.rank(store, None, claimed);
     }
 
-    /// The viewer may be about to play from `from`. This holds until it next stands somewhere.
-    pub fn claim_from(&mut self, reader: &mut Reader, from: Micros) {
-        let (id, from) = (reader.title.0, from.min(reader.claim.get().0));
-        reader.claim.set((from, Micros::FOREVER));
-        let claims = slices(self.titles[id].slice_at(from), SLICES);
-        self.ranking.seat(id, &mut reader.seat, None, claims);
+    pub(super) fn release_claim(&mut self, store: &mut Store) {
+        self.claim.set(ClaimedRange { from: Micros::FOREVER, to: Micros::FOREVER });
+        self.rank(store, None, 0);
     }
 
-    /// The viewer needs nothing that is there.
-    pub fn stand_aside(&mut self, reader: &mut Reader) {
-        reader.claim.set((Micros::FOREVER, Micros::FOREVER));
-        self.ranking.seat(reader.title.0, &mut reader.seat, None, 0);
+    pub(super) fn leave(self, store: &mut Store) {
+        store.index[self.title].claims.0.retain(|other| !Rc::ptr_eq(other, &self.claim));
+        store.eviction.ranking.remove_viewer(self.title.0, self.ranked);
+        store.touch(self.title);
+        store.drop_if_unused(self.title);
     }
 
-    pub fn leave(&mut self, Reader { title, claim, seat, .. }: Reader) {
-        self.titles[title.0].readers.retain(|other| !Rc::ptr_eq(other, &claim));
-        self.ranking.leave(title.0, seat);
-        self.touch(title);
-        self.collect(title);
+    fn rank(&mut self, store: &mut Store, slice: Option<usize>, claimed: Slices) {
+        store.eviction.ranking.move_viewer(self.title.0, &mut self.ranked, slice, claimed);
     }
 }

@@ -38,7 +38,7 @@ impl<'a> Record<'a> {
         })
     }
 
-    /// Bytes that the record takes in a segment.
+    /// Returns how many bytes the record takes in a segment.
     pub fn stored_len(&self) -> usize {
         HEADER_LEN + self.media.body.len()
     }

@@ -1,17 +1,14 @@
-//! A second or two of one track.
+//! A segment is a second or two of one track, and is the unit that is stored and evicted.
 
-use std::rc::{Rc, Weak};
+use std::rc::Weak;
 use std::sync::Arc;
 
-use super::disk::SEGMENT_HEADER_LEN;
-use super::layers::Layers;
-use super::ram::{Buffer, cost};
-use super::shelf::Hold;
-use super::splice_point::SplicePoint;
-use super::title::TitleId;
+use super::disk::{self, SegmentHeader};
+use super::ram::{self, Buffer, HeldShare};
+use super::{Layers, Record, SplicePoint, SplicePointId, TitleId, record};
 use crate::wire::Micros;
 
-/// Stays unique after its segment is gone, although slab keys are reused.
+/// Names a segment. It stays unique after the segment is gone, although slab keys are reused.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct SegmentId {
     pub(super) key: usize,
@@ -21,18 +18,18 @@ pub struct SegmentId {
 /// What a segment holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
-    /// Packets, the first of which a decoder may or may not be able to start at.
+    /// The segment holds packets. With `random_access`, a decoder can start at the first of them.
     Media { random_access: bool },
-    /// No packets: the track ends here, and this is how the origin said so.
+    /// The segment holds no packets. The track ends here, and this is how the origin said so.
     End(Signals),
 }
 
 /// The ways in which an origin can say that a title is over. With none, it just falls silent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Signals {
-    /// Along with the media: RTCP's BYE.
+    /// It sent an RTCP BYE along with the media.
     pub goodbye: bool,
-    /// In the control protocol: RTSP's ANNOUNCE, or DSM-CC's error acknowledgement.
+    /// It said so in the control protocol, with RTSP's ANNOUNCE or DSM-CC's error acknowledgement.
     pub notice: bool,
 }
 
@@ -59,11 +56,11 @@ pub struct SegmentMeta {
     pub kind: Kind,
     pub from: SplicePoint,
     pub to: SplicePoint,
-    /// From splice point to splice point on the media clock.
+    /// The time from one splice point to the other on the media clock.
     pub ticks: u32,
-    /// From splice point to splice point on the sending schedule.
+    /// The time from one splice point to the other on the sending schedule.
     pub sent: Micros,
-    /// From the first splice point to the first packet, on the media clock.
+    /// The time from the first splice point to the first packet, on the media clock.
     pub lead_in: Micros,
     pub digest: Digest,
     /// The longest that the track had gone without a random access point.
@@ -72,13 +69,13 @@ pub struct SegmentMeta {
 }
 
 impl SegmentMeta {
-    /// Of a segment with nothing in it yet.
+    /// Describes a segment that has nothing in it yet.
     pub fn empty(track: u8, kind: Kind, from: SplicePoint) -> Self {
         Self {
             track,
             kind,
             from,
-            to: SplicePoint { id: super::SplicePointId::fresh(), ..from },
+            to: SplicePoint { id: SplicePointId::fresh(), ..from },
             ticks: 0,
             sent: Micros::ZERO,
             lead_in: Micros::ZERO,
@@ -89,38 +86,73 @@ impl SegmentMeta {
     }
 }
 
+/// Where a segment is on its way between the tiers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum State {
-    /// In RAM and still growing.
+    /// The segment is in RAM and still growing.
     Open,
-    /// In RAM alone.
+    /// The segment is complete, and only in RAM.
     Sealed,
+    /// The segment's file is being written.
     Spilling,
-    /// On disk, and perhaps in RAM as well.
+    /// The segment is on disk, and perhaps in RAM as well.
     Stored,
+    /// The segment's file is being read.
     Promoting,
 }
 
-/// An outline, and the packets if they are in RAM.
+/// A segment's metadata, and its packets if they are in RAM.
 #[derive(Debug)]
 pub struct Segment {
     pub meta: SegmentMeta,
     pub(super) title: TitleId,
     pub(super) serial: u64,
-    /// The title's, when the segment was added or sealed.
+    /// The title's revision when the segment was added or sealed.
     pub(super) revision: u32,
     pub(super) state: State,
-    /// Its file is unread since a restart, which may have followed a power cut, or since another
-    /// was found damaged.
+    /// The file has not been read since a restart, which may have followed a power cut, or since
+    /// another file was found damaged.
     pub(super) unverified: bool,
     pub(super) len: usize,
-    pub(super) last_record: usize,
+    /// The offset of the last record, while the segment is open.
+    last_record: usize,
     pub(super) buffer: Option<Arc<Buffer>>,
-    pub(super) pin: Weak<Hold>,
+    pub(super) hold: Weak<HeldShare>,
 }
 
 impl Segment {
-    /// The [records](super::Record), unless they are only on disk.
+    pub(super) fn in_ram(title: TitleId, meta: SegmentMeta, state: State, buffer: Buffer) -> Self {
+        Self {
+            meta,
+            title,
+            serial: fastrand::u64(..),
+            revision: 0,
+            state,
+            unverified: false,
+            len: buffer.bytes().len(),
+            last_record: 0,
+            buffer: Some(Arc::new(buffer)),
+            hold: Weak::new(),
+        }
+    }
+
+    /// Makes a segment for a file that an earlier run left.
+    pub(super) fn on_disk(title: TitleId, header: &SegmentHeader) -> Self {
+        Self {
+            meta: header.meta,
+            title,
+            serial: header.name.serial,
+            revision: 0,
+            state: State::Stored,
+            unverified: true,
+            len: header.len,
+            last_record: 0,
+            buffer: None,
+            hold: Weak::new(),
+        }
+    }
+
+    /// Returns the [records](Record), unless they are only on disk.
     pub fn bytes(&self) -> Option<&[u8]> {
         self.buffer.as_deref().map(Buffer::bytes)
     }
@@ -129,7 +161,7 @@ impl Segment {
         self.serial
     }
 
-    /// Whether it has been added or sealed since its title was at this revision.
+    /// Says whether the segment has been added or sealed since its title was at this revision.
     pub fn is_newer_than(&self, revision: u64) -> bool {
         u64::from(self.revision) > revision
     }
@@ -138,7 +170,7 @@ impl Segment {
         self.len
     }
 
-    /// Whether a fill may still add to it.
+    /// Says whether a fill may still add to the segment.
     pub fn is_open(&self) -> bool {
         self.state == State::Open
     }
@@ -148,31 +180,63 @@ impl Segment {
     }
 
     pub fn is_pinned(&self) -> bool {
-        self.pin.strong_count() > 0
+        self.hold.strong_count() > 0
     }
 
-    pub(super) fn cost(&self) -> u64 {
-        cost(self.len)
+    /// Says whether the segment is in RAM and safely on disk as well.
+    pub(super) fn is_clean(&self) -> bool {
+        self.buffer.is_some() && self.state == State::Stored
     }
 
-    pub(super) fn file_cost(&self) -> u64 {
-        cost(SEGMENT_HEADER_LEN + self.len)
+    /// Says whether the segment has to be read, and no job is under way on its file.
+    pub(super) fn is_only_on_disk(&self) -> bool {
+        self.buffer.is_none() && self.state == State::Stored
     }
 
     pub(super) fn has_file(&self) -> bool {
         matches!(self.state, State::Spilling | State::Stored | State::Promoting)
     }
-}
 
-/// Keeps a segment from being evicted. It can still be dropped as damaged.
-#[derive(Clone, Debug)]
-pub struct Pin {
-    pub(super) id: SegmentId,
-    pub(super) _held: Rc<Hold>,
-}
+    /// Returns the RAM that the segment takes whenever it is there.
+    pub(super) fn ram_cost(&self) -> u64 {
+        ram::cost(self.len)
+    }
 
-impl Pin {
-    pub fn id(&self) -> SegmentId {
-        self.id
+    /// Returns the RAM that the segment takes now.
+    pub(super) fn resident_bytes(&self) -> u64 {
+        if self.buffer.is_some() { self.ram_cost() } else { 0 }
+    }
+
+    pub(super) fn file_cost(&self) -> u64 {
+        disk::file_cost(self.len)
+    }
+
+    /// Returns the length of the base layer, if losing the upper layer would free something.
+    pub(super) fn base_len(&self) -> Option<usize> {
+        let (Layers::H264(len @ 1..) | Layers::H265(len @ 1..)) = self.meta.layers else {
+            return None;
+        };
+        let len = len as usize;
+        (ram::cost(len) < self.ram_cost()).then_some(len)
+    }
+
+    /// Adds a record to an open segment, or with `continues`, adds its body to the last record.
+    pub(super) fn append(&mut self, record: Record<'_>, continues: bool) {
+        let buffer = self.buffer.as_mut().and_then(Arc::get_mut);
+        let buffer = buffer.expect("only sealed segments are shared with the disk");
+        if continues {
+            record::lengthen(buffer, self.last_record, record.media.body);
+        } else {
+            self.last_record = self.len;
+            record.push(buffer);
+        }
+        self.len = buffer.bytes().len();
+    }
+
+    pub(super) fn seal(&mut self, measure_layers: bool) {
+        self.state = State::Sealed;
+        if measure_layers && let Some(records) = self.bytes() {
+            self.meta.layers = self.meta.layers.measured(records);
+        }
     }
 }

@@ -1,12 +1,12 @@
 //! The points at which segments meet.
 //!
 //! An origin's word on where it landed after a seek can be seconds out, so positions never decide
-//! what follows what. A segment runs from one splice point to another, and B follows A exactly when B
-//! starts at the splice point where A ends. A splice point from which nothing starts is a gap.
+//! what follows what. A segment runs from one splice point to another, and B follows A exactly when
+//! B starts at the splice point where A ends. A splice point from which nothing starts is a gap.
 
 use crate::wire::Micros;
 
-/// Names a splice point within its track. Random, so that it needs no counter to survive a restart.
+/// Names a splice point within its track. It is random, so that no counter has to survive a restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SplicePointId(pub(super) u64);
 
@@ -24,7 +24,7 @@ impl SplicePointId {
 pub struct Timeline(pub(super) u64);
 
 impl Timeline {
-    /// Counted from the title's first packet.
+    /// The timeline that is counted from the title's first packet.
     pub const EXACT: Self = Self(0);
 
     pub fn fresh() -> Self {
@@ -51,12 +51,12 @@ pub struct SplicePoint {
     pub timeline: Timeline,
     /// Bytes of filler between that unit and the splice point.
     pub trailing: u32,
-    /// `None` where too little of what came before was seen.
+    /// This is `None` where too little of what came before the splice point was seen.
     pub signature: Option<Signature>,
 }
 
 impl SplicePoint {
-    /// Where every track begins.
+    /// The splice point at which every track begins.
     pub const START: Self = Self {
         id: SplicePointId::START,
         position: Micros::ZERO,

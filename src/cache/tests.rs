@@ -1,5 +1,7 @@
 use super::disk::{Done, FileName, FormatError, Job, SegmentHeader, TitleFile};
 use super::*;
+use crate::config::{Layering, Policy};
+use crate::wire::Micros;
 use crate::wire::rtp::{Flags, Media};
 
 use proptest::prelude::*;
@@ -45,8 +47,9 @@ fn watch(
     Ok(())
 }
 
-fn seconds_kept(cache: &Cache, title: TitleId) -> Vec<i64> {
-    cache.title(title).timeline.iter().map(|(position, _)| position.0 / 1_000_000).collect()
+fn seconds_stored(cache: &Cache, title: TitleId) -> Vec<i64> {
+    let start = |id| cache.segment(id).unwrap().meta.from.position;
+    cache.title(title).segments().map(|id| start(id).0 / 1_000_000).collect()
 }
 
 fn lru(tiers: Tiers) -> Cache {
@@ -69,20 +72,20 @@ fn the_least_recently_used_title_loses_its_tail() {
 
     let mut new = cache.join(&identity("new"), Micros::ZERO);
     watch(&mut cache, &mut new, 0..2, Need::Optional).unwrap();
-    assert_eq!(seconds_kept(&cache, title), [0, 1]);
+    assert_eq!(seconds_stored(&cache, title), [0, 1]);
     watch(&mut cache, &mut new, 2..9, Need::Optional).unwrap();
-    assert_eq!(seconds_kept(&cache, new.title()), [0, 1, 2, 8]);
+    assert_eq!(seconds_stored(&cache, new.title()), [0, 1, 2, 8]);
     assert_eq!((cache.title_count(), cache.used().ram), (1, FOUR_SEGMENTS));
 }
 
 #[test]
-fn what_a_viewer_awaits_goes_only_for_a_vital_need_and_what_is_pinned_never() {
+fn what_a_viewer_awaits_goes_only_for_a_vital_need_and_what_is_held_never() {
     let mut cache = ram_only();
     let [mut first, follower] = [0, 1].map(|_| cache.join(&identity("a"), Micros::ZERO));
     watch(&mut cache, &mut first, 0..4, Need::Optional).unwrap();
     assert_eq!(watch(&mut cache, &mut first, 4..5, Need::Optional), Err(NoRoom));
     watch(&mut cache, &mut first, 4..5, Need::Vital).unwrap();
-    assert_eq!(seconds_kept(&cache, follower.title()), [0, 1, 2, 4]);
+    assert_eq!(seconds_stored(&cache, follower.title()), [0, 1, 2, 4]);
 
     let ids: Vec<_> =
         cache.title(first.title()).starting_in(Micros::ZERO, Micros::FOREVER).collect();
@@ -134,21 +137,22 @@ fn store(cache: &mut Cache, name: &str, seconds: std::ops::Range<i64>) -> TitleI
 }
 
 #[test]
-fn what_the_operator_keeps_outlasts_newer_titles_in_either_tier() {
+fn what_the_operator_pins_outlasts_newer_titles_in_either_tier() {
     for disk in [0, 2 * FOUR_SEGMENTS] {
         let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk });
-        let kept = store(&mut cache, "kept", 0..4);
-        cache.keep(&identity("kept").key, Some(Micros::secs(2))).unwrap();
+        let pinned = store(&mut cache, "pinned", 0..4);
+        cache.keep(&identity("pinned").key, Some(Micros::secs(2))).unwrap();
         store(&mut cache, "new", 0..20);
-        assert_eq!(seconds_kept(&cache, kept), [0, 1]);
+        assert_eq!(seconds_stored(&cache, pinned), [0, 1]);
         assert_eq!(cache.kept_bytes(), FOUR_SEGMENTS / 2);
         assert_eq!(cache.evictions().disk, if disk > 0 { 2 } else { 0 });
     }
 }
 
 #[test]
-fn keeping_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks() {
-    let (mut cache, key) = (ram_only(), identity("a").key);
+fn pinning_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks() {
+    let mut cache = ram_only();
+    let key = identity("a").key;
     store(&mut cache, "a", 0..3);
     assert_eq!(cache.keep(&key, Some(Micros::FOREVER)), Err(OverAllowance));
     assert_eq!(cache.kept_bytes(), 0);
@@ -161,14 +165,14 @@ fn keeping_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks()
 }
 
 #[test]
-fn what_is_kept_goes_to_disk_although_ram_has_room() {
+fn what_is_pinned_goes_to_disk_although_ram_has_room() {
     let mut cache = lru(Tiers { ram: 64 << 20, disk: 1 << 30 });
     store(&mut cache, "a", 0..3);
     assert_eq!(cache.used().disk, 0);
     cache.keep(&identity("a").key, Some(Micros::secs(1))).unwrap();
     let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
     let [Job::WriteTitle(title), Job::WriteSegment { .. }] = &jobs[..] else { panic!("{jobs:?}") };
-    assert_eq!(title.kept_until, Some(Micros::secs(1)));
+    assert_eq!(title.pinned_until, Some(Micros::secs(1)));
 }
 
 #[test]
@@ -227,7 +231,7 @@ proptest! {
 
     #[test]
     fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", (generation, checked, last_used) in any::<(u64, i64, u64)>()) {
-        let file = TitleFile { generation, identity: identity(&name), checked: Micros(checked), last_used, kept_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
+        let file = TitleFile { generation, identity: identity(&name), checked: Micros(checked), last_used, pinned_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
         let mut bytes = file.encode();
         prop_assert_eq!(TitleFile::decode(&bytes), Ok(file));
         bytes[8] = 200;
@@ -236,14 +240,16 @@ proptest! {
 
     #[test]
     fn records_read_back_in_any_pieces(packets in prop::collection::vec(any::<([u8; 2], u32, u32, Vec<Vec<u8>>)>(), 0..5)) {
-        let mut buffer = ram::Budget::new(0).allocate(0, 1 << 20).unwrap();
+        let mut buffer = ram::RamTier::new(0).allocate(0, 1 << 20).unwrap();
         let bodies: Vec<_> = packets.iter().map(|(.., pieces)| pieces.concat()).collect();
         let mut expected = Vec::new();
         for ((flags, ticks, sent, pieces), body) in packets.iter().zip(&bodies) {
             let record = |body| Record { sent: Micros((*sent).into()), media: Media { flags: Flags(*flags), ticks: *ticks, body } };
             let at = buffer.bytes().len();
             record(&[]).push(&mut buffer);
-            pieces.iter().for_each(|piece| record::lengthen(&mut buffer, at, piece));
+            for piece in pieces {
+                record::lengthen(&mut buffer, at, piece);
+            }
             expected.push(record(body));
         }
         let mut bytes = buffer.bytes();
@@ -255,15 +261,17 @@ proptest! {
 fn popularity_reads_back_and_format_1_stays_readable() {
     use super::disk::popularity::{decode, encode};
     let mut cache = lru(Tiers { ram: 1 << 20, disk: 0 });
-    ["a", "b", "a", "a"].into_iter().for_each(|name| _ = store(&mut cache, name, 0..3));
-    let popularity = cache.ranking.popularity();
+    for name in ["a", "b", "a", "a"] {
+        store(&mut cache, name, 0..3);
+    }
+    let popularity = cache.store.eviction.popularity();
     let bytes = encode(&popularity);
     assert_eq!(decode(&bytes), Ok(popularity));
     assert_eq!(decode(&bytes[..bytes.len() - 1]), Err(FormatError::Checksum));
 
     let stored = decode(include_bytes!("../../tests/fixtures/popularity-1")).unwrap();
     let a = stored.titles().find(|(key, _)| **key == identity("a").key.short()).unwrap().1;
-    assert_eq!((stored.capabilities.plays, a.plays, a.seen[1], a.seen[9]), (4, 3, 3, 0));
+    assert_eq!((stored.overall.plays, a.plays, a.seen[1], a.seen[9]), (4, 3, 3, 0));
 }
 
 #[test]

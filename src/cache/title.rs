@@ -1,80 +1,31 @@
-//! A title: its identity, and the index of its segments.
+//! One title: what is known of it, and how its segments follow each other.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
-use std::fmt;
-use std::net::SocketAddr;
-use std::rc::Rc;
 
-use serde::{Deserialize, Serialize};
-use sha2::{Digest, Sha256};
-
-use super::policy::SLICES;
-use super::reader::Claim;
-use super::segment::{Segment, SegmentId};
-use super::splice_point::SplicePointId;
+use super::policy::{SLICES, Slices, slices};
+use super::reader::Claims;
+use super::{Identity, Layers, Segment, SegmentId, SplicePointId};
 use crate::wire::Micros;
 
-/// For cutting a title that states no duration into slices.
+/// A title that states no duration is cut into slices as if it were this long.
 const USUAL_LENGTH: Micros = Micros::secs(7_200);
+const MAX_NOTES_LEN: usize = 64 << 10;
+const MAX_BREAKS: usize = 1024;
+/// Of the viewers who find a title thinned, one in this many gets it from the origin, which makes
+/// it whole again.
+const RESTORE_EVERY: u8 = 3;
 
-/// What a viewer asked for. A cryptographic hash, so that no URL can be crafted to stand for
-/// another, and no token in a URL reaches the disk.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
-pub struct TitleKey(pub(super) [u8; 32]);
-
-impl TitleKey {
-    /// `server` is where the connection really went, whatever host `name` may mention.
-    pub fn new(server: SocketAddr, name: &str) -> Self {
-        Self(Sha256::digest(format!("{server} {name}")).into())
-    }
-
-    /// Reads what `Display` writes.
-    pub fn from_hex(text: &str) -> Option<Self> {
-        let byte = |at: usize| u8::from_str_radix(text.get(2 * at..2 * at + 2)?, 16).ok();
-        let key = Self(std::array::from_fn(|at| byte(at).unwrap_or_default()));
-        (key.to_string() == text).then_some(key)
-    }
-
-    /// Enough to tell titles apart where a mistake would do no harm.
-    pub fn short(self) -> u64 {
-        u64::from_le_bytes(std::array::from_fn(|at| self.0[at]))
-    }
-
-    /// Another key, for another way of asking for the same thing.
-    pub fn variant(self, name: &str) -> Self {
-        Self(Sha256::new().chain_update(self.0).chain_update(name).finalize().into())
-    }
-}
-
-impl fmt::Display for TitleKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.0.iter().try_for_each(|byte| write!(f, "{byte:02x}"))
-    }
-}
-
-/// What an origin says of a title before playing it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Identity {
-    pub key: TitleKey,
-    /// Safe to show.
-    pub name: String,
-    /// Another fingerprint under the same key means other content.
-    pub fingerprint: u64,
-    pub duration: Option<Micros>,
-    /// It is known not to be live, by its duration or by its protocol.
-    pub recorded: bool,
-}
-
-/// Valid while a [`Reader`] of the title exists.
+/// Names a title in the cache. It is valid while a [`Reader`](super::Reader) of the title exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct TitleId(pub(super) usize);
 
 /// Whether the stored media can be believed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Freshness {
-    /// It has no duration and has been played once, so it may be live. Never written to disk.
+    /// The title has no duration and has been played once, so it may be live. It is not written to
+    /// disk.
     Provisional,
-    /// Only its last moments are kept, in RAM, and only while someone is watching.
+    /// Only the title's last moments are stored, in RAM, and only while someone is watching.
     Live,
     /// The origin last delivered these bytes at this Unix time.
     Checked(Micros),
@@ -82,64 +33,60 @@ pub enum Freshness {
     Retired,
 }
 
-/// One version of a title's content.
+/// One generation of a title, which is one version of its content.
 #[derive(Debug)]
 pub struct Title {
     pub identity: Identity,
     pub(super) freshness: Freshness,
-    /// Names the title's folder.
     pub(super) generation: u64,
-    pub(super) has_folder: bool,
+    /// Something of the title has been written, so the disk must hear of changes to it.
+    pub(super) is_on_disk: bool,
+    /// A stamp that is larger for a title that was used more recently.
     pub(super) last_used: u64,
-    pub(super) successors: HashMap<(u8, SplicePointId), SegmentId>,
-    pub(super) timeline: BTreeSet<(Micros, SegmentId)>,
-    /// The length of each of its slices.
-    slice: Micros,
-    pub(super) readers: Vec<Rc<Claim>>,
-    pub(super) ram_bytes: u64,
-    /// Of its sealed segments: their lengths, the time that they take, and a bit for each track.
-    pub(super) bytes: u64,
-    pub(super) micros: u64,
-    pub(super) tracks: u64,
-    /// Since some of it was thinned, if any is.
-    pub(super) thinned_plays: Option<u8>,
-    pub(super) gop: Micros,
-    pub(super) revision: u64,
-    /// Per track, where the origin last stopped without convincing us that the title was over.
-    pub(super) stops: HashMap<u8, SplicePointId>,
-    /// Breaks that have been seen in a stream with no sequence numbers.
-    pub(super) flaws: HashSet<u64>,
     pub(super) notes: Vec<u8>,
-    pub(super) kept_until: Option<Micros>,
-    /// [`Self::recent_plays`] as it was at a Unix time.
-    pub(super) heat: (f64, Micros),
+    pub(super) pinned_until: Option<Micros>,
+    pub(super) claims: Claims,
+    pub(super) totals: Totals,
+    /// The segment that starts at each splice point of each track.
+    successors: HashMap<(u8, SplicePointId), SegmentId>,
+    by_position: BTreeSet<(Micros, SegmentId)>,
+    slice_length: Micros,
+    gop: Micros,
+    revision: u64,
+    /// The number of viewers who have joined since a segment was thinned, if any segment is.
+    plays_since_thinned: Option<u8>,
+    /// For each track, where the origin last stopped without showing that the title was over.
+    stops: HashMap<u8, SplicePointId>,
+    /// Hashes of the breaks that have been seen in a stream with no sequence numbers.
+    breaks: HashSet<u64>,
+    /// The value that [`Self::recent_plays`] had at the Unix time `last_play`.
+    plays: f64,
+    last_play: Micros,
 }
 
 impl Title {
     pub(super) fn new(identity: Identity, freshness: Freshness, generation: u64) -> Self {
+        let length = identity.duration.unwrap_or(USUAL_LENGTH).max(Micros::ZERO);
         Self {
-            slice: identity.duration.unwrap_or(USUAL_LENGTH).max(Micros::ZERO) / SLICES as i64
-                + Micros(1),
             identity,
             freshness,
             generation,
-            has_folder: false,
+            is_on_disk: false,
             last_used: 0,
+            notes: Vec::new(),
+            pinned_until: None,
+            claims: Claims::default(),
+            totals: Totals::default(),
             successors: HashMap::new(),
-            timeline: BTreeSet::new(),
-            ram_bytes: 0,
-            bytes: 0,
-            micros: 0,
-            tracks: 0,
-            thinned_plays: None,
-            readers: Vec::new(),
+            by_position: BTreeSet::new(),
+            slice_length: length / SLICES as i64 + Micros(1),
             gop: Micros::ZERO,
             revision: 0,
+            plays_since_thinned: None,
             stops: HashMap::new(),
-            flaws: HashSet::new(),
-            notes: Vec::new(),
-            kept_until: None,
-            heat: (0.0, Micros::ZERO),
+            breaks: HashSet::new(),
+            plays: 0.0,
+            last_play: Micros::ZERO,
         }
     }
 
@@ -147,85 +94,231 @@ impl Title {
         self.freshness
     }
 
-    /// Random, and another for each version of the content.
+    /// Returns a random number that differs for each version of the content.
     pub fn generation(&self) -> u64 {
         self.generation
     }
 
-    /// What a front end has asked to have kept with the title.
+    /// Returns what a front end has asked to have stored with the title.
     pub fn notes(&self) -> &[u8] {
         &self.notes
     }
 
-    /// The segment that starts at `splice_point`.
+    /// Returns the segment of `track` that starts at `splice_point`.
     pub fn after(&self, track: u8, splice_point: SplicePointId) -> Option<SegmentId> {
         self.successors.get(&(track, splice_point)).copied()
     }
 
-    /// Segments of every track, in the order of their starts, that start in this stretch.
+    /// Lists the segments of all tracks that start at `from` or later but before `to`, in order.
     pub fn starting_in(
         &self,
         from: Micros,
         to: Micros,
     ) -> impl DoubleEndedIterator<Item = SegmentId> {
         let first = SegmentId { key: 0, serial: 0 };
-        self.timeline.range((from, first)..(to.max(from), first)).map(|&(_, id)| id)
+        self.by_position.range((from, first)..(to.max(from), first)).map(|&(_, id)| id)
     }
 
     pub fn reader_count(&self) -> usize {
-        self.readers.len()
+        self.claims.count()
     }
 
-    /// Here and through siblings. With steady demand, it is the plays in an hour.
+    /// Returns a fading count of the plays here and through siblings. With steady demand, it is the
+    /// number of plays in an hour.
     pub fn recent_plays(&self, unix_now: Micros) -> f64 {
-        let (plays, then) = self.heat;
-        plays * (-(unix_now - then).as_secs_f64().max(0.0) / 3_600.0).exp()
+        let age = (unix_now - self.last_play).as_secs_f64().max(0.0);
+        self.plays * (-age / 3_600.0).exp()
     }
 
     pub fn segment_count(&self) -> usize {
-        self.timeline.len()
+        self.by_position.len()
     }
 
-    /// The longest distance seen between two random access points of a track.
+    /// Returns the longest distance seen between two random access points of a track.
     pub fn gop(&self) -> Micros {
         self.gop
     }
 
-    /// Changes whenever there is a new splice point.
+    /// Returns a number that changes whenever there is a new splice point.
     pub fn revision(&self) -> u64 {
         self.revision
     }
 
-    pub(super) fn note(&mut self, segment: &mut Segment) {
+    /// Estimates the rate of all tracks together from what is stored. It is zero if nothing is.
+    pub fn bytes_a_second(&self) -> f64 {
+        let Totals { sealed_bytes, sealed_micros, tracks, .. } = self.totals;
+        sealed_bytes as f64 * f64::from(tracks.count_ones()) * 1e6 / sealed_micros.max(1) as f64
+    }
+
+    /// Returns the position before which segments are pinned. Only a checked title has any.
+    pub fn kept_until(&self) -> Option<Micros> {
+        if self.is_checked() { self.pinned_until } else { None }
+    }
+
+    pub(super) fn is_checked(&self) -> bool {
+        matches!(self.freshness, Freshness::Checked(_))
+    }
+
+    /// Lists all segments in the order of their starts.
+    pub(super) fn segments(&self) -> impl DoubleEndedIterator<Item = SegmentId> {
+        self.by_position.iter().map(|&(_, id)| id)
+    }
+
+    pub(super) fn link(&mut self, id: SegmentId, segment: &mut Segment) {
+        let from = segment.meta.from;
+        let displaced = self.successors.insert((segment.meta.track, from.id), id);
+        assert!(displaced.is_none(), "callers look for a successor before making one");
+        self.by_position.insert((from.position, id));
+        self.note_revision(segment);
+    }
+
+    pub(super) fn unlink(&mut self, id: SegmentId, segment: &Segment) {
+        self.successors.remove(&(segment.meta.track, segment.meta.from.id));
+        self.by_position.remove(&(segment.meta.from.position, id));
+    }
+
+    /// Starts a new revision for a segment that has just been added or sealed.
+    pub(super) fn note_revision(&mut self, segment: &mut Segment) {
         self.gop = self.gop.max(segment.meta.gop);
         self.revision += 1;
         segment.revision = self.revision as u32;
-        if segment.meta.layers == super::Layers::Thinned {
-            self.thinned_plays.get_or_insert(0);
+        if segment.meta.layers == Layers::Thinned {
+            self.note_thinned();
         }
     }
 
-    /// Going by what is stored. Zero if nothing is.
-    pub fn bytes_a_second(&self) -> f64 {
-        self.bytes as f64 * f64::from(self.tracks.count_ones()) * 1e6 / self.micros.max(1) as f64
+    pub(super) fn note_thinned(&mut self) {
+        self.plays_since_thinned.get_or_insert(0);
     }
 
-    /// What its slices add up to.
+    /// Counts a viewer who has just joined, and says whether it should fetch the thinned segments
+    /// whole again. That never happens while another viewer is watching.
+    pub(super) fn should_restore_layers(&mut self, serves_thinned: bool) -> bool {
+        let Some(plays) = &mut self.plays_since_thinned else { return false };
+        *plays = plays.saturating_add(1);
+        let is_due = self.claims.count() == 1 && (!serves_thinned || *plays >= RESTORE_EVERY);
+        if is_due {
+            self.plays_since_thinned = None;
+        }
+        is_due
+    }
+
+    /// Marks the title as checked unless it is live or retired, and says whether it did.
+    pub(super) fn confirm(&mut self, unix_now: Micros) -> bool {
+        if matches!(self.freshness, Freshness::Live | Freshness::Retired) {
+            return false;
+        }
+        self.freshness = Freshness::Checked(unix_now);
+        true
+    }
+
+    pub(super) fn make_live(&mut self) {
+        if self.freshness == Freshness::Provisional {
+            self.freshness = Freshness::Live;
+        }
+    }
+
+    /// Replaces the notes unless the new ones are too long, and says whether they have changed.
+    pub(super) fn set_notes(&mut self, notes: &[u8]) -> bool {
+        if self.notes == notes || notes.len() > MAX_NOTES_LEN {
+            return false;
+        }
+        self.notes = notes.into();
+        true
+    }
+
+    /// Remembers a break in the stream, and says whether it was known already.
+    pub(super) fn note_break(&mut self, hash: u64) -> bool {
+        let is_known = self.breaks.contains(&hash);
+        if self.breaks.len() < MAX_BREAKS {
+            self.breaks.insert(hash);
+        }
+        is_known
+    }
+
+    /// Remembers where the origin stopped, and says whether it stopped there last time too.
+    pub(super) fn note_stop(&mut self, track: u8, at: SplicePointId) -> bool {
+        self.stops.insert(track, at) == Some(at)
+    }
+
+    pub(super) fn count_play(&mut self, unix_now: Micros) {
+        self.plays = self.recent_plays(unix_now) + 1.0;
+        self.last_play = unix_now;
+    }
+
+    pub(super) fn pins(&self, segment: &Segment) -> bool {
+        self.kept_until().is_some_and(|until| segment.meta.from.position < until)
+    }
+
+    /// Lists the segments that are pinned.
+    pub(super) fn pinned(&self) -> impl Iterator<Item = SegmentId> {
+        self.starting_in(-Micros::FOREVER, self.kept_until().unwrap_or(-Micros::FOREVER))
+    }
+
+    /// Returns the slices that are pinned from end to end.
+    pub(super) fn pinned_slices(&self) -> Slices {
+        match self.pinned_until {
+            None => 0,
+            Some(Micros::FOREVER) => Slices::MAX,
+            Some(until) => !slices(self.slice_at(until), SLICES),
+        }
+    }
+
+    /// Returns the length of all slices together.
     pub(super) fn length(&self) -> Micros {
-        self.slice * SLICES as i64
+        self.slice_length * SLICES as i64
     }
 
     pub(super) fn slice_at(&self, position: Micros) -> usize {
-        (position.0 / self.slice.0).clamp(0, SLICES as i64 - 1) as usize
+        (position.0 / self.slice_length.0).clamp(0, SLICES as i64 - 1) as usize
     }
 
-    /// The segments that start there.
+    /// Lists the segments that start in a slice. The first and last slices have no outer edge.
     pub(super) fn in_slice(&self, slice: usize) -> impl DoubleEndedIterator<Item = SegmentId> {
         let edge = |slice| match slice {
             0 => Micros(i64::MIN),
             SLICES => Micros(i64::MAX),
-            _ => self.slice * slice as i64,
+            _ => self.slice_length * slice as i64,
         };
         self.starting_in(edge(slice), edge(slice + 1))
     }
+}
+
+/// Running totals over one title's segments.
+#[derive(Debug, Default)]
+pub(super) struct Totals {
+    ram_bytes: u64,
+    sealed_bytes: u64,
+    /// The time that the sealed segments take to send.
+    sealed_micros: u64,
+    /// A bit for each track that has had a sealed segment.
+    tracks: u64,
+}
+
+impl Totals {
+    pub fn ram_bytes(&self) -> u64 {
+        self.ram_bytes
+    }
+
+    pub fn add(&mut self, segment: &Segment) {
+        self.ram_bytes += segment.resident_bytes();
+        if !segment.is_open() {
+            self.sealed_bytes += segment.len as u64;
+            self.sealed_micros += sending_micros(segment);
+            self.tracks |= 1 << (segment.meta.track % 64);
+        }
+    }
+
+    pub fn subtract(&mut self, segment: &Segment) {
+        self.ram_bytes -= segment.resident_bytes();
+        if !segment.is_open() {
+            self.sealed_bytes -= segment.len as u64;
+            self.sealed_micros -= sending_micros(segment);
+        }
+    }
+}
+
+/// Returns the time that a segment takes to send, bounded so that no sum of them overflows.
+fn sending_micros(segment: &Segment) -> u64 {
+    segment.meta.sent.0.clamp(0, 1 << 40) as u64
 }

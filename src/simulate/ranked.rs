@@ -1,7 +1,7 @@
 //! A cache with one of the daemon's policies.
 
 use super::{Setup, Step, Store, Trace};
-use crate::cache::policy::{Piece, Ranking, SLICES, Seat, slices};
+use crate::cache::policy::{Piece, Ranking, SLICES, ViewerPosition, slices};
 use crate::config::{Layering, Policy};
 use crate::engine::CLAIM;
 
@@ -9,7 +9,7 @@ pub(super) struct Ranked<'a> {
     trace: &'a Trace,
     ranking: Ranking,
     layers: usize,
-    seats: Vec<Option<Seat>>,
+    seats: Vec<Option<ViewerPosition>>,
     uses: u64,
     free: f64,
 }
@@ -46,34 +46,34 @@ impl Store for Ranked<'_> {
             self.ranking.count_play(title, play.time);
         }
         let claimed = (CLAIM.as_secs_f64() / self.trace.titles[title].slice_length()) as usize;
-        let seat = self.seats[step.play()].get_or_insert_default();
-        self.ranking.seat(
+        let viewer = self.seats[step.play()].get_or_insert_default();
+        self.ranking.move_viewer(
             title,
-            seat,
+            viewer,
             Some(slice),
             slices(slice + 1, slice.saturating_add(claimed)),
         );
 
         let pieces = (0..self.layers).map(|layer| Piece { title, slice, layer });
-        let there = pieces.clone().take_while(|&piece| self.ranking.is_held(0, piece)).count();
-        for piece in pieces.filter(|piece| !self.ranking.is_held(0, *piece)).collect::<Vec<_>>() {
+        let there = pieces.clone().take_while(|&piece| self.ranking.is_listed(0, piece)).count();
+        for piece in pieces.filter(|piece| !self.ranking.is_listed(0, *piece)).collect::<Vec<_>>() {
             self.free -= self.size(piece);
-            self.ranking.set_held(0, piece, true);
+            self.ranking.set_listed(0, piece, true);
         }
-        // What is worth least may be what has just come. The tolerance is for rounding.
+        // What is score least may be what has just come. The tolerance is for rounding.
         while self.free < -0.5
-            && let Some((_, piece)) = self.ranking.least(0)
+            && let Some((_, piece)) = self.ranking.lowest(0)
         {
             self.free += self.size(piece);
-            self.ranking.set_held(0, piece, false);
+            self.ranking.set_listed(0, piece, false);
         }
         there as f64 / self.layers as f64
     }
 
     fn leave(&mut self, play: usize) {
-        if let Some(seat) = self.seats[play].take() {
+        if let Some(viewer) = self.seats[play].take() {
             self.touch(self.trace.plays[play].title);
-            self.ranking.leave(self.trace.plays[play].title, seat);
+            self.ranking.remove_viewer(self.trace.plays[play].title, viewer);
         }
     }
 }

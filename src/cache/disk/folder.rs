@@ -16,7 +16,7 @@ use crate::cache::{Layers, SegmentMeta};
 const TITLE_FOLDER_PREFIX: &str = "title-";
 const POPULARITY: &str = "popularity";
 const PURGES: &str = "purges";
-/// For the popularity of some 300,000 titles.
+/// This is enough for the popularity of some 300,000 titles.
 const MAX_LIST_LEN: u64 = 64 << 20;
 const MAX_TITLE_FILE_LEN: u64 = 128 << 10;
 
@@ -87,24 +87,23 @@ impl Folder {
         }
     }
 
-    /// The generations that are there now.
+    /// Lists the generations of the titles that are in the folder.
     pub fn list(&self) -> io::Result<Vec<u64>> {
-        let names = fs::read_dir(&self.path).map_err(|error| about(&self.path, error))?;
+        let names = fs::read_dir(&self.path).map_err(|error| with_path(&self.path, error))?;
         let generation = |entry: fs::DirEntry| {
-            hex(entry.file_name().to_str()?.strip_prefix(TITLE_FOLDER_PREFIX)?)
+            parse_hex(entry.file_name().to_str()?.strip_prefix(TITLE_FOLDER_PREFIX)?)
         };
         Ok(names.flatten().filter_map(generation).collect())
     }
 
-    /// What an earlier run has left besides its titles.
+    /// Reads what an earlier run has left besides its titles.
     pub fn load_lists(&self) -> impl Iterator<Item = io::Result<Done>> {
         let load = |name, decode: fn(&[u8]) -> Result<Done, FormatError>| {
-            let (path, mut bytes) = (self.path.join(name), Vec::new());
-            let read =
-                File::open(&path).and_then(|file| file.take(MAX_LIST_LEN).read_to_end(&mut bytes));
-            match read.and_then(|_| decode(&bytes).map_err(io::Error::other)) {
+            let path = self.path.join(name);
+            let bytes = read_up_to(&path, MAX_LIST_LEN);
+            match bytes.and_then(|bytes| decode(&bytes).map_err(io::Error::other)) {
                 Err(error) if error.kind() == io::ErrorKind::NotFound => None,
-                other => Some(other.map_err(|error| about(&path, error))),
+                other => Some(other.map_err(|error| with_path(&path, error))),
             }
         };
         let lists = [
@@ -121,19 +120,23 @@ impl Folder {
             report(error);
             delete(path, remove).unwrap_or_else(&mut report);
         };
-        let title = self
-            .read_title(generation)
-            .map_err(|error| discard(error, &folder, fs::remove_dir_all))
-            .ok()?;
-        let serial = |entry: fs::DirEntry| hex(entry.file_name().to_str()?.strip_suffix(".seg")?);
-        let header = |serial| {
+        let title = match self.read_title(generation) {
+            Ok(title) => title,
+            Err(error) => {
+                discard(error, &folder, fs::remove_dir_all);
+                return None;
+            }
+        };
+        let mut segments = Vec::new();
+        for entry in fs::read_dir(&folder).ok()?.flatten() {
+            let Some(serial) = segment_serial(&entry) else { continue };
             let name = FileName { generation, serial };
             let path = self.segment_path(name);
-            let opened = open_segment(&path, name).map_err(|error| about(&path, error));
-            opened.map_err(|error| discard(error, &path, fs::remove_file)).ok()
-        };
-        let files = fs::read_dir(&folder).ok()?.flatten().filter_map(serial).filter_map(header);
-        let segments = files.map(|(_, header)| header).collect();
+            match open_segment(&path, name) {
+                Ok((_, header)) => segments.push(header),
+                Err(error) => discard(with_path(&path, error), &path, fs::remove_file),
+            }
+        }
         Some(Found { title, segments })
     }
 
@@ -144,17 +147,15 @@ impl Folder {
             file.read_exact(body)?;
             ensure(header == SegmentHeader::describing(name, meta, body), FormatError::Checksum)
         };
-        read().map_err(|error| about(&path, error))
+        read().map_err(|error| with_path(&path, error))
     }
 
     fn verify(&self, name: FileName) -> io::Result<()> {
         let path = self.segment_path(name);
         let verify = || {
             let (file, header) = open_segment(&path, name)?;
-            let (mut body, mut crc) = (
-                BufReader::with_capacity(64 << 10, file.take(header.len as u64)),
-                crc32fast::Hasher::new(),
-            );
+            let mut body = BufReader::with_capacity(64 << 10, file.take(header.len as u64));
+            let mut crc = crc32fast::Hasher::new();
             while let chunk @ [_, ..] = body.fill_buf()? {
                 let len = chunk.len();
                 crc.update(chunk);
@@ -162,7 +163,7 @@ impl Folder {
             }
             ensure(crc.finalize() == header.body_crc, FormatError::Checksum)
         };
-        verify().map_err(|error| about(&path, error))
+        verify().map_err(|error| with_path(&path, error))
     }
 
     fn write(&self, name: FileName, meta: SegmentMeta, body: &[u8]) -> io::Result<()> {
@@ -173,7 +174,7 @@ impl Folder {
             file.write_all(&SegmentHeader::describing(name, meta, body).encode())?;
             file.write_all(body)
         };
-        write().map_err(|error| about(&path, error))
+        write().map_err(|error| with_path(&path, error))
     }
 
     fn thin(&self, name: FileName, meta: SegmentMeta, len: usize) -> io::Result<()> {
@@ -188,17 +189,17 @@ impl Folder {
     fn read_title(&self, generation: u64) -> io::Result<TitleFile> {
         let path = self.title_path(generation);
         let read = || {
-            let mut bytes = Vec::new();
-            File::open(&path)?.take(MAX_TITLE_FILE_LEN).read_to_end(&mut bytes)?;
+            let bytes = read_up_to(&path, MAX_TITLE_FILE_LEN)?;
             let title = TitleFile::decode(&bytes).map_err(io::Error::other)?;
-            ensure(title.generation == generation, FormatError::Misplaced).map(|()| title)
+            ensure(title.generation == generation, FormatError::Misplaced)?;
+            Ok(title)
         };
-        read().map_err(|error| about(&path, error))
+        read().map_err(|error| with_path(&path, error))
     }
 
     fn write_title(&self, title: &TitleFile) -> io::Result<()> {
         let folder = self.folder_path(title.generation);
-        create_private(&folder).map_err(|error| about(&folder, error))?;
+        create_private(&folder).map_err(|error| with_path(&folder, error))?;
         replace(&self.title_path(title.generation), &title.encode())
     }
 
@@ -215,7 +216,7 @@ impl Folder {
     }
 }
 
-/// Leaves the file at the start of its body.
+/// Opens a segment's file and checks its header, leaving the file at the start of its body.
 fn open_segment(path: &Path, name: FileName) -> io::Result<(File, SegmentHeader)> {
     let mut file = File::open(path)?;
     let mut bytes = Vec::with_capacity(SEGMENT_HEADER_LEN);
@@ -226,34 +227,45 @@ fn open_segment(path: &Path, name: FileName) -> io::Result<(File, SegmentHeader)
     Ok((file, header))
 }
 
-/// By renaming, so that nobody finds the file torn.
+/// Replaces a file by renaming another over it, so that nobody finds it half written.
 fn replace(path: &Path, bytes: &[u8]) -> io::Result<()> {
     let draft = path.with_extension("new");
     fs::write(&draft, bytes)
         .and_then(|()| fs::rename(&draft, path))
-        .map_err(|error| about(path, error))
+        .map_err(|error| with_path(path, error))
 }
 
-/// Cached media may be paid for, so other users of the machine do not get to read it.
+/// Creates a folder that other users of the machine cannot read, since media may be paid for.
 fn create_private(folder: &Path) -> io::Result<()> {
     DirBuilder::new().recursive(true).mode(0o700).create(folder)
 }
 
 fn delete(path: &Path, remove: fn(PathBuf) -> io::Result<()>) -> io::Result<()> {
     match remove(path.into()) {
-        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(about(path, error)),
+        Err(error) if error.kind() != io::ErrorKind::NotFound => Err(with_path(path, error)),
         _ => Ok(()),
     }
 }
 
-fn hex(text: &str) -> Option<u64> {
+fn read_up_to(path: &Path, limit: u64) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    File::open(path)?.take(limit).read_to_end(&mut bytes)?;
+    Ok(bytes)
+}
+
+fn segment_serial(entry: &fs::DirEntry) -> Option<u64> {
+    parse_hex(entry.file_name().to_str()?.strip_suffix(".seg")?)
+}
+
+/// Reads a number only if it is spelled as this module writes it.
+fn parse_hex(text: &str) -> Option<u64> {
     u64::from_str_radix(text, 16).ok().filter(|number| format!("{number:016x}") == text)
 }
 
 fn ensure(holds: bool, otherwise: FormatError) -> io::Result<()> {
-    holds.then_some(()).ok_or_else(|| io::Error::other(otherwise))
+    if holds { Ok(()) } else { Err(io::Error::other(otherwise)) }
 }
 
-fn about(path: &Path, error: io::Error) -> io::Error {
+fn with_path(path: &Path, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{}: {error}", path.display()))
 }

@@ -1,4 +1,4 @@
-//! The bytes of a segment's file and a title's. `docs/cache.md` has the layout as a table.
+//! The bytes of a segment's file and a title's. `docs/formats.md` has the layout as a table.
 //!
 //! Released versions must stay readable: a change takes a new number, and a fixture in
 //! `tests/fixtures`.
@@ -12,10 +12,10 @@ use crate::wire::Micros;
 const VERSION: u16 = 1;
 const SEGMENT_MAGIC: &[u8; 8] = b"MILLPSEG";
 const TITLE_MAGIC: &[u8; 8] = b"MILLPTTL";
-/// Stands for a duration, pin, reach or period that is not there.
+/// This stands for a duration, pin, reach or period that is not there.
 const ABSENT: i64 = -1;
 
-/// What comes before a segment's records.
+/// The number of bytes before a segment's records.
 pub const SEGMENT_HEADER_LEN: usize = 189;
 
 /// Why a file is not used.
@@ -116,18 +116,18 @@ impl SegmentHeader {
 /// All that is stored of a title besides its segments. No credential or session id is in it.
 ///
 /// In order, little-endian: magic (8 bytes), version (2), generation (8), key (32), fingerprint (8),
-/// duration (8), checked (8), last used (8), kept until (8), recorded (1), the notes' length (4),
+/// duration (8), checked (8), last used (8), pinned until (8), recorded (1), the notes' length (4),
 /// the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TitleFile {
     pub generation: u64,
     pub identity: Identity,
-    /// Unix time.
+    /// The Unix time at which the origin last delivered these bytes.
     pub checked: Micros,
-    /// Larger for a title used more recently.
+    /// A stamp that is larger for a title that was used more recently.
     pub last_used: u64,
     /// The operator has pinned the segments that start before this.
-    pub kept_until: Option<Micros>,
+    pub pinned_until: Option<Micros>,
     pub notes: Vec<u8>,
 }
 
@@ -140,7 +140,7 @@ impl TitleFile {
         out.time(self.identity.duration);
         out.time(Some(self.checked));
         out.put(self.last_used.to_le_bytes());
-        out.time(self.kept_until);
+        out.time(self.pinned_until);
         out.put([self.identity.recorded.into()]);
         out.put((self.notes.len() as u32).to_le_bytes());
         out.put(&self.notes);
@@ -150,17 +150,23 @@ impl TitleFile {
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
         let mut file = Reader::new(TITLE_MAGIC, bytes)?;
-        let (generation, key, fingerprint) = (file.u64()?, TitleKey(file.take()?), file.u64()?);
-        let (duration, checked, last_used) = (file.span()?, file.time()?, file.u64()?);
-        let (kept_until, [recorded], notes_len) =
-            (file.span()?, file.take()?, file.u32()? as usize);
+        let generation = file.u64()?;
+        let key = TitleKey(file.take()?);
+        let fingerprint = file.u64()?;
+        let duration = file.optional_time()?;
+        let checked = file.time()?;
+        let last_used = file.u64()?;
+        let pinned_until = file.optional_time()?;
+        let [recorded] = file.take()?;
+        let notes_len = file.u32()? as usize;
         let (notes, name) = file.0.split_at_checked(notes_len).ok_or(FormatError::Short)?;
         let name = String::from_utf8_lossy(name).into_owned();
         let identity = Identity { key, name, fingerprint, duration, recorded: recorded != 0 };
-        Ok(Self { generation, identity, checked, last_used, kept_until, notes: notes.into() })
+        Ok(Self { generation, identity, checked, last_used, pinned_until, notes: notes.into() })
     }
 }
 
+/// Builds a file: its magic and version, the fields, and a CRC-32 of all that.
 pub(super) struct Writer(Vec<u8>);
 
 impl Writer {
@@ -192,6 +198,7 @@ impl Writer {
     }
 }
 
+/// Reads the fields of a file whose magic, version and checksum are right.
 pub(super) struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
@@ -226,15 +233,18 @@ impl<'a> Reader<'a> {
         self.take().map(i64::from_le_bytes).map(Micros)
     }
 
-    fn span(&mut self) -> Result<Option<Micros>, FormatError> {
-        Ok(Some(self.time()?).filter(|span| span.0 != ABSENT))
+    fn optional_time(&mut self) -> Result<Option<Micros>, FormatError> {
+        Ok(Some(self.time()?).filter(|time| time.0 != ABSENT))
     }
 
     fn splice_point(&mut self) -> Result<SplicePoint, FormatError> {
-        let (id, position, timeline) =
-            (SplicePointId(self.u64()?), self.time()?, Timeline(self.u64()?));
-        let (trailing, hash, reach, period) =
-            (self.u32()?, self.u64()?, self.span()?, self.span()?);
+        let id = SplicePointId(self.u64()?);
+        let position = self.time()?;
+        let timeline = Timeline(self.u64()?);
+        let trailing = self.u32()?;
+        let hash = self.u64()?;
+        let reach = self.optional_time()?;
+        let period = self.optional_time()?;
         let signature = reach.map(|reach| Signature { hash, reach, period });
         Ok(SplicePoint { id, position, timeline, trailing, signature })
     }

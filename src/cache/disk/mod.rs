@@ -1,14 +1,17 @@
-//! The disk tier's files, and the work that the cache orders on them.
+//! The disk tier. The cache queues a [`Job`], a [`Folder`] performs it on another thread, and a
+//! [`Done`] brings the outcome back.
 
 mod folder;
 mod format;
 pub mod popularity;
 pub mod purges;
+mod tier;
 
 use std::sync::Arc;
 
 pub use folder::{Folder, OpenError};
 pub use format::{FileName, FormatError, SEGMENT_HEADER_LEN, SegmentHeader, TitleFile};
+pub(super) use tier::{DiskTier, file_cost};
 
 use super::policy::Popularity;
 use super::ram::Buffer;
@@ -17,12 +20,14 @@ use super::{Purges, SegmentId, SegmentMeta};
 /// Work for [`Folder::perform`].
 #[derive(Debug)]
 pub enum Job {
+    /// Fills `buffer` with a segment's records, and checks them against `meta`.
     Read {
         id: SegmentId,
         name: FileName,
         meta: SegmentMeta,
         buffer: Buffer,
     },
+    /// Checks a segment's file against its checksums, and answers only if it is damaged.
     Verify {
         id: SegmentId,
         name: FileName,
@@ -33,7 +38,7 @@ pub enum Job {
         meta: SegmentMeta,
         buffer: Arc<Buffer>,
     },
-    /// Writes the file again without its upper layer. The rest describes it as it is.
+    /// Writes the file again without its upper layer. The fields describe the file as it is.
     Thin {
         id: SegmentId,
         name: FileName,
@@ -59,7 +64,7 @@ impl Job {
     }
 }
 
-/// News for [`Cache::handle_done`](super::Cache::handle_done).
+/// The outcome of disk work, for [`Cache::handle_done`](super::Cache::handle_done).
 #[derive(Debug)]
 pub enum Done {
     Read(SegmentId, Buffer),

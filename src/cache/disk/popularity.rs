@@ -1,30 +1,37 @@
-//! The bytes of the file that keeps what viewers have watched. `docs/cache.md` has the layout.
+//! The bytes of the file that keeps what viewers have watched. `docs/formats.md` has the layout.
 
 use super::format::{FormatError, Reader, Writer};
-use crate::cache::policy::{Capabilities, History, Popularity};
+use crate::cache::policy::{History, OverallHistory, Popularity};
 
 const MAGIC: &[u8; 8] = b"MILLPPOP";
 
 pub fn encode(popularity: &Popularity) -> Vec<u8> {
-    let (mut out, capabilities) = (Writer::new(MAGIC), &popularity.capabilities);
-    [capabilities.plays, capabilities.ended]
-        .into_iter()
-        .for_each(|count| out.put(count.to_le_bytes()));
-    let reals =
-        [capabilities.last_play, capabilities.interval].into_iter().chain(capabilities.weights);
-    reals.for_each(|real| out.put(real.to_le_bytes()));
-    capabilities.seen.into_iter().for_each(|share| out.put(share.to_le_bytes()));
+    let mut out = Writer::new(MAGIC);
+    let overall = &popularity.overall;
+    out.put(overall.plays.to_le_bytes());
+    out.put(overall.ended.to_le_bytes());
+    out.put(overall.last_play.to_le_bytes());
+    out.put(overall.interval.to_le_bytes());
+    for weight in overall.weights {
+        out.put(weight.to_le_bytes());
+    }
+    for share in overall.seen {
+        out.put(share.to_le_bytes());
+    }
     out.put((popularity.titles().len() as u32).to_le_bytes());
-    for (&key, title) in popularity.titles() {
-        [key, title.last_used, title.counted_at, title.first_seen]
-            .into_iter()
-            .for_each(|it| out.put(it.to_le_bytes()));
+    for (key, title) in popularity.titles() {
+        out.put(key.to_le_bytes());
+        out.put(title.last_used.to_le_bytes());
+        out.put(title.counted_at.to_le_bytes());
+        out.put(title.first_seen.to_le_bytes());
         out.put(title.plays.to_le_bytes());
-        title
-            .recent
-            .into_iter()
-            .chain(title.scores.map(f32::abs))
-            .for_each(|count| out.put(count.to_le_bytes()));
+        for count in title.recent {
+            out.put(count.to_le_bytes());
+        }
+        // No fit is above zero, and the file leaves the sign out.
+        for fit in title.fits {
+            out.put(fit.abs().to_le_bytes());
+        }
         out.put([title.ended]);
         out.put(title.seen);
     }
@@ -32,31 +39,62 @@ pub fn encode(popularity: &Popularity) -> Vec<u8> {
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Popularity, FormatError> {
-    let (mut file, mut popularity) = (Reader::new(MAGIC, bytes)?, Popularity::default());
-    let Capabilities { plays, ended, last_play, interval, weights, seen } =
-        &mut popularity.capabilities;
-    (*plays, *ended) = (file.u64()? & (u64::MAX >> 1), file.u64()? & (u64::MAX >> 1));
-    for real in [last_play, &mut *interval].into_iter().chain(weights) {
-        *real = sane(f64::from_le_bytes(file.take()?))?;
-    }
-    *interval = interval.max(0.001);
-    for share in seen {
-        *share = sane(f32::from_le_bytes(file.take()?).into())? as f32;
-    }
+    let mut file = Reader::new(MAGIC, bytes)?;
+    let mut popularity = Popularity::default();
+    popularity.overall = decode_overall(&mut file)?;
     for _ in 0..file.u32()? {
-        let (key, last_used, counted_at, first_seen, plays) =
-            (file.u64()?, file.u64()?, file.u64()?, file.u64()?, file.u32()?);
-        let mut title = History { last_used, counted_at, first_seen, plays, ..History::default() };
-        for count in title.recent.iter_mut().chain(&mut title.scores) {
-            *count = sane(f32::from_le_bytes(file.take()?).into())? as f32;
-        }
-        title.scores = title.scores.map(|shortfall| -shortfall);
-        ([title.ended], title.seen) = (file.take()?, file.take()?);
-        popularity.insert(key, title);
+        let key = file.u64()?;
+        popularity.insert(key, decode_title(&mut file)?);
     }
     Ok(popularity)
 }
 
-fn sane(real: f64) -> Result<f64, FormatError> {
-    Some(real).filter(|real| (0.0..1e15).contains(real)).ok_or(FormatError::Foreign)
+fn decode_overall(file: &mut Reader<'_>) -> Result<OverallHistory, FormatError> {
+    // The counts lose their top bit, so that counting on from them cannot overflow.
+    let mut overall = OverallHistory {
+        plays: file.u64()? & (u64::MAX >> 1),
+        ended: file.u64()? & (u64::MAX >> 1),
+        last_play: read_f64(file)?,
+        interval: read_f64(file)?.max(0.001),
+        ..OverallHistory::default()
+    };
+    for weight in &mut overall.weights {
+        *weight = read_f64(file)?;
+    }
+    for share in &mut overall.seen {
+        *share = read_f32(file)?;
+    }
+    Ok(overall)
+}
+
+fn decode_title(file: &mut Reader<'_>) -> Result<History, FormatError> {
+    let mut title = History {
+        last_used: file.u64()?,
+        counted_at: file.u64()?,
+        first_seen: file.u64()?,
+        plays: file.u32()?,
+        ..History::default()
+    };
+    for count in &mut title.recent {
+        *count = read_f32(file)?;
+    }
+    for fit in &mut title.fits {
+        *fit = -read_f32(file)?;
+    }
+    [title.ended] = file.take()?;
+    title.seen = file.take()?;
+    Ok(title)
+}
+
+fn read_f64(file: &mut Reader<'_>) -> Result<f64, FormatError> {
+    in_range(f64::from_le_bytes(file.take()?))
+}
+
+fn read_f32(file: &mut Reader<'_>) -> Result<f32, FormatError> {
+    Ok(in_range(f32::from_le_bytes(file.take()?).into())? as f32)
+}
+
+/// Refuses a number that is negative, huge or not a number, since millpond writes none.
+fn in_range(number: f64) -> Result<f64, FormatError> {
+    if (0.0..1e15).contains(&number) { Ok(number) } else { Err(FormatError::Foreign) }
 }

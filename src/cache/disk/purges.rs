@@ -1,11 +1,11 @@
 //! The bytes of the file that says which of a cluster's purges have been carried out here.
-//! `docs/cache.md` has the layout.
+//! `docs/formats.md` has the layout.
 
 use super::format::{FormatError, Reader, Writer};
 use crate::cache::{Purges, Scope, TitleKey};
 
 const MAGIC: &[u8; 8] = b"MILLPPRG";
-/// No title has this hash.
+/// This stands for [`Scope::All`], since no title has this hash.
 const ALL: [u8; 32] = [0; 32];
 
 pub fn encode(purges: &Purges) -> Vec<u8> {
@@ -21,8 +21,10 @@ pub fn encode(purges: &Purges) -> Vec<u8> {
 
 pub fn decode(bytes: &[u8]) -> Result<Purges, FormatError> {
     let mut file = Reader::new(MAGIC, bytes)?;
-    let (epoch, applied, count) = (file.u64()?, file.u64()?, file.u32()?);
-    let scope = |key| if key == ALL { Scope::All } else { Scope::Title(TitleKey(key)) };
-    let untold = (0..count).map(|_| file.take().map(scope)).collect::<Result<_, _>>()?;
-    Ok(Purges { epoch, applied, untold })
+    let mut purges = Purges { epoch: file.u64()?, applied: file.u64()?, ..Purges::default() };
+    for _ in 0..file.u32()? {
+        let key = file.take()?;
+        purges.untold.insert(if key == ALL { Scope::All } else { Scope::Title(TitleKey(key)) });
+    }
+    Ok(purges)
 }

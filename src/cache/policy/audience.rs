@@ -1,69 +1,75 @@
 //! Where a title's viewers are now.
 
-use super::{SLICES, Slices, each};
+use super::{SLICES, Slices, each_slice};
 
-/// One viewer's place.
+/// The slice that one viewer is at, the slices that it claims, and those that it has played.
 #[derive(Clone, Copy, Debug, Default)]
-pub struct Seat {
+pub struct ViewerPosition {
     at: Option<usize>,
     claims: Slices,
     seen: Slices,
 }
 
+/// The positions and claims of all of one title's viewers.
 #[derive(Debug, Default)]
 pub(super) struct Audience {
-    pub at: Tally,
-    pub claims: Tally,
+    pub at: SliceCounts,
+    pub claims: SliceCounts,
 }
 
 /// How many viewers each slice has.
 #[derive(Debug)]
-pub(super) struct Tally {
+pub(super) struct SliceCounts {
     counts: [u32; SLICES],
-    pub any: Slices,
+    /// The slices whose count is not zero.
+    pub occupied: Slices,
 }
 
-impl Seat {
+impl ViewerPosition {
     pub(super) fn is(&self, at: Option<usize>, claims: Slices) -> bool {
-        (self.at, self.claims) == (at, claims)
+        self.at == at && self.claims == claims
     }
 
     pub(super) fn seen(&self) -> Slices {
         self.seen
     }
 
-    /// Whatever lies between two places was played too, unless the viewer has jumped.
+    /// Counts slices as played, for a viewer who passed through them between two positions.
     pub fn note_played(&mut self, slices: Slices) {
         self.seen |= slices;
     }
 }
 
 impl Audience {
-    pub fn reseat(&mut self, seat: &mut Seat, at: Option<usize>, claims: Slices) {
+    pub fn move_viewer(&mut self, viewer: &mut ViewerPosition, at: Option<usize>, claims: Slices) {
         let only = |at: Option<usize>| at.map_or(0, |slice| 1 << slice);
-        self.at.change(only(seat.at), only(at));
-        self.claims.change(seat.claims, claims);
-        *seat = Seat { at, claims, seen: seat.seen | only(at) };
+        self.at.change(only(viewer.at), only(at));
+        self.claims.change(viewer.claims, claims);
+        *viewer = ViewerPosition { at, claims, seen: viewer.seen | only(at) };
     }
 
     pub fn is_empty(&self) -> bool {
-        self.at.any | self.claims.any == 0
+        self.at.occupied == 0 && self.claims.occupied == 0
     }
 }
 
-impl Tally {
+impl SliceCounts {
     fn change(&mut self, old: Slices, new: Slices) {
-        for slice in each(old & !new) {
+        for slice in each_slice(old & !new) {
             self.counts[slice] -= 1;
-            self.any &= !(Slices::from(self.counts[slice] == 0) << slice);
+            if self.counts[slice] == 0 {
+                self.occupied &= !(1 << slice);
+            }
         }
-        each(new & !old).for_each(|slice| self.counts[slice] += 1);
-        self.any |= new;
+        for slice in each_slice(new & !old) {
+            self.counts[slice] += 1;
+        }
+        self.occupied |= new;
     }
 }
 
-impl Default for Tally {
+impl Default for SliceCounts {
     fn default() -> Self {
-        Self { counts: [0; SLICES], any: 0 }
+        Self { counts: [0; SLICES], occupied: 0 }
     }
 }

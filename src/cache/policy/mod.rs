@@ -1,29 +1,30 @@
-//! What to lose first. The cache and `millpond simulate` both ask a [`Ranking`].
+//! Decides what to evict first. The cache and `millpond simulate` both ask a [`Ranking`].
 //!
-//! Every title is ranked in [`SLICES`] equal slices. For each shelf, the titles are kept in the
-//! order of their least slice there, so a victim is found in O(log n), and a change to a title
-//! costs a look at its slices and O(log n) to file it again.
+//! Every title is ranked in [`SLICES`] equal slices. On each eviction list, the titles are in the
+//! order of their lowest-scoring slice there, so a victim is found in O(log n), and a change to a
+//! title costs a look at its slices and O(log n) to put it back in order.
 
 mod audience;
 mod popularity;
-mod worth;
+mod score;
 
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};
 
 use self::audience::Audience;
-pub use self::audience::Seat;
-pub use self::popularity::{Capabilities, HORIZONS, History, Popularity};
-use self::worth::Judge;
-pub use self::worth::Worth;
+pub use self::audience::ViewerPosition;
+pub use self::popularity::{HORIZONS, History, OverallHistory, Popularity};
+pub use self::score::Score;
+use self::score::Scorer;
 use crate::config::{Layering, Policy};
 
+/// The number of equal parts in which a title is ranked.
 pub const SLICES: usize = Slices::BITS as usize;
 /// A set of slices, with the first in the lowest bit.
 pub type Slices = u128;
 
-/// Worth changes with time too, so this many titles are judged again at each play.
-const REFRESHED: usize = 8;
+/// Scores change with time too, so this many titles are scored again at each play.
+const RESCORED_PER_PLAY: usize = 8;
 
 /// One layer of one slice of a title.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -33,7 +34,8 @@ pub struct Piece {
     pub layer: usize,
 }
 
-/// The caller numbers titles and shelves from zero, and says what is on each shelf.
+/// Eviction lists in the order of one policy. The caller numbers titles and lists from zero, and
+/// says what is on each list.
 #[derive(Debug)]
 pub struct Ranking {
     policy: Policy,
@@ -41,9 +43,10 @@ pub struct Ranking {
     layers: usize,
     popularity: Popularity,
     titles: Vec<Option<Entry>>,
-    shelves: Vec<BTreeSet<(Worth, Piece)>>,
+    lists: Vec<BTreeSet<(Score, Piece)>>,
+    /// The titles whose places on the lists are out of date.
     changed: Vec<usize>,
-    next_refreshed: usize,
+    next_rescored: usize,
     last_use: u64,
 }
 
@@ -51,28 +54,36 @@ pub struct Ranking {
 struct Entry {
     key: u64,
     history: History,
-    /// Of one slice, in seconds.
-    length: f64,
-    /// Of the whole title, in bytes.
+    slice_seconds: f64,
+    /// The size of the whole title, in bytes.
     size: f64,
-    kept: Slices,
+    pinned: Slices,
     is_surplus: bool,
     audience: Option<Box<Audience>>,
-    /// For each shelf and layer.
-    holdings: Box<[Holding]>,
+    /// There is one listing for each layer of each list.
+    listings: Box<[Listing]>,
     has_changed: bool,
 }
 
-/// Some slices, and the least of them as it was filed.
-type Holding = (Slices, Option<(Worth, u8)>);
+/// What one layer of a title has on one list.
+#[derive(Clone, Copy, Debug, Default)]
+struct Listing {
+    slices: Slices,
+    /// The lowest score and its slice, under which the title stands on the list.
+    lowest: Option<(Score, u8)>,
+}
 
-/// The slices from `first` to `last`.
+/// Returns the set of the slices from `first` to `last`, both included.
 pub fn slices(first: usize, last: usize) -> Slices {
     let from = |slice: usize| if slice < SLICES { Slices::MAX << slice } else { 0 };
     from(first) & !from(last.saturating_add(1))
 }
 
-fn each(mut slices: Slices) -> impl Iterator<Item = usize> {
+fn contains(slices: Slices, slice: usize) -> bool {
+    (slices >> slice) & 1 != 0
+}
+
+fn each_slice(mut slices: Slices) -> impl Iterator<Item = usize> {
     std::iter::from_fn(move || {
         let first = (slices != 0).then(|| slices.trailing_zeros() as usize)?;
         slices &= slices - 1;
@@ -81,65 +92,69 @@ fn each(mut slices: Slices) -> impl Iterator<Item = usize> {
 }
 
 impl Ranking {
-    pub fn new(shelves: usize, layers: usize) -> Self {
+    pub fn new(lists: usize, layers: usize) -> Self {
         Self {
             policy: Policy::Default,
             layering: Layering::Oioo,
             layers,
             popularity: Popularity::default(),
             titles: Vec::new(),
-            shelves: vec![BTreeSet::new(); shelves],
+            lists: vec![BTreeSet::new(); lists],
             changed: Vec::new(),
-            next_refreshed: 0,
+            next_rescored: 0,
             last_use: 0,
         }
     }
 
     pub fn set_policy(&mut self, policy: Policy, layering: Layering) {
-        (self.policy, self.layering) = (policy, layering);
-        (0..self.titles.len()).for_each(|title| self.mark(title));
+        self.policy = policy;
+        self.layering = layering;
+        for title in 0..self.titles.len() {
+            self.mark(title);
+        }
     }
 
-    /// What is known of titles, whether or not they are open.
+    /// Returns what is known of all titles, whether or not they are open.
     pub fn popularity(&self) -> Popularity {
         let mut all = self.popularity.clone();
-        let open = self.titles.iter().flatten();
-        open.for_each(|entry| all.insert(entry.key, entry.history.clone()));
+        for entry in self.titles.iter().flatten() {
+            all.insert(entry.key, entry.history.clone());
+        }
         all
     }
 
-    /// Takes up what an earlier run knew, unless it is too late for that.
+    /// Takes up what an earlier run knew, unless a title has been opened already.
     pub fn restore(&mut self, popularity: Popularity) {
         if self.titles.is_empty() {
             self.popularity = popularity;
         }
     }
 
-    /// `key` names the title for as long as it is remembered.
+    /// Starts to rank a title of this many `seconds`. Its history is remembered under `key`.
     pub fn open(&mut self, title: usize, key: u64, seconds: f64) {
         self.titles.resize_with(self.titles.len().max(title + 1), || None);
         self.titles[title] = Some(Entry {
             key,
             history: self.popularity.take(key),
-            length: seconds / SLICES as f64,
+            slice_seconds: seconds / SLICES as f64,
             size: 1.0,
-            kept: 0,
+            pinned: 0,
             is_surplus: false,
             audience: None,
-            holdings: vec![(0, None); self.shelves.len() * self.layers].into(),
+            listings: vec![Listing::default(); self.lists.len() * self.layers].into(),
             has_changed: false,
         });
     }
 
-    /// The title has nothing on any shelf, and no viewers.
+    /// Stops ranking a title that has no viewers and nothing on any list.
     pub fn close(&mut self, title: usize) {
-        self.file(title);
+        self.reorder(title);
         if let Some(Entry { key, history, .. }) = self.titles[title].take() {
             self.popularity.remember(key, history);
         }
     }
 
-    /// `stamp` grows with each use of any title.
+    /// Notes a use of the title. `stamp` grows with each use of any title.
     pub fn touch(&mut self, title: usize, stamp: u64) {
         self.last_use = self.last_use.max(stamp);
         self.entry(title).history.last_used = stamp;
@@ -149,12 +164,12 @@ impl Ranking {
         self.entry(title).size = bytes.max(1.0);
     }
 
-    /// These go last of all.
-    pub fn keep(&mut self, title: usize, kept: Slices) {
-        self.entry(title).kept = kept;
+    /// Sets the slices that are evicted last of all.
+    pub fn set_pinned(&mut self, title: usize, pinned: Slices) {
+        self.entry(title).pinned = pinned;
     }
 
-    /// Such a title goes first of all.
+    /// Sets whether the title is evicted first of all, because a sibling stores it.
     pub fn set_surplus(&mut self, title: usize, is_surplus: bool) {
         if self.titles[title].as_ref().is_some_and(|entry| entry.is_surplus != is_surplus) {
             self.entry(title).is_surplus = is_surplus;
@@ -165,93 +180,107 @@ impl Ranking {
         self.titles[title].as_ref().is_some_and(|entry| entry.is_surplus)
     }
 
-    pub fn set_held(&mut self, shelf: usize, Piece { title, slice, layer }: Piece, is_held: bool) {
-        let index = shelf * self.layers + layer;
-        let (held, _) = &mut self.entry(title).holdings[index];
-        *held = *held & !(1 << slice) | Slices::from(is_held) << slice;
+    pub fn set_listed(
+        &mut self,
+        list: usize,
+        Piece { title, slice, layer }: Piece,
+        is_listed: bool,
+    ) {
+        let index = list * self.layers + layer;
+        let listing = &mut self.entry(title).listings[index];
+        if is_listed {
+            listing.slices |= 1 << slice;
+        } else {
+            listing.slices &= !(1 << slice);
+        }
     }
 
-    pub fn is_held(&self, shelf: usize, Piece { title, slice, layer }: Piece) -> bool {
-        let holdings = self.titles[title].as_ref().map(|entry| &entry.holdings);
-        holdings.is_some_and(|all| all[shelf * self.layers + layer].0 >> slice & 1 != 0)
+    pub fn is_listed(&self, list: usize, Piece { title, slice, layer }: Piece) -> bool {
+        let Some(entry) = &self.titles[title] else { return false };
+        contains(entry.listings[list * self.layers + layer].slices, slice)
     }
 
-    /// A viewer begins to play, at `now` in seconds.
+    /// Notes that a viewer begins to play, at `now` in seconds.
     pub fn count_play(&mut self, title: usize, now: f64) {
         if let Some(entry) = &mut self.titles[title] {
-            self.popularity.capabilities.count_play(&mut entry.history, now);
+            self.popularity.overall.count_play(&mut entry.history, now);
         }
         self.mark(title);
-        for _ in 0..REFRESHED {
-            self.next_refreshed = (self.next_refreshed + 1) % self.titles.len();
-            self.mark(self.next_refreshed);
+        for _ in 0..RESCORED_PER_PLAY {
+            self.next_rescored = (self.next_rescored + 1) % self.titles.len();
+            self.mark(self.next_rescored);
         }
     }
 
-    /// A viewer is at a slice, or nowhere, and cannot do without the slices that it `claims`.
-    pub fn seat(&mut self, title: usize, seat: &mut Seat, at: Option<usize>, claims: Slices) {
-        if !seat.is(at, claims) {
-            self.entry(title).audience.get_or_insert_default().reseat(seat, at, claims);
+    /// Notes that a viewer is at a slice, or nowhere, and cannot do without the slices that it `claims`.
+    pub fn move_viewer(
+        &mut self,
+        title: usize,
+        viewer: &mut ViewerPosition,
+        at: Option<usize>,
+        claims: Slices,
+    ) {
+        if !viewer.is(at, claims) {
+            self.entry(title).audience.get_or_insert_default().move_viewer(viewer, at, claims);
         }
     }
 
-    pub fn leave(&mut self, title: usize, mut seat: Seat) {
-        self.seat(title, &mut seat, None, 0);
+    pub fn remove_viewer(&mut self, title: usize, mut viewer: ViewerPosition) {
+        self.move_viewer(title, &mut viewer, None, 0);
         if let Some(entry) = &mut self.titles[title] {
             entry.audience.take_if(|audience| audience.is_empty());
-            self.popularity.capabilities.count_seen(&mut entry.history, seat.seen());
+            self.popularity.overall.count_seen(&mut entry.history, viewer.seen());
         }
         self.mark(title);
     }
 
-    /// To be called before [`Self::least_first`].
-    pub fn settle(&mut self) {
+    /// Puts the titles that have changed back in order. Call this before [`Self::lowest_first`].
+    pub fn refresh(&mut self) {
         while let Some(title) = self.changed.pop() {
-            self.file(title);
+            self.reorder(title);
         }
     }
 
-    pub fn least(&mut self, shelf: usize) -> Option<(Worth, Piece)> {
-        self.settle();
-        self.shelves[shelf].first().copied()
+    pub fn lowest(&mut self, list: usize) -> Option<(Score, Piece)> {
+        self.refresh();
+        self.lists[list].first().copied()
     }
 
-    pub fn least_first(&self, shelf: usize) -> impl Iterator<Item = (Worth, Piece)> {
-        // What is left of the titles that have been begun.
-        let mut begun = BinaryHeap::<Reverse<((Worth, Piece), Slices)>>::new();
-        let mut others = self.shelves[shelf].iter().copied().peekable();
+    /// Goes through all that is on a list, the lowest score first.
+    pub fn lowest_first(&self, list: usize) -> impl Iterator<Item = (Score, Piece)> {
+        // The list has only each title's lowest slice. Once that has been yielded, the title's next
+        // lowest waits in this heap, together with the slices that have not been yielded.
+        let mut begun = BinaryHeap::<Reverse<((Score, Piece), Slices)>>::new();
+        let mut unbegun = self.lists[list].iter().copied().peekable();
         std::iter::from_fn(move || {
-            let is_next = |other: &(Worth, Piece)| begun.peek().is_none_or(|it| *other < it.0.0);
-            let (next, rest) = match others.next_if(is_next) {
-                Some(other) => (other, Slices::MAX),
+            let is_lowest = |first: &(Score, Piece)| {
+                begun.peek().is_none_or(|Reverse((waiting, _))| first < waiting)
+            };
+            let ((score, piece), remaining) = match unbegun.next_if(is_lowest) {
+                Some(first) => (first, Slices::MAX),
                 None => begun.pop()?.0,
             };
-            let (Piece { title, slice, layer }, entry) =
-                (next.1, self.titles[next.1.title].as_ref()?);
-            let rest = rest & entry.holdings[shelf * self.layers + layer].0 & !(1 << slice);
-            let after = self.judge(entry).least(rest, layer);
-            begun.extend(
-                after.map(|(worth, slice)| Reverse(((worth, Piece { title, slice, layer }), rest))),
-            );
-            Some(next)
+            let entry = self.titles[piece.title].as_ref()?;
+            let listed = entry.listings[list * self.layers + piece.layer].slices;
+            let remaining = remaining & listed & !(1 << piece.slice);
+            if let Some((score, slice)) = self.scorer(entry).lowest(remaining, piece.layer) {
+                begun.push(Reverse(((score, Piece { slice, ..piece }), remaining)));
+            }
+            Some((score, piece))
         })
     }
 
-    /// What it would be worth if no viewer claimed it. Its title must be open.
-    pub fn worth(&self, Piece { title, slice, layer }: Piece) -> Worth {
+    /// Returns the score that a piece would have if no viewer claimed it. Its title must be open.
+    pub fn unclaimed_score(&self, Piece { title, slice, layer }: Piece) -> Score {
         let entry = self.titles[title].as_ref().expect("the title is open");
-        self.judge(entry).unclaimed(slice, layer)
+        self.scorer(entry).unclaimed(slice, layer)
     }
 
-    fn judge<'a>(&'a self, entry: &'a Entry) -> Judge<'a> {
-        Judge::new(
-            (self.policy, self.layering),
-            &self.popularity.capabilities,
-            entry,
-            self.last_use,
-        )
+    fn scorer<'a>(&'a self, entry: &'a Entry) -> Scorer<'a> {
+        Scorer::new(self.policy, self.layering, &self.popularity.overall, entry, self.last_use)
     }
 
+    /// Returns an open title for a change that may move it on the lists.
     fn entry(&mut self, title: usize) -> &mut Entry {
         self.mark(title);
         self.titles[title].as_mut().expect("the title is open")
@@ -259,26 +288,32 @@ impl Ranking {
 
     fn mark(&mut self, title: usize) {
         if let Some(entry) = &mut self.titles[title]
-            && !std::mem::replace(&mut entry.has_changed, true)
+            && !entry.has_changed
         {
+            entry.has_changed = true;
             self.changed.push(title);
         }
     }
 
-    fn file(&mut self, title: usize) {
+    /// Scores a title again, and moves it to its new place on each list.
+    fn reorder(&mut self, title: usize) {
         let Some(mut entry) = self.titles[title].take() else { return };
-        for index in 0..entry.holdings.len() {
-            let ((held, old), layer) = (entry.holdings[index], index % self.layers);
-            let new = (held != 0).then(|| self.judge(&entry).least(held, layer)).flatten();
-            let new = new.map(|(worth, slice)| (worth, slice as u8));
-            let filed =
-                |(worth, slice): (Worth, u8)| (worth, Piece { title, slice: slice.into(), layer });
-            if new != old {
-                let shelf = &mut self.shelves[index / self.layers];
-                old.into_iter().for_each(|old| _ = shelf.remove(&filed(old)));
-                shelf.extend(new.map(filed));
-                entry.holdings[index].1 = new;
+        for index in 0..entry.listings.len() {
+            let Listing { slices, lowest: old } = entry.listings[index];
+            let layer = index % self.layers;
+            let new = if slices == 0 { None } else { self.scorer(&entry).lowest(slices, layer) };
+            let new = new.map(|(score, slice)| (score, slice as u8));
+            if new == old {
+                continue;
             }
+            let list = &mut self.lists[index / self.layers];
+            if let Some((score, slice)) = old {
+                list.remove(&(score, Piece { title, slice: slice.into(), layer }));
+            }
+            if let Some((score, slice)) = new {
+                list.insert((score, Piece { title, slice: slice.into(), layer }));
+            }
+            entry.listings[index].lowest = new;
         }
         entry.has_changed = false;
         self.titles[title] = Some(entry);

@@ -2,32 +2,32 @@ use std::time::Duration;
 
 use super::*;
 
-/// Titles of 128 s, each with its size, played in this order, to this slice. Slices 0 and 100 of
-/// each are held.
+/// Ranks three titles of 128 s and different sizes, of which slices 0 and 100 are listed. Each of
+/// `plays` is a title and the last slice that its viewer sees.
 fn played(policy: Policy, plays: &[(usize, usize)]) -> Ranking {
     let mut ranking = Ranking::new(1, 1);
     ranking.set_policy(policy, Layering::Oioo);
     for (title, size) in [10.0, 1.0, 100.0].into_iter().enumerate() {
         ranking.open(title, title as u64, 128.0);
         ranking.set_size(title, size);
-        [0, 100]
-            .into_iter()
-            .for_each(|slice| ranking.set_held(0, Piece { title, slice, layer: 0 }, true));
+        for slice in [0, 100] {
+            ranking.set_listed(0, Piece { title, slice, layer: 0 }, true);
+        }
     }
     for (stamp, &(title, last)) in (1..).zip(plays) {
-        let mut seat = Seat::default();
+        let mut viewer = ViewerPosition::default();
         ranking.touch(title, stamp);
         ranking.count_play(title, stamp as f64 * 3_600.0);
-        seat.note_played(slices(0, last));
-        ranking.leave(title, seat);
+        viewer.note_played(slices(0, last));
+        ranking.remove_viewer(title, viewer);
     }
     ranking
 }
 
-/// As `title * 1000 + slice`.
+/// Returns the order of eviction, with each piece written as `title * 1000 + slice`.
 fn order(ranking: &mut Ranking) -> Vec<usize> {
-    ranking.settle();
-    ranking.least_first(0).map(|(_, piece)| piece.title * 1_000 + piece.slice).collect()
+    ranking.refresh();
+    ranking.lowest_first(0).map(|(_, piece)| piece.title * 1_000 + piece.slice).collect()
 }
 
 #[test]
@@ -50,7 +50,7 @@ fn each_policy_has_its_order() {
 fn only_admission_control_turns_away_a_title_that_is_being_played() {
     for (policy, first) in [(Policy::Lfu, 2_100), (Policy::LfuAdmission, 1_100)] {
         let mut ranking = played(policy, &[(0, 9), (0, 9), (0, 9), (2, 9), (2, 9), (1, 9)]);
-        ranking.seat(1, &mut Seat::default(), Some(120), 0);
+        ranking.move_viewer(1, &mut ViewerPosition::default(), Some(120), 0);
         assert_eq!(order(&mut ranking)[0], first);
     }
 }
@@ -58,7 +58,9 @@ fn only_admission_control_turns_away_a_title_that_is_being_played() {
 #[test]
 fn the_default_keeps_what_a_viewer_is_coming_to_and_what_people_get_to() {
     let mut plays = [(0, 5); 60];
-    plays[20..].iter_mut().step_by(4).for_each(|play| *play = (2, 127));
+    for play in plays[20..].iter_mut().step_by(4) {
+        *play = (2, 127);
+    }
     plays[0] = (1, 127);
     let mut ranking = played(Policy::Default, &plays);
     let order_before = order(&mut ranking);
@@ -66,10 +68,10 @@ fn the_default_keeps_what_a_viewer_is_coming_to_and_what_people_get_to() {
     let place = |piece| order_before.iter().position(|&other| other == piece);
     assert!(place(100) < place(2_000), "few of the popular title's viewers get that far");
 
-    let mut seat = Seat::default();
-    ranking.seat(1, &mut seat, Some(90), 0);
+    let mut viewer = ViewerPosition::default();
+    ranking.move_viewer(1, &mut viewer, Some(90), 0);
     assert_eq!(order(&mut ranking)[5], 1_100);
-    ranking.seat(1, &mut seat, Some(101), 0);
+    ranking.move_viewer(1, &mut viewer, Some(101), 0);
     assert_eq!(order(&mut ranking), order_before);
 }
 
@@ -77,10 +79,12 @@ fn the_default_keeps_what_a_viewer_is_coming_to_and_what_people_get_to() {
 fn a_title_is_remembered_after_it_has_gone() {
     let mut ranking = played(Policy::Lfu, &[(0, 9), (0, 9), (1, 9)]);
     let pieces = [0, 100].map(|slice| Piece { title: 0, slice, layer: 0 });
-    pieces.into_iter().for_each(|piece| ranking.set_held(0, piece, false));
+    for piece in pieces {
+        ranking.set_listed(0, piece, false);
+    }
     ranking.close(0);
     assert_eq!(order(&mut ranking).len(), 4);
     ranking.open(0, 0, 128.0);
-    ranking.set_held(0, pieces[0], true);
+    ranking.set_listed(0, pieces[0], true);
     assert_eq!(order(&mut ranking).last(), Some(&0));
 }

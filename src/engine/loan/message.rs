@@ -91,7 +91,7 @@ impl Offer {
             identity: self.identity.clone(),
             checked: self.age,
             last_used: 0,
-            kept_until: None,
+            pinned_until: None,
             notes: self.notes.clone(),
         };
         [bytes, title.encode()].concat()

@@ -1,0 +1,425 @@
+//! The type that owns the cache's parts and passes each call to those that it concerns.
+
+use std::ops::RangeInclusive;
+
+use super::disk::{Done, Job};
+use super::pins::{self, Pins};
+use super::purges::PurgeLog;
+use super::ram::Hold;
+use super::store::Store;
+use super::{
+    Freshness, Holding, Identity, Need, NoRoom, OverAllowance, Provenance, Purges, Reach, Reader,
+    Record, Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Title, TitleId, TitleKey,
+    import, tiering,
+};
+use crate::config::{Layering, Policy};
+use crate::wire::Micros;
+
+/// Everything that the box has stored.
+#[derive(Debug)]
+pub struct Cache {
+    pub(super) store: Store,
+    pins: Pins,
+    purge_log: PurgeLog,
+}
+
+impl Cache {
+    pub fn new(limits: Tiers) -> Self {
+        Self { store: Store::new(limits), pins: Pins::default(), purge_log: PurgeLog::default() }
+    }
+
+    /// Changes the eviction policy. The `layering` applies only to what is stored from now on.
+    pub fn set_policy(&mut self, policy: Policy, layering: Layering, serves_thinned: bool) {
+        self.store.eviction.set_policy(policy, layering, serves_thinned);
+    }
+
+    pub fn used(&self) -> Tiers {
+        Tiers { ram: self.store.ram.used(), disk: self.store.disk.used() }
+    }
+
+    pub fn limits(&self) -> Tiers {
+        Tiers { ram: self.store.ram.limit(), disk: self.store.disk.limit() }
+    }
+
+    /// Returns how many segments each tier has dropped to make room.
+    pub fn evictions(&self) -> Tiers {
+        self.store.evictions()
+    }
+
+    // Looking things up.
+
+    pub fn title(&self, id: TitleId) -> &Title {
+        &self.store.index[id]
+    }
+
+    pub fn segment(&self, id: SegmentId) -> Option<&Segment> {
+        self.store.index.segment(id)
+    }
+
+    /// Returns the segment of `track` that starts at `from`.
+    pub fn after(
+        &self,
+        title: TitleId,
+        track: u8,
+        from: SplicePointId,
+    ) -> Option<(SegmentId, &Segment)> {
+        let id = self.title(title).after(track, from)?;
+        Some((id, &self.store.index[id]))
+    }
+
+    /// Returns the present generation of a title, without joining it.
+    pub fn find(&self, key: &TitleKey) -> Option<&Title> {
+        self.id_of(key).map(|id| self.title(id))
+    }
+
+    /// Returns the id of a title's present generation. It is valid until the cache next changes.
+    pub fn id_of(&self, key: &TitleKey) -> Option<TitleId> {
+        self.store.index.id_of(key)
+    }
+
+    pub fn title_count(&self) -> usize {
+        self.store.index.title_count()
+    }
+
+    /// Lists the titles that new viewers can get, the most recently used first.
+    pub fn titles(&self) -> impl Iterator<Item = &Title> {
+        self.store.index.titles()
+    }
+
+    pub fn holding(&self, title: &Title) -> Holding {
+        Holding::of(&self.store.index, title)
+    }
+
+    pub fn reach(&self, title: &Title, track: u8) -> Reach {
+        Reach::of(&self.store.index, title, track)
+    }
+
+    // Readers.
+
+    /// Starts to watch a title, which is created if it is new or its description has changed. The
+    /// reader claims all of it until it has a position.
+    pub fn join(&mut self, identity: &Identity, unix_now: Micros) -> Reader {
+        if let Some(old) = self.id_of(&identity.key)
+            && self.title(old).identity.fingerprint != identity.fingerprint
+        {
+            self.retire(old);
+        }
+        Reader::join(&mut self.store, identity, unix_now)
+    }
+
+    /// Notes that the viewer has come to `position`. Eviction spares its `claim` while it can.
+    pub fn stand(
+        &mut self,
+        reader: &mut Reader,
+        position: Micros,
+        claim: RangeInclusive<Micros>,
+        unix_now: Micros,
+    ) {
+        reader.move_to(&mut self.store, position, claim, unix_now);
+    }
+
+    /// Claims everything from `from` on for a viewer who may be about to play it. The claim lasts
+    /// until the reader next moves.
+    pub fn claim_from(&mut self, reader: &mut Reader, from: Micros) {
+        reader.claim_from(&mut self.store, from);
+    }
+
+    /// Notes that the viewer needs nothing that is cached.
+    pub fn stand_aside(&mut self, reader: &mut Reader) {
+        reader.release_claim(&mut self.store);
+    }
+
+    pub fn leave(&mut self, reader: Reader) {
+        reader.leave(&mut self.store);
+    }
+
+    /// Notes that a viewer, here or at a sibling, has begun to play the title.
+    pub fn count_play(&mut self, id: TitleId, unix_now: Micros) {
+        self.store.count_play(id, unix_now);
+    }
+
+    // What is learned of a title.
+
+    /// Notes that the origin has just delivered the same bytes as are stored.
+    pub fn confirm(&mut self, id: TitleId, unix_now: Micros) {
+        if self.store.index[id].confirm(unix_now) {
+            self.store.save_title(id);
+        }
+    }
+
+    /// Notes that a provisional title has turned out to be live.
+    pub fn make_live(&mut self, id: TitleId) {
+        self.store.index[id].make_live();
+    }
+
+    /// Gives a duration to a title whose description had none.
+    pub fn learn_duration(&mut self, id: TitleId, duration: Micros) {
+        self.store.index[id].identity.duration.get_or_insert(duration);
+    }
+
+    /// Stores up to 64 KiB with the title, in place of what was there.
+    pub fn set_notes(&mut self, id: TitleId, notes: &[u8]) {
+        if self.store.index[id].set_notes(notes) {
+            self.store.save_title(id);
+        }
+    }
+
+    /// Notes a break in the stream, and says whether an earlier fill met the very same one.
+    pub fn note_flaw(&mut self, id: TitleId, hash: u64) -> bool {
+        self.store.index[id].note_break(hash)
+    }
+
+    /// Notes that the origin stopped `at` a splice point, and says whether it did last time too.
+    pub fn note_stop(&mut self, id: TitleId, track: u8, at: SplicePointId) -> bool {
+        self.store.index[id].note_stop(track, at)
+    }
+
+    /// Marks a title that a sibling is storing, so that it is evicted before all others.
+    pub fn set_surplus(&mut self, id: TitleId, is_surplus: bool) {
+        self.store.eviction.set_surplus(id, is_surplus);
+    }
+
+    /// Sets whether a new recording is surplus until it is said not to be. Turning this off leaves
+    /// no title surplus.
+    pub fn presume_surplus(&mut self, is_on: bool) {
+        self.store.eviction.presume_surplus(&self.store.index, is_on);
+    }
+
+    // Writing and removing segments.
+
+    /// Returns the length at which a segment should be sealed.
+    pub fn segment_target(&self) -> usize {
+        self.store.ram.segment_target()
+    }
+
+    /// Opens a segment at a splice point from which none starts yet.
+    ///
+    /// An open segment has no owner: any fill that stands at its end may add to it, and any playout
+    /// may read it meanwhile. What has been added is final, so sealing early loses nothing.
+    pub fn begin(&mut self, title: TitleId, meta: SegmentMeta, need: Need) -> Result<Hold, NoRoom> {
+        self.store.begin(title, meta, need)
+    }
+
+    /// Adds a record to an open segment that is short of its target, or with `continues`, adds
+    /// the record's body to the last one. Returns the metadata, for the caller to bring up to date.
+    pub fn append(
+        &mut self,
+        hold: &Hold,
+        record: Record<'_>,
+        continues: bool,
+        need: Need,
+    ) -> Result<&mut SegmentMeta, NoRoom> {
+        self.store.append(hold.id(), record, continues, need)
+    }
+
+    /// Ends a segment where it stands, if it is still open.
+    pub fn seal(&mut self, id: SegmentId) {
+        tiering::seal(&mut self.store, &mut self.pins, id);
+    }
+
+    /// Ends an open segment `at` a splice point that other segments already use.
+    pub fn seal_at(&mut self, hold: &Hold, at: SplicePointId) {
+        self.store.index[hold.id()].meta.to.id = at;
+        self.seal(hold.id());
+    }
+
+    /// Says whether a sibling's segment should be fetched now. A sibling is faster than a disk, and
+    /// what cannot be written in time would be evicted.
+    pub fn is_ready_to_import(&self) -> bool {
+        !self.store.disk.is_usable() || self.store.ram.spilling() <= self.store.ram.limit() / 8
+    }
+
+    /// Adds a whole segment, in place of those that are `replaced`. The title is created if need
+    /// be, and becomes no fresher than its `source`. The caller has checked that the two agree.
+    pub fn import(
+        &mut self,
+        source: &Provenance,
+        meta: SegmentMeta,
+        records: &[u8],
+        replaced: &[SegmentId],
+    ) -> Result<(), NoRoom> {
+        let title = import::from_sibling(&mut self.store, source, meta, records, replaced)?;
+        self.pins.mark_unsaved(title);
+        Ok(())
+    }
+
+    /// Drops a segment from both tiers, leaving a gap.
+    pub fn remove(&mut self, id: SegmentId) {
+        self.store.remove(id);
+    }
+
+    /// Drops a segment that has turned out not to be needed, unless someone holds it.
+    pub fn discard(&mut self, id: SegmentId) {
+        if self.segment(id).is_some_and(|segment| !segment.is_pinned()) {
+            self.store.remove(id);
+        }
+    }
+
+    /// Drops the segments that lie before `position` and behind every viewer, unless they are held.
+    pub fn trim(&mut self, id: TitleId, position: Micros) {
+        self.store.trim(id, position);
+    }
+
+    // Reading segments.
+
+    /// Says whether `bytes` more could be held and still leave a quarter of RAM to move in.
+    pub fn can_pin(&self, bytes: u64) -> bool {
+        self.store.ram.can_hold(bytes)
+    }
+
+    /// Keeps a segment, which must exist, from being evicted until the result is dropped.
+    pub fn pin(&mut self, id: SegmentId) -> Hold {
+        self.store.hold(id)
+    }
+
+    /// Starts to bring a segment into RAM, unless it is there or there is no room yet.
+    pub fn promote(&mut self, hold: &Hold) {
+        tiering::promote(&mut self.store, hold.id());
+    }
+
+    /// Has an unverified file checked, so that damage shows while there is still time to ask the
+    /// origin. The check takes no RAM.
+    pub fn verify(&mut self, id: SegmentId) {
+        tiering::verify(&mut self.store, id);
+    }
+
+    // The operator's pins.
+
+    /// Returns how many bytes may be pinned.
+    pub fn allowance(&self) -> u64 {
+        pins::allowance(self.limits())
+    }
+
+    pub fn kept_bytes(&self) -> u64 {
+        pins::pinned_bytes(&self.store.index)
+    }
+
+    /// Pins a title up to a position, or with `None` unpins it. A restart may forget this until
+    /// [`Self::save_keeping`] is called, so that a pin can follow a fill without wearing the disk.
+    pub fn keep(&mut self, key: &TitleKey, until: Option<Micros>) -> Result<(), OverAllowance> {
+        match self.id_of(key) {
+            Some(id) => self.pins.set(&mut self.store, id, until),
+            None => Ok(()),
+        }
+    }
+
+    /// Makes a title's pin outlast a restart.
+    pub fn save_keeping(&mut self, key: &TitleKey) {
+        if let Some(id) = self.id_of(key) {
+            self.store.save_title(id);
+        }
+    }
+
+    // Purges.
+
+    /// Makes the cache list each title whose content changes, for its siblings to purge too.
+    pub fn expect_siblings(&mut self) {
+        self.purge_log.expect_siblings();
+    }
+
+    pub fn purges(&self) -> &Purges {
+        self.purge_log.state()
+    }
+
+    /// Returns a number that changes with each purge.
+    pub fn purge_count(&self) -> u64 {
+        self.purge_log.count()
+    }
+
+    /// Says whether siblings may still have a title that has been purged here.
+    pub fn is_untold(&self, key: TitleKey) -> bool {
+        self.purge_log.is_unpublished(key)
+    }
+
+    /// Changes the record of the cluster's purges. The change reaches the disk after the purges
+    /// before it, so a crash skips none.
+    pub fn change_purges(&mut self, change: impl FnOnce(&mut Purges)) {
+        self.purge_log.update(change);
+        self.store.disk.save_purges(self.purge_log.state());
+    }
+
+    /// Withdraws a title whose content is no longer its origin's, and lists it for the siblings.
+    pub fn retire(&mut self, id: TitleId) {
+        let is_listed = self.purge_log.note_changed(&self.store.index[id]);
+        self.withdraw(id);
+        if is_listed {
+            self.store.disk.save_purges(self.purge_log.state());
+        }
+    }
+
+    /// Withdraws the present generation of each title in `scope`.
+    pub fn purge(&mut self, scope: Scope) {
+        self.purge_log.count_purge();
+        for id in self.store.index.in_scope(scope) {
+            self.withdraw(id);
+        }
+    }
+
+    /// Hides the title from new viewers, and drops it once the present ones have left.
+    pub fn withdraw(&mut self, id: TitleId) {
+        if self.title(id).freshness() != Freshness::Retired {
+            self.store.withdraw(id);
+        }
+    }
+
+    // The disk.
+
+    /// Returns the next piece of disk work. Jobs other than [reads](Job::is_read) must be done in
+    /// this order.
+    pub fn poll_job(&mut self) -> Option<Job> {
+        if self.store.disk.take_review() {
+            tiering::spill_ahead(&mut self.store, &mut self.pins);
+        }
+        self.store.disk.next_job()
+    }
+
+    pub fn handle_done(&mut self, done: Done) {
+        let store = &mut self.store;
+        store.disk.note_done(&done);
+        match done {
+            Done::Written(id) => tiering::finish_write(store, id),
+            Done::NotWritten(id) => tiering::fail_write(store, &mut self.pins, id),
+            Done::Read(id, buffer) => tiering::finish_read(store, id, buffer),
+            Done::Damaged(id) => tiering::drop_damaged(store, id),
+            Done::Found(found) => import::from_disk(store, found),
+            Done::Popularity(popularity) => store.eviction.restore(*popularity),
+            Done::Purges(purges) => self.purge_log.restore(purges),
+        }
+    }
+
+    /// Says whether evicted segments have somewhere to go.
+    pub fn has_disk(&self) -> bool {
+        self.store.disk.is_usable()
+    }
+
+    /// Tries the disk again. After a failed write the cache runs from RAM until this is called.
+    pub fn retry_disk(&mut self) {
+        self.store.disk.retry();
+    }
+
+    /// Looks for reads that go unanswered, and is to be called once a second. Returns true if the
+    /// disk has just been found to be stuck.
+    pub fn check_disk(&mut self) -> bool {
+        tiering::check_reads(&mut self.store)
+    }
+
+    /// Gives the disk tier another size. This cannot add a disk tier or take one away.
+    pub fn resize_disk(&mut self, limit: u64) {
+        if self.store.disk.resize(limit) {
+            pins::enforce_allowance(&mut self.store);
+            self.store.shrink_disk();
+        }
+    }
+
+    /// Writes out all that is only in RAM, the most valuable first, for a clean stop.
+    pub fn spill_everything(&mut self) {
+        if self.store.disk.is_usable() {
+            self.save_popularity();
+            tiering::spill_everything(&mut self.store, &mut self.pins);
+        }
+    }
+
+    pub fn save_popularity(&mut self) {
+        self.store.disk.save_popularity(self.store.eviction.popularity());
+    }
+}
