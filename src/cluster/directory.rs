@@ -1,4 +1,4 @@
-//! Who has what: the auxiliary cache of Paknikar et al., held by every box.
+//! Which box has what. This is the auxiliary cache of Paknikar et al., and every box holds it all.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
@@ -9,44 +9,44 @@ use super::{Member, Stock};
 use crate::cache::{Identity, TitleKey};
 use crate::wire::Micros;
 
-/// Any more are not taken in, and so not borrowed from.
+/// Boxes and copies beyond these limits are ignored, so nothing is fetched from them.
 const MAX_BOXES: usize = 1_024;
 const MAX_STOCKS: usize = 100_000;
 /// How long a sibling that has failed is left alone. By then, a dead one's lease has run out.
-const SHUNNED_FOR: Micros = Micros::secs(10);
+const FAILURE_BACKOFF: Micros = Micros::secs(10);
 
 /// A box, which may be this one.
 #[derive(Clone, Debug, Default)]
 pub struct Sibling {
     pub member: Member,
     pub title_count: usize,
-    /// Bytes of the titles that it means to keep.
+    /// The total size of the titles that the box means to keep.
     pub committed: u64,
-    /// What this box has had from it.
+    /// The bytes that this box has fetched from that one.
     pub borrowed_bytes: u64,
     failed: Option<Instant>,
 }
 
 impl Sibling {
     pub fn is_reachable(&self, now: Instant) -> bool {
-        self.failed.is_none_or(|failed| now >= failed + SHUNNED_FOR)
+        self.failed.is_none_or(|failed| now >= failed + FAILURE_BACKOFF)
     }
 }
 
-/// Empty, unless the box is in touch with etcd.
+/// The boxes of the cluster and their copies. It is empty unless this box is in touch with etcd.
 #[derive(Debug, Default)]
 pub struct Directory {
-    /// This box, once it has read the whole list.
+    /// This box's address, which is set once it has read the whole list from etcd.
     pub own: Option<SocketAddr>,
     pub(super) boxes: BTreeMap<SocketAddr, Sibling>,
     pub(super) titles: BTreeMap<TitleKey, Vec<(SocketAddr, Stock)>>,
     stock_count: usize,
-    /// Those whose placement is to be looked at.
+    /// The titles whose placement is to be looked at again.
     pub(super) changed: BTreeSet<TitleKey>,
 }
 
 impl Directory {
-    /// A box that is gone takes its stocks with it.
+    /// Adds, updates or removes a box. A box that is gone takes its copies with it.
     pub fn set_member(&mut self, address: SocketAddr, member: Option<Member>) {
         match member {
             Some(member) if self.boxes.len() < MAX_BOXES || self.boxes.contains_key(&address) => {
@@ -54,27 +54,30 @@ impl Directory {
             }
             Some(_) => {}
             None => {
-                self.keys_of(address)
-                    .into_iter()
-                    .for_each(|key| self.set_stock(key, address, None));
+                for key in self.keys_of(address) {
+                    self.set_stock(key, address, None);
+                }
                 self.boxes.remove(&address);
             }
         }
     }
 
+    /// Adds, updates or removes a box's copy of a title. It does nothing for an unknown box.
     pub fn set_stock(&mut self, key: TitleKey, address: SocketAddr, stock: Option<Stock>) {
         let Some(holder) = self.boxes.get_mut(&address) else { return };
         let stocks = self.titles.entry(key).or_default();
         let commitment = |stock: &Stock| if stock.home { stock.bytes } else { 0 };
         if let Some(index) = stocks.iter().position(|(other, _)| *other == address) {
             holder.committed -= commitment(&stocks.swap_remove(index).1);
-            (holder.title_count, self.stock_count) = (holder.title_count - 1, self.stock_count - 1);
+            holder.title_count -= 1;
+            self.stock_count -= 1;
         }
-        // The cache bounds our own.
+        // This box's own copies need no limit here, since the cache bounds them.
         let has_room = self.stock_count < MAX_STOCKS || self.own == Some(address);
-        if let Some(stock) = stock.filter(|_| has_room) {
+        if has_room && let Some(stock) = stock {
             holder.committed += commitment(&stock);
-            (holder.title_count, self.stock_count) = (holder.title_count + 1, self.stock_count + 1);
+            holder.title_count += 1;
+            self.stock_count += 1;
             stocks.reserve_exact(1);
             stocks.push((address, stock));
         }
@@ -86,17 +89,24 @@ impl Directory {
         }
     }
 
-    /// True if that is news.
+    /// Leaves a sibling that has failed alone for a while. Returns true if it was thought reachable.
     pub fn note_failure(&mut self, address: SocketAddr, now: Instant) -> bool {
-        let sibling = self.boxes.get_mut(&address).filter(|sibling| sibling.is_reachable(now));
-        sibling.map(|sibling| sibling.failed = Some(now)).is_some()
+        match self.boxes.get_mut(&address) {
+            Some(sibling) if sibling.is_reachable(now) => {
+                sibling.failed = Some(now);
+                true
+            }
+            _ => false,
+        }
     }
 
     pub fn note_borrowed(&mut self, address: SocketAddr, bytes: u64) {
-        self.boxes.entry(address).and_modify(|sibling| sibling.borrowed_bytes += bytes);
+        if let Some(sibling) = self.boxes.get_mut(&address) {
+            sibling.borrowed_bytes += bytes;
+        }
     }
 
-    /// The other boxes.
+    /// Lists the boxes other than this one.
     pub fn siblings(&self) -> impl Iterator<Item = (SocketAddr, &Sibling)> {
         let all = self.boxes.iter().map(|(&address, sibling)| (address, sibling));
         all.filter(|&(address, _)| self.own.is_some_and(|own| own != address))
@@ -122,7 +132,7 @@ impl Directory {
         self.stocks(key).find(|&(other, _)| other == address).map(|(_, stock)| stock)
     }
 
-    /// The siblings that may have these tracks of this version, the most promising first.
+    /// Lists the siblings that may have these tracks of this version, the most promising first.
     pub fn lenders(
         &self,
         title: &Identity,
@@ -136,7 +146,7 @@ impl Directory {
         lenders
     }
 
-    /// The same, of any version.
+    /// Lists the reachable siblings that have any version of a title, the most promising first.
     pub(super) fn holders(&self, key: &TitleKey, now: Instant) -> Vec<(SocketAddr, &Stock)> {
         let is_usable = |&(address, _): &(SocketAddr, &Stock)| {
             self.own.is_some_and(|own| own != address) && self.boxes[&address].is_reachable(now)

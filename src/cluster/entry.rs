@@ -1,6 +1,7 @@
-//! The keys and values in etcd. Boxes of different releases share them: `docs/cluster.md`.
+//! The keys and values in etcd. Boxes of different releases share them, so they must stay as
+//! `docs/cluster.md` describes them.
 //!
-//! A value is JSON and a signature, so that who can write to etcd cannot speak for a box.
+//! A value is JSON and a signature, so that access to etcd is not enough to speak for a box.
 
 use std::fmt;
 use std::net::SocketAddr;
@@ -13,17 +14,17 @@ use crate::cache::{Scope, TitleKey};
 /// What a box says of itself.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Member {
-    /// Of its disk, or without one, its RAM.
+    /// The size of the box's disk tier in bytes, or of its RAM tier if it has no disk.
     pub capacity: u64,
     pub viewers: u32,
-    /// Its RTSP server for web titles.
+    /// The address of the box's RTSP server for web titles.
     pub serve: Option<SocketAddr>,
 }
 
 /// A purge. Its number is the revision at which it was written.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tombstone {
-    /// Random for each run of each box.
+    /// Names the box that made the purge, by a number that is random for each run of each box.
     pub by: u64,
 }
 
@@ -37,12 +38,13 @@ pub enum Name {
     Forgotten,
 }
 
+/// A key together with its value.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
     Member(SocketAddr, Member),
     Stock(TitleKey, SocketAddr, Stock),
     Purge(Scope, Tombstone),
-    /// Random, and written once. Another means that etcd has started afresh.
+    /// A random number that is written once. Another number means that etcd has started afresh.
     Epoch(u64),
     /// The number of the last purge that has been taken off the list.
     Forgotten(u64),
@@ -98,14 +100,16 @@ impl Entry {
         secret.sign(&self.name().to_string(), &json.expect("these types have no maps"))
     }
 
-    /// `None` unless a box with this secret has written it under this name.
+    /// Reads a value. Returns `None` unless a box with this secret has written it under this name.
     pub fn decode(secret: &Secret, name: Name, value: &[u8]) -> Option<Self> {
         let json = secret.verify(&name.to_string(), str::from_utf8(value).ok()?)?;
         Some(match name {
             Name::Member(address) => Self::Member(address, serde_json::from_str(json).ok()?),
-            Name::Stock(key, address) => {
-                Self::Stock(key, address, serde_json::from_str(json).ok().filter(Stock::is_sane)?)
-            }
+            Name::Stock(key, address) => Self::Stock(
+                key,
+                address,
+                serde_json::from_str(json).ok().filter(Stock::is_within_limits)?,
+            ),
             Name::Purge(scope) => Self::Purge(scope, serde_json::from_str(json).ok()?),
             Name::Epoch => Self::Epoch(json.parse().ok()?),
             Name::Forgotten => Self::Forgotten(json.parse().ok()?),
@@ -119,7 +123,8 @@ mod tests {
 
     #[test]
     fn an_entry_reads_back_only_with_its_secret_and_under_its_name() {
-        let (ours, theirs) = (Secret::new(b"ours"), Secret::new(b"theirs"));
+        let ours = Secret::new(b"ours");
+        let theirs = Secret::new(b"theirs");
         let address = "[2001:db8::1]:9555".parse().unwrap();
         let key = TitleKey::new(address, "rtsp://h/a?token=hunter2");
         for entry in [
@@ -129,7 +134,8 @@ mod tests {
             Entry::Purge(Scope::All, Tombstone { by: 1 }),
             Entry::Forgotten(7),
         ] {
-            let (name, value) = (entry.name(), entry.encode(&ours));
+            let name = entry.name();
+            let value = entry.encode(&ours);
             assert_eq!(Name::parse(&name.to_string()), Some(name));
             assert_eq!(Entry::decode(&theirs, name, value.as_bytes()), None);
             assert_eq!(Entry::decode(&ours, name, value.as_bytes()), Some(entry));

@@ -1,5 +1,5 @@
-//! One box's share of the work: telling what it has, fetching what it should keep, and letting go
-//! of what another keeps.
+//! One box's share of the work: publishing what it has, fetching what it should keep, and dropping
+//! what another box keeps.
 
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
@@ -12,11 +12,12 @@ use super::{Directory, Stock};
 use crate::cache::{Cache, Freshness, Title, TitleKey};
 use crate::wire::Micros;
 
-/// A title whose ranges alone have changed is told no more often than this.
-const RETELL_AFTER: Micros = Micros::secs(60);
-/// Longer than any segment takes to fill.
+/// A title whose ranges alone have changed is published no more often than this.
+const REPUBLISH_AFTER: Micros = Micros::secs(60);
+/// A title counts as growing for this long after it grew, which is longer than any segment takes
+/// to fill.
 const STILL_GROWING: Micros = Micros::secs(10);
-/// For each call, so that packets are not held up.
+/// These two limit the work of one poll, so that packets are not held up.
 const MAX_SEGMENTS_SURVEYED: usize = 10_000;
 const MAX_REVIEWED: usize = 128;
 const MAX_PULLS: usize = 8;
@@ -25,12 +26,12 @@ const RETRY_AFTER: Micros = Micros::secs(5);
 /// How far a sibling's copy has been gone through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {
-    /// Another for each generation, and for each run of that sibling.
+    /// A number that differs for each generation of the title, and for each run of that sibling.
     pub run: u64,
     pub revision: u64,
 }
 
-/// Fetch what a sibling has gained `since`, and report to [`Keeper::pulled`].
+/// An order to fetch what a sibling has gained `since` a mark, and to report to [`Keeper::pulled`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pull {
     pub key: TitleKey,
@@ -38,28 +39,38 @@ pub struct Pull {
     pub since: Mark,
 }
 
+/// Decides which copies this box publishes, fetches and drops.
 #[derive(Debug, Default)]
 pub struct Keeper {
-    /// Our stocks that differ from what etcd has.
+    /// The titles of which this box's copy differs from what etcd has.
     pub untold: BTreeSet<TitleKey>,
-    seen: HashMap<TitleKey, Seen>,
+    local: HashMap<TitleKey, LocalTitle>,
     sources: HashMap<(TitleKey, SocketAddr), Source>,
-    /// With the size of each.
+    /// The titles that are being pulled, with the size of each.
     pulling: HashMap<TitleKey, u64>,
-    /// Every title is reviewed in turn, since a change in one box's room bears on all.
+    /// The last title of the previous sweep. Every title is reviewed in turn, since a change in one
+    /// box's room bears on all.
     swept: Option<TitleKey>,
 }
 
-/// One of our titles.
+/// What was last seen of a title in this box's cache.
 #[derive(Debug, Default)]
-struct Seen {
+struct LocalTitle {
     generation: u64,
     revision: u64,
+    /// When a viewer last added to the title.
     grew: Option<Instant>,
-    /// When its stock was made, and the revision and number of segments then.
-    told: Option<(Instant, u64, usize)>,
-    /// The number of segments when its size was last worked out.
-    weighed: usize,
+    published: Option<Published>,
+    /// The number of segments when the title's size was last estimated.
+    segments_at_estimate: usize,
+}
+
+/// When a title's copy was last described for the siblings, and the state that it was in.
+#[derive(Clone, Copy, Debug)]
+struct Published {
+    at: Instant,
+    revision: u64,
+    segments: usize,
 }
 
 /// A sibling's copy of a title that we should keep. Each of its segments is offered once, so what
@@ -67,27 +78,32 @@ struct Seen {
 #[derive(Debug, Default)]
 struct Source {
     mark: Mark,
-    /// As it was when it was last pulled from.
+    /// The copy as it was when it was last pulled from.
     stock: Stock,
     retry: Option<Instant>,
     has_replaced_ours: bool,
 }
 
 impl Keeper {
-    /// The box has read the whole list, which has the stocks that it told before.
+    /// Starts work once the box has read etcd's whole list, which may have copies that it published
+    /// before.
     pub fn join(&mut self, cache: &mut Cache, directory: &mut Directory, own: SocketAddr) {
         cache.presume_surplus(true);
         directory.own = Some(own);
-        self.seen.extend(directory.keys_of(own).into_iter().map(|key| (key, Seen::default())));
+        for key in directory.keys_of(own) {
+            self.local.insert(key, LocalTitle::default());
+        }
     }
 
-    /// The box is on its own, so nothing is surplus.
+    /// Stops work when the box is on its own, and makes no title surplus any longer.
     pub fn leave(&mut self, cache: &mut Cache, directory: &mut Directory) {
         cache.presume_surplus(false);
-        (*directory, self.untold, self.seen) = Default::default();
+        *directory = Directory::default();
+        self.untold.clear();
+        self.local.clear();
     }
 
-    /// Call this about twice a second.
+    /// Reviews some titles, and returns the pulls to start. Call this about twice a second.
     pub fn poll(
         &mut self,
         cache: &mut Cache,
@@ -97,13 +113,15 @@ impl Keeper {
         let Some(own) = directory.own else { return Vec::new() };
         let mut round = Round { keeper: self, cache, directory, own, now, pulls: Vec::new() };
         round.survey(unix_now);
-        round.due().into_iter().for_each(|key| round.review(key));
+        for key in round.due() {
+            round.review(key);
+        }
         let pulls = round.pulls;
         self.sources.retain(|(key, address), _| directory.stock(key, *address).is_some());
         pulls
     }
 
-    /// `None` if it broke off.
+    /// Notes the end of a pull, and the `mark` that it reached, which is `None` if it broke off.
     pub fn pulled(&mut self, cache: &mut Cache, pull: Pull, mark: Option<Mark>, now: Instant) {
         self.pulling.remove(&pull.key);
         let Some(source) = self.sources.get_mut(&(pull.key, pull.from)) else { return };
@@ -112,25 +130,42 @@ impl Keeper {
         if source.stock.growing {
             return;
         }
-        self.seen.entry(pull.key).and_modify(|seen| seen.told = None);
-        // Two fills may have cut their segments at different places, so that ours and theirs do
-        // not join. Theirs alone is whole.
-        let is_stuck = |title: &Title| {
-            title.reader_count() == 0
-                && title.kept_until().is_none()
-                && cache.holding(title).bytes >= source.stock.bytes / 10 * 9
-                && !cache.holding(title).complete
-        };
-        let ours = cache.id_of(&pull.key).filter(|&id| is_stuck(cache.title(id)));
-        if let (Some(id), Some(_), true) = (ours, mark, source.stock.complete)
+        if let Some(local) = self.local.get_mut(&pull.key) {
+            local.published = None;
+        }
+        if mark.is_some()
+            && source.stock.complete
             && !source.has_replaced_ours
+            && let Some(id) = cache.id_of(&pull.key)
+            && cannot_be_completed(cache, cache.title(id), &source.stock)
         {
+            log::debug!(
+                "replacing {} with the copy at {}",
+                cache.title(id).identity.name,
+                pull.from
+            );
             cache.withdraw(id);
             *source = Source { has_replaced_ours: true, ..Source::default() };
         }
     }
 }
 
+/// Says whether an idle title has nearly all the bytes of a `whole` copy, and still has gaps. Two
+/// fills may have cut their segments at different places, so that ours and theirs do not join.
+fn cannot_be_completed(cache: &Cache, title: &Title, whole: &Stock) -> bool {
+    if title.reader_count() > 0 || title.kept_until().is_some() {
+        return false;
+    }
+    let holding = cache.holding(title);
+    !holding.complete && holding.bytes >= whole.bytes / 10 * 9
+}
+
+/// Says whether siblings are told of a title.
+fn is_shared(title: &Title) -> bool {
+    matches!(title.freshness(), Freshness::Checked(_)) && title.segment_count() > 0
+}
+
+/// One call of [`Keeper::poll`].
 struct Round<'a> {
     keeper: &'a mut Keeper,
     cache: &'a mut Cache,
@@ -141,117 +176,144 @@ struct Round<'a> {
 }
 
 impl Round<'_> {
-    /// Brings our own stocks up to date.
+    /// Brings the descriptions of this box's own copies up to date.
     fn survey(&mut self, unix_now: Micros) {
-        let is_shared = |title: &&Title| {
-            matches!(title.freshness(), Freshness::Checked(_)) && title.segment_count() > 0
-        };
-        let (mut budget, mut changes) = (MAX_SEGMENTS_SURVEYED, Vec::new());
-        for title in self.cache.titles().filter(is_shared) {
+        let mut budget = MAX_SEGMENTS_SURVEYED;
+        let mut changes = Vec::new();
+        for title in self.cache.titles().filter(|title| is_shared(title)) {
             let key = title.identity.key;
-            let (seen, old) =
-                (self.keeper.seen.entry(key).or_default(), self.directory.stock(&key, self.own));
-            let growing = seen.follow(title, self.now);
-            let is_news = old.is_none_or(|old| {
-                (old.growing, old.pinned) != (growing, title.kept_until().is_some())
+            let segments = title.segment_count();
+            let old = self.directory.stock(&key, self.own);
+            let local = self.keeper.local.entry(key).or_default();
+            let growing = local.observe(title, self.now);
+            let has_changed = old.is_none_or(|old| {
+                old.growing != growing
+                    || old.pinned != title.kept_until().is_some()
                     || old.copies != Stock::copies_of(title, unix_now)
             });
-            let state = (title.revision(), title.segment_count());
-            let is_old = seen.told.is_none_or(|(told, revision, count)| {
-                self.now >= told + RETELL_AFTER && (revision, count) != state
-            });
-            let has_doubled = growing && state.1 >= 2 * seen.weighed;
-            if budget > 0 && (is_news || is_old || has_doubled) {
-                (budget, seen.weighed) = (budget.saturating_sub(state.1), state.1);
-                let new = Stock::of(self.cache, title, growing, unix_now);
-                // The size that a growing title will come to is a guess, which gets better.
-                if is_news
-                    || is_old
-                    || old.is_some_and(|it| it.bytes.abs_diff(new.bytes) > it.bytes / 5)
-                {
-                    seen.told = Some((self.now, state.0, state.1));
-                    let bytes = new.bytes.max(self.keeper.pulling.get(&key).copied().unwrap_or(0));
-                    let home = old.is_some_and(|it| it.home);
-                    changes.push((key, Some(Stock { bytes, home, ..new })));
-                }
+            let is_due = has_changed || local.is_stale(title, self.now);
+            // The size that a growing title will come to is a guess, which gets better.
+            let has_doubled = growing && segments >= 2 * local.segments_at_estimate;
+            if budget == 0 || !(is_due || has_doubled) {
+                continue;
+            }
+            budget = budget.saturating_sub(segments);
+            local.segments_at_estimate = segments;
+            let mut new = Stock::of(self.cache, title, growing, unix_now);
+            if is_due || old.is_some_and(|old| old.bytes.abs_diff(new.bytes) > old.bytes / 5) {
+                local.published =
+                    Some(Published { at: self.now, revision: title.revision(), segments });
+                new.bytes = new.bytes.max(self.keeper.pulling.get(&key).copied().unwrap_or(0));
+                new.home = old.is_some_and(|old| old.home);
+                changes.push((key, Some(new)));
             }
         }
-        let is_gone = |key: &TitleKey, _: &mut Seen| {
-            self.cache.find(key).filter(is_shared).is_none()
-                && !self.keeper.pulling.contains_key(key)
+        let is_gone = |key: &TitleKey, _: &mut LocalTitle| {
+            !self.cache.find(key).is_some_and(is_shared) && !self.keeper.pulling.contains_key(key)
         };
-        changes.extend(self.keeper.seen.extract_if(is_gone).map(|(key, _)| (key, None)));
-        changes.into_iter().for_each(|(key, stock)| self.set_own(key, stock));
+        changes.extend(self.keeper.local.extract_if(is_gone).map(|(key, _)| (key, None)));
+        for (key, stock) in changes {
+            self.set_own(key, stock);
+        }
     }
 
-    /// The titles to review now.
+    /// Returns the titles to review now: the next in the sweep, those that have changed, and those
+    /// that are being followed as they grow at a sibling.
     fn due(&mut self) -> BTreeSet<TitleKey> {
         let after = self.keeper.swept.map_or(Bound::Unbounded, Bound::Excluded);
         let rest = self.directory.titles.range((after, Bound::Unbounded));
         let mut due: BTreeSet<_> = rest.take(MAX_REVIEWED).map(|(&key, _)| key).collect();
-        self.keeper.swept = due.last().copied().filter(|_| due.len() == MAX_REVIEWED);
+        self.keeper.swept = if due.len() == MAX_REVIEWED { due.last().copied() } else { None };
         due.extend(std::iter::from_fn(|| self.directory.changed.pop_first()).take(MAX_REVIEWED));
-        let followed = self.keeper.sources.iter().filter(|(_, source)| source.stock.growing);
-        due.extend(followed.map(|(&(key, _), _)| key));
+        for (&(key, _), source) in &self.keeper.sources {
+            if source.stock.growing {
+                due.insert(key);
+            }
+        }
         due
     }
 
+    /// Works out whether this box is a home of the title, and fetches or drops it accordingly.
     fn review(&mut self, key: TitleKey) {
         let homes = self.directory.homes(&key);
-        let (home, ours) =
-            (homes.contains(&self.own), self.directory.stock(&key, self.own).cloned());
-        if let Some(ours) = ours.clone() {
-            // Room is set aside for what is still to come from a sibling.
-            let coming = self.directory.stocks(&key).filter(|(_, it)| home && it.growing);
-            let bytes = coming.map(|(_, it)| it.bytes).fold(ours.bytes, u64::max);
-            self.set_own(key, Some(Stock { home, bytes, ..ours }));
+        let is_home = homes.contains(&self.own);
+        let ours = self.directory.stock(&key, self.own).cloned();
+        if let Some(mut updated) = ours.clone() {
+            updated.home = is_home;
+            // A home sets room aside for what is still to come from a sibling.
+            for (_, stock) in self.directory.stocks(&key) {
+                if is_home && stock.growing {
+                    updated.bytes = updated.bytes.max(stock.bytes);
+                }
+            }
+            self.set_own(key, Some(updated));
         }
-        let id = self.cache.id_of(&key);
-        id.into_iter().for_each(|id| self.cache.set_surplus(id, !home));
-        if home {
-            return self.pull(key, &homes, ours);
+        if let Some(id) = self.cache.id_of(&key) {
+            self.cache.set_surplus(id, !is_home);
         }
+        if is_home {
+            self.pull(key, &homes, ours.as_ref());
+        } else {
+            self.release(key, &homes, ours.as_ref());
+        }
+    }
+
+    /// Stops following a title that belongs elsewhere, and drops it once a home has all of ours.
+    fn release(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Stock>) {
         let holders = self.directory.holders(&key, self.now);
-        holders.iter().for_each(|&(address, _)| _ = self.keeper.sources.remove(&(key, address)));
-        let is_kept = |ours: Stock| {
-            let keeps = |(address, it): &(SocketAddr, &Stock)| {
-                homes.contains(address) && it.home && it.covers(&ours)
-            };
-            !ours.growing && holders.iter().any(keeps)
-        };
-        if let Some(id) = id.filter(|&id| self.cache.title(id).reader_count() == 0)
-            && ours.is_some_and(is_kept)
-        {
+        for &(address, _) in &holders {
+            self.keeper.sources.remove(&(key, address));
+        }
+        let (Some(ours), Some(id)) = (ours, self.cache.id_of(&key)) else { return };
+        let title = self.cache.title(id);
+        let is_at_home = holders
+            .iter()
+            .any(|(address, stock)| homes.contains(address) && stock.home && stock.covers(ours));
+        if is_at_home && !ours.growing && title.reader_count() == 0 {
+            log::debug!("dropping {}, since its home has all of it", title.identity.name);
             self.cache.withdraw(id);
             self.set_own(key, None);
         }
     }
 
-    fn pull(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<Stock>) {
+    /// Says whether the copy that the sibling at `address` has is worth pulling from now.
+    fn is_wanted(
+        &self,
+        key: TitleKey,
+        (address, theirs): (SocketAddr, &Stock),
+        homes: &[SocketAddr],
+        ours: Option<&Stock>,
+    ) -> bool {
+        let is_lacking = ours.is_none_or(|ours| !ours.covers(theirs));
+        if let Some(ours) = ours
+            && (ours.fingerprint != theirs.fingerprint || (ours.complete && !is_lacking))
+        {
+            return false;
+        }
+        let source = self.keeper.sources.get(&(key, address));
+        if source.and_then(|source| source.retry).is_some_and(|retry| self.now < retry) {
+            return false;
+        }
+        if theirs.growing || source.is_some_and(|source| source.stock.growing) {
+            return true;
+        }
+        let is_new = source.is_none_or(|source| source.stock != *theirs || source.retry.is_some());
+        // Two homes whose policies both turn a title away must not pass it back and forth.
+        let rank = |address| homes.iter().position(|&home| home == address);
+        is_new && is_lacking && rank(address) < rank(self.own)
+    }
+
+    /// Starts to pull a title that belongs here from one sibling, if any has something to add.
+    fn pull(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Stock>) {
         if self.keeper.pulling.len() >= MAX_PULLS || self.keeper.pulling.contains_key(&key) {
             return;
         }
-        let rank = |address| homes.iter().position(|&home| home == address);
-        let is_wanted = |&(address, stock): &(SocketAddr, &Stock)| {
-            let known = self.keeper.sources.get(&(key, address));
-            let is_followed = stock.growing || known.is_some_and(|it| it.stock.growing);
-            let is_new = known.is_none_or(|it| it.stock != *stock || it.retry.is_some());
-            // Two homes whose policies both turn a title away must not pass it back and forth.
-            let flows_here = rank(address) < rank(self.own);
-            let is_lacking = ours.as_ref().is_none_or(|ours| !ours.covers(stock));
-            ours.as_ref().is_none_or(|ours| ours.fingerprint == stock.fingerprint)
-                && known.and_then(|it| it.retry).is_none_or(|retry| self.now >= retry)
-                && !ours.as_ref().is_some_and(|ours| ours.complete && !is_lacking)
-                && (is_followed || is_new && is_lacking && flows_here)
-        };
-        let holders = self.directory.holders(&key, self.now);
-        let wanted: Vec<_> = holders.into_iter().filter(is_wanted).collect();
+        let mut wanted = self.directory.holders(&key, self.now);
+        wanted.retain(|&holder| self.is_wanted(key, holder, homes, ours));
         // A whole copy is best, and of several that are growing each must have its turn.
-        let chosen =
-            wanted.first().filter(|(_, it)| it.complete).or_else(|| fastrand::choice(&wanted));
-        let Some((from, stock)) = chosen.map(|&(from, stock)| (from, stock.clone())) else {
-            return;
-        };
+        let whole = wanted.first().filter(|(_, stock)| stock.complete);
+        let Some(&(from, stock)) = whole.or_else(|| fastrand::choice(&wanted)) else { return };
+        let stock = stock.clone();
 
         let source = self.keeper.sources.entry((key, from)).or_default();
         self.pulls.push(Pull { key, from, since: source.mark });
@@ -259,8 +321,8 @@ impl Round<'_> {
         let Stock { fingerprint, bytes, .. } = stock;
         source.stock = stock;
         if ours.is_none() {
-            // The room is spoken for from now on.
-            self.keeper.seen.entry(key).or_default().told = None;
+            // An empty copy of the full size reserves the room from now on.
+            self.keeper.local.entry(key).or_default().published = None;
             self.set_own(key, Some(Stock { fingerprint, bytes, home: true, ..Stock::default() }));
         }
     }
@@ -273,15 +335,26 @@ impl Round<'_> {
     }
 }
 
-impl Seen {
-    /// Says whether a viewer is adding to the title.
-    fn follow(&mut self, title: &Title, now: Instant) -> bool {
+impl LocalTitle {
+    /// Says whether the title has changed since it was published, and that was long enough ago.
+    fn is_stale(&self, title: &Title, now: Instant) -> bool {
+        let Some(published) = self.published else { return true };
+        now >= published.at + REPUBLISH_AFTER
+            && (published.revision != title.revision()
+                || published.segments != title.segment_count())
+    }
+
+    /// Notes the title's present state, and says whether a viewer is adding to it.
+    fn observe(&mut self, title: &Title, now: Instant) -> bool {
         if self.generation != title.generation() {
             *self = Self { generation: title.generation(), ..Self::default() };
         }
-        let has_grown = std::mem::replace(&mut self.revision, title.revision()) != title.revision();
-        self.grew =
-            if has_grown { Some(now) } else { self.grew }.filter(|_| title.reader_count() > 0);
+        if title.reader_count() == 0 {
+            self.grew = None;
+        } else if self.revision != title.revision() {
+            self.grew = Some(now);
+        }
+        self.revision = title.revision();
         self.grew.is_some_and(|grew| now < grew + STILL_GROWING)
     }
 }

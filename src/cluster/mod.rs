@@ -1,8 +1,8 @@
 //! What several boxes know of each other, and which of them keeps which title.
 //!
-//! etcd holds a list of [`Entry`]s, and each box has it all in its [`Directory`]. Every box works
-//! out [placement](Directory::homes) from that alike, and its [`Keeper`] acts on its own share, so
-//! there is no leader. There is no I/O here and no clock.
+//! etcd holds a list of [`Entry`]s, and each box has the whole list in its [`Directory`]. From that
+//! every box works out the same [homes](Directory::homes) for each title, and its [`Keeper`] acts
+//! on its own share, so there is no leader. There is no I/O here and no clock.
 
 mod directory;
 mod entry;

@@ -1,74 +1,88 @@
 //! Which boxes should keep a title: rendezvous hashing, weighted by the size of each disk.
 //!
-//! A hash alone would overflow one box while another has room, so a box that is full is passed over.
+//! A hash alone would overflow one box while another has room, so a full box is passed over.
 
 use std::net::{IpAddr, SocketAddr};
 use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Directory, Sibling};
+use super::{Directory, Sibling, Stock};
 use crate::cache::TitleKey;
 
-/// Left free on each box, for what its viewers borrow and what is on its way elsewhere.
+/// This share of each box is left free, for what its viewers fetch from siblings and what is on its
+/// way elsewhere.
 const RESERVE: f64 = 0.05;
 
-/// The best first.
+/// How well a box suits a title. The best comes first.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-enum Claim {
+enum Suitability {
     Pinned,
     HasRoom,
-    /// Where all are full, nothing is gained by moving it.
-    KeepsIt,
+    /// The box is full but has the title. Where all are full, nothing is gained by moving it.
+    AlreadyHome,
     Full,
 }
 
-impl Directory {
-    /// In order of preference. Empty, unless the box is in touch with etcd.
-    pub fn homes(&self, key: &TitleKey) -> Vec<SocketAddr> {
-        let stocks = || self.stocks(key).map(|(_, stock)| stock);
-        let bytes = stocks().map(|stock| stock.bytes).max().unwrap_or(0);
-        let copies = stocks().map(|stock| usize::from(stock.copies)).max().unwrap_or(0);
-        let rank = |(&address, sibling): (&SocketAddr, &Sibling)| {
-            let (stock, capacity) = (self.stock(key, address), sibling.member.capacity as f64);
-            let kept = stock.filter(|stock| stock.home).map(|stock| stock.bytes);
-            let needed = sibling.committed - kept.unwrap_or(0) + bytes;
-            let claim = match () {
-                () if stock.is_some_and(|stock| stock.pinned) => Claim::Pinned,
-                () if (needed as f64) < capacity * (1.0 - RESERVE) => Claim::HasRoom,
-                () if kept.is_some() => Claim::KeepsIt,
-                () => Claim::Full,
-            };
-            (claim, distance(key, address, capacity).to_bits(), address)
-        };
-        let mut ranked: Vec<_> =
-            self.boxes.iter().filter(|_| self.own.is_some()).map(rank).collect();
-        ranked.sort_unstable();
-        let pinned = ranked.iter().filter(|(claim, ..)| *claim == Claim::Pinned).count();
-        ranked.into_iter().take(copies.max(pinned).max(1)).map(|(.., address)| address).collect()
-    }
-
-    /// The RTSP server of the sibling that would serve a web title better than this box.
-    pub fn better_server(&self, key: &TitleKey, now: Instant) -> Option<SocketAddr> {
-        let own = self.stock(key, self.own?);
-        let server = |address| {
-            let sibling = self.sibling(address).filter(|sibling| sibling.is_reachable(now));
-            sibling?.member.serve.filter(|_| self.own != Some(address))
-        };
-        let holders = self.holders(key, now);
-        match own {
-            Some(own) if own.home || own.complete => None,
-            _ if holders.is_empty() => server(*self.homes(key).first()?),
-            _ => holders
-                .into_iter()
-                .filter(|(_, it)| it.home)
-                .find_map(|(address, _)| server(address)),
+impl Suitability {
+    /// Judges a box for a title of `bytes`, of which it has `stock` already.
+    fn of(sibling: &Sibling, stock: Option<&Stock>, bytes: u64) -> Self {
+        let committed = stock.filter(|stock| stock.home).map(|stock| stock.bytes);
+        let needed = sibling.committed - committed.unwrap_or(0) + bytes;
+        if stock.is_some_and(|stock| stock.pinned) {
+            Self::Pinned
+        } else if (needed as f64) < sibling.member.capacity as f64 * (1.0 - RESERVE) {
+            Self::HasRoom
+        } else if committed.is_some() {
+            Self::AlreadyHome
+        } else {
+            Self::Full
         }
     }
 }
 
-/// The least wins, and each box wins in proportion to its weight. It is never negative, so its bits
-/// are in the same order.
+impl Directory {
+    /// Lists the boxes that should keep a title, in order of preference. The list is empty unless
+    /// this box is in touch with etcd.
+    pub fn homes(&self, key: &TitleKey) -> Vec<SocketAddr> {
+        if self.own.is_none() {
+            return Vec::new();
+        }
+        let stocks = || self.stocks(key).map(|(_, stock)| stock);
+        let bytes = stocks().map(|stock| stock.bytes).max().unwrap_or(0);
+        let copies = stocks().map(|stock| usize::from(stock.copies)).max().unwrap_or(0);
+        let mut ranked = Vec::new();
+        for (&address, sibling) in &self.boxes {
+            let suitability = Suitability::of(sibling, self.stock(key, address), bytes);
+            let distance = distance(key, address, sibling.member.capacity as f64);
+            ranked.push((suitability, distance.to_bits(), address));
+        }
+        ranked.sort_unstable();
+        let pinned = ranked.iter().filter(|(fit, ..)| *fit == Suitability::Pinned).count();
+        ranked.truncate(copies.max(pinned).max(1));
+        ranked.into_iter().map(|(.., address)| address).collect()
+    }
+
+    /// Returns the RTSP server of a sibling that would serve a web title better than this box.
+    pub fn better_server(&self, key: &TitleKey, now: Instant) -> Option<SocketAddr> {
+        let own = self.own?;
+        if self.stock(key, own).is_some_and(|ours| ours.home || ours.complete) {
+            return None;
+        }
+        let server = |address| {
+            let sibling = self.sibling(address)?;
+            if address != own && sibling.is_reachable(now) { sibling.member.serve } else { None }
+        };
+        let holders = self.holders(key, now);
+        if holders.is_empty() {
+            return server(*self.homes(key).first()?);
+        }
+        holders.into_iter().filter(|(_, stock)| stock.home).find_map(|(address, _)| server(address))
+    }
+}
+
+/// Returns the hashed distance from a title to a box. The nearest box wins, and each wins in
+/// proportion to its weight. The result is never negative, so its bits sort as it does.
 fn distance(key: &TitleKey, address: SocketAddr, weight: f64) -> f64 {
     let ip = match address.ip() {
         IpAddr::V4(ip) => ip.to_ipv6_mapped(),
@@ -82,7 +96,7 @@ fn distance(key: &TitleKey, address: SocketAddr, weight: f64) -> f64 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::cluster::{Member, Stock};
+    use crate::cluster::Member;
 
     fn address(number: u8) -> SocketAddr {
         ([192, 0, 2, number], 9555).into()
@@ -104,7 +118,8 @@ mod tests {
 
     #[test]
     fn boxes_get_titles_by_their_disks_and_a_new_one_takes_only_its_own_share() {
-        let (before, after) = (site(&[100, 200]), site(&[100, 200, 100]));
+        let before = site(&[100, 200]);
+        let after = site(&[100, 200, 100]);
         let homes: Vec<_> =
             (0..4_000).map(key).map(|key| (before.homes(&key)[0], after.homes(&key)[0])).collect();
         assert!(homes.iter().all(|&(old, new)| old == new || new == address(2)));

@@ -1,4 +1,4 @@
-//! The cluster's shared secret, and the keys that come of it.
+//! The cluster's shared secret, and the keys that are derived from it.
 
 use std::fs::File;
 use std::io::{self, Read};
@@ -13,6 +13,7 @@ use crate::config::text;
 const MIN_BYTES: usize = 16;
 const MAX_BYTES: usize = 4 << 10;
 
+/// Why the secret's file cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum SecretError {
     #[error("cannot read {0} (cluster.secret_file): {1}")]
@@ -24,15 +25,17 @@ pub enum SecretError {
     Length(PathBuf),
 }
 
+/// The keys that every box of a cluster derives from the shared secret.
 #[derive(Clone)]
 pub struct Secret {
-    /// Of the signing key by which siblings know each other.
+    /// The seed of the signing key by which siblings know each other.
     pub seed: hmac::Tag,
+    /// The key that signs the values in etcd.
     entries: Key,
 }
 
 impl Secret {
-    /// Text counts without the space around it, and however an editor saved it.
+    /// Reads the secret. If it is text, neither its encoding nor the space around it matters.
     pub fn load(path: &Path) -> Result<Self, SecretError> {
         let mut bytes = Vec::new();
         File::open(path)
@@ -40,10 +43,14 @@ impl Secret {
             .map_err(|error| SecretError::Unreadable(path.into(), error))?;
         let text = text::read(&bytes[..]);
         let is_space = |c: char| c.is_whitespace() || text::is_invisible(c);
-        let secret = text.as_ref().map_or(&bytes[..], |it| it.trim_matches(is_space).as_bytes());
-        (secret.len() >= MIN_BYTES && bytes.len() <= MAX_BYTES)
-            .then(|| Self::new(secret))
-            .ok_or_else(|| SecretError::Length(path.into()))
+        let secret = match &text {
+            Ok(text) => text.trim_matches(is_space).as_bytes(),
+            Err(_) => &bytes,
+        };
+        if secret.len() < MIN_BYTES || bytes.len() > MAX_BYTES {
+            return Err(SecretError::Length(path.into()));
+        }
+        Ok(Self::new(secret))
     }
 
     pub fn new(secret: &[u8]) -> Self {

@@ -1,7 +1,8 @@
 //! The cluster's list of purges, which is how one reaches a box that was away.
 //!
-//! Each has a number, and each cache knows the last that it has carried out. The list is cut short
-//! at its old end, and a box that has been away for longer than it reaches back purges everything.
+//! Each purge has a number, and each cache knows the last that it has carried out. The list is cut
+//! short at its old end, and a box that has been away for longer than the list reaches back purges
+//! everything.
 
 use std::collections::HashMap;
 
@@ -11,10 +12,14 @@ use crate::cache::{Cache, Purges, Scope};
 const MAX_LISTED: usize = 4_096;
 const TRIMMED_AT_ONCE: usize = 64;
 
+/// This box's copy of the cluster's list of purges.
 #[derive(Debug, Default)]
 pub struct Tombstones {
+    /// The latest purge of each scope, with its number.
     listed: HashMap<Scope, (u64, Tombstone)>,
+    /// Names the list. It changes when etcd has started afresh.
     pub epoch: u64,
+    /// The number of the last purge that has been taken off the list.
     pub forgotten: u64,
 }
 
@@ -26,34 +31,50 @@ impl Tombstones {
         };
     }
 
-    /// Carries out those that are new to the cache, but for our `own`, and returns them. etcd is at
-    /// `revision`.
+    /// Carries out the purges that are new to the cache, other than our `own`, and returns them.
+    /// `revision` is etcd's present one.
     pub fn apply(&self, cache: &mut Cache, own: Tombstone, revision: u64) -> Vec<Scope> {
         let Purges { epoch, applied, .. } = *cache.purges();
         // etcd may have been wiped, or restored from a backup.
         let done = if epoch == self.epoch && applied <= revision { applied } else { 0 };
-        let new = self.listed.iter().filter(|(_, (number, _))| *number > done);
-        let last =
-            new.clone().map(|(_, (number, _))| *number).fold(done.max(self.forgotten), u64::max);
-        let scopes = |is_ours| {
-            let chosen = new.clone().filter(move |(_, (_, by))| (*by == own) == is_ours);
-            chosen.map(|(&scope, _)| scope)
-        };
-        let due: Vec<_> =
-            scopes(false).chain((self.forgotten > done).then_some(Scope::All)).collect();
-        due.iter().for_each(|&scope| cache.purge(scope));
-        if (epoch, applied) != (self.epoch, last) {
+        let mut last = done.max(self.forgotten);
+        let mut ours = Vec::new();
+        let mut due = Vec::new();
+        for (&scope, &(number, tombstone)) in &self.listed {
+            if number <= done {
+                continue;
+            }
+            last = last.max(number);
+            if tombstone == own {
+                ours.push(scope);
+            } else {
+                due.push(scope);
+            }
+        }
+        if self.forgotten > done {
+            due.push(Scope::All);
+        }
+        for &scope in &due {
+            cache.purge(scope);
+        }
+        if epoch != self.epoch || applied != last {
             cache.change_purges(|purges| {
-                (purges.epoch, purges.applied) = (self.epoch, last);
-                scopes(true).for_each(|scope| _ = purges.untold.remove(&scope));
+                purges.epoch = self.epoch;
+                purges.applied = last;
+                for scope in &ours {
+                    purges.untold.remove(scope);
+                }
             });
         }
         due
     }
 
-    /// The oldest, with their numbers and in order, if the list is too long.
+    /// Returns the oldest purges, with their numbers and in order, if the list is too long.
     pub fn excess(&self) -> Vec<(u64, Scope)> {
-        let all = self.listed.iter().filter(|_| self.listed.len() > MAX_LISTED);
+        if self.listed.len() <= MAX_LISTED {
+            return Vec::new();
+        }
+        let all = self.listed.iter();
         let mut oldest: Vec<_> = all.map(|(&scope, &(number, _))| (number, scope)).collect();
         oldest.sort_unstable();
         oldest.truncate(TRIMMED_AT_ONCE);
@@ -75,7 +96,8 @@ mod tests {
 
     #[test]
     fn each_purge_is_carried_out_once_unless_etcd_has_lost_its_place() {
-        let (mut cache, mut list) = (Cache::new(Tiers { ram: 0, disk: 0 }), Tombstones::default());
+        let mut cache = Cache::new(Tiers::default());
+        let mut list = Tombstones::default();
         cache.change_purges(|purges| purges.untold = [title(2), title(3)].into());
         list.set(title(1), Some((10, THEIRS)));
         list.set(title(2), Some((11, OURS)));
@@ -91,9 +113,12 @@ mod tests {
 
     #[test]
     fn a_box_that_has_missed_what_is_forgotten_purges_everything() {
-        let [mut present, mut away] = [(); 2].map(|()| Cache::new(Tiers { ram: 0, disk: 0 }));
+        let mut present = Cache::new(Tiers::default());
+        let mut away = Cache::new(Tiers::default());
         let mut list = Tombstones::default();
-        (1..=MAX_LISTED as u64).for_each(|number| list.set(title(number), Some((number, THEIRS))));
+        for number in 1..=MAX_LISTED as u64 {
+            list.set(title(number), Some((number, THEIRS)));
+        }
         assert_eq!(list.excess(), []);
         list.set(title(0), Some((5_000, THEIRS)));
         list.apply(&mut present, OURS, 5_000);
