@@ -45,14 +45,15 @@ impl Pts {
         Self(ticks.rem_euclid(Self::MODULUS.into()) as u64)
     }
 
-    /// The shorter way round.
+    /// Returns the time since `earlier`, going the shorter way round the wrap.
     pub fn since(self, earlier: Self) -> Micros {
         let half = Self::MODULUS / 2;
         ClockRate::MPEG
             .span((self.0 as i64 - earlier.0 as i64 + half).rem_euclid(Self::MODULUS) - half)
     }
 
-    /// The five-byte form that PES headers and MPEG-1 packs also use. `None` without its markers.
+    /// Reads the five-byte form that PES headers and MPEG-1 packs also use. Returns `None` if a
+    /// marker bit is missing.
     pub fn parse(bytes: [u8; 5]) -> Option<Self> {
         let [a, b, c, d, e] = bytes.map(u64::from);
         (a & c & e & 1 == 1)
@@ -86,7 +87,7 @@ pub enum Subject {
     Select,
     Retrieval,
     Storage,
-    /// None: the server has met the end of the stream, or a fault.
+    /// It answers no command. The server has met the end of the stream, or a fault.
     Error,
 }
 
@@ -95,17 +96,19 @@ pub enum Subject {
 pub struct Ack {
     pub subject: Subject,
     pub accepted: bool,
-    /// Only for an accepted retrieval or storage command.
+    /// The stream's position, which is given only for an accepted retrieval or storage command.
     pub position: Option<Pts>,
 }
 
 impl Command {
-    /// `None` for a malformed command, and for one that asks for nothing or for two things.
+    /// Returns `None` for a malformed command, and for one that asks for nothing or for two things.
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let mut fields = Fields::open(datagram, CONTROL)?;
         let command = match fields.marked()? & 0xe000 {
             SELECT => {
-                let (high, middle, [last]) = (fields.marked()?, fields.marked()?, fields.take()?);
+                let high = fields.marked()?;
+                let middle = fields.marked()?;
+                let [last] = fields.take()?;
                 let bitstream =
                     u32::from(high) << 16 | u32::from(middle) << 1 | u32::from(last >> 6);
                 match last & 0x3f {
@@ -184,7 +187,10 @@ impl Ack {
     pub fn parse(datagram: &[u8]) -> Option<Self> {
         let mut fields = Fields::open(datagram, ACK)?;
         // Here the marker is the last bit but one.
-        let word = Some(u16::from_be_bytes(fields.take()?)).filter(|word| word & 2 != 0)?;
+        let word = u16::from_be_bytes(fields.take()?);
+        if word & 2 == 0 {
+            return None;
+        }
         let subject = match word & 0xf000 {
             flags if flags & ERROR != 0 => Subject::Error,
             SELECT => Subject::Select,
@@ -196,7 +202,7 @@ impl Ack {
         let position =
             if accepted && word & (RETRIEVAL | STORAGE) != 0 { fields.time()? } else { None };
         // With an error, the status and so the time are undefined.
-        let position = position.filter(|_| subject != Subject::Error);
+        let position = if subject == Subject::Error { None } else { position };
         fields.0.is_empty().then_some(Self { subject, accepted, position })
     }
 
@@ -273,6 +279,7 @@ fn time(time: Option<Pts>) -> Vec<u8> {
     time.map_or(vec![1], |time| [&[0][..], &time.encode()].concat())
 }
 
+/// What is left to read of a command or an acknowledgement.
 struct Fields<'a>(&'a [u8]);
 
 impl<'a> Fields<'a> {
@@ -288,11 +295,13 @@ impl<'a> Fields<'a> {
         Some(*bytes)
     }
 
-    /// Fifteen bits and a marker, with the marker cleared.
+    /// Takes fifteen bits and a marker, and returns them with the marker cleared.
     fn marked(&mut self) -> Option<u16> {
-        Some(u16::from_be_bytes(self.take()?)).filter(|word| word & 1 != 0).map(|word| word & !1)
+        let word = u16::from_be_bytes(self.take()?);
+        (word & 1 != 0).then_some(word & !1)
     }
 
+    /// Takes a time code. The inner `None` stands for an unbounded one.
     fn time(&mut self) -> Option<Option<Pts>> {
         match self.take::<1>()?[0] & 1 {
             0 => Pts::parse(self.take()?).map(Some),
@@ -313,7 +322,7 @@ mod tests {
             .collect()
     }
 
-    /// These and the next were decoded field by field by dvbsnoop.
+    /// These bytes, and those of the next test, were decoded field by field by dvbsnoop.
     #[test]
     fn commands_encode_and_decode_exactly() {
         for (command, bytes) in [

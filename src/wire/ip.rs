@@ -31,10 +31,12 @@ pub struct Datagram<'a> {
 }
 
 impl<'a> Datagram<'a> {
+    /// Reads an IP packet that holds an intact UDP datagram.
+    ///
     /// A router does not check UDP checksums, but a cache must: a receiver would have dropped a
     /// damaged datagram, and we would serve it with a fresh checksum for ever.
     pub fn parse(packet: &'a [u8]) -> Option<Self> {
-        let ((from, to), segment) = open(packet, IpNextHeaderProtocols::Udp)?;
+        let ((from, to), segment) = ip_payload(packet, IpNextHeaderProtocols::Udp)?;
         let segment = segment.get(..UdpPacket::new(segment)?.get_length().into())?;
         let udp = UdpPacket::new(segment)?;
         let sum = match (from, to) {
@@ -49,17 +51,18 @@ impl<'a> Datagram<'a> {
                 from: (from, udp.get_source()).into(),
                 to: (to, udp.get_destination()).into(),
             },
-            label: Ipv6Packet::new(packet)
-                .filter(|_| from.is_ipv6())
-                .map_or(0, |ip| ip.get_flow_label()),
+            label: match Ipv6Packet::new(packet) {
+                Some(ip) if from.is_ipv6() => ip.get_flow_label(),
+                _ => 0,
+            },
             payload: &segment[UdpPacket::minimum_packet_size()..],
         })
     }
 }
 
-/// The flow that `packet` opens, if it is a TCP SYN.
+/// Returns the flow that `packet` opens, if it is a TCP SYN.
 pub fn syn(packet: &[u8]) -> Option<Flow> {
-    let ((from, to), segment) = open(packet, IpNextHeaderProtocols::Tcp)?;
+    let ((from, to), segment) = ip_payload(packet, IpNextHeaderProtocols::Tcp)?;
     let tcp = TcpPacket::new(segment)?;
     let opens = tcp.get_flags() & (TcpFlags::SYN | TcpFlags::ACK | TcpFlags::RST) == TcpFlags::SYN;
     opens.then(|| Flow {
@@ -68,13 +71,16 @@ pub fn syn(packet: &[u8]) -> Option<Flow> {
     })
 }
 
-/// If `packet` is ICMP's "destination unreachable" for a UDP datagram: who says so, and where that
-/// datagram was going.
+/// If `packet` is ICMP's "destination unreachable" for a UDP datagram, returns who sent it and
+/// where that datagram was going.
 pub fn unreachable(packet: &[u8]) -> Option<(IpAddr, SocketAddr)> {
     const ICMP_HEADER_LEN: usize = 8;
-    let v4 = open(packet, IpNextHeaderProtocols::Icmp).filter(|(_, icmp)| icmp.first() == Some(&3));
-    let v6 =
-        || open(packet, IpNextHeaderProtocols::Icmpv6).filter(|(_, icmp)| icmp.first() == Some(&1));
+    let v4 = ip_payload(packet, IpNextHeaderProtocols::Icmp)
+        .filter(|(_, icmp)| icmp.first() == Some(&3));
+    let v6 = || {
+        ip_payload(packet, IpNextHeaderProtocols::Icmpv6)
+            .filter(|(_, icmp)| icmp.first() == Some(&1))
+    };
     let ((sender, _), icmp) = v4.or_else(v6)?;
     let quoted = icmp.get(ICMP_HEADER_LEN..)?;
     let (to, protocol, header_len) = if sender.is_ipv4() {
@@ -90,13 +96,16 @@ pub fn unreachable(packet: &[u8]) -> Option<(IpAddr, SocketAddr)> {
         let ip = Ipv6Packet::new(quoted)?;
         (ip.get_destination().into(), ip.get_next_header(), Ipv6Packet::minimum_packet_size())
     };
-    let udp = UdpPacket::new(quoted.get(header_len..)?)
-        .filter(|_| protocol == IpNextHeaderProtocols::Udp)?;
+    if protocol != IpNextHeaderProtocols::Udp {
+        return None;
+    }
+    let udp = UdpPacket::new(quoted.get(header_len..)?)?;
     Some((sender, SocketAddr::new(to, udp.get_destination())))
 }
 
-/// The addresses and the payload. Connection tracking has already put fragments together.
-fn open(packet: &[u8], protocol: IpNextHeaderProtocol) -> Option<((IpAddr, IpAddr), &[u8])> {
+/// Returns the addresses and the payload of an IP packet of this protocol. Connection tracking has
+/// already put fragments together.
+fn ip_payload(packet: &[u8], protocol: IpNextHeaderProtocol) -> Option<((IpAddr, IpAddr), &[u8])> {
     match packet.first()? >> 4 {
         4 => {
             let ip =

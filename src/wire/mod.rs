@@ -1,4 +1,5 @@
-//! Bytes to values. Nothing here does I/O or reads a clock, and no input makes it panic.
+//! Parsers and writers for the protocols and media formats. Nothing here does I/O or reads a clock,
+//! and no input makes it panic.
 
 pub mod codec;
 pub mod dsmcc;

@@ -33,7 +33,7 @@ pub struct SenderReport {
 }
 
 impl SenderReport {
-    /// A compound packet: the report, the CNAME that §6.1 requires, and a BYE if asked for.
+    /// Writes a compound packet: the report, the CNAME that §6.1 requires, and a BYE if asked for.
     pub fn encode(&self, cname: &str, bye: bool) -> Vec<u8> {
         let report = rtcp_types::SenderReport::builder(self.ssrc)
             .ntp_timestamp(self.ntp.0)
@@ -67,16 +67,16 @@ impl Notice {
         let mut notice = Self::default();
         while let [_, _, high, low, ..] = *bytes {
             let len = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
-            let Some((one, rest)) = bytes.split_at_checked(len) else {
+            let Some((packet, rest)) = bytes.split_at_checked(len) else {
                 break;
             };
-            notice.take(one);
+            notice.read_packet(packet);
             bytes = rest;
         }
         notice
     }
 
-    fn take(&mut self, bytes: &[u8]) {
+    fn read_packet(&mut self, bytes: &[u8]) {
         match bytes {
             // The first item of the first chunk is where every sender puts its CNAME.
             [_, 202, _, _, _, _, _, _, SdesItem::CNAME, len, text @ ..] => {

@@ -1,6 +1,6 @@
 //! RTP (RFC 3550 §5), split into what belongs to the media and what belongs to one session.
 
-/// The fixed header. Whatever follows it is the packet's body.
+/// The length of the fixed header. Whatever follows it is the packet's body.
 pub const HEADER_LEN: usize = 12;
 
 const VERSION: u8 = 0x80;
@@ -13,7 +13,7 @@ const MARKER: u8 = 0x80;
 pub struct SeqNo(pub u16);
 
 impl SeqNo {
-    /// Negative if `self` is the earlier.
+    /// Returns how far this number is ahead of `other`, which is negative if it is the earlier.
     pub fn ahead_of(self, other: Self) -> i16 {
         self.0.wrapping_sub(other.0) as i16
     }
@@ -36,7 +36,7 @@ impl Flags {
         self.0[1] & MARKER != 0
     }
 
-    /// For a body that is only a piece of the payload.
+    /// Clears the extension bit and the CSRC count, for a body that is only a piece of the payload.
     pub fn without_extras(self) -> Self {
         Self([0, self.0[1]])
     }
@@ -47,12 +47,12 @@ impl Flags {
 pub struct Media<'a> {
     pub flags: Flags,
     pub ticks: u32,
-    /// CSRCs, header extension and payload, without padding.
+    /// The CSRCs, header extension and payload, without padding.
     pub body: &'a [u8],
 }
 
 impl<'a> Media<'a> {
-    /// The body without its CSRCs and header extension.
+    /// Returns the body without its CSRCs and header extension.
     pub fn payload(&self) -> &'a [u8] {
         let rest =
             self.body.get(4 * usize::from(self.flags.0[0] & CSRC_COUNT)..).unwrap_or_default();
@@ -83,7 +83,7 @@ pub struct Packet<'a> {
 }
 
 impl<'a> Packet<'a> {
-    /// `None` for anything else, including RTCP on the same port (RFC 5761 §4).
+    /// Returns `None` for anything but RTP, which includes RTCP on the same port (RFC 5761 §4).
     pub fn parse(bytes: &'a [u8]) -> Option<Self> {
         let rtp = rtp_types::RtpPacket::parse(bytes).ok()?;
         if (200..=207).contains(&bytes[1]) {

@@ -7,7 +7,7 @@ use super::codec::Codec;
 use super::rtsp::Range;
 use super::{ClockRate, Micros};
 
-/// Attributes that differ between two sessions of the same content.
+/// These attributes differ between two sessions of the same content.
 const PER_SESSION: [&str; 8] =
     ["control", "ssrc", "ssrc-group", "ts-refclk", "mediaclk", "source-filter", "rtcp", "tool"];
 
@@ -17,11 +17,11 @@ pub struct Sdp {
     pub control: Option<String>,
     /// What the origin calls the start. It is not zero where an edit list delays the first frame.
     pub start: Option<Micros>,
-    /// `None` for a live stream, and for a recording whose origin does not know.
+    /// This is `None` for a live stream, and for a recording whose origin does not know.
     pub duration: Option<Micros>,
     pub tracks: Vec<Track>,
     pub encrypted: bool,
-    /// Changes when the content does, as far as SDP can tell.
+    /// A hash that changes when the content does, as far as SDP can tell.
     pub fingerprint: u64,
 }
 
@@ -50,13 +50,13 @@ impl Sdp {
                 }
                 Some(("a", attribute)) => {
                     let (name, value) = attribute.split_once(':').unwrap_or((attribute, ""));
-                    sdp.take(name, value.trim());
+                    sdp.read_attribute(name, value.trim());
                     if PER_SESSION.contains(&name) {
                         continue;
                     }
                     attribute.into()
                 }
-                // Session ids, addresses, the time of day and bit rates measured on the fly.
+                // These hold session ids, addresses, the time of day and measured bit rates.
                 Some(("o" | "c" | "t" | "b", _)) | None => continue,
                 Some(_) => line.trim().into(),
             };
@@ -67,13 +67,14 @@ impl Sdp {
         sdp
     }
 
-    fn take(&mut self, name: &str, value: &str) {
+    fn read_attribute(&mut self, name: &str, value: &str) {
         match (name, self.tracks.last_mut()) {
             ("control", Some(track)) => track.control = Some(value.into()),
             ("control", None) => self.control = Some(value.into()),
-            ("rtpmap", Some(track)) => track.map(value),
+            ("rtpmap", Some(track)) => track.read_rtpmap(value),
             ("range", _) => {
-                // Whatever the start: GStreamer describes a 14 s file as `npt=now-14`.
+                // The end counts whatever the start is, because GStreamer describes a 14 s file as
+                // `npt=now-14`.
                 let Some(Range { start, end }) = Range::parse(value) else { return };
                 self.start = self.start.into_iter().chain(start).min();
                 self.duration = self.duration.max(end.filter(|&end| end > Micros::ZERO));
@@ -109,12 +110,11 @@ impl Track {
         }
     }
 
-    fn map(&mut self, rtpmap: &str) {
-        let Some((_, encoding)) =
-            rtpmap.split_once(' ').filter(|(format, _)| *format == self.format)
-        else {
+    fn read_rtpmap(&mut self, rtpmap: &str) {
+        let Some((format, encoding)) = rtpmap.split_once(' ') else { return };
+        if format != self.format {
             return;
-        };
+        }
         let mut parts = encoding.trim().split('/');
         match parts.next().unwrap_or_default().to_ascii_uppercase().as_str() {
             "H264" => self.codec = Codec::H264,

@@ -1,16 +1,16 @@
-//! Media time.
+//! Media time, in microseconds and in the ticks of a media clock.
 
 use std::fmt;
 use std::ops::{Add, AddAssign, Div, Mul, Neg, Sub};
 use std::time::{Duration, Instant};
 
-/// A position in a title, or a distance between two. Signed, since B-frames step backwards.
+/// A position in a title, or a distance between two. It is signed, since B-frames step backwards.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Micros(pub i64);
 
 impl Micros {
     pub const ZERO: Self = Self(0);
-    /// Longer than any title, yet safe to add to.
+    /// This is longer than any title, yet safe to add to.
     pub const FOREVER: Self = Self(i64::MAX / 8);
 
     pub const fn millis(millis: i64) -> Self {
@@ -21,7 +21,7 @@ impl Micros {
         Self(secs * 1_000_000)
     }
 
-    /// Negative if `to` is the earlier.
+    /// Returns the time from one instant to another, which is negative if `to` is the earlier.
     pub fn between(from: Instant, to: Instant) -> Self {
         Self::from(to.saturating_duration_since(from)) - from.saturating_duration_since(to).into()
     }
@@ -45,7 +45,7 @@ impl From<Duration> for Micros {
     }
 }
 
-/// Seconds with three decimals: some origins stream for `npt=0.000-` but not for `npt=0-`.
+/// Writes seconds with three decimals, since some origins stream for `npt=0.000-` but not `npt=0-`.
 impl fmt::Display for Micros {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:.3}", self.as_secs_f64())
@@ -101,7 +101,7 @@ impl Add<Micros> for Instant {
     }
 }
 
-/// Ticks a second of a media clock.
+/// The rate of a media clock, in ticks a second.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct ClockRate(u32);
 
@@ -110,7 +110,7 @@ impl ClockRate {
     pub const MPEG: Self = Self(90_000);
     pub const OPUS: Self = Self(48_000);
 
-    /// `None` outside the range in which 32 bits of ticks can tell seconds apart.
+    /// Returns `None` outside the range in which 32 bits of ticks can tell seconds apart.
     pub fn new(hertz: u32) -> Option<Self> {
         (100..=27_000_000).contains(&hertz).then_some(Self(hertz))
     }
@@ -123,12 +123,12 @@ impl ClockRate {
         Micros((i128::from(ticks) * 1_000_000 / i128::from(self.0)) as i64)
     }
 
-    /// From one wrapping timestamp to another, the shorter way round.
+    /// Returns the time from one wrapping timestamp to another, the shorter way round.
     pub fn between(self, from: u32, to: u32) -> Micros {
         self.span((to.wrapping_sub(from) as i32).into())
     }
 
-    /// The nearest tick, wrapped, ready for `wrapping_add`.
+    /// Converts a time to the nearest tick, wrapped so that it is ready for `wrapping_add`.
     pub fn ticks(self, span: Micros) -> u32 {
         (i128::from(span.0) * i128::from(self.0) + 500_000).div_euclid(1_000_000) as u32
     }

@@ -1,4 +1,4 @@
-//! A stream whose datagrams may end anywhere.
+//! Cuts units from a stream whose datagrams may end anywhere.
 //!
 //! Every byte is filler, which can be divided at will. Behind each system start code comes a unit
 //! of no length that stands for all the bytes since the last one.
@@ -31,7 +31,9 @@ impl Chunker {
             start = last + 1;
         }
         self.hasher.update(&payload[start..]);
-        units.extend((start < payload.len()).then(|| filler(payload.len() - start)));
+        if start < payload.len() {
+            units.push(filler(payload.len() - start));
+        }
     }
 }
 

@@ -22,9 +22,9 @@ pub enum Codec {
     Mp2t,
     /// A program or transport stream with no RTP around it. The marker bit stands for a key frame.
     Bare,
-    /// AAC or any other sound: a decoder can start at every frame.
+    /// AAC or any other audio, in which a decoder can start at every frame.
     Audio,
-    /// Cached as it comes. Its frames are visible but its key frames are not.
+    /// Any other format, which is cached as it comes. Its frames are visible but its key frames are not.
     Opaque,
 }
 
@@ -32,8 +32,9 @@ pub enum Codec {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Unit {
     pub len: usize,
-    /// `None` for *filler*: parameter sets, which origins repeat on a timer of their own, null
-    /// packets, and a repeat of the first frame. Filler is stored and sent like the rest, but says nothing about where we are.
+    /// This is `None` for *filler*: parameter sets, which origins repeat on a timer of their own,
+    /// null packets, and a repeat of the first frame. Filler is stored and sent like the rest, but
+    /// says nothing about the position in the title.
     pub hash: Option<u64>,
     /// A decoder can start here.
     pub random_access: bool,
@@ -43,26 +44,33 @@ pub struct Unit {
 #[derive(Debug)]
 pub struct Cutter {
     codec: Codec,
-    /// The frame that last had a random access point: each has at most one.
-    entered: Option<u32>,
-    /// The first frame's timestamp and payloads. VLC sends that frame twice on some plays.
-    first_frame: Option<(Option<u32>, Vec<u64>)>,
+    /// The timestamp of the frame that last had a random access point. Each has at most one.
+    last_random_access: Option<u32>,
+    /// This is `None` once the first frame is over.
+    first_frame: Option<FirstFrame>,
     ts: ts::Scanner,
     bare: Option<Box<bare::Chunker>>,
+}
+
+/// What has come of a play's first frame. VLC sends that frame twice on some plays.
+#[derive(Debug, Default)]
+struct FirstFrame {
+    ticks: Option<u32>,
+    hashes: Vec<u64>,
 }
 
 impl Cutter {
     pub fn new(codec: Codec) -> Self {
         Self {
             codec,
-            entered: None,
-            first_frame: Some((None, Vec::new())),
+            last_random_access: None,
+            first_frame: Some(FirstFrame::default()),
             ts: ts::Scanner::default(),
             bare: None,
         }
     }
 
-    /// For payloads that do not begin where a play did.
+    /// Makes a cutter for payloads that do not begin where a play did.
     pub fn midway(codec: Codec) -> Self {
         Self { first_frame: None, ..Self::new(codec) }
     }
@@ -71,17 +79,23 @@ impl Cutter {
     ///
     /// Only the first is ever a random access point, so that a packet is not cut in two for one.
     pub fn cut(&mut self, media: &Media<'_>, units: &mut Vec<Unit>) {
-        let (ticks, payload) = (media.ticks, media.payload());
+        let payload = media.payload();
         units.clear();
         match (self.codec, ts::packets(payload)) {
             (Codec::Mp2t | Codec::Bare, Some(packets)) => {
                 units.extend(packets.iter().map(|packet| self.ts.unit(packet)))
             }
             (Codec::Bare, None) => self.bare.get_or_insert_default().cut(payload, units),
-            _ => return units.push(self.whole(ticks, payload)),
+            _ => {
+                units.push(self.whole(media.ticks, payload));
+                return;
+            }
         }
         let mut any = false;
-        units.iter_mut().for_each(|unit| any |= std::mem::take(&mut unit.random_access));
+        for unit in units.iter_mut() {
+            any |= unit.random_access;
+            unit.random_access = false;
+        }
         if let Some(first) = units.first_mut() {
             first.random_access =
                 if self.codec == Codec::Bare { media.flags.marker() } else { any };
@@ -93,24 +107,30 @@ impl Cutter {
             Codec::H264 => nal::h264(payload),
             Codec::H265 => nal::h265(payload),
             Codec::Mp2t | Codec::Bare => nal::Role::default(),
-            Codec::Audio | Codec::Opaque => nal::Role { enters: true, filler: false },
+            Codec::Audio | Codec::Opaque => nal::Role { random_access: true, filler: false },
         };
-        Unit {
-            len: payload.len(),
-            hash: (!role.filler)
-                .then(|| xxh3_64(payload))
-                .filter(|&hash| !self.is_repeat(ticks, hash)),
-            random_access: role.enters && self.entered.replace(ticks) != Some(ticks),
+        let hash = if role.filler { None } else { Some(xxh3_64(payload)) };
+        let hash = hash.filter(|&hash| !self.is_repeat(ticks, hash));
+        let random_access = role.random_access && self.last_random_access != Some(ticks);
+        if random_access {
+            self.last_random_access = Some(ticks);
         }
+        Unit { len: payload.len(), hash, random_access }
     }
 
+    /// Says whether a payload belongs to the first frame and has been seen before.
     fn is_repeat(&mut self, ticks: u32, hash: u64) -> bool {
         const MAX_PAYLOADS: usize = 2048;
-        self.first_frame.take_if(|(first, _)| *first.get_or_insert(ticks) != ticks);
-        let Some((_, seen)) = &mut self.first_frame else { return false };
-        let repeat = seen.contains(&hash);
-        seen.extend((!repeat && seen.len() < MAX_PAYLOADS).then_some(hash));
-        repeat
+        let Some(first) = &mut self.first_frame else { return false };
+        if *first.ticks.get_or_insert(ticks) != ticks {
+            self.first_frame = None;
+            return false;
+        }
+        let is_repeat = first.hashes.contains(&hash);
+        if !is_repeat && first.hashes.len() < MAX_PAYLOADS {
+            first.hashes.push(hash);
+        }
+        is_repeat
     }
 }
 
@@ -118,9 +138,10 @@ impl Cutter {
 mod tests {
     use super::*;
 
-    /// For each payload: is it a random access point, and is it filler?
+    /// Says of each payload whether it is a random access point, and whether it is filler.
     fn roles(codec: Codec, payloads: &[(u32, &[u8])]) -> Vec<(bool, bool)> {
-        let (mut cutter, mut units) = (Cutter::new(codec), Vec::new());
+        let mut cutter = Cutter::new(codec);
+        let mut units = Vec::new();
         let role = |&(ticks, payload): &(u32, &[u8])| {
             cutter.cut(&Media { flags: Default::default(), ticks, body: payload }, &mut units);
             (units[0].random_access, units[0].hash.is_none())

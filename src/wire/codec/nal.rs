@@ -5,9 +5,9 @@ use super::Codec;
 /// What a payload means to the cache.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Role {
-    /// Starts a key frame, or the parameter sets that lead into one.
-    pub enters: bool,
-    /// Holds parameter sets and nothing else.
+    /// The payload starts a key frame, or the parameter sets that lead into one.
+    pub random_access: bool,
+    /// The payload holds parameter sets and nothing else.
     pub filler: bool,
 }
 
@@ -18,13 +18,17 @@ pub(super) fn h264(payload: &[u8]) -> Role {
     const FU_A: u8 = 28;
     const RECOVERY_POINT: u8 = 6;
     let single = |nal: &[u8]| match (nal.first().map(|header| header & 0x1f), nal.get(1)) {
-        (Some(5), _) | (Some(6), Some(&RECOVERY_POINT)) => Role { enters: true, filler: false },
-        (Some(kind @ (7 | 8)), _) => Role { enters: kind == 7, filler: true },
+        (Some(5), _) | (Some(6), Some(&RECOVERY_POINT)) => {
+            Role { random_access: true, filler: false }
+        }
+        (Some(kind @ (7 | 8)), _) => Role { random_access: kind == 7, filler: true },
         _ => Role::default(),
     };
     match *payload {
         [header, ref rest @ ..] if header & 0x1f == STAP_A => aggregate(rest, single),
-        [header, fragment, ..] if header & 0x1f == FU_A => piece(fragment, single(&[fragment])),
+        [header, fragment, ..] if header & 0x1f == FU_A => {
+            fragment_of(fragment, single(&[fragment]))
+        }
         _ => single(payload),
     }
 }
@@ -34,27 +38,27 @@ pub(super) fn h265(payload: &[u8]) -> Role {
     const FRAGMENT: u8 = 49;
     let kind = |header: u8| (header >> 1) & 0x3f;
     let single = |nal: &[u8]| match nal.first().copied().map(kind) {
-        Some(16..=21) => Role { enters: true, filler: false },
-        Some(kind @ 32..=34) => Role { enters: kind != 34, filler: true },
+        Some(16..=21) => Role { random_access: true, filler: false },
+        Some(kind @ 32..=34) => Role { random_access: kind != 34, filler: true },
         _ => Role::default(),
     };
     match *payload {
         [header, _, ref rest @ ..] if kind(header) == AGGREGATE => aggregate(rest, single),
         [header, _, fragment, ..] if kind(header) == FRAGMENT => {
-            piece(fragment, single(&[fragment << 1]))
+            fragment_of(fragment, single(&[fragment << 1]))
         }
         _ => single(payload),
     }
 }
 
-fn piece(fragment: u8, whole: Role) -> Role {
-    let enters = whole.enters && fragment & FRAGMENT_START != 0;
-    Role { enters, ..whole }
+fn fragment_of(fragment: u8, whole: Role) -> Role {
+    let random_access = whole.random_access && fragment & FRAGMENT_START != 0;
+    Role { random_access, ..whole }
 }
 
 fn aggregate(rest: &[u8], single: impl Fn(&[u8]) -> Role) -> Role {
-    units(rest).map(single).fold(Role { enters: false, filler: true }, |all, role| Role {
-        enters: all.enters || role.enters,
+    units(rest).map(single).fold(Role { random_access: false, filler: true }, |all, role| Role {
+        random_access: all.random_access || role.random_access,
         filler: all.filler && role.filler,
     })
 }
@@ -62,9 +66,9 @@ fn aggregate(rest: &[u8], single: impl Fn(&[u8]) -> Role) -> Role {
 /// Whether other pictures may depend on what a payload is part of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Reliance {
-    /// Those at its own temporal level may, or it is nothing that we know to be dispensable.
+    /// Pictures at its own temporal level may depend on it, or it is not known to be dispensable.
     pub is_needed: bool,
-    /// `None` if it holds no slice.
+    /// The temporal level, which is `None` if the payload holds no slice.
     pub level: Option<u8>,
 }
 
@@ -96,7 +100,7 @@ impl Reliance {
     fn h264(unit: &[u8]) -> Self {
         match unit.first().map(|header| (header >> 5, header & 0x1f)) {
             Some((importance, 1..=5)) => Self { is_needed: importance != 0, level: Some(0) },
-            // Supplemental information, delimiters and padding.
+            // These are supplemental information, delimiters and padding.
             Some((_, 6 | 9 | 12)) => Self::default(),
             _ => Self::NEEDED,
         }
@@ -114,12 +118,13 @@ impl Reliance {
     }
 }
 
-/// Those of an aggregation packet.
+/// Lists the NAL units of an aggregation packet.
 fn units(mut rest: &[u8]) -> impl Iterator<Item = &[u8]> {
     std::iter::from_fn(move || {
         let [high, low, ref tail @ ..] = *rest else { return None };
-        let unit;
-        (unit, rest) = tail.split_at(tail.len().min(u16::from_be_bytes([high, low]).into()));
+        let len = usize::from(u16::from_be_bytes([high, low]));
+        let (unit, after) = tail.split_at(tail.len().min(len));
+        rest = after;
         Some(unit)
     })
 }

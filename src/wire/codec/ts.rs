@@ -8,7 +8,7 @@ use super::Unit;
 
 const NULL_PID: u16 = 0x1fff;
 
-/// The payload as whole packets, if that is what it holds.
+/// Returns the payload as whole packets, if that is what it holds.
 pub(super) fn packets(payload: &[u8]) -> Option<&[[u8; Packet::SIZE]]> {
     let (packets, rest) = payload.as_chunks();
     let aligned = packets.iter().all(|packet: &[u8; Packet::SIZE]| Packet::is_sync_byte(packet[0]));
@@ -18,22 +18,22 @@ pub(super) fn packets(payload: &[u8]) -> Option<&[[u8; Packet::SIZE]]> {
 /// Finds key frames without waiting for the program tables.
 #[derive(Debug, Default)]
 pub struct Scanner {
-    /// Once there is a picture, the sound's frames are no longer places to start.
+    /// Once video has been seen, audio frames no longer count as random access points.
     has_video: bool,
 }
 
 impl Scanner {
-    /// `bytes` must start with the sync byte.
+    /// Makes a unit of one packet, which must start with the sync byte.
     pub fn unit(&mut self, bytes: &[u8; Packet::SIZE]) -> Unit {
         let packet = Packet::new(bytes);
         Unit {
             len: bytes.len(),
             hash: (u16::from(packet.pid()) != NULL_PID).then(|| xxh3_64(bytes)),
-            random_access: packet.payload_unit_start_indicator() && self.enters(&packet),
+            random_access: packet.payload_unit_start_indicator() && self.is_random_access(&packet),
         }
     }
 
-    fn enters(&mut self, packet: &Packet<'_>) -> bool {
+    fn is_random_access(&mut self, packet: &Packet<'_>) -> bool {
         let flagged =
             packet.adaptation_field().is_some_and(|field| field.random_access_indicator());
         match packet.payload() {
@@ -47,7 +47,7 @@ impl Scanner {
     }
 }
 
-/// For multiplexers that never set the random access flag.
+/// Looks for a key frame in the content, for multiplexers that never set the random access flag.
 fn starts_key_frame(pes: &[u8]) -> bool {
     let Some(header) = PesHeader::from_bytes(pes) else {
         return false;

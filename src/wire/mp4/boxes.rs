@@ -9,17 +9,19 @@ pub type Name = [u8; 4];
 pub struct Header {
     pub name: Name,
     pub header_len: usize,
-    /// With the header.
+    /// The length of the box, including its header.
     pub len: u64,
 }
 
 impl Header {
     pub const MAX_LEN: usize = 16;
 
-    /// `room` is what is left of the file or the enclosing box, which this one may claim to fill.
+    /// Reads a header. `room` is what is left of the file or the enclosing box, which this box may
+    /// claim to fill.
     pub fn parse(bytes: &[u8], room: u64) -> Option<Self> {
         let mut fields = Fields::new(*b"    ", bytes);
-        let (len, name) = (fields.u32().ok()?, fields.array().ok()?);
+        let len = fields.u32().ok()?;
+        let name = fields.array().ok()?;
         let (header_len, len) = match len {
             0 => (8, room),
             1 => (16, fields.u64().ok()?),
@@ -29,7 +31,7 @@ impl Header {
     }
 }
 
-/// What is left of a box.
+/// What is left to read of a box.
 #[derive(Clone, Copy, Debug)]
 pub struct Fields<'a> {
     pub name: Name,
@@ -41,7 +43,7 @@ impl<'a> Fields<'a> {
         Self { name, rest }
     }
 
-    /// The boxes that fill the rest, as far as they make sense.
+    /// Lists the boxes that fill the rest, as far as they make sense.
     pub fn children(mut self) -> impl Iterator<Item = Self> {
         std::iter::from_fn(move || {
             let Header { name, header_len, len } =
@@ -68,7 +70,8 @@ impl<'a> Fields<'a> {
     }
 
     pub fn skip(mut self, len: usize) -> Result<Self, Error> {
-        self.bytes(len).map(|_| self)
+        self.bytes(len)?;
+        Ok(self)
     }
 
     pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Error> {
@@ -77,7 +80,7 @@ impl<'a> Fields<'a> {
         Ok(*array)
     }
 
-    /// An unsigned number of up to eight bytes.
+    /// Takes an unsigned number of up to eight bytes.
     pub fn number(&mut self, len: usize) -> Result<u64, Error> {
         Ok(self.bytes(len)?.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)))
     }

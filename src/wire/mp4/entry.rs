@@ -6,10 +6,10 @@ use crate::wire::ClockRate;
 use crate::wire::payload::{Format, Nals};
 
 const VISUAL_FIELDS_LEN: usize = 78;
-/// They go into the description, which a player must be able to take.
+/// A decoder's parameters are limited because they go into the SDP, which a player must accept.
 const MAX_CONFIG_LEN: usize = 4 << 10;
 
-/// Takes an `stsd` box.
+/// Reads a track's format from its `stsd` box.
 pub(super) fn format(descriptions: Fields<'_>) -> Result<Format, Error> {
     let mut entries = descriptions.skip(8)?.children();
     let entry = entries.next().ok_or(descriptions.damaged())?;
@@ -41,10 +41,11 @@ fn config(fields: Fields<'_>) -> Result<Fields<'_>, Error> {
     if fields.rest.len() <= 16 * MAX_CONFIG_LEN { Ok(fields) } else { Err(fields.damaged()) }
 }
 
-/// ISO/IEC 14496-15 §5.3.3.
+/// Reads an `avcC` box (ISO/IEC 14496-15 §5.3.3).
 fn h264(config: Fields<'_>) -> Result<Format, Error> {
     let mut fields = config.skip(4)?;
-    let (length_size, mut sets) = (fields.u8()?, Vec::new());
+    let length_size = fields.u8()?;
+    let mut sets = Vec::new();
     for mask in [0x1f, 0xff] {
         let count = fields.u8()? & mask;
         sets.extend(units(&mut fields, count.into())?);
@@ -52,19 +53,29 @@ fn h264(config: Fields<'_>) -> Result<Format, Error> {
     nals(config, length_size, sets).map(Format::H264)
 }
 
-/// ISO/IEC 14496-15 §8.3.3.
+/// Reads an `hvcC` box (ISO/IEC 14496-15 §8.3.3).
 fn h265(config: Fields<'_>) -> Result<Format, Error> {
     let mut fields = config.skip(21)?;
-    let (length_size, mut sets) = (fields.u8()?, Vec::new());
+    let length_size = fields.u8()?;
+    let mut sets = Vec::new();
     for _ in 0..fields.u8()? {
-        let (kind, count) = (fields.u8()? & 0x3f, fields.u16()?);
-        sets.extend(units(&mut fields, count)?.into_iter().filter(|_| (32..=34).contains(&kind)));
+        let kind = fields.u8()? & 0x3f;
+        let count = fields.u16()?;
+        let units = units(&mut fields, count)?;
+        if (32..=34).contains(&kind) {
+            sets.extend(units);
+        }
     }
     nals(config, length_size, sets).map(Format::H265)
 }
 
 fn units(fields: &mut Fields<'_>, count: u16) -> Result<Vec<Vec<u8>>, Error> {
-    (0..count).map(|_| fields.u16().and_then(|len| Ok(fields.bytes(len.into())?.into()))).collect()
+    let mut units = Vec::new();
+    for _ in 0..count {
+        let len = fields.u16()?;
+        units.push(fields.bytes(len.into())?.into());
+    }
+    Ok(units)
 }
 
 fn nals(config: Fields<'_>, length_size: u8, parameter_sets: Vec<Vec<u8>>) -> Result<Nals, Error> {
@@ -74,7 +85,8 @@ fn nals(config: Fields<'_>, length_size: u8, parameter_sets: Vec<Vec<u8>>) -> Re
     Ok(Nals { length_size: usize::from(length_size & 3) + 1, parameter_sets })
 }
 
-/// The number of channels, and the boxes after the fields. QuickTime has three versions of those.
+/// Returns the number of channels, and the boxes that follow the fields. QuickTime has three
+/// versions of those fields.
 fn sound(entry: Fields<'_>) -> Result<(u8, Fields<'_>), Error> {
     let channels = entry.skip(16)?.u16()? as u8;
     let fields_len = match entry.skip(8)?.u16()? {
@@ -85,7 +97,7 @@ fn sound(entry: Fields<'_>) -> Result<(u8, Fields<'_>), Error> {
     Ok((channels, entry.skip(fields_len)?))
 }
 
-/// ISO/IEC 14496-1 §7.2.6.
+/// Reads an `esds` box (ISO/IEC 14496-1 §7.2.6).
 fn mpeg_4_sound(stream: Fields<'_>, channels: u8) -> Result<Format, Error> {
     let mut fields = descriptor(stream.skip(4)?, 3)?.skip(2)?;
     let flags = fields.u8()?;
@@ -112,11 +124,11 @@ fn descriptor(mut fields: Fields<'_>, tag: u8) -> Result<Fields<'_>, Error> {
             break;
         }
     }
-    // Some muxers count too much.
+    // Some muxers state too great a length.
     Ok(Fields::new(fields.name, &fields.rest[..len.min(fields.rest.len())]))
 }
 
-/// Takes an AudioSpecificConfig (ISO/IEC 14496-3 §1.6.2.1).
+/// Reads an AudioSpecificConfig (ISO/IEC 14496-3 §1.6.2.1).
 fn aac(config: Fields<'_>, stated_channels: u8) -> Result<Format, Error> {
     const RATES: [u32; 13] = [
         96_000, 88_200, 64_000, 48_000, 44_100, 32_000, 24_000, 22_050, 16_000, 12_000, 11_025,
@@ -137,6 +149,9 @@ fn aac(config: Fields<'_>, stated_channels: u8) -> Result<Format, Error> {
         7 => 8,
         _ => stated_channels,
     };
-    let clock = ClockRate::new(hertz).filter(|_| (2..=MAX_CONFIG_LEN).contains(&config.rest.len()));
-    Ok(Format::Aac { config: config.rest.into(), clock: clock.ok_or(config.damaged())?, channels })
+    if !(2..=MAX_CONFIG_LEN).contains(&config.rest.len()) {
+        return Err(config.damaged());
+    }
+    let clock = ClockRate::new(hertz).ok_or(config.damaged())?;
+    Ok(Format::Aac { config: config.rest.into(), clock, channels })
 }

@@ -4,11 +4,11 @@ use super::boxes::Fields;
 use super::{Error, Movie, Sample};
 use crate::wire::Micros;
 
-/// Half an hour of pictures and sound. A fragment is held whole.
+/// A fragment is held whole, so it is limited to about half an hour of video and audio.
 const MAX_SAMPLES: usize = 200_000;
 const NOT_A_KEY_FRAME: u32 = 0x1_0000;
 
-/// For the samples of a run that do not say.
+/// The values for those samples of a run that do not state their own.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Defaults {
     pub duration: u32,
@@ -16,7 +16,7 @@ pub(super) struct Defaults {
     pub flags: u32,
 }
 
-/// Where to look for a position.
+/// An entry of an index, which says where in the file to look for a position.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Signpost {
     pub position: Micros,
@@ -24,8 +24,8 @@ pub struct Signpost {
 }
 
 impl Movie {
-    /// Each track's samples in the `moof` box that starts at `offset`. A fragment need not state
-    /// its time, so `times` has where each track has got to, and is moved on.
+    /// Returns each track's samples in the `moof` box that starts at `offset`. A fragment need not
+    /// state its time, so `times` has where each track has got to, and is moved on.
     pub fn fragment(
         &self,
         body: &[u8],
@@ -33,10 +33,12 @@ impl Movie {
         times: &mut [i64],
     ) -> Result<Vec<Vec<Sample>>, Error> {
         let mut tracks = vec![Vec::new(); self.tracks.len()];
-        let (mut next_data, mut room) = (offset, MAX_SAMPLES);
+        let mut next_data = offset;
+        let mut room = MAX_SAMPLES;
         for boxes in Fields::new(*b"moof", body).all(b"traf") {
             let mut header = boxes.child(b"tfhd")?;
-            let ((flags, _), id) = (header.full()?, header.u32()?);
+            let (flags, _) = header.full()?;
+            let id = header.u32()?;
             let mut optional =
                 |bit, len| (flags & bit != 0).then(|| header.number(len)).transpose();
             let base =
@@ -46,9 +48,9 @@ impl Movie {
                 self.defaults.iter().find(|(other, _)| *other == id).map(|&(_, usual)| usual);
             let usual = usual.ok_or(Error::Missing(*b"trex"))?;
             let defaults = Defaults {
-                duration: optional(0x8, 4)?.map_or(usual.duration, |it| it as u32),
-                size: optional(0x10, 4)?.map_or(usual.size, |it| it as u32),
-                flags: optional(0x20, 4)?.map_or(usual.flags, |it| it as u32),
+                duration: optional(0x8, 4)?.map_or(usual.duration, |value| value as u32),
+                size: optional(0x10, 4)?.map_or(usual.size, |value| value as u32),
+                flags: optional(0x20, 4)?.map_or(usual.flags, |value| value as u32),
             };
 
             let index = self.tracks.iter().position(|track| track.id == id);
@@ -61,10 +63,12 @@ impl Movie {
             for fields in boxes.all(b"trun") {
                 let count = fields.skip(4)?.u32()? as usize;
                 room = room.checked_sub(count).ok_or(Error::TooLarge("a fragment"))?;
-                run(fields, defaults, base, (&mut next_data, &mut time), &mut samples)?;
+                run(fields, defaults, base, &mut next_data, &mut time, &mut samples)?;
             }
             if let Some(index) = index {
-                samples.iter().try_for_each(|sample| sample.check(self.file_len))?;
+                for sample in &samples {
+                    sample.check(self.file_len)?;
+                }
                 tracks[index].append(&mut samples);
                 times[index] = time;
             }
@@ -72,20 +76,27 @@ impl Movie {
         Ok(tracks)
     }
 
-    /// Whether the fragment can be played without those before it.
+    /// Says whether the fragment can be played without those before it.
     pub fn states_its_time(body: &[u8]) -> bool {
         Fields::new(*b"moof", body).all(b"traf").all(|boxes| boxes.child(b"tfdt").is_ok())
     }
 
-    /// From the body of an `mfra` box: the fragments in which the lead track has a key frame.
+    /// Lists, from the body of an `mfra` box, the fragments in which the lead track has a key frame.
     pub fn random_access_index(&self, body: &[u8]) -> Result<Vec<Signpost>, Error> {
-        let (lead, mut signposts) = (self.lead(), Vec::new());
+        let lead = self.lead();
+        let mut signposts = Vec::new();
         for mut fields in Fields::new(*b"mfra", body).all(b"tfra") {
-            let ((_, len), id, widths) = (fields.full()?, fields.u32()?, fields.u32()?);
+            let (_, len) = fields.full()?;
+            let id = fields.u32()?;
+            let widths = fields.u32()?;
+            if id != lead.id {
+                continue;
+            }
             let numbers_len =
                 [0, 2, 4].map(|shift| (widths >> shift & 3) as usize + 1).iter().sum();
-            for _ in 0..if id == lead.id { fields.u32()? } else { 0 } {
-                let (time, offset) = (time(&mut fields, len)?, fields.number(len)?);
+            for _ in 0..fields.u32()? {
+                let time = time(&mut fields, len)?;
+                let offset = fields.number(len)?;
                 fields.bytes(numbers_len)?;
                 signposts.push(Signpost { position: lead.position(time), offset });
             }
@@ -93,41 +104,49 @@ impl Movie {
         Ok(signposts)
     }
 
-    /// From the body of a `sidx` box that ends at `end`. Empty if it is another track's.
+    /// Reads the body of a `sidx` box that ends at `end`. The list is empty unless the box is for
+    /// the lead track.
     pub fn segment_index(&self, body: &[u8], end: u64) -> Result<Vec<Signpost>, Error> {
         let mut fields = Fields::new(*b"sidx", body);
-        let ((_, len), id, timescale) = (fields.full()?, fields.u32()?, fields.u32()?);
+        let (_, len) = fields.full()?;
+        let id = fields.u32()?;
+        let timescale = fields.u32()?;
         let lead = self.lead();
-        if (id, timescale) != (lead.id, lead.timescale) {
+        if id != lead.id || timescale != lead.timescale {
             return Ok(Vec::new());
         }
-        let (mut time, mut offset) =
-            (time(&mut fields, len)?, fields.number(len)?.saturating_add(end));
+        let mut time = time(&mut fields, len)?;
+        let mut offset = fields.number(len)?.saturating_add(end);
         let mut signposts = Vec::new();
         for _ in 0..fields.u32()? & 0xffff {
-            let (size, duration, _) = (fields.u32()? & !(1 << 31), fields.u32()?, fields.u32()?);
+            let size = fields.u32()? & !(1 << 31);
+            let duration = fields.u32()?;
+            fields = fields.skip(4)?;
             signposts.push(Signpost { position: lead.position(time), offset });
-            (time, offset) = (time + i64::from(duration), offset.saturating_add(size.into()));
+            time += i64::from(duration);
+            offset = offset.saturating_add(size.into());
         }
         Ok(signposts)
     }
 }
 
-/// Small enough to add any file's durations to.
+/// Takes a time, which must be small enough to add any file's durations to.
 fn time(fields: &mut Fields<'_>, len: usize) -> Result<i64, Error> {
-    Some(fields.number(len)? as i64)
-        .filter(|time| (0..1 << 60).contains(time))
-        .ok_or(fields.damaged())
+    let time = fields.number(len)? as i64;
+    if (0..1 << 60).contains(&time) { Ok(time) } else { Err(fields.damaged()) }
 }
 
+/// Adds the samples of a `trun` box, and moves `offset` and `time` past them.
 fn run(
     mut fields: Fields<'_>,
     defaults: Defaults,
     base: u64,
-    (offset, time): (&mut u64, &mut i64),
+    offset: &mut u64,
+    time: &mut i64,
     samples: &mut Vec<Sample>,
 ) -> Result<(), Error> {
-    let ((flags, _), count) = (fields.full()?, fields.u32()?);
+    let (flags, _) = fields.full()?;
+    let count = fields.u32()?;
     let mut optional = |bit| (flags & bit != 0).then(|| fields.u32()).transpose();
     if let Some(distance) = optional(0x1)? {
         *offset = base.saturating_add_signed((distance as i32).into());
@@ -137,9 +156,11 @@ fn run(
         let duration = optional(0x100)?.unwrap_or(defaults.duration);
         let len = optional(0x200)?.unwrap_or(defaults.size);
         let own_flags = first_flags.take().or(optional(0x400)?).unwrap_or(defaults.flags);
-        let (delay, key) = (optional(0x800)?.unwrap_or(0) as i32, own_flags & NOT_A_KEY_FRAME == 0);
+        let delay = optional(0x800)?.unwrap_or(0) as i32;
+        let key = own_flags & NOT_A_KEY_FRAME == 0;
         samples.push(Sample { offset: *offset, len, time: *time, delay, duration, key });
-        (*offset, *time) = (offset.saturating_add(len.into()), *time + i64::from(duration));
+        *offset = offset.saturating_add(len.into());
+        *time += i64::from(duration);
     }
     Ok(())
 }

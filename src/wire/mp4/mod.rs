@@ -16,7 +16,7 @@ use super::Micros;
 use super::payload::Format;
 
 const MAX_TRACKS: usize = 8;
-/// In all tracks: over ten hours of pictures and sound.
+/// The most samples in all tracks together, which is over ten hours of video and audio.
 const MAX_SAMPLES: u64 = 4 << 20;
 const MAX_SAMPLE_LEN: u32 = 8 << 20;
 const MAX_DURATION: Micros = Micros::secs(31 * 86_400);
@@ -47,8 +47,9 @@ pub enum Error {
 pub struct Sample {
     pub offset: u64,
     pub len: u32,
-    /// When it is decoded, and how much later it is shown.
+    /// When the frame is decoded.
     pub time: i64,
+    /// How much later the frame is shown.
     pub delay: i32,
     pub duration: u32,
     pub key: bool,
@@ -56,11 +57,13 @@ pub struct Sample {
 
 impl Sample {
     fn check(&self, file_len: u64) -> Result<(), Error> {
-        match self.len {
-            len if len > MAX_SAMPLE_LEN => Err(Error::TooLarge("a frame")),
-            len if self.offset.saturating_add(len.into()) > file_len => Err(Error::CutShort),
-            _ => Ok(()),
+        if self.len > MAX_SAMPLE_LEN {
+            return Err(Error::TooLarge("a frame"));
         }
+        if self.offset.saturating_add(self.len.into()) > file_len {
+            return Err(Error::CutShort);
+        }
+        Ok(())
     }
 }
 
@@ -71,23 +74,25 @@ pub struct Track {
     pub format: Format,
     timescale: u32,
     pub table: Table,
-    /// The edit list shows the media from this time on, starting this late, for this long.
+    /// The media time from which the edit list shows the track.
     from: i64,
+    /// How late in the movie the edit list starts the track.
     late: Micros,
+    /// For how long the edit list shows the track, if it says.
     length: Option<Micros>,
 }
 
 /// The `moov` box.
 #[derive(Debug)]
 pub struct Movie {
-    /// At least one, with the lead first.
+    /// The tracks that can be played. There is at least one, and the [lead](Self::lead) is first.
     pub tracks: Vec<Track>,
-    /// The number of each other track, and why.
+    /// The number of each other track, and why it cannot be played.
     pub left_out: Vec<(usize, Error)>,
-    /// By track id. Empty unless there may be fragments.
+    /// The defaults for fragments, by track id. It is empty unless there may be fragments.
     defaults: Vec<(u32, fragment::Defaults)>,
     file_len: u64,
-    /// Of what is in the tables.
+    /// The duration of what is in the sample tables, which leaves out fragments.
     pub duration: Micros,
 }
 
@@ -96,7 +101,8 @@ impl Movie {
         const MAX_LOOKED_AT: usize = 64;
         let boxes = Fields::new(*b"moov", body);
         let timescale = timescale(boxes.child(b"mvhd")?)?;
-        let (mut tracks, mut left_out) = (Vec::new(), Vec::new());
+        let mut tracks = Vec::new();
+        let mut left_out = Vec::new();
         for (number, fields) in (1..=MAX_LOOKED_AT).zip(boxes.all(b"trak")) {
             let tables = fields.child(b"mdia")?.child(b"minf")?.child(b"stbl")?;
             match Track::parse(fields, tables, timescale) {
@@ -108,13 +114,15 @@ impl Movie {
                 Err(error) => left_out.push((number, error)),
             }
         }
-        let usual = |fields: Fields<'_>| {
-            let (id, mut fields) = (fields.skip(4)?.u32()?, fields.skip(12)?);
-            let (duration, size, flags) = (fields.u32()?, fields.u32()?, fields.u32()?);
-            Ok((id, fragment::Defaults { duration, size, flags }))
-        };
-        let extends = boxes.all(b"mvex").flat_map(|boxes| boxes.all(b"trex")).take(MAX_LOOKED_AT);
-        let defaults: Vec<_> = extends.map(usual).collect::<Result<_, Error>>()?;
+        let mut defaults = Vec::new();
+        for trex in boxes.all(b"mvex").flat_map(|boxes| boxes.all(b"trex")).take(MAX_LOOKED_AT) {
+            let id = trex.skip(4)?.u32()?;
+            let mut fields = trex.skip(12)?;
+            let duration = fields.u32()?;
+            let size = fields.u32()?;
+            let flags = fields.u32()?;
+            defaults.push((id, fragment::Defaults { duration, size, flags }));
+        }
 
         tracks.retain(|track| track.table.sample_count() > 0 || !defaults.is_empty());
         tracks.sort_by_key(|track| track.format.is_sound());
@@ -129,7 +137,7 @@ impl Movie {
         !self.defaults.is_empty()
     }
 
-    /// The track whose key frames a play starts at: the picture, if there is one.
+    /// Returns the track whose key frames a play starts at, which is the video if there is any.
     pub fn lead(&self) -> &Track {
         &self.tracks[0]
     }
@@ -154,19 +162,23 @@ impl Track {
         Ok(track)
     }
 
-    /// Takes a list that delays the track and trims its ends. A cut in the middle would need frames
-    /// that are decoded and not shown, which RTP cannot ask for.
+    /// Reads an edit list that delays the track and trims its ends. A cut in the middle would need
+    /// frames that are decoded and not shown, which RTP cannot ask for.
     fn edit(&mut self, mut fields: Fields<'_>, movie_timescale: u32) -> Result<(), Error> {
         const NORMAL_RATE: u32 = 1 << 16;
         let (_, len) = fields.full()?;
         for _ in 0..fields.u32()? {
             let length = span(fields.number(len)?.min(1 << 60) as i64, movie_timescale);
-            let (from, rate) = (fields.number(len)?, fields.u32()?);
+            let from = fields.number(len)?;
+            let rate = fields.u32()?;
             let from = if len == 4 { i64::from(from as i32) } else { from as i64 };
             match self.length {
                 None if from < 0 => self.late = (self.late + length).min(MAX_DURATION),
                 _ if from < 0 => {}
-                None if rate == NORMAL_RATE => (self.from, self.length) = (from, Some(length)),
+                None if rate == NORMAL_RATE => {
+                    self.from = from;
+                    self.length = Some(length);
+                }
                 Some(so_far)
                     if rate == NORMAL_RATE
                         && (self.position(from) - self.late - so_far).abs() < Micros::millis(2) =>
@@ -176,12 +188,12 @@ impl Track {
                 _ => return Err(Error::Unsupported("its edit list cuts or repeats it")),
             }
         }
-        // The muxer of a fragmented file did not know it yet.
+        // The muxer of a fragmented file writes zero, since it did not know the length yet.
         self.length.take_if(|length| *length == Micros::ZERO);
         Ok(())
     }
 
-    /// Of a time on the track's scale, on the movie's timeline.
+    /// Converts a time on the track's scale to a position in the movie.
     pub fn position(&self, time: i64) -> Micros {
         span(time.saturating_sub(self.from), self.timescale) + self.late
     }
@@ -195,13 +207,14 @@ impl Track {
         end.min(self.length.map_or(MAX_DURATION, |length| self.late + length))
     }
 
-    /// Whether the edit list ends before the sample and all that follow it.
+    /// Says whether the edit list ends before the sample and all that follow it.
     pub fn is_over_at(&self, sample: &Sample) -> bool {
         let earliest = self.position(sample.time + i64::from(sample.delay.min(0)));
         earliest >= self.length.map_or(MAX_DURATION, |length| self.late + length)
     }
 
-    /// The latest that a play can enter the track and show all from `position` on. `None` is the start.
+    /// Returns the latest point at which a play can enter the track and show all from `position`
+    /// on. `None` stands for the start.
     pub fn entry_for(&self, position: Option<Micros>) -> Micros {
         match position.filter(|&position| position > self.late) {
             None if self.format.is_sound() => self.late - PRE_ROLL,
@@ -217,30 +230,40 @@ fn check(tracks: &[Track], file_len: u64) -> Result<Micros, Error> {
     }
     let mut duration = Micros::ZERO;
     for track in tracks {
-        let (mut cursor, mut bytes, mut last) = (Cursor::default(), 0, None::<Sample>);
+        let mut cursor = Cursor::default();
+        let mut bytes = 0;
+        let mut last: Option<Sample> = None;
         for _ in 0..track.table.sample_count() {
             let sample = track.table.next(&mut cursor).ok_or(Error::Tables)?;
             sample.check(file_len)?;
             bytes += u64::from(sample.len);
             let shown = |sample: &Sample| sample.time + i64::from(sample.delay);
-            last = last.filter(|last| shown(last) > shown(&sample)).or(Some(sample));
+            if last.is_none_or(|last| shown(&sample) >= shown(&last)) {
+                last = Some(sample);
+            }
         }
         if bytes > file_len {
             return Err(Error::Tables);
         }
-        duration = last.iter().map(|last| track.shown_until(last)).fold(duration, Micros::max);
+        if let Some(last) = last {
+            duration = duration.max(track.shown_until(&last));
+        }
     }
     Ok(duration)
 }
 
-/// Takes an `mvhd` or `mdhd` box.
+/// Reads the timescale from an `mvhd` or `mdhd` box.
 fn timescale(mut fields: Fields<'_>) -> Result<u32, Error> {
     let (_, time_len) = fields.full()?;
-    Some(fields.skip(2 * time_len)?.u32()?).filter(|&scale| scale > 0).ok_or(fields.damaged())
+    match fields.skip(2 * time_len)?.u32()? {
+        0 => Err(fields.damaged()),
+        scale => Ok(scale),
+    }
 }
 
 fn span(time: i64, timescale: u32) -> Micros {
-    let (seconds, rest) = (time.div_euclid(timescale.into()), time.rem_euclid(timescale.into()));
+    let seconds = time.div_euclid(timescale.into());
+    let rest = time.rem_euclid(timescale.into());
     let limit = Micros::FOREVER.0 / 2_000_000;
     Micros::secs(seconds.clamp(-limit, limit)) + Micros(rest * 1_000_000 / i64::from(timescale))
 }

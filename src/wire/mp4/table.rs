@@ -3,20 +3,21 @@
 use super::boxes::Fields;
 use super::{Error, Sample};
 
-/// Empty in a file that is all fragments.
+/// Where each of a track's samples is. It is empty in a file that is all fragments.
 #[derive(Debug, Default)]
 pub struct Table {
     count: u32,
-    /// Empty if all have the `common_size`.
+    /// The size of each sample. It is empty if all have the `common_size`.
     sizes: Vec<[u32; 1]>,
     common_size: u32,
-    /// Runs: how many samples, and the duration or composition offset of each.
+    /// Runs of samples, each as a count and the duration that they share.
     durations: Vec<[u32; 2]>,
+    /// Runs of samples, each as a count and the composition offset that they share.
     delays: Vec<[u32; 2]>,
-    /// Runs: the first chunk, counted from 1, and the samples in each.
+    /// Runs of chunks, each as its first chunk, counted from 1, and the samples in each chunk.
     chunking: Vec<[u32; 3]>,
     chunks: Vec<u64>,
-    /// Counted from 1. `None` if every sample is one.
+    /// The numbers of the key frames, counted from 1, or `None` if every sample is one.
     key_frames: Option<Vec<[u32; 1]>>,
 }
 
@@ -28,8 +29,9 @@ pub struct Cursor {
     duration: Run,
     delay: Run,
     key_frame: usize,
-    /// The chunks entered so far, the run that the last is in, and what is left of it.
+    /// The number of chunks entered so far.
     chunk: u32,
+    /// The run that the present chunk is in.
     chunking: usize,
     left_in_chunk: u32,
     offset: u64,
@@ -52,11 +54,14 @@ impl Run {
 }
 
 impl Table {
-    /// Takes an `stbl` box. Only a walk through it shows that the tables agree.
+    /// Reads an `stbl` box. Only a walk through it shows that the tables agree.
     pub(super) fn parse(boxes: Fields<'_>) -> Result<Self, Error> {
         let body = |name| boxes.child(name)?.skip(4);
         let mut sizes = body(b"stsz")?;
-        let (common_size, count) = (sizes.u32()?, { sizes }.u32()?);
+        let common_size = sizes.u32()?;
+        // The count is read from a copy, because `rows` reads it again.
+        let mut at_count = sizes;
+        let count = at_count.u32()?;
         let chunks = match body(b"co64") {
             Ok(mut wide) => wide
                 .rows()?
@@ -82,7 +87,8 @@ impl Table {
         self.count
     }
 
-    /// `None` at the end, and where a table ends too soon.
+    /// Returns the sample `at` a cursor and moves it on. Returns `None` at the end, and where a
+    /// table ends too soon.
     pub fn next(&self, at: &mut Cursor) -> Option<Sample> {
         if at.index == self.count {
             return None;
@@ -107,8 +113,8 @@ impl Table {
             rows.get(at.key_frame) == Some(&[at.index])
         });
         let sample = Sample { offset: at.offset, len, time: at.time, delay, duration, key };
-        (at.offset, at.left_in_chunk) =
-            (at.offset.saturating_add(len.into()), at.left_in_chunk - 1);
+        at.offset = at.offset.saturating_add(len.into());
+        at.left_in_chunk -= 1;
         at.time += i64::from(duration);
         Some(sample)
     }

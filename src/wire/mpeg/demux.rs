@@ -18,13 +18,13 @@ pub struct Frame {
     pub bytes: Vec<u8>,
 }
 
-/// Takes the stream in any pieces, from any place. Each track begins where it can be decoded.
+/// Takes a program stream in any pieces, from any place. Each track begins where it can be decoded.
 #[derive(Debug, Default)]
 pub struct Demuxer {
     pending: Vec<u8>,
-    /// By stream id: at most 48.
+    /// The streams with their ids, of which there are at most 48.
     streams: Vec<(u8, Frames)>,
-    /// AC-3 and the like.
+    /// A private stream has been seen, which is how AC-3 and the like are carried.
     pub has_private_stream: bool,
     pub frames: VecDeque<Frame>,
 }
@@ -41,24 +41,21 @@ impl Demuxer {
         self.pending = pending;
     }
 
-    /// The stream is over, and so is its last picture.
+    /// Gives out the last picture, once the stream is over.
     pub fn finish(&mut self) {
         for (stream, frames) in &mut self.streams {
-            let stream = *stream;
-            self.frames.extend(frames.finish().map(|(shown, bytes)| Frame {
-                stream,
-                shown,
-                bytes,
-            }));
+            if let Some((shown, bytes)) = frames.finish() {
+                self.frames.push_back(Frame { stream: *stream, shown, bytes });
+            }
         }
     }
 
-    /// The ids of the MPEG video and audio streams that have had packets.
+    /// Lists the ids of the MPEG video and audio streams that have had packets.
     pub fn streams(&self) -> impl Iterator<Item = u8> {
         self.streams.iter().map(|&(id, _)| id)
     }
 
-    /// How many bytes it has used, unless it needs more.
+    /// Takes one packet or header. Returns how many bytes it has used, or `None` if it needs more.
     fn take(&mut self, bytes: &[u8]) -> Option<usize> {
         if let [0, 0, 1, id @ 0xbb..=0xff, high, low, ref rest @ ..] = *bytes {
             let packet = rest.get(..u16::from_be_bytes([high, low]).into())?;
@@ -74,26 +71,26 @@ impl Demuxer {
 
     fn packet(&mut self, stream: u8, packet: &[u8]) {
         self.has_private_stream |= stream == PRIVATE_STREAM;
-        let (Some(kind), Some((stamp, payload))) = (Kind::of(stream), split(packet)) else {
-            return;
-        };
+        let Some(kind) = Kind::of(stream) else { return };
+        let Some((stamp, payload)) = split(packet) else { return };
         let index = self.streams.iter().position(|&(id, _)| id == stream).unwrap_or_else(|| {
             self.streams.push((stream, Frames::new(kind)));
             self.streams.len() - 1
         });
         let frames = &mut self.streams[index].1;
         frames.push(stamp, payload);
-        let complete = std::iter::from_fn(|| frames.pop());
-        self.frames.extend(complete.map(|(shown, bytes)| Frame { stream, shown, bytes }));
+        while let Some((shown, bytes)) = frames.pop() {
+            self.frames.push_back(Frame { stream, shown, bytes });
+        }
     }
 }
 
-/// What follows a packet's length, as its time stamp and its payload.
+/// Splits what follows a packet's length into its time stamp and its payload.
 fn split(packet: &[u8]) -> Option<(Option<u32>, &[u8])> {
     let len = (1..=packet.len()).find(|&len| ps::is_whole_pes_header(&packet[..len]))?;
     let (header, payload) = packet.split_at(len);
     let stamp = match header {
-        [0x80..=0xbf, flags, _, rest @ ..] => Some(rest).filter(|_| flags & 0x80 != 0),
+        [0x80..=0xbf, flags, _, rest @ ..] => (flags & 0x80 != 0).then_some(rest),
         _ => match &header[header.iter().take_while(|&&byte| byte == 0xff).count()..] {
             [0x40..=0x7f, _, rest @ ..] | rest => Some(rest),
         },

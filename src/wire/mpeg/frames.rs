@@ -1,4 +1,4 @@
-//! Cuts an elementary stream into frames, and times those that their packets did not.
+//! Cuts an elementary stream into frames, and works out the times that their packets left out.
 
 use std::collections::VecDeque;
 
@@ -7,16 +7,16 @@ use memchr::memmem;
 const PICTURE: u8 = 0x00;
 const SEQUENCE_HEADER: u8 = 0xb3;
 const GROUP: u8 = 0xb8;
-/// Above the decoder buffer of any level. A stream that gets this far is some other codec.
+/// This is above the decoder buffer of any level, so a longer frame means some other codec.
 const MAX_FRAME_LEN: usize = 2 << 20;
 const MAX_STAMPS: usize = 1024;
 
 /// The fields of a picture's header (ISO/IEC 13818-2 §6.2.3) that RTP repeats.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct PictureHeader {
-    /// Its place in its group, in the order shown.
+    /// The picture's place in its group, in the order shown.
     pub temporal_reference: u16,
-    /// 1 to 3 for I, P and B.
+    /// The picture's type, which is 1 to 3 for I, P and B.
     pub kind: u8,
     /// Four bits about its backward motion vectors, and four about the forward ones.
     pub vectors: u8,
@@ -25,7 +25,9 @@ pub struct PictureHeader {
 impl PictureHeader {
     pub fn find(frame: &[u8]) -> Option<Self> {
         let &[a, b, _, d, e] = frame[find_code(frame, PICTURE)? + 4..].first_chunk()?;
-        let (kind, forward, backward) = (b >> 3 & 7, (d & 7) << 1 | e >> 7, e >> 3 & 0xf);
+        let kind = b >> 3 & 7;
+        let forward = (d & 7) << 1 | e >> 7;
+        let backward = e >> 3 & 0xf;
         let vectors = match kind {
             2 => forward,
             3 => backward << 4 | forward,
@@ -51,16 +53,18 @@ impl Kind {
     }
 }
 
+/// Collects one elementary stream's payloads, and gives out its frames.
 #[derive(Debug)]
 pub(super) struct Frames {
     kind: Kind,
     bytes: Vec<u8>,
-    /// Each is for the first frame that starts at or after that place in `bytes`.
+    /// Timestamps, each for the first frame that starts at or after its offset in `bytes`.
     stamps: VecDeque<(usize, u32)>,
-    /// Of a picture: how far it has been searched, and whether its slices have begun.
+    /// How far `bytes` has been searched for the end of the picture.
     searched: usize,
+    /// The picture's slices have begun.
     in_slices: bool,
-    /// In ticks. `None` until there has been a sequence header.
+    /// The ticks that a picture lasts, which is unknown until there has been a sequence header.
     picture_time: Option<f64>,
     /// When the group's first picture is shown, or else the next frame of sound.
     base: Option<f64>,
@@ -85,11 +89,13 @@ impl Frames {
         if self.bytes.len() > MAX_FRAME_LEN || self.stamps.len() > MAX_STAMPS {
             *self = Self::new(self.kind);
         }
-        self.stamps.extend(stamp.map(|stamp| (self.bytes.len(), stamp)));
+        if let Some(stamp) = stamp {
+            self.stamps.push_back((self.bytes.len(), stamp));
+        }
         self.bytes.extend_from_slice(payload);
     }
 
-    /// The next whole frame, and when it is shown.
+    /// Returns the time at which the next whole frame is shown, and that frame.
     pub fn pop(&mut self) -> Option<(u32, Vec<u8>)> {
         loop {
             let frame = match self.kind {
@@ -103,7 +109,7 @@ impl Frames {
     }
 
     pub fn finish(&mut self) -> Option<(u32, Vec<u8>)> {
-        self.in_slices.then(|| self.picture(self.bytes.len()))?
+        if self.in_slices { self.picture(self.bytes.len()) } else { None }
     }
 
     fn end_of_picture(&mut self) -> Option<usize> {
@@ -111,7 +117,7 @@ impl Frames {
             self.searched += found;
             match *self.bytes.get(self.searched + 3)? {
                 PICTURE | SEQUENCE_HEADER | GROUP if self.in_slices => return Some(self.searched),
-                // Joined in the middle of something.
+                // The stream was joined in the middle of a picture.
                 SEQUENCE_HEADER if self.searched > 0 => return Some(self.searched),
                 0x01..=0xaf => self.in_slices = true,
                 _ => {}
@@ -122,16 +128,19 @@ impl Frames {
         None
     }
 
-    /// `None` for what comes before the first picture that can be decoded and timed.
+    /// Takes the picture that ends at `end`. Returns `None` for what comes before the first picture
+    /// that can be decoded and timed.
     fn picture(&mut self, end: usize) -> Option<(u32, Vec<u8>)> {
         const RATES: [f64; 8] = [24e3 / 1001., 24., 25., 30e3 / 1001., 30., 50., 60e3 / 1001., 60.];
-        (self.searched, self.in_slices) = (0, false);
+        self.searched = 0;
+        self.in_slices = false;
         let (stamp, frame) = self.take(find_code(&self.bytes[..end], PICTURE), end);
         if let [0, 0, 1, SEQUENCE_HEADER, _, _, _, code, ..] = frame[..] {
             let rate = usize::from(code & 0xf).checked_sub(1).and_then(|index| RATES.get(index));
             self.picture_time = rate.map(|rate| 90_000.0 / rate);
         }
-        let (step, place) = (self.picture_time?, PictureHeader::find(&frame)?.temporal_reference);
+        let step = self.picture_time?;
+        let place = PictureHeader::find(&frame)?.temporal_reference;
         if find_code(&frame, GROUP).is_some() {
             let length = f64::from(std::mem::take(&mut self.pictures_in_group)) * step;
             self.base = self.base.map(|base| base + length);
@@ -141,7 +150,8 @@ impl Frames {
         Some((ticks(self.base? + f64::from(place) * step), frame))
     }
 
-    /// The outer `None` if it needs more, and the inner one if it has skipped something.
+    /// Takes a frame of audio. Returns `None` if more bytes are needed, and `Some(None)` if it has
+    /// skipped some.
     fn sound(&mut self) -> Option<Option<(u32, Vec<u8>)>> {
         let header = |at: usize| sound_header(*self.bytes.get(at..)?.first_chunk()?);
         let last = self.bytes.len().checked_sub(4)?;
@@ -153,7 +163,8 @@ impl Frames {
         // Until there has been a frame, a header may be a chance pattern: the next must follow it.
         if self.bytes.len() < len + if self.base.is_none() { 4 } else { 0 } {
             return None;
-        } else if self.base.is_none() && header(len).is_none() {
+        }
+        if self.base.is_none() && header(len).is_none() {
             self.take(None, 1);
             return Some(None);
         }
@@ -169,7 +180,9 @@ impl Frames {
         while let Some((_, own)) = self.stamps.pop_front_if(|(at, _)| Some(*at) <= starts) {
             stamp = Some(own);
         }
-        self.stamps.iter_mut().for_each(|(at, _)| *at = at.saturating_sub(end));
+        for (at, _) in &mut self.stamps {
+            *at = at.saturating_sub(end);
+        }
         (stamp, self.bytes.drain(..end).collect())
     }
 }
@@ -182,7 +195,7 @@ fn ticks(time: f64) -> u32 {
     time.round() as i64 as u32
 }
 
-/// The frame's length in bytes and in ticks (ISO/IEC 11172-3 §2.4.2.3, 13818-3 §2.4.2.3).
+/// Reads a frame's length in bytes and in ticks (ISO/IEC 11172-3 §2.4.2.3, 13818-3 §2.4.2.3).
 fn sound_header([sync, b, c, _]: [u8; 4]) -> Option<(usize, f64)> {
     const KILOBITS: [[u16; 14]; 5] = [
         [32, 64, 96, 128, 160, 192, 224, 256, 288, 320, 352, 384, 416, 448],
@@ -191,7 +204,7 @@ fn sound_header([sync, b, c, _]: [u8; 4]) -> Option<(usize, f64)> {
         [32, 48, 56, 64, 80, 96, 112, 128, 144, 160, 176, 192, 224, 256],
         [8, 16, 24, 32, 40, 48, 56, 64, 80, 96, 112, 128, 144, 160],
     ];
-    // By version and layer: the row above, the samples in a frame, and the bytes in a slot.
+    // The version and layer give the row above, the samples in a frame, and the bytes in a slot.
     let (row, samples, slot) = match (sync, b & 0xfe) {
         (0xff, 0xfe) => (0, 384, 4),
         (0xff, 0xfc) => (1, 1152, 1),

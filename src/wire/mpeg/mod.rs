@@ -14,7 +14,7 @@ pub use demux::{Demuxer, Frame};
 pub use frames::PictureHeader;
 pub use start_code::StartCodes;
 
-/// Where to start a decoder in a `piece` that holds the start of a key frame.
+/// Returns where to start a decoder in a `piece` that holds the start of a key frame.
 pub fn entry_point(piece: &[u8]) -> Option<usize> {
     ts::first_packet(piece).or_else(|| ps::entry_point(piece))
 }
@@ -26,17 +26,29 @@ pub struct Findings {
     pub clocks: Vec<u32>,
     /// Where in the stream a decoder can start. It may lie in an earlier piece.
     pub key_frame: Option<u64>,
-    /// The stream is broken here. The number is the same wherever the stream is cut into pieces,
+    /// A hash that names a break in the stream. It is the same wherever the stream is cut up,
     /// so a flaw of the recording itself can be told from a loss by its coming again.
     pub flaw: Option<u64>,
 }
 
-/// Takes the stream for whichever kind its first bytes show.
+impl Findings {
+    /// Notes a key frame, unless the piece has had one already.
+    fn note_key_frame(&mut self, offset: u64) {
+        self.key_frame.get_or_insert(offset);
+    }
+
+    /// Notes a break, unless the piece has had one already.
+    fn note_flaw(&mut self, hash: u64) {
+        self.flaw.get_or_insert(hash);
+    }
+}
+
+/// Follows a program or a transport stream, whichever its first bytes show it to be.
 #[derive(Debug, Default)]
 pub struct Walker {
     kind: Option<Kind>,
     from_start: bool,
-    /// Bytes taken so far.
+    /// The number of bytes taken so far.
     offset: u64,
 }
 
@@ -47,13 +59,14 @@ enum Kind {
 }
 
 impl Walker {
-    /// `from_start` has it check that the stream begins as a whole one does.
+    /// Makes a walker. With `from_start`, it checks that the stream begins as a whole one does.
     pub fn new(from_start: bool) -> Self {
         Self { from_start, ..Self::default() }
     }
 
     pub fn walk(&mut self, piece: &[u8]) -> Findings {
-        let (mut findings, offset) = (Findings::default(), self.offset);
+        let mut findings = Findings::default();
+        let offset = self.offset;
         self.offset += piece.len() as u64;
         if self.kind.is_none() {
             self.kind = match ts::first_packet(piece) {
@@ -61,8 +74,9 @@ impl Walker {
                 None => ps::entry_point(piece).map(|_| Kind::Program(ps::Walker::default())),
             };
             let whole = ts::first_packet(piece) == Some(0) || ps::is_first_pack(piece);
-            findings.flaw = (self.from_start && offset == 0 && !whole)
-                .then(|| xxhash_rust::xxh3::xxh3_64(piece));
+            if self.from_start && offset == 0 && !whole {
+                findings.note_flaw(xxhash_rust::xxh3::xxh3_64(piece));
+            }
         }
         match &mut self.kind {
             Some(Kind::Program(walker)) => walker.walk(offset, piece, &mut findings),
@@ -76,7 +90,7 @@ impl Walker {
         self.offset
     }
 
-    /// Everything before this offset has been seen to end where its length said that it would.
+    /// Returns the offset before which every packet has ended where its length said it would.
     pub fn checked_to(&self) -> u64 {
         match &self.kind {
             Some(Kind::Program(walker)) => walker.checked_to(),
@@ -84,7 +98,7 @@ impl Walker {
         }
     }
 
-    /// How long the present pack has lasted, at the rate that its header gives.
+    /// Returns how long the present pack has lasted, at the rate that its header gives.
     pub fn time_into_pack(&self) -> Micros {
         match &self.kind {
             Some(Kind::Program(walker)) => walker.time_into_pack(self.offset),
@@ -92,7 +106,7 @@ impl Walker {
         }
     }
 
-    /// Whether the stream could end here.
+    /// Says whether the stream could end here.
     pub fn is_between_packets(&self) -> bool {
         match &self.kind {
             Some(Kind::Program(walker)) => walker.is_between_packets(),
@@ -101,7 +115,7 @@ impl Walker {
         }
     }
 
-    /// Whether the last thing in the stream is a program end code.
+    /// Says whether the last thing in the stream is a program end code.
     pub fn has_ended(&self) -> bool {
         matches!(&self.kind, Some(Kind::Program(walker)) if walker.has_ended())
     }

@@ -13,15 +13,15 @@ const PACK_START: [u8; 4] = [0, 0, 1, PACK];
 const SYSTEM_HEADER_START: [u8; 4] = [0, 0, 1, 0xbb];
 const SEQUENCE_START: [u8; 4] = [0, 0, 1, 0xb3];
 
-/// Where in `piece` to start a decoder: at the pack that has a sequence header, or else at the
-/// last pack, whose picture is still to come.
+/// Returns where in `piece` to start a decoder: at the pack that has a sequence header, or else at
+/// the last pack, whose picture is still to come.
 pub(super) fn entry_point(piece: &[u8]) -> Option<usize> {
     let before_picture = memmem::find(piece, &SEQUENCE_START)
         .and_then(|at| memmem::rfind(&piece[..at], &PACK_START));
     before_picture.or_else(|| memmem::rfind(piece, &PACK_START))
 }
 
-/// The first pack of a stream has a system header right behind its own.
+/// Recognises the first pack of a stream, which has a system header right behind its own.
 pub(super) fn is_first_pack(piece: &[u8]) -> bool {
     piece.starts_with(&PACK_START)
         && memmem::find(&piece[..piece.len().min(32)], &SYSTEM_HEADER_START).is_some()
@@ -31,21 +31,23 @@ pub(super) fn is_first_pack(piece: &[u8]) -> bool {
 pub(super) struct Walker {
     /// The part that has come of the next header.
     header: Vec<u8>,
-    /// Bytes left of the present packet, and whether they are the picture's.
+    /// The number of bytes left of the present packet.
     payload: usize,
+    /// The present packet belongs to the video.
     in_video: bool,
-    /// False until the first pack, and after a flaw until the next.
-    in_step: bool,
+    /// This is false until the first pack, and after a flaw until the next.
+    in_sync: bool,
     ended: bool,
     video_id: Option<u8>,
     video: Video,
     pack_at: u64,
     packet_at: u64,
     clock: u32,
-    /// In units of 50 bytes a second.
+    /// The present pack's rate, in units of 50 bytes a second.
     mux_rate: u32,
 }
 
+/// What some bytes are, when read as the header of a pack or a packet.
 pub(super) enum Header {
     Incomplete,
     Bad,
@@ -65,7 +67,7 @@ impl Walker {
                 self.take_header_byte(*byte, offset + (piece.len() - rest.len()) as u64, findings);
             }
         }
-        if !self.in_step {
+        if !self.in_sync {
             self.packet_at = offset + piece.len() as u64;
         }
     }
@@ -80,7 +82,7 @@ impl Walker {
     }
 
     pub fn is_between_packets(&self) -> bool {
-        self.in_step && self.payload == 0 && self.header.iter().all(|&byte| byte == 0)
+        self.in_sync && self.payload == 0 && self.header.iter().all(|&byte| byte == 0)
     }
 
     pub fn has_ended(&self) -> bool {
@@ -91,40 +93,48 @@ impl Walker {
         self.payload -= payload.len();
         if self.in_video {
             let seen = self.video.scan(payload);
-            findings.key_frame = findings.key_frame.or(seen.key_frame.then_some(self.pack_at));
+            if seen.key_frame {
+                findings.note_key_frame(self.pack_at);
+            }
             if seen.missing_rows {
-                findings.flaw = findings.flaw.or(Some(self.clock.into()));
+                findings.note_flaw(self.clock.into());
             }
         }
     }
 
-    /// `end` is the offset just after the byte.
+    /// Adds a byte to the next header. `end` is the stream's offset just after that byte.
     fn take_header_byte(&mut self, byte: u8, end: u64, findings: &mut Findings) {
         // Video CDs pad their packs with zeros.
-        if (&self.header[..], byte) != (&[0, 0][..], 0) {
+        let is_padding = byte == 0 && self.header == [0, 0];
+        if !is_padding {
             self.header.push(byte);
         }
         let is_pack = PACK_START.starts_with(&self.header[..self.header.len().min(4)]);
-        match if self.in_step || is_pack { read(&self.header) } else { Header::Bad } {
+        let header = if self.in_sync || is_pack { read(&self.header) } else { Header::Bad };
+        match header {
             Header::Incomplete => {}
             Header::Bad => {
-                if std::mem::take(&mut self.in_step) {
-                    findings.flaw = findings
-                        .flaw
-                        .or(Some(u64::from(self.clock) << 32 | (end - self.pack_at) & 0xffff_ffff));
+                if std::mem::take(&mut self.in_sync) {
+                    let into_pack = (end - self.pack_at) & 0xffff_ffff;
+                    findings.note_flaw(u64::from(self.clock) << 32 | into_pack);
                     self.video.lose_track();
                 }
                 self.header.clear();
-                self.header.extend((byte == 0).then_some(0));
+                if byte == 0 {
+                    self.header.push(0);
+                }
             }
             Header::Whole { clock, payload } => {
                 let id = self.header[3];
-                (self.packet_at, self.payload) = (end - self.header.len() as u64, payload);
-                (self.in_step, self.ended) = (true, id == END_CODE);
+                self.packet_at = end - self.header.len() as u64;
+                self.payload = payload;
+                self.in_sync = true;
+                self.ended = id == END_CODE;
                 self.in_video =
                     (0xe0..=0xef).contains(&id) && *self.video_id.get_or_insert(id) == id;
                 if let Some(clock) = clock {
-                    (self.clock, self.pack_at) = (clock, self.packet_at);
+                    self.clock = clock;
+                    self.pack_at = self.packet_at;
                     self.mux_rate = mux_rate(&self.header);
                     findings.clocks.push(clock);
                 }
@@ -161,17 +171,18 @@ pub(super) fn read(header: &[u8]) -> Header {
         [0, 0, 1, 0xbb..=0xff] | [0, 0, 1, 0xbb..=0xff, _] => Header::Incomplete,
         [0, 0, 1, id @ 0xbb..=0xff, high, low, ref rest @ ..] => {
             let len = usize::from(u16::from_be_bytes([high, low]));
-            // Only the picture is looked into, so only its header has to be told from its payload.
-            match (0xe0..=0xef).contains(&id) && rest.len() < len && !is_whole_pes_header(rest) {
-                true => Header::Incomplete,
-                false => Header::Whole { clock: None, payload: len - rest.len() },
+            // Only the video is looked into, so only its header has to be told from its payload.
+            if (0xe0..=0xef).contains(&id) && rest.len() < len && !is_whole_pes_header(rest) {
+                Header::Incomplete
+            } else {
+                Header::Whole { clock: None, payload: len - rest.len() }
             }
         }
         _ => Header::Bad,
     }
 }
 
-/// Takes a whole pack header.
+/// Reads the rate from a whole pack header.
 fn mux_rate(header: &[u8]) -> u32 {
     match *header {
         [_, _, _, _, 0x20..=0x2f, .., a, b, c] => u32::from_be_bytes([0, a & 0x7f, b, c]) >> 1,
@@ -180,7 +191,7 @@ fn mux_rate(header: &[u8]) -> u32 {
     }
 }
 
-/// Takes what follows the packet length.
+/// Says whether the bytes that follow a packet's length hold all of its PES header.
 pub(super) fn is_whole_pes_header(header: &[u8]) -> bool {
     const MAX_STUFFING: usize = 16;
     if let [0x80..=0xbf, ref rest @ ..] = *header {

@@ -1,6 +1,6 @@
-//! Finding `00 00 01 xx` in a stream that comes in pieces.
+//! Finds `00 00 01 xx` in a stream that comes in pieces.
 
-/// Remembers the last three bytes.
+/// Finds start codes. It remembers the last three bytes, since a code may straddle two pieces.
 #[derive(Clone, Copy, Debug)]
 pub struct StartCodes([u8; 3]);
 
@@ -11,7 +11,7 @@ impl Default for StartCodes {
 }
 
 impl StartCodes {
-    /// The index in `piece` of the last byte of each start code.
+    /// Lists the index in `piece` of the last byte of each start code.
     pub fn find<'a>(&mut self, piece: &'a [u8]) -> impl Iterator<Item = usize> + use<'a> {
         let before = self.0;
         let byte = move |index: usize| if index < 3 { before[index] } else { piece[index - 3] };

@@ -5,9 +5,10 @@ const PACK_LEN: usize = 128;
 /// Each picture has four rows, and each row a pack. Every third picture is a key frame.
 fn program_stream(mpeg2: bool) -> Vec<u8> {
     let pack = |index: u8| {
-        let mut pack = match mpeg2 {
-            true => vec![0, 0, 1, 0xba, 0x44, 0, 4, index, 4, 1, 0, 0, 3, 0xf8],
-            false => vec![0, 0, 1, 0xba, 0x21, 0, 1, index >> 2, index << 6 | 1, 0x80, 0, 1],
+        let mut pack = if mpeg2 {
+            vec![0, 0, 1, 0xba, 0x44, 0, 4, index, 4, 1, 0, 0, 3, 0xf8]
+        } else {
+            vec![0, 0, 1, 0xba, 0x21, 0, 1, index >> 2, index << 6 | 1, 0x80, 0, 1]
         };
         if index == 0 {
             pack.extend([0, 0, 1, 0xbb, 0, 1, 0xff]);

@@ -1,4 +1,4 @@
-//! Transport streams (ISO/IEC 13818-1 §2.4.3), whose packets count themselves.
+//! Transport streams (ISO/IEC 13818-1 §2.4.3), whose packets carry continuity counters.
 
 use std::collections::HashMap;
 
@@ -7,23 +7,23 @@ use mpeg2ts_reader::packet::Packet;
 use super::Findings;
 use crate::wire::codec::TsScanner;
 
-/// Where the first packet starts, if `piece` is part of a transport stream.
+/// Returns where the first packet starts, if `piece` is part of a transport stream.
 pub(super) fn first_packet(piece: &[u8]) -> Option<usize> {
-    let in_step = |start: usize| {
+    let in_sync = |start: usize| {
         piece[start..].iter().step_by(Packet::SIZE).all(|&byte| Packet::is_sync_byte(byte))
     };
     let convincing = |start: usize| {
         start + 2 * Packet::SIZE < piece.len()
             || (start == 0 && piece.len().is_multiple_of(Packet::SIZE))
     };
-    (0..piece.len().min(Packet::SIZE)).find(|&start| convincing(start) && in_step(start))
+    (0..piece.len().min(Packet::SIZE)).find(|&start| convincing(start) && in_sync(start))
 }
 
 #[derive(Debug, Default)]
 pub(super) struct Walker {
     /// The part that has come of the next packet.
     partial: Vec<u8>,
-    in_step: bool,
+    in_sync: bool,
     /// The last continuity counter of each of the 8,192 possible streams.
     counters: HashMap<u16, u8>,
     clock_pid: Option<u16>,
@@ -36,13 +36,14 @@ impl Walker {
     pub fn walk(&mut self, offset: u64, piece: &[u8], findings: &mut Findings) {
         let mut rest = piece;
         while !rest.is_empty() {
-            if self.partial.is_empty() && !(self.in_step && Packet::is_sync_byte(rest[0])) {
-                if std::mem::take(&mut self.in_step) {
-                    findings.flaw = findings.flaw.or(Some(self.previous));
+            if self.partial.is_empty() && !(self.in_sync && Packet::is_sync_byte(rest[0])) {
+                if std::mem::take(&mut self.in_sync) {
+                    findings.note_flaw(self.previous);
                     self.counters.clear();
                 }
                 let Some(start) = first_packet(rest) else { return };
-                (rest, self.in_step) = (&rest[start..], true);
+                rest = &rest[start..];
+                self.in_sync = true;
             }
             let (part, after) = rest.split_at(rest.len().min(Packet::SIZE - self.partial.len()));
             self.partial.extend_from_slice(part);
@@ -59,14 +60,18 @@ impl Walker {
     }
 
     pub fn is_between_packets(&self) -> bool {
-        self.in_step && self.partial.is_empty()
+        self.in_sync && self.partial.is_empty()
     }
 
     fn take(&mut self, bytes: &[u8; Packet::SIZE], offset: u64, findings: &mut Findings) {
-        let (packet, unit) = (Packet::new(bytes), self.scanner.unit(bytes));
+        let packet = Packet::new(bytes);
+        let unit = self.scanner.unit(bytes);
         let Some(hash) = unit.hash else { return };
-        let (pid, field) = (u16::from(packet.pid()), packet.adaptation_field());
-        findings.key_frame = findings.key_frame.or(unit.random_access.then_some(offset));
+        let pid = u16::from(packet.pid());
+        let field = packet.adaptation_field();
+        if unit.random_access {
+            findings.note_key_frame(offset);
+        }
         if let Some(Ok(clock)) = field.as_ref().map(|field| field.pcr())
             && *self.clock_pid.get_or_insert(pid) == pid
         {
@@ -82,7 +87,7 @@ impl Walker {
         let excused =
             hash == self.previous || field.is_some_and(|field| field.discontinuity_indicator());
         if expected.is_some_and(|expected| expected != count) && !excused {
-            findings.flaw = findings.flaw.or(Some(hash ^ self.previous.rotate_left(1)));
+            findings.note_flaw(hash ^ self.previous.rotate_left(1));
         }
         self.previous = hash;
     }

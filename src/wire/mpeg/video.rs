@@ -1,4 +1,4 @@
-//! The picture inside a program stream.
+//! Follows the video inside a program stream.
 //!
 //! When each datagram holds whole packs, losing one leaves the packs' structure perfect. But
 //! MPEG-2 video starts a slice on every row of every picture (ISO/IEC 13818-2 §6.1.2.2), so a
@@ -14,14 +14,16 @@ const EXTENSION: u8 = 0xb5;
 #[derive(Debug, Default)]
 pub(super) struct Video {
     codes: StartCodes,
-    /// MPEG-1 or 2, whose slice codes would pass for H.264's parameter sets.
+    /// The video is MPEG-1 or 2, whose slice codes would pass for H.264's parameter sets.
     is_mpeg: bool,
     has_every_row: bool,
-    /// `None` until a picture has begun.
+    /// The row of the last slice, which is `None` until a picture has begun.
     row: Option<u8>,
+    /// The most rows that a picture has had.
     rows: u8,
 }
 
+/// What one payload of video held.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Seen {
     pub key_frame: bool,
@@ -33,15 +35,19 @@ impl Video {
         let mut seen = Seen::default();
         for code in self.codes.find(payload).map(|index| payload[index]) {
             match (code, self.row) {
-                (SEQUENCE_HEADER, _) => (self.is_mpeg, seen.key_frame) = (true, true),
+                (SEQUENCE_HEADER, _) => {
+                    self.is_mpeg = true;
+                    seen.key_frame = true;
+                }
                 (EXTENSION, _) => self.has_every_row = self.is_mpeg,
-                // An H.264 SPS or an H.265 VPS.
+                // This is an H.264 SPS or an H.265 VPS.
                 (0x27 | 0x47 | 0x67 | 0x40, _) if !self.is_mpeg => seen.key_frame |= self.rows == 0,
                 (PICTURE, row) => {
                     // A field has half the rows of a frame.
                     let whole = |row: u8| row >= self.rows || row == self.rows.div_ceil(2);
                     seen.missing_rows |= !row.is_none_or(whole);
-                    (self.rows, self.row) = (self.rows.max(row.unwrap_or(0)), Some(0));
+                    self.rows = self.rows.max(row.unwrap_or(0));
+                    self.row = Some(0);
                 }
                 (1..=LAST_SLICE, Some(row)) => {
                     seen.missing_rows |= code != row && code != row + 1;
@@ -53,8 +59,9 @@ impl Video {
         Seen { missing_rows: seen.missing_rows && self.has_every_row, ..seen }
     }
 
-    /// After a break, until the next picture.
+    /// Stops counting rows after a break, until the next picture begins.
     pub fn lose_track(&mut self) {
-        (self.row, self.codes) = (None, StartCodes::default());
+        self.row = None;
+        self.codes = StartCodes::default();
     }
 }

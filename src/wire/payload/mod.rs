@@ -1,4 +1,4 @@
-//! Frames to RTP payloads, and the SDP that says how to put them together again.
+//! Cuts frames into RTP payloads, and writes the SDP that says how to put them together again.
 
 mod mpeg_video;
 
@@ -10,29 +10,29 @@ use super::rtp::Flags;
 
 /// With its headers, a payload this long passes an IPv6 tunnel whole.
 pub const MAX_PAYLOAD_LEN: usize = 1_380;
-/// An AU header has 13 bits for it (RFC 3640 §3.3.6).
+/// An AU header has 13 bits for a frame's length (RFC 3640 §3.3.6).
 const MAX_AAC_FRAME_LEN: usize = (1 << 13) - 1;
 
 /// How one track travels in RTP.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Format {
-    /// RFC 6184.
+    /// H.264 video (RFC 6184).
     H264(Nals),
-    /// RFC 7798.
+    /// H.265 video (RFC 7798).
     H265(Nals),
-    /// RFC 3640, with the AudioSpecificConfig.
+    /// AAC audio (RFC 3640), with its AudioSpecificConfig.
     Aac { config: Vec<u8>, clock: ClockRate, channels: u8 },
-    /// RFC 7587.
+    /// Opus audio (RFC 7587).
     Opus { stereo: bool },
-    /// RFC 2250 §3.5: layers I to III.
+    /// MPEG audio of layers I to III (RFC 2250 §3.5).
     MpegAudio,
-    /// RFC 2250 §3.4.
+    /// MPEG-1 or MPEG-2 video (RFC 2250 §3.4).
     MpegVideo,
-    /// RFC 2250 §2. A frame is up to seven transport packets.
+    /// An MPEG-2 transport stream (RFC 2250 §2). A frame is up to seven transport packets.
     Mp2t,
 }
 
-/// For frames that are NAL units, each behind its length.
+/// The parameters of a track whose frames are NAL units, each behind its length.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Nals {
     pub length_size: usize,
@@ -47,7 +47,8 @@ pub struct BadFrame;
 /// One payload: a header of ours, and a piece of the frame.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Payload<'a> {
-    head: ([u8; 4], usize),
+    head: [u8; 4],
+    head_len: usize,
     pub body: &'a [u8],
 }
 
@@ -55,11 +56,11 @@ impl<'a> Payload<'a> {
     fn new<const N: usize>(head: [u8; N], body: &'a [u8]) -> Self {
         let mut padded = [0; 4];
         padded[..N].copy_from_slice(&head);
-        Self { head: (padded, N), body }
+        Self { head: padded, head_len: N, body }
     }
 
     pub fn head(&self) -> &[u8] {
-        &self.head.0[..self.head.1]
+        &self.head[..self.head_len]
     }
 }
 
@@ -76,14 +77,14 @@ impl Format {
         matches!(self, Self::Aac { .. } | Self::Opus { .. } | Self::MpegAudio)
     }
 
-    /// The header bits of a packet, which may be the `last` of its frame.
+    /// Returns the header bits of a packet, which may be the `last` of its frame.
     pub fn flags(&self, last: bool) -> Flags {
-        // In the others the marker would stand for a break in the clock or in the talking.
+        // In these three formats the marker would stand for a break in the clock or in the speech.
         let marks_frames = !matches!(self, Self::Opus { .. } | Self::MpegAudio | Self::Mp2t);
         Flags([0, Flags::marked(last && marks_frames).0[1] | self.payload_type()])
     }
 
-    /// The track's section of an SDP, without its control attribute.
+    /// Writes the track's section of an SDP, without its control attribute.
     pub fn describe(&self) -> String {
         let (name, parameters) = match self {
             Self::H264(nals) => {
@@ -111,8 +112,8 @@ impl Format {
             Self::MpegVideo => ("MPV/90000".into(), vec![]),
             Self::Mp2t => ("MP2T/90000".into(), vec![]),
         };
-        let (media, number) =
-            (if self.is_sound() { "audio" } else { "video" }, self.payload_type());
+        let media = if self.is_sound() { "audio" } else { "video" };
+        let number = self.payload_type();
         let section = format!("m={media} 0 RTP/AVP {number}\r\na=rtpmap:{number} {name}\r\n");
         match parameters.into_iter().flatten().collect::<Vec<String>>() {
             parameters if parameters.is_empty() => section,
@@ -160,14 +161,18 @@ impl Format {
 }
 
 impl Nals {
-    /// `None` if no parameter set has a first byte that `fits`.
+    /// Writes an SDP parameter that lists the parameter sets whose first byte `fits`, if any does.
     fn list(&self, name: &str, fits: impl Fn(u8) -> bool) -> Option<String> {
-        let sets = self.parameter_sets.iter().filter(|set| set.first().is_some_and(|&it| fits(it)));
+        let sets = self
+            .parameter_sets
+            .iter()
+            .filter(|set| set.first().is_some_and(|&header| fits(header)));
         let sets: Vec<_> = sets.map(|set| BASE64.encode(set)).collect();
         (!sets.is_empty()).then(|| format!("{name}={}", sets.join(",")))
     }
 
-    /// `fragment` takes a unit's header, the start and end flags, and a piece of the unit.
+    /// Makes a payload of each unit, or several if it is long. `fragment` makes one of those from
+    /// the unit's header, the start and end flags, and a piece of the unit.
     fn packetise<'a>(
         &self,
         mut frame: &'a [u8],
@@ -183,19 +188,16 @@ impl Nals {
             }
             let (len, rest) = frame.split_at_checked(self.length_size).ok_or(BadFrame)?;
             let len = len.iter().fold(0, |len, &byte| len << 8 | usize::from(byte));
-            let unit;
-            (unit, frame) = rest.split_at_checked(len).ok_or(BadFrame)?;
+            let (unit, after) = rest.split_at_checked(len).ok_or(BadFrame)?;
+            frame = after;
             if unit.len() > MAX_PAYLOAD_LEN {
                 let (header, body) = unit.split_at(header_len);
                 let pieces = body.chunks(MAX_PAYLOAD_LEN - header_len - 1);
                 let last = pieces.len() - 1;
-                payloads.extend(pieces.enumerate().map(|(index, piece)| {
-                    fragment(
-                        header,
-                        u8::from(index == 0) << 7 | u8::from(index == last) << 6,
-                        piece,
-                    )
-                }));
+                for (index, piece) in pieces.enumerate() {
+                    let flags = u8::from(index == 0) << 7 | u8::from(index == last) << 6;
+                    payloads.push(fragment(header, flags, piece));
+                }
             } else if !unit.is_empty() {
                 payloads.push(Payload::new([], unit));
             }

@@ -21,21 +21,28 @@ pub(super) fn packetise(frame: &[u8]) -> Vec<Payload<'_>> {
         memmem::find_iter(frame, &[0, 0, 1]).filter(is_slice).skip(1).collect();
     slice_ends.push(frame.len());
 
-    let (mut payloads, mut start, mut begins) = (Vec::new(), 0, true);
+    let mut payloads = Vec::new();
+    let mut start = 0;
+    let mut begins_slice = true;
     while start < frame.len() {
         let ahead = &slice_ends[slice_ends.partition_point(|&end| end <= start)..];
         let mut fitting = ahead.iter().copied().take_while(|&end| end <= start + ROOM);
         // Nothing may follow the rest of a slice that began in another packet.
-        let end = if begins { fitting.last() } else { fitting.next() };
+        let end = if begins_slice { fitting.last() } else { fitting.next() };
         let body = &frame[start..end.unwrap_or(start + ROOM)];
-        let flags = [
-            (start == 0 && frame.starts_with(&[0, 0, 1, 0xb3]), SEQUENCE_HEADER),
-            (begins, BEGINS_SLICE),
-            (end.is_some(), ENDS_SLICE),
-        ];
-        let head = flags.into_iter().fold(common, |head, (set, bit)| head | (u32::from(set) * bit));
+        let mut head = common;
+        if start == 0 && frame.starts_with(&[0, 0, 1, 0xb3]) {
+            head |= SEQUENCE_HEADER;
+        }
+        if begins_slice {
+            head |= BEGINS_SLICE;
+        }
+        if end.is_some() {
+            head |= ENDS_SLICE;
+        }
         payloads.push(Payload::new(head.to_be_bytes(), body));
-        (start, begins) = (start + body.len(), end.is_some());
+        start += body.len();
+        begins_slice = end.is_some();
     }
     payloads
 }
@@ -51,7 +58,8 @@ mod tests {
             frame.extend([&[0, 0, 1, row][..], &vec![9; len - 4]].concat());
         }
         let payloads = packetise(&frame);
-        let cut: Vec<_> = payloads.iter().map(|it| (it.head()[2], it.body.len())).collect();
+        let cut: Vec<_> =
+            payloads.iter().map(|payload| (payload.head()[2], payload.body.len())).collect();
         assert_eq!(cut, [(0x39, 1015), (0x11, 1376), (0x09, 624), (0x19, 100)]);
         assert!(payloads.iter().all(|payload| payload.head()[..2] == [0, 5]));
     }
