@@ -1,5 +1,5 @@
-//! Changes the sets that select media for the queues, over netlink (`linux/netfilter/ipset/ip_set.h`).
-//! Running `ipset` for each would hold up every PLAY by milliseconds.
+//! Changes the sets that select media for the queues, over netlink. The protocol is in
+//! `linux/netfilter/ipset/ip_set.h`. Running `ipset` would hold up every PLAY by milliseconds.
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
@@ -26,12 +26,12 @@ mod attribute {
     pub const PROTOCOL: u16 = 1;
     pub const SET_NAME: u16 = 2;
     pub const DATA: u16 = 7;
-    // Within DATA.
+    // These are nested in DATA.
     pub const IP: u16 = 1;
     pub const CIDR: u16 = 3;
     pub const PORT: u16 = 4;
     pub const PROTO: u16 = 7;
-    // Within IP.
+    // These are nested in IP.
     pub const IPV4: u16 = 1;
     pub const IPV6: u16 = 2;
 }
@@ -39,13 +39,13 @@ mod attribute {
 /// A set of destinations.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Set {
-    /// Shown to the daemon.
+    /// The destinations whose media is shown to the daemon.
     Tap,
-    /// Of those, the ones that go to the queue which does not fail open.
+    /// The tapped destinations whose media goes to the queue which does not fail open.
     Hold,
-    /// Origins' ports, to which viewers send to open their NATs.
+    /// The origins' ports to which viewers send to open their NATs.
     Punch,
-    /// Every address, while the daemon is at work.
+    /// The daemon's heartbeat. It has every address for as long as the daemon keeps renewing it.
     Alive,
 }
 
@@ -62,7 +62,7 @@ impl Set {
     }
 }
 
-/// A line to the kernel's sets.
+/// A netlink socket through which the kernel's sets are changed.
 #[derive(Debug)]
 pub struct Sets(OwnedFd);
 
@@ -85,9 +85,9 @@ impl Sets {
         self.command(DELETE, set.name(Family::of(member.ip())), &element(member))
     }
 
-    /// A set cannot hold a network of every address, so this adds the two halves.
+    /// Renews [`Set::Alive`]. A set cannot hold a network of every address, so it gets two halves.
     pub fn keep_alive(&self, family: Family) -> io::Result<()> {
-        [0, 0x80].into_iter().try_for_each(|top| {
+        for top in [0, 0x80] {
             let mut octets = [0; 16];
             octets[0] = top;
             let half = family.pick(IpAddr::from([top, 0, 0, 0]), IpAddr::from(octets));
@@ -96,8 +96,9 @@ impl Sets {
                 ADD,
                 Set::Alive.name(family),
                 &wrap(attribute::DATA | NESTED, &fields.concat()),
-            )
-        })
+            )?;
+        }
+        Ok(())
     }
 
     pub fn flush(&self, set: Set, family: Family) -> io::Result<()> {
@@ -148,6 +149,7 @@ fn element(member: SocketAddr) -> Vec<u8> {
     wrap(attribute::DATA | NESTED, &fields.concat())
 }
 
+/// Encodes a netlink attribute.
 fn wrap(kind: u16, value: &[u8]) -> Vec<u8> {
     let mut bytes =
         [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();

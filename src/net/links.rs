@@ -34,21 +34,21 @@ struct Address {
 }
 
 impl Link {
-    /// The bridge that this is a port of.
+    /// Returns the bridge that this is a port of.
     pub fn bridge(&self) -> Option<&str> {
-        self.master.as_deref().filter(|_| self.linkinfo.info_slave_kind == "bridge")
+        if self.linkinfo.info_slave_kind == "bridge" { self.master.as_deref() } else { None }
     }
 
     pub fn is_bridge(&self) -> bool {
         self.linkinfo.info_kind == "bridge"
     }
 
-    /// Such as `UP` or `NO-CARRIER`.
+    /// Says whether the interface has a flag such as `UP` or `NO-CARRIER`.
     pub fn has_flag(&self, flag: &str) -> bool {
         self.flags.iter().any(|own| own == flag)
     }
 
-    /// Link-local addresses do not count.
+    /// Says whether the interface has an address of this family that is not link-local.
     pub fn has_address(&self, family: Family) -> bool {
         let family = family.pick("inet", "inet6");
         self.addr_info.iter().any(|address| address.family == family && address.scope == "global")
@@ -60,7 +60,7 @@ impl Link {
 pub(super) struct Links(Vec<Link>);
 
 impl Links {
-    /// Without `ip` there are none, and installing the rules says what is missing.
+    /// Lists the interfaces. Without `ip` there are none, and installing the rules will say why.
     pub fn read() -> Self {
         Self::parse(&run("ip", &["-details", "-json", "address"], "").unwrap_or_default())
     }
@@ -77,12 +77,13 @@ impl Links {
         self.iter().find(|link| link.name == name)
     }
 
-    /// The bridge that `interface` is a port of.
+    /// Returns the bridge that `interface` is a port of.
     pub fn bridge_of(&self, interface: &Interface) -> Option<&str> {
         self.iter().filter(|link| interface.matches(&link.name)).find_map(Link::bridge)
     }
 
-    /// We do not turn this on ourselves: it puts all bridged traffic under the FORWARD chain.
+    /// Checks that iptables sees what a bridge forwards. We do not turn that on ourselves, because
+    /// it puts all bridged traffic under the FORWARD chain.
     pub fn check_filtered(&self, bridge: &str, family: Family) -> Result<(), Error> {
         let tables = family.iptables();
         let own = self

@@ -14,10 +14,10 @@ pub mod udp;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
-/// Where TPROXY delivers connections, on the loopback address.
+/// The port on the loopback address to which TPROXY delivers connections.
 pub const PROXY_PORT: u16 = 9553;
 
-/// Each has rules, sets and a listener of its own.
+/// An address family. Each has rules, sets and a listener of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
 pub enum Family {
     IPv4,
@@ -48,15 +48,16 @@ impl Family {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mark {
     None = 0,
-    /// A viewer's SYN, on its way to the gate.
+    /// The packet is a viewer's SYN, on its way to the gate.
     Gate = 1,
-    /// For the box itself, although it is addressed elsewhere.
+    /// The packet is for the box itself, although it is addressed elsewhere.
     Local = 2,
-    /// From the box to an origin, in a viewer's name.
+    /// The packet goes from the box to an origin, in a viewer's name.
     Upstream = 3,
-    /// Media from the box to a viewer, in an origin's name.
+    /// The packet is media from the box to a viewer, in an origin's name.
     Cached = 4,
-    /// On the listener, so that `tcp_fwmark_accept` does not give its sockets [`Self::Local`].
+    /// The listener has this, so that `tcp_fwmark_accept` does not give its sockets
+    /// [`Self::Local`].
     Listener = 5,
     /// A viewer's datagram that the daemon wants to see: a DSM-CC command, or a sign of its port.
     FromViewer = 6,
@@ -66,8 +67,8 @@ impl Mark {
     const SHIFT: u32 = 24;
     pub const MASK: u32 = 0b111 << Self::SHIFT;
 
-    /// `other` with our bits set to this mark.
+    /// Returns `other` with our bits set to this mark.
     pub fn within(self, other: u32) -> u32 {
-        other & !Self::MASK | (self as u32) << Self::SHIFT
+        (other & !Self::MASK) | ((self as u32) << Self::SHIFT)
     }
 }

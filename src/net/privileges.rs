@@ -2,7 +2,7 @@
 
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
 
-/// Bit numbers from `linux/capability.h`.
+/// The capabilities that the daemon needs, with their bit numbers from `linux/capability.h`.
 const NEEDED: [(&str, u32); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
 
 /// Capabilities that the process lacks.
@@ -10,14 +10,19 @@ const NEEDED: [(&str, u32); 2] = [("CAP_NET_ADMIN", 12), ("CAP_NET_RAW", 13)];
 #[error("millpond needs {0}: run it as root, or from its systemd unit")]
 pub struct Missing(String);
 
-/// Passes where there is no `/proc`, and leaves it to the kernel to refuse.
+/// Checks the process's capabilities. Without `/proc` it passes, and leaves the kernel to refuse.
 pub fn check() -> Result<(), Missing> {
     let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
     let effective = status
         .lines()
         .find_map(|line| u64::from_str_radix(line.strip_prefix("CapEff:")?.trim(), 16).ok());
-    let lacks = |&(name, bit): &(&'static str, u32)| (effective? >> bit & 1 == 0).then_some(name);
-    let missing: Vec<_> = NEEDED.iter().filter_map(lacks).collect();
+    let Some(effective) = effective else { return Ok(()) };
+    let mut missing = Vec::new();
+    for (name, bit) in NEEDED {
+        if effective & (1 << bit) == 0 {
+            missing.push(name);
+        }
+    }
     if missing.is_empty() { Ok(()) } else { Err(Missing(missing.join(" and "))) }
 }
 

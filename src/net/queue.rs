@@ -1,4 +1,4 @@
-//! NFQUEUE on tokio.
+//! Receives packets from NFQUEUE under tokio, and gives the kernel a verdict on each.
 
 use std::cell::RefCell;
 use std::io;
@@ -10,14 +10,14 @@ use nix::sys::socket::{NetlinkAddr, getsockname, setsockopt, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
-/// Viewers' SYNs.
+/// The queue for viewers' SYNs.
 pub const GATE: u16 = 9550;
-/// Media that the viewer gets untouched. If we fall behind, it passes unseen.
+/// The queue for media that the viewer gets untouched. If we fall behind, it passes unseen.
 pub const TAP: u16 = 9551;
-/// Media that must not reach the viewer as it is. If we fall behind, it is dropped.
+/// The queue for media that must not reach the viewer as it is. If we fall behind, it is dropped.
 pub const HOLD: u16 = 9552;
 
-/// Enough for the key frames of dozens of streams at once.
+/// This is enough for the key frames of dozens of streams at once.
 const BUFFER_BYTES: usize = 8 << 20;
 const MAX_PACKETS: u32 = 8192;
 
@@ -28,7 +28,8 @@ pub struct Queue {
 }
 
 impl Queue {
-    /// Call this before the rules are in place: `nfq` drops what arrives while it is configuring.
+    /// Binds to the queues. Call this before the rules are in place, because `nfq` drops what
+    /// arrives while it is configuring.
     pub fn open(numbers: &[u16], copy_range: u16) -> io::Result<Self> {
         let before = netlink_descriptors()?;
         let mut queue = nfq::Queue::open()?;
@@ -53,7 +54,7 @@ impl Queue {
         self.ready.try_io(Interest::READABLE, |_| self.queue.borrow_mut().recv()).ok()
     }
 
-    /// Every message must end here, or its packet stays queued.
+    /// Gives the verdict on a packet. Every message must end here, or its packet stays queued.
     pub fn decide(&self, mut message: Message, verdict: Verdict) {
         message.set_verdict(verdict);
         // The kernel has already dropped a packet whose verdict it refuses.
@@ -61,7 +62,7 @@ impl Queue {
     }
 }
 
-/// `nfq` 0.2.5 keeps its descriptor to itself, so find the netlink socket that has just appeared.
+/// Finds the netlink socket that has just appeared, since `nfq` 0.2.5 keeps its descriptor private.
 #[allow(unsafe_code)]
 fn descriptor_of(_queue: &nfq::Queue, before: &[i32]) -> io::Result<OwnedFd> {
     let mut new = netlink_descriptors()?.into_iter().filter(|fd| !before.contains(fd));

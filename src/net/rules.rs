@@ -23,7 +23,7 @@ const PRIORITY: &str = "954";
 pub struct Rules {
     family: Family,
     links: Links,
-    /// Those that viewers' ports belong to.
+    /// The bridges that the viewers' ports belong to.
     bridges: BTreeSet<String>,
     sets: String,
     route: String,
@@ -31,7 +31,7 @@ pub struct Rules {
 }
 
 impl Rules {
-    /// For the interfaces that the box has now.
+    /// Makes the rules for the interfaces that the box has now.
     pub fn new(config: &Config, family: Family) -> Self {
         Self::with_links(config, family, Links::read())
     }
@@ -91,12 +91,19 @@ impl Rules {
 
     /// Replaces any rules of ours that are there. On failure, leaves none.
     pub fn apply(&self) -> Result<(), Error> {
-        self.install().inspect_err(|_| _ = remove(self.family))
+        let outcome = self.install();
+        if outcome.is_err() {
+            let _ = remove(self.family);
+        }
+        outcome
     }
 
     fn install(&self) -> Result<(), Error> {
-        let (family, saved) = (self.family, Saved::read(self.family)?);
-        self.bridges.iter().try_for_each(|bridge| self.links.check_filtered(bridge, family))?;
+        let family = self.family;
+        let saved = Saved::read(family)?;
+        for bridge in &self.bridges {
+            self.links.check_filtered(bridge, family)?;
+        }
         run("ipset", &["restore", "-exist"], &self.sets)?;
         remove_policy_rule(family)?;
         run("ip", &[family.pick("-4", "-6"), "-batch", "-"], &self.route)?;
@@ -110,14 +117,15 @@ impl Rules {
     }
 }
 
-/// The matches for packets that come from the viewers' side, and for those that go to it.
+/// Returns the matches for packets that come from the viewers' side, and for those that go to it.
 fn viewers_side(
     intercept: &Intercept,
     family: Family,
     links: &Links,
 ) -> (Vec<String>, Vec<String>) {
     let interfaces = intercept.lan.iter().map(|lan| match links.bridge_of(lan) {
-        // Only where it is needed: the match loads br_netfilter, which affects every bridge.
+        // This match is used only where it is needed, because it loads br_netfilter, which affects
+        // every bridge.
         Some(_) => (
             format!("-m physdev --physdev-in {lan}"),
             format!("-m physdev --physdev-is-bridged --physdev-out {lan}"),
@@ -134,7 +142,7 @@ fn viewers_side(
     (from, networks.map(|net| format!("-d {net}")).collect())
 }
 
-/// As a shell script.
+/// Writes the rules as a shell script.
 impl fmt::Display for Rules {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let Self { family, sets, route, rules, .. } = self;
@@ -145,14 +153,14 @@ impl fmt::Display for Rules {
     }
 }
 
-/// Whatever of ours is there, as text that changes only when that does.
+/// Returns whatever of ours is installed, as text that changes only when that does.
 pub fn in_place(family: Family) -> Result<String, Error> {
-    let (saved, ip) =
-        (run(&format!("{}-save", family.iptables()), &[], "")?, family.pick("-4", "-6"));
+    let saved = run(&format!("{}-save", family.iptables()), &[], "")?;
+    let ip = family.pick("-4", "-6");
     let rules: String =
-        saved.split_inclusive('\n').filter(|it| it.contains(CHAIN_PREFIX)).collect();
+        saved.split_inclusive('\n').filter(|line| line.contains(CHAIN_PREFIX)).collect();
     let policy = run("ip", &[ip, "rule", "list", "priority", PRIORITY, "lookup", TABLE], "")?;
-    // It fails if there is no such table.
+    // The command fails if there is no such table.
     let route = run("ip", &[ip, "route", "list", "table", TABLE], "").unwrap_or_default();
     Ok(rules + &policy + &route)
 }
@@ -177,13 +185,14 @@ pub fn remove(family: Family) -> Result<(), Error> {
         restore(family, &script)?;
     }
     remove_policy_rule(family)?;
-    // It fails if the table was never made.
+    // The command fails if the table was never made.
     let _ = run("ip", &[family.pick("-4", "-6"), "route", "flush", "table", TABLE], "");
     let sets = run("ipset", &["list", "-name"], "")?;
     let ours = Set::ALL.map(|set| set.name(family));
-    sets.lines()
-        .filter(|set| ours.contains(set))
-        .try_for_each(|set| run("ipset", &["destroy", set], "").map(drop))
+    for set in sets.lines().filter(|set| ours.contains(set)) {
+        run("ipset", &["destroy", set], "")?;
+    }
+    Ok(())
 }
 
 fn remove_policy_rule(family: Family) -> Result<(), Error> {
@@ -194,7 +203,10 @@ fn remove_policy_rule(family: Family) -> Result<(), Error> {
             "",
         )
     };
-    ip("list")?.lines().try_for_each(|_| ip("del").map(drop))
+    for _ in ip("list")?.lines() {
+        ip("del")?;
+    }
+    Ok(())
 }
 
 fn restore(family: Family, script: &str) -> Result<(), Error> {
@@ -207,9 +219,12 @@ fn fill_in(template: &str, values: &[(&str, Vec<String>)]) -> String {
     let mut lines: Vec<_> = wanted.map(|line| format!("{line}\n")).collect();
     for (name, values) in values {
         let name = format!("@{name}@");
-        let expand = |line: String| match line.contains(&name) {
-            true => values.iter().map(|value| line.replace(&name, value)).collect(),
-            false => vec![line],
+        let expand = |line: String| {
+            if line.contains(&name) {
+                values.iter().map(|value| line.replace(&name, value)).collect()
+            } else {
+                vec![line]
+            }
         };
         lines = lines.into_iter().flat_map(expand).collect();
     }
@@ -242,12 +257,13 @@ impl Saved {
                 {
                     table.jumps.push(words[1..].join(" "));
                 }
-                ([first, ..], Some(table)) => table.chains.extend(
-                    first
-                        .strip_prefix(':')
-                        .filter(|chain| chain.starts_with(CHAIN_PREFIX))
-                        .map(Into::into),
-                ),
+                ([first, ..], Some(table)) => {
+                    if let Some(chain) = first.strip_prefix(':')
+                        && chain.starts_with(CHAIN_PREFIX)
+                    {
+                        table.chains.push(chain.into());
+                    }
+                }
                 _ => {}
             }
         }
@@ -256,6 +272,7 @@ impl Saved {
 }
 
 impl Table {
+    /// Returns the commands that delete the jumps to our chains.
     fn unhook(&self) -> String {
         self.jumps.iter().map(|jump| format!("-D {jump}\n")).collect()
     }

@@ -11,13 +11,13 @@ use super::{Family, Mark, PROXY_PORT};
 use crate::wire::ip::Flow;
 
 const BACKLOG: i32 = 1024;
-/// With these, a peer that has vanished is noticed after about two minutes.
+/// With these settings, a peer that has vanished is noticed after about two minutes.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
     .with_interval(Duration::from_secs(10))
     .with_retries(6);
 
-/// A non-blocking socket bound to `address`, which need not be the box's.
+/// Opens a non-blocking socket that is bound to `address`, which need not be the box's.
 pub fn transparent(address: SocketAddr, kind: Type, mark: u32) -> io::Result<Socket> {
     let socket = Socket::new(Domain::for_address(address), kind.nonblocking(), None)?;
     match address {
@@ -30,7 +30,8 @@ pub fn transparent(address: SocketAddr, kind: Type, mark: u32) -> io::Result<Soc
     Ok(socket)
 }
 
-/// Where TPROXY delivers. An accepted socket's local address is the one that the viewer asked for.
+/// Listens where TPROXY delivers. An accepted socket's local address is the one that the viewer
+/// asked for.
 pub fn listen(family: Family) -> io::Result<TcpListener> {
     let socket = transparent(
         (family.loopback(), PROXY_PORT).into(),
@@ -53,11 +54,13 @@ pub async fn connect(flow: Flow, mark: u32) -> io::Result<TcpStream> {
         // With the viewer's own port, the two connections could not be told apart.
         if socket.local_addr()?.as_socket() != Some(flow.from) {
             let stream = TcpSocket::from_std_stream(socket.into()).connect(flow.to).await?;
-            return tune(&stream).map(|()| stream);
+            tune(&stream)?;
+            return Ok(stream);
         }
     }
 }
 
+/// Turns Nagle's algorithm off and keepalives on.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;
     socket2::SockRef::from(stream).set_tcp_keepalive(&KEEPALIVE)

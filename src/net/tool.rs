@@ -20,16 +20,19 @@ pub enum Error {
     Failed { program: String, said: String },
 }
 
-/// Returns what the program printed.
+/// Runs a program with `input` on its standard input, and returns what it printed.
 pub(super) fn run(program: &str, arguments: &[&str], input: &str) -> Result<String, Error> {
     let output = || {
-        // With a bare name and another PATH, Rust would fork, and every page of the cache would pay.
+        // The program is given by its full path. With a bare name and another PATH, Rust would
+        // fork, which has a cost for every page of the cache.
         let mut command = Command::new(find(program).ok_or(std::io::ErrorKind::NotFound)?);
         command.args(arguments).env("PATH", search_path()).env("LC_ALL", "C");
         let mut child =
             command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-        // One that stops reading has failed, and its own words say why.
-        let _ = child.stdin.take().map(|mut stdin| stdin.write_all(input.as_bytes()));
+        // A program that stops reading has failed, and its own message says why.
+        if let Some(mut stdin) = child.stdin.take() {
+            let _ = stdin.write_all(input.as_bytes());
+        }
         child.wait_with_output()
     };
     let program = program.to_owned();
@@ -69,12 +72,13 @@ pub(super) fn package_of(program: &str) -> &'static str {
     }
 }
 
-/// Debian leaves the firewall tools out of an ordinary user's path.
+/// Adds the `sbin` folders to the path, since Debian leaves them out of an ordinary user's.
 fn search_path() -> String {
     let own = std::env::var("PATH").unwrap_or_else(|_| "/usr/bin:/bin".into());
     format!("{own}:/usr/sbin:/sbin")
 }
 
+/// Works out from a tool's error message which kernel module it lacks, if that is the trouble.
 fn missing_module(program: &str, said: &str, input: &str) -> Option<String> {
     let word_after = |text: &str, marker: &str| {
         let rest = text.split_once(marker)?.1.trim_start_matches(['`', '\'']);
@@ -100,8 +104,8 @@ fn missing_module(program: &str, said: &str, input: &str) -> Option<String> {
         .into_iter()
         .find_map(|marker| word_after(said, marker));
     let by_line = || {
-        let line =
-            input.lines().nth(word_after(said, "line ")?.parse::<usize>().ok()?.checked_sub(1)?)?;
+        let number: usize = word_after(said, "line ")?.parse().ok()?;
+        let line = input.lines().nth(number.checked_sub(1)?)?;
         word_after(line, "-j ").filter(|target| {
             said.contains("No such file")
                 && ["TPROXY", "NFQUEUE", "CT", "TEE"].contains(&target.as_str())

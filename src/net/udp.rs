@@ -13,10 +13,10 @@ use super::{Mark, sockets};
 use crate::link::Parts;
 use crate::wire::ip::Flow;
 
-/// The kernel's limits on one `UDP_SEGMENT` send.
+/// These are the kernel's limits on one `UDP_SEGMENT` send.
 const MAX_SEGMENTS: usize = 64;
 const MAX_BYTES: usize = 65_000;
-/// A key frame can wait here for a slow link.
+/// The send buffer is large enough for a key frame to wait in it for a slow link.
 const BUFFER_BYTES: usize = 1 << 20;
 
 sockopt_impl!(
@@ -31,8 +31,8 @@ sockopt_impl!(
 /// Sends on one flow.
 #[derive(Debug)]
 pub struct Sender {
-    /// Not connected: the kernel would then take the viewer's packets to the origin for this
-    /// socket's own, and stop forwarding them.
+    /// The socket is not connected, because the kernel would then take the viewer's packets to the
+    /// origin for this socket's own, and stop forwarding them.
     socket: Socket,
     to: SockaddrStorage,
     /// Datagrams this long or longer go one by one, because the device refused to split a batch.
@@ -44,14 +44,14 @@ impl Sender {
         Self::new(sockets::transparent(flow.from, Type::DGRAM, mark.within(0))?, flow.to)
     }
 
-    /// `socket` must not block.
+    /// Makes a sender from a socket, which must not block.
     pub fn new(socket: Socket, to: SocketAddr) -> io::Result<Self> {
         setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES)
             .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER_BYTES))?;
         Ok(Self { socket, to: to.into(), refused_from: usize::MAX })
     }
 
-    /// Does nothing for IPv4. Should the kernel refuse the label, it makes up one of its own.
+    /// Sets the flow label of an IPv6 flow. If the kernel refuses it, it makes up one of its own.
     pub fn set_label(&mut self, flow: Flow, label: u32) {
         if let SocketAddr::V6(mut to) = flow.to
             && setsockopt(&self.socket, SendFlowInfo, &true).is_ok()
@@ -61,20 +61,22 @@ impl Sender {
         }
     }
 
+    /// Says whether some datagrams go one by one, because a batch was refused.
     pub fn has_fallen_back(&self) -> bool {
         self.refused_from != usize::MAX
     }
 
-    /// Returns how many were taken. Those that cannot be delivered count, as they would on a wire.
+    /// Sends datagrams until the buffer is full, and returns how many were taken. Those that cannot
+    /// be delivered count as taken, as they would on a wire.
     pub fn send(&mut self, datagrams: &[Parts<'_>]) -> usize {
         let mut sent = 0;
         while let rest @ [first, ..] = &datagrams[sent..] {
             let count = if first.size() < self.refused_from { batch_len(rest) } else { 1 };
             match self.send_batch(&rest[..count]) {
                 Err(Errno::EAGAIN) => break,
-                // No checksum offload on an older kernel, or a tunnel.
+                // The device is a tunnel, or has no checksum offload under an older kernel.
                 Err(Errno::EIO) if count > 1 => self.refused_from = 0,
-                // Over the MTU: a batch is never fragmented.
+                // The datagrams are over the MTU, and a batch is never fragmented.
                 Err(Errno::EINVAL | Errno::EMSGSIZE) if count > 1 => {
                     self.refused_from = first.size()
                 }
@@ -102,12 +104,15 @@ impl Sender {
     }
 }
 
-/// On the box's own `address`: an even port and the next, as RFC 3550 §11 asks. Neither blocks.
+/// Opens non-blocking sockets on the box's own `address`, at an even port and the next one, as
+/// RFC 3550 §11 asks.
 pub fn open_pair(mut address: SocketAddr) -> io::Result<[UdpSocket; 2]> {
     const ATTEMPTS: usize = 64;
-    let mut open = |port| {
+    let mut open = |port| -> io::Result<UdpSocket> {
         address.set_port(port);
-        UdpSocket::bind(address).and_then(|socket| socket.set_nonblocking(true).map(|()| socket))
+        let socket = UdpSocket::bind(address)?;
+        socket.set_nonblocking(true)?;
+        Ok(socket)
     };
     for _ in 0..ATTEMPTS {
         let first = open(0)?;
@@ -119,7 +124,8 @@ pub fn open_pair(mut address: SocketAddr) -> io::Result<[UdpSocket; 2]> {
     Err(io::ErrorKind::AddrInUse.into())
 }
 
-/// How many datagrams the kernel can cut from one buffer: all of one size, but for a shorter last.
+/// Returns how many of the datagrams the kernel can cut from one buffer. They must all be of one
+/// size, except that the last may be shorter.
 fn batch_len(datagrams: &[Parts<'_>]) -> usize {
     let size = datagrams[0].size();
     let most = MAX_BYTES.checked_div(size).unwrap_or(1).clamp(1, MAX_SEGMENTS);

@@ -1,4 +1,4 @@
-//! What the box shows etcd, and what it expects to be shown.
+//! How the box proves itself to etcd, and which certificates it trusts etcd by.
 
 use std::fs::File;
 use std::io;
@@ -12,6 +12,7 @@ use tokio_rustls::rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use crate::config::{Cluster, text};
 use crate::upstream::tls::{self, TrustError};
 
+/// Why a file that the cluster's settings name cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum CredentialsError {
     #[error(transparent)]
@@ -20,9 +21,10 @@ pub enum CredentialsError {
     File(PathBuf, &'static str, String),
 }
 
+/// The TLS settings and the login for etcd, each if the configuration calls for it.
 pub struct Credentials {
     pub(super) tls: Option<TlsConnector>,
-    /// A name and a password.
+    /// The user's name and password.
     pub(super) user: Option<(String, String)>,
 }
 
@@ -49,9 +51,10 @@ fn connector(settings: &Cluster) -> Result<TlsConnector, CredentialsError> {
             let chain = read(chain, "etcd_cert_file", |text| {
                 let chain: Vec<_> =
                     CertificateDer::pem_slice_iter(text.as_bytes()).flatten().collect();
-                Some(chain)
-                    .filter(|it| !it.is_empty())
-                    .ok_or(io::Error::other("it has no PEM certificate"))
+                if chain.is_empty() {
+                    return Err(io::Error::other("it has no PEM certificate"));
+                }
+                Ok(chain)
             })?;
             read(key, "etcd_key_file", |text| {
                 let key = PrivateKeyDer::from_pem_slice(text.as_bytes());

@@ -36,16 +36,17 @@ pub(super) struct Replies {
 
 impl Channel {
     pub async fn open(endpoint: &Uri, tls: Option<TlsConnector>) -> Result<Self, Error> {
-        let stream = TcpStream::connect(endpoint.authority().map_or("", |it| it.as_str())).await?;
+        let authority = endpoint.authority().map_or("", |authority| authority.as_str());
+        let stream = TcpStream::connect(authority).await?;
         stream.set_nodelay(true)?;
         let local_ip = stream.local_addr()?.ip().to_canonical();
         let sender = match tls {
             Some(tls) => {
                 let name =
                     tls::name(endpoint).ok_or(io::Error::other("its name is not fit for TLS"))?;
-                speak_http(tls.connect(name, stream).await?).await?
+                start_http2(tls.connect(name, stream).await?).await?
             }
-            None => speak_http(stream).await?,
+            None => start_http2(stream).await?,
         };
         Ok(Self { sender, endpoint: endpoint.clone(), local_ip, token: None })
     }
@@ -53,31 +54,34 @@ impl Channel {
     pub async fn send(&self, method: &str, message: &impl Message) -> Result<Replies, Error> {
         let message = message.encode_to_vec();
         let framed = [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat();
-        let request = Request::post(format!("{}etcdserverpb.{method}", self.endpoint))
+        let mut request = Request::post(format!("{}etcdserverpb.{method}", self.endpoint))
             .header("content-type", "application/grpc")
             .header("te", "trailers")
             // A member that is cut off from the rest then says so, instead of falling silent.
             .header("hasleader", "true");
-        let request =
-            self.token.iter().fold(request, |request, token| request.header("token", token));
+        if let Some(token) = &self.token {
+            request = request.header("token", token);
+        }
         let request = request.body(framed.into()).map_err(io::Error::other)?;
         let (head, body) = self.sender.clone().send_request(request).await?.into_parts();
         if !head.status.is_success() {
             return Err(Error::Refused(format!("status {}", head.status)));
         }
-        check(&head.headers).map(|()| Replies { body, buffer: Vec::new() })
+        check_status(&head.headers)?;
+        Ok(Replies { body, buffer: Vec::new() })
     }
 }
 
 impl Replies {
-    /// Cancelling this loses nothing.
+    /// Waits for the next message. Cancelling the wait loses nothing.
     pub async fn next<T: Message + Default>(&mut self) -> Result<T, Error> {
         loop {
             if let Some((&[_, a, b, c, d], rest)) = self.buffer.split_first_chunk() {
                 let len = u32::from_be_bytes([a, b, c, d]) as usize;
                 if len > MAX_MESSAGE_BYTES {
                     return Err(Error::Garbled);
-                } else if let Some((message, rest)) = rest.split_at_checked(len) {
+                }
+                if let Some((message, rest)) = rest.split_at_checked(len) {
                     let message = T::decode(message).map_err(|_| Error::Garbled);
                     self.buffer = rest.into();
                     return message;
@@ -85,13 +89,17 @@ impl Replies {
             }
             match self.body.frame().await.ok_or(Error::Ended)??.into_data() {
                 Ok(bytes) => self.buffer.extend(bytes),
-                Err(other) => other.trailers_ref().map_or(Ok(()), check)?,
+                Err(frame) => {
+                    if let Some(trailers) = frame.trailers_ref() {
+                        check_status(trailers)?;
+                    }
+                }
             }
         }
     }
 }
 
-fn check(headers: &HeaderMap) -> Result<(), Error> {
+fn check_status(headers: &HeaderMap) -> Result<(), Error> {
     if headers.get("grpc-status").is_none_or(|status| status == "0") {
         return Ok(());
     }
@@ -99,7 +107,7 @@ fn check(headers: &HeaderMap) -> Result<(), Error> {
     Err(Error::refusal(&percent_decode(said).decode_utf8_lossy()))
 }
 
-async fn speak_http(
+async fn start_http2(
     stream: impl AsyncRead + AsyncWrite + Unpin + 'static,
 ) -> Result<SendRequest<Full<Bytes>>, Error> {
     let (sender, driver) = Builder::new(Local).handshake(TokioIo::new(stream)).await?;

@@ -69,7 +69,7 @@ pub struct Operation {
     pub delete: Option<Delete>,
 }
 
-/// That a key was last written at this revision, which is zero for one that is not there.
+/// The condition that a key was last written at this revision, which is zero for a missing key.
 #[derive(Message)]
 pub struct Compare {
     #[prost(int32, tag = "2")]
@@ -129,7 +129,7 @@ pub struct Event {
     pub kv: KeyValue,
 }
 
-/// To grant a lease it has the time to live, and to renew or revoke one, the id.
+/// A request about a lease. Its number is the time to live in a grant, and otherwise the id.
 #[derive(Message)]
 pub struct LeaseRequest {
     #[prost(int64, tag = "1")]

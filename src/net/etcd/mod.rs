@@ -1,4 +1,5 @@
-//! A client for one member of etcd, and for the keys under one prefix. After any error, connect again.
+//! A client for one member of etcd, and for the keys under one prefix. After any error, the caller
+//! must connect again.
 
 mod credentials;
 mod grpc;
@@ -17,11 +18,12 @@ use self::grpc::{Channel, Replies};
 use self::messages::*;
 use crate::upstream::tls;
 
-const PATIENCE: Duration = Duration::from_secs(3);
-const PAGE: u64 = 500;
-/// etcd takes 128 in one transaction, unless its operator has changed that.
+const TIMEOUT: Duration = Duration::from_secs(3);
+const KEYS_PER_PAGE: u64 = 500;
+/// The most changes in one write. etcd takes 128, unless its operator has changed that.
 pub const MAX_CHANGES: usize = 100;
 
+/// Why a call to etcd has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
@@ -48,7 +50,7 @@ impl Error {
     }
 }
 
-/// Keys that are written under it go when it is not renewed.
+/// An etcd lease. The keys that are written under it are deleted when it is not renewed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lease(i64);
 
@@ -57,29 +59,34 @@ pub struct Lease(i64);
 pub struct Change {
     pub name: String,
     pub value: Option<Vec<u8>>,
-    /// The default for none.
+    /// The key's lease. The default value stands for none.
     pub lease: Lease,
-    /// When it was made. For writing, see [`Etcd::write`].
+    /// The revision at which the change was made. For its meaning in a write, see [`Etcd::write`].
     pub revision: Option<u64>,
 }
 
+/// A connection to one member of etcd.
 #[derive(Clone)]
 pub struct Etcd {
     channel: Channel,
     prefix: String,
 }
 
-pub struct Watch<'a>(&'a Etcd, Replies);
+/// A stream of the changes to the keys under the prefix.
+pub struct Watch<'a> {
+    etcd: &'a Etcd,
+    replies: Replies,
+}
 
 impl Etcd {
-    /// `prefix` ends with a slash.
+    /// Connects and logs in. `prefix` must end with a slash.
     pub async fn connect(
         endpoint: &Uri,
         credentials: &Credentials,
         prefix: &str,
     ) -> Result<Self, Error> {
-        let tls = credentials.tls.clone().filter(|_| tls::is_secure(endpoint));
-        let channel = patiently(Channel::open(endpoint, tls)).await?;
+        let tls = if tls::is_secure(endpoint) { credentials.tls.clone() } else { None };
+        let channel = with_timeout(Channel::open(endpoint, tls)).await?;
         let mut etcd = Self { channel, prefix: prefix.into() };
         if let Some((name, password)) = credentials.user.clone() {
             let request = AuthenticateRequest { name, password };
@@ -89,7 +96,7 @@ impl Etcd {
         Ok(etcd)
     }
 
-    /// Ours, on the way to etcd.
+    /// Returns this box's address on the connection to etcd.
     pub fn local_ip(&self) -> IpAddr {
         self.channel.local_ip
     }
@@ -109,15 +116,16 @@ impl Etcd {
         self.call("Lease/LeaseRevoke", &LeaseRequest { number }).await
     }
 
-    /// Makes all of up to [`MAX_CHANGES`], or none if the key of one with a `revision` has been
-    /// written since that. Zero stands for a key that is not there.
+    /// Makes up to [`MAX_CHANGES`] changes in one transaction. None is made if the key of one with
+    /// a `revision` has been written since then. Revision zero stands for a key that is not there.
     pub async fn write(&self, changes: Vec<Change>) -> Result<(), Error> {
         let mut request = TxnRequest::default();
         for Change { name, value, lease: Lease(lease), revision } in changes {
             let key = format!("{}{name}", self.prefix).into_bytes();
-            let compare =
-                Compare { target: TARGET_MOD_REVISION, key: key.clone(), mod_revision: revision };
-            request.compare.extend(revision.map(|_| compare));
+            if revision.is_some() {
+                let target = TARGET_MOD_REVISION;
+                request.compare.push(Compare { target, key: key.clone(), mod_revision: revision });
+            }
             request.success.push(match value {
                 Some(value) => Operation { put: Some(Put { key, value, lease }), delete: None },
                 None => Operation { put: None, delete: Some(Delete { key }) },
@@ -126,32 +134,34 @@ impl Etcd {
         self.call("KV/Txn", &request).await
     }
 
-    /// Shows every key, in order and as they all were at one revision, which it returns.
+    /// Passes every key to `take`, in order and as they all were at one revision, which it returns.
     pub async fn list(&self, mut take: impl FnMut(Change)) -> Result<u64, Error> {
         let (key, range_end) = self.range();
-        let mut request = RangeRequest { key, range_end, limit: PAGE, revision: 0 };
+        let mut request = RangeRequest { key, range_end, limit: KEYS_PER_PAGE, revision: 0 };
         loop {
             let RangeResponse { header, kvs, more } = self.call("KV/Range", &request).await?;
             if request.revision == 0 {
                 request.revision = header.revision;
             }
-            let next = kvs.last().filter(|_| more).map(|last| [&last.key[..], &[0]].concat());
-            kvs.into_iter().filter_map(|kv| self.change(kv, false)).for_each(&mut take);
+            let next = kvs.last().map(|last| [&last.key[..], &[0]].concat());
+            for change in kvs.into_iter().filter_map(|kv| self.change(kv, false)) {
+                take(change);
+            }
             match next {
-                Some(next) => request.key = next,
-                None => return Ok(request.revision),
+                Some(next) if more => request.key = next,
+                _ => return Ok(request.revision),
             }
         }
     }
 
-    /// Every change after `revision`.
+    /// Watches for every change after `revision`.
     pub async fn watch(&self, revision: u64) -> Result<Watch<'_>, Error> {
-        let ((key, range_end), start_revision) = (self.range(), revision.saturating_add(1));
+        let (key, range_end) = self.range();
+        let start_revision = revision.saturating_add(1);
         let create = WatchCreateRequest { key, range_end, start_revision, fragment: true };
-        Ok(Watch(
-            self,
-            patiently(self.channel.send("Watch/Watch", &WatchRequest { create })).await?,
-        ))
+        let request = WatchRequest { create };
+        let replies = with_timeout(self.channel.send("Watch/Watch", &request)).await?;
+        Ok(Watch { etcd: self, replies })
     }
 
     async fn call<T: Message + Default>(
@@ -159,10 +169,10 @@ impl Etcd {
         method: &str,
         request: &impl Message,
     ) -> Result<T, Error> {
-        patiently(async { self.channel.send(method, request).await?.next().await }).await
+        with_timeout(async { self.channel.send(method, request).await?.next().await }).await
     }
 
-    /// The character after a slash is a zero.
+    /// Returns the range of the keys under the prefix. It ends at `0`, which follows `/` in ASCII.
     fn range(&self) -> (Vec<u8>, Vec<u8>) {
         let stem = self.prefix.strip_suffix('/').unwrap_or(&self.prefix);
         (self.prefix.clone().into(), format!("{stem}0").into())
@@ -170,27 +180,28 @@ impl Etcd {
 
     fn change(&self, kv: KeyValue, is_delete: bool) -> Option<Change> {
         let name = str::from_utf8(&kv.key).ok()?.strip_prefix(&self.prefix)?.into();
-        let (lease, revision) = (Lease(kv.lease), Some(kv.mod_revision));
-        Some(Change { name, value: (!is_delete).then_some(kv.value), lease, revision })
+        let value = if is_delete { None } else { Some(kv.value) };
+        Some(Change { name, value, lease: Lease(kv.lease), revision: Some(kv.mod_revision) })
     }
 }
 
 impl Watch<'_> {
     pub async fn next(&mut self) -> Result<Vec<Change>, Error> {
-        match self.1.next().await? {
+        match self.replies.next().await? {
             WatchResponse { compact_revision: 1.., .. } => Err(Error::Compacted),
             WatchResponse { canceled: true, cancel_reason, .. } => {
                 Err(Error::refusal(&cancel_reason))
             }
             WatchResponse { events, .. } => {
-                Ok(events.into_iter().filter_map(|it| self.0.change(it.kv, it.is_delete)).collect())
+                let change = |event: Event| self.etcd.change(event.kv, event.is_delete);
+                Ok(events.into_iter().filter_map(change).collect())
             }
         }
     }
 }
 
-async fn patiently<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
-    timeout(PATIENCE, work).await.unwrap_or(Err(Error::Silent))
+async fn with_timeout<T>(work: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    timeout(TIMEOUT, work).await.unwrap_or(Err(Error::Silent))
 }
 
 fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {

@@ -12,6 +12,7 @@ use serde::Serialize;
 use super::links::Links;
 use crate::config::Config;
 
+/// What a finding is about.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
@@ -27,27 +28,29 @@ pub enum Subject {
     Cluster,
 }
 
+/// How serious a finding is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum Status {
     Ok,
-    /// It may be meant, or cannot be told from here.
+    /// Something looks wrong, but it may be intended, or cannot be judged from here.
     Warning,
     /// millpond would not start, or would not do what the configuration says.
     Fault,
 }
 
+/// The result of one check.
 #[derive(Debug, Serialize)]
 pub struct Finding {
     pub subject: Subject,
     pub status: Status,
     pub detail: String,
-    /// Every warning and fault has one.
+    /// What the operator can do about it. Every warning and fault has this.
     pub mend: Option<String>,
 }
 
-/// For each subject, either what is wrong or one finding that says what is right.
+/// Returns, for each subject, either what is wrong or one finding that says what is right.
 pub fn examine(config: &Config) -> Vec<Finding> {
     let links = Links::read();
     let bridged = config.intercept.lan.iter().any(|lan| links.bridge_of(lan).is_some());
@@ -57,13 +60,13 @@ pub fn examine(config: &Config) -> Vec<Finding> {
     findings
 }
 
-/// What is wrong with one subject.
-struct Notes {
+/// Collects what is wrong with one subject.
+struct Findings {
     subject: Subject,
     findings: Vec<Finding>,
 }
 
-impl Notes {
+impl Findings {
     fn on(subject: Subject) -> Self {
         Self { subject, findings: Vec::new() }
     }
@@ -76,6 +79,7 @@ impl Notes {
         self.add(Status::Warning, detail, Some(mend.to_string()));
     }
 
+    /// Returns the findings, or if there are none, one that says all is well.
     fn or_ok(mut self, detail: impl Display) -> Vec<Finding> {
         if self.findings.is_empty() {
             self.add(Status::Ok, detail, None);
@@ -84,7 +88,7 @@ impl Notes {
     }
 
     fn add(&mut self, status: Status, detail: impl Display, mend: Option<String>) {
-        let (subject, detail) = (self.subject, detail.to_string());
-        self.findings.push(Finding { subject, status, detail, mend });
+        let detail = detail.to_string();
+        self.findings.push(Finding { subject: self.subject, status, detail, mend });
     }
 }

@@ -1,10 +1,10 @@
-//! Whether viewers' packets will reach the daemon, and the daemon's will reach them.
+//! Checks whether viewers' packets will reach the daemon, and the daemon's will reach them.
 
 use std::collections::BTreeSet;
 
 use serde::Deserialize;
 
-use super::{Finding, Notes, Subject};
+use super::{Finding, Findings, Subject};
 use crate::config::Intercept;
 use crate::net::links::{Link, Links};
 use crate::net::{Family, tool};
@@ -12,30 +12,30 @@ use crate::net::{Family, tool};
 /// The part of `ip -json route` that matters here.
 #[derive(Debug, Default, Deserialize)]
 #[serde(default)]
-struct Route {
+struct KernelRoute {
     dst: String,
     dev: String,
 }
 
 /// The viewers' side of the box, as it is now.
-struct Side<'a> {
+struct ViewerSide<'a> {
     intercept: &'a Intercept,
     links: &'a Links,
     /// The interfaces that `intercept.lan` names.
     lan: Vec<&'a Link>,
-    /// For IPv4, from every table.
-    routes: Vec<Route>,
+    /// The IPv4 routes of every table.
+    routes: Vec<KernelRoute>,
 }
 
 pub(super) fn examine(intercept: &Intercept, links: &Links) -> Vec<Finding> {
-    // Every machine has loopback. So it is `ip` that is at fault, and that has been said.
+    // Every machine has loopback, so with no interfaces `ip` is at fault, which is reported elsewhere.
     if links.iter().next().is_none() {
         return Vec::new();
     }
     let named = |link: &&Link| intercept.lan.iter().any(|lan| lan.matches(&link.name));
     let routes = tool::run("ip", &["-4", "-json", "route", "show", "table", "all"], "");
     let routes = serde_json::from_str(&routes.unwrap_or_default()).unwrap_or_default();
-    let side = Side { intercept, links, lan: links.iter().filter(named).collect(), routes };
+    let side = ViewerSide { intercept, links, lan: links.iter().filter(named).collect(), routes };
 
     let mut findings = side.interfaces();
     if !side.lan.is_empty() {
@@ -45,14 +45,14 @@ pub(super) fn examine(intercept: &Intercept, links: &Links) -> Vec<Finding> {
     findings
 }
 
-impl Side<'_> {
+impl ViewerSide<'_> {
     fn interfaces(&self) -> Vec<Finding> {
-        let mut notes = Notes::on(Subject::Interfaces);
+        let mut found = Findings::on(Subject::Interfaces);
         let others = self.links.iter().filter(|link| !link.has_flag("LOOPBACK"));
         let others = others.map(|link| link.name.as_str()).collect::<Vec<_>>().join(", ");
         for lan in &self.intercept.lan {
             if !self.lan.iter().any(|link| lan.matches(&link.name)) {
-                notes.fault(
+                found.fault(
                     format!("there is no interface {lan}"),
                     format!("set intercept.lan to the one that faces the viewers, of: {others}"),
                 );
@@ -60,14 +60,14 @@ impl Side<'_> {
         }
         for link @ Link { name, .. } in &self.lan {
             if !link.has_flag("UP") {
-                notes.fault(format!("{name} is down"), format!("run `ip link set {name} up`"));
+                found.fault(format!("{name} is down"), format!("run `ip link set {name} up`"));
             } else if link.has_flag("NO-CARRIER") {
-                notes.warn(format!("{name} has no link"), "plug in its cable, if it has viewers");
+                found.warn(format!("{name} has no link"), "plug in its cable, if it has viewers");
             }
         }
         for Link { name, .. } in self.routed() {
             if self.intercept.viewers.is_empty() && self.default_routes().any(|dev| dev == name) {
-                notes.warn(
+                found.warn(
                     format!("the default route leaves by {name}, and origins that way are not cached"),
                     "name the viewers' interface in intercept.lan or, beside a router, their networks in intercept.viewers",
                 );
@@ -76,12 +76,12 @@ impl Side<'_> {
         for bridge in self.bridges() {
             let Link { name, .. } = bridge;
             if !Family::BOTH.into_iter().any(|family| bridge.has_address(family)) {
-                notes.fault(
+                found.fault(
                     format!("{name} has no address, so the box cannot reach viewers or origins"),
                     format!("give {name} an address and a default route, by DHCP or by hand"),
                 );
             } else if bridge.has_address(Family::IPv4) && self.default_routes().next().is_none() {
-                notes.warn(
+                found.warn(
                     "there is no default route, so origins on other networks are not cached",
                     format!("run `ip route add default via ROUTER dev {name}`"),
                 );
@@ -91,11 +91,11 @@ impl Side<'_> {
             Some(bridge) => format!("{} is a port of {bridge}", link.name),
             None => format!("{} is up", link.name),
         };
-        notes.or_ok(self.lan.iter().map(describe).collect::<Vec<_>>().join(", "))
+        found.or_ok(self.lan.iter().map(describe).collect::<Vec<_>>().join(", "))
     }
 
     fn forwarding(&self) -> Vec<Finding> {
-        let mut notes = Notes::on(Subject::Forwarding);
+        let mut found = Findings::on(Subject::Forwarding);
         for link @ Link { name, .. } in self.routed() {
             if setting("ipv4", name, "forwarding") == 0 {
                 let mend = match setting("ipv4", "all", "forwarding") {
@@ -104,10 +104,10 @@ impl Side<'_> {
                 };
                 let or = ". If it is only to bridge, set intercept.lan to the viewers' port of it";
                 let or = if link.is_bridge() { or } else { "" };
-                notes.fault(format!("IPv4 from {name} is not forwarded"), mend + or);
+                found.fault(format!("IPv4 from {name} is not forwarded"), mend + or);
             }
             if link.has_address(Family::IPv6) && setting("ipv6", "all", "forwarding") == 0 {
-                notes.warn(
+                found.warn(
                     format!("{name} has an IPv6 address, but IPv6 is not forwarded"),
                     sysctl("net.ipv6.conf.all.forwarding=1"),
                 );
@@ -116,7 +116,7 @@ impl Side<'_> {
                 && self.default_routes().any(|dev| dev == name)
                 && let Some(assignments) = turning_off(name, "send_redirects")
             {
-                notes.warn(
+                found.warn(
                     format!("{name} sends redirects, which can lead traffic past the box"),
                     sysctl(&assignments),
                 );
@@ -133,22 +133,25 @@ impl Side<'_> {
                     "run `modprobe br_netfilter` and `ip link set {name} type bridge nf_call_{tables} 1`"
                 );
                 match family {
-                    Family::IPv4 => notes.fault(detail, mend),
-                    Family::IPv6 if bridge.has_address(family) => notes.warn(detail, mend),
+                    Family::IPv4 => found.fault(detail, mend),
+                    Family::IPv6 if bridge.has_address(family) => found.warn(detail, mend),
                     Family::IPv6 => {}
                 }
             }
         }
-        notes.or_ok("viewers' packets are passed on, and iptables sees them")
+        found.or_ok("viewers' packets are passed on, and iptables sees them")
     }
 
-    /// Strict filtering does no harm by itself: only what makes its look-up go wrong does.
+    /// Checks reverse path filtering. Strict filtering does no harm by itself, so only what makes
+    /// its look-up go wrong is reported.
     fn reverse_path(&self) -> Vec<Finding> {
-        let mut notes = Notes::on(Subject::RpFilter);
+        let mut found = Findings::on(Subject::RpFilter);
         for Link { name, .. } in self.routed() {
             let strict = ["all", name].map(|scope| setting("ipv4", scope, "rp_filter"));
-            if strict.into_iter().max() == Some(1) && self.routes.iter().all(|r| r.dev != *name) {
-                notes.fault(
+            if strict.into_iter().max() == Some(1)
+                && self.routes.iter().all(|route| route.dev != *name)
+            {
+                found.fault(
                     format!("{name} filters strictly and no route leaves by it, so it drops viewers' packets"),
                     format!(
                         "add a route to the viewers by {name}, or {}",
@@ -166,12 +169,12 @@ impl Side<'_> {
         let marked: BTreeSet<_> =
             arrivals.into_iter().filter_map(|name| turning_off(name, "src_valid_mark")).collect();
         for assignments in marked {
-            notes.fault(
+            found.fault(
                 "with src_valid_mark, the kernel drops the packets that are marked for millpond",
                 sysctl(&assignments),
             );
         }
-        notes.or_ok("it lets the packets for millpond through")
+        found.or_ok("it lets the packets for millpond through")
     }
 
     fn routed(&self) -> impl Iterator<Item = &Link> {
@@ -183,20 +186,21 @@ impl Side<'_> {
         names.into_iter().filter_map(|name| self.links.named(name))
     }
 
-    /// The interfaces that they leave by. Our own policy route is to loopback.
+    /// Lists the interfaces that default routes leave by, but for loopback, which is our own route.
     fn default_routes(&self) -> impl Iterator<Item = &str> {
         let defaults = self.routes.iter().filter(|route| route.dst == "default");
         defaults.map(|route| route.dev.as_str()).filter(|&dev| dev != "lo")
     }
 }
 
-/// One that cannot be read counts as off.
+/// Reads one of an interface's sysctl settings. A setting that cannot be read counts as off.
 fn setting(family: &str, interface: &str, key: &str) -> u32 {
     let text = std::fs::read_to_string(format!("/proc/sys/net/{family}/conf/{interface}/{key}"));
     text.ok().and_then(|text| text.trim().parse().ok()).unwrap_or(0)
 }
 
-/// For a flag that is on if either `all` or the interface has it: what turns it off, if anything.
+/// Returns the assignments that turn a flag off, if it is on. Such a flag is on if either `all` or
+/// the interface has it.
 fn turning_off(interface: &str, key: &str) -> Option<String> {
     let on = ["all", interface].into_iter().filter(|scope| setting("ipv4", scope, key) != 0);
     on.map(|scope| assignment(scope, key, 0)).reduce(|one, other| format!("{one} {other}"))

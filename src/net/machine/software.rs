@@ -1,9 +1,9 @@
-//! The programs and kernel modules that the rules need.
+//! Checks for the programs and kernel modules that the rules need.
 
 use std::fs;
 use std::path::Path;
 
-use super::{Finding, Notes, Subject};
+use super::{Finding, Findings, Subject};
 use crate::net::tool;
 
 const PROGRAMS: [&str; 4] = ["ip", "ipset", "iptables-restore", "iptables-save"];
@@ -28,20 +28,20 @@ pub(super) fn examine(bridged: bool) -> Vec<Finding> {
 }
 
 fn programs() -> Vec<Finding> {
-    let mut notes = Notes::on(Subject::Programs);
+    let mut found = Findings::on(Subject::Programs);
     for program in PROGRAMS.into_iter().filter(|program| !tool::is_installed(program)) {
-        notes.fault(
+        found.fault(
             format!("`{program}` is not installed"),
             format!("install the {} package", tool::package_of(program)),
         );
     }
     if tool::is_installed("ip") && tool::run("ip", &["-json", "link"], "").is_err() {
-        notes.fault(
+        found.fault(
             "`ip` cannot list the interfaces as JSON; BusyBox's is not enough",
             "install the iproute2 package, or ip-full on OpenWrt",
         );
     }
-    notes.or_ok("ip, ipset and iptables are installed")
+    found.or_ok("ip, ipset and iptables are installed")
 }
 
 fn modules(bridged: bool) -> Vec<Finding> {
@@ -56,22 +56,25 @@ fn modules(bridged: bool) -> Vec<Finding> {
             // OpenWrt keeps its modules in one folder, with no list.
             || folder.join(file).exists()
     };
-    let needed = MODULES.iter().chain(BRIDGE_MODULES.iter().filter(|_| bridged));
-    let missing: Vec<_> = needed.copied().filter(|module| !available(module)).collect();
+    let mut missing = MODULES.to_vec();
+    if bridged {
+        missing.extend(BRIDGE_MODULES);
+    }
+    missing.retain(|module| !available(module));
 
-    let mut notes = Notes::on(Subject::Modules);
+    let mut found = Findings::on(Subject::Modules);
     match missing.join(", ") {
         _ if missing.is_empty() => {}
-        missing if folder.is_dir() => notes.fault(
+        missing if folder.is_dir() => found.fault(
             format!("the kernel lacks {missing}"),
             "install the package that has them (on OpenWrt, a kmod- package), or a kernel that does",
         ),
-        missing => notes.warn(
+        missing => found.warn(
             format!("without {}, it is unknown if the kernel has {missing}", folder.display()),
             "reboot if the kernel was upgraded; otherwise `millpond run` names any that it lacks",
         ),
     }
-    notes.or_ok("the kernel has all that the rules use")
+    found.or_ok("the kernel has all that the rules use")
 }
 
 #[cfg(test)]
