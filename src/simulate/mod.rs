@@ -1,7 +1,8 @@
 //! Replays plays against a cache of some size, to see what it would save.
 //!
-//! The policies are the daemon's own [`Ranking`](crate::cache::policy::Ranking). Two more stand
-//! beside them as yardsticks. The origin is taken to send exactly what is missing.
+//! The policies are the daemon's own [`Ranking`](crate::cache::policy::Ranking). Two more, S3-FIFO
+//! and Belady's, are baselines to compare them with. The origin is taken to send exactly what is
+//! missing.
 
 mod belady;
 mod plot;
@@ -22,32 +23,38 @@ use self::timeline::{Step, Timeline};
 pub use self::trace::{BadTrace, COLUMNS, Trace};
 use crate::config::{BadPolicy, Layering, Policy};
 
-/// A policy, or a yardstick.
+/// Sizes are fractions of bytes, so a cache may be over its size by this much through rounding.
+const ROUNDING: f64 = 0.5;
+
+/// One of the daemon's policies, or a baseline.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Contender {
     Own(Policy),
     S3Fifo,
-    /// Knows the future.
+    /// The best that any policy could do, since it knows the future.
     Belady,
 }
 
+/// The cache that one run simulates.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
     pub contender: Contender,
     pub size: u64,
     pub layering: Layering,
-    /// Of equal size. It counts only for our own policies, and only with a `layering`.
+    /// The number of equal layers in a title. It matters only to the daemon's own policies, and
+    /// only with a `layering`.
     pub layers: u8,
 }
 
+/// What one run has saved.
 #[derive(Clone, Debug, Serialize)]
 pub struct Outcome {
     pub policy: String,
     pub size_bytes: u64,
-    /// Of plays: those for which at least the base layer was all there.
+    /// The share of plays for which at least the base layer was all there.
     pub hit_ratio: f64,
     pub byte_hit_ratio: f64,
-    /// Over those hits, the share of the layers that were there.
+    /// The share of the layers that were there, averaged over the plays that were hits.
     pub quality_hit_ratio: f64,
     pub viewer_bytes: u64,
     pub origin_bytes: u64,
@@ -61,6 +68,16 @@ trait Store {
     fn leave(&mut self, _play: usize) {}
 }
 
+/// What one play has been sent.
+#[derive(Clone, Copy, Default)]
+struct PlayTotals {
+    sent: f64,
+    /// The part of `sent` that came from the cache.
+    saved: f64,
+    /// The base layer of some slice was not there.
+    has_missed: bool,
+}
+
 /// A trace that is ready to be replayed any number of times.
 pub struct Simulation<'a> {
     trace: &'a Trace,
@@ -72,9 +89,10 @@ impl<'a> Simulation<'a> {
         Self { trace, timeline: Timeline::new(trace) }
     }
 
-    /// `progress` is told now and then what share is done.
+    /// Replays the trace. `progress` is told now and then what share is done.
     pub fn run(&self, setup: Setup, progress: impl FnMut(f64)) -> Outcome {
-        let (trace, size) = (self.trace, setup.size as f64);
+        let trace = self.trace;
+        let size = setup.size as f64;
         match setup.contender {
             Contender::Own(policy) => {
                 self.replay(setup, ranked::Ranked::new(trace, policy, setup), progress)
@@ -92,9 +110,7 @@ impl<'a> Simulation<'a> {
         mut store: impl Store,
         mut progress: impl FnMut(f64),
     ) -> Outcome {
-        /// What a play has been sent, how much of that was there, and whether any base was not.
-        type Account = (f64, f64, bool);
-        let mut plays: Vec<Account> = vec![(0.0, 0.0, false); self.trace.plays.len()];
+        let mut plays = vec![PlayTotals::default(); self.trace.plays.len()];
         let steps = &self.timeline.steps;
         for (index, step) in steps.iter().enumerate() {
             if index % 65_536 == 0 {
@@ -104,15 +120,19 @@ impl<'a> Simulation<'a> {
                 store.leave(step.play());
                 continue;
             }
-            let (bytes, there) = (step.bytes(self.trace), store.serve(step));
-            let (sent, saved, has_missed) = &mut plays[step.play()];
-            (*sent, *saved) = (*sent + bytes, *saved + bytes * there);
-            *has_missed |= there == 0.0;
+            let bytes = step.bytes(self.trace);
+            let cached_share = store.serve(step);
+            let play = &mut plays[step.play()];
+            play.sent += bytes;
+            play.saved += bytes * cached_share;
+            play.has_missed |= cached_share == 0.0;
         }
         let share = |part: f64, whole: f64| if whole > 0.0 { part / whole } else { 0.0 };
-        let (sent, saved) = plays.iter().fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        let played = || plays.iter().filter(|(sent, ..)| *sent > 0.0);
-        let qualities: Vec<_> = played().filter(|it| !it.2).map(|it| it.1 / it.0).collect();
+        let sent: f64 = plays.iter().map(|play| play.sent).sum();
+        let saved: f64 = plays.iter().map(|play| play.saved).sum();
+        let played = || plays.iter().filter(|play| play.sent > 0.0);
+        let hits = played().filter(|play| !play.has_missed);
+        let qualities: Vec<_> = hits.map(|play| play.saved / play.sent).collect();
         Outcome {
             policy: setup.contender.to_string(),
             size_bytes: setup.size,

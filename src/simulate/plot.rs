@@ -1,4 +1,4 @@
-//! Byte-hit ratio against cache size, as SVG.
+//! Plots the byte-hit ratio against cache size, as SVG.
 
 use std::fmt::Write;
 
@@ -9,20 +9,25 @@ const LEFT: f64 = 60.0;
 const RIGHT: f64 = 620.0;
 const TOP: f64 = 50.0;
 const BOTTOM: f64 = 400.0;
-/// Okabe and Ito's, which the colour-blind can tell apart. They come round again with dashes.
+/// These are Okabe and Ito's colours, which the colour-blind can tell apart. Further lines use them
+/// again with dashes.
 const COLOURS: [&str; 6] = ["#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9"];
 
-/// `caption` must need no escaping.
+/// Draws a line for each policy, whose outcomes must be adjacent. `caption` must need no escaping.
 pub fn plot(outcomes: &[Outcome], caption: &str) -> String {
-    let mut sizes: Vec<_> = outcomes.iter().map(|it| it.size_bytes).collect();
+    let mut sizes: Vec<_> = outcomes.iter().map(|outcome| outcome.size_bytes).collect();
     sizes.sort_unstable();
     sizes.dedup();
     let log = |size: Option<&u64>| (size.map_or(1, |&size| size.max(1)) as f64).ln();
-    let (least, span) = (log(sizes.first()), log(sizes.last()) - log(sizes.first()));
+    let least = log(sizes.first());
+    let span = log(sizes.last()) - least;
     let x = |size| {
         LEFT + (RIGHT - LEFT) * if span > 0.0 { (log(Some(&size)) - least) / span } else { 0.5 }
     };
-    let tenths = outcomes.iter().map(|it| (it.byte_hit_ratio * 10.0).ceil() as u8).fold(1, u8::max);
+    let tenths = outcomes
+        .iter()
+        .map(|outcome| (outcome.byte_hit_ratio * 10.0).ceil() as u8)
+        .fold(1, u8::max);
     let y = |ratio: f64| BOTTOM - (BOTTOM - TOP) * ratio * 10.0 / f64::from(tenths);
 
     let mut svg = format!(
@@ -32,7 +37,8 @@ pub fn plot(outcomes: &[Outcome], caption: &str) -> String {
          <text x='340' y='442' text-anchor='middle'>Cache size</text>\n"
     );
     for tenth in 0..=tenths {
-        let (y, percent) = (y(f64::from(tenth) / 10.0), u32::from(tenth) * 10);
+        let y = y(f64::from(tenth) / 10.0);
+        let percent = u32::from(tenth) * 10;
         let _ = writeln!(
             svg,
             "<path d='M{LEFT} {y:.1}H{RIGHT}' stroke='#ddd'/><text x='52' y='{y:.1}' dy='4' text-anchor='end'>{percent}%</text>"
@@ -47,20 +53,21 @@ pub fn plot(outcomes: &[Outcome], caption: &str) -> String {
         );
     }
     for (number, line) in outcomes.chunk_by(|a, b| a.policy == b.policy).enumerate() {
-        let (colour, key) = (COLOURS[number % COLOURS.len()], TOP + 20.0 * number as f64);
+        let colour = COLOURS[number % COLOURS.len()];
+        let legend_y = TOP + 20.0 * number as f64;
         let dashes = ["none", "7 4", "2 3"][number / COLOURS.len() % 3];
         let _ = writeln!(
             svg,
             "<g stroke='{colour}' stroke-width='2' stroke-dasharray='{dashes}' fill='none'>"
         );
         let points: Vec<_> =
-            line.iter().map(|it| (x(it.size_bytes), y(it.byte_hit_ratio))).collect();
+            line.iter().map(|outcome| (x(outcome.size_bytes), y(outcome.byte_hit_ratio))).collect();
         let list: String = points.iter().map(|(x, y)| format!("{x:.1},{y:.1} ")).collect();
-        let _ = writeln!(svg, "<polyline points='{list}'/><path d='M645 {key}h30'/></g>");
+        let _ = writeln!(svg, "<polyline points='{list}'/><path d='M645 {legend_y}h30'/></g>");
         for (x, y) in points {
             let _ = writeln!(svg, "<circle cx='{x:.1}' cy='{y:.1}' r='3' fill='{colour}'/>");
         }
-        let _ = writeln!(svg, "<text x='682' y='{key}' dy='4'>{}</text>", line[0].policy);
+        let _ = writeln!(svg, "<text x='682' y='{legend_y}' dy='4'>{}</text>", line[0].policy);
     }
     svg + "</svg>\n"
 }

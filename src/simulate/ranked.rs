@@ -1,6 +1,6 @@
 //! A cache with one of the daemon's policies.
 
-use super::{Setup, Step, Store, Trace};
+use super::{ROUNDING, Setup, Step, Store, Trace};
 use crate::cache::policy::{Piece, Ranking, SLICES, ViewerPosition, slices};
 use crate::config::{Layering, Policy};
 use crate::engine::CLAIM;
@@ -9,7 +9,8 @@ pub(super) struct Ranked<'a> {
     trace: &'a Trace,
     ranking: Ranking,
     layers: usize,
-    seats: Vec<Option<ViewerPosition>>,
+    /// The position of each play's viewer, while it is watching.
+    viewers: Vec<Option<ViewerPosition>>,
     uses: u64,
     free: f64,
 }
@@ -23,8 +24,8 @@ impl<'a> Ranked<'a> {
             ranking.open(number, number as u64, title.duration);
             ranking.set_size(number, title.bytes());
         }
-        let seats = vec![None; trace.plays.len()];
-        Self { trace, ranking, layers, seats, uses: 0, free: setup.size as f64 }
+        let viewers = vec![None; trace.plays.len()];
+        Self { trace, ranking, layers, viewers, uses: 0, free: setup.size as f64 }
     }
 
     fn size(&self, piece: Piece) -> f64 {
@@ -39,14 +40,15 @@ impl<'a> Ranked<'a> {
 
 impl Store for Ranked<'_> {
     fn serve(&mut self, step: &Step) -> f64 {
-        let (play, slice) = (&self.trace.plays[step.play()], step.slice());
+        let play = &self.trace.plays[step.play()];
+        let slice = step.slice();
         let title = play.title;
-        if self.seats[step.play()].is_none() {
+        if self.viewers[step.play()].is_none() {
             self.touch(title);
             self.ranking.count_play(title, play.time);
         }
         let claimed = (CLAIM.as_secs_f64() / self.trace.titles[title].slice_length()) as usize;
-        let viewer = self.seats[step.play()].get_or_insert_default();
+        let viewer = self.viewers[step.play()].get_or_insert_default();
         self.ranking.move_viewer(
             title,
             viewer,
@@ -55,23 +57,26 @@ impl Store for Ranked<'_> {
         );
 
         let pieces = (0..self.layers).map(|layer| Piece { title, slice, layer });
-        let there = pieces.clone().take_while(|&piece| self.ranking.is_listed(0, piece)).count();
-        for piece in pieces.filter(|piece| !self.ranking.is_listed(0, *piece)).collect::<Vec<_>>() {
-            self.free -= self.size(piece);
-            self.ranking.set_listed(0, piece, true);
+        let cached_layers =
+            pieces.clone().take_while(|&piece| self.ranking.is_listed(0, piece)).count();
+        for piece in pieces {
+            if !self.ranking.is_listed(0, piece) {
+                self.free -= self.size(piece);
+                self.ranking.set_listed(0, piece, true);
+            }
         }
-        // What is score least may be what has just come. The tolerance is for rounding.
-        while self.free < -0.5
+        // The piece with the lowest score may be the one that has just come.
+        while self.free < -ROUNDING
             && let Some((_, piece)) = self.ranking.lowest(0)
         {
             self.free += self.size(piece);
             self.ranking.set_listed(0, piece, false);
         }
-        there as f64 / self.layers as f64
+        cached_layers as f64 / self.layers as f64
     }
 
     fn leave(&mut self, play: usize) {
-        if let Some(viewer) = self.seats[play].take() {
+        if let Some(viewer) = self.viewers[play].take() {
             self.touch(self.trace.plays[play].title);
             self.ranking.remove_viewer(self.trace.plays[play].title, viewer);
         }

@@ -2,12 +2,12 @@
 
 use std::collections::VecDeque;
 
-use super::{Step, Store, Trace};
+use super::{ROUNDING, Step, Store, Trace};
 use crate::cache::policy::SLICES;
 
 const SMALL_SHARE: f64 = 0.1;
 /// What has been used this often in the small queue moves on to the main one.
-const WORTHY: u8 = 2;
+const USES_TO_PROMOTE: u8 = 2;
 const MAX_USES: u8 = 3;
 
 pub(super) struct S3Fifo<'a> {
@@ -43,7 +43,9 @@ impl Queue {
     }
 
     fn pop(&mut self) -> Option<(usize, f64)> {
-        self.objects.pop_front().inspect(|(_, bytes)| self.bytes -= bytes)
+        let (object, bytes) = self.objects.pop_front()?;
+        self.bytes -= bytes;
+        Some((object, bytes))
     }
 }
 
@@ -62,8 +64,9 @@ impl<'a> S3Fifo<'a> {
         }
     }
 
-    /// Looks at one object. `None` if there is none.
-    fn make_way(&mut self) -> Option<()> {
+    /// Evicts the oldest object of one queue, or gives it another round. Returns `None` if both
+    /// queues are empty.
+    fn evict_step(&mut self) -> Option<()> {
         self.has_evicted = true;
         let from_main =
             self.main.bytes > self.size * (1.0 - SMALL_SHARE) || self.small.objects.is_empty();
@@ -71,17 +74,18 @@ impl<'a> S3Fifo<'a> {
         let Object::Held { uses } = self.objects[object] else { return Some(()) };
         self.objects[object] = match (from_main, uses) {
             (true, 0) => Object::Absent,
-            (true, _) | (false, WORTHY..) => {
+            (true, _) | (false, USES_TO_PROMOTE..) => {
                 self.main.push(object, bytes);
                 Object::Held { uses: if from_main { uses - 1 } else { 0 } }
             }
-            (false, _) => self.haunt(object, bytes),
+            (false, _) => self.add_ghost(object, bytes),
         };
         Some(())
     }
 
-    fn haunt(&mut self, object: usize, bytes: f64) -> Object {
-        (self.ghosts_so_far, self.ghost_bytes) = (self.ghosts_so_far + 1, self.ghost_bytes + bytes);
+    fn add_ghost(&mut self, object: usize, bytes: f64) -> Object {
+        self.ghosts_so_far += 1;
+        self.ghost_bytes += bytes;
         while self.ghost_bytes > self.size * (1.0 - SMALL_SHARE)
             && let Some((old, number)) = self.ghosts.pop_front()
         {
@@ -105,14 +109,17 @@ impl Store for S3Fifo<'_> {
         let bytes = self.trace.slice_bytes(object);
         let was_ghost = matches!(self.objects[object], Object::Ghost(_));
         self.objects[object] = Object::Absent;
-        self.ghost_bytes -= if was_ghost { bytes } else { 0.0 };
-        while self.small.bytes + self.main.bytes + bytes > self.size + 0.5 {
-            if self.make_way().is_none() {
+        if was_ghost {
+            self.ghost_bytes -= bytes;
+        }
+        while self.small.bytes + self.main.bytes + bytes > self.size + ROUNDING {
+            if self.evict_step().is_none() {
                 return 0.0;
             }
         }
         let is_filling = !self.has_evicted && self.small.bytes >= self.size * SMALL_SHARE;
-        if was_ghost || is_filling { &mut self.main } else { &mut self.small }.push(object, bytes);
+        let queue = if was_ghost || is_filling { &mut self.main } else { &mut self.small };
+        queue.push(object, bytes);
         self.objects[object] = Object::Held { uses: 0 };
         0.0
     }

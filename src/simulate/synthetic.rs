@@ -5,11 +5,12 @@ use fastrand::Rng;
 use super::trace::{Play, Title, Trace};
 
 const DAY: f64 = 86_400.0;
-/// A new title's audience fades to 1/e in this time, to leave a tenth of it for good.
+/// A new title's extra audience fades to 1/e in this time.
 const FADING: f64 = 2.0 * DAY;
+/// A title keeps an audience of this share of that extra for good.
 const LASTING: f64 = 0.1;
 
-/// What to make up
+/// The parameters of a synthetic workload.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "A synthetic workload")]
 pub struct Recipe {
@@ -53,13 +54,16 @@ impl Recipe {
         let release = |_| (rng.f64() < self.releases).then(|| rng.f64() * span);
         let releases: Vec<_> = (0..self.titles).map(release).collect();
 
-        let (mut plays, mut time, mut odds) = (Vec::new(), 0.0, Vec::new());
+        let mut plays = Vec::new();
+        let mut time = 0.0;
+        let mut odds = Vec::new();
         while plays.len() < self.plays as usize {
             // Twice as many are drawn as are wanted, and thinned to the time of day.
             time -= (1.0 - rng.f64()).ln() * DAY / PLAYS_A_DAY / 2.0;
             if rng.f64() > 0.5 - 0.4 * (time / DAY * std::f64::consts::TAU).cos() {
                 continue;
-            } else if plays.len() % 50 == 0 {
+            }
+            if plays.len() % 50 == 0 {
                 odds = self.odds(&releases, time);
             }
             let drawn = rng.f64() * odds[odds.len() - 1];
@@ -72,18 +76,19 @@ impl Recipe {
         Trace { titles, plays, overruns: 0, is_synthetic: true }
     }
 
-    /// The running sum of the titles' weights.
+    /// Returns the running sum of the titles' weights at `time`.
     fn odds(&self, releases: &[Option<f64>], time: f64) -> Vec<f64> {
         let mut sum = 0.0;
-        let weight = |(rank, release): (u32, &Option<f64>)| {
+        let mut sums = Vec::new();
+        for (rank, release) in (1u32..).zip(releases) {
             let novelty = match release.map(|release| time - release) {
                 None => 1.0,
                 Some(..0.0) => 0.0,
                 Some(age) => (LASTING + (-age / FADING).exp()) / LASTING,
             };
             sum += f64::from(rank).powf(-self.skew) * novelty;
-            sum
-        };
-        (1..).zip(releases).map(weight).collect()
+            sums.push(sum);
+        }
+        sums
     }
 }

@@ -1,15 +1,17 @@
-//! Plays as the moments at which each enters a slice of its title.
+//! Turns plays into the moments at which each enters a slice of its title.
 
 use super::Trace;
 use crate::cache::policy::SLICES;
 
+/// This stands in place of a slice in the step at which a viewer leaves.
 const LEAVING: u8 = u8::MAX;
 
 pub(super) struct Timeline {
-    /// In the order of time.
+    /// The steps of all plays, in the order of time.
     pub steps: Vec<Step>,
 }
 
+/// A play enters a slice, or ends.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Step {
     play: u32,
@@ -21,7 +23,8 @@ impl Timeline {
         let mut timed = Vec::new();
         for (number, play) in (0..).zip(&trace.plays) {
             let length = trace.titles[play.title].slice_length();
-            let (first, end) = ((play.start / length) as usize, play.start + play.watched);
+            let first = (play.start / length) as usize;
+            let end = play.start + play.watched;
             let is_played =
                 |&slice: &usize| slice as f64 * length < end - 1e-9 && play.watched > 0.0;
             for slice in (first..SLICES).take_while(is_played) {
@@ -30,7 +33,7 @@ impl Timeline {
             }
             timed.push((play.time + play.watched, Step { play: number, slice: LEAVING }));
         }
-        // Stable, so that one play's steps stay in order.
+        // The sort is stable, so that one play's steps stay in order.
         timed.sort_by(|(a, _), (b, _)| a.total_cmp(b));
         Self { steps: timed.into_iter().map(|(_, step)| step).collect() }
     }
@@ -49,16 +52,17 @@ impl Step {
         self.slice == LEAVING
     }
 
-    /// Numbers the slices of all titles.
+    /// Returns the slice's number among the slices of all titles.
     pub fn object(&self, trace: &Trace) -> usize {
         trace.plays[self.play()].title * SLICES + self.slice()
     }
 
-    /// What the viewer watches of the slice.
+    /// Returns how many bytes of the slice the viewer watches.
     pub fn bytes(&self, trace: &Trace) -> f64 {
         let play = &trace.plays[self.play()];
         let title = &trace.titles[play.title];
-        let [from, to] = [0, 1].map(|step| (self.slice() + step) as f64 * title.slice_length());
+        let from = self.slice() as f64 * title.slice_length();
+        let to = (self.slice() + 1) as f64 * title.slice_length();
         (to.min(play.start + play.watched) - from.max(play.start)).max(0.0) * title.bitrate / 8.0
     }
 }

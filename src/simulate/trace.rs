@@ -1,4 +1,4 @@
-//! Plays, as a CSV file has them.
+//! Reads a log of plays from a CSV file.
 
 use std::collections::HashMap;
 use std::io::{self, Read};
@@ -6,30 +6,33 @@ use std::io::{self, Read};
 use crate::cache::policy::SLICES;
 use crate::config::text;
 
+/// The headings that a trace must have, in any order.
 pub const COLUMNS: [&str; 6] = ["time", "title", "bitrate", "duration", "start", "watched"];
 const MAX_BYTES: u64 = 256 << 20;
 const MAX_PLAYS: usize = 1_000_000;
-/// Before the headings, for a caption and the like.
+/// The headings must be within this many rows, which leaves room for a caption and the like.
 const MAX_PREAMBLE: usize = 20;
-/// Less is surely in kilobits or megabits.
+/// A bit rate below this is surely in kilobits or megabits.
 const LEAST_BITRATE: f64 = 1_000.0;
 
+/// The plays to simulate, and the titles that they are of.
 #[derive(Debug, Default)]
 pub struct Trace {
     pub(super) titles: Vec<Title>,
     pub(super) plays: Vec<Play>,
-    /// Plays that ran past their title's end, and have been cut there.
+    /// The number of plays that ran past their title's end, and have been cut there.
     pub overruns: usize,
     pub is_synthetic: bool,
 }
 
-/// Seconds, and bits a second.
+/// A title, with its duration in seconds and its rate in bits a second.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Title {
     pub duration: f64,
     pub bitrate: f64,
 }
 
+/// One viewer's play. All times are in seconds.
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Play {
     pub time: f64,
@@ -38,6 +41,7 @@ pub(super) struct Play {
     pub watched: f64,
 }
 
+/// Why a trace cannot be read.
 #[derive(Debug, thiserror::Error)]
 pub enum BadTrace {
     #[error(transparent)]
@@ -61,23 +65,17 @@ impl Title {
 }
 
 impl Trace {
-    /// A title's duration is the longest that any row gives, and its bit rate their mean
-    /// over what was watched.
+    /// Reads a trace. A title's duration is the longest that any row gives, and its bit rate is
+    /// their mean over what was watched.
     pub fn read(input: impl Read) -> Result<Self, BadTrace> {
         let text = text::read_up_to(input, MAX_BYTES)?;
-        let layouts = [b',', b';', b'\t', b'|'].map(|delimiter| Layout::find(&text, delimiter));
-        let best = layouts.into_iter().reduce(|best, next| match (&best, &next) {
-            (Err(missing), Err(fewer)) if fewer.len() < missing.len() => next,
-            (Err(_), Ok(_)) => next,
-            _ => best,
-        });
-        let missing = |names: Vec<_>| {
-            BadTrace::Headings(format!("the nearest lacks {}, or has it twice", names.join(", ")))
-        };
-        let layout = best.ok_or(BadTrace::Empty)?.map_err(missing)?;
+        let layout = Layout::find(&text).map_err(|missing| {
+            BadTrace::Headings(format!("the nearest lacks {}, or has it twice", missing.join(", ")))
+        })?;
 
-        let (mut trace, mut numbers, mut seconds_of) =
-            (Self::default(), HashMap::new(), Vec::new());
+        let mut trace = Self::default();
+        let mut numbers = HashMap::new();
+        let mut seconds_of = Vec::new();
         for row in rows(&text, layout.delimiter).skip(layout.heading_row + 1) {
             let line = row.position().map_or(0, csv::Position::line);
             let parsed = layout.parse(&row).map_err(|problem| BadTrace::Line(line, problem))?;
@@ -103,7 +101,7 @@ impl Trace {
                 watched: watched.min(duration - start).max(0.0),
             });
         }
-        Some(trace).filter(|trace| !trace.plays.is_empty()).ok_or(BadTrace::Empty)
+        if trace.plays.is_empty() { Err(BadTrace::Empty) } else { Ok(trace) }
     }
 
     pub fn play_count(&self) -> usize {
@@ -114,7 +112,7 @@ impl Trace {
         self.titles.len()
     }
 
-    /// Of all the titles, whole.
+    /// Returns the size of all the titles together, each counted whole.
     pub fn bytes(&self) -> f64 {
         self.titles.iter().map(Title::bytes).sum()
     }
@@ -133,51 +131,54 @@ struct Layout {
 }
 
 impl Layout {
-    /// Or else the columns that the most likely line lacks.
-    fn find(text: &str, delimiter: u8) -> Result<Self, Vec<&'static str>> {
+    /// Finds the headings, or else returns the columns that the most likely row lacks.
+    fn find(text: &str) -> Result<Self, Vec<&'static str>> {
         let mut fewest = COLUMNS.to_vec();
-        for (heading_row, row) in rows(text, delimiter).take(MAX_PREAMBLE).enumerate() {
-            let place = |name: &str| {
-                let mut places =
-                    (0..row.len()).filter(|&at| clean(&row[at]).eq_ignore_ascii_case(name));
-                places.next().filter(|_| places.next().is_none())
-            };
-            let missing: Vec<_> =
-                COLUMNS.into_iter().filter(|name| place(name).is_none()).collect();
-            if missing.is_empty() {
-                let places = COLUMNS.map(|name| place(name).unwrap_or_default());
-                return Ok(Self { delimiter, heading_row, places, width: row.len() });
-            } else if missing.len() < fewest.len() {
-                fewest = missing;
+        for delimiter in [b',', b';', b'\t', b'|'] {
+            for (heading_row, row) in rows(text, delimiter).take(MAX_PREAMBLE).enumerate() {
+                let missing: Vec<_> =
+                    COLUMNS.into_iter().filter(|name| only_place(&row, name).is_none()).collect();
+                if missing.is_empty() {
+                    let places = COLUMNS.map(|name| only_place(&row, name).unwrap_or_default());
+                    return Ok(Self { delimiter, heading_row, places, width: row.len() });
+                }
+                if missing.len() < fewest.len() {
+                    fewest = missing;
+                }
             }
         }
         Err(fewest)
     }
 
-    /// The title and the numbers. `None` for a row that is empty, or has the headings again.
+    /// Returns a row's title and numbers, or `None` if it is empty or has the headings again.
     fn parse<'a>(&self, row: &'a csv::StringRecord) -> Result<Option<(&'a str, [f64; 5])>, String> {
         let cells = self.places.map(|at| clean(row.get(at).unwrap_or_default()));
         let is_heading =
             cells.iter().zip(COLUMNS).all(|(cell, name)| cell.eq_ignore_ascii_case(name));
         if is_heading || row.iter().all(|cell| clean(cell).is_empty()) {
             return Ok(None);
-        } else if row.iter().skip(self.width).any(|cell| !clean(cell).is_empty()) {
+        }
+        if row.iter().skip(self.width).any(|cell| !clean(cell).is_empty()) {
             return Err("it has more values than there are headings; put quotes around one that holds the separator".into());
-        } else if cells[1].is_empty() {
+        }
+        if cells[1].is_empty() {
             return Err("it has no title".into());
-        } else if cells[1].contains('\n') {
+        }
+        if cells[1].contains('\n') {
             return Err("its title runs over several lines; is a quote not closed?".into());
         }
         let number = |at: usize| self.number(COLUMNS[at], cells[at]);
         let numbers @ [_, bitrate, duration, ..] =
             [number(0)?, number(2)?, number(3)?, number(4)?, number(5)?];
-        match () {
-            () if bitrate < LEAST_BITRATE => Err(format!(
+        if bitrate < LEAST_BITRATE {
+            return Err(format!(
                 "the bitrate is {bitrate}; give it in bits a second, with no separators"
-            )),
-            () if duration < 0.001 => Err("the duration is 0".into()),
-            () => Ok(Some((cells[1], numbers))),
+            ));
         }
+        if duration < 0.001 {
+            return Err("the duration is 0".into());
+        }
+        Ok(Some((cells[1], numbers)))
     }
 
     fn number(&self, column: &str, cell: &str) -> Result<f64, String> {
@@ -189,7 +190,7 @@ impl Layout {
         };
         let has_commas = self.delimiter != b',' && cell.contains(',');
         let is_unclear =
-            has_commas && could_group(',') || self.delimiter == b';' && could_group('.');
+            (has_commas && could_group(',')) || (self.delimiter == b';' && could_group('.'));
         let number = if has_commas { cell.replace(',', ".").parse() } else { cell.parse() };
         number.ok().filter(|number| (0.0..1e12).contains(number) && !is_unclear).ok_or_else(|| {
             let unit = if column == "bitrate" { "bits a second" } else { "seconds" };
@@ -204,6 +205,13 @@ fn rows(text: &str, delimiter: u8) -> impl Iterator<Item = csv::StringRecord> {
     reader.delimiter(delimiter).has_headers(false).flexible(true);
     // With text that is known to be UTF-8 and rows of any length, nothing can go wrong.
     reader.from_reader(text.as_bytes()).into_records().flatten()
+}
+
+/// Returns the place of a heading in a row that has it exactly once.
+fn only_place(row: &csv::StringRecord, name: &str) -> Option<usize> {
+    let mut places = (0..row.len()).filter(|&at| clean(&row[at]).eq_ignore_ascii_case(name));
+    let first = places.next()?;
+    places.next().is_none().then_some(first)
 }
 
 fn clean(cell: &str) -> &str {
