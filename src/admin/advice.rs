@@ -44,6 +44,7 @@ fn meaning(reason: Bypass) -> &'static str {
     }
 }
 
+/// Says what the operator could change to have such a play cached, if anything.
 fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
     let rule = |key| format!("Set {key} under [[origin]] with address = \"{}\".", origin.ip());
     Some(match reason {

@@ -1,4 +1,4 @@
-//! The JSON under `/api/`. Every name here is a promise: `docs/admin.md`.
+//! The JSON under `/api/`. Users rely on every name here, and `docs/admin.md` describes them.
 
 use std::net::{IpAddr, SocketAddr};
 
@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 /// The most viewers or titles in one answer.
 pub const MAX_LISTED: usize = 200;
 
-/// `GET /api/status`. Totals are since start-up.
+/// The answer to `GET /api/status`. Its totals are counted since start-up.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Status {
     pub version: String,
@@ -33,20 +33,22 @@ pub struct Status {
     pub cluster: Option<Cluster>,
 }
 
+/// The box's part in its cluster.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Cluster {
     pub joined: bool,
     pub address: Option<SocketAddr>,
-    /// Why it has not.
+    /// Why the box has not joined, if it has not.
     pub error: Option<String>,
-    /// For viewers.
+    /// The bytes fetched from siblings for viewers.
     pub borrowed_bytes: u64,
-    /// To keep.
+    /// The bytes fetched from siblings because this box is their title's home.
     pub copied_bytes: u64,
     pub lent_bytes: u64,
     pub siblings: Vec<Sibling>,
 }
 
+/// Another box of the cluster.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Sibling {
     pub address: SocketAddr,
@@ -57,6 +59,7 @@ pub struct Sibling {
     pub borrowed_bytes: u64,
 }
 
+/// The numbers of plays that have ended, by where their media came from.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Plays {
     pub hit: u64,
@@ -64,12 +67,14 @@ pub struct Plays {
     pub miss: u64,
 }
 
+/// How much of a budget is used.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Usage {
     pub bytes: u64,
     pub limit_bytes: u64,
 }
 
+/// A viewer of a cacheable title.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Viewer {
     pub address: IpAddr,
@@ -82,11 +87,12 @@ pub struct Viewer {
     pub origin_bytes: u64,
 }
 
+/// Connections or plays that were passed on without caching, for one reason.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Bypass {
     pub reason: String,
     pub meaning: String,
-    /// What would change it, if anything would.
+    /// What the operator could change to have them cached, if anything.
     pub setting: Option<String>,
     pub viewer: IpAddr,
     pub origin: SocketAddr,
@@ -95,7 +101,7 @@ pub struct Bypass {
     pub count: u64,
 }
 
-/// One of the list from `GET /api/history`: the totals at a time.
+/// The totals at one time. `GET /api/history` answers with a list of these.
 #[derive(Clone, Copy, Debug, Serialize)]
 pub struct Sample {
     pub uptime_seconds: f64,
@@ -106,11 +112,12 @@ pub struct Sample {
 /// Which titles `GET /api/titles` lists.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Selection {
-    /// Otherwise by name.
+    /// The titles are ordered by their last use, and not by name.
     pub recent_first: bool,
     pub offset: usize,
 }
 
+/// What the cache has of one title. `GET /api/titles` answers with a list of these.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Title {
     pub id: String,
@@ -125,17 +132,19 @@ pub struct Title {
     pub spans: Vec<Span>,
 }
 
+/// Whether a title is whole, and whether it is a recording.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, strum::Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub enum TitleState {
     Complete,
     Partial,
-    /// It may yet turn out to be live.
+    /// The title may yet turn out to be live.
     Unconfirmed,
     Live,
 }
 
+/// A stretch of a title, and the fastest tier that has it.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Span {
     pub from_seconds: f64,
@@ -143,27 +152,28 @@ pub struct Span {
     pub tier: String,
 }
 
-/// `POST /api/purge`, with one of the two.
+/// The body of `POST /api/purge`, which must give either `titles` or `all`.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Purge {
-    /// Ids, names or URLs.
+    /// The ids, names or URLs of the titles to purge.
     #[serde(default)]
     pub titles: Vec<String>,
     #[serde(default)]
     pub all: bool,
 }
 
+/// The answer to `POST /api/purge`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Purged {
     pub title_count: usize,
     pub bytes: u64,
-    /// In a cluster. If not, they will be once etcd is back.
+    /// In a cluster, whether the siblings have been told. If not, they will be once etcd is back.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub siblings_told: Option<bool>,
 }
 
-/// `POST /api/preloads`
+/// The body of `POST /api/preloads`.
 #[derive(Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewPreload {
@@ -173,6 +183,7 @@ pub struct NewPreload {
     pub pin: bool,
 }
 
+/// How far one preload has got.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Preload {
     pub id: u64,
@@ -182,11 +193,12 @@ pub struct Preload {
     pub cached_seconds: f64,
     pub wanted_seconds: Option<f64>,
     pub origin_bytes: u64,
-    /// The box that does it, if that is not this one.
+    /// The box that does the preload, if that is not this one.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub sibling: Option<SocketAddr>,
 }
 
+/// Whether a preload has ended, and how.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum PreloadState {

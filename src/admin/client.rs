@@ -18,6 +18,7 @@ use crate::config::Token;
 const TIME_LIMIT: Duration = Duration::from_secs(15);
 const MAX_ANSWER_BYTES: usize = 32 << 20;
 
+/// Why a call to the admin port has failed.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot reach the admin port at {0}: {1}. Is millpond running?")]
@@ -28,10 +29,11 @@ pub enum Error {
     Refused(Refusal),
 }
 
-/// No text that it returns has a character that could steer a terminal.
+/// A client of the admin port. No text that it returns has a character that could control a
+/// terminal.
 #[derive(Debug)]
 pub struct Client {
-    /// `HOST:PORT`
+    /// The admin port, as `HOST:PORT`.
     pub address: String,
     pub token: Option<Token>,
 }
@@ -102,8 +104,16 @@ impl Client {
 fn make_printable(value: &mut Value) {
     match value {
         Value::String(text) => *text = text.replace(|c: char| !matches!(c, ' '..='~'), "_"),
-        Value::Array(items) => items.iter_mut().for_each(make_printable),
-        Value::Object(fields) => fields.values_mut().for_each(make_printable),
+        Value::Array(items) => {
+            for item in items {
+                make_printable(item);
+            }
+        }
+        Value::Object(fields) => {
+            for field in fields.values_mut() {
+                make_printable(field);
+            }
+        }
         _ => {}
     }
 }

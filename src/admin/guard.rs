@@ -9,6 +9,7 @@ use hyper::{Method, StatusCode};
 use super::api::Refusal;
 use crate::config::Admin;
 
+/// Lets a request through, or says why not.
 pub(super) fn admit(
     settings: &Admin,
     peer: IpAddr,
@@ -17,14 +18,17 @@ pub(super) fn admit(
 ) -> Result<(), Refusal> {
     let text = |name| headers.get(name).and_then(|value| value.to_str().ok()).unwrap_or_default();
     let forbid = |why| Err(Refusal::new(StatusCode::FORBIDDEN, why));
-    let offered = text(header::AUTHORIZATION).split_once(' ');
-    let offered = offered.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("Bearer"));
-    let has_token = settings.token.as_ref().zip(offered);
-    let has_token = has_token.is_some_and(|(token, (_, offered))| token.matches(offered.trim()));
+    let has_token = match (&settings.token, text(header::AUTHORIZATION).split_once(' ')) {
+        (Some(token), Some((scheme, offered))) => {
+            scheme.eq_ignore_ascii_case("Bearer") && token.matches(offered.trim())
+        }
+        _ => false,
+    };
 
-    if !has_token && !is_ours(settings, text(header::HOST)) {
+    if !has_token && !is_own_host(settings, text(header::HOST)) {
         return forbid("use the box's address, or add this host name to admin.hosts");
-    } else if [Method::GET, Method::HEAD].contains(method) {
+    }
+    if [Method::GET, Method::HEAD].contains(method) {
         return Ok(());
     }
     // A browser names the page behind every such request, and ours makes no changes.
@@ -53,9 +57,10 @@ pub(super) fn admit(
     }
 }
 
-/// A stranger's page can point its own name at the box, and then counts as the same site (DNS
-/// rebinding). Its requests still bear that name.
-fn is_ours(settings: &Admin, host: &str) -> bool {
+/// Says whether a `Host` header is an address or one of the box's own names. A stranger's page can
+/// point its own name at the box, and then counts as the same site (DNS rebinding), but its
+/// requests still bear that name.
+fn is_own_host(settings: &Admin, host: &str) -> bool {
     let Ok(authority) = host.parse::<Authority>() else { return false };
     let is_named = |name: &str| {
         name.trim_end_matches('.').eq_ignore_ascii_case(authority.host().trim_end_matches('.'))
@@ -74,7 +79,7 @@ mod tests {
     const TOKEN: (&str, &str) = ("authorization", "Bearer 0123456789abcdef");
 
     fn status(token: bool, peer: &str, method: Method, headers: &[(&'static str, &str)]) -> u16 {
-        let token = Token::new("0123456789abcdef").filter(|_| token);
+        let token = if token { Token::new("0123456789abcdef") } else { None };
         let settings = Admin { token, hosts: vec!["box.example".into()], ..Admin::default() };
         let mut map = HeaderMap::new();
         for &(name, value) in [("host", "192.0.2.1:9554")].iter().chain(headers) {

@@ -19,7 +19,7 @@ pub use self::client::{Client, Error as ClientError};
 use crate::config::Config;
 
 const MAX_CONNECTIONS: usize = 32;
-/// For a whole exchange. Connections are not kept alive.
+/// The time allowed for a request and its answer together. Connections are not kept alive.
 const TIME_LIMIT: Duration = Duration::from_secs(10);
 const MAX_HEAD_BYTES: usize = 16 << 10;
 
@@ -27,29 +27,32 @@ const MAX_HEAD_BYTES: usize = 16 << 10;
 pub trait Backend: Clone + 'static {
     fn config(&self) -> Rc<Config>;
     fn is_intercepting(&self) -> bool;
-    /// In Prometheus's text format.
+    /// Returns the metrics in Prometheus's text format.
     fn metrics(&self) -> String;
     fn status(&self) -> api::Status;
     fn history(&self) -> Vec<api::Sample>;
     async fn titles(&self, selection: api::Selection) -> Vec<api::Title>;
-    async fn purge(&self, order: api::Purge) -> Result<api::Purged, Refusal>;
+    async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal>;
     fn preloads(&self) -> Vec<api::Preload>;
-    fn preload(&self, order: api::NewPreload) -> Result<api::Preload, Refusal>;
+    fn preload(&self, request: api::NewPreload) -> Result<api::Preload, Refusal>;
     fn cancel_preload(&self, id: u64) -> Option<api::Preload>;
 }
 
+/// Answers requests on the admin port for ever.
 pub async fn serve(listener: TcpListener, backend: impl Backend) {
+    // Each connection holds a clone of this, so its reference count limits their number.
     let open = Rc::new(());
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
-            // Out of descriptors, most likely.
+            // The process is most likely out of descriptors.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
         if Rc::strong_count(&open) > MAX_CONNECTIONS {
             continue;
         }
-        let (backend, counted) = (backend.clone(), open.clone());
+        let backend = backend.clone();
+        let counted = open.clone();
         tokio::task::spawn_local(async move {
             let service = hyper::service::service_fn(|request| async {
                 Ok::<_, Infallible>(routes::answer(&backend, peer.ip(), request).await)

@@ -14,11 +14,11 @@ use super::{Backend, guard};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
 const TEXT: &str = "text/plain; charset=utf-8";
-/// Even if a title got into the page as markup, it could run nothing and reach nowhere.
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
+/// Under this policy, a title that got into the page as markup could run and reach nothing.
+const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
     connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
     require-trusted-types-for 'script'";
-/// Path, type and content.
+/// The files of the status page, each with its path and media type.
 const PAGE: [(&str, &str, &str); 4] = [
     ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
     ("/page.css", "text/css; charset=utf-8", include_str!("page/page.css")),
@@ -35,9 +35,10 @@ pub(super) async fn answer(
 ) -> Response {
     let is_api = request.uri().path().starts_with("/api/");
     route(backend, peer, request).await.unwrap_or_else(|refusal| {
-        let mut response = match is_api {
-            true => json(refusal.status, &refusal),
-            false => respond(refusal.status, TEXT, format!("{refusal}\n")),
+        let mut response = if is_api {
+            json(refusal.status, &refusal)
+        } else {
+            respond(refusal.status, TEXT, format!("{refusal}\n"))
         };
         if refusal.status == StatusCode::UNAUTHORIZED {
             let challenge = HeaderValue::from_static("Bearer");
@@ -53,7 +54,8 @@ async fn route(
     request: Request<Incoming>,
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
-    let (path, ok) = (head.uri.path(), StatusCode::OK);
+    let path = head.uri.path();
+    let ok = StatusCode::OK;
     let method = if head.method == Method::HEAD { Method::GET } else { head.method };
     // These name no viewer and no title, and monitors ask for them by any host name.
     if !matches!(path, "/metrics" | "/healthz") {
@@ -145,7 +147,7 @@ fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Re
     *response.status_mut() = status;
     for (name, value) in [
         (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
         (header::CACHE_CONTROL, "no-store"),
     ] {

@@ -1,4 +1,4 @@
-//! `millpond check`
+//! `millpond check` looks for faults in the configuration and in the machine.
 
 use std::fmt::Write;
 
@@ -57,7 +57,7 @@ impl Check {
     }
 }
 
-/// A fault for each HTTPS mount that could trust no server.
+/// Reports a fault for each HTTPS mount that could trust no server.
 fn certificates(mounts: &[Web]) -> impl Iterator<Item = Finding> {
     mounts.iter().filter(|web| web.origin.scheme_str() == Some("https")).filter_map(|web| {
         let error = trusted(web.ca_file.as_deref(), "web.ca_file").err()?;
@@ -71,7 +71,7 @@ fn certificates(mounts: &[Web]) -> impl Iterator<Item = Finding> {
     })
 }
 
-/// Its files, and whether each member of etcd lets the box in.
+/// Checks the cluster's files, and whether each member of etcd lets the box in.
 fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
     let finding = |status, detail: String, mend: Option<&str>| Finding {
         subject: Subject::Cluster,
@@ -82,7 +82,7 @@ fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
     let mend = "give every box the same file, readable by millpond's user; `openssl rand -hex 32` makes one";
     let secret = Secret::load(&settings.secret_file).err();
     let secret = secret.map(|error| finding(Status::Fault, error.to_string(), Some(mend)));
-    let knock = async |endpoint, credentials| -> Result<_, Box<dyn std::error::Error>> {
+    let try_member = async |endpoint, credentials| -> Result<_, Box<dyn std::error::Error>> {
         let etcd = Etcd::connect(endpoint, credentials, &settings.prefix).await?;
         etcd.list(drop).await?;
         Ok(settings.address(etcd.local_ip())?)
@@ -94,7 +94,7 @@ fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
         }
         (Ok(credentials), Ok(runtime)) => {
             let examine = |endpoint| match LocalSet::new()
-                .block_on(&runtime, knock(endpoint, credentials))
+                .block_on(&runtime, try_member(endpoint, credentials))
             {
                 Ok(own) => finding(
                     Status::Ok,
@@ -113,9 +113,9 @@ fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
     secret.into_iter().chain(members).collect()
 }
 
-fn summary(
-    Config { intercept, cache, fast_start, send, admin, origins, dsmcc, serve, web, cluster }: &Config,
-) -> String {
+fn summary(config: &Config) -> String {
+    let Config { intercept, cache, fast_start, send, admin, origins, dsmcc, serve, web, cluster } =
+        config;
     fn list(items: &[impl ToString]) -> String {
         let items: Vec<_> = items.iter().map(ToString::to_string).collect();
         if items.is_empty() { "none".into() } else { items.join(", ") }
@@ -124,7 +124,8 @@ fn summary(
         [] => String::new(),
         networks => format!(" in {}", list(networks)),
     };
-    let (lan, ports) = (list(&intercept.lan), list(&intercept.rtsp_ports));
+    let lan = list(&intercept.lan);
+    let ports = list(&intercept.rtsp_ports);
     let disk = match cache.disk.0 {
         0 => "no disk".into(),
         _ => format!("{} in {}", cache.disk, cache.dir.display()),
@@ -139,8 +140,10 @@ fn summary(
         ("admin", format!("http://{}/", admin.listen)),
         ("origins", format!("{} with rules of their own", origins.len())),
     ];
-    for (Serve { listen, .. }, Web { mount, origin, .. }) in serve.iter().cycle().zip(web) {
-        rows.push(("web", format!("rtsp://{listen}{mount} plays {origin}")));
+    if let Some(Serve { listen, .. }) = serve {
+        for Web { mount, origin, .. } in web {
+            rows.push(("web", format!("rtsp://{listen}{mount} plays {origin}")));
+        }
     }
     rows.extend(dsmcc.iter().map(|server| ("DSM-CC", describe_dsmcc(server))));
     if dsmcc.is_empty() {

@@ -1,4 +1,4 @@
-//! `millpond generate`, for those who build packages.
+//! `millpond generate` prints the manual page or completions, for those who build packages.
 
 use std::io;
 
@@ -41,11 +41,12 @@ fn completions(shell: Shell) -> Vec<u8> {
     script
 }
 
-/// One page for every subcommand. By itself, `clap_mangen` would refer to a page for each.
+/// Renders one page with all subcommands. By itself, `clap_mangen` would refer to a page for each.
 fn manual() -> io::Result<Vec<u8>> {
     let mut root = Cli::command().disable_help_subcommand(true);
     root.build();
-    let (man, mut page) = (Man::new(root.clone()).section("8"), Vec::new());
+    let man = Man::new(root.clone()).section("8");
+    let mut page = Vec::new();
     man.render_title(&mut page)?;
     man.render_name_section(&mut page)?;
     man.render_synopsis_section(&mut page)?;
@@ -64,9 +65,8 @@ fn describe_subcommands(parent: &Command, page: &mut Vec<u8>) {
         page.extend(format!(".SS {name}\n{}\n", escaped(about.to_string())).bytes());
         for argument in command.get_arguments() {
             if !argument.is_global_set() && argument.get_id() != "help" {
-                let [usage, help] =
-                    [argument.to_string(), argument.get_help().unwrap_or_default().to_string()]
-                        .map(escaped);
+                let usage = escaped(argument.to_string());
+                let help = escaped(argument.get_help().unwrap_or_default().to_string());
                 page.extend(format!(".TP\n.B {usage}\n{help}\n").bytes());
             }
         }

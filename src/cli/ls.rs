@@ -1,7 +1,7 @@
-//! `millpond ls`
+//! `millpond ls` lists the titles in a running daemon's cache.
 
 use super::remote::Remote;
-use super::words::{clock, table};
+use super::terminal::{clock, table};
 use super::{ConfigFile, Outcome};
 use crate::admin::api::Title;
 use crate::config::Size;
@@ -28,12 +28,13 @@ impl Ls {
             }
             // A title that came between two pages has pushed another onto both.
             titles.dedup_by(|a, b| a.id == b.id);
-            self.remote.report(&titles, |titles| match titles.is_empty() {
-                true => "The cache is empty.\n".into(),
-                false => table(
-                    ["ID", "SIZE", "LENGTH", "# RAM  = DISK", "STATE", "PINNED", "TITLE"],
-                    titles.iter().map(row),
-                ),
+            self.remote.report(&titles, |titles| {
+                if titles.is_empty() {
+                    return "The cache is empty.\n".into();
+                }
+                let headings =
+                    ["ID", "SIZE", "LENGTH", "# RAM  = DISK", "STATE", "PINNED", "TITLE"];
+                table(headings, titles.iter().map(row))
             })
         })
     }
@@ -56,21 +57,24 @@ fn row(title: &Title) -> [String; 7] {
     ]
 }
 
-/// Each cell shows the tier that has most of it, if either has any.
+/// Draws what is stored of a title. Each cell shows the tier that has most of it, if any has.
 fn bar(title: &Title) -> String {
     let last = title.spans.last().map_or(0.0, |span| span.to_seconds);
     let width = title.duration_seconds.unwrap_or(last) / f64::from(BAR_CELLS);
     let cell = |index: u32| {
-        let (from, to) = (f64::from(index) * width, f64::from(index + 1) * width);
+        let from = f64::from(index) * width;
+        let to = f64::from(index + 1) * width;
         let [ram, disk] = ["ram", "disk"].map(|tier| {
             let spans = title.spans.iter().filter(|span| span.tier == tier);
             let overlaps = spans.map(|span| span.to_seconds.min(to) - span.from_seconds.max(from));
             overlaps.filter(|&overlap| overlap > 0.0).sum::<f64>()
         });
-        match () {
-            () if disk > ram => '=',
-            () if ram > 0.0 => '#',
-            () => '.',
+        if disk > ram {
+            '='
+        } else if ram > 0.0 {
+            '#'
+        } else {
+            '.'
         }
     };
     (0..BAR_CELLS).map(cell).collect()

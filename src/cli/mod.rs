@@ -1,4 +1,4 @@
-//! The command line, one file a subcommand.
+//! The command line, with a file for each subcommand.
 
 mod check;
 mod generate;
@@ -10,7 +10,7 @@ mod rules;
 mod run;
 mod simulate;
 mod status;
-mod words;
+mod terminal;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -68,6 +68,7 @@ impl ConfigFile {
     }
 }
 
+/// Parses the arguments and runs the subcommand.
 pub fn main() -> ExitCode {
     let Cli { file, command } = Cli::parse();
     let outcome = match command {
@@ -81,16 +82,16 @@ pub fn main() -> ExitCode {
         Command::Simulate(simulate) => simulate.execute(),
         Command::Generate(generate) => generate.execute(),
     };
-    outcome.map_or_else(
-        |error| {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             eprintln!("millpond: {error}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+    }
 }
 
-/// Like `print!`, but a reader that has had enough, such as `head`, is no error.
+/// Prints like `print!`, except that a reader that has had enough, such as `head`, is no error.
 fn print(text: impl std::fmt::Display) -> Outcome {
     use std::io::{ErrorKind, Write};
     match write!(std::io::stdout(), "{text}") {

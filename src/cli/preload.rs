@@ -1,4 +1,4 @@
-//! `millpond preload`
+//! `millpond preload` has a running daemon fetch titles, and follows its progress.
 
 use std::collections::VecDeque;
 use std::error::Error;
@@ -11,7 +11,7 @@ use hyper::StatusCode;
 use tokio::signal::unix::{SignalKind, signal};
 
 use super::remote::Remote;
-use super::words::{bar, clock, count, show};
+use super::terminal::{bar, clock, count, show};
 use super::{ConfigFile, Outcome, print};
 use crate::admin::api::{self, PreloadState};
 use crate::admin::{Client, ClientError};
@@ -52,8 +52,8 @@ impl Preload {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
         let mut batch = Batch { waiting: self.urls()?.into(), ..Batch::default() };
         self.remote.run(file, async |client| {
-            let (mut interrupt, mut terminate) =
-                (signal(SignalKind::interrupt())?, signal(SignalKind::terminate())?);
+            let mut interrupt = signal(SignalKind::interrupt())?;
+            let mut terminate = signal(SignalKind::terminate())?;
             let mut stopped = false;
             while !stopped && self.advance(client, &mut batch).await.inspect_err(|_| show(""))? {
                 show(&batch.progress());
@@ -68,7 +68,8 @@ impl Preload {
                 client.delete::<api::Preload>(&format!("/api/preloads/{}", preload.id)).await?;
             }
             self.remote.report(&batch.ended, |_| String::new())?;
-            match batch.ended.iter().filter(|one| one.state == PreloadState::Failed).count() {
+            match batch.ended.iter().filter(|preload| preload.state == PreloadState::Failed).count()
+            {
                 _ if stopped => Err("stopped; what has been fetched stays in the cache".into()),
                 0 => Ok(()),
                 failed => {
@@ -78,7 +79,7 @@ impl Preload {
         })
     }
 
-    /// All of them are checked before any is fetched.
+    /// Reads the URLs from the arguments or the list, so that all are checked before any is fetched.
     fn urls(&self) -> Result<Vec<Url>, Box<dyn Error>> {
         let Some(path) = &self.list else {
             let parse = |(index, text): (usize, &String)| {
@@ -94,7 +95,7 @@ impl Preload {
         list.map_err(|error| format!("cannot use the list {}: {error}", path.display()).into())
     }
 
-    /// Collects what has ended and starts what has room. False once nothing is left.
+    /// Collects the preloads that have ended and starts more. Returns false once none is left.
     async fn advance(&self, client: &Client, batch: &mut Batch) -> Result<bool, Box<dyn Error>> {
         let latest: Vec<api::Preload> = client.get("/api/preloads").await?;
         for old in std::mem::take(&mut batch.running) {
@@ -107,16 +108,18 @@ impl Preload {
         while batch.running.len() < self.jobs.into()
             && let Some(url) = batch.waiting.pop_front()
         {
-            let order =
+            let request =
                 api::NewPreload { url: url.reveal().into(), seconds: self.seconds, pin: self.pin };
-            match client.post("/api/preloads", &order).await {
+            match client.post("/api/preloads", &request).await {
                 Ok(started) => batch.running.push(started),
-                Err(ClientError::Refused(no)) if no.status == StatusCode::TOO_MANY_REQUESTS => {
+                Err(ClientError::Refused(refusal))
+                    if refusal.status == StatusCode::TOO_MANY_REQUESTS =>
+                {
                     batch.waiting.push_front(url);
                     break;
                 }
-                Err(ClientError::Refused(no)) if no.status == StatusCode::BAD_REQUEST => {
-                    self.end(batch, failed(url.to_string(), no.error))?
+                Err(ClientError::Refused(refusal)) if refusal.status == StatusCode::BAD_REQUEST => {
+                    self.end(batch, failed(url.to_string(), refusal.error))?
                 }
                 Err(other) => return Err(other.into()),
             }
@@ -143,15 +146,17 @@ impl Preload {
 }
 
 impl Batch {
-    /// Every title counts the same.
+    /// Draws the progress line, in which every title counts the same.
     fn progress(&self) -> String {
-        let share = |one: &api::Preload| {
-            one.wanted_seconds.map_or(0.0, |wanted| (one.cached_seconds / wanted).clamp(0.0, 1.0))
+        let share = |preload: &api::Preload| match preload.wanted_seconds {
+            Some(wanted) => (preload.cached_seconds / wanted).clamp(0.0, 1.0),
+            None => 0.0,
         };
-        let (ended, total) =
-            (self.ended.len(), self.ended.len() + self.running.len() + self.waiting.len());
+        let ended = self.ended.len();
+        let total = ended + self.running.len() + self.waiting.len();
         let done = (ended as f64 + self.running.iter().map(share).sum::<f64>()) / total as f64;
-        let fetched = self.ended.iter().chain(&self.running).map(|one| one.origin_bytes).sum();
+        let fetched =
+            self.ended.iter().chain(&self.running).map(|preload| preload.origin_bytes).sum();
         format!("{}  {ended} of {}  {}", bar(done), count(total, "title"), Size(fetched))
     }
 }

@@ -1,7 +1,7 @@
-//! `millpond purge`
+//! `millpond purge` drops titles from a running daemon's cache.
 
 use super::remote::Remote;
-use super::words::count;
+use super::terminal::count;
 use super::{ConfigFile, Outcome};
 use crate::admin::api;
 use crate::config::Size;

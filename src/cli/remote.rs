@@ -2,7 +2,6 @@
 
 use std::error::Error;
 use std::io::ErrorKind;
-use std::net::{Ipv4Addr, Ipv6Addr};
 use std::path::Path;
 
 use serde::Serialize;
@@ -10,6 +9,7 @@ use serde::Serialize;
 use super::{ConfigFile, Outcome, print};
 use crate::admin::Client;
 use crate::config::{self, Admin, Token};
+use crate::net::Family;
 
 const TOKEN_VARIABLE: &str = "MILLPOND_TOKEN";
 
@@ -29,6 +29,7 @@ impl Remote {
         tokio::runtime::Builder::new_current_thread().enable_all().build()?.block_on(work(&client))
     }
 
+    /// Prints `value` as JSON if that was asked for, and otherwise in words.
     pub fn report<T: Serialize>(&self, value: &T, in_words: impl FnOnce(&T) -> String) -> Outcome {
         print(if self.json { serde_json::to_string_pretty(value)? + "\n" } else { in_words(value) })
     }
@@ -39,14 +40,14 @@ impl Remote {
         };
         let given = std::env::var(TOKEN_VARIABLE).ok().filter(|text| !text.is_empty());
         let token = given.map(read).transpose()?;
-        // This box's token is not for another.
+        // The token in this box's configuration must not be sent to another box.
         if let Some(address) = &self.admin {
             let address = address.trim_start_matches("http://").trim_end_matches('/').into();
             return Ok(Client { address, token });
         }
         let Admin { mut listen, token: own, .. } = match file.load() {
             Ok(config) => config.admin,
-            // An ordinary user may still look.
+            // A user who cannot read the default file may still ask the default port.
             Err(config::Error::Unreadable { cause, path })
                 if path == Path::new(config::DEFAULT_PATH)
                     && matches!(
@@ -63,8 +64,8 @@ impl Remote {
             }
         };
         if listen.ip().is_unspecified() {
-            let (v4, v6) = (Ipv4Addr::LOCALHOST.into(), Ipv6Addr::LOCALHOST.into());
-            listen.set_ip(if listen.is_ipv4() { v4 } else { v6 });
+            let family = Family::of(listen.ip());
+            listen.set_ip(family.loopback());
         }
         Ok(Client { address: listen.to_string(), token: token.or(own) })
     }

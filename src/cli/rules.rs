@@ -1,4 +1,4 @@
-//! `millpond rules`
+//! `millpond rules` prints, installs or removes the firewall rules.
 
 use super::{ConfigFile, Outcome, print};
 use crate::net::{Family, privileges, rules};
@@ -18,20 +18,22 @@ impl Rules {
         match self {
             Self::Print => {
                 let config = file.load()?;
-                Family::BOTH
-                    .into_iter()
-                    .try_for_each(|family| print(rules::Rules::new(&config, family)))
+                for family in Family::BOTH {
+                    print(rules::Rules::new(&config, family))?;
+                }
+                Ok(())
             }
             Self::Apply => {
                 let config = file.load()?;
                 change(|family| rules::Rules::new(&config, family).apply())
             }
-            // It needs no configuration, so a broken one cannot stand in the way.
+            // Removal needs no configuration, so a broken one cannot stand in the way.
             Self::Remove => change(rules::remove),
         }
     }
 }
 
+/// Changes the rules of both families. A failure with IPv6 is only reported.
 fn change(one_family: impl Fn(Family) -> Result<(), rules::Error>) -> Outcome {
     privileges::check()?;
     one_family(Family::IPv4)?;

@@ -1,4 +1,4 @@
-//! `millpond run`
+//! `millpond run` starts the daemon.
 
 use std::io::Write;
 
@@ -14,7 +14,7 @@ pub(super) struct Run {
 impl Run {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
         let config = file.load()?;
-        // Only our own lines: libraries would log once for each bad packet.
+        // Only our own lines are logged, because libraries would log once for each bad packet.
         env_logger::Builder::from_env(
             env_logger::Env::new().filter_or("MILLPOND_LOG", "millpond=info"),
         )

@@ -1,17 +1,17 @@
-//! `millpond simulate`
+//! `millpond simulate` compares eviction policies on a trace of plays.
 
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::str::FromStr;
 use std::time::{Duration, Instant};
 
-use super::words::{bar, count, show, table};
+use super::terminal::{bar, count, show, table};
 use super::{Outcome, print};
 use crate::config::{Layering, Size};
 use crate::simulate::{self, BadTrace, Contender, Recipe, Setup, Simulation, Trace};
 
-/// A run that is over sooner needs no bar.
-const LONG: Duration = Duration::from_millis(500);
+/// A run that is over sooner than this shows no progress bar.
+const PROGRESS_DELAY: Duration = Duration::from_millis(500);
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Simulate {
@@ -28,7 +28,7 @@ pub(super) struct Simulate {
         value_delimiter = ',',
         default_value = "1%,2%,5%,10%,20%"
     )]
-    sizes: Vec<Room>,
+    sizes: Vec<CacheSize>,
     /// default, lru, lfu, lfu-admission, size, hybrid[:F:S:R], segment, prefix[:TIME], s3-fifo or belady [default: all]
     #[arg(long = "policy", value_name = "NAME", value_delimiter = ',')]
     policies: Vec<Contender>,
@@ -47,8 +47,9 @@ pub(super) struct Simulate {
     recipe: Recipe,
 }
 
+/// The size of a simulated cache, in bytes or as a share of all the titles.
 #[derive(Clone, Copy, Debug)]
-enum Room {
+enum CacheSize {
     Bytes(Size),
     Percent(f64),
 }
@@ -62,33 +63,32 @@ impl Simulate {
                 count(trace.overruns, "play")
             );
         }
-        let mut sizes: Vec<_> = self.sizes.iter().map(|room| room.bytes(&trace)).collect();
+        let mut sizes: Vec<_> = self.sizes.iter().map(|size| size.bytes(&trace)).collect();
         sizes.sort_unstable();
         let contenders = if self.policies.is_empty() { Contender::all() } else { self.policies };
-        let setup = |contender, size| Setup {
-            contender,
-            size,
-            layering: self.layers,
-            layers: self.layer_count,
-        };
-        let setups: Vec<_> = contenders
-            .iter()
-            .flat_map(|&it| sizes.iter().map(move |&size| setup(it, size)))
-            .collect();
+        let mut setups = Vec::new();
+        for contender in contenders {
+            for &size in &sizes {
+                setups.push(Setup {
+                    contender,
+                    size,
+                    layering: self.layers,
+                    layers: self.layer_count,
+                });
+            }
+        }
 
-        let (began, simulation) = (Instant::now(), Simulation::new(&trace));
-        let run = |(number, &setup): (usize, &Setup)| {
-            simulation.run(setup, |done| {
-                if began.elapsed() > LONG {
-                    show(&format!(
-                        "{}  {}",
-                        bar((number as f64 + done) / setups.len() as f64),
-                        setup.contender
-                    ));
+        let began = Instant::now();
+        let simulation = Simulation::new(&trace);
+        let mut outcomes = Vec::new();
+        for (number, &setup) in setups.iter().enumerate() {
+            outcomes.push(simulation.run(setup, |done| {
+                if began.elapsed() > PROGRESS_DELAY {
+                    let bar = bar((number as f64 + done) / setups.len() as f64);
+                    show(&format!("{bar}  {}", setup.contender));
                 }
-            })
-        };
-        let outcomes: Vec<_> = setups.iter().enumerate().map(run).collect();
+            }));
+        }
         show("");
 
         let caption = format!(
@@ -112,15 +112,16 @@ impl Simulate {
 
     fn trace(&self) -> Result<Trace, String> {
         let Some(path) = &self.trace else { return Ok(self.recipe.make()) };
-        let read = match path.as_os_str() == "-" {
-            true => Trace::read(std::io::stdin()),
-            false => File::open(path).map_err(BadTrace::from).and_then(Trace::read),
+        let read = if path.as_os_str() == "-" {
+            Trace::read(std::io::stdin())
+        } else {
+            File::open(path).map_err(BadTrace::from).and_then(Trace::read)
         };
         read.map_err(|error| format!("{}: {error}", path.display()))
     }
 }
 
-impl Room {
+impl CacheSize {
     fn bytes(self, trace: &Trace) -> u64 {
         match self {
             Self::Bytes(Size(bytes)) => bytes,
@@ -129,29 +130,32 @@ impl Room {
     }
 }
 
-impl FromStr for Room {
+impl FromStr for CacheSize {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let percent = text.strip_suffix('%').and_then(|number| number.parse().ok());
-        let room = percent.filter(|it| (0.0..=100.0).contains(it)).map(Self::Percent);
-        room.or(text.parse().ok().map(Self::Bytes))
-            .ok_or("give a size such as 60GiB, or a share such as 5%")
+        if let Some(number) = text.strip_suffix('%')
+            && let Ok(percent) = number.parse()
+            && (0.0..=100.0).contains(&percent)
+        {
+            return Ok(Self::Percent(percent));
+        }
+        text.parse()
+            .map(Self::Bytes)
+            .map_err(|_| "give a size such as 60GiB, or a share such as 5%")
     }
 }
 
 fn report(outcomes: &[simulate::Outcome]) -> String {
     let percent = |ratio: f64| format!("{:.1}%", ratio * 100.0);
-    let row = |it: &simulate::Outcome| {
-        let [hits, bytes, quality] =
-            [it.hit_ratio, it.byte_hit_ratio, it.quality_hit_ratio].map(percent);
+    let row = |outcome: &simulate::Outcome| {
         [
-            it.policy.clone(),
-            Size(it.size_bytes).to_string(),
-            hits,
-            bytes,
-            quality,
-            Size(it.origin_bytes).to_string(),
+            outcome.policy.clone(),
+            Size(outcome.size_bytes).to_string(),
+            percent(outcome.hit_ratio),
+            percent(outcome.byte_hit_ratio),
+            percent(outcome.quality_hit_ratio),
+            Size(outcome.origin_bytes).to_string(),
         ]
     };
     table(

@@ -1,14 +1,14 @@
-//! `millpond status`
+//! `millpond status` shows what a running daemon is doing.
 
 use std::time::Duration;
 
 use super::remote::Remote;
-use super::words::{clock, count, table};
+use super::terminal::{clock, count, table};
 use super::{ConfigFile, Outcome};
 use crate::admin::api::{self, Plays, Usage};
 use crate::config::Size;
 
-/// The page and the JSON have the rest.
+/// Only this many bypasses are printed. The status page and the JSON have the rest.
 const MAX_BYPASSES: usize = 5;
 
 #[derive(Debug, clap::Args)]
@@ -35,7 +35,7 @@ fn summary(status: &api::Status) -> String {
             "millpond {} is {}, up {}",
             status.version,
             if status.intercepting { "intercepting" } else { "not intercepting" },
-            span(status.uptime_seconds)
+            rounded_duration(status.uptime_seconds)
         ),
         format!(
             "  saved    {} of the {} sent to viewers ({:.0}%)",
@@ -121,7 +121,7 @@ fn bypasses(status: &api::Status) -> String {
             "  {} ({}, last {} ago): {}\n    {}\n",
             bypass.reason,
             count(bypass.count as usize, "time"),
-            span(bypass.seconds_ago),
+            rounded_duration(bypass.seconds_ago),
             bypass.title.clone().unwrap_or_else(|| bypass.origin.to_string()),
             [&bypass.meaning[..], bypass.setting.as_deref().unwrap_or_default()].join(" ").trim(),
         )
@@ -130,7 +130,7 @@ fn bypasses(status: &api::Status) -> String {
     if entries.is_empty() { entries } else { format!("\nRecent bypasses\n{entries}") }
 }
 
-fn span(seconds: u64) -> humantime::FormattedDuration {
+fn rounded_duration(seconds: u64) -> humantime::FormattedDuration {
     let rounded = if seconds < 3_600 { seconds } else { seconds / 60 * 60 };
     humantime::format_duration(Duration::from_secs(rounded))
 }

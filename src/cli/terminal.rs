@@ -1,10 +1,10 @@
-//! Numbers and tables for a terminal.
+//! Formats numbers, tables and progress bars for a terminal.
 
 use std::io::{self, IsTerminal, Write};
 
 const BAR_CELLS: usize = 30;
 
-/// As `1:05`, or `2:01:05`.
+/// Formats a time as `1:05` or `2:01:05`.
 pub(super) fn clock(seconds: f64) -> String {
     match seconds.round() as u64 {
         whole @ ..3_600 => format!("{}:{:02}", whole / 60, whole % 60),
@@ -12,6 +12,7 @@ pub(super) fn clock(seconds: f64) -> String {
     }
 }
 
+/// Formats a number with its noun, as in `1 title` or `2 titles`.
 pub(super) fn count(number: usize, noun: &str) -> String {
     format!("{number} {noun}{}", if number == 1 { "" } else { "s" })
 }
@@ -30,12 +31,13 @@ pub(super) fn table<const N: usize>(
     rows.iter().map(line).collect()
 }
 
+/// Draws a progress bar for the share that is `done`.
 pub(super) fn bar(done: f64) -> String {
     let cells = "#".repeat((done * BAR_CELLS as f64) as usize);
     format!("[{cells:.<BAR_CELLS$}] {:3.0}%", (100.0 * done).floor())
 }
 
-/// Replaces the terminal's last line. A log gets no bar.
+/// Replaces the terminal's last line. It does nothing unless standard error is a terminal.
 pub(super) fn show(line: &str) {
     if io::stderr().is_terminal() {
         let _ = write!(io::stderr(), "\r{line}\x1b[K");
