@@ -17,10 +17,10 @@ use strum::{Display, VariantArray};
 pub use self::bypasses::{Bypassed, Bypasses};
 use crate::wire::ip::Flow;
 
-/// In seconds: from a cache on the LAN to an origin that is timing out.
+/// The buckets are in seconds, and reach from a cache on the LAN to an origin that is timing out.
 const STARTUP_BUCKETS: [f64; 12] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
-/// In seconds: from the timer's resolution to more than a player's buffer.
+/// The buckets are in seconds, and reach from the timer's resolution to more than a player's buffer.
 const LATENESS_BUCKETS: [f64; 10] = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 2.0];
 
 /// Where a play's media came from.
@@ -109,7 +109,7 @@ impl<L: VariantArray + PartialEq + ToString, M> Labelled<L, M> {
     }
 }
 
-/// Clones share their numbers.
+/// All of the daemon's metrics. Clones share their numbers.
 #[derive(Clone, Debug)]
 pub struct Metrics {
     registry: Registry,
@@ -294,7 +294,7 @@ impl Metrics {
         self.quality_hit_ratio.set(self.hit_quality.get() / hits.max(1) as f64);
     }
 
-    /// In Prometheus's text format.
+    /// Returns all metrics in Prometheus's text format.
     pub fn render(&self) -> String {
         let text = TextEncoder::new().encode_to_string(&self.registry.gather());
         text.expect("every family has a name and a metric")
@@ -310,6 +310,7 @@ trait Label: VariantArray + PartialEq + ToString {}
 
 impl<L: VariantArray + PartialEq + ToString> Label for L {}
 
+/// Makes metrics and registers them.
 struct Builder(Registry);
 
 impl Builder {

@@ -1,4 +1,4 @@
-//! Several boxes as one cache.
+//! The settings that make several boxes one cache.
 
 use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
@@ -9,6 +9,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::{Size, values, web};
 
+/// The `[cluster]` table.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Cluster {
@@ -18,12 +19,12 @@ pub struct Cluster {
     pub listen: SocketAddr,
     #[serde(deserialize_with = "values::absolute_path")]
     pub secret_file: PathBuf,
-    /// Of the cluster's keys in etcd. It ends with a slash.
+    /// The prefix of the cluster's keys in etcd. It ends with a slash.
     #[serde(deserialize_with = "prefix")]
     pub prefix: String,
-    /// Send viewers of web titles on to the sibling that has them.
+    /// Viewers of web titles are sent on to the sibling that has them.
     pub redirect: bool,
-    /// Bytes a second, for copies that no viewer is waiting for.
+    /// The limit in bytes a second on copies that no viewer is waiting for.
     #[serde(deserialize_with = "copy_rate")]
     pub copy_rate: Size,
     #[serde(deserialize_with = "values::optional_path")]
@@ -60,10 +61,11 @@ impl Default for Cluster {
     "it is on this machine, which leaves open how siblings reach the box. Put that address in \
      cluster.listen"
 )]
+/// The error when the box cannot tell at which address its siblings reach it.
 pub struct NoAddress;
 
 impl Cluster {
-    /// What siblings are told, by a box that reaches etcd from `local`.
+    /// Returns the address that siblings are told by a box that reaches etcd from `local`.
     pub fn address(&self, local: IpAddr) -> Result<SocketAddr, NoAddress> {
         match (self.listen.ip().is_unspecified(), local.is_loopback()) {
             (false, _) => Ok(self.listen),
@@ -72,13 +74,15 @@ impl Cluster {
         }
     }
 
-    /// A key that is there without what it needs, and the mend.
-    pub(super) fn loose_end(&self) -> Option<(&'static str, &'static str)> {
-        let (cert, key) = (self.etcd_cert_file.is_some(), self.etcd_key_file.is_some());
-        let (user, password) = (self.etcd_user.is_some(), self.etcd_password_file.is_some());
+    /// Finds a key that is set without another that it needs, and says how to put that right.
+    pub(super) fn unmet_dependency(&self) -> Option<(&'static str, &'static str)> {
+        let cert = self.etcd_cert_file.is_some();
+        let key = self.etcd_key_file.is_some();
+        let user = self.etcd_user.is_some();
+        let password = self.etcd_password_file.is_some();
         let is_plain = self.etcd.iter().any(|url| url.scheme_str() == Some("http"));
         let no_tls = "a certificate is of use only if every URL in `etcd` starts with https://";
-        let ends = [
+        let checks = [
             (cert && !key, "etcd_cert_file", "a certificate needs its key; add etcd_key_file"),
             (key && !cert, "etcd_key_file", "a key needs its certificate; add etcd_cert_file"),
             (user && !password, "etcd_user", "a user needs a password; add etcd_password_file"),
@@ -86,7 +90,7 @@ impl Cluster {
             (is_plain && cert, "etcd_cert_file", no_tls),
             (is_plain && self.etcd_ca_file.is_some(), "etcd_ca_file", no_tls),
         ];
-        ends.into_iter().find_map(|(is_loose, key, mend)| is_loose.then_some((key, mend)))
+        checks.into_iter().find_map(|(is_unmet, key, mend)| is_unmet.then_some((key, mend)))
     }
 }
 

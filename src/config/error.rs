@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::{fmt, io};
 
 /// Keys that are easily put under the wrong heading, and where they go.
-const HOMES: [(&str, &[&str]); 10] = [
+const KEYS_BY_TABLE: [(&str, &[&str]); 10] = [
     ("[cluster]", &["etcd", "secret_file", "prefix", "redirect", "copy_rate"]),
     ("[send]", &["burst"]),
     ("[serve]", &["prefetch"]),
@@ -23,6 +23,7 @@ const HOMES: [(&str, &[&str]); 10] = [
     ),
 ];
 
+/// Why the configuration cannot be used.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot read the configuration {path}: {cause}")]
@@ -31,7 +32,7 @@ pub enum Error {
     Invalid { path: PathBuf, mistake: Mistake },
 }
 
-/// The first thing that is wrong.
+/// The first thing that is wrong in a configuration, with its line.
 #[derive(Debug)]
 pub struct Mistake {
     number: usize,
@@ -63,7 +64,7 @@ impl fmt::Display for Mistake {
     }
 }
 
-/// A line as it may appear on a console or in a log: cut short where a secret could begin.
+/// Makes a line safe for a console or a log, by cutting it short where a secret could begin.
 fn shown(line: &str) -> String {
     let is_token = |word: &str| {
         let word = word.to_lowercase();
@@ -84,15 +85,18 @@ fn shown(line: &str) -> String {
     shown.chars().take(200).collect()
 }
 
+/// Suggests how to put a line right, if its mistake is a known one.
 fn mend(problem: &str, line: &str) -> Option<String> {
     let mut quoted = problem.split('`').skip(1).step_by(2);
     let code = line.split('#').next().unwrap_or_default();
     let heading = code.trim().trim_matches(['[', ']']).trim();
     if code.starts_with("```") {
         return Some("this line is Markdown, copied with an example; delete it".into());
-    } else if problem.ends_with("expected a boolean") {
+    }
+    if problem.ends_with("expected a boolean") {
         return Some("write true or false, with no quotes".into());
-    } else if code.starts_with('[') && ["origin", "dsmcc", "web"].contains(&heading) {
+    }
+    if code.starts_with('[') && ["origin", "dsmcc", "web"].contains(&heading) {
         if !code.starts_with("[[") {
             return Some(format!("write [[{heading}]], with two brackets"));
         }
@@ -114,7 +118,7 @@ fn mend(problem: &str, line: &str) -> Option<String> {
             Some("name the viewers' side under [intercept], as in lan = [\"eth1\"]".into())
         }
         ("unknown key", Some(key)) => {
-            let home = HOMES
+            let home = KEYS_BY_TABLE
                 .iter()
                 .find(|(_, keys)| keys.contains(&key))
                 .map(|(home, _)| format!("`{key}` belongs under {home}"));

@@ -1,4 +1,5 @@
-//! The configuration file. Every key here is a promise to operators: `docs/configuration.md`.
+//! The configuration file. Operators rely on every key here, and `docs/configuration.md`
+//! describes them.
 
 mod cluster;
 mod error;
@@ -27,8 +28,10 @@ pub use self::url::Url;
 pub use self::values::{Host, Interface, Network, Size};
 pub use self::web::{Prefetch, Serve, Web};
 
+/// The configuration that is read if the command line names none.
 pub const DEFAULT_PATH: &str = "/etc/millpond/millpond.toml";
 
+/// The whole configuration file.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Config {
@@ -51,18 +54,21 @@ pub struct Config {
     pub cluster: Option<Cluster>,
 }
 
+/// The `[intercept]` table, which says whose connections are taken.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Intercept {
     #[serde(deserialize_with = "values::interfaces")]
     pub lan: Vec<Interface>,
-    /// Beside a router, origins are reached through `lan` too, and only addresses tell them apart.
+    /// The viewers' networks. Beside a router, origins are reached through `lan` too, and only
+    /// addresses tell them from viewers.
     #[serde(default, deserialize_with = "values::networks")]
     pub viewers: Vec<Network>,
     #[serde(default = "values::usual_rtsp_ports", deserialize_with = "values::ports")]
     pub rtsp_ports: Vec<NonZeroU16>,
 }
 
+/// The `[cache]` table, which sizes the tiers and chooses the eviction policy.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Cache {
@@ -75,9 +81,9 @@ pub struct Cache {
     pub revalidate_after: Duration,
     pub policy: Policy,
     pub layers: Layering,
-    /// At a lower frame rate, where the upper layer has been evicted.
+    /// Where the upper layer has been evicted, the title is served at a lower frame rate.
     pub serve_thinned: bool,
-    /// A file to add each play to.
+    /// A file to which each play is appended.
     #[serde(deserialize_with = "values::optional_path")]
     pub trace: Option<PathBuf>,
 }
@@ -97,12 +103,13 @@ impl Default for Cache {
     }
 }
 
+/// The `[admin]` table, which sets up the admin port.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Admin {
     #[serde(deserialize_with = "values::socket_address")]
     pub listen: SocketAddr,
-    /// Without one, only the box itself may make changes.
+    /// Without a token, only the box itself may make changes.
     pub token: Option<Token>,
     /// The names under which a browser may ask for the page. Addresses always work.
     #[serde(deserialize_with = "values::host_names")]
@@ -137,7 +144,7 @@ impl Default for FastStart {
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Sending {
-    /// The most that a track is sent in a millisecond.
+    /// The most bytes of one track that are sent in a millisecond.
     #[serde(deserialize_with = "values::burst")]
     pub burst: Size,
 }
@@ -176,7 +183,7 @@ pub struct Dsmcc {
     #[serde(default, deserialize_with = "values::optional_port")]
     pub media_port: Option<NonZeroU16>,
     /// The `direction_indicator` that means forward.
-    #[serde(default = "values::one", deserialize_with = "values::bit")]
+    #[serde(default = "values::default_true", deserialize_with = "values::bit")]
     pub forward_direction: bool,
 }
 
@@ -194,16 +201,17 @@ impl Config {
             const PROBLEM: &str = "a mount needs a server to offer it; add a [serve] table with listen = \"ADDRESS:8555\"";
             return Err(Mistake::at(text, text.find("[[web]]").unwrap_or(0), PROBLEM));
         }
-        if let Some((key, problem)) = config.cluster.as_ref().and_then(Cluster::loose_end) {
-            let is_its_line =
-                |&at: &usize| text[..at].rsplit('\n').next().is_some_and(|it| !it.contains('#'));
-            let at = text.match_indices(key).map(|(at, _)| at).find(is_its_line);
+        if let Some((key, problem)) = config.cluster.as_ref().and_then(Cluster::unmet_dependency) {
+            let is_outside_comment = |&at: &usize| {
+                text[..at].rsplit('\n').next().is_some_and(|before| !before.contains('#'))
+            };
+            let at = text.match_indices(key).map(|(at, _)| at).find(is_outside_comment);
             return Err(Mistake::at(text, at.unwrap_or(0), problem));
         }
         Ok(config)
     }
 
-    /// The first rule that is for `server`.
+    /// Returns the first rule that applies to `server`.
     pub fn origin(&self, server: SocketAddr) -> Option<&Origin> {
         self.origins.iter().find(|origin| origin.address.covers(server))
     }

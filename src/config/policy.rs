@@ -1,4 +1,4 @@
-//! What to keep, in the words that both the configuration and `millpond simulate` use.
+//! The names of the eviction policies, which both the configuration and `millpond simulate` use.
 
 use std::fmt;
 use std::str::FromStr;
@@ -7,7 +7,7 @@ use std::time::Duration;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 
-/// `docs/policies.md` describes each.
+/// An eviction policy. `docs/policies.md` describes each.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub enum Policy {
     #[default]
@@ -16,7 +16,7 @@ pub enum Policy {
     Lfu,
     LfuAdmission,
     Size,
-    /// The exponents of frequency, size and age.
+    /// A product of powers, with the exponents of frequency, size and age.
     Hybrid([f64; 3]),
     Segment,
     Prefix(Duration),
@@ -38,6 +38,7 @@ pub enum Layering {
     Lilo,
 }
 
+/// Why some text does not name a policy.
 #[derive(Debug, thiserror::Error)]
 pub enum BadPolicy {
     #[error(
@@ -53,7 +54,7 @@ pub enum BadPolicy {
 }
 
 impl Policy {
-    /// What Paknikar and others found best.
+    /// These are the exponents that Paknikar and others found best.
     const HYBRID: Self = Self::Hybrid([2.0, -1.5, 0.0]);
     const PREFIX: Self = Self::Prefix(Duration::from_secs(30));
     pub const ALL: [Self; 8] = [
@@ -74,7 +75,8 @@ impl FromStr for Policy {
     fn from_str(text: &str) -> Result<Self, BadPolicy> {
         match text.split_once(':') {
             Some(("hybrid", list)) => {
-                let exponent = |text: &str| text.parse().ok().filter(|it: &f64| it.abs() <= 8.0);
+                let exponent =
+                    |text: &str| text.parse().ok().filter(|exponent: &f64| exponent.abs() <= 8.0);
                 let list = list.split(':').map(exponent).collect::<Option<Vec<_>>>();
                 list.and_then(|list| list.try_into().ok())
                     .map(Self::Hybrid)
@@ -83,7 +85,10 @@ impl FromStr for Policy {
             Some(("prefix", time)) => {
                 super::values::parse_duration(time).map(Self::Prefix).ok_or(BadPolicy::Length)
             }
-            _ => Self::ALL.into_iter().find(|it| it.to_string() == text).ok_or(BadPolicy::Name),
+            _ => Self::ALL
+                .into_iter()
+                .find(|policy| policy.to_string() == text)
+                .ok_or(BadPolicy::Name),
         }
     }
 }

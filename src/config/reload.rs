@@ -3,15 +3,16 @@
 use super::{Admin, Cache, Cluster, Config};
 
 impl Config {
-    /// The settings to run with after reading `new`, and the names of those in it that must wait
+    /// Returns the settings to run with after reading `new`, and the names of those that must wait
     /// for a restart. The firewall rules are among them: replacing those would cut viewers off.
     pub fn reloaded(&self, new: Self) -> (Self, Vec<&'static str>) {
         let servers = |config: &Self| {
             config.dsmcc.iter().map(|dsmcc| dsmcc.server).collect::<std::collections::BTreeSet<_>>()
         };
-        let other_servers = servers(self) != servers(&new);
+        let dsmcc_changed = servers(self) != servers(&new);
         let gains_or_loses_disk = (self.cache.disk.0 == 0) != (new.cache.disk.0 == 0);
-        let other_server = self.serve.map(|it| it.listen) != new.serve.map(|it| it.listen);
+        let listen_changed =
+            self.serve.map(|serve| serve.listen) != new.serve.map(|serve| serve.listen);
         let cluster = self.cluster.clone().map(|old| match &new.cluster {
             Some(new) => Cluster { redirect: new.redirect, copy_rate: new.copy_rate, ..old },
             None => old,
@@ -26,8 +27,8 @@ impl Config {
             ("cache.layers", self.cache.layers != new.cache.layers),
             ("cache.trace", self.cache.trace != new.cache.trace),
             ("admin.listen", self.admin.listen != new.admin.listen),
-            ("dsmcc.server", other_servers),
-            ("serve.listen", other_server),
+            ("dsmcc.server", dsmcc_changed),
+            ("serve.listen", listen_changed),
             ("cluster", cluster != new.cluster),
         ];
         let running = Self {
@@ -41,8 +42,8 @@ impl Config {
                 ..new.cache
             },
             admin: Admin { listen: self.admin.listen, ..new.admin },
-            dsmcc: if other_servers { self.dsmcc.clone() } else { new.dsmcc },
-            serve: if other_server { self.serve } else { new.serve },
+            dsmcc: if dsmcc_changed { self.dsmcc.clone() } else { new.dsmcc },
+            serve: if listen_changed { self.serve } else { new.serve },
             cluster,
             ..new
         };

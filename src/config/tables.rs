@@ -35,7 +35,12 @@ pub(super) fn web<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Web>, D::Er
     }
 }
 
+/// Returns the first table that an earlier one `hides`.
 fn hidden<T>(tables: &[T], hides: impl Fn(&T, &T) -> bool) -> Option<&T> {
-    let is_hidden = |&index: &usize| tables[..index].iter().any(|one| hides(one, &tables[index]));
-    (0..tables.len()).find(is_hidden).map(|index| &tables[index])
+    for (index, later) in tables.iter().enumerate() {
+        if tables[..index].iter().any(|earlier| hides(earlier, later)) {
+            return Some(later);
+        }
+    }
+    None
 }

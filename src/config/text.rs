@@ -4,11 +4,12 @@ use std::io::{self, Read};
 
 const MAX_BYTES: u64 = 1 << 20;
 
-/// Accepts UTF-8, with or without a byte-order mark, and UTF-16 with one. Lines end in `\n`.
+/// Reads UTF-8, with or without a byte-order mark, or UTF-16 with one. Line ends become LF.
 pub fn read(input: impl Read) -> io::Result<String> {
     read_up_to(input, MAX_BYTES)
 }
 
+/// Reads like [`read`], but refuses only a file of over `most` bytes.
 pub fn read_up_to(input: impl Read, most: u64) -> io::Result<String> {
     let mut bytes = Vec::new();
     input.take(most + 1).read_to_end(&mut bytes)?;
@@ -18,7 +19,7 @@ pub fn read_up_to(input: impl Read, most: u64) -> io::Result<String> {
     decode(&bytes).map_err(io::Error::other)
 }
 
-/// Whether a character that is not ASCII shows as nothing, or as a space.
+/// Says whether a character that is not ASCII shows as nothing, or as a space.
 pub fn is_invisible(c: char) -> bool {
     let formats = matches!(c, '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{202a}'..='\u{202e}' | '\u{2060}'..='\u{2069}' | '\u{feff}');
     formats || (!c.is_ascii() && c.is_whitespace())

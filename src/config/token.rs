@@ -5,11 +5,11 @@ use std::fmt;
 use serde::{Deserialize, Deserializer};
 use sha2::{Digest, Sha256};
 
-/// Too many to guess over the network.
+/// This many characters are too many to guess over the network.
 const MIN_CHARS: usize = 16;
 const MAX_CHARS: usize = 256;
 
-/// It prints as dots.
+/// The bearer token that allows changes through the admin port. It prints as dots.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Token(String);
 

@@ -1,4 +1,5 @@
-//! URLs that an operator types, alone or in a list. No refusal repeats one: it may hold a password.
+//! URLs that an operator types, alone or in a list. No error repeats a URL, since it may hold a
+//! password.
 
 use std::fmt;
 use std::io::Read;
@@ -65,30 +66,34 @@ impl Url {
         };
         if rest.contains([' ', '\t']) {
             return Err(UrlError::Space);
-        } else if let Some(odd) = rest.chars().find(|&c| c.is_control() || text::is_invisible(c)) {
+        }
+        if let Some(odd) = rest.chars().find(|&c| c.is_control() || text::is_invisible(c)) {
             return Err(UrlError::Invisible(odd.into()));
         }
         let (host, port) = host_and_port(authority(rest).1).ok_or(UrlError::Host)?;
         Ok(Self { text: format!("rtsp://{rest}"), host: host.into(), port })
     }
 
-    /// One URL a line. Empty lines and those that start with `#` are skipped, so M3U will do, and
-    /// so is a URL that is there already.
+    /// Reads a list with one URL a line. Empty lines and those that start with `#` are skipped, so
+    /// that an M3U playlist will do. A URL that is repeated counts once.
     pub fn read_list(input: impl Read) -> Result<Vec<Self>, ListError> {
-        let (mut list, mut seen) = (Vec::new(), std::collections::HashSet::new());
+        let mut list = Vec::new();
+        let mut seen = std::collections::HashSet::new();
         for (index, line) in text::read(input)?.lines().enumerate() {
             let line =
                 line.trim_start_matches(|c: char| c.is_whitespace() || text::is_invisible(c));
             if !line.is_empty() && !line.starts_with('#') {
                 let url =
                     Self::parse_row(line).map_err(|error| ListError::Line(index + 1, error))?;
-                list.extend(seen.insert(url.text.clone()).then_some(url));
+                if seen.insert(url.text.clone()) {
+                    list.push(url);
+                }
             }
         }
         if list.is_empty() { Err(ListError::Empty) } else { Ok(list) }
     }
 
-    /// As a spreadsheet with one column saves it.
+    /// Reads a line as a spreadsheet with one column saves it.
     fn parse_row(line: &str) -> Result<Self, UrlError> {
         let unquoted = line.trim_end().strip_prefix('"').and_then(|rest| rest.strip_suffix('"'));
         let text = unquoted.filter(|text| !text.contains('"')).unwrap_or(line);
@@ -101,17 +106,17 @@ impl Url {
         }
     }
 
-    /// With its password and query.
+    /// Returns the URL with its password and query.
     pub fn reveal(&self) -> &str {
         &self.text
     }
 
-    /// As a player would put it in a request.
+    /// Returns the URL as a player would put it in a request.
     pub fn without_credentials(&self) -> String {
         url::without_credentials(&self.text)
     }
 
-    /// The user's name and password.
+    /// Returns the user's name and password.
     pub fn credentials(&self) -> Option<[String; 2]> {
         let credentials = authority(self.text.strip_prefix("rtsp://")?).0?;
         let (user, password) = credentials.split_once(':').unwrap_or((credentials, ""));
@@ -131,16 +136,18 @@ impl fmt::Debug for Url {
     }
 }
 
-/// The credentials, and the host with its port.
+/// Splits the credentials, and the host with its port, from what follows a URL's scheme.
 fn authority(rest: &str) -> (Option<&str>, &str) {
     let authority = rest.split(['/', '?']).next().unwrap_or_default();
     authority.rsplit_once('@').map_or((None, authority), |(user, host)| (Some(user), host))
 }
 
 fn host_and_port(text: &str) -> Option<(&str, u16)> {
-    let (host, port) = match text.rsplit_once(':').filter(|_| !text.ends_with(']')) {
-        Some((host, port)) => (host, port.parse().ok().filter(|&port| port != 0)?),
-        None => (text, DEFAULT_PORT),
+    let (host, port) = match text.rsplit_once(':') {
+        Some((host, port)) if !text.ends_with(']') => {
+            (host, port.parse().ok().filter(|&port| port != 0)?)
+        }
+        _ => (text, DEFAULT_PORT),
     };
     match host.strip_prefix('[').and_then(|host| host.strip_suffix(']')) {
         Some(address) => address.parse::<Ipv6Addr>().is_ok().then_some((address, port)),

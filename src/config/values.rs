@@ -33,19 +33,17 @@ impl FromStr for Size {
     type Err = &'static str;
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let (number, unit) = text
-            .split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
-        let unit = UNITS
-            .iter()
-            .find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()))
-            .map(|&(_, bytes)| bytes);
-        match (number.parse::<f64>(), unit) {
-            _ if text == "0" => Ok(Self(0)),
-            (Ok(number), Some(unit)) if number * (unit as f64) < 1e18 => {
-                Ok(Self((number * unit as f64) as u64))
-            }
-            _ => Err("a size such as \"64MiB\" or \"1.5GiB\""),
+        const WANTED: &str = "a size such as \"64MiB\" or \"1.5GiB\"";
+        if text == "0" {
+            return Ok(Self(0));
         }
+        let digits = text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len());
+        let (number, unit) = text.split_at(digits);
+        let number: f64 = number.parse().map_err(|_| WANTED)?;
+        let unit = UNITS.iter().find(|(name, _)| name.eq_ignore_ascii_case(unit.trim()));
+        let &(_, unit_bytes) = unit.ok_or(WANTED)?;
+        let bytes = number * unit_bytes as f64;
+        if bytes < 1e18 { Ok(Self(bytes as u64)) } else { Err(WANTED) }
     }
 }
 
@@ -96,7 +94,8 @@ pub struct Network {
 impl Network {
     fn new(text: &str) -> Option<Self> {
         let (address, prefix) = text.split_once('/')?;
-        let (address, prefix): (IpAddr, u8) = (address.parse().ok()?, prefix.parse().ok()?);
+        let address: IpAddr = address.parse().ok()?;
+        let prefix: u8 = prefix.parse().ok()?;
         let longest = if address.is_ipv4() { 32 } else { 128 };
         (1..=longest).contains(&prefix).then_some(Self { address, prefix })
     }
@@ -116,7 +115,7 @@ pub struct Host {
 }
 
 impl Host {
-    /// This host's address, with `port` if it has none of its own.
+    /// Returns this host's address, with `port` if it has none of its own.
     pub fn or_port(&self, port: u16) -> SocketAddr {
         SocketAddr::new(self.ip, self.port.unwrap_or(port))
     }
@@ -125,7 +124,7 @@ impl Host {
         self.ip == server.ip() && self.port.is_none_or(|port| port == server.port())
     }
 
-    /// Whether it covers every server that `other` does.
+    /// Says whether this host covers every server that `other` does.
     pub(super) fn includes(&self, other: Self) -> bool {
         self.ip == other.ip && (self.port.is_none() || self.port == other.port)
     }
@@ -160,9 +159,10 @@ pub(super) fn burst<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Erro
 
 pub(super) fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Result<Size, D::Error> {
     let size = Size::deserialize(input)?;
-    (size >= least)
-        .then_some(size)
-        .ok_or_else(|| D::Error::custom(format!("{size} is too little: give it at least {least}")))
+    if size < least {
+        return Err(D::Error::custom(format!("{size} is too little: give it at least {least}")));
+    }
+    Ok(size)
 }
 
 pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
@@ -171,7 +171,10 @@ pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, 
 
 pub(super) fn parse_duration(text: &str) -> Option<Duration> {
     // To humantime "1M" is a month, which nobody who writes it means.
-    humantime::parse_duration(text).ok().filter(|_| !text.contains('M'))
+    if text.contains('M') {
+        return None;
+    }
+    humantime::parse_duration(text).ok()
 }
 
 pub(super) fn optional_path<'de, D: Deserializer<'de>>(
@@ -247,7 +250,7 @@ pub(super) fn host_names<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Stri
     list(input, name, "a list of host names with no port, such as [\"millpond.lan\"]")
 }
 
-/// Names, or addresses of either family, each as a URL writes it.
+/// Reads a list of names or addresses of either family, and returns each as a URL writes it.
 pub(super) fn hosts<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<String>, D::Error> {
     let host = |host: &Value| match host.as_str()? {
         name if is_host_name(name) => Some(name.into()),
@@ -263,7 +266,7 @@ pub(super) fn is_host_name(name: &str) -> bool {
     !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-_.".contains(c))
 }
 
-pub(super) fn one() -> bool {
+pub(super) fn default_true() -> bool {
     true
 }
 
@@ -275,7 +278,8 @@ pub(super) fn usual_rtsp_ports() -> Vec<NonZeroU16> {
     [554, 8554].into_iter().filter_map(NonZeroU16::new).collect()
 }
 
-/// A string. A bare 0 counts as one, since it needs no unit.
+/// Reads a string with `parse`, or fails saying what is `wanted`. A bare 0 counts as a string,
+/// since it needs no unit.
 pub(super) fn parsed<'de, D: Deserializer<'de>, T>(
     input: D,
     parse: impl Fn(&str) -> Option<T>,
@@ -287,6 +291,7 @@ pub(super) fn parsed<'de, D: Deserializer<'de>, T>(
         .ok_or_else(|| D::Error::custom(format!("expected {wanted}")))
 }
 
+/// Reads an array with `item`, or fails saying what is `wanted`.
 pub(super) fn list<'de, D: Deserializer<'de>, T>(
     input: D,
     item: impl Fn(&Value) -> Option<T>,

@@ -8,6 +8,7 @@ use serde::{Deserialize, Deserializer};
 
 use super::values;
 
+/// The `[serve]` table, which sets up the box's own RTSP server.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Serve {
@@ -21,29 +22,31 @@ pub struct Serve {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Deserialize)]
 #[serde(rename_all = "kebab-case")]
 pub enum Prefetch {
-    /// When it is needed.
+    /// A piece is asked for when it is needed.
     OnDemand,
-    /// When the piece before it begins to play.
+    /// A piece is asked for when the one before it begins to play.
     Window,
-    /// When that piece is half played.
+    /// A piece is asked for when the one before it is half played.
     Half,
-    /// As early as the link, as measured, makes necessary.
+    /// A piece is asked for as early as the measured speed of the link makes necessary.
     #[default]
     Active,
 }
 
+/// A `[[web]]` table, which offers a folder of a web server over RTSP.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Web {
-    /// Begins and ends with a slash.
+    /// The path under which the folder is offered. It begins and ends with a slash.
     #[serde(deserialize_with = "mount")]
     pub mount: String,
-    /// Its path ends with a slash.
+    /// The folder's URL, whose path ends with a slash.
     #[serde(deserialize_with = "origin")]
     pub origin: Uri,
     #[serde(default, deserialize_with = "proxy")]
     pub proxy: Option<Uri>,
-    /// Besides the origin's own. One that begins with a dot stands for all under it.
+    /// The hosts that the origin may redirect to, besides its own. A name that begins with a dot
+    /// stands for all hosts under it.
     #[serde(default, deserialize_with = "values::hosts")]
     pub redirect_hosts: Vec<String>,
     /// Certificates to trust in place of the system's.
@@ -76,9 +79,14 @@ fn folder(text: &str) -> String {
     format!("{}/", text.strip_suffix('/').unwrap_or(text))
 }
 
+/// Reads a server's URL that has one of these schemes, and no password, query or fragment.
 pub(super) fn server(text: &str, schemes: &[&str]) -> Option<Uri> {
-    let url: Uri = text.parse().ok().filter(|_| !text.contains(['?', '#', '@']))?;
-    let (authority, host) = (url.authority()?.as_str(), url.host()?);
+    if text.contains(['?', '#', '@']) {
+        return None;
+    }
+    let url: Uri = text.parse().ok()?;
+    let authority = url.authority()?.as_str();
+    let host = url.host()?;
     let has_good_port = authority == host || url.port_u16().is_some_and(|port| port > 0);
     (schemes.contains(&url.scheme_str()?) && !host.is_empty() && has_good_port).then_some(url)
 }
