@@ -16,13 +16,14 @@ use millpond::wire::codec::Codec;
 use millpond::wire::rtp::{Flags, Media, SeqNo};
 use millpond::wire::{ClockRate, Micros};
 
-/// Two minutes of H.264 at 8 Mbit/s.
+/// The title is two minutes of H.264 at 8 Mbit/s.
 const FRAMES: u32 = 3_000;
 const PACKETS_PER_FRAME: u32 = 30;
 const FRAME_TIME: Micros = Micros::millis(40);
 const PAYLOAD_LEN: usize = 1_316;
 const ROUNDS: usize = 7;
 
+/// A sink that only counts the packets that it is sent.
 struct Count(u32);
 
 impl Sink for Count {
@@ -38,10 +39,11 @@ impl Sink for Count {
 fn packets(mut take: impl FnMut(Micros, &InboundPacket<'_>)) {
     let mut body = [7; PAYLOAD_LEN];
     for index in 0..FRAMES * PACKETS_PER_FRAME {
-        let (frame, piece) = (index / PACKETS_PER_FRAME, index % PACKETS_PER_FRAME);
+        let frame = index / PACKETS_PER_FRAME;
+        let piece = index % PACKETS_PER_FRAME;
         body[..2].copy_from_slice(&[
             0x7c,
-            u8::from(piece == 0) << 7 | if frame % 50 == 0 { 5 } else { 1 },
+            u8::from(piece == 0) << 7 | if frame.is_multiple_of(50) { 5 } else { 1 },
         ]);
         body[2..6].copy_from_slice(&index.to_be_bytes());
         let flags = Flags([0, u8::from(piece + 1 == PACKETS_PER_FRAME) << 7]);
@@ -54,7 +56,8 @@ fn packets(mut take: impl FnMut(Micros, &InboundPacket<'_>)) {
 }
 
 fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
-    let (server, duration) = (([192, 0, 2, 1], 554).into(), Some(FRAME_TIME * FRAMES.into()));
+    let server = ([192, 0, 2, 1], 554).into();
+    let duration = Some(FRAME_TIME * FRAMES.into());
     let identity = Identity {
         key: TitleKey::new(server, "a"),
         name: "a".into(),
@@ -63,7 +66,7 @@ fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
         recorded: true,
     };
     let tracks = vec![TrackSpec { number: 0, codec: Codec::H264, clock: ClockRate::MPEG }];
-    let viewing = ViewerHandle::join(
+    let viewer = ViewerHandle::join(
         engine,
         now,
         Source {
@@ -75,9 +78,9 @@ fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
             prefetch: Default::default(),
         },
     );
-    viewing.plan_play(engine, now, PlayRequest::plain(Start::At(Micros::ZERO)));
-    viewing.start_play(engine, now, &PlayResponse::default(), Micros::ZERO);
-    viewing
+    viewer.plan_play(engine, now, PlayRequest::plain(Start::At(Micros::ZERO)));
+    viewer.start_play(engine, now, &PlayResponse::default(), Micros::ZERO);
+    viewer
 }
 
 fn timed(work: impl FnOnce()) -> Duration {
@@ -86,8 +89,10 @@ fn timed(work: impl FnOnce()) -> Duration {
     began.elapsed()
 }
 
+/// Times a plain copy of the title, a miss and a hit.
 fn round() -> [Duration; 3] {
-    let (start, cache) = (Instant::now(), Cache::new(Tiers { ram: 256 << 20, disk: 0 }));
+    let start = Instant::now();
+    let cache = Cache::new(Tiers { ram: 256 << 20, disk: 0 });
     let engine = &mut Engine::new(
         cache,
         Metrics::default(),
@@ -106,7 +111,8 @@ fn round() -> [Duration; 3] {
         black_box(all);
     });
 
-    let (miss, end) = (watch(engine, start), start + FRAME_TIME * FRAMES.into());
+    let miss = watch(engine, start);
+    let end = start + FRAME_TIME * FRAMES.into();
     let fill = timed(|| {
         packets(|time, packet| {
             miss.upstream().report(engine, start + time, Event::Packet { track: 0, packet })
@@ -116,7 +122,8 @@ fn round() -> [Duration; 3] {
     miss.upstream().report(engine, end, ended);
     miss.leave(engine, end);
 
-    let (hit, mut sent) = (watch(engine, start), Count(0));
+    let hit = watch(engine, start);
+    let mut sent = Count(0);
     let playout = timed(|| {
         while let Some(now) = hit.deadline(engine).filter(|&now| now <= end) {
             assert_eq!(hit.poll(engine, now, &mut sent), Ok(()));

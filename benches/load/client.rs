@@ -33,7 +33,7 @@ pub struct Client {
     early: Vec<(usize, Vec<u8>)>,
 }
 
-/// The wall clock, which is what the kernel stamps datagrams with.
+/// Reads the wall clock, which is what the kernel stamps datagrams with.
 pub fn now() -> Micros {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().into()
 }
@@ -57,11 +57,10 @@ impl Client {
         };
         client.sdp = client.ask(Message::request("DESCRIBE", url))?.body().into();
         for (number, track) in Sdp::parse(&client.sdp).tracks.iter().enumerate() {
-            let transport = match over_tcp {
-                true => {
-                    format!("RTP/AVP/TCP;unicast;interleaved={}-{}", 2 * number, 2 * number + 1)
-                }
-                false => client.open_ports()?,
+            let transport = if over_tcp {
+                format!("RTP/AVP/TCP;unicast;interleaved={}-{}", 2 * number, 2 * number + 1)
+            } else {
+                client.open_ports()?
             };
             let control = track.control.as_deref().unwrap_or_default();
             let own = url::resolve(&format!("{url}/"), control).swap_remove(0);
@@ -78,7 +77,9 @@ impl Client {
         thread_local! {
             static BUFFER: std::cell::RefCell<Vec<u8>> = vec![0; AT_ONCE * MAX_DATAGRAM].into();
         }
-        self.early.drain(..).for_each(|(track, packet)| take(track, None, &packet));
+        for (track, packet) in self.early.drain(..) {
+            take(track, None, &packet);
+        }
         BUFFER.with_borrow_mut(|buffer| {
             for (track, [rtp, _]) in self.ports.iter().enumerate() {
                 while read_datagrams(rtp, buffer, |at, packet| take(track, at, packet)) == AT_ONCE {
@@ -119,7 +120,9 @@ impl Client {
     fn send(&mut self, mut request: Message) -> Result<()> {
         self.cseq += 1;
         request.set("CSeq", self.cseq);
-        self.session.iter().for_each(|session| request.set("Session", session));
+        if let Some(session) = &self.session {
+            request.set("Session", session);
+        }
         Ok(self.stream.write_all(request.as_bytes())?)
     }
 
@@ -152,7 +155,7 @@ fn read_datagrams(
 ) -> usize {
     let mut headers = MultiHeaders::<()>::preallocate(AT_ONCE, Some(nix::cmsg_space!(TimeSpec)));
     let mut slices: Vec<_> =
-        buffer.chunks_mut(MAX_DATAGRAM).map(|it| [IoSliceMut::new(it)]).collect();
+        buffer.chunks_mut(MAX_DATAGRAM).map(|chunk| [IoSliceMut::new(chunk)]).collect();
     let received = recvmmsg(socket.as_raw_fd(), &mut headers, &mut slices, MsgFlags::empty(), None);
     let mut count = 0;
     for message in received.into_iter().flatten() {

@@ -1,11 +1,11 @@
-//! The load generator of `make bench`, and the yardsticks that millpond is measured against.
+//! The load generator of `make bench`, and the baselines that millpond is measured against.
 
+mod check;
 mod client;
-mod crowd;
 mod multiply;
 mod origin;
-mod tally;
 mod title;
+mod viewers;
 
 use std::path::PathBuf;
 use std::process::ExitCode;
@@ -21,7 +21,7 @@ enum Job {
     /// Be an origin that does no more than send a recorded title: the bare loop
     Serve(origin::Options),
     /// Be many viewers, and report as JSON
-    View(crowd::Options),
+    View(viewers::Options),
     /// Accept every packet of a queue, and do nothing else
     Accept { queue: u16 },
     /// Copy the one title of a cache folder until it has this many
@@ -33,21 +33,21 @@ fn main() -> ExitCode {
     let outcome = match Job::parse() {
         Job::Record { url, file, seconds } => title::record(&url, &file, seconds),
         Job::Serve(options) => origin::serve(&options),
-        Job::View(options) => crowd::view(&options),
+        Job::View(options) => viewers::view(&options),
         Job::Accept { queue } => accept(queue),
         Job::Multiply { folder, count } => multiply::multiply(&folder, count),
     };
-    outcome.map_or_else(
-        |error| {
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
             eprintln!("load: {error}");
             ExitCode::FAILURE
-        },
-        |()| ExitCode::SUCCESS,
-    )
+        }
+    }
 }
 
 fn accept(number: u16) -> Result<()> {
-    // The daemon's own, for the sake of its buffer.
+    // This uses the daemon's own queue type, so that its buffer is as large.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
     runtime.block_on(async {
         let queue = millpond::net::queue::Queue::open(&[number], u16::MAX)?;

@@ -8,7 +8,8 @@ use millpond::cache::disk::{Folder, Job, SEGMENT_HEADER_LEN};
 
 use crate::Result;
 
-/// The copies' segments are sparse, so they load as usual and cannot be played.
+/// Copies the folder's title until there are `count`. The copies' segment files are sparse, so they
+/// load as usual but cannot be played.
 pub fn multiply(path: &Path, count: u64) -> Result<()> {
     let folder = Folder::open(path)?;
     let first = folder.list()?.pop().and_then(|generation| folder.load(generation, drop));

@@ -19,8 +19,8 @@ use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport, interleave}
 use millpond::wire::sdp::Sdp;
 
 use crate::Result;
+use crate::check::wall_ticks;
 use crate::client::now;
-use crate::tally::wall_ticks;
 use crate::title::Title;
 
 #[derive(clap::Args)]
@@ -35,12 +35,12 @@ pub struct Options {
 struct Session {
     stream: TcpStream,
     tracks: Vec<Track>,
-    /// While playing: when the title's start was due.
+    /// When the title's start was due, if the session is playing.
     epoch: Option<Micros>,
 }
 
 struct Track {
-    /// `None` if it is interleaved.
+    /// This is `None` if the track is interleaved.
     sender: Option<Sender>,
     next: usize,
 }
@@ -48,8 +48,10 @@ struct Track {
 type Shared = Arc<Mutex<Session>>;
 
 pub fn serve(options: &Options) -> Result<()> {
-    let (title, singly) = (&*Box::leak(Box::new(Title::load(&options.recording)?)), options.singly);
-    let (listener, (starts, started)) = (TcpListener::bind(options.listen)?, mpsc::channel());
+    let title: &Title = Box::leak(Box::new(Title::load(&options.recording)?));
+    let singly = options.singly;
+    let listener = TcpListener::bind(options.listen)?;
+    let (starts, started) = mpsc::channel();
     socket2::SockRef::from(&listener).listen(4096)?;
     thread::spawn(move || send_for_ever(title, singly, &started));
     println!("ready");
@@ -65,8 +67,9 @@ pub fn serve(options: &Options) -> Result<()> {
 fn converse(title: &Title, mut stream: TcpStream, starts: &mpsc::Sender<Shared>) -> Result<()> {
     stream.set_nodelay(true)?;
     let session = Session { stream: stream.try_clone()?, tracks: Vec::new(), epoch: None };
-    let (shared, mut framer, mut buffer) =
-        (Arc::new(Mutex::new(session)), Framer::default(), [0; 2048]);
+    let shared = Arc::new(Mutex::new(session));
+    let mut framer = Framer::default();
+    let mut buffer = [0; 2048];
     while let Ok(len @ 1..) = stream.read(&mut buffer) {
         framer.push(&buffer[..len]);
         while let Some(frame) = framer.pop() {
@@ -84,13 +87,16 @@ fn converse(title: &Title, mut stream: TcpStream, starts: &mpsc::Sender<Shared>)
 }
 
 fn send_for_ever(title: &Title, singly: bool, started: &mpsc::Receiver<Shared>) {
-    let (mut sessions, mut due) = (slab::Slab::<Shared>::new(), BinaryHeap::new());
+    let mut sessions = slab::Slab::<Shared>::new();
+    let mut due = BinaryHeap::new();
     loop {
-        due.extend(
-            started.try_iter().map(|session| Reverse((Micros::ZERO, sessions.insert(session)))),
-        );
+        for session in started.try_iter() {
+            due.push(Reverse((Micros::ZERO, sessions.insert(session))));
+        }
         let time = now();
-        while let Some(&Reverse((_, key))) = due.peek().filter(|next| next.0.0 <= time + BATCH) {
+        while let Some(&Reverse((at, key))) = due.peek()
+            && at <= time + BATCH
+        {
             due.pop();
             let next = lock(&sessions[key]).send(title, time, singly);
             match next {
@@ -113,7 +119,7 @@ impl Session {
             "PLAY" => {
                 self.epoch = Some(now());
                 let end =
-                    Sdp::parse(title.sdp).duration.or(title.tracks[0].last().map(|it| it.due));
+                    Sdp::parse(title.sdp).duration.or(title.tracks[0].last().map(|last| last.due));
                 ok.with("Range", Range { start: Some(Micros::ZERO), end })
             }
             "PAUSE" | "TEARDOWN" => {
@@ -124,7 +130,7 @@ impl Session {
         })
     }
 
-    /// Tracks are taken to come in order.
+    /// Adds a track and returns its transport. Tracks are taken to be set up in order.
     fn set_up(&mut self, request: &Message) -> Result<String> {
         let asked = request.header("Transport").unwrap_or_default();
         let Some(ports) = Transport::parse_list(asked).find_map(|offer| offer.client_port) else {
@@ -132,15 +138,17 @@ impl Session {
             return Ok(asked.into());
         };
         let [socket, _] = open_pair(self.stream.local_addr()?)?;
-        let (own, viewer) = (socket.local_addr()?.port(), self.stream.peer_addr()?.ip());
+        let own = socket.local_addr()?.port();
+        let viewer = self.stream.peer_addr()?.ip();
         let sender = Sender::new(socket.into(), (viewer, ports.rtp).into())?;
         self.tracks.push(Track { sender: Some(sender), next: 0 });
         Ok(format!("{asked};server_port={own}-{}", own + 1))
     }
 
-    /// Returns when there will be more.
+    /// Sends the packets that are due, and returns the time at which there will be more.
     fn send(&mut self, title: &Title, time: Micros, singly: bool) -> Option<Micros> {
-        let (epoch, mut next) = (self.epoch?, None::<Micros>);
+        let epoch = self.epoch?;
+        let mut next: Option<Micros> = None;
         for (number, (track, packets)) in self.tracks.iter_mut().zip(&title.tracks).enumerate() {
             let rest = &packets[track.next..];
             let count = rest.iter().take_while(|timed| epoch + timed.due <= time + BATCH).count();
@@ -157,9 +165,9 @@ impl Session {
                 .map(|((frame, head), timed)| (frame, head, timed.media.body));
             if let Some(sender) = &mut track.sender {
                 let parts: Vec<_> = whole.map(|(_, head, body)| Parts { head, body }).collect();
-                parts
-                    .chunks(if singly { 1 } else { usize::MAX })
-                    .for_each(|batch| _ = sender.send(batch));
+                for batch in parts.chunks(if singly { 1 } else { usize::MAX }) {
+                    sender.send(batch);
+                }
             } else {
                 let pieces = whole.flat_map(|(frame, head, body)| [&frame[..], head, body]);
                 let mut slices: Vec<_> = pieces.map(IoSlice::new).collect();

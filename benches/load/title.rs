@@ -16,13 +16,14 @@ pub struct Title {
     pub tracks: Vec<Vec<Timed>>,
 }
 
-/// Both times count from the first packet.
+/// A packet and the time at which it is due. That time and its ticks count from the first packet.
 pub struct Timed {
     pub due: Micros,
     pub media: Media<'static>,
 }
 
-/// The file has the description and then each packet, behind a track, a time and a length.
+/// Plays a title and saves it. The file has the description and then each packet, behind a track,
+/// a time and a length.
 pub fn record(url: &str, file: &Path, seconds: f64) -> Result<()> {
     let mut client = Client::play(url, true)?;
     let mut bytes = Vec::new();
@@ -33,7 +34,8 @@ pub fn record(url: &str, file: &Path, seconds: f64) -> Result<()> {
         bytes.extend(body);
     };
     put(0, Duration::ZERO, &client.sdp);
-    let (began, mut first) = (Instant::now(), None);
+    let began = Instant::now();
+    let mut first = None;
     while began.elapsed().as_secs_f64() < seconds {
         client.receive(|track, _, packet| {
             put(track, first.get_or_insert_with(Instant::now).elapsed(), packet)

@@ -5,46 +5,56 @@ use millpond::wire::{ClockRate, Micros};
 
 use crate::title::Title;
 
+/// Compares one viewer's packets with the recording, and counts what is amiss.
 #[derive(Default)]
-pub struct Tally {
+pub struct Checker {
+    /// For each track, the next sequence number and its index in the recording.
     tracks: Vec<Option<(SeqNo, usize)>>,
     pub bytes: u64,
-    /// Those that had not come in their turn.
+    /// The number of packets that had not come in their turn.
     pub skipped: u64,
-    /// Those that came after their turn.
+    /// The number of packets that came after their turn.
     pub overtaken: u64,
     pub wrong: u64,
-    /// For each timestamp of the first track: how long after it its first packet came. That is the
-    /// way through the network if the timestamps are the wall clock, and else has a constant added.
+    /// How long after each timestamp of the first track its first packet came. That is the time in
+    /// the network if the timestamps are the wall clock, and otherwise has a constant added.
     pub delays: Vec<Micros>,
     last_ticks: Option<u32>,
 }
 
-impl Tally {
+impl Checker {
     pub fn take(&mut self, title: &Title, track: usize, at: Option<Micros>, bytes: &[u8]) {
         self.tracks.resize(title.tracks.len(), None);
         self.bytes += bytes.len() as u64;
-        let Some(Packet { seq, media, .. }) = Packet::parse(bytes) else { return self.wrong += 1 };
+        let Some(Packet { seq, media, .. }) = Packet::parse(bytes) else {
+            self.wrong += 1;
+            return;
+        };
         let (next, index) = self.tracks[track].unwrap_or((seq, 0));
         let ahead = seq.ahead_of(next) as isize;
         let expected = index.checked_add_signed(ahead).and_then(|at| title.tracks[track].get(at));
         self.wrong += u64::from(expected.map(|timed| timed.media.body) != Some(media.body));
-        let Ok(missed) = usize::try_from(ahead) else { return self.overtaken += 1 };
+        let Ok(missed) = usize::try_from(ahead) else {
+            self.overtaken += 1;
+            return;
+        };
         self.tracks[track] = Some((seq.plus(1), index + missed + 1));
         self.skipped += missed as u64;
         if track == 0 && self.last_ticks.replace(media.ticks) != Some(media.ticks) {
-            let delay = |at| ClockRate::MPEG.between(media.ticks, wall_ticks(at));
-            self.delays.extend(at.map(delay));
+            let Some(at) = at else { return };
+            self.delays.push(ClockRate::MPEG.between(media.ticks, wall_ticks(at)));
         }
     }
 
-    /// How far into the title the first track has come.
+    /// Returns how far into the title the first track has come.
     pub fn position(&self, title: &Title) -> Micros {
         let index = self.tracks.first().copied().flatten().map_or(0, |(_, index)| index);
-        title.tracks[0][..index.min(title.tracks[0].len())].last().map_or(Micros::ZERO, |it| it.due)
+        let packets = &title.tracks[0];
+        packets[..index.min(packets.len())].last().map_or(Micros::ZERO, |packet| packet.due)
     }
 }
 
+/// Converts a wall-clock time to a 90 kHz timestamp.
 pub fn wall_ticks(at: Micros) -> u32 {
     (at.0 * 9 / 100) as u32
 }

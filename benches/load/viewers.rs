@@ -10,12 +10,12 @@ use millpond::wire::Micros;
 use serde_json::json;
 
 use crate::Result;
+use crate::check::Checker;
 use crate::client::{Client, now};
-use crate::tally::Tally;
 use crate::title::Title;
 
 const ROUND: Duration = Duration::from_millis(100);
-/// For fast starts to end.
+/// Measuring begins this many seconds after the last viewer starts, so that fast starts have ended.
 const SETTLING: f64 = 2.0;
 /// A viewer further behind than this is not being served in real time.
 const MAX_BEHIND: Micros = Micros::secs(1);
@@ -42,18 +42,21 @@ pub struct Options {
 
 struct Viewer {
     client: Client,
-    tally: Tally,
+    checker: Checker,
     asked: Micros,
     first_packet: Option<Micros>,
 }
 
 pub fn view(options: &Options) -> Result<()> {
-    let (title, began) = (Title::load(&options.recording)?, Instant::now());
+    let title = Title::load(&options.recording)?;
+    let began = Instant::now();
     let (arrivals, arrived) = mpsc::channel();
     for number in 0..options.viewers {
-        let (url, tcp) = (options.url.replace("{}", &number.to_string()), options.tcp);
+        let url = options.url.replace("{}", &number.to_string());
+        let tcp = options.tcp;
         let turn = (f64::from(number) + fastrand::f64()) / f64::from(options.viewers);
-        let (delay, arrivals) = (Duration::from_secs_f64(options.ramp * turn), arrivals.clone());
+        let delay = Duration::from_secs_f64(options.ramp * turn);
+        let arrivals = arrivals.clone();
         thread::Builder::new().stack_size(256 << 10).spawn(move || {
             thread::sleep(delay.saturating_sub(began.elapsed()));
             let asked = now();
@@ -61,7 +64,7 @@ pub fn view(options: &Options) -> Result<()> {
                 Ok(client) => {
                     _ = arrivals.send(Viewer {
                         client,
-                        tally: Tally::default(),
+                        checker: Checker::default(),
                         asked,
                         first_packet: None,
                     })
@@ -77,7 +80,7 @@ pub fn view(options: &Options) -> Result<()> {
             let round = Instant::now();
             viewers.extend(arrived.try_iter());
             let count = viewers.len() as u32;
-            // Spread over the round, so as not to hold a processor for long.
+            // The reads are spread over the round, so as not to hold a processor for long.
             for (index, viewer) in (1..).zip(viewers.iter_mut()) {
                 viewer.receive(&title);
                 if index % 16 == 0 {
@@ -88,52 +91,56 @@ pub fn view(options: &Options) -> Result<()> {
         }
     };
     run_until(&mut viewers, options.ramp + SETTLING);
-    viewers
-        .iter_mut()
-        .for_each(|viewer| (viewer.tally.bytes, viewer.tally.delays) = (0, Vec::new()));
-    let (from, busy_before) = (Instant::now(), processor_seconds(options.pid)?);
+    for viewer in &mut viewers {
+        viewer.checker.bytes = 0;
+        viewer.checker.delays.clear();
+    }
+    let from = Instant::now();
+    let busy_before = processor_seconds(options.pid)?;
     run_until(&mut viewers, options.ramp + SETTLING + options.seconds);
-    let (seconds, busy) =
-        (from.elapsed().as_secs_f64(), processor_seconds(options.pid)? - busy_before);
+    let seconds = from.elapsed().as_secs_f64();
+    let busy = processor_seconds(options.pid)? - busy_before;
 
     let end = now();
     let is_held = |viewer: &&Viewer| {
-        let Tally { skipped, overtaken, wrong, .. } = viewer.tally;
-        let played = viewer.first_packet.map(|first| first + viewer.tally.position(&title));
+        let Checker { skipped, overtaken, wrong, .. } = viewer.checker;
+        let played = viewer.first_packet.map(|first| first + viewer.checker.position(&title));
         skipped + overtaken + wrong == 0 && played > Some(end - MAX_BEHIND)
     };
-    let tallies = || viewers.iter().map(|viewer| &viewer.tally);
+    let checkers = || viewers.iter().map(|viewer| &viewer.checker);
     // The schedule is not known, but most of a viewer's packets keep it.
-    let off_schedule = tallies().flat_map(|tally| {
-        let usual = quantile(tally.delays.iter().copied(), 0.5).unwrap_or_default();
-        tally.delays.iter().map(move |&delay| (delay - usual).abs())
+    let off_schedule = checkers().flat_map(|checker| {
+        let usual = quantile(checker.delays.iter().copied(), 0.5).unwrap_or_default();
+        checker.delays.iter().map(move |&delay| (delay - usual).abs())
     });
     let start_ups = viewers.iter().filter_map(|viewer| Some(viewer.first_packet? - viewer.asked));
     let millis = |time: Option<Micros>| time.map(|time| time.as_secs_f64() * 1e3);
     let report = json!({
         "held": viewers.iter().filter(is_held).count(),
-        "lost": tallies().map(|tally| tally.skipped.saturating_sub(tally.overtaken)).sum::<u64>(),
-        "overtaken": tallies().map(|tally| tally.overtaken).sum::<u64>(),
-        "wrong": tallies().map(|tally| tally.wrong).sum::<u64>(),
-        "gbit": tallies().map(|tally| tally.bytes).sum::<u64>() as f64 * 8e-9,
+        "lost": checkers().map(|checker| checker.skipped.saturating_sub(checker.overtaken)).sum::<u64>(),
+        "overtaken": checkers().map(|checker| checker.overtaken).sum::<u64>(),
+        "wrong": checkers().map(|checker| checker.wrong).sum::<u64>(),
+        "gbit": checkers().map(|checker| checker.bytes).sum::<u64>() as f64 * 8e-9,
         "seconds": seconds,
         "cpu_seconds": busy,
         "late_ms": millis(quantile(off_schedule, 0.99)),
-        "delay_ms": millis(quantile(tallies().flat_map(|tally| tally.delays.iter().copied()), 0.5)),
-        "start_up_ms": millis(quantile(start_ups, 0.5)).filter(|_| !options.tcp),
+        "delay_ms": millis(quantile(checkers().flat_map(|checker| checker.delays.iter().copied()), 0.5)),
+        "start_up_ms": if options.tcp { None } else { millis(quantile(start_ups, 0.5)) },
         "peak_mib": peak_mib(options.pid)?,
     });
-    viewers.into_iter().for_each(|viewer| viewer.client.leave());
+    for viewer in viewers {
+        viewer.client.leave();
+    }
     println!("{report}");
     Ok(())
 }
 
 impl Viewer {
-    /// One that has been hung up on falls behind, and is counted for that.
+    /// Takes what has come. A viewer that has been hung up on falls behind, and is counted for that.
     fn receive(&mut self, title: &Title) {
         let _ = self.client.receive(|track, at, packet| {
             self.first_packet.get_or_insert_with(|| at.unwrap_or_else(now));
-            self.tally.take(title, track, at, packet);
+            self.checker.take(title, track, at, packet);
         });
     }
 }
@@ -144,7 +151,7 @@ fn quantile(values: impl Iterator<Item = Micros>, share: f64) -> Option<Micros> 
     Some(*values.select_nth_unstable(rank).1)
 }
 
-/// Of all its threads, in user space and in the kernel.
+/// Returns the processor time of all of a process's threads, in user space and in the kernel.
 fn processor_seconds(pid: u32) -> Result<f64> {
     const TICKS_A_SECOND: f64 = 100.0;
     let stat = fs::read_to_string(format!("/proc/{pid}/stat"))?;
