@@ -20,7 +20,8 @@ use crate::wire::ip::Flow;
 /// The buckets are in seconds, and reach from a cache on the LAN to an origin that is timing out.
 const STARTUP_BUCKETS: [f64; 12] =
     [0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5, 10.0];
-/// The buckets are in seconds, and reach from the timer's resolution to more than a player's buffer.
+/// The buckets are in seconds, and reach from the timer's resolution to more than a player's
+/// buffer.
 const LATENESS_BUCKETS: [f64; 10] = [0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.25, 0.5, 2.0];
 
 /// Where a play's media came from.

@@ -136,7 +136,8 @@ pub fn view(options: &Options) -> Result<()> {
 }
 
 impl Viewer {
-    /// Takes what has come. A viewer that has been hung up on falls behind, and is counted for that.
+    /// Takes what has come. A viewer that has been hung up on falls behind, and is counted for
+    /// that.
     fn receive(&mut self, title: &Title) {
         let _ = self.client.receive(|track, at, packet| {
             self.first_packet.get_or_insert_with(|| at.unwrap_or_else(now));

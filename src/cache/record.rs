@@ -4,7 +4,8 @@
 //! len u16 | flags 2 bytes | sent u32 (µs) | ticks u32 | body          little-endian
 //! ```
 //!
-//! Both times count from the segment's first splice point, so a segment fits whatever came before it.
+//! Both times count from the segment's first splice point, so a segment fits whatever came before
+//! it.
 
 use super::ram::Buffer;
 use crate::wire::Micros;

@@ -6,7 +6,8 @@
 
 use crate::wire::Micros;
 
-/// Names a splice point within its track. It is random, so that no counter has to survive a restart.
+/// Names a splice point within its track. It is random, so that no counter has to survive a
+/// restart.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct SplicePointId(pub(super) u64);
 

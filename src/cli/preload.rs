@@ -79,7 +79,8 @@ impl Preload {
         })
     }
 
-    /// Reads the URLs from the arguments or the list, so that all are checked before any is fetched.
+    /// Reads the URLs from the arguments or the list, so that all are checked before any is
+    /// fetched.
     fn urls(&self) -> Result<Vec<Url>, Box<dyn Error>> {
         let Some(path) = &self.list else {
             let parse = |(index, text): (usize, &String)| {

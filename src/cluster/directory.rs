@@ -89,7 +89,8 @@ impl Directory {
         }
     }
 
-    /// Leaves a sibling that has failed alone for a while. Returns true if it was thought reachable.
+    /// Leaves a sibling that has failed alone for a while. Returns true if it was thought
+    /// reachable.
     pub fn note_failure(&mut self, address: SocketAddr, now: Instant) -> bool {
         match self.boxes.get_mut(&address) {
             Some(sibling) if sibling.is_reachable(now) => {

@@ -264,7 +264,8 @@ impl Round<'_> {
         for &(address, _) in &holders {
             self.keeper.sources.remove(&(key, address));
         }
-        let (Some(ours), Some(id)) = (ours, self.cache.id_of(&key)) else { return };
+        let Some(ours) = ours else { return };
+        let Some(id) = self.cache.id_of(&key) else { return };
         let title = self.cache.title(id);
         let is_at_home = holders
             .iter()

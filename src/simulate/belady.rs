@@ -1,4 +1,5 @@
-//! Belady's rule is to evict what will be needed last. Slices are small, so nothing saves more bytes.
+//! Belady's rule is to evict what will be needed last. Slices are small, so nothing saves more
+//! bytes.
 
 use std::collections::BTreeSet;
 

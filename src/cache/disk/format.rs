@@ -115,9 +115,9 @@ impl SegmentHeader {
 
 /// All that is stored of a title besides its segments. No credential or session id is in it.
 ///
-/// In order, little-endian: magic (8 bytes), version (2), generation (8), key (32), fingerprint (8),
-/// duration (8), checked (8), last used (8), pinned until (8), recorded (1), the notes' length (4),
-/// the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
+/// In order, little-endian: magic (8 bytes), version (2), generation (8), key (32), fingerprint
+/// (8), duration (8), checked (8), last used (8), pinned until (8), recorded (1), the notes' length
+/// (4), the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TitleFile {
     pub generation: u64,

@@ -212,7 +212,8 @@ impl Ranking {
         }
     }
 
-    /// Notes that a viewer is at a slice, or nowhere, and cannot do without the slices that it `claims`.
+    /// Notes that a viewer is at a slice, or nowhere, and cannot do without the slices that it
+    /// `claims`.
     pub fn move_viewer(
         &mut self,
         title: usize,

@@ -182,7 +182,8 @@ impl OverallHistory {
         title.fits = std::array::from_fn(|at| (fit(at) - best).max(WORST_FIT) as f32);
     }
 
-    /// Returns the horizons' weights, each moved by the logarithm of some evidence, as shares of one.
+    /// Returns the horizons' weights, each moved by the logarithm of some evidence, as shares of
+    /// one.
     fn trust(&self, evidence: impl Fn(usize) -> f64) -> [f64; HORIZONS.len()] {
         let best = (0..HORIZONS.len()).map(&evidence).fold(f64::MIN, f64::max);
         let parts = std::array::from_fn(|at| {

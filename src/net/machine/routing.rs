@@ -28,7 +28,8 @@ struct ViewerSide<'a> {
 }
 
 pub(super) fn examine(intercept: &Intercept, links: &Links) -> Vec<Finding> {
-    // Every machine has loopback, so with no interfaces `ip` is at fault, which is reported elsewhere.
+    // Every machine has loopback, so with no interfaces `ip` is at fault, which is reported
+    // elsewhere.
     if links.iter().next().is_none() {
         return Vec::new();
     }

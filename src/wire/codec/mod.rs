@@ -24,7 +24,7 @@ pub enum Codec {
     Bare,
     /// AAC or any other audio, in which a decoder can start at every frame.
     Audio,
-    /// Any other format, which is cached as it comes. Its frames are visible but its key frames are not.
+    /// Any other format. It is cached as it comes, and its key frames cannot be told apart.
     Opaque,
 }
 

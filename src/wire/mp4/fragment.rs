@@ -81,7 +81,8 @@ impl Movie {
         Fields::new(*b"moof", body).all(b"traf").all(|boxes| boxes.child(b"tfdt").is_ok())
     }
 
-    /// Lists, from the body of an `mfra` box, the fragments in which the lead track has a key frame.
+    /// Lists, from the body of an `mfra` box, the fragments in which the lead track has a key
+    /// frame.
     pub fn random_access_index(&self, body: &[u8]) -> Result<Vec<Signpost>, Error> {
         let lead = self.lead();
         let mut signposts = Vec::new();
