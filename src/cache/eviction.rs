@@ -232,7 +232,7 @@ impl Eviction {
             if freed >= wanted || rival_rank.is_some_and(|rival| rank(segment, piece) >= rival) {
                 break;
             }
-            if segment.state != State::Stored || segment.is_pinned() || !candidate.is_unwanted() {
+            if segment.state != State::Stored || segment.is_held() || !candidate.is_unwanted() {
                 continue;
             }
             let base_cost = segment.base_len().map_or(0, disk::file_cost);
@@ -276,5 +276,5 @@ fn provisional_victim(index: &TitleIndex, ram_limit: u64) -> Option<SegmentId> {
 }
 
 fn can_leave_ram(segment: &Segment) -> bool {
-    !segment.is_pinned() && segment.state != State::Spilling
+    !segment.is_held() && segment.state != State::Spilling
 }

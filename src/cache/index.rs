@@ -5,11 +5,13 @@ use std::ops::{Index, IndexMut};
 
 use slab::Slab;
 
-use super::{Freshness, Scope, Segment, SegmentId, Title, TitleId, TitleKey};
+use super::{
+    CachedPrefix, Coverage, Freshness, Scope, Segment, SegmentId, Title, TitleId, TitleKey,
+};
 
 /// Every title and segment in either tier. Indexing by the id of one that is gone is a bug.
 #[derive(Debug, Default)]
-pub(super) struct TitleIndex {
+pub struct TitleIndex {
     titles: Slab<Title>,
     segments: Slab<Segment>,
     /// The present generation of each title. Retired ones are left out.
@@ -23,25 +25,25 @@ pub(super) struct TitleIndex {
 }
 
 impl TitleIndex {
-    pub fn get(&self, id: TitleId) -> Option<&Title> {
+    pub(super) fn get(&self, id: TitleId) -> Option<&Title> {
         self.titles.get(id.0)
     }
 
-    pub fn segment(&self, id: SegmentId) -> Option<&Segment> {
+    pub(super) fn segment(&self, id: SegmentId) -> Option<&Segment> {
         self.segments.get(id.key).filter(|segment| segment.serial == id.serial)
     }
 
     /// Returns a segment, which must exist, together with its title.
-    pub fn with_title_mut(&mut self, id: SegmentId) -> (&mut Title, &mut Segment) {
+    pub(super) fn with_title_mut(&mut self, id: SegmentId) -> (&mut Title, &mut Segment) {
         let segment = &mut self.segments[id.key];
         (&mut self.titles[segment.title.0], segment)
     }
 
-    pub fn id_of(&self, key: &TitleKey) -> Option<TitleId> {
+    pub(super) fn id_of(&self, key: &TitleKey) -> Option<TitleId> {
         self.current.get(key).copied()
     }
 
-    pub fn in_scope(&self, scope: Scope) -> Vec<TitleId> {
+    pub(super) fn in_scope(&self, scope: Scope) -> Vec<TitleId> {
         match scope {
             Scope::All => self.current.values().copied().collect(),
             Scope::Title(key) => Vec::from_iter(self.id_of(&key)),
@@ -59,29 +61,39 @@ impl TitleIndex {
         titles.filter(|title| title.freshness != Freshness::Retired)
     }
 
+    /// Sums up what is stored of a title.
+    pub fn coverage(&self, title: &Title) -> Coverage {
+        Coverage::of(self, title)
+    }
+
+    /// Returns how far a track can be played from its start without a gap.
+    pub fn cached_prefix(&self, title: &Title, track: u8) -> CachedPrefix {
+        CachedPrefix::of(self, title, track)
+    }
+
     /// Lists all titles, retired ones too, in no useful order.
-    pub fn iter(&self) -> impl Iterator<Item = (TitleId, &Title)> {
+    pub(super) fn iter(&self) -> impl Iterator<Item = (TitleId, &Title)> {
         self.titles.iter().map(|(key, title)| (TitleId(key), title))
     }
 
     /// Lists all titles, the least recently used first.
-    pub fn by_recency(&self) -> impl DoubleEndedIterator<Item = TitleId> {
+    pub(super) fn by_recency(&self) -> impl DoubleEndedIterator<Item = TitleId> {
         self.recency.iter().map(|&(_, id)| id)
     }
 
     /// Lists the titles that may yet turn out to be live.
-    pub fn provisional(&self) -> impl Iterator<Item = &Title> {
+    pub(super) fn provisional(&self) -> impl Iterator<Item = &Title> {
         let titles = self.added_provisional.iter().map(|&id| &self[id]);
         titles.filter(|title| title.freshness == Freshness::Provisional)
     }
 
     /// Lists a title's segments in the order of their starts.
-    pub fn segments_of<'a>(&'a self, title: &'a Title) -> impl Iterator<Item = &'a Segment> {
+    pub(super) fn segments_of<'a>(&'a self, title: &'a Title) -> impl Iterator<Item = &'a Segment> {
         title.segments().map(|id| &self[id])
     }
 
     /// Adds a title as the present generation under its key.
-    pub fn insert_title(&mut self, title: Title) -> TitleId {
+    pub(super) fn insert_title(&mut self, title: Title) -> TitleId {
         let id = TitleId(self.titles.vacant_key());
         if title.freshness == Freshness::Provisional {
             self.added_provisional.insert(id);
@@ -95,14 +107,14 @@ impl TitleIndex {
     }
 
     /// Hides a title from new viewers. It must not be retired already.
-    pub fn retire(&mut self, id: TitleId) {
+    pub(super) fn retire(&mut self, id: TitleId) {
         let title = &mut self.titles[id.0];
         title.freshness = Freshness::Retired;
         self.current.remove(&title.identity.key);
     }
 
     /// Removes a title that has no segments left.
-    pub fn remove_title(&mut self, id: TitleId) -> Title {
+    pub(super) fn remove_title(&mut self, id: TitleId) -> Title {
         let title = self.titles.remove(id.0);
         self.added_provisional.remove(&id);
         self.recency.remove(&(title.last_used, id));
@@ -114,7 +126,7 @@ impl TitleIndex {
     }
 
     /// Makes a title the most recently used, and returns its new stamp.
-    pub fn touch(&mut self, id: TitleId) -> u64 {
+    pub(super) fn touch(&mut self, id: TitleId) -> u64 {
         let title = &mut self.titles[id.0];
         self.recency.remove(&(title.last_used, id));
         self.last_use += 1;
@@ -123,14 +135,14 @@ impl TitleIndex {
         self.last_use
     }
 
-    pub fn insert_segment(&mut self, mut segment: Segment) -> SegmentId {
+    pub(super) fn insert_segment(&mut self, mut segment: Segment) -> SegmentId {
         let id = SegmentId { key: self.segments.vacant_key(), serial: segment.serial };
         self[segment.title].link(id, &mut segment);
         self.segments.insert(segment);
         id
     }
 
-    pub fn remove_segment(&mut self, id: SegmentId) -> Segment {
+    pub(super) fn remove_segment(&mut self, id: SegmentId) -> Segment {
         let segment = self.segments.remove(id.key);
         self[segment.title].unlink(id, &segment);
         segment

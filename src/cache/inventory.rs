@@ -20,7 +20,7 @@ pub struct Span {
 
 /// All that is stored of one title.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Holding {
+pub struct Coverage {
     /// The size of its segments. Each counts once, even if both tiers have it.
     pub bytes: u64,
     pub tiers: Tiers,
@@ -31,7 +31,7 @@ pub struct Holding {
     pub complete: bool,
 }
 
-impl Holding {
+impl Coverage {
     pub(super) fn of(index: &TitleIndex, title: &Title) -> Self {
         let mut track_bytes = BTreeMap::<u8, u64>::new();
         let mut tiers = Tiers::default();
@@ -47,7 +47,7 @@ impl Holding {
         }
         let tracks: Vec<u8> = track_bytes.keys().copied().collect();
         let largest = tracks.iter().copied().max_by_key(|track| track_bytes[track]);
-        let is_whole = |&track: &u8| Reach::of(index, title, track).ended;
+        let is_whole = |&track: &u8| CachedPrefix::of(index, title, track).ended;
         let segments = index.segments_of(title);
         Self {
             bytes: track_bytes.values().sum(),
@@ -61,24 +61,24 @@ impl Holding {
 
 /// How far a track can be played from its start without a gap.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Reach {
+pub struct CachedPrefix {
     pub position: Micros,
     /// The track ends at that position.
     pub ended: bool,
 }
 
-impl Reach {
+impl CachedPrefix {
     pub(super) fn of(index: &TitleIndex, title: &Title, track: u8) -> Self {
-        let mut reach = Self { position: Micros::ZERO, ended: false };
+        let mut prefix = Self { position: Micros::ZERO, ended: false };
         let mut splice_point = SplicePointId::START;
         // No path has more segments than the title, unless a wrong match has tied a loop.
         for _ in 0..title.segment_count() {
             let Some(id) = title.after(track, splice_point) else { break };
             let meta = &index[id].meta;
-            reach = Self { position: meta.to.position, ended: matches!(meta.kind, Kind::End(_)) };
+            prefix = Self { position: meta.to.position, ended: matches!(meta.kind, Kind::End(_)) };
             splice_point = meta.to.id;
         }
-        reach
+        prefix
     }
 }
 

@@ -6,8 +6,8 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | `index` | Finds titles and segments, and orders titles by their last use |
-//! | `ram` | Allocates buffers within the RAM budget, and counts what is held |
+//! | [`TitleIndex`] | Finds titles and segments, and orders titles by their last use |
+//! | [`RamTier`] | Allocates buffers within the RAM budget, and counts what is held |
 //! | [`disk`] | Counts the disk's space, queues its jobs and watches its health |
 //! | `eviction` | Chooses what to drop, by the scores of a [`policy`] |
 //! | `store` | Owns those four, and keeps them in step as segments come and go |
@@ -40,12 +40,13 @@ mod title;
 pub use eviction::{Need, NoRoom};
 pub use identity::{Identity, TitleKey};
 pub use import::Provenance;
-pub use inventory::{Holding, Reach, Span};
+pub use index::TitleIndex;
+pub use inventory::{CachedPrefix, Coverage, Span};
 pub use layers::Layers;
 pub use owner::Cache;
 pub use pins::OverAllowance;
 pub use purges::{Purges, Scope};
-pub use ram::Hold as Pin;
+pub use ram::{RamTier, SegmentHold};
 pub use reader::Reader;
 pub use record::{MAX_BODY_LEN, Record};
 pub use segment::{Digest, Kind, Segment, SegmentId, SegmentMeta, Signals};

@@ -5,12 +5,12 @@ use std::ops::RangeInclusive;
 use super::disk::{Done, Job};
 use super::pins::{self, Pins};
 use super::purges::PurgeLog;
-use super::ram::Hold;
+use super::ram::SegmentHold;
 use super::store::Store;
 use super::{
-    Freshness, Holding, Identity, Need, NoRoom, OverAllowance, Provenance, Purges, Reach, Reader,
-    Record, Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Title, TitleId, TitleKey,
-    import, tiering,
+    Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges, RamTier, Reader, Record,
+    Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Title, TitleId, TitleIndex,
+    TitleKey, import, tiering,
 };
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
@@ -46,6 +46,14 @@ impl Cache {
         self.store.evictions()
     }
 
+    pub fn index(&self) -> &TitleIndex {
+        &self.store.index
+    }
+
+    pub fn ram(&self) -> &RamTier {
+        &self.store.ram
+    }
+
     // Looking things up.
 
     pub fn title(&self, id: TitleId) -> &Title {
@@ -77,23 +85,6 @@ impl Cache {
         self.store.index.id_of(key)
     }
 
-    pub fn title_count(&self) -> usize {
-        self.store.index.title_count()
-    }
-
-    /// Lists the titles that new viewers can get, the most recently used first.
-    pub fn titles(&self) -> impl Iterator<Item = &Title> {
-        self.store.index.titles()
-    }
-
-    pub fn holding(&self, title: &Title) -> Holding {
-        Holding::of(&self.store.index, title)
-    }
-
-    pub fn reach(&self, title: &Title, track: u8) -> Reach {
-        Reach::of(&self.store.index, title, track)
-    }
-
     // Readers.
 
     /// Starts to watch a title, which is created if it is new or its description has changed. The
@@ -108,7 +99,7 @@ impl Cache {
     }
 
     /// Notes that the viewer has come to `position`. Eviction spares its `claim` while it can.
-    pub fn stand(
+    pub fn move_reader(
         &mut self,
         reader: &mut Reader,
         position: Micros,
@@ -125,7 +116,7 @@ impl Cache {
     }
 
     /// Notes that the viewer needs nothing that is cached.
-    pub fn stand_aside(&mut self, reader: &mut Reader) {
+    pub fn release_claim(&mut self, reader: &mut Reader) {
         reader.release_claim(&mut self.store);
     }
 
@@ -165,7 +156,7 @@ impl Cache {
     }
 
     /// Notes a break in the stream, and says whether an earlier fill met the very same one.
-    pub fn note_flaw(&mut self, id: TitleId, hash: u64) -> bool {
+    pub fn note_break(&mut self, id: TitleId, hash: u64) -> bool {
         self.store.index[id].note_break(hash)
     }
 
@@ -187,16 +178,16 @@ impl Cache {
 
     // Writing and removing segments.
 
-    /// Returns the length at which a segment should be sealed.
-    pub fn segment_target(&self) -> usize {
-        self.store.ram.segment_target()
-    }
-
     /// Opens a segment at a splice point from which none starts yet.
     ///
     /// An open segment has no owner: any fill that stands at its end may add to it, and any playout
     /// may read it meanwhile. What has been added is final, so sealing early loses nothing.
-    pub fn begin(&mut self, title: TitleId, meta: SegmentMeta, need: Need) -> Result<Hold, NoRoom> {
+    pub fn begin(
+        &mut self,
+        title: TitleId,
+        meta: SegmentMeta,
+        need: Need,
+    ) -> Result<SegmentHold, NoRoom> {
         self.store.begin(title, meta, need)
     }
 
@@ -204,7 +195,7 @@ impl Cache {
     /// the record's body to the last one. Returns the metadata, for the caller to bring up to date.
     pub fn append(
         &mut self,
-        hold: &Hold,
+        hold: &SegmentHold,
         record: Record<'_>,
         continues: bool,
         need: Need,
@@ -218,7 +209,7 @@ impl Cache {
     }
 
     /// Ends an open segment `at` a splice point that other segments already use.
-    pub fn seal_at(&mut self, hold: &Hold, at: SplicePointId) {
+    pub fn seal_at(&mut self, hold: &SegmentHold, at: SplicePointId) {
         self.store.index[hold.id()].meta.to.id = at;
         self.seal(hold.id());
     }
@@ -250,7 +241,7 @@ impl Cache {
 
     /// Drops a segment that has turned out not to be needed, unless someone holds it.
     pub fn discard(&mut self, id: SegmentId) {
-        if self.segment(id).is_some_and(|segment| !segment.is_pinned()) {
+        if self.segment(id).is_some_and(|segment| !segment.is_held()) {
             self.store.remove(id);
         }
     }
@@ -262,18 +253,13 @@ impl Cache {
 
     // Reading segments.
 
-    /// Says whether `bytes` more could be held and still leave a quarter of RAM to move in.
-    pub fn can_pin(&self, bytes: u64) -> bool {
-        self.store.ram.can_hold(bytes)
-    }
-
     /// Keeps a segment, which must exist, from being evicted until the result is dropped.
-    pub fn pin(&mut self, id: SegmentId) -> Hold {
+    pub fn hold(&mut self, id: SegmentId) -> SegmentHold {
         self.store.hold(id)
     }
 
     /// Starts to bring a segment into RAM, unless it is there or there is no room yet.
-    pub fn promote(&mut self, hold: &Hold) {
+    pub fn promote(&mut self, hold: &SegmentHold) {
         tiering::promote(&mut self.store, hold.id());
     }
 
@@ -286,17 +272,21 @@ impl Cache {
     // The operator's pins.
 
     /// Returns how many bytes may be pinned.
-    pub fn allowance(&self) -> u64 {
+    pub fn pin_allowance(&self) -> u64 {
         pins::allowance(self.limits())
     }
 
-    pub fn kept_bytes(&self) -> u64 {
+    pub fn pinned_bytes(&self) -> u64 {
         pins::pinned_bytes(&self.store.index)
     }
 
     /// Pins a title up to a position, or with `None` unpins it. A restart may forget this until
-    /// [`Self::save_keeping`] is called, so that a pin can follow a fill without wearing the disk.
-    pub fn keep(&mut self, key: &TitleKey, until: Option<Micros>) -> Result<(), OverAllowance> {
+    /// [`Self::save_pin`] is called, so that a pin can follow a fill without wearing the disk.
+    pub fn pin_title(
+        &mut self,
+        key: &TitleKey,
+        until: Option<Micros>,
+    ) -> Result<(), OverAllowance> {
         match self.id_of(key) {
             Some(id) => self.pins.set(&mut self.store, id, until),
             None => Ok(()),
@@ -304,7 +294,7 @@ impl Cache {
     }
 
     /// Makes a title's pin outlast a restart.
-    pub fn save_keeping(&mut self, key: &TitleKey) {
+    pub fn save_pin(&mut self, key: &TitleKey) {
         if let Some(id) = self.id_of(key) {
             self.store.save_title(id);
         }

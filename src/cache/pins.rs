@@ -71,7 +71,7 @@ pub(super) fn pinned_bytes(index: &TitleIndex) -> u64 {
 /// Unpins titles, the least recently used first, until the rest fit a budget that has shrunk.
 pub(super) fn enforce_allowance(store: &mut Store) {
     while is_over_allowance(store) {
-        let is_pinned = |&id: &TitleId| store.index[id].kept_until().is_some();
+        let is_pinned = |&id: &TitleId| store.index[id].pinned_until().is_some();
         let Some(id) = store.index.by_recency().find(is_pinned) else { return };
         let title = &mut store.index[id];
         log::warn!("{} is no longer pinned: cache.disk is too small", title.identity.name);

@@ -24,7 +24,7 @@ pub(super) fn cost(len: usize) -> u64 {
 
 /// The RAM budget, and running totals of how it is used. All amounts are bytes.
 #[derive(Debug)]
-pub(super) struct RamTier {
+pub struct RamTier {
     limit: u64,
     /// The pages of every [`Buffer`] that exists, including those that a disk thread still has.
     used: Arc<AtomicU64>,
@@ -32,7 +32,7 @@ pub(super) struct RamTier {
     clean: u64,
     /// The segments that are being written.
     spilling: u64,
-    /// The segments that are held. A [`Hold`] subtracts its share when it is dropped.
+    /// The segments that are held. A [`SegmentHold`] subtracts its share when it is dropped.
     held: Rc<Cell<Footprint>>,
 }
 
@@ -111,14 +111,14 @@ impl RamTier {
         }
     }
 
-    pub(super) fn hold(&self, id: SegmentId, segment: &mut Segment) -> Hold {
+    pub(super) fn hold(&self, id: SegmentId, segment: &mut Segment) -> SegmentHold {
         let share = segment.hold.upgrade().unwrap_or_else(|| {
             let share = Rc::new(HeldShare { counted: Cell::default(), held: self.held.clone() });
             share.set(Footprint::of(segment));
             segment.hold = Rc::downgrade(&share);
             share
         });
-        Hold { id, _share: share }
+        SegmentHold { id, _share: share }
     }
 }
 
@@ -139,12 +139,12 @@ impl Footprint {
 /// Keeps a segment from being evicted while it is read or written. The segment can still be
 /// dropped as damaged.
 #[derive(Clone, Debug)]
-pub struct Hold {
+pub struct SegmentHold {
     id: SegmentId,
     _share: Rc<HeldShare>,
 }
 
-impl Hold {
+impl SegmentHold {
     pub fn id(&self) -> SegmentId {
         self.id
     }

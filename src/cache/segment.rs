@@ -179,7 +179,8 @@ impl Segment {
         self.unverified
     }
 
-    pub fn is_pinned(&self) -> bool {
+    /// Says whether a [`SegmentHold`](super::SegmentHold) keeps the segment from being evicted.
+    pub fn is_held(&self) -> bool {
         self.hold.strong_count() > 0
     }
 

@@ -9,7 +9,7 @@ use super::disk::DiskTier;
 use super::eviction::{Eviction, Victim};
 use super::index::TitleIndex;
 use super::layers::UPPER_LAYER;
-use super::ram::{self, Hold, RamTier};
+use super::ram::{self, RamTier, SegmentHold};
 use super::record::{self, MAX_BODY_LEN};
 use super::segment::State;
 use super::{
@@ -132,7 +132,7 @@ impl Store {
         let limit = title.claims.earliest().map_or(position, |earliest| earliest.min(position));
         for id in Vec::from_iter(title.starting_in(-Micros::FOREVER, limit)) {
             let Some(segment) = self.index.segment(id) else { continue };
-            if segment.meta.to.position < limit && !segment.is_pinned() {
+            if segment.meta.to.position < limit && !segment.is_held() {
                 self.remove(id);
             }
         }
@@ -146,12 +146,17 @@ impl Store {
         self.eviction.relist(&self.index, &self.index[id]);
     }
 
-    pub fn hold(&mut self, id: SegmentId) -> Hold {
+    pub fn hold(&mut self, id: SegmentId) -> SegmentHold {
         self.ram.hold(id, &mut self.index[id])
     }
 
     /// Adds an empty, open segment.
-    pub fn begin(&mut self, title: TitleId, meta: SegmentMeta, need: Need) -> Result<Hold, NoRoom> {
+    pub fn begin(
+        &mut self,
+        title: TitleId,
+        meta: SegmentMeta,
+        need: Need,
+    ) -> Result<SegmentHold, NoRoom> {
         if need == Need::Optional && self.ram.held() > self.ram.limit() / 2 {
             return Err(NoRoom);
         }

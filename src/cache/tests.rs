@@ -31,18 +31,18 @@ fn watch(
 ) -> Result<(), NoRoom> {
     for second in seconds {
         let place = Micros::secs(second) + Micros(1);
-        cache.stand(reader, place, place..=Micros::FOREVER, Micros::ZERO);
+        cache.move_reader(reader, place, place..=Micros::FOREVER, Micros::ZERO);
         let from = SplicePoint {
             id: SplicePointId::fresh(),
             position: Micros::secs(second),
             ..SplicePoint::START
         };
         let meta = SegmentMeta::empty(0, Kind::Media { random_access: true }, from);
-        let pin = cache.begin(reader.title(), meta, need)?;
+        let hold = cache.begin(reader.title(), meta, need)?;
         let media = Media { flags: Flags::default(), ticks: 0, body: &BODY };
-        cache.append(&pin, Record { sent: Micros::ZERO, media }, false, need)?.to.position +=
+        cache.append(&hold, Record { sent: Micros::ZERO, media }, false, need)?.to.position +=
             Micros::secs(1);
-        cache.seal(pin.id());
+        cache.seal(hold.id());
     }
     Ok(())
 }
@@ -75,7 +75,7 @@ fn the_least_recently_used_title_loses_its_tail() {
     assert_eq!(seconds_stored(&cache, title), [0, 1]);
     watch(&mut cache, &mut new, 2..9, Need::Optional).unwrap();
     assert_eq!(seconds_stored(&cache, new.title()), [0, 1, 2, 8]);
-    assert_eq!((cache.title_count(), cache.used().ram), (1, FOUR_SEGMENTS));
+    assert_eq!((cache.index().title_count(), cache.used().ram), (1, FOUR_SEGMENTS));
 }
 
 #[test]
@@ -89,7 +89,7 @@ fn what_a_viewer_awaits_goes_only_for_a_vital_need_and_what_is_held_never() {
 
     let ids: Vec<_> =
         cache.title(first.title()).starting_in(Micros::ZERO, Micros::FOREVER).collect();
-    let _pins: Vec<_> = ids.into_iter().map(|id| cache.pin(id)).collect();
+    let _holds: Vec<_> = ids.into_iter().map(|id| cache.hold(id)).collect();
     assert_eq!(watch(&mut cache, &mut first, 5..6, Need::Vital), Err(NoRoom));
 }
 
@@ -141,10 +141,10 @@ fn what_the_operator_pins_outlasts_newer_titles_in_either_tier() {
     for disk in [0, 2 * FOUR_SEGMENTS] {
         let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk });
         let pinned = store(&mut cache, "pinned", 0..4);
-        cache.keep(&identity("pinned").key, Some(Micros::secs(2))).unwrap();
+        cache.pin_title(&identity("pinned").key, Some(Micros::secs(2))).unwrap();
         store(&mut cache, "new", 0..20);
         assert_eq!(seconds_stored(&cache, pinned), [0, 1]);
-        assert_eq!(cache.kept_bytes(), FOUR_SEGMENTS / 2);
+        assert_eq!(cache.pinned_bytes(), FOUR_SEGMENTS / 2);
         assert_eq!(cache.evictions().disk, if disk > 0 { 2 } else { 0 });
     }
 }
@@ -154,14 +154,14 @@ fn pinning_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks()
     let mut cache = ram_only();
     let key = identity("a").key;
     store(&mut cache, "a", 0..3);
-    assert_eq!(cache.keep(&key, Some(Micros::FOREVER)), Err(OverAllowance));
-    assert_eq!(cache.kept_bytes(), 0);
+    assert_eq!(cache.pin_title(&key, Some(Micros::FOREVER)), Err(OverAllowance));
+    assert_eq!(cache.pinned_bytes(), 0);
 
     let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 4 * FOUR_SEGMENTS });
     store(&mut cache, "a", 0..8);
-    cache.keep(&key, Some(Micros::FOREVER)).unwrap();
+    cache.pin_title(&key, Some(Micros::FOREVER)).unwrap();
     cache.resize_disk(FOUR_SEGMENTS);
-    assert_eq!((cache.kept_bytes(), cache.used().disk), (0, FOUR_SEGMENTS));
+    assert_eq!((cache.pinned_bytes(), cache.used().disk), (0, FOUR_SEGMENTS));
 }
 
 #[test]
@@ -169,19 +169,19 @@ fn what_is_pinned_goes_to_disk_although_ram_has_room() {
     let mut cache = lru(Tiers { ram: 64 << 20, disk: 1 << 30 });
     store(&mut cache, "a", 0..3);
     assert_eq!(cache.used().disk, 0);
-    cache.keep(&identity("a").key, Some(Micros::secs(1))).unwrap();
+    cache.pin_title(&identity("a").key, Some(Micros::secs(1))).unwrap();
     let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
     let [Job::WriteTitle(title), Job::WriteSegment { .. }] = &jobs[..] else { panic!("{jobs:?}") };
     assert_eq!(title.pinned_until, Some(Micros::secs(1)));
 }
 
 #[test]
-fn a_holding_shows_each_stretch_in_its_fastest_tier() {
+fn coverage_shows_each_stretch_in_its_fastest_tier() {
     use crate::metrics::Tier::{Disk, Ram};
     let mut cache = lru(Tiers { ram: FOUR_SEGMENTS, disk: 1 << 20 });
     store(&mut cache, "a", 0..6);
     let title = store(&mut cache, "a", 9..10);
-    let Holding { spans, complete, .. } = cache.holding(cache.title(title));
+    let Coverage { spans, complete, .. } = cache.index().coverage(cache.title(title));
     let span = |from, to, tier| Span { from: Micros::secs(from), to: Micros::secs(to), tier };
     assert_eq!(spans, [span(0, 3, Ram), span(3, 6, Disk), span(9, 10, Ram)]);
     assert!(!complete);

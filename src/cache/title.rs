@@ -151,7 +151,7 @@ impl Title {
     }
 
     /// Returns the position before which segments are pinned. Only a checked title has any.
-    pub fn kept_until(&self) -> Option<Micros> {
+    pub fn pinned_until(&self) -> Option<Micros> {
         if self.is_checked() { self.pinned_until } else { None }
     }
 
@@ -247,12 +247,12 @@ impl Title {
     }
 
     pub(super) fn pins(&self, segment: &Segment) -> bool {
-        self.kept_until().is_some_and(|until| segment.meta.from.position < until)
+        self.pinned_until().is_some_and(|until| segment.meta.from.position < until)
     }
 
     /// Lists the segments that are pinned.
     pub(super) fn pinned(&self) -> impl Iterator<Item = SegmentId> {
-        self.starting_in(-Micros::FOREVER, self.kept_until().unwrap_or(-Micros::FOREVER))
+        self.starting_in(-Micros::FOREVER, self.pinned_until().unwrap_or(-Micros::FOREVER))
     }
 
     /// Returns the slices that are pinned from end to end.

@@ -153,11 +153,11 @@ impl Keeper {
 /// Says whether an idle title has nearly all the bytes of a `whole` copy, and still has gaps. Two
 /// fills may have cut their segments at different places, so that ours and theirs do not join.
 fn cannot_be_completed(cache: &Cache, title: &Title, whole: &Stock) -> bool {
-    if title.reader_count() > 0 || title.kept_until().is_some() {
+    if title.reader_count() > 0 || title.pinned_until().is_some() {
         return false;
     }
-    let holding = cache.holding(title);
-    !holding.complete && holding.bytes >= whole.bytes / 10 * 9
+    let coverage = cache.index().coverage(title);
+    !coverage.complete && coverage.bytes >= whole.bytes / 10 * 9
 }
 
 /// Says whether siblings are told of a title.
@@ -180,7 +180,7 @@ impl Round<'_> {
     fn survey(&mut self, unix_now: Micros) {
         let mut budget = MAX_SEGMENTS_SURVEYED;
         let mut changes = Vec::new();
-        for title in self.cache.titles().filter(|title| is_shared(title)) {
+        for title in self.cache.index().titles().filter(|title| is_shared(title)) {
             let key = title.identity.key;
             let segments = title.segment_count();
             let old = self.directory.stock(&key, self.own);
@@ -188,7 +188,7 @@ impl Round<'_> {
             let growing = local.observe(title, self.now);
             let has_changed = old.is_none_or(|old| {
                 old.growing != growing
-                    || old.pinned != title.kept_until().is_some()
+                    || old.pinned != title.pinned_until().is_some()
                     || old.copies != Stock::copies_of(title, unix_now)
             });
             let is_due = has_changed || local.is_stale(title, self.now);

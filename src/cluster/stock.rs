@@ -38,9 +38,9 @@ pub struct Stock {
 impl Stock {
     /// Describes this box's copy of a title, leaving `home` unset.
     pub(super) fn of(cache: &Cache, title: &Title, growing: bool, unix_now: Micros) -> Self {
-        let holding = cache.holding(title);
+        let coverage = cache.index().coverage(title);
         let mut ranges: Vec<(u32, u32)> = Vec::new();
-        for span in &holding.spans {
+        for span in &coverage.spans {
             let from = span.from.as_secs_f64() as u32;
             let to = span.to.as_secs_f64().ceil() as u32;
             match ranges.last_mut() {
@@ -51,22 +51,23 @@ impl Stock {
         ranges.sort_unstable_by_key(|&(from, to)| std::cmp::Reverse(to - from));
         ranges.truncate(MAX_RANGES);
         ranges.sort_unstable();
-        let held = holding.bytes + title.segment_count() as u64 * PAGE_SLACK;
+        let held = coverage.bytes + title.segment_count() as u64 * PAGE_SLACK;
         // A growing copy is scaled up to the title's duration. What is stored counts as a second at
         // least, because a key frame alone says little of the bit rate.
-        let length = holding.spans.iter().fold(Micros::ZERO, |sum, span| sum + span.to - span.from);
+        let length =
+            coverage.spans.iter().fold(Micros::ZERO, |sum, span| sum + span.to - span.from);
         let expected =
             if growing { title.identity.duration.unwrap_or_default() } else { Micros::ZERO };
         let factor = expected.as_secs_f64() / length.as_secs_f64().max(1.0);
         Self {
             fingerprint: title.identity.fingerprint,
             ranges,
-            tracks: Self::mask(holding.tracks),
+            tracks: Self::mask(coverage.tracks),
             bytes: ((held as f64 * factor.max(1.0)) as u64).min(MAX_BYTES),
-            complete: holding.complete,
+            complete: coverage.complete,
             growing,
             home: false,
-            pinned: title.kept_until().is_some(),
+            pinned: title.pinned_until().is_some(),
             copies: Self::copies_of(title, unix_now),
         }
     }

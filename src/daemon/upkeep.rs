@@ -31,7 +31,7 @@ pub(super) async fn run(
             event = events.recv() => match event {
                 Some(DiskEvent::Done(done)) => engine.with(|engine| engine.cache.handle_done(done)),
                 Some(DiskEvent::Loaded) => {
-                    log::debug!("the cache is loaded titles={}", engine.borrow().cache.title_count());
+                    log::debug!("the cache is loaded titles={}", engine.borrow().cache.index().title_count());
                     loading.finish();
                 }
                 None => return,

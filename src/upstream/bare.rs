@@ -113,7 +113,7 @@ impl Intake {
         }
 
         // A break that has been met before is in the recording, and nothing was lost.
-        if flaw.is_some_and(|flaw| !engine.cache.note_flaw(upstream.title_id(engine), flaw)) {
+        if flaw.is_some_and(|flaw| !engine.cache.note_break(upstream.title_id(engine), flaw)) {
             self.seq = self.seq.plus(1);
             self.release(engine, upstream, true, |_, _| true);
             self.seq = self.seq.plus(1);

@@ -48,7 +48,8 @@ fn a_seek_is_served_from_the_siblings_disk_and_only_a_runway_is_borrowed() {
         let first = track.index_at(secs(100.0));
         assert!(heard.check(track, first).unwrap() >= track.index_at(secs(109.0)) - first);
     }
-    let held = world.engine.cache.holding(world.engine.cache.titles().next().unwrap());
+    let held =
+        world.engine.cache.index().coverage(world.engine.cache.index().titles().next().unwrap());
     let length = held.spans.iter().fold(START, |sum, span| sum + span.to - span.from);
     assert!(length < secs(50.0), "{:?}", held.spans);
 }

@@ -107,11 +107,11 @@ impl Backend for Rc<AdminBackend> {
             metrics.cache_limit_bytes.of(tier).set(cache.limits().of(tier) as i64);
             metrics::raise(metrics.evictions.of(tier), cache.evictions().of(tier));
         }
-        metrics.pinned_bytes.set(cache.kept_bytes() as i64);
+        metrics.pinned_bytes.set(cache.pinned_bytes() as i64);
         metrics.cluster_joined.set(engine.directory.own.is_some().into());
         metrics.siblings.set(engine.directory.siblings().count() as i64);
         metrics.directory_entries.set(engine.directory.stock_count() as i64);
-        metrics.titles.set(cache.title_count() as i64);
+        metrics.titles.set(cache.index().title_count() as i64);
         let viewers = self.registry.viewers(&engine);
         for feed in [Feed::Cache, Feed::Origin] {
             let count = viewers.iter().filter(|(_, status)| status.feed == feed).count();
@@ -152,8 +152,8 @@ impl Backend for Rc<AdminBackend> {
             },
             ram: usage(Tier::Ram),
             disk: usage(Tier::Disk),
-            pinned: Usage { bytes: cache.kept_bytes(), limit_bytes: cache.allowance() },
-            title_count: cache.title_count(),
+            pinned: Usage { bytes: cache.pinned_bytes(), limit_bytes: cache.pin_allowance() },
+            title_count: cache.index().title_count(),
             viewer_count: viewers.len(),
             viewers: viewers.into_iter().take(api::MAX_LISTED).map(describe_viewer).collect(),
             bypasses: metrics.bypasses.latest_first().into_iter().map(Into::into).collect(),

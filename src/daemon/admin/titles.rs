@@ -29,7 +29,7 @@ pub(super) async fn list(engine: &SharedEngine, selection: api::Selection) -> Ve
 }
 
 fn page(cache: &Cache, selection: api::Selection) -> Vec<TitleKey> {
-    let mut titles: Vec<_> = cache.titles().collect();
+    let mut titles: Vec<_> = cache.index().titles().collect();
     if !selection.recent_first {
         titles.sort_unstable_by_key(|title| (&title.identity.name, title.generation()));
     }
@@ -78,7 +78,7 @@ impl Purger {
     /// Returns every title that this box or a sibling has.
     fn all_keys(&self) -> HashSet<TitleKey> {
         let engine = self.engine.borrow();
-        let own = engine.cache.titles().map(|title| title.identity.key);
+        let own = engine.cache.index().titles().map(|title| title.identity.key);
         own.chain(engine.directory.keys()).collect()
     }
 
@@ -108,7 +108,7 @@ impl Purger {
         let is_named =
             |title: &Title| title.identity.name == name || Some(title.generation()) == id;
         let mut found = Vec::new();
-        for title in self.engine.borrow().cache.titles() {
+        for title in self.engine.borrow().cache.index().titles() {
             if is_named(title) {
                 found.push(title.identity.key);
             }
@@ -169,9 +169,9 @@ fn log_and_count(engine: &Engine, keys: &HashSet<TitleKey>) -> api::Purged {
 
 fn describe(cache: &Cache, key: &TitleKey) -> Option<api::Title> {
     let title = cache.find(key)?;
-    let holding = cache.holding(title);
-    let last = holding.spans.iter().map(|span| span.to).max().unwrap_or_default();
-    let duration = title.identity.duration.or(holding.complete.then_some(last));
+    let coverage = cache.index().coverage(title);
+    let last = coverage.spans.iter().map(|span| span.to).max().unwrap_or_default();
+    let duration = title.identity.duration.or(coverage.complete.then_some(last));
     let span = |Span { from, to, tier }| api::Span {
         from_seconds: from.as_secs_f64(),
         to_seconds: to.as_secs_f64(),
@@ -184,17 +184,17 @@ fn describe(cache: &Cache, key: &TitleKey) -> Option<api::Title> {
         state: match title.freshness() {
             Freshness::Live => TitleState::Live,
             Freshness::Provisional => TitleState::Unconfirmed,
-            _ if holding.complete => TitleState::Complete,
+            _ if coverage.complete => TitleState::Complete,
             _ => TitleState::Partial,
         },
         duration_seconds: duration.map(Micros::as_secs_f64),
-        bytes: holding.bytes,
-        ram_bytes: holding.tiers.ram,
-        disk_bytes: holding.tiers.disk,
+        bytes: coverage.bytes,
+        ram_bytes: coverage.tiers.ram,
+        disk_bytes: coverage.tiers.disk,
         pinned_seconds: title
-            .kept_until()
+            .pinned_until()
             .map(|until| until.min(duration.unwrap_or(last)).as_secs_f64()),
         viewer_count: title.reader_count(),
-        spans: holding.spans.into_iter().map(span).collect(),
+        spans: coverage.spans.into_iter().map(span).collect(),
     })
 }

@@ -229,8 +229,8 @@ impl<'a> Job<'a> {
     fn is_full(&self) -> bool {
         self.env.host.engine.with(|engine| {
             let (cache, Tiers { ram, disk }) = (&engine.cache, engine.cache.limits());
-            let own = cache.find(&self.key).map_or(0, |title| cache.holding(title).bytes);
-            let pinned = if self.pin { 0 } else { cache.kept_bytes() };
+            let own = cache.find(&self.key).map_or(0, |title| cache.index().coverage(title).bytes);
+            let pinned = if self.pin { 0 } else { cache.pinned_bytes() };
             own + pinned >= ram.max(disk) / 3 * 2
         })
     }
@@ -243,8 +243,8 @@ impl<'a> Job<'a> {
 
     fn keep(&self, until: Option<Micros>) -> Result<(), Failure> {
         self.env.host.engine.with(|engine| {
-            let outcome = engine.cache.keep(&self.key, until);
-            outcome.map_err(|_| Failure::OverAllowance(Size(engine.cache.allowance())))
+            let outcome = engine.cache.pin_title(&self.key, until);
+            outcome.map_err(|_| Failure::OverAllowance(Size(engine.cache.pin_allowance())))
         })
     }
 
@@ -253,23 +253,24 @@ impl<'a> Job<'a> {
         self.env.host.engine.with(|engine| {
             let cache = &mut engine.cache;
             if !succeeded && cache.find(&self.key).map(Title::generation) == self.best.generation {
-                let _ = cache.keep(&self.key, self.kept_before);
+                let _ = cache.pin_title(&self.key, self.kept_before);
             }
-            cache.save_keeping(&self.key);
+            cache.save_pin(&self.key);
         });
     }
 }
 
 impl Stock {
     fn of(cache: &Cache, title: &Title, tracks: u8) -> Self {
-        let reaches: Vec<_> = (0..tracks).map(|track| cache.reach(title, track)).collect();
+        let reaches: Vec<_> =
+            (0..tracks).map(|track| cache.index().cached_prefix(title, track)).collect();
         let positions = || reaches.iter().map(|reach| reach.position);
         let ended = reaches.iter().filter(|reach| reach.ended).count();
         Self {
             generation: Some(title.generation()),
             freshness: Some(title.freshness()),
             duration: title.identity.duration,
-            kept: title.kept_until(),
+            kept: title.pinned_until(),
             least: reaches.iter().filter(|reach| !reach.ended).map(|reach| reach.position).min(),
             most: positions().max().unwrap_or_default(),
             score: positions().fold(Micros(ended as i64), std::ops::Add::add),

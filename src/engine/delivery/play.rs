@@ -89,7 +89,7 @@ fn prepare(
         upstream_is_in_step: delivery.upstream.is_paused_in_step()
             && look_ahead::is_at_gaps(&look_aheads),
         has_room_for_fill: cx.cache.has_disk()
-            || cx.cache.can_pin(planner::play::bytes_ahead(&look_aheads, &facts)),
+            || cx.cache.ram().can_hold(planner::play::bytes_ahead(&look_aheads, &facts)),
     };
     let Decision { plan, handover, why } = planner::play::decide(&situation);
     if plan == PlayPlan::FromOrigin {

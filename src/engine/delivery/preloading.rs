@@ -19,7 +19,7 @@ pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Preload>) -> Resul
     if let Some(position) = delivery.upstream.fill_position() {
         let unix_now = cx.unix_now();
         let all = Micros::ZERO..=Micros::FOREVER;
-        cx.cache.stand(&mut delivery.demand.hold.reader, position, all, unix_now);
+        cx.cache.move_reader(&mut delivery.demand.hold.reader, position, all, unix_now);
     }
     fetching::replan(cx, delivery, facts)
 }

@@ -87,7 +87,7 @@ pub fn reach<D: Demand>(
     let tracks = Stock::mask(delivery.tracks().iter().map(|track| track.number));
     let siblings = cx.directory.lenders(&delivery.demand.hold().identity, tracks, cx.now);
     let (_, stock) = siblings.first()?;
-    let copy = SiblingCopy { end: stock.end(), fits: stock.bytes <= cx.cache.allowance() / 2 };
+    let copy = SiblingCopy { end: stock.end(), fits: stock.bytes <= cx.cache.pin_allowance() / 2 };
     planner::siblings::reach(facts, copy, position)
 }
 

@@ -105,7 +105,7 @@ fn playout_after_fill(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> 
 
 /// Whether one more playout could hold in RAM the two segments of each track that it needs.
 pub fn has_room_for_playout(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
-    cx.cache.can_pin((2 * delivery.tracks().len() * cx.cache.segment_target()) as u64)
+    cx.cache.ram().can_hold((2 * delivery.tracks().len() * cx.cache.ram().segment_target()) as u64)
 }
 
 fn position(delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
@@ -119,14 +119,14 @@ fn report_position(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, fa
     // A live stream does not wait for a viewer who has paused.
     let is_left_behind = facts.is_live && !viewer.is_active();
     let (Some(position), false) = (position, is_left_behind) else {
-        return cx.cache.stand_aside(&mut viewer.hold.reader);
+        return cx.cache.release_claim(&mut viewer.hold.reader);
     };
     let can_fetch_again = facts.request.can_sign && !facts.request.offline && facts.origin_seeks();
     let claim_end = if can_fetch_again { position + CLAIM + facts.gop } else { Micros::FOREVER };
     let unix_now = cx.unix_now();
     let claim =
         if viewer.meter.is_preload { Micros::ZERO..=Micros::FOREVER } else { position..=claim_end };
-    cx.cache.stand(&mut viewer.hold.reader, position, claim, unix_now);
+    cx.cache.move_reader(&mut viewer.hold.reader, position, claim, unix_now);
     viewer.meter.extend_span(unix_now, position, viewer.bytes_sent());
 }
 
@@ -207,7 +207,7 @@ fn stop_media(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     let id = delivery.upstream.id;
     delivery.sharing_mut().set_follower(id, Vec::new());
     if delivery.is_live(cx) {
-        cx.cache.stand_aside(&mut delivery.demand.hold.reader);
+        cx.cache.release_claim(&mut delivery.demand.hold.reader);
     }
 }
 

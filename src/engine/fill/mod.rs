@@ -24,7 +24,7 @@ use self::trail::Ground;
 use super::look_ahead::{Gap, GapSkip, LookAhead};
 use super::planner::Fetch;
 use super::{TrackSpec, uncertainty};
-use crate::cache::{Cache, Digest, Freshness, Need, Pin, SplicePointId, Timeline, TitleId};
+use crate::cache::{Cache, Digest, Freshness, Need, SegmentHold, SplicePointId, Timeline, TitleId};
 use crate::wire::Micros;
 use crate::wire::rtp::{Media, SeqNo};
 
@@ -108,7 +108,7 @@ pub(super) enum Cause {
 /// How far into the cache a track's packets have come.
 #[derive(Clone, Debug)]
 pub(super) struct FillPosition {
-    pub segment: Pin,
+    pub segment: SegmentHold,
     pub seen: Digest,
     /// Bytes of filler after that.
     pub trailing: u32,

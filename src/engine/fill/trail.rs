@@ -8,7 +8,7 @@ use super::splice::{Bearing, Landmarks, Sighting, WOBBLE};
 use super::timing::Mark;
 use super::window::Window;
 use crate::cache::{
-    Cache, Digest, Kind, Layers, Need, Pin, Record, SegmentId, SegmentMeta, SplicePoint,
+    Cache, Digest, Kind, Layers, Need, Record, SegmentHold, SegmentId, SegmentMeta, SplicePoint,
     SplicePointId, Timeline, TitleId,
 };
 use crate::engine::TrackSpec;
@@ -68,7 +68,7 @@ enum Place {
     At(SplicePoint),
     /// `seen` covers the segment's units so far. When it has them all, this is the segment's end.
     In {
-        pin: Pin,
+        pin: SegmentHold,
         seen: Digest,
     },
 }
@@ -130,7 +130,7 @@ impl Trail {
 
     /// Whether it is within a segment that is longer than it has seen.
     pub fn is_following(&self, cache: &Cache) -> bool {
-        let behind = |pin: &Pin, seen: &Digest| {
+        let behind = |pin: &SegmentHold, seen: &Digest| {
             cache
                 .segment(pin.id())
                 .is_some_and(|segment| !segment.is_open() || *seen != segment.meta.digest)
@@ -154,7 +154,7 @@ impl Trail {
     }
 
     /// The segment that the trail is in, and what it has seen of it and after that.
-    pub fn place(&self) -> Option<(&Pin, Digest, u32)> {
+    pub fn place(&self) -> Option<(&SegmentHold, Digest, u32)> {
         match &self.place {
             Place::In { pin, seen } => Some((pin, *seen, self.window.trailing)),
             _ => None,
@@ -229,7 +229,7 @@ impl Trail {
                     match ground.cache.after(ground.title, self.spec.number, splice_point.id) {
                         Some((id, next)) if matches!(next.meta.kind, Kind::Media { .. }) => {
                             self.place =
-                                Place::In { pin: ground.cache.pin(id), seen: Digest::default() };
+                                Place::In { pin: ground.cache.hold(id), seen: Digest::default() };
                             (steps.entered, steps.following, self.writing) =
                                 (Some(splice_point), true, false);
                         }
@@ -379,7 +379,7 @@ impl Trail {
             if !self.has_reached(seen, &segment.meta, piece.unit.hash.is_some()) {
                 return false;
             }
-            let full = !self.writing && segment.stored_len() >= ground.cache.segment_target();
+            let full = !self.writing && segment.stored_len() >= ground.cache.ram().segment_target();
             if !full && !self.is_ripe(&segment.meta, piece) {
                 return true;
             }

@@ -106,7 +106,7 @@ fn dead_end(
         units = units.saturating_add(own.meta.digest.units);
         let is_end = matches!(own.meta.kind, Kind::End(_));
         if own.is_open()
-            || own.is_pinned()
+            || own.is_held()
             || is_end
             || units > meta.digest.units
             || ids.len() == MAX_REPLACED

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{Confirmation, Lot, Offer, Order, Query};
 use crate::cache::disk::{FileName, SegmentHeader};
-use crate::cache::{Freshness, Layers, Pin, Segment, SegmentMeta};
+use crate::cache::{Freshness, Layers, Segment, SegmentHold, SegmentMeta};
 use crate::cluster::Mark;
 use crate::engine::Engine;
 use crate::wire::Micros;
@@ -21,7 +21,7 @@ pub enum Parcel {
     /// A byte that says whether the segment is still open, and its file.
     Ready(Vec<u8>),
     /// It is coming from the disk. Hold this, and ask again.
-    Soon(Pin),
+    Soon(SegmentHold),
     Gone,
 }
 
@@ -77,7 +77,7 @@ impl Engine {
             mark,
             is_complete: until >= Micros::FOREVER / 2
                 && query.since.is_none()
-                && cache.holding(title).complete,
+                && cache.index().coverage(title).complete,
             is_cut: lots.len() == MAX_LOTS,
             lots,
         })
@@ -93,10 +93,10 @@ impl Engine {
         let Some((generation, (id, segment))) = found else { return Parcel::Gone };
         let Some(records) = segment.bytes().or((segment.stored_len() == 0).then_some(&[])) else {
             // Our own viewers come first.
-            if !cache.can_pin(segment.stored_len() as u64) {
+            if !cache.ram().can_hold(segment.stored_len() as u64) {
                 return Parcel::Gone;
             }
-            let pin = self.cache.pin(id);
+            let pin = self.cache.hold(id);
             self.cache.promote(&pin);
             return Parcel::Soon(pin);
         };

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::pace::{Beat, Boost, Burst, Pace};
 use super::{Finish, Moment, REORDERING, SAME_FRAME, Sink, entry, prefetch};
-use crate::cache::{Cache, Layers, Pin, Record, SplicePoint};
+use crate::cache::{Cache, Layers, Record, SegmentHold, SplicePoint};
 use crate::engine::TrackSpec;
 use crate::engine::fill::FillPosition;
 use crate::engine::look_ahead::{Route, Step};
@@ -42,7 +42,7 @@ pub(super) struct Cursor {
     skips: bool,
     /// It pauses at the first packet at or after this position.
     pub until: Option<Micros>,
-    pins: Vec<Pin>,
+    pins: Vec<SegmentHold>,
     prefetch_due: Option<Instant>,
     state: State,
     burst: Burst,

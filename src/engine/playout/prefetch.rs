@@ -1,6 +1,6 @@
 //! Keeps what a cursor is about to send in RAM.
 
-use crate::cache::{Cache, Pin, SplicePointId};
+use crate::cache::{Cache, SegmentHold, SplicePointId};
 use crate::engine::look_ahead::{Route, Step};
 use crate::wire::Micros;
 
@@ -17,7 +17,7 @@ pub(super) fn hold(
     route: Route<'_>,
     mut splice_point: SplicePointId,
     progress: Micros,
-) -> Vec<Pin> {
+) -> Vec<SegmentHold> {
     let most = cache.limits().ram / 8;
     let far = VERIFY_AHEAD + cache.title(route.title).gop() * 2;
     let (mut pins, mut beyond, mut distance, mut bytes) = (Vec::new(), Vec::new(), -progress, 0);
@@ -31,7 +31,7 @@ pub(super) fn hold(
                 (splice_point, distance) = (segment.meta.to.id, distance + segment.meta.sent);
                 bytes += segment.stored_len() as u64;
                 if near {
-                    pins.push(cache.pin(id))
+                    pins.push(cache.hold(id))
                 } else {
                     beyond.extend(segment.is_unverified().then_some(id))
                 }
