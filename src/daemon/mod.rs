@@ -49,7 +49,7 @@ use self::driver::Host;
 pub use self::error::Error;
 use self::intercept::Interceptor;
 use self::preload::Preloads;
-use self::state::{CurrentConfig, Lifecycle, Loading, PeerFetches, Registry, SharedEngine};
+use self::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
 use self::transport::SenderPool;
 use crate::cache::{Cache, Tiers};
 use crate::config::Config;
@@ -94,7 +94,7 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
     let interceptor = Interceptor::open(&settings)?;
 
     let loading = Loading::default();
-    let (engine, peer_fetches) = start_engine(&settings, &loading)?;
+    let engine = start_engine(&settings, &loading)?;
     let started = Instant::now();
     let metrics = engine.metrics();
     let config = CurrentConfig::new(settings);
@@ -124,7 +124,7 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
                 registry: registry.clone(),
                 preloads: preloads.clone(),
             };
-            Some(Cluster::start(prepared, local, peer_fetches).await)
+            Some(Cluster::start(prepared, local).await)
         }
         None => None,
     };
@@ -175,7 +175,7 @@ async fn listen(
 }
 
 /// Builds the engine and its cache, and starts to load what the last run left on disk.
-fn start_engine(config: &Config, loading: &Loading) -> Result<(SharedEngine, PeerFetches), Error> {
+fn start_engine(config: &Config, loading: &Loading) -> Result<SharedEngine, Error> {
     let metrics = Metrics::default();
     let (disk, disk_events) = DiskThreads::start(&config.cache, &metrics)?;
     let trace = match &config.cache.trace {
@@ -192,7 +192,7 @@ fn start_engine(config: &Config, loading: &Loading) -> Result<(SharedEngine, Pee
     let unix = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().into();
     let calendar = Calendar { instant: Instant::now(), unix };
     let engine = Engine::new(cache, metrics, calendar, reload::engine_settings(config));
-    let (engine, peer_fetches) = SharedEngine::new(engine, disk, trace);
+    let engine = SharedEngine::new(engine, disk, trace);
     spawn_local(upkeep::run(engine.clone(), loading.clone(), disk_events));
-    Ok((engine, peer_fetches))
+    Ok(engine)
 }

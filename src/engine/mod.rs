@@ -14,6 +14,7 @@
 //! | `playout` | Sends cached segments on the origin's schedule |
 //! | `fill` | Records an upstream's packets, and splices them to what is cached by their content |
 //! | `look_ahead` | Finds the next gap on a track |
+//! | `merge` | Finds where a sibling's segment goes in our own copy |
 //! | `origins` | What each origin has shown that it can do |
 //! | [`upstream`] | The commands and events that every source of media understands |
 //!
@@ -22,8 +23,8 @@
 mod delivery;
 mod fill;
 mod handles;
-pub mod loan;
 mod look_ahead;
+pub(crate) mod merge;
 mod origins;
 mod planner;
 mod playout;

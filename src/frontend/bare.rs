@@ -1,4 +1,4 @@
-//! Starts a cached stream at the right byte.
+//! Starts a cached MPEG stream that has no RTP around it at the right byte.
 
 use crate::link::Parts;
 use crate::wire::mpeg;
@@ -13,23 +13,26 @@ pub(super) enum Outflow {
     Whole,
     /// The viewer has had this many of their bytes from the origin.
     Skip(usize),
-    /// After a seek: the end of the pack before the key frame's.
+    /// After a seek, the end of the pack before the key frame's is left out.
     Align,
 }
 
 impl Outflow {
-    /// Passes the datagrams to `send`, which says how many it took, and returns the same of `packets`.
+    /// Passes the datagrams to `send`, which says how many it took. Returns how many of `packets`
+    /// are done with.
     pub fn send(
         &mut self,
         packets: &[Media<'_>],
         send: impl FnOnce(&[Parts<'_>]) -> usize,
     ) -> usize {
         let mut bodies = [Parts::default(); MAX_BATCH];
-        let (mut dropped, mut count) = (0, 0);
+        let mut dropped = 0;
+        let mut count = 0;
         for Media { body, .. } in packets.iter().take(MAX_BATCH) {
             let skip = match *self {
                 Self::Skip(skip) if count == 0 && skip >= body.len() => {
-                    (*self, dropped) = (Self::Skip(skip - body.len()), dropped + 1);
+                    *self = Self::Skip(skip - body.len());
+                    dropped += 1;
                     continue;
                 }
                 Self::Skip(skip) if count == 0 => skip,

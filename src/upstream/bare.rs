@@ -16,14 +16,59 @@ use crate::wire::mpeg::Walker;
 use crate::wire::rtp::{Flags, Media, SeqNo};
 use crate::wire::{ClockRate, Micros};
 
-/// More than a slice of video.
+/// How much is held back, which is more than a slice of video.
 const HOLD_BYTES: u64 = 16 << 10;
 const HOLD_TIME: Micros = Micros::millis(400);
 const MAX_HELD: usize = 256;
 /// ISO/IEC 13818-1 §2.7.1 allows 0.7 s between clock references.
 const MAX_CLOCK_STEP: Micros = Micros::millis(750);
+/// How much later than its clock says a datagram may come.
 const JITTER: Micros = Micros::millis(100);
 
+/// Follows the clock references in a stream, but not their jumps.
+#[derive(Debug, Default)]
+struct StreamClock {
+    /// The last clock reference, and when it came.
+    last: Option<(u32, Instant)>,
+    /// How long the stream has played, up to that reference.
+    ticks: u32,
+    /// The jumps that have been left out of the ticks, and not yet asked for.
+    jumped: Option<Micros>,
+}
+
+impl StreamClock {
+    /// Takes a clock reference that comes `into_pack` after the last one, going by the stream's own
+    /// rate. Returns a number that stands for the flaw, if the step shows a loss or a disorder.
+    fn advance(
+        &mut self,
+        now: Instant,
+        reference: u32,
+        into_pack: Micros,
+        is_repeat: bool,
+    ) -> Option<u64> {
+        let (previous, then) = self.last.replace((reference, now))?;
+        let step = ClockRate::MPEG.between(previous, reference);
+        let longest = into_pack + MAX_CLOCK_STEP;
+        let took = Micros::between(then, now);
+        // A clock that jumps does so at once, whereas a stretch that is missing took its time.
+        let is_outage = step > longest && took > longest;
+        let is_disorder = is_repeat || (-MAX_CLOCK_STEP..Micros::ZERO).contains(&step);
+
+        let mut played = step;
+        if !is_outage && !(Micros::ZERO..=longest).contains(&step) {
+            played = took.min(longest);
+            *self.jumped.get_or_insert_default() += step - played;
+        }
+        self.ticks = self.ticks.wrapping_add(ClockRate::MPEG.ticks(played));
+        (is_outage || is_disorder).then_some(u64::from(previous) << 32 | u64::from(reference))
+    }
+
+    fn since_last(&self, now: Instant) -> Micros {
+        self.last.map_or(Micros::ZERO, |(_, then)| Micros::between(then, now))
+    }
+}
+
+/// A datagram that the engine has yet to hear of.
 #[derive(Debug)]
 struct Held {
     arrival: Instant,
@@ -33,23 +78,18 @@ struct Held {
     key_frame: bool,
 }
 
-/// One run of one track.
+/// Numbers and stamps the datagrams of one play of one track.
 #[derive(Debug)]
 pub(crate) struct Intake {
     track: usize,
     walker: Walker,
     held: VecDeque<Held>,
-    /// The last clock reference, and when it came.
-    clock: Option<(u32, Instant)>,
-    /// Follows that clock, but not its jumps.
-    ticks: u32,
-    /// What has been left out of that, and not yet asked for.
-    jumped: Option<Micros>,
+    clock: StreamClock,
     seq: SeqNo,
 }
 
 impl Intake {
-    /// What to tell the engine of the first sequence number.
+    /// The sequence number of the first datagram, which the engine is to be told of.
     pub const FIRST: SeqNo = SeqNo(0);
 
     pub fn new(track: usize, from_start: bool) -> Self {
@@ -57,9 +97,7 @@ impl Intake {
             track,
             walker: Walker::new(from_start),
             held: VecDeque::new(),
-            clock: None,
-            ticks: 0,
-            jumped: None,
+            clock: StreamClock::default(),
             seq: Self::FIRST,
         }
     }
@@ -71,112 +109,94 @@ impl Intake {
         now: Instant,
         bytes: &[u8],
     ) {
-        // ffmpeg's MPEG-1 packs last up to 2 s. The stream's word for that is checked by the clock.
-        let waited = self.clock.map_or(Micros::ZERO, |(_, then)| Micros::between(then, now));
-        let mut into_pack = self.walker.time_into_pack().min(waited + JITTER);
-        let (offset, findings) = (self.walker.offset(), self.walker.walk(bytes));
-        let repeated = self.held.back().is_some_and(|last| last.bytes == bytes);
-        let (mut flaw, mut first_ticks) = (findings.flaw, None);
-        for &clock in &findings.clocks {
-            if let Some((previous, then)) = self.clock.replace((clock, now)) {
-                let step = ClockRate::MPEG.between(previous, clock);
-                // A clock that jumps does so at once. One that is missing took its time.
-                let (longest, took) = (into_pack + MAX_CLOCK_STEP, Micros::between(then, now));
-                let outage = step > longest && took > longest;
-                let disorder = repeated || (-MAX_CLOCK_STEP..Micros::ZERO).contains(&step);
-                flaw = flaw
-                    .or((outage || disorder)
-                        .then_some(u64::from(previous) << 32 | u64::from(clock)));
-                let steady = outage || (Micros::ZERO..=longest).contains(&step);
-                let taken = if steady { step } else { took.min(longest) };
-                if !steady {
-                    *self.jumped.get_or_insert_default() += step - taken;
-                }
-                self.ticks = self.ticks.wrapping_add(ClockRate::MPEG.ticks(taken));
-            }
+        // ffmpeg's MPEG-1 packs last up to 2 s. The stream's word for that is checked against the
+        // time that has really passed.
+        let mut into_pack = self.walker.time_into_pack().min(self.clock.since_last(now) + JITTER);
+        let offset = self.walker.offset();
+        let findings = self.walker.walk(bytes);
+        let is_repeat = self.held.back().is_some_and(|last| last.bytes == bytes);
+
+        // A datagram has the time of its first clock reference, if it has one.
+        let mut ticks = self.clock.ticks.wrapping_add(ClockRate::MPEG.ticks(into_pack));
+        let mut flaw = findings.flaw;
+        for (index, &reference) in findings.clocks.iter().enumerate() {
+            let clock_flaw = self.clock.advance(now, reference, into_pack, is_repeat);
+            flaw = flaw.or(clock_flaw);
             into_pack = Micros::ZERO;
-            first_ticks.get_or_insert(self.ticks);
+            if index == 0 {
+                ticks = self.clock.ticks;
+            }
         }
-        let ticks =
-            first_ticks.unwrap_or(self.ticks.wrapping_add(ClockRate::MPEG.ticks(into_pack)));
-        self.held.push_back(Held {
-            arrival: now,
-            offset,
-            bytes: bytes.into(),
-            ticks,
-            key_frame: false,
-        });
-        if let Some(start) =
-            findings.key_frame.and_then(|at| self.held.iter_mut().rfind(|held| held.offset <= at))
+        let held = Held { arrival: now, offset, bytes: bytes.into(), ticks, key_frame: false };
+        self.held.push_back(held);
+        if let Some(key_frame) = findings.key_frame
+            && let Some(start) = self.held.iter_mut().rfind(|held| held.offset <= key_frame)
         {
             start.key_frame = true;
         }
 
         // A break that has been met before is in the recording, and nothing was lost.
-        if flaw.is_some_and(|flaw| !engine.cache.note_break(upstream.title_id(engine), flaw)) {
+        if let Some(flaw) = flaw
+            && !engine.cache.note_break(upstream.title_id(engine), flaw)
+        {
+            // A sequence number is skipped on each side, so that the doubtful piece joins nothing.
             self.seq = self.seq.plus(1);
-            self.release(engine, upstream, true, |_, _| true);
+            while !self.held.is_empty() {
+                self.release_oldest(engine, upstream, true);
+            }
             self.seq = self.seq.plus(1);
         }
         self.poll(engine, upstream, now);
     }
 
+    /// Releases the datagrams that are known to be sound, or have been held for long enough.
     pub fn poll(&mut self, engine: &mut Engine, upstream: UpstreamHandle, now: Instant) {
         let safe = self.walker.checked_to().min(self.walker.offset().saturating_sub(HOLD_BYTES));
-        let due = |held: &Held, count| {
-            held.offset + held.bytes.len() as u64 <= safe
-                || now >= held.arrival + HOLD_TIME
-                || count > MAX_HELD
-        };
-        self.release(engine, upstream, false, due);
+        while let Some(oldest) = self.held.front() {
+            let is_safe = oldest.offset + oldest.bytes.len() as u64 <= safe;
+            if !is_safe && now < oldest.arrival + HOLD_TIME && self.held.len() <= MAX_HELD {
+                break;
+            }
+            self.release_oldest(engine, upstream, false);
+        }
     }
 
-    /// The origin has stopped.
+    /// Releases all that is held, because the origin has stopped.
     pub fn flush(&mut self, engine: &mut Engine, upstream: UpstreamHandle) {
-        self.release(engine, upstream, false, |_, _| true);
+        while !self.held.is_empty() {
+            self.release_oldest(engine, upstream, false);
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         self.held.front().map(|held| held.arrival + HOLD_TIME)
     }
 
-    /// Bytes that the engine has yet to hear of.
+    /// How many bytes have come that the engine has yet to hear of.
     pub fn held_len(&self) -> usize {
         self.held.iter().map(|held| held.bytes.len()).sum()
     }
 
-    /// By the stream's clock.
+    /// How long the play has lasted, by the stream's clock.
     pub fn elapsed(&self) -> Micros {
-        ClockRate::MPEG.span(self.ticks.into())
+        ClockRate::MPEG.span(self.clock.ticks.into())
     }
 
     /// How far the stream's clock has jumped since this was last asked.
     pub fn take_clock_jump(&mut self) -> Option<Micros> {
-        self.jumped.take()
+        self.clock.jumped.take()
     }
 
     pub fn walker(&self) -> &Walker {
         &self.walker
     }
 
-    fn release(
-        &mut self,
-        engine: &mut Engine,
-        upstream: UpstreamHandle,
-        doubtful: bool,
-        due: impl Fn(&Held, usize) -> bool,
-    ) {
-        while self.held.front().is_some_and(|held| due(held, self.held.len()))
-            && let Some(held) = self.held.pop_front()
-        {
-            let media = Media {
-                flags: Flags::marked(held.key_frame),
-                ticks: held.ticks,
-                body: &held.bytes,
-            };
-            let packet = &InboundPacket { seq: self.seq, media, doubtful };
-            upstream.report(engine, held.arrival, Event::Packet { track: self.track, packet });
-            self.seq = self.seq.plus(1);
-        }
+    fn release_oldest(&mut self, engine: &mut Engine, upstream: UpstreamHandle, doubtful: bool) {
+        let Some(held) = self.held.pop_front() else { return };
+        let media =
+            Media { flags: Flags::marked(held.key_frame), ticks: held.ticks, body: &held.bytes };
+        let packet = &InboundPacket { seq: self.seq, media, doubtful };
+        upstream.report(engine, held.arrival, Event::Packet { track: self.track, packet });
+        self.seq = self.seq.plus(1);
     }
 }

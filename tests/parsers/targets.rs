@@ -6,11 +6,11 @@ use millpond::cache::disk::{SegmentHeader, TitleFile, popularity, purges};
 use millpond::cache::{Cache, Record, Tiers};
 use millpond::cluster::Name;
 use millpond::config::{Config, Layering, Policy, Url};
-use millpond::engine::loan::Offer;
 use millpond::engine::{Calendar, Engine, Settings};
 use millpond::frontend::{dsmcc, rtsp};
 use millpond::link::{Link, Parts, Udp};
 use millpond::simulate::{Contender, Setup, Simulation, Trace};
+use millpond::upstream::peer::Manifest;
 use millpond::wire::codec::{Codec, Cutter, Reliance};
 use millpond::wire::dsmcc::{Ack, Command};
 use millpond::wire::ip::{self, Datagram, Flow};
@@ -145,7 +145,7 @@ fn cache_files(bytes: &[u8]) {
     let sealed = [bytes, &crc32fast::hash(bytes).to_le_bytes()].concat();
     let _ =
         (SegmentHeader::decode(&sealed), TitleFile::decode(&sealed), popularity::decode(&sealed));
-    let _ = (purges::decode(&sealed), Offer::decode(bytes));
+    let _ = (purges::decode(&sealed), Manifest::decode(bytes));
     let _ = str::from_utf8(bytes).map(Name::parse);
     let mut rest = bytes;
     while Record::pop(&mut rest).is_some() {}

@@ -1,78 +1,63 @@
 //! The box as one of a cluster.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `membership` | Holds one `session` with etcd after another |
+//! | `watcher`, `publisher` | Read and write the cluster's entries in a session |
+//! | `fetch` | Fetches from siblings |
+//! | `responder` | Answers siblings |
+//! | `preloads` | Hands a preload to the sibling that should keep the title |
 
-mod borrower;
-mod lender;
+mod fetch;
+mod local;
 mod membership;
 mod preloads;
 mod publisher;
+mod responder;
+mod session;
+mod watcher;
 
-use std::cell::{Cell, RefCell};
-use std::collections::HashMap;
-use std::net::SocketAddr;
-use std::rc::{Rc, Weak};
+use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpListener;
-use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio::task::spawn_local;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
+use self::fetch::FetchTask;
+pub(super) use self::local::LocalBox;
+use self::local::SharedKeeper;
+use self::membership::{Membership, MembershipTask};
+use self::responder::Responder;
 use super::error::Error;
-use super::preload::Preloads;
-use super::state::{CurrentConfig, Lifecycle, Loading, PeerFetches, Registry, SharedEngine};
 use crate::admin::api;
-use crate::cache::{Scope, TitleKey};
-use crate::cluster::{Keeper, Secret, Tombstone};
+use crate::cache::Scope;
+use crate::cluster::Secret;
 use crate::config;
 use crate::metrics::Purpose;
-use crate::net::etcd::{Credentials, Etcd, Lease};
-use crate::upstream::peer::{self, Client};
+use crate::net::etcd::Credentials;
+use crate::upstream::peer::Fetcher;
+use crate::upstream::peer::http::{self, Client};
 
-/// So that a box that was away hears of purges before it serves anyone, if etcd is there.
+/// Start-up waits this long for etcd, so that a box that was away hears of purges before it serves
+/// anyone.
 const JOINING_TIME: Duration = Duration::from_secs(1);
+/// A purge waits this long to be seen in etcd.
 const TELLING_TIME: Duration = Duration::from_secs(3);
-const LEAVING_TIME: Duration = Duration::from_millis(500);
 const LOOK_EVERY: Duration = Duration::from_millis(10);
-/// Segments on their way here, each of which is held outside the cache's budget.
-const MAX_FETCHES: usize = 4;
 
-/// What can be refused at start-up.
+/// The parts of a cluster whose failure stops the daemon from starting.
 pub(super) struct Prepared {
     settings: config::Cluster,
     secret: Secret,
     listener: TcpListener,
 }
 
-/// What the cluster needs of the box that it runs on.
-pub(super) struct LocalBox {
-    pub engine: SharedEngine,
-    pub config: CurrentConfig,
-    pub loading: Loading,
-    pub lifecycle: Lifecycle,
-    pub registry: Registry,
-    pub preloads: Preloads,
-}
-
+/// What the rest of the daemon holds of the cluster's tasks.
 pub(super) struct Cluster {
     local: LocalBox,
-    /// As at start-up. Those that a reload can change are in the current configuration.
-    settings: config::Cluster,
-    secret: Secret,
-    /// Marks this run's purges.
-    own_mark: Tombstone,
-    client: Client,
-    keeper: RefCell<Keeper>,
-    session: RefCell<Option<Etcd>>,
-    lease: Cell<Option<Lease>>,
-    /// Why etcd was last lost, or what is wrong in it.
-    trouble: RefCell<Option<String>>,
-    /// There is something that should not wait to be published.
-    news: Notify,
-    fetches: Semaphore,
-    /// Viewers of one title take turns to fetch, so that a segment comes once.
-    turns: RefCell<HashMap<TitleKey, Weak<Mutex<()>>>>,
-    /// When copies for keeping may go on.
-    copying_resumes: Cell<Instant>,
+    client: Rc<Client>,
+    membership: Rc<Membership>,
 }
 
 pub(super) async fn prepare(settings: config::Cluster) -> Result<Prepared, Error> {
@@ -84,95 +69,85 @@ pub(super) async fn prepare(settings: config::Cluster) -> Result<Prepared, Error
 }
 
 impl Cluster {
-    pub async fn start(prepared: Prepared, local: LocalBox, mut fetches: PeerFetches) -> Rc<Self> {
+    pub async fn start(prepared: Prepared, local: LocalBox) -> Rc<Self> {
         let Prepared { settings, secret, listener } = prepared;
-        let cluster = Rc::new(Self {
-            local,
-            settings,
-            own_mark: Tombstone { by: fastrand::u64(..) },
-            client: Client::new(&secret),
-            secret: secret.clone(),
-            keeper: RefCell::default(),
-            session: RefCell::default(),
-            lease: Cell::default(),
-            trouble: RefCell::default(),
-            news: Notify::new(),
-            fetches: Semaphore::new(MAX_FETCHES),
-            turns: RefCell::default(),
-            copying_resumes: Instant::now().into(),
-        });
-        let fetcher = cluster.clone();
-        spawn_local(async move {
-            while let Some(errand) = fetches.recv().await {
-                spawn_local(fetcher.clone().run_errand(errand));
-            }
-        });
-        let local = &cluster.local;
         local.engine.metrics().cluster_configured.set(1);
         local.engine.with(|engine| engine.cache.expect_siblings());
-        spawn_local(peer::serve(
-            listener,
-            secret,
-            lender::Lender::new(local.engine.clone(), local.preloads.clone()),
-        ));
-        spawn_local(cluster.clone().belong());
-        let is_decided = || {
-            cluster.is_joined()
-                || cluster.trouble.borrow().is_some()
-                || !local.loading.is_finished()
+        let responder = Responder::new(local.engine.clone(), local.preloads.clone());
+        spawn_local(http::serve(listener, secret.clone(), responder));
+
+        let client = Rc::new(Client::new(&secret));
+        let keeper = SharedKeeper::default();
+        let fetch_task = FetchTask {
+            engine: local.engine.clone(),
+            config: local.config.clone(),
+            keeper: keeper.clone(),
+            client: client.clone(),
+            fetcher: Fetcher::new(settings.copy_rate.0),
         };
-        wait_until(is_decided, JOINING_TIME).await;
-        cluster
+        let membership = Rc::new(Membership::default());
+        let membership_task = MembershipTask {
+            membership: membership.clone(),
+            settings,
+            secret,
+            local: local.clone(),
+            keeper,
+            client: client.clone(),
+            copies: fetch_task.spawn(),
+        };
+        spawn_local(membership_task.run());
+
+        let cluster = Self { local, client, membership };
+        // A box that is still reading its disk does not try to join yet.
+        if cluster.local.loading.is_finished() {
+            let is_decided = || cluster.is_joined() || cluster.membership.trouble().is_some();
+            wait_until(is_decided, JOINING_TIME).await;
+        }
+        Rc::new(cluster)
     }
 
     /// Has the siblings stop counting on us now, and not when the lease runs out.
     pub async fn leave(&self) {
-        if let Some((etcd, lease)) = self.session.take().zip(self.lease.take()) {
-            let _ = timeout(LEAVING_TIME, etcd.revoke(lease)).await;
-        }
+        self.membership.leave().await;
     }
 
-    /// For what has been purged here. False if etcd has yet to hear of it.
+    /// Tells the cluster what has been purged here. Returns false if etcd has yet to hear of it.
     pub async fn tell_of_purges(&self, scopes: Vec<Scope>) -> bool {
-        let local = &self.local;
-        local
-            .engine
-            .with(|engine| engine.cache.change_purges(|purges| purges.untold.extend(scopes)));
-        self.news.notify_one();
-        let is_told = || local.engine.with(|engine| engine.cache.purges().untold.is_empty());
+        let engine = &self.local.engine;
+        engine.with(|engine| engine.cache.change_purges(|purges| purges.untold.extend(scopes)));
+        self.membership.publish_soon();
+        let is_told = || engine.borrow().cache.purges().untold.is_empty();
         wait_until(|| is_told() || !self.is_joined(), TELLING_TIME).await;
         is_told()
     }
 
     pub fn status(&self) -> api::Cluster {
-        let (metrics, now) = (self.local.engine.metrics(), Instant::now());
-        self.local.engine.with(|engine| {
-            let describe =
-                |(address, sibling): (SocketAddr, &crate::cluster::Sibling)| api::Sibling {
-                    address,
-                    reachable: sibling.is_reachable(now),
-                    viewer_count: sibling.member.viewers,
-                    title_count: sibling.title_count,
-                    kept: api::Usage {
-                        bytes: sibling.committed,
-                        limit_bytes: sibling.member.capacity,
-                    },
-                    borrowed_bytes: sibling.borrowed_bytes,
-                };
-            api::Cluster {
-                joined: engine.directory.own.is_some(),
-                address: engine.directory.own,
-                error: self.trouble.borrow().clone(),
-                borrowed_bytes: metrics.borrowed_bytes.of(Purpose::Viewer).get(),
-                copied_bytes: metrics.borrowed_bytes.of(Purpose::Placement).get(),
-                lent_bytes: metrics.lent_bytes.get(),
-                siblings: engine.directory.siblings().map(describe).collect(),
-            }
-        })
+        let now = Instant::now();
+        let engine = self.local.engine.borrow();
+        let mut siblings = Vec::new();
+        for (address, sibling) in engine.directory.siblings() {
+            siblings.push(api::Sibling {
+                address,
+                reachable: sibling.is_reachable(now),
+                viewer_count: sibling.member.viewers,
+                title_count: sibling.title_count,
+                kept: api::Usage { bytes: sibling.committed, limit_bytes: sibling.member.capacity },
+                borrowed_bytes: sibling.borrowed_bytes,
+            });
+        }
+        api::Cluster {
+            joined: engine.directory.own.is_some(),
+            address: engine.directory.own,
+            error: self.membership.trouble(),
+            borrowed_bytes: engine.metrics.borrowed_bytes.of(Purpose::Viewer).get(),
+            copied_bytes: engine.metrics.borrowed_bytes.of(Purpose::Placement).get(),
+            lent_bytes: engine.metrics.lent_bytes.get(),
+            siblings,
+        }
     }
 
     fn is_joined(&self) -> bool {
-        self.local.engine.with(|engine| engine.directory.own.is_some())
+        self.local.engine.borrow().directory.own.is_some()
     }
 }
 

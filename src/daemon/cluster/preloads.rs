@@ -10,42 +10,51 @@ use crate::admin::api::{NewPreload, Preload};
 use crate::config::Url;
 use crate::daemon::origins;
 use crate::daemon::preload::Siblings;
-use crate::upstream::peer::Route;
+use crate::upstream::peer::{self, Route};
 use crate::wire::rtsp::url;
 
 impl Siblings for Cluster {
     async fn delegate(&self, url: &Url, order: &NewPreload) -> Option<(SocketAddr, Preload)> {
-        let (config, server) =
-            (self.local.config.get(), *origins::resolve(url).await.ok()?.first()?);
+        let config = self.local.config.get();
+        let server = *origins::resolve(url).await.ok()?.first()?;
         let key = origins::named_policy(&config, server).key(server, url.reveal());
-        let (home, serve) = self.local.engine.with(|engine| {
-            let (directory, home) = (&engine.directory, *engine.directory.homes(&key).first()?);
-            let sibling = directory.sibling(home).filter(|it| it.is_reachable(Instant::now()))?;
-            (directory.own != Some(home)).then_some((home, sibling.member.serve))
-        })?;
-        let url = match origins::is_own(&config, server) {
-            true => format!("rtsp://{}{}", serve?, url::path(url.reveal())),
-            false => url.reveal().into(),
+        let (home, home_serves_at) = {
+            let directory = &self.local.engine.borrow().directory;
+            let home = *directory.homes(&key).first()?;
+            let sibling = directory.sibling(home)?;
+            if directory.own == Some(home) || !sibling.is_reachable(Instant::now()) {
+                return None;
+            }
+            (home, sibling.member.serve)
         };
-        Some((
-            home,
-            self.ask_of_preload(home, Route::Preload, &NewPreload { url, ..*order }).await?,
-        ))
+        // A title that this box serves itself has another address at the sibling.
+        let url = if origins::is_own(&config, server) {
+            format!("rtsp://{}{}", home_serves_at?, url::path(url.reveal()))
+        } else {
+            url.reveal().into()
+        };
+        let preload = ask(self, home, Route::Preload, &NewPreload { url, ..*order }).await?;
+        log::debug!("sibling {home} has taken a preload, since it should keep the title");
+        Some((home, preload))
     }
 
     async fn follow_preload(&self, home: SocketAddr, id: u64, cancel: bool) -> Option<Preload> {
-        self.ask_of_preload(home, if cancel { Route::Cancel } else { Route::Progress }, &id).await
+        ask(self, home, if cancel { Route::Cancel } else { Route::Progress }, &id).await
     }
 }
 
-impl Cluster {
-    async fn ask_of_preload(
-        &self,
-        home: SocketAddr,
-        route: Route,
-        question: &impl Serialize,
-    ) -> Option<Preload> {
-        let answer = self.client.ask(home, route, question).await;
-        serde_json::from_slice(&answer.map_err(|error| self.shun(home, &error)).ok()??).ok()
+async fn ask(
+    cluster: &Cluster,
+    home: SocketAddr,
+    route: Route,
+    request: &impl Serialize,
+) -> Option<Preload> {
+    match cluster.client.ask(home, route, serde_json::to_vec(request).ok()?).await {
+        Ok(body) => serde_json::from_slice(&body?).ok(),
+        Err(error) => {
+            let now = Instant::now();
+            cluster.local.engine.with(|engine| peer::note_failure(engine, now, home, &error));
+            None
+        }
     }
 }

@@ -3,70 +3,89 @@
 use std::convert::Infallible;
 use std::time::{Duration, Instant};
 
-use tokio::task::spawn_local;
+use tokio::sync::Notify;
 use tokio::time::timeout;
 
-use super::membership::{Failure, Session};
+use super::fetch::Copies;
+use super::local::{LocalBox, SharedKeeper};
+use super::session::{Failure, Session};
 use crate::cluster::{Entry, Member, Name};
 use crate::net::etcd::{Change, Lease, MAX_CHANGES};
+use crate::upstream::peer::http::Client;
 
 const TICK: Duration = Duration::from_millis(500);
-const RETELL_LOAD_AFTER: Duration = Duration::from_secs(10);
+/// A change in the box's load is published no more often than this.
+const LOAD_INTERVAL: Duration = Duration::from_secs(10);
 
-impl Session<'_> {
-    pub async fn publish(&self) -> Result<Infallible, Failure> {
-        let (cluster, mut told) = (self.cluster, None::<(Member, Instant)>);
+pub struct Publisher<'a> {
+    pub session: &'a Session,
+    pub local: &'a LocalBox,
+    pub keeper: &'a SharedKeeper,
+    pub client: &'a Client,
+    pub copies: &'a Copies,
+}
+
+impl Publisher<'_> {
+    /// Publishes at every tick, and at once when there is `news`, until that fails.
+    pub async fn run(&self, news: &Notify) -> Result<Infallible, Failure> {
+        let mut published: Option<(Member, Instant)> = None;
         loop {
-            let (now, member) = (Instant::now(), self.describe_self());
-            if told.is_none_or(|(old, at)| old != member && now >= at + RETELL_LOAD_AFTER) {
-                cluster
-                    .local
-                    .engine
-                    .with(|engine| engine.directory.set_member(self.own, Some(member)));
-                self.write(vec![self.put(&Entry::Member(self.own, member), self.lease)]).await?;
-                told = Some((member, now));
+            let now = Instant::now();
+            let member = self.local.describe(self.session.own);
+            if published.is_none_or(|(old, at)| old != member && now >= at + LOAD_INTERVAL) {
+                self.publish_member(member).await?;
+                published = Some((member, now));
             }
             self.publish_purges().await?;
-            let pulls = cluster.local.engine.with(|engine| {
-                let times = (now, engine.calendar.unix_at(now));
-                cluster.client.retain(|address| engine.directory.sibling(address).is_some());
-                cluster.keeper.borrow_mut().poll(&mut engine.cache, &mut engine.directory, times)
-            });
-            pulls.into_iter().for_each(|pull| _ = spawn_local(cluster.clone().pull(pull)));
+            self.poll_keeper(now);
             self.publish_stocks().await?;
-            let _ = timeout(TICK, cluster.news.notified()).await;
+            let _ = timeout(TICK, news.notified()).await;
         }
     }
 
-    pub fn describe_self(&self) -> Member {
-        let local = &self.cluster.local;
-        let mut serve = local.config.get().serve.map(|serve| serve.listen);
-        serve
-            .iter_mut()
-            .filter(|it| it.ip().is_unspecified())
-            .for_each(|it| it.set_ip(self.own.ip()));
-        let viewers = local.registry.count() as u32;
-        let limits = local.engine.with(|engine| engine.cache.limits());
-        Member { capacity: if limits.disk > 0 { limits.disk } else { limits.ram }, viewers, serve }
+    async fn publish_member(&self, member: Member) -> Result<(), Failure> {
+        let own = self.session.own;
+        self.local.engine.with(|engine| engine.directory.set_member(own, Some(member)));
+        self.write(vec![self.session.put_leased(&Entry::Member(own, member))]).await
     }
 
-    pub fn put(&self, entry: &Entry, lease: Lease) -> Change {
-        let value = Some(entry.encode(&self.cluster.secret).into());
-        Change { name: entry.name().to_string(), value, lease, revision: None }
+    /// Writes the purges that are untold. Each stays so until the watch has shown it in the list.
+    async fn publish_purges(&self) -> Result<(), Failure> {
+        let session = self.session;
+        let untold = Vec::from_iter(self.local.engine.borrow().cache.purges().untold.clone());
+        for batch in untold.chunks(MAX_CHANGES) {
+            let put = |&scope| session.put_lasting(&Entry::Purge(scope, session.own_mark));
+            self.write(batch.iter().map(put).collect()).await?;
+        }
+
+        // Any box may trim the list. Of two that try at once, one changes nothing.
+        let excess = session.tombstones.borrow().excess();
+        let Some(&(last, _)) = excess.last() else { return Ok(()) };
+        let mut changes = Vec::new();
+        for (revision, scope) in excess {
+            changes.push(Change { revision: Some(revision), ..delete(Name::Purge(scope)) });
+        }
+        changes.push(session.put_lasting(&Entry::Forgotten(last)));
+        self.write(changes).await
+    }
+
+    /// Has the keeper look at what has changed, and starts the copies that it wants.
+    fn poll_keeper(&self, now: Instant) {
+        let pulls = self.local.engine.with(|engine| {
+            self.client.retain(|address| engine.directory.sibling(address).is_some());
+            let times = (now, engine.calendar.unix_at(now));
+            self.keeper.borrow_mut().poll(&mut engine.cache, &mut engine.directory, times)
+        });
+        for pull in pulls {
+            log::debug!("copying a title from sibling {}, to keep it here", pull.from);
+            // The receiver lasts as long as the daemon does.
+            let _ = self.copies.send(pull);
+        }
     }
 
     async fn publish_stocks(&self) -> Result<(), Failure> {
         loop {
-            let changes: Vec<_> = self.cluster.local.engine.with(|engine| {
-                let untold = &mut self.cluster.keeper.borrow_mut().untold;
-                let change = |key| match engine.directory.stock(&key, self.own) {
-                    Some(stock) => {
-                        self.put(&Entry::Stock(key, self.own, stock.clone()), self.lease)
-                    }
-                    None => delete(Name::Stock(key, self.own), None),
-                };
-                std::iter::from_fn(|| untold.pop_first()).take(MAX_CHANGES).map(change).collect()
-            });
+            let changes = self.take_stock_changes();
             if changes.is_empty() {
                 return Ok(());
             }
@@ -74,33 +93,29 @@ impl Session<'_> {
         }
     }
 
-    /// A purge stays untold until the watch has shown it to be in the list.
-    async fn publish_purges(&self) -> Result<(), Failure> {
-        let tombstone =
-            |&scope| self.put(&Entry::Purge(scope, self.cluster.own_mark), Lease::default());
-        let untold = self.cluster.local.engine.with(|engine| engine.cache.purges().untold.clone());
-        for batch in Vec::from_iter(untold.iter()).chunks(MAX_CHANGES) {
-            self.write(batch.iter().copied().map(tombstone).collect()).await?;
+    /// Takes as many of the untold stocks as one write can hold.
+    fn take_stock_changes(&self) -> Vec<Change> {
+        let own = self.session.own;
+        let engine = self.local.engine.borrow();
+        let mut keeper = self.keeper.borrow_mut();
+        let mut changes = Vec::new();
+        while changes.len() < MAX_CHANGES
+            && let Some(key) = keeper.untold.pop_first()
+        {
+            changes.push(match engine.directory.stock(&key, own) {
+                Some(stock) => self.session.put_leased(&Entry::Stock(key, own, stock.clone())),
+                None => delete(Name::Stock(key, own)),
+            });
         }
-        // Any box may trim the list. Of two that try at once, one changes nothing.
-        let excess = self.tombstones.borrow().excess();
-        if let Some(&(last, _)) = excess.last() {
-            let deletes =
-                excess.iter().map(|&(number, scope)| delete(Name::Purge(scope), Some(number)));
-            self.write(
-                deletes.chain([self.put(&Entry::Forgotten(last), Lease::default())]).collect(),
-            )
-            .await?;
-        }
-        Ok(())
+        changes
     }
 
     async fn write(&self, changes: Vec<Change>) -> Result<(), Failure> {
-        self.cluster.local.engine.metrics().etcd_writes.inc_by(changes.len() as u64);
-        Ok(self.etcd.write(changes).await?)
+        self.local.engine.metrics().etcd_writes.inc_by(changes.len() as u64);
+        Ok(self.session.etcd.write(changes).await?)
     }
 }
 
-fn delete(name: Name, revision: Option<u64>) -> Change {
-    Change { name: name.to_string(), value: None, lease: Lease::default(), revision }
+fn delete(name: Name) -> Change {
+    Change { name: name.to_string(), value: None, lease: Lease::default(), revision: None }
 }

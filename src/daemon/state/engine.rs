@@ -6,16 +6,11 @@
 use std::cell::{Ref, RefCell};
 use std::rc::Rc;
 
-use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
+use tokio::sync::Notify;
 
 use crate::daemon::disk::{DiskThreads, TraceWriter};
 use crate::engine::Engine;
-use crate::engine::loan::Errand;
 use crate::metrics::Metrics;
-
-/// The fetches from siblings that the engine asks for. A box that is in no cluster has none, and
-/// otherwise a viewer has one at a time.
-pub type PeerFetches = UnboundedReceiver<Errand>;
 
 #[derive(Clone)]
 pub struct SharedEngine(Rc<Shared>);
@@ -25,22 +20,19 @@ struct Shared {
     metrics: Metrics,
     disk: Option<DiskThreads>,
     trace: Option<TraceWriter>,
-    peer_fetches: UnboundedSender<Errand>,
+    peer_fetch_wanted: Notify,
 }
 
 impl SharedEngine {
-    pub fn new(
-        mut engine: Engine,
-        disk: Option<DiskThreads>,
-        trace: Option<TraceWriter>,
-    ) -> (Self, PeerFetches) {
+    pub fn new(mut engine: Engine, disk: Option<DiskThreads>, trace: Option<TraceWriter>) -> Self {
         if trace.is_some() {
             engine.stretches = Some(Vec::new());
         }
         let metrics = engine.metrics.clone();
-        let (peer_fetches, receiver) = unbounded_channel();
-        let shared = Shared { engine: RefCell::new(engine), metrics, disk, trace, peer_fetches };
-        (Self(Rc::new(shared)), receiver)
+        let peer_fetch_wanted = Notify::new();
+        let shared =
+            Shared { engine: RefCell::new(engine), metrics, disk, trace, peer_fetch_wanted };
+        Self(Rc::new(shared))
     }
 
     /// Returns the engine's metrics, which may be used even while the engine is borrowed.
@@ -60,6 +52,11 @@ impl SharedEngine {
         let result = work(&mut engine);
         self.0.dispatch(&mut engine);
         result
+    }
+
+    /// Resolves once a title has asked for a fetch from siblings. Only one task may wait for this.
+    pub async fn peer_fetch_wanted(&self) {
+        self.0.peer_fetch_wanted.notified().await;
     }
 
     /// Writes out what is only in RAM, and waits until the disk and the trace have all of it.
@@ -88,8 +85,8 @@ impl Shared {
                 trace.add(span);
             }
         }
-        while let Some(fetch) = Errand::poll(engine) {
-            let _ = self.peer_fetches.send(fetch);
+        if engine.has_new_peer_fetch() {
+            self.peer_fetch_wanted.notify_one();
         }
     }
 }

@@ -10,7 +10,7 @@ mod registry;
 
 pub(super) use self::admission::{Admission, Limits, Permit};
 pub(super) use self::config::CurrentConfig;
-pub(super) use self::engine::{PeerFetches, SharedEngine};
+pub(super) use self::engine::SharedEngine;
 pub(super) use self::lifecycle::Lifecycle;
 pub(super) use self::loading::Loading;
 pub(super) use self::registry::{Registry, StatusSource, Viewer};

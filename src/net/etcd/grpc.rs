@@ -15,7 +15,7 @@ use tokio::net::TcpStream;
 use tokio_rustls::TlsConnector;
 
 use super::Error;
-use crate::upstream::peer::Local;
+use crate::upstream::peer::http::Local;
 use crate::upstream::tls;
 
 /// etcd's own limit is 1.5 MiB, unless its operator has raised it.

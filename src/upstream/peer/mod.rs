@@ -1,37 +1,36 @@
-//! The way between siblings: HTTP/2 in TLS, with a key that comes of the shared secret.
+//! Sibling boxes as an upstream.
 //!
-//! Every request is a POST with a JSON body. What is said is in [`crate::engine::loan`].
+//! ```text
+//! fetching box ─── Query ─────▶ sibling
+//!              ◀── Manifest ───   the metadata of the segments that it has there
+//!              ─── Order ─────▶
+//!        merge ◀── segment ────   as it is on disk
+//! ```
+//!
+//! A title fetches enough from siblings to keep a viewer's runway long enough for a handover. To
+//! the rest of the engine a sibling is only a gap that moves away, so if the sibling fails, the
+//! origin is asked in time. The same requests copy the titles that this box is to keep.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `fetcher` | All of the box's fetches: the one type that a driver runs |
+//! | `for_viewer` | Carries out a title's commands, and chooses the siblings to ask |
+//! | `transfer` | Fetches one span of one title from one sibling |
+//! | `limits` | What the transfers share: turns, memory and the rate of copying |
+//! | `import` | Decides which segments to take, and checks them |
+//! | [`serve`] | Answers siblings |
+//! | `message` | What is said |
+//! | [`http`] | Carries it. Only this has I/O or a clock |
 
-mod client;
-mod identity;
-mod server;
+mod fetcher;
+mod for_viewer;
+pub mod http;
+mod import;
+mod limits;
+mod message;
+pub mod serve;
+mod transfer;
 
-pub use client::{Client, Error};
-pub use server::{Answer, serve};
-
-/// What a sibling can be asked. The name is the path.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, strum::EnumString)]
-pub enum Route {
-    #[strum(serialize = "/v1/offer")]
-    Offer,
-    #[strum(serialize = "/v1/segment")]
-    Segment,
-    #[strum(serialize = "/v1/confirm")]
-    Confirm,
-    #[strum(serialize = "/v1/preload")]
-    Preload,
-    #[strum(serialize = "/v1/progress")]
-    Progress,
-    #[strum(serialize = "/v1/cancel")]
-    Cancel,
-}
-
-/// Runs hyper's tasks on the daemon's one thread.
-#[derive(Clone, Copy, Debug)]
-pub struct Local;
-
-impl<F: Future + 'static> hyper::rt::Executor<F> for Local {
-    fn execute(&self, task: F) {
-        tokio::task::spawn_local(task);
-    }
-}
+pub use fetcher::{Fetcher, Output, Request, RequestId, note_failure};
+pub use import::Objection;
+pub use message::{Manifest, ManifestEntry, Route};

@@ -1,27 +1,39 @@
-//! Another box, with viewers and an origin of its own, that lends to this one.
+//! Another box, with viewers and an origin of its own, that this one fetches from.
+//!
+//! Both ends run the daemon's own code. Only the network between them, and etcd, are simulated.
 
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use millpond::cluster::{Keeper, Member};
+use fastrand::Rng;
+use millpond::cluster::{Keeper, Mark, Member, Pull};
 use millpond::engine::Engine;
-use millpond::engine::loan::{Errand, Loan, Objection, Parcel, Window};
+use millpond::upstream::peer::serve::{self, Answer};
+use millpond::upstream::peer::{Fetcher, Objection, Output, Request, Route};
 
 use super::{Micros, World, fork};
 
-const ROUND: Micros = Micros::millis(250);
+/// How often the sibling tells what it has.
+const PUBLISH_EVERY: Micros = Micros::millis(250);
+/// This many polls at one instant mean that the fetcher is spinning.
+const MAX_POLLS: usize = 100_000;
 
 pub struct Sibling {
     pub world: World,
     pub is_up: bool,
-    /// The share of its parcels that have a bit flipped on the way.
+    /// While it is down, requests are lost and not refused.
+    pub is_silent: bool,
+    /// The share of its segments that have a bit flipped on the way.
     pub damage: f64,
+    /// What this box has objected to, and what it has asked of the sibling.
     pub objections: Vec<Objection>,
-    pub last_loan: Option<Loan>,
-    rng: fastrand::Rng,
+    pub requests: Vec<Route>,
+    /// How each copy to keep has ended.
+    pub copies: Vec<Option<Mark>>,
+    rng: Rng,
     keeper: Keeper,
-    errands: Vec<Errand>,
-    last_round: Instant,
+    fetcher: Fetcher,
+    last_step: Instant,
 }
 
 fn address(number: u8) -> SocketAddr {
@@ -29,91 +41,105 @@ fn address(number: u8) -> SocketAddr {
 }
 
 impl Sibling {
-    pub fn join(mut world: World, borrower: &mut Engine, now: Instant) -> Self {
-        for (engine, own) in [(&mut world.engine, 1), (&mut *borrower, 2)] {
+    pub fn join(mut world: World, ours: &mut Engine, now: Instant) -> Self {
+        for (engine, own) in [(&mut world.engine, 1), (&mut *ours, 2)] {
             engine.directory.set_member(address(1), Some(Member::default()));
             engine.directory.own = Some(address(own));
         }
-        let (keeper, errands, objections, last_loan) = Default::default();
         let mut sibling = Self {
             world,
             is_up: true,
+            is_silent: false,
             damage: 0.0,
-            objections,
-            last_loan,
+            objections: Vec::new(),
+            requests: Vec::new(),
+            copies: Vec::new(),
             rng: fork(),
-            keeper,
-            errands,
-            last_round: now,
+            keeper: Keeper::default(),
+            fetcher: Fetcher::new(u64::MAX),
+            last_step: now,
         };
-        sibling.step(borrower, now);
+        sibling.step(ours, now);
         sibling
     }
 
-    pub fn deadline(&self, borrower: &Engine, now: Instant) -> Instant {
-        if borrower.has_new_peer_fetch() { now } else { self.last_round + ROUND }
+    /// Has this box copy what is new `since` a mark of the sibling's one title.
+    pub fn copy_title(&mut self, since: Mark, bytes_a_second: u64) {
+        let key = self.world.engine.directory.keys().next().unwrap();
+        self.fetcher.set_copy_rate(bytes_a_second);
+        self.fetcher.copy(Pull { key, from: address(1), since });
     }
 
-    pub fn step(&mut self, borrower: &mut Engine, now: Instant) {
-        self.world.run(Micros::between(std::mem::replace(&mut self.last_round, now), now));
-        let World { engine: lender, now: then, .. } = &mut self.world;
-        self.keeper.poll(
-            &mut lender.cache,
-            &mut lender.directory,
-            (*then, lender.calendar.unix_at(*then)),
-        );
-        for key in std::mem::take(&mut self.keeper.untold) {
-            borrower.directory.set_stock(
-                key,
-                address(1),
-                lender.directory.stock(&key, address(1)).cloned(),
-            );
-        }
+    pub fn deadline(&self, ours: &Engine, now: Instant) -> Instant {
+        let publish = self.last_step + PUBLISH_EVERY;
+        self.fetcher.deadline(ours, now).map_or(publish, |fetch| fetch.min(publish))
+    }
 
-        let mut errands = std::mem::take(&mut self.errands);
-        errands.extend(std::iter::from_fn(|| Errand::poll(borrower)));
-        errands.retain(|errand| !errand.is_closed(borrower));
-        for errand in &errands {
-            if let Some(window) = errand.begin_round(borrower) {
-                let mut has_gained = false;
-                if self.is_up && !errand.lenders(borrower, now, window).is_empty() {
-                    let outcome = self.lend(borrower, now, errand, window, &mut has_gained);
-                    self.objections.extend(outcome.err());
+    pub fn step(&mut self, ours: &mut Engine, now: Instant) {
+        self.world.run(Micros::between(self.last_step, now));
+        self.last_step = now;
+        self.publish(ours);
+
+        for _ in 0..MAX_POLLS {
+            if self.deadline(ours, now) > now {
+                return;
+            }
+            for output in self.fetcher.poll(ours, now) {
+                match output {
+                    Output::Send(request) => self.carry(ours, now, request),
+                    Output::Objected { objection, .. } => self.objections.push(objection),
+                    Output::Copied { mark, .. } => self.copies.push(mark),
                 }
-                errand.settle(borrower, now, has_gained);
             }
         }
-        self.errands = errands;
+        panic!("the fetcher's deadline stays in the past");
     }
 
-    fn lend(
-        &mut self,
-        borrower: &mut Engine,
-        now: Instant,
-        errand: &Errand,
-        window: Window,
-        has_gained: &mut bool,
-    ) -> Result<(), Objection> {
-        let query = errand.query(borrower, window);
-        let Some(offer) = self.world.engine.offer(self.world.now, &query) else { return Ok(()) };
-        let loan = Loan::new(borrower, now, &query, &offer.encode())?;
-        errand.note_offer(borrower, now, loan.offer.is_complete);
-        self.last_loan = Some(loan.clone());
-        for lot in &loan.offer.lots {
-            let Some(order) = loan.order(borrower, now, lot)? else { continue };
-            let first = self.world.engine.parcel(&order);
-            self.world.serve_disk();
-            let Parcel::Ready(mut parcel) = self.world.engine.parcel(&order) else { continue };
-            drop(first);
-            if self.rng.f64() < self.damage {
-                let at = self.rng.usize(1..parcel.len());
-                parcel[at] ^= 1 << self.rng.u8(..8);
-            }
-            if loan.take(borrower, now, &parcel)?.is_some() {
-                errand.note_gain(borrower, now, address(1));
-                *has_gained = true;
-            }
+    /// Does what etcd would: tells this box what the sibling has.
+    fn publish(&mut self, ours: &mut Engine) {
+        let World { engine: theirs, now, .. } = &mut self.world;
+        let times = (*now, theirs.calendar.unix_at(*now));
+        self.keeper.poll(&mut theirs.cache, &mut theirs.directory, times);
+        for key in std::mem::take(&mut self.keeper.untold) {
+            let stock = theirs.directory.stock(&key, address(1)).cloned();
+            ours.directory.set_stock(key, address(1), stock);
         }
-        Ok(())
+    }
+
+    /// Takes a request to the sibling and its response back, in no time.
+    fn carry(&mut self, ours: &mut Engine, now: Instant, request: Request) {
+        self.requests.push(request.route);
+        if !self.is_up {
+            if !self.is_silent {
+                self.fetcher.handle_error(ours, now, request.id, &"connection refused");
+            }
+            return;
+        }
+        let mut body = self.answer(&request);
+        if let Some(body) = &mut body
+            && request.route == Route::Segment
+            && self.rng.f64() < self.damage
+        {
+            let at = self.rng.usize(1..body.len());
+            body[at] ^= 1 << self.rng.u8(..8);
+        }
+        self.fetcher.handle_response(ours, now, request.id, body.as_deref());
+    }
+
+    fn answer(&mut self, request: &Request) -> Option<Vec<u8>> {
+        let ask = |world: &mut World| {
+            serve::answer(&mut world.engine, world.now, request.route, &request.body)
+        };
+        let answer = match ask(&mut self.world) {
+            Answer::Soon(_hold) => {
+                self.world.serve_disk();
+                ask(&mut self.world)
+            }
+            answer => answer,
+        };
+        match answer {
+            Answer::Ready(body) => Some(body),
+            Answer::Soon(_) | Answer::NotFound => None,
+        }
     }
 }

@@ -31,7 +31,7 @@ use crate::upstream::tls;
 /// What comes before the 32 bytes of an Ed25519 key in PKCS #8 (RFC 8410 §7).
 const PKCS8_HEAD: [u8; 16] = *b"\x30\x2e\x02\x01\x00\x30\x05\x06\x03\x2b\x65\x70\x04\x22\x04\x20";
 
-/// What to show, and what to expect.
+/// The key that a box shows, and the check that it makes of the other end's.
 type Identity = (Arc<CertifiedKey>, Arc<SameKey>);
 
 pub(super) fn connector(secret: &Secret) -> TlsConnector {
@@ -58,20 +58,20 @@ fn acceptor_for((key, verifier): Identity) -> TlsAcceptor {
         .expect("ring has TLS 1.3")
         .with_client_cert_verifier(verifier)
         .with_cert_resolver(Arc::new(AlwaysResolvesServerRawPublicKeys::new(key)));
-    (config.session_storage, config.send_tls13_tickets) = (Arc::new(NoServerSessionStorage {}), 0);
+    config.session_storage = Arc::new(NoServerSessionStorage {});
+    config.send_tls13_tickets = 0;
     Arc::new(config).into()
 }
 
 fn identity(secret: &Secret) -> Identity {
-    let (provider, der) = (tls::provider(), [&PKCS8_HEAD, secret.seed.as_ref()].concat());
+    let provider = tls::provider();
+    let der = [&PKCS8_HEAD, secret.seed.as_ref()].concat();
     let key = provider.key_provider.load_private_key(PrivatePkcs8KeyDer::from(der).into());
     let key = key.expect("any 32 bytes are an Ed25519 key");
     let public = key.public_key().expect("ring knows an Ed25519 key's other half").into_owned();
     let shown = CertifiedKey::new(vec![public.to_vec().into()], key);
-    (
-        shown.into(),
-        SameKey { public, algorithms: provider.signature_verification_algorithms }.into(),
-    )
+    let verifier = SameKey { public, algorithms: provider.signature_verification_algorithms };
+    (Arc::new(shown), Arc::new(verifier))
 }
 
 #[derive(Debug)]
@@ -82,7 +82,11 @@ struct SameKey {
 
 impl SameKey {
     fn check(&self, shown: &CertificateDer<'_>) -> Result<(), Error> {
-        (shown[..] == self.public[..]).then_some(()).ok_or(CertificateError::UnknownIssuer.into())
+        if shown[..] == self.public[..] {
+            Ok(())
+        } else {
+            Err(CertificateError::UnknownIssuer.into())
+        }
     }
 }
 
@@ -165,13 +169,15 @@ mod tests {
 
     /// It shows one secret's public key, signs with another's, and takes the first for a sibling's.
     fn pretender(shows: &Secret, signs: &Secret) -> Identity {
-        let ((shown, verifier), (own, _)) = (identity(shows), identity(signs));
+        let (shown, verifier) = identity(shows);
+        let (own, _) = identity(signs);
         (CertifiedKey::new(shown.cert.clone(), own.key.clone()).into(), verifier)
     }
 
     #[tokio::test]
     async fn each_side_must_have_the_secret_and_not_just_the_public_key() {
-        let (ours, theirs) = (Secret::new(b"ours"), Secret::new(b"theirs"));
+        let ours = Secret::new(b"ours");
+        let theirs = Secret::new(b"theirs");
         assert_eq!(meet(connector(&ours), acceptor(&ours)).await, (true, true));
         assert_eq!(meet(connector(&ours), acceptor(&theirs)).await, (false, false));
 

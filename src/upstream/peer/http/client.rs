@@ -5,25 +5,22 @@ use std::collections::HashMap;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Duration;
 
 use http_body_util::{BodyExt, Full, Limited};
 use hyper::body::Bytes;
 use hyper::client::conn::http2::{Builder, SendRequest};
 use hyper::{Request, StatusCode};
 use hyper_util::rt::TokioIo;
-use serde::Serialize;
 use tokio::net::TcpStream;
 use tokio::sync::Mutex;
 use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
-use super::{Local, Route, identity};
+use super::executor::Local;
+use super::identity;
 use crate::cluster::Secret;
-use crate::engine::loan::MAX_PARCEL_BYTES;
+use crate::upstream::peer::message::{MAX_RESPONSE_BYTES, Route, TIMEOUT};
 
-/// For a whole exchange. A viewer's runway allows for one sibling that takes this long.
-const PATIENCE: Duration = Duration::from_secs(3);
 const WINDOW_BYTES: u32 = 1 << 20;
 
 type Connection = SendRequest<Full<Bytes>>;
@@ -52,15 +49,15 @@ impl Client {
         Self { tls: identity::connector(secret), connections: RefCell::default() }
     }
 
-    /// `None` if the sibling has no such thing.
+    /// Returns `None` if the sibling has no such thing. After an error or a time-out, the next
+    /// request gets a new connection.
     pub async fn ask(
         &self,
         sibling: SocketAddr,
         route: Route,
-        question: &impl Serialize,
+        body: Vec<u8>,
     ) -> Result<Option<Bytes>, Error> {
-        let body = Bytes::from(serde_json::to_vec(question).expect("these types have no maps"));
-        let outcome = timeout(PATIENCE, self.exchange(sibling, route, body)).await;
+        let outcome = timeout(TIMEOUT, self.exchange(sibling, route, body.into())).await;
         let outcome = outcome.unwrap_or(Err(Error::Silent));
         if outcome.is_err() {
             self.connections.borrow_mut().remove(&sibling);
@@ -68,7 +65,7 @@ impl Client {
         outcome
     }
 
-    /// Closes the connections to all others.
+    /// Closes the connections to boxes that are no longer siblings.
     pub fn retain(&self, is_sibling: impl Fn(SocketAddr) -> bool) {
         self.connections.borrow_mut().retain(|&address, _| is_sibling(address));
     }
@@ -92,7 +89,7 @@ impl Client {
         }?;
         match reply.status() {
             StatusCode::OK => {
-                let body = Limited::new(reply.into_body(), MAX_PARCEL_BYTES).collect().await;
+                let body = Limited::new(reply.into_body(), MAX_RESPONSE_BYTES).collect().await;
                 Ok(Some(body.map_err(|_| Error::Body)?.to_bytes()))
             }
             StatusCode::NOT_FOUND => Ok(None),
@@ -103,8 +100,10 @@ impl Client {
     async fn connection(&self, sibling: SocketAddr) -> Result<Connection, Error> {
         let slot = self.connections.borrow_mut().entry(sibling).or_default().clone();
         let mut slot = slot.lock().await;
-        if let Some(open) = slot.clone().filter(|open| !open.is_closed()) {
-            return Ok(open);
+        if let Some(open) = &*slot
+            && !open.is_closed()
+        {
+            return Ok(open.clone());
         }
         let stream = TcpStream::connect(sibling).await?;
         stream.set_nodelay(true)?;
