@@ -15,4 +15,5 @@ mod seams;
 mod sharing;
 mod siblings;
 mod storage;
+mod twin;
 mod world;

@@ -25,7 +25,9 @@ use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
 pub use origin::{Fault, Manners};
-pub use seeds::{WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed};
+pub use seeds::{
+    WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed, seed_by_default,
+};
 pub use sibling::Sibling;
 use strum::VariantArray;
 pub use title::{Recipe, Title};

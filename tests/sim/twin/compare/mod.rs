@@ -1,0 +1,215 @@
+//! Compares what one viewer saw with no box (`direct`) and through the box (`boxed`).
+
+mod media;
+mod messages;
+mod plays;
+mod reports;
+mod signals;
+
+use self::plays::Stretch;
+use super::allowed;
+use super::content::{Content, Version};
+use super::scenario::{Action, Scenario, Script};
+use super::transcript::Transcript;
+use crate::world::Micros;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Difference {
+    pub at: Micros,
+    /// The viewer's last request by then.
+    pub action: Action,
+    /// When a PLAY last moved the viewer to another place in the title.
+    pub stretch_began: Micros,
+    pub kind: Kind,
+}
+
+/// What differs. An amount is the boxed run's value less the direct run's.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Kind {
+    /// The statuses of all the replies to one request.
+    Status {
+        direct: Vec<u16>,
+        boxed: Vec<u16>,
+    },
+    LateReply(Micros),
+    StartLine {
+        direct: String,
+        boxed: String,
+    },
+    Header {
+        name: String,
+        direct: Option<String>,
+        boxed: Option<String>,
+    },
+    HeaderOrder,
+    Body {
+        direct: String,
+        boxed: String,
+    },
+    Junk,
+
+    /// A track starts at another place in the title.
+    Start {
+        track: usize,
+        by: Micros,
+    },
+    /// A track's media stops by itself at another place.
+    End {
+        track: usize,
+        by: Micros,
+    },
+    /// Packets are left out that the WAN would not have lost.
+    Skip {
+        track: usize,
+        packets: usize,
+    },
+    /// A packet comes again, or after a later one.
+    Repeat {
+        track: usize,
+    },
+    /// The viewer has got less far in the title than it would have by now.
+    Behind {
+        track: usize,
+    },
+    Ahead {
+        track: usize,
+    },
+    /// Media comes before a PLAY has been accepted, or after a PAUSE or TEARDOWN has.
+    MediaWhileStopped,
+    Version {
+        direct: Vec<Version>,
+        boxed: Vec<Version>,
+    },
+    /// Payloads that are not the title's own, such as parameter sets.
+    OtherPayloads {
+        direct: usize,
+        boxed: usize,
+    },
+    /// The RTP version, padding, marker or payload type.
+    Flags,
+    SourcePort,
+    Ssrc,
+    Numbering,
+    Timestamps,
+    /// The position that a player works out from Range, RTP-Info and a packet's timestamp.
+    Position(Micros),
+
+    /// Sender reports come at other times.
+    ReportTimes,
+    /// The date in a sender report.
+    ReportDate(Micros),
+    /// How the reports line up the sound with the picture.
+    ReportSync(Micros),
+    ReportCounts,
+    Cname {
+        direct: Option<String>,
+        boxed: Option<String>,
+    },
+
+    Missing(Signal),
+    Extra(Signal),
+}
+
+/// Something that the origin does of its own accord.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Signal {
+    Bye {
+        track: usize,
+    },
+    /// An RTCP packet that is neither a sender report nor a BYE.
+    OtherRtcp {
+        track: usize,
+        bytes: Vec<u8>,
+    },
+    Request(String),
+    HangUp,
+}
+
+/// How much of the rest of a dialogue a difference makes it pointless to compare.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+enum Reach {
+    Session,
+    /// Until a PLAY puts both viewers in the same place again.
+    Stretch,
+    Itself,
+}
+
+impl Kind {
+    fn reach(&self) -> Reach {
+        match self {
+            Self::Status { direct, boxed } if direct.last() != boxed.last() => Reach::Session,
+            Self::Missing(Signal::HangUp) | Self::Extra(Signal::HangUp) => Reach::Session,
+            Self::LateReply(by) if *by > allowed::RESOLUTION => Reach::Session,
+            Self::Start { .. }
+            | Self::End { .. }
+            | Self::Skip { .. }
+            | Self::Repeat { .. }
+            | Self::Behind { .. }
+            | Self::Ahead { .. }
+            | Self::MediaWhileStopped => Reach::Stretch,
+            _ => Reach::Itself,
+        }
+    }
+}
+
+/// One viewer's two transcripts.
+#[derive(Clone, Copy)]
+pub struct Twins<'a> {
+    pub scenario: &'a Scenario,
+    pub content: &'a Content,
+    pub viewer: usize,
+    pub direct: &'a Transcript,
+    pub boxed: &'a Transcript,
+}
+
+/// The differences so far, each after its time.
+type Found = Vec<(Micros, Kind)>;
+
+impl Twins<'_> {
+    /// Every difference that is not allowed, in order, but for those that follow from an earlier one.
+    pub fn differences(&self) -> Vec<Difference> {
+        let mut found = Found::new();
+        let stretches = plays::stretches(self);
+        messages::compare(self, &mut found);
+        media::compare(self, &stretches, &mut found);
+        reports::compare(self, &stretches, &mut found);
+        let comparable_until = signals::compare(self, &stretches, &mut found);
+        found.sort_by_key(|(at, kind)| (*at, kind.reach()));
+
+        let mut differences = Vec::new();
+        let mut muted_until = Micros::ZERO;
+        for (at, kind) in found {
+            if at < muted_until || at >= comparable_until {
+                continue;
+            }
+            let stretch = Stretch::at(&stretches, at);
+            muted_until = match kind.reach() {
+                Reach::Session => Micros::FOREVER,
+                Reach::Stretch => stretch.map_or(at, |stretch| stretch.until),
+                Reach::Itself => at,
+            };
+            let exchange = self.direct.exchanges.iter().rfind(|exchange| exchange.sent <= at);
+            differences.push(Difference {
+                at,
+                action: exchange.unwrap().action,
+                stretch_began: stretch.map_or(at, |stretch| stretch.from),
+                kind,
+            });
+        }
+        differences
+    }
+
+    fn script(&self) -> &Script {
+        &self.scenario.viewers[self.viewer]
+    }
+
+    fn lead(&self) -> Micros {
+        allowed::lead(self.scenario, self.script())
+    }
+
+    /// Whether a step of the script starts, moves or stops the media between these times.
+    fn is_steered_between(&self, from: Micros, to: Micros) -> bool {
+        let steps = &self.script().steps;
+        steps.iter().any(|step| step.action.steers() && (from..=to).contains(&step.at))
+    }
+}

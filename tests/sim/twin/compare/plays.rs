@@ -1,0 +1,110 @@
+//! Divides a dialogue into the parts that can be compared, and finds each packet in the title.
+
+use millpond::wire::rtp::Packet;
+
+use super::Twins;
+use crate::twin::content::Place;
+use crate::twin::scenario::{Action, OriginTrait};
+use crate::twin::transcript::{Arrival, Transcript};
+use crate::world::Micros;
+
+/// An unbroken passage of the title. It starts with a PLAY that moves the viewer, and runs on through
+/// pauses and changes of speed until the next such.
+pub struct Stretch {
+    /// The exchanges of its PLAYs.
+    pub plays: Vec<usize>,
+    /// When its first PLAY was sent, and when the next stretch's was.
+    pub from: Micros,
+    pub until: Micros,
+    /// How much earlier in the title the boxed run starts it.
+    pub setback: Micros,
+}
+
+impl Stretch {
+    pub fn at(stretches: &[Self], time: Micros) -> Option<&Self> {
+        stretches.iter().find(|stretch| (stretch.from..stretch.until).contains(&time))
+    }
+}
+
+/// A packet of the title.
+pub struct Sighting<'a> {
+    pub arrival: &'a Arrival,
+    pub packet: Packet<'a>,
+    pub place: Place,
+}
+
+/// What came of one track after any of these PLAYs.
+pub fn arrivals<'a>(all: &'a [Arrival], track: usize, plays: &[usize]) -> Vec<&'a Arrival> {
+    let is_wanted = |arrival: &&Arrival| {
+        arrival.track == track && arrival.after.is_some_and(|play| plays.contains(&play))
+    };
+    all.iter().filter(is_wanted).collect()
+}
+
+/// Those of the arrivals that are packets of this track of the title.
+pub fn sightings<'a>(
+    twins: &Twins<'_>,
+    transcript: &'a Transcript,
+    track: usize,
+    plays: &[usize],
+) -> Vec<Sighting<'a>> {
+    let mut sightings = Vec::new();
+    for arrival in arrivals(&transcript.rtp, track, plays) {
+        if let Some(packet) = Packet::parse(&arrival.bytes)
+            && let Some(place) = twins.content.find(packet.media.body)
+            && place.track == track
+        {
+            sightings.push(Sighting { arrival, packet, place });
+        }
+    }
+    sightings
+}
+
+/// Only the PLAYs that were accepted in the direct run count.
+pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
+    let mut stretches: Vec<Stretch> = Vec::new();
+    let mut is_paused = false;
+    for (index, exchange) in twins.direct.exchanges.iter().enumerate() {
+        if exchange.acceptance().is_none() || !exchange.action.steers() {
+            continue;
+        }
+        let was_paused = std::mem::replace(&mut is_paused, !exchange.action.is_play());
+        if is_paused {
+            continue;
+        }
+        match stretches.last_mut() {
+            Some(stretch) if !moves(twins, exchange.action, was_paused) => {
+                stretch.plays.push(index)
+            }
+            previous => {
+                if let Some(previous) = previous {
+                    previous.until = exchange.sent;
+                }
+                let (from, until) = (exchange.sent, Micros::FOREVER);
+                stretches.push(Stretch { plays: vec![index], from, until, setback: Micros::ZERO });
+            }
+        }
+    }
+    for stretch in &mut stretches {
+        let start = |transcript| {
+            let first = sightings(twins, transcript, 0, &stretch.plays).first()?.place.index;
+            Some(twins.content.due(0, first))
+        };
+        if let (Some(direct), Some(boxed)) = (start(twins.direct), start(twins.boxed)) {
+            stretch.setback = Micros::ZERO.max(direct - boxed);
+        }
+    }
+    stretches
+}
+
+/// Whether a PLAY that is not the first puts the viewer at a place that does not depend on where it was.
+fn moves(twins: &Twins<'_>, action: Action, was_paused: bool) -> bool {
+    let scenario = twins.scenario;
+    if scenario.has_live(OriginTrait::TimeShift) {
+        return action.start().is_some() || action == Action::PlayNow;
+    }
+    if scenario.has(OriginTrait::Live) {
+        return was_paused;
+    }
+    action.start().is_some() && !scenario.has(OriginTrait::IgnoresRange)
+}

@@ -1,0 +1,84 @@
+//! The origin's media. Every payload is unique, so it tells which packet of which version it is.
+
+use std::collections::HashMap;
+
+use strum::VariantArray;
+
+use super::scenario::{DURATION, Format, OriginTrait, Scenario};
+use crate::world::{Micros, Recipe, Title};
+
+/// The versions have the same shape, and differ in every payload.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, VariantArray)]
+pub enum Version {
+    Plain,
+    French,
+    FastForward,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Place {
+    pub version: Version,
+    pub track: usize,
+    pub index: usize,
+}
+
+pub struct Content {
+    versions: Vec<Title>,
+    places: HashMap<Vec<u8>, Place>,
+}
+
+impl Content {
+    pub fn new(scenario: &Scenario) -> Self {
+        let length = match scenario.has(OriginTrait::Live) {
+            true => scenario.end() + DURATION,
+            false => DURATION,
+        };
+        let mut content = Self { versions: Vec::new(), places: HashMap::new() };
+        for &version in Version::VARIANTS {
+            let seconds = length.as_secs_f64() as u32;
+            let recipe = Recipe { seed: version as u32, ..Recipe::seconds(seconds) };
+            let title = match scenario.format {
+                Format::Film => recipe.film(),
+                Format::Opaque => recipe.opaque(),
+                Format::TransportStream => in_rtp_packets(recipe.transport_stream()),
+            };
+            for (track, source) in title.tracks.iter().enumerate() {
+                for (index, unit) in source.units.iter().enumerate() {
+                    content.places.insert(unit.payload.clone(), Place { version, track, index });
+                }
+            }
+            content.versions.push(title);
+        }
+        content
+    }
+
+    /// The plain version, which stands for all of them in matters of timing.
+    pub fn title(&self) -> &Title {
+        &self.versions[0]
+    }
+
+    pub fn payload(&self, place: Place) -> &[u8] {
+        &self.versions[place.version as usize].tracks[place.track].units[place.index].payload
+    }
+
+    pub fn find(&self, payload: &[u8]) -> Option<Place> {
+        self.places.get(payload).copied()
+    }
+
+    /// When in the title a packet is due.
+    pub fn due(&self, track: usize, index: usize) -> Micros {
+        self.title().tracks[track].units[index].due
+    }
+}
+
+/// Makes one unit of every five transport packets, which leaves each key frame at the start of one.
+fn in_rtp_packets(mut title: Title) -> Title {
+    let mut packets = Vec::new();
+    for group in title.tracks[0].units.chunks(5) {
+        let mut packet = group[0].clone();
+        packet.payload = group.iter().flat_map(|unit| unit.payload.clone()).collect();
+        packets.push(packet);
+    }
+    title.tracks[0].units = packets;
+    title
+}

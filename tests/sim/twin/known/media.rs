@@ -1,0 +1,157 @@
+//! Differences in where cached media starts, joins and ends.
+
+use super::{Known, from, hit};
+use crate::twin::compare::{Kind, Signal};
+use crate::twin::scenario::Action::{Pause, Play, ReportBuffer};
+use crate::twin::scenario::OriginTrait::{Live, ParameterSetsOnce, SoundLeads};
+use crate::twin::scenario::ViewerTrait::{LossyPath, Tcp};
+use crate::twin::scenario::{Action, Scenario, Script};
+use crate::world::Micros;
+
+const fn between(start: i64, end: i64) -> Action {
+    Action::PlayBetween(Micros::millis(start), Micros::millis(end))
+}
+
+pub const KNOWN: &[Known] = &[
+    Known {
+        name: "parameter_sets_are_not_repeated",
+        what: "Parameter sets that the origin sends after each PLAY come only where they were stored.",
+        recognises: |case| {
+            case.origin_has(ParameterSetsOnce) && matches!(case.kind(), Kind::OtherPayloads { .. })
+        },
+        example: || hit(&[ParameterSetsOnce], &[], &[(from(5_000), 2_000)]),
+    },
+    Known {
+        name: "sound_does_not_lead",
+        what: "After a seek, cached sound starts with the picture, where the origin's would start before it.",
+        recognises: |case| {
+            case.origin_has(SoundLeads) && matches!(case.kind(), Kind::Start { track: 1, .. })
+        },
+        example: || hit(&[SoundLeads], &[], &[(from(5_000), 2_000)]),
+    },
+    Known {
+        name: "bounded_play_runs_over",
+        what: "A cached play with an end can send one picture more than the origin would.",
+        recognises: |case| {
+            let picture = Micros::millis(100);
+            case.follows_a_bounded_play() && *case.kind() == Kind::End { track: 0, by: picture }
+        },
+        example: || hit(&[], &[], &[(between(9_600, 10_730), 5_000)]),
+    },
+    Known {
+        name: "end_of_range_is_taken_for_end_of_title",
+        what: "The BYE that ends a bounded play is taken for the title's end, and cuts later plays short.",
+        recognises: |case| {
+            let is_bye = matches!(case.kind(), Kind::Extra(Signal::Bye { .. }));
+            case.follows_a_bounded_play() && (case.is_stall() || is_bye)
+        },
+        example: || {
+            let steps = [
+                (Play, 3_400),
+                (between(2_200, 3_422), 3_900),
+                (Pause, 3_000),
+                (from(1_200), 6_000),
+            ];
+            Scenario::new(&[]).then(&[], &steps)
+        },
+    },
+    Known {
+        name: "old_packets_follow_a_short_seek_back",
+        what: "After a seek that lands under a second back, packets of the play before it come first.",
+        recognises: |case| {
+            let is_early = |by: &Micros| (Micros(1)..Micros::secs(1)).contains(by);
+            case.seeks_while_playing()
+                && matches!(case.kind(), Kind::Start { by, .. } if is_early(by))
+        },
+        example: || {
+            let steps = [(from(0), 1_000), (from(12_000), 600), (from(12_500), 2_000)];
+            Scenario::new(&[]).over_wan(25).watched_for(5_000).then(&[], &steps)
+        },
+    },
+    Known {
+        name: "pause_brings_a_burst",
+        what: "A PAUSE in a partial hit sends the viewer all that the origin has been ahead by.",
+        recognises: |case| {
+            (case.action() == Pause && matches!(case.kind(), Kind::Ahead { .. }))
+                || (case.has_just_resumed() && case.is_range_start())
+        },
+        example: || {
+            Scenario::new(&[]).watched_for(4_500).then(&[], &[(from(0), 1_050), (Pause, 1_000)])
+        },
+    },
+    Known {
+        name: "resume_stalls_near_a_gap",
+        what: "A resume just before a gap stalls while the origin plays up to it from a key frame.",
+        recognises: |case| case.has_just_resumed() && case.is_stall(),
+        example: || {
+            let steps = [
+                (from(0), 3_200),
+                (Pause, 1_000),
+                (from(2_400), 1_600),
+                (Pause, 3_600),
+                (Play, 2_000),
+            ];
+            Scenario::new(&[]).then(&[], &steps).beside(4_050, &[], &[(from(0), 1_900)])
+        },
+    },
+    Known {
+        name: "follower_inherits_loss",
+        what: "A packet that the WAN lost on its way to one viewer is missing for another. Where the \
+               box steps over a loss, numbers and timestamps can slip.",
+        recognises: |case| {
+            let is_lossy = |script: &Script| script.has_over_udp(LossyPath);
+            match case.kind() {
+                Kind::Skip { packets: 1, .. } => case.others().any(is_lossy),
+                Kind::Numbering | Kind::Timestamps => {
+                    case.others().chain([case.script()]).any(is_lossy)
+                }
+                _ => false,
+            }
+        },
+        example: || {
+            let stay = [(from(0), 12_000)];
+            Scenario::new(&[Live]).then(&[LossyPath], &stay).beside(2_300, &[], &stay).beside(
+                2_400,
+                &[],
+                &stay,
+            )
+        },
+    },
+    Known {
+        name: "follower_stalls",
+        what: "A viewer who shares a stream stalls, or is told of the end late, when one of those who \
+               share it pauses, moves, leaves or loses a packet.",
+        recognises: |case| {
+            let is_late = match case.kind() {
+                Kind::Missing(signal) | Kind::Extra(signal) => matches!(signal, Signal::Bye { .. }),
+                Kind::ReportDate(by) => *by < Micros::ZERO,
+                _ => case.is_stall(),
+            };
+            case.company_is_unsteady() && is_late
+        },
+        example: || {
+            Scenario::new(&[]).then(&[], &[(from(0), 930), (ReportBuffer, 6_000)]).beside(
+                460,
+                &[],
+                &[(from(0), 6_000)],
+            )
+        },
+    },
+    Known {
+        name: "live_follower_is_misplaced",
+        what: "When those who share a live title pause, move or leave, one of them can miss packets, \
+               resume in the past, or have its sound dated wrongly.",
+        recognises: |case| {
+            case.origin_has(Live)
+                && case.company_is_unsteady()
+                && (case.is_misplaced() || case.is_in_reports())
+        },
+        example: || {
+            Scenario::new(&[Live])
+                .over_wan(17)
+                .then(&[], &[(from(0), 3_536), (from(13_300), 10_000)])
+                .beside(2_616, &[LossyPath], &[(from(1_200), 1_080), (from(14_700), 10_000)])
+                .beside(3_048, &[Tcp], &[(Play, 2_500)])
+        },
+    },
+];

@@ -1,0 +1,128 @@
+//! The twin test: one scenario is run twice, straight to a model origin and through the box, and all
+//! that each viewer saw is compared.
+//!
+//! A difference must be either allowed (`allowed.rs`) or known by name (`known/`). Any other fails.
+//! `SEEDS=0..100000 cargo test --test sim twin` tries more dialogues, and `SEED=17` replays one with a log.
+
+mod allowed;
+mod case;
+mod compare;
+mod content;
+mod draw;
+mod known;
+mod middlebox;
+mod network;
+mod origin;
+mod scenario;
+mod tampering;
+mod transcript;
+mod viewer;
+
+use std::time::Instant;
+
+use strum::VariantArray;
+
+use self::case::Case;
+use self::compare::Twins;
+use self::content::Content;
+use self::draw::Setting;
+use self::known::Known;
+use self::middlebox::{NoBox, TheBox};
+use self::network::Outcome;
+use self::scenario::{Action, Scenario, ViewerTrait};
+use crate::world::{Micros, for_seeds, fork, seed_by_default};
+
+/// The date at which every scenario starts, by the box's clock and the origin's.
+const UNIX_START: Micros = Micros::secs(1_800_000_000);
+
+/// Both runs of a scenario.
+struct Trial {
+    scenario: Scenario,
+    content: Content,
+    direct: Outcome,
+    boxed: Outcome,
+}
+
+impl Trial {
+    fn run(scenario: Scenario) -> Self {
+        seed_by_default();
+        let content = Content::new(&scenario);
+        let start = Instant::now();
+        log::debug!("with no box");
+        let direct = network::run(&scenario, &content, start, &mut NoBox::default());
+        log::debug!("through the box");
+        let boxed = network::run(&scenario, &content, start, &mut TheBox::new(&scenario, start));
+        Self { scenario, content, direct, boxed }
+    }
+
+    /// Every viewer's differences, known or not.
+    fn cases(&self) -> Vec<Case<'_>> {
+        let scenario = &self.scenario;
+        let mut cases = Vec::new();
+        for (viewer, &stood_in_since) in self.boxed.stood_in_since.iter().enumerate() {
+            let twins = Twins {
+                scenario,
+                content: &self.content,
+                viewer,
+                direct: &self.direct.transcripts[viewer],
+                boxed: &self.boxed.transcripts[viewer],
+            };
+            for difference in twins.differences() {
+                cases.push(Case { scenario, viewer, difference, stood_in_since });
+            }
+        }
+        cases
+    }
+
+    fn unnamed(&self) -> Vec<Case<'_>> {
+        self.cases().into_iter().filter(|case| known::name_of(case).is_none()).collect()
+    }
+
+    #[track_caller]
+    fn assert_no_unnamed_difference(&self) {
+        let unnamed: Vec<_> = self.unnamed().iter().map(Case::to_string).collect();
+        assert!(unnamed.is_empty(), "{}\nin {:?}", unnamed.join("\n"), self.scenario);
+    }
+}
+
+#[test]
+fn seeded_dialogues_differ_only_in_known_ways() {
+    for_seeds(100, || {
+        let rng = fork();
+        for &setting in Setting::VARIANTS {
+            log::debug!("{setting:?}");
+            Trial::run(draw::scenario(&mut rng.clone(), setting)).assert_no_unnamed_difference();
+        }
+    });
+}
+
+#[test]
+fn each_known_difference_is_still_there() {
+    let mut mended = Vec::new();
+    for Known { name, what, example, .. } in known::all() {
+        let trial = Trial::run(example());
+        trial.assert_no_unnamed_difference();
+        if !trial.cases().iter().any(|case| known::name_of(case) == Some(name)) {
+            mended.push(format!("{name}: {what}"));
+        }
+    }
+    assert!(mended.is_empty(), "take these out of known/: {mended:#?}");
+}
+
+#[test]
+fn a_miss_does_not_differ_at_all() {
+    let dialogue = [
+        (Action::PlayFrom(Micros::ZERO), 3_000),
+        (Action::Pause, 1_000),
+        (Action::AskPosition, 1_000),
+        (Action::Play, 2_000),
+        (Action::PlayFrom(Micros::secs(11)), 8_000),
+        (Action::Teardown, 500),
+    ];
+    for traits in [&[][..], &[ViewerTrait::Tcp]] {
+        let trial = Trial::run(Scenario::new(&[]).then(traits, &dialogue));
+        let seen = &trial.boxed.transcripts[0];
+        assert!(seen.rtp.len() > 400 && seen.exchanges.iter().all(|each| each.statuses() == [200]));
+        assert_eq!(format!("{seen:?}"), format!("{:?}", trial.direct.transcripts[0]));
+    }
+}

@@ -1,0 +1,254 @@
+//! The model origin: an RTSP server whose sessions are found by id, on any connection.
+//!
+//! Nothing in it is random. Ids and starting numbers follow from the viewer and from how many sessions
+//! it has had, so both runs of a scenario get the same ones.
+
+mod session;
+
+use std::collections::{BTreeMap, HashSet};
+
+use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport};
+
+use self::session::Session;
+use super::content::Content;
+use super::scenario::{OriginTrait, Scenario};
+use crate::world::Micros;
+
+/// The RTP port of the first track. RTCP and the other tracks follow it.
+pub const SERVER_PORT: u16 = 6000;
+
+/// A TCP connection, as the origin sees it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Peer {
+    pub viewer: usize,
+    pub number: usize,
+}
+
+pub enum Output {
+    Stream(Peer, Vec<u8>),
+    HangUp(Peer),
+    Datagram { viewer: usize, from: u16, to: u16, bytes: Vec<u8> },
+}
+
+impl Output {
+    /// The viewer that it is for, and its bytes.
+    pub fn contents(&self) -> Option<(usize, &[u8])> {
+        match self {
+            Self::Stream(peer, bytes) => Some((peer.viewer, bytes)),
+            Self::Datagram { viewer, bytes, .. } => Some((*viewer, bytes)),
+            Self::HangUp(_) => None,
+        }
+    }
+}
+
+#[derive(Default)]
+struct Connection {
+    framer: Framer,
+    nonce: u32,
+    closed: bool,
+}
+
+pub struct Origin<'a> {
+    scenario: &'a Scenario,
+    content: &'a Content,
+    connections: BTreeMap<Peer, Connection>,
+    sessions: Vec<Session<'a>>,
+    /// How many sessions each viewer has had.
+    session_counts: Vec<u32>,
+    thrown_off: HashSet<usize>,
+    pub output: Vec<Output>,
+}
+
+impl<'a> Origin<'a> {
+    pub fn new(scenario: &'a Scenario, content: &'a Content) -> Self {
+        Self {
+            scenario,
+            content,
+            connections: BTreeMap::new(),
+            sessions: Vec::new(),
+            session_counts: vec![0; scenario.viewers.len()],
+            thrown_off: HashSet::new(),
+            output: Vec::new(),
+        }
+    }
+
+    pub fn receive(&mut self, now: Micros, peer: Peer, bytes: &[u8]) {
+        let connection = self.connections.entry(peer).or_default();
+        if connection.closed {
+            return;
+        }
+        connection.framer.push(bytes);
+        let mut requests = Vec::new();
+        while let Some(frame) = connection.framer.pop() {
+            if let Frame::Message(message) = frame
+                && message.method().is_some()
+            {
+                requests.push(message);
+            }
+        }
+        for request in requests {
+            log::debug!("the origin gets {request:?}");
+            let Some(mut reply) = self.answer(now, peer, &request) else { continue };
+            reply.set("CSeq", request.cseq().unwrap());
+            if self.scenario.has(OriginTrait::IsGStreamer) {
+                reply.set("Server", "GStreamer RTSP server");
+            }
+            if self.scenario.has(OriginTrait::ForbidsCaching) {
+                reply.set("Cache-Control", "no-cache");
+            }
+            self.output.push(Output::Stream(peer, reply.as_bytes().to_vec()));
+        }
+    }
+
+    /// The connection has closed, which ends the sessions whose media it carried.
+    pub fn closed(&mut self, peer: Peer) {
+        self.connections.entry(peer).or_default().closed = true;
+        self.sessions.retain(|session| !(session.peer == peer && session.is_interleaved()));
+    }
+
+    pub fn throw_off(&mut self, viewer: usize) {
+        self.thrown_off.insert(viewer);
+        self.end_sessions_of(viewer);
+    }
+
+    pub fn deadline(&self) -> Option<Micros> {
+        self.sessions.iter().filter_map(Session::deadline).min()
+    }
+
+    pub fn poll(&mut self, now: Micros) {
+        let mut finished = Vec::new();
+        for session in &mut self.sessions {
+            if session.send_due(now, &mut self.output) {
+                finished.push(session.peer.viewer);
+            }
+        }
+        if self.scenario.has(OriginTrait::ClosesAtEnd) {
+            for viewer in finished {
+                self.end_sessions_of(viewer);
+            }
+        }
+    }
+
+    fn end_sessions_of(&mut self, viewer: usize) {
+        self.sessions.retain(|session| session.peer.viewer != viewer);
+        for (&peer, connection) in &mut self.connections {
+            if peer.viewer == viewer && !connection.closed {
+                connection.closed = true;
+                self.output.push(Output::HangUp(peer));
+            }
+        }
+    }
+
+    fn answer(&mut self, now: Micros, peer: Peer, request: &Message) -> Option<Message> {
+        let method = request.method().unwrap();
+        if method == "GET_PARAMETER" && self.scenario.has(OriginTrait::NeverAnswersGetParameter) {
+            return None;
+        }
+        if self.thrown_off.contains(&peer.viewer) {
+            return Some(Message::reply(403, "Forbidden"));
+        }
+        if let Some(challenge) = self.challenge(peer, request) {
+            return Some(Message::reply(401, "Unauthorized").with("WWW-Authenticate", challenge));
+        }
+        let ok = Message::reply(200, "OK");
+        let Some(id) = request.session() else {
+            return Some(match method {
+                "OPTIONS" => ok.with("Public", "DESCRIBE, SETUP, PLAY, PAUSE, TEARDOWN"),
+                "DESCRIBE" => self.describe(request),
+                "SETUP" => {
+                    self.session_counts[peer.viewer] += 1;
+                    let count = self.session_counts[peer.viewer];
+                    self.sessions.push(Session::new(self.scenario, self.content, peer, count));
+                    set_up(self.sessions.last_mut().unwrap(), request)
+                }
+                _ => Message::reply(454, "Session Not Found"),
+            });
+        };
+        let Some(index) = self.sessions.iter().position(|session| session.is_known_as(id)) else {
+            return Some(Message::reply(454, "Session Not Found"));
+        };
+        let session = &mut self.sessions[index];
+        let reply = match method {
+            "SETUP" => return Some(set_up(session, request)),
+            "PLAY" => session.play(now, request),
+            "PAUSE" if self.scenario.has(OriginTrait::RefusesPause) => {
+                Message::reply(405, "Method Not Allowed")
+            }
+            "PAUSE" => {
+                session.pause(now);
+                ok
+            }
+            "GET_PARAMETER" if !request.body().is_empty() => ok
+                .with("Content-Type", "text/parameters")
+                .with_body(format!("position: {}\r\n", session.position(now)).as_bytes()),
+            "TEARDOWN" => {
+                self.sessions.remove(index);
+                ok
+            }
+            _ => ok,
+        };
+        Some(reply.with("Session", id))
+    }
+
+    /// What to demand of a request that lacks the right credentials.
+    fn challenge(&mut self, peer: Peer, request: &Message) -> Option<String> {
+        let nonce = &mut self.connections.get_mut(&peer).unwrap().nonce;
+        let challenge = |nonce: u32| match self.scenario.has(OriginTrait::DigestAuth) {
+            true => format!("Digest realm=\"twin\", nonce=\"{nonce}\""),
+            false => "Basic realm=\"twin\"".to_owned(),
+        };
+        let guarded =
+            self.scenario.has(OriginTrait::BasicAuth) || self.scenario.has(OriginTrait::DigestAuth);
+        let right = credentials(&challenge(*nonce), request.method().unwrap());
+        if !guarded || request.header("Authorization") == Some(&right) {
+            return None;
+        }
+        *nonce += 1;
+        Some(challenge(*nonce))
+    }
+
+    fn describe(&self, request: &Message) -> Message {
+        let mut sdp = "v=0\r\no=- 1 1 IN IP4 192.0.2.1\r\na=control:*\r\n".to_owned();
+        if self.scenario.has_live(OriginTrait::ClaimsDuration) {
+            sdp += "a=range:npt=0-18000\r\n";
+        } else if self.scenario.has(OriginTrait::Live) {
+            sdp += &format!("a=range:{}\r\n", Range { start: None, end: None });
+        } else if !self.scenario.has(OriginTrait::NoDuration) {
+            sdp += &format!("a=range:npt=0-{}\r\n", self.content.title().duration);
+        }
+        for (number, track) in self.content.title().tracks.iter().enumerate() {
+            sdp += &format!("m={}\r\na=control:track{number}\r\n", track.media);
+        }
+        let mut reply = Message::reply(200, "OK")
+            .with("Content-Base", format!("{}/", request.url().unwrap()))
+            .with("Content-Type", "application/sdp");
+        if self.scenario.has(OriginTrait::VariesByLanguage) {
+            reply.set("Vary", "Accept-Language");
+        }
+        reply.with_body(sdp.as_bytes())
+    }
+}
+
+/// The right answer to a challenge. As with a real Digest, it fits only one method and one nonce.
+pub fn credentials(challenge: &str, method: &str) -> String {
+    match challenge.starts_with("Digest") {
+        true => format!("{challenge}, response=\"{method}\""),
+        false => "Basic dHdpbjp0d2lu".to_owned(),
+    }
+}
+
+fn set_up(session: &mut Session<'_>, request: &Message) -> Message {
+    let track = request.url().unwrap().rsplit_once("track").unwrap().1.parse().unwrap();
+    let asked = request.header("Transport").unwrap();
+    let transport = Transport::parse_list(asked).next().unwrap();
+    let mut answer = asked.to_owned();
+    if transport.client_port.is_some() {
+        let port = SERVER_PORT + 2 * track as u16;
+        answer += &format!(";server_port={port}-{}", port + 1);
+    }
+    let (id, ssrc) = session.add_track(track, &transport, request);
+    if let Some(ssrc) = ssrc {
+        answer += &format!(";ssrc={ssrc:08X}");
+    }
+    Message::reply(200, "OK").with("Transport", answer).with("Session", format!("{id};timeout=60"))
+}

@@ -1,0 +1,394 @@
+//! One session at the model origin: where it is in the title, and the packets that it sends.
+
+use millpond::wire::ClockRate;
+use millpond::wire::rtcp::{Ntp, SenderReport};
+use millpond::wire::rtp::{Flags, Media, SeqNo};
+use millpond::wire::rtsp::{Message, Pair, Range, Transport, interleave};
+
+use super::{Output, Peer, SERVER_PORT};
+use crate::twin::UNIX_START;
+use crate::twin::content::{Content, Place, Version};
+use crate::twin::scenario::{OriginTrait, Scenario};
+use crate::world::{Micros, URL};
+
+const PREVIEW: Micros = Micros::secs(6);
+const DEFAULT_START: Micros = Micros::secs(4);
+const SOUND_LEAD: Micros = Micros::millis(400);
+const FIRST_REPORT: Micros = Micros::secs(1);
+const REPORT_INTERVAL: Micros = Micros::secs(3);
+const PING_INTERVAL: Micros = Micros::secs(5);
+const YEAR: Micros = Micros::secs(365 * 86_400);
+const PARAMETER_SET: [u8; 4] = [0x67, 1, 2, 3];
+const APP_PACKET: [u8; 12] = [0x80, 204, 0, 2, 0, 0, 0, 0, b't', b'w', b'i', b'n'];
+
+enum Route {
+    Udp(Pair<u16>),
+    Interleaved(Pair<u8>),
+}
+
+/// One track's RTP source. Its SSRC, numbering and clock carry on across seeks.
+struct Sender {
+    peer: Peer,
+    track: usize,
+    route: Route,
+    clock: ClockRate,
+    ssrc: u32,
+    seq: SeqNo,
+    ticks_at_zero: u32,
+    /// The index of the track's next packet.
+    next: usize,
+    owes_parameter_sets: bool,
+    packets: u32,
+    octets: u32,
+}
+
+impl Sender {
+    fn ticks_at(&self, position: Micros) -> u32 {
+        self.ticks_at_zero.wrapping_add(self.clock.ticks(position))
+    }
+
+    fn rtp(&mut self, ticks: u32, marker: bool, body: &[u8]) -> Output {
+        let flags = Flags([0, u8::from(marker) << 7 | 96]);
+        let media = Media { flags, ticks: self.ticks_at_zero.wrapping_add(ticks), body };
+        let bytes = [&media.header(self.seq, self.ssrc), body].concat();
+        self.seq = self.seq.plus(1);
+        self.packets += 1;
+        self.octets += body.len() as u32;
+        self.output(false, bytes)
+    }
+
+    fn output(&self, is_rtcp: bool, bytes: Vec<u8>) -> Output {
+        match self.route {
+            Route::Udp(ports) => Output::Datagram {
+                viewer: self.peer.viewer,
+                from: SERVER_PORT + 2 * self.track as u16 + u16::from(is_rtcp),
+                to: if is_rtcp { ports.rtcp } else { ports.rtp },
+                bytes,
+            },
+            Route::Interleaved(channels) => {
+                let channel = if is_rtcp { channels.rtcp } else { channels.rtp };
+                let prefix = interleave(channel, bytes.len() as u16);
+                Output::Stream(self.peer, [&prefix[..], &bytes].concat())
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    Ready,
+    Playing(Play),
+    /// It has been paused, or has reached the end of its range.
+    Stopped(Micros),
+}
+
+#[derive(Clone, Copy)]
+struct Play {
+    since: Micros,
+    from: Micros,
+    until: Micros,
+    scale: i64,
+    next_report: Micros,
+    next_ping: Micros,
+}
+
+impl Play {
+    fn position(&self, now: Micros) -> Micros {
+        self.until.min(self.from + (now - self.since) * self.scale)
+    }
+
+    fn time_of(&self, position: Micros) -> Micros {
+        self.since + (position - self.from + Micros(self.scale - 1)) / self.scale
+    }
+}
+
+pub struct Session<'a> {
+    scenario: &'a Scenario,
+    content: &'a Content,
+    /// The connection on which it was set up.
+    pub peer: Peer,
+    number: u32,
+    version: Version,
+    is_guest: bool,
+    senders: Vec<Sender>,
+    state: State,
+    requests_sent: u32,
+}
+
+impl<'a> Session<'a> {
+    /// `count` is how many sessions this viewer has had, with this one.
+    pub fn new(scenario: &'a Scenario, content: &'a Content, peer: Peer, count: u32) -> Self {
+        Self {
+            scenario,
+            content,
+            peer,
+            number: 10_000 * (peer.viewer as u32 + 1) + 10 * count,
+            version: Version::Plain,
+            is_guest: false,
+            senders: Vec::new(),
+            state: State::Ready,
+            requests_sent: 0,
+        }
+    }
+
+    pub fn is_known_as(&self, id: &str) -> bool {
+        id.parse::<u32>().is_ok_and(|id| id / 10 == self.number / 10)
+    }
+
+    pub fn is_interleaved(&self) -> bool {
+        matches!(self.senders[0].route, Route::Interleaved(_))
+    }
+
+    /// Returns the session id for the reply, and the SSRC if the reply is to name it.
+    pub fn add_track(
+        &mut self,
+        track: usize,
+        transport: &Transport,
+        request: &Message,
+    ) -> (u32, Option<u32>) {
+        if self.has(OriginTrait::VariesByLanguage) && request.header("Accept-Language").is_some() {
+            self.version = Version::French;
+        }
+        self.is_guest = request.header("User-Agent") == Some("guest");
+        let own_id = self.number + track as u32;
+        let ssrc = own_id.wrapping_mul(0x9e37_79b9);
+        self.senders.push(Sender {
+            peer: self.peer,
+            track,
+            route: match transport.client_port {
+                Some(ports) => Route::Udp(ports),
+                None => Route::Interleaved(transport.interleaved.unwrap()),
+            },
+            clock: ClockRate::new(self.content.title().tracks[track].hertz).unwrap(),
+            ssrc,
+            seq: SeqNo((ssrc >> 8) as u16),
+            ticks_at_zero: ssrc.rotate_left(13),
+            next: 0,
+            owes_parameter_sets: false,
+            packets: 0,
+            octets: 0,
+        });
+        let id = if self.has(OriginTrait::SessionPerTrack) { own_id } else { self.number };
+        (id, self.has(OriginTrait::AnnouncesSsrc).then_some(ssrc))
+    }
+
+    pub fn position(&self, now: Micros) -> Micros {
+        match self.state {
+            State::Ready => Micros::ZERO,
+            State::Playing(play) => play.position(now),
+            State::Stopped(position) => position,
+        }
+    }
+
+    pub fn pause(&mut self, now: Micros) {
+        if let State::Playing(play) = self.state {
+            self.state = State::Stopped(play.position(now));
+        }
+    }
+
+    pub fn play(&mut self, now: Micros, request: &Message) -> Message {
+        let asked = request.header("Range").and_then(Range::parse);
+        let asked_start = asked.and_then(|range| range.start);
+        if self.has(OriginTrait::RefusesSeeks) && asked_start > Some(Micros::ZERO) {
+            return Message::reply(457, "Invalid Range");
+        }
+        let is_live = self.has(OriginTrait::Live);
+        let target = if is_live { self.live_target(now, asked) } else { self.target(asked_start) };
+        let from = target.unwrap_or(self.position(now));
+        let asked_end = asked.and_then(|range| range.end);
+        let limit = self.limit(asked_end);
+        let until = limit.unwrap_or(self.content.title().duration).max(from);
+        // A live title cannot be played faster than it is made.
+        let is_fast = request.header("Scale").is_some() && !is_live;
+        self.state = State::Playing(Play {
+            since: now,
+            from,
+            until,
+            scale: if is_fast { 2 } else { 1 },
+            next_report: now + FIRST_REPORT,
+            next_ping: now + PING_INTERVAL,
+        });
+        let rtp_info = self.cue(from, target.is_some());
+
+        let mut range = Range { start: Some(from), end: Some(until) };
+        if self.has(OriginTrait::EchoesRange) {
+            range.start = asked_start.or(range.start);
+        }
+        if self.has(OriginTrait::LeavesRangeOpen) || self.has(OriginTrait::NoDuration) {
+            range.end = limit;
+        }
+        if is_live {
+            range = Range { start: None, end: None };
+        }
+        let mut reply = Message::reply(200, "OK").with("Range", range);
+        if request.header("Scale").is_some() {
+            reply.set("Scale", if is_fast { 2 } else { 1 });
+        }
+        if !self.has(OriginTrait::NoRtpInfo) {
+            reply.set("RTP-Info", rtp_info);
+        }
+        reply
+    }
+
+    /// Where a PLAY of a recording starts, unless it carries on.
+    fn target(&self, asked: Option<Micros>) -> Option<Micros> {
+        match (asked, self.state) {
+            (Some(asked), _) if !self.has(OriginTrait::IgnoresRange) => {
+                Some(self.content.title().key_frame_before(asked))
+            }
+            (None, State::Ready) if self.has(OriginTrait::HasDefaultStart) => Some(DEFAULT_START),
+            (_, State::Ready) => Some(Micros::ZERO),
+            _ => None,
+        }
+    }
+
+    /// Where a PLAY of a live title starts, unless it carries on.
+    fn live_target(&self, now: Micros, asked: Option<Range>) -> Option<Micros> {
+        let title = self.content.title();
+        let shifts = self.has(OriginTrait::TimeShift);
+        match (asked, self.state) {
+            (Some(Range { start: Some(start), .. }), _) if shifts && start > Micros::ZERO => {
+                Some(title.key_frame_before(start.min(now)))
+            }
+            (None, State::Stopped(_)) if shifts => None,
+            (None, State::Playing(_)) => None,
+            (_, State::Playing(_)) if !shifts => None,
+            _ if self.has(OriginTrait::StartsAtLastKeyFrame) => Some(title.key_frame_before(now)),
+            _ => Some(now),
+        }
+    }
+
+    /// Where a PLAY must stop, if not at the title's end.
+    fn limit(&self, asked: Option<Micros>) -> Option<Micros> {
+        if self.has(OriginTrait::Live) {
+            return None;
+        }
+        let asked = if self.has(OriginTrait::IgnoresRange) { None } else { asked };
+        if self.is_guest && self.has(OriginTrait::GuestsGetPreview) {
+            return Some(asked.unwrap_or(PREVIEW).min(PREVIEW));
+        }
+        asked
+    }
+
+    /// Readies each track for a play, and returns the RTP-Info for it.
+    fn cue(&mut self, from: Micros, moves: bool) -> String {
+        let mut entries = Vec::new();
+        for sender in &mut self.senders {
+            let mut start = from;
+            if moves && sender.track > 0 && self.scenario.has(OriginTrait::SoundLeads) {
+                start = Micros::ZERO.max(from - SOUND_LEAD);
+            }
+            if moves {
+                sender.next = self.content.title().tracks[sender.track].index_at(start);
+            }
+            let track = &self.content.title().tracks[sender.track];
+            sender.owes_parameter_sets =
+                track.media.contains("H264") && self.scenario.has(OriginTrait::ParameterSetsOnce);
+            let rtptime = sender.ticks_at(from);
+            entries.push(format!(
+                "url={URL}/track{};seq={};rtptime={rtptime}",
+                sender.track, sender.seq.0
+            ));
+        }
+        entries.join(",")
+    }
+
+    pub fn deadline(&self) -> Option<Micros> {
+        let State::Playing(play) = self.state else { return None };
+        let mut next = play.until;
+        for sender in &self.senders {
+            if let Some(unit) = self.content.title().tracks[sender.track].units.get(sender.next) {
+                next = next.min(unit.due);
+            }
+        }
+        Some(play.time_of(next.max(play.from)).min(play.next_report).min(play.next_ping))
+    }
+
+    /// Returns true if this brings the play to the end of the title.
+    pub fn send_due(&mut self, now: Micros, output: &mut Vec<Output>) -> bool {
+        let State::Playing(mut play) = self.state else { return false };
+        let position = play.position(now);
+        self.send_media(&play, position, output);
+        if position == play.until {
+            self.state = State::Stopped(position);
+            let is_title_end = position == self.content.title().duration;
+            self.signal_end(now, is_title_end, output);
+            return is_title_end;
+        }
+        if now >= play.next_report {
+            play.next_report += REPORT_INTERVAL;
+            self.send_reports(now, false, output);
+        }
+        if now >= play.next_ping {
+            play.next_ping += PING_INTERVAL;
+            if self.has(OriginTrait::PingsViewer) {
+                output.push(self.request(Message::request("GET_PARAMETER", URL)));
+            }
+        }
+        self.state = State::Playing(play);
+        false
+    }
+
+    fn send_media(&mut self, play: &Play, position: Micros, output: &mut Vec<Output>) {
+        let version = if play.scale == 1 { self.version } else { Version::FastForward };
+        for sender in &mut self.senders {
+            let units = &self.content.title().tracks[sender.track].units;
+            while let Some(unit) = units.get(sender.next)
+                && unit.due <= position
+                && unit.due < play.until
+            {
+                if std::mem::take(&mut sender.owes_parameter_sets) {
+                    output.push(sender.rtp(unit.ticks, false, &PARAMETER_SET));
+                }
+                let place = Place { version, track: sender.track, index: sender.next };
+                let packet = sender.rtp(unit.ticks, unit.marker, self.content.payload(place));
+                if !self.scenario.loses(self.peer.viewer, sender.next) {
+                    output.push(packet);
+                }
+                sender.next += 1;
+            }
+        }
+    }
+
+    fn signal_end(&mut self, now: Micros, is_title_end: bool, output: &mut Vec<Output>) {
+        let closes = is_title_end && self.has(OriginTrait::ClosesAtEnd);
+        if !self.has(OriginTrait::NoBye) && !closes {
+            self.send_reports(now, true, output);
+        }
+        if is_title_end && self.has(OriginTrait::AnnouncesEnd) {
+            let notice = "2101 \"End-of-Stream Reached\"";
+            output.push(self.request(Message::request("ANNOUNCE", URL).with("Notice", notice)));
+        }
+    }
+
+    fn send_reports(&self, now: Micros, bye: bool, output: &mut Vec<Output>) {
+        let position = self.position(now);
+        let date = match self.has(OriginTrait::CameraClock) {
+            true => UNIX_START - YEAR + position,
+            false => UNIX_START + now,
+        };
+        for sender in &self.senders {
+            let report = SenderReport {
+                ssrc: sender.ssrc,
+                ntp: Ntp::from_unix(date),
+                ticks: sender.ticks_at(position),
+                packets: sender.packets,
+                octets: sender.octets,
+            };
+            output.push(sender.output(true, report.encode("origin", bye)));
+            if self.has(OriginTrait::SendsAppPackets) {
+                output.push(sender.output(true, APP_PACKET.to_vec()));
+            }
+        }
+    }
+
+    fn request(&mut self, request: Message) -> Output {
+        self.requests_sent += 1;
+        let request = request.with("CSeq", self.requests_sent).with("Session", self.number);
+        Output::Stream(self.peer, request.as_bytes().to_vec())
+    }
+
+    fn has(&self, wanted: OriginTrait) -> bool {
+        self.scenario.has(wanted)
+    }
+}

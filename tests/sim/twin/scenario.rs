@@ -1,0 +1,260 @@
+//! What one twin test runs: an origin, its viewers, and what each of them does and when.
+//!
+//! A device is a set of traits. To model a new one, add a trait here and give it its effect in the
+//! model origin or viewer. The seeded dialogues then draw it along with the others.
+
+use strum::VariantArray;
+
+use crate::world::Micros;
+
+/// The length of every recording.
+pub const DURATION: Micros = Micros::secs(16);
+/// The time from one key frame to the next.
+pub const GOP: Micros = Micros::secs(2);
+/// A viewer has set up its session by this long after it arrives, and then takes its first step.
+pub const SETUP_TIME: Micros = Micros::millis(500);
+
+/// A way in which an origin departs from the plain one.
+///
+/// The plain origin plays a recording from the key frame before the point asked for, says where that
+/// is, and ends with an RTCP BYE. Its UDP sessions outlive their connections.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
+pub enum OriginTrait {
+    /// The reply to PLAY repeats the start that was asked for, as VLC's and live555's do.
+    EchoesRange,
+    /// It starts every session from the beginning, as GStreamer does with a transport stream.
+    IgnoresRange,
+    RefusesSeeks,
+    /// After a seek, sound starts 0.4 s before the picture, as from live555.
+    SoundLeads,
+    /// The Range in its reply to PLAY has a start, and an end only if one was asked for.
+    LeavesRangeOpen,
+    /// A first PLAY with no Range starts 4 s into the recording.
+    HasDefaultStart,
+    NoRtpInfo,
+    NoDuration,
+    NoBye,
+    /// It sends ANNOUNCE with `Notice: 2101` at the end, as IPTV servers do.
+    AnnouncesEnd,
+    /// It closes the connection at the end, with no BYE, as ZLMediaKit does.
+    ClosesAtEnd,
+    RefusesPause,
+    /// Its replies have `Server: GStreamer RTSP server`, so the box sends it two requests at once.
+    IsGStreamer,
+    /// The reply to SETUP names the SSRC.
+    AnnouncesSsrc,
+    /// Each SETUP gets a session id of its own, and any of them controls all tracks.
+    SessionPerTrack,
+    /// Its sender reports date the media by a camera's clock, which is a year behind.
+    CameraClock,
+    /// An RTCP APP packet follows each sender report.
+    SendsAppPackets,
+    /// It sends the viewer a GET_PARAMETER every 5 s of play.
+    PingsViewer,
+    NeverAnswersGetParameter,
+    /// Parameter sets come once after each PLAY, and are not in the description.
+    ParameterSetsOnce,
+    BasicAuth,
+    /// Digest, with a new nonce after each refusal, as from live555.
+    DigestAuth,
+    /// A guest is granted only the first 6 s.
+    GuestsGetPreview,
+    /// The content depends on `Accept-Language`, and `Vary` says so.
+    VariesByLanguage,
+    ForbidsCaching,
+    /// A PLAY joins the title wherever it has got to.
+    Live,
+    /// If it is live, it starts a viewer at its last key frame, as ZLMediaKit does.
+    StartsAtLastKeyFrame,
+    /// If it is live, it resumes at the pause and can seek into the past.
+    TimeShift,
+    /// If it is live, its description claims five hours.
+    ClaimsDuration,
+}
+
+/// A way in which a viewer departs from the plain one, which takes every track over UDP and keeps
+/// one connection open.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
+pub enum ViewerTrait {
+    Tcp,
+    VideoOnly,
+    Guest,
+    French,
+    /// Over UDP, its path from the origin loses one RTP packet in 53.
+    LossyPath,
+    /// Over UDP, it closes its connection once it is playing, and opens one for each later request.
+    ConnectionPerRequest,
+    /// Over UDP, it sends the requests after its first PLAY on a second connection.
+    SecondConnection,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
+pub enum Format {
+    /// H.264 and AAC.
+    Film,
+    /// A video codec in which the box cannot find key frames, and AAC.
+    Opaque,
+    TransportStream,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Action {
+    Options,
+    Describe,
+    Setup(usize),
+    PlayFrom(Micros),
+    PlayBetween(Micros, Micros),
+    /// A PLAY with no Range.
+    Play,
+    /// A PLAY with `Range: npt=now-`, as set-top boxes send.
+    PlayNow,
+    /// A PLAY with `Scale: 2` and no Range, as VLC sends.
+    FastForward,
+    Pause,
+    /// A GET_PARAMETER with no body.
+    KeepAlive,
+    /// A GET_PARAMETER with the body `position`.
+    AskPosition,
+    /// A SET_PARAMETER with a body.
+    ReportBuffer,
+    Teardown,
+    /// The viewer closes its connections and stops listening.
+    Leave,
+    /// The origin ends this viewer's session, hangs up, and refuses it from then on.
+    GetThrownOff,
+}
+
+impl Action {
+    pub fn is_play(self) -> bool {
+        self.start().is_some() || matches!(self, Self::Play | Self::PlayNow | Self::FastForward)
+    }
+
+    /// Whether it starts, moves or stops the media.
+    pub fn steers(self) -> bool {
+        self.is_play()
+            || matches!(self, Self::Pause | Self::Teardown | Self::Leave | Self::GetThrownOff)
+    }
+
+    /// The position that a PLAY names.
+    pub fn start(self) -> Option<Micros> {
+        match self {
+            Self::PlayFrom(start) | Self::PlayBetween(start, _) => Some(start),
+            _ => None,
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Step {
+    /// Counted from the start of the scenario. It does not wait for earlier replies, so that both
+    /// runs keep to the same timetable.
+    pub at: Micros,
+    pub action: Action,
+}
+
+/// One viewer's part in a scenario.
+#[derive(Clone, Debug)]
+pub struct Script {
+    pub traits: Vec<ViewerTrait>,
+    pub arrives: Micros,
+    pub steps: Vec<Step>,
+}
+
+impl Script {
+    /// Each action is followed by a wait of so many milliseconds. Then the viewer leaves.
+    pub fn new(traits: &[ViewerTrait], arrives: Micros, actions: &[(Action, i64)]) -> Self {
+        let mut steps = Vec::new();
+        let mut at = arrives + SETUP_TIME;
+        for &(action, wait) in actions {
+            steps.push(Step { at, action });
+            at += Micros::millis(wait);
+        }
+        steps.push(Step { at, action: Action::Leave });
+        Self { traits: traits.to_vec(), arrives, steps }
+    }
+
+    pub fn has(&self, wanted: ViewerTrait) -> bool {
+        self.traits.contains(&wanted)
+    }
+
+    /// Whether it has a trait that takes effect only over UDP, and uses UDP.
+    pub fn has_over_udp(&self, wanted: ViewerTrait) -> bool {
+        self.has(wanted) && !self.has(ViewerTrait::Tcp)
+    }
+
+    pub fn leaves(&self) -> Micros {
+        self.steps.last().unwrap().at
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Scenario {
+    pub format: Format,
+    pub origin: Vec<OriginTrait>,
+    /// One way, between the box and the origin.
+    pub wan_delay: Micros,
+    /// Whether the box has its default fast start, or none.
+    pub fast_start: bool,
+    pub viewers: Vec<Script>,
+}
+
+impl Scenario {
+    /// A film with no viewers yet.
+    pub fn new(origin: &[OriginTrait]) -> Self {
+        Self {
+            format: Format::Film,
+            origin: origin.to_vec(),
+            wan_delay: Micros::millis(10),
+            fast_start: false,
+            viewers: Vec::new(),
+        }
+    }
+
+    pub fn over_wan(self, delay_millis: i64) -> Self {
+        Self { wan_delay: Micros::millis(delay_millis), ..self }
+    }
+
+    /// Adds a viewer who arrives once all the others have left.
+    pub fn then(mut self, traits: &[ViewerTrait], actions: &[(Action, i64)]) -> Self {
+        let arrives = self.end() + Micros::secs(1);
+        self.viewers.push(Script::new(traits, arrives, actions));
+        self
+    }
+
+    /// Adds a viewer who arrives so many milliseconds after the last one did.
+    pub fn beside(mut self, lag: i64, traits: &[ViewerTrait], actions: &[(Action, i64)]) -> Self {
+        let arrives = self.viewers.last().unwrap().arrives + Micros::millis(lag);
+        self.viewers.push(Script::new(traits, arrives, actions));
+        self
+    }
+
+    /// Adds a plain viewer who watches from the start for so many milliseconds.
+    pub fn watched_for(self, span: i64) -> Self {
+        self.then(&[], &[(Action::PlayFrom(Micros::ZERO), span), (Action::Teardown, 500)])
+    }
+
+    /// Adds a plain viewer who stays until the box can be sure that the title has ended.
+    pub fn watched(self) -> Self {
+        self.watched_for(DURATION.0 / 1_000 + 4_000)
+    }
+
+    pub fn has(&self, wanted: OriginTrait) -> bool {
+        self.origin.contains(&wanted)
+    }
+
+    /// Whether the origin has a trait that takes effect only on a live title, and is live.
+    pub fn has_live(&self, wanted: OriginTrait) -> bool {
+        self.has(wanted) && self.has(OriginTrait::Live)
+    }
+
+    /// When the last viewer leaves.
+    pub fn end(&self) -> Micros {
+        self.viewers.iter().map(Script::leaves).max().unwrap_or_default()
+    }
+
+    /// Whether the WAN loses this packet of a track on its way to this viewer. It goes by the packet's
+    /// place in the title, so that both runs lose the same ones.
+    pub fn loses(&self, viewer: usize, index: usize) -> bool {
+        self.viewers[viewer].has_over_udp(ViewerTrait::LossyPath) && (index + 7 * viewer) % 53 == 30
+    }
+}

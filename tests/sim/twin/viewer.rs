@@ -1,0 +1,238 @@
+//! The model viewer. It sets up its session, keeps to its script and writes down all that it sees.
+
+use std::collections::{BTreeMap, VecDeque};
+
+use millpond::wire::rtsp::{Frame, Framer, Message, Range};
+
+use super::origin::credentials;
+use super::scenario::{Action, Script, Step, ViewerTrait};
+use super::transcript::{Arrival, Exchange, Transcript};
+use crate::world::{Micros, URL};
+
+/// The RTP port of the first track. RTCP and the other tracks follow it.
+const CLIENT_PORT: u16 = 5000;
+
+/// The numbers are those of the viewer's connections. One opens when it is first written to.
+pub enum Output {
+    Stream(usize, Vec<u8>),
+    Close(usize),
+    AskToBeThrownOff,
+}
+
+pub struct Viewer<'a> {
+    script: &'a Script,
+    /// The requests that set up the session, each sent when the one before it has been accepted.
+    opening: VecDeque<Action>,
+    steps: VecDeque<Step>,
+    connections: BTreeMap<usize, Framer>,
+    current_connection: usize,
+    cseq: u32,
+    /// The exchange that each unanswered CSeq belongs to.
+    awaited: BTreeMap<u32, usize>,
+    session: Option<String>,
+    challenge: Option<String>,
+    last_accepted: Option<usize>,
+    has_left: bool,
+    pub transcript: Transcript,
+    pub output: Vec<Output>,
+}
+
+impl<'a> Viewer<'a> {
+    pub fn new(script: &'a Script, title_tracks: usize) -> Self {
+        let tracks = if script.has(ViewerTrait::VideoOnly) { 1 } else { title_tracks };
+        let mut opening = VecDeque::from([Action::Describe]);
+        opening.extend((0..tracks).map(Action::Setup));
+        let mut steps = VecDeque::from(script.steps.clone());
+        steps.push_front(Step { at: script.arrives, action: Action::Options });
+        Self {
+            script,
+            opening,
+            steps,
+            connections: BTreeMap::new(),
+            current_connection: 0,
+            cseq: 0,
+            awaited: BTreeMap::new(),
+            session: None,
+            challenge: None,
+            last_accepted: None,
+            has_left: false,
+            transcript: Transcript::default(),
+            output: Vec::new(),
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Micros> {
+        self.steps.front().map(|step| step.at)
+    }
+
+    pub fn poll(&mut self, now: Micros) {
+        while let Some(Step { action, .. }) = self.steps.pop_front_if(|step| step.at <= now) {
+            match action {
+                Action::Leave => {
+                    self.has_left = true;
+                    self.close_connections();
+                }
+                Action::GetThrownOff => self.output.push(Output::AskToBeThrownOff),
+                _ if self.transcript.hung_up_on.is_some() => {}
+                _ => self.begin(now, action),
+            }
+        }
+    }
+
+    pub fn receive(&mut self, now: Micros, connection: usize, bytes: &[u8]) {
+        let Some(mut framer) = self.connections.remove(&connection) else { return };
+        framer.push(bytes);
+        let mut is_done = false;
+        while let Some(frame) = framer.pop() {
+            match frame {
+                Frame::Interleaved { channel, bytes } => {
+                    self.record(now, channel.into(), None, &bytes[4..]);
+                }
+                Frame::Message(request) if request.method().is_some() => {
+                    let reply = Message::reply(200, "OK").with("CSeq", request.cseq().unwrap());
+                    self.output.push(Output::Stream(connection, reply.as_bytes().to_vec()));
+                    self.transcript.requests.push((now, request));
+                }
+                Frame::Message(reply) => is_done = self.take_reply(now, reply),
+                Frame::Blank(bytes) | Frame::Junk(bytes) => {
+                    self.transcript.junk.push((now, bytes.to_vec()));
+                }
+            }
+        }
+        self.connections.insert(connection, framer);
+        if is_done && self.last_accepted.is_some() {
+            if self.script.has_over_udp(ViewerTrait::ConnectionPerRequest) {
+                self.close_connections();
+                self.current_connection += 1;
+            } else if self.script.has_over_udp(ViewerTrait::SecondConnection) {
+                self.current_connection = 1;
+            }
+        }
+    }
+
+    pub fn receive_datagram(&mut self, now: Micros, from: u16, to: u16, bytes: &[u8]) {
+        if !self.has_left {
+            self.record(now, (to - CLIENT_PORT).into(), Some(from), bytes);
+        }
+    }
+
+    /// After a hang-up the viewer makes no more requests, but goes on listening for datagrams.
+    pub fn handle_hang_up(&mut self, now: Micros, connection: usize) {
+        if self.connections.remove(&connection).is_some() {
+            self.transcript.hung_up_on.get_or_insert(now);
+        }
+    }
+
+    fn close_connections(&mut self) {
+        for connection in std::mem::take(&mut self.connections).into_keys() {
+            self.output.push(Output::Close(connection));
+        }
+    }
+
+    /// Even lanes are RTP, and odd ones RTCP.
+    fn record(&mut self, at: Micros, lane: usize, source: Option<u16>, bytes: &[u8]) {
+        let arrival = Arrival {
+            at,
+            track: lane / 2,
+            source,
+            after: self.last_accepted,
+            rtp_before: self.transcript.rtp.len(),
+            bytes: bytes.into(),
+        };
+        match lane % 2 {
+            0 => self.transcript.rtp.push(arrival),
+            _ => self.transcript.rtcp.push(arrival),
+        }
+    }
+
+    /// Returns true if the reply ends an exchange.
+    fn take_reply(&mut self, now: Micros, reply: Message) -> bool {
+        log::debug!("the viewer gets {reply:?}");
+        let Some(index) = reply.cseq().and_then(|cseq| self.awaited.remove(&cseq)) else {
+            self.transcript.junk.push((now, reply.as_bytes().to_vec()));
+            return false;
+        };
+        let exchange = &mut self.transcript.exchanges[index];
+        exchange.replies.push((now, reply.clone()));
+        if let Some(challenge) = reply.header("WWW-Authenticate") {
+            self.challenge = Some(challenge.into());
+            if exchange.replies.len() == 1 {
+                self.send(index);
+                return false;
+            }
+        }
+        if reply.is_success() {
+            if exchange.action.steers() {
+                self.last_accepted = Some(index);
+            }
+            if self.session.is_none() {
+                self.session = reply.session().map(String::from);
+            }
+            if let Some(next) = self.opening.pop_front() {
+                self.begin(now, next);
+            }
+        }
+        true
+    }
+
+    fn begin(&mut self, now: Micros, action: Action) {
+        self.transcript.exchanges.push(Exchange { action, sent: now, replies: Vec::new() });
+        self.send(self.transcript.exchanges.len() - 1);
+    }
+
+    fn send(&mut self, exchange: usize) {
+        self.cseq += 1;
+        self.awaited.insert(self.cseq, exchange);
+        let (request, body) = self.request_for(self.transcript.exchanges[exchange].action);
+        let mut request = request.with("CSeq", self.cseq);
+        let agent = if self.script.has(ViewerTrait::Guest) { "guest" } else { "subscriber" };
+        request.set("User-Agent", agent);
+        if self.script.has(ViewerTrait::French) {
+            request.set("Accept-Language", "fr");
+        }
+        if let Some(session) = &self.session {
+            request.set("Session", session);
+        }
+        if let Some(challenge) = &self.challenge {
+            let credentials = credentials(challenge, request.method().unwrap());
+            request.set("Authorization", credentials);
+        }
+        if !body.is_empty() {
+            request = request.with("Content-Type", "text/parameters").with_body(body.as_bytes());
+        }
+        log::debug!("the viewer sends {request:?}");
+        self.connections.entry(self.current_connection).or_default();
+        self.output.push(Output::Stream(self.current_connection, request.as_bytes().to_vec()));
+    }
+
+    /// The start of the request, and its body.
+    fn request_for(&self, action: Action) -> (Message, &'static str) {
+        let on_session = |method| Message::request(method, &format!("{URL}/"));
+        let play = |start, end| on_session("PLAY").with("Range", Range { start, end });
+        let request = match action {
+            Action::Options => Message::request("OPTIONS", URL),
+            Action::Describe => Message::request("DESCRIBE", URL),
+            Action::Setup(track) => Message::request("SETUP", &format!("{URL}/track{track}"))
+                .with("Transport", self.transport(2 * track as u16)),
+            Action::PlayFrom(start) => play(Some(start), None),
+            Action::PlayBetween(start, end) => play(Some(start), Some(end)),
+            Action::PlayNow => play(None, None),
+            Action::Play => on_session("PLAY"),
+            Action::FastForward => on_session("PLAY").with("Scale", 2),
+            Action::Pause => on_session("PAUSE"),
+            Action::KeepAlive => on_session("GET_PARAMETER"),
+            Action::AskPosition => return (on_session("GET_PARAMETER"), "position\r\n"),
+            Action::ReportBuffer => return (on_session("SET_PARAMETER"), "buffer: 1500\r\n"),
+            Action::Teardown => on_session("TEARDOWN"),
+            Action::Leave | Action::GetThrownOff => unreachable!("{action:?} is not a request"),
+        };
+        (request, "")
+    }
+
+    fn transport(&self, lane: u16) -> String {
+        if self.script.has(ViewerTrait::Tcp) {
+            return format!("RTP/AVP/TCP;unicast;interleaved={lane}-{}", lane + 1);
+        }
+        format!("RTP/AVP;unicast;client_port={}-{}", CLIENT_PORT + lane, CLIENT_PORT + lane + 1)
+    }
+}
