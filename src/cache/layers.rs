@@ -2,7 +2,7 @@
 //! layer is the rest, which decodes without it.
 
 use super::Record;
-use crate::wire::codec::{Codec, Reliance};
+use crate::wire::codec::{Codec, Dependency};
 
 pub(super) const BASE_LAYER: usize = 0;
 pub(super) const UPPER_LAYER: usize = 1;
@@ -35,11 +35,11 @@ impl Layers {
     pub(super) fn base(self, records: &[u8]) -> Vec<&[u8]> {
         let codec = if let Self::H265(_) = self { Codec::H265 } else { Codec::H264 };
         let pictures = pictures(codec, records);
-        let top_level = pictures.iter().filter_map(|picture| picture.reliance.level).max();
+        let top_level = pictures.iter().filter_map(|picture| picture.dependency.level).max();
         let mut runs = Vec::new();
-        for Picture { start, end, reliance, is_whole, .. } in pictures {
-            let is_top = reliance.level.is_some() && reliance.level == top_level;
-            let is_upper = is_whole && is_top && !reliance.is_needed;
+        for Picture { start, end, dependency, is_whole, .. } in pictures {
+            let is_top = dependency.level.is_some() && dependency.level == top_level;
+            let is_upper = is_whole && is_top && !dependency.is_needed;
             if !is_upper {
                 runs.push(&records[start..end]);
             }
@@ -63,7 +63,7 @@ struct Picture {
     ticks: u32,
     start: usize,
     end: usize,
-    reliance: Reliance,
+    dependency: Dependency,
     /// No part of the picture can be in the segment before or after.
     is_whole: bool,
 }
@@ -73,16 +73,16 @@ fn pictures(codec: Codec, records: &[u8]) -> Vec<Picture> {
     let mut rest = records;
     while let Some(Record { media, .. }) = Record::pop(&mut rest) {
         let mut start = pictures.last().map_or(0, |last| last.end);
-        let mut reliance = Reliance::of(codec, media.payload());
+        let mut dependency = Dependency::of(codec, media.payload());
         if let Some(begun) = pictures.pop_if(|last| last.ticks == media.ticks) {
             start = begun.start;
-            reliance = begun.reliance.and(reliance);
+            dependency = begun.dependency.and(dependency);
         }
         pictures.push(Picture {
             ticks: media.ticks,
             start,
             end: records.len() - rest.len(),
-            reliance,
+            dependency,
             is_whole: start > 0 && media.flags.marker(),
         });
     }

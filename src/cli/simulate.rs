@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use super::terminal::{bar, count, show, table};
 use super::{Outcome, print};
 use crate::config::{Layering, Size};
-use crate::simulate::{self, BadTrace, Contender, Recipe, Setup, Simulation, Trace};
+use crate::simulate::{self, Algorithm, BadTrace, Setup, Simulation, Trace, Workload};
 
 /// A run that is over sooner than this shows no progress bar.
 const PROGRESS_DELAY: Duration = Duration::from_millis(500);
@@ -31,7 +31,7 @@ pub(super) struct Simulate {
     sizes: Vec<CacheSize>,
     /// default, lru, lfu, lfu-admission, size, hybrid[:F:S:R], segment, prefix[:TIME], s3-fifo or belady [default: all]
     #[arg(long = "policy", value_name = "NAME", value_delimiter = ',')]
-    policies: Vec<Contender>,
+    policies: Vec<Algorithm>,
     #[arg(long, value_enum, default_value_t)]
     layers: Layering,
     /// How many layers of equal size a title has
@@ -44,7 +44,7 @@ pub(super) struct Simulate {
     #[arg(long, value_name = "FILE")]
     svg: Option<PathBuf>,
     #[command(flatten)]
-    recipe: Recipe,
+    workload: Workload,
 }
 
 /// The size of a simulated cache, in bytes or as a share of all the titles.
@@ -65,12 +65,12 @@ impl Simulate {
         }
         let mut sizes: Vec<_> = self.sizes.iter().map(|size| size.bytes(&trace)).collect();
         sizes.sort_unstable();
-        let contenders = if self.policies.is_empty() { Contender::all() } else { self.policies };
+        let algorithms = if self.policies.is_empty() { Algorithm::all() } else { self.policies };
         let mut setups = Vec::new();
-        for contender in contenders {
+        for algorithm in algorithms {
             for &size in &sizes {
                 setups.push(Setup {
-                    contender,
+                    algorithm,
                     size,
                     layering: self.layers,
                     layers: self.layer_count,
@@ -85,7 +85,7 @@ impl Simulate {
             outcomes.push(simulation.run(setup, |done| {
                 if began.elapsed() > PROGRESS_DELAY {
                     let bar = bar((number as f64 + done) / setups.len() as f64);
-                    show(&format!("{bar}  {}", setup.contender));
+                    show(&format!("{bar}  {}", setup.algorithm));
                 }
             }));
         }
@@ -111,7 +111,7 @@ impl Simulate {
     }
 
     fn trace(&self) -> Result<Trace, String> {
-        let Some(path) = &self.trace else { return Ok(self.recipe.make()) };
+        let Some(path) = &self.trace else { return Ok(self.workload.make()) };
         let read = if path.as_os_str() == "-" {
             Trace::read(std::io::stdin())
         } else {

@@ -18,7 +18,7 @@ use std::str::FromStr;
 use serde::Serialize;
 
 pub use self::plot::plot;
-pub use self::synthetic::Recipe;
+pub use self::synthetic::Workload;
 use self::timeline::{Step, Timeline};
 pub use self::trace::{BadTrace, COLUMNS, Trace};
 use crate::config::{BadPolicy, Layering, Policy};
@@ -28,8 +28,8 @@ const ROUNDING: f64 = 0.5;
 
 /// One of the daemon's policies, or a baseline.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Contender {
-    Own(Policy),
+pub enum Algorithm {
+    Policy(Policy),
     S3Fifo,
     /// The best that any policy could do, since it knows the future.
     Belady,
@@ -38,7 +38,7 @@ pub enum Contender {
 /// The cache that one run simulates.
 #[derive(Clone, Copy, Debug)]
 pub struct Setup {
-    pub contender: Contender,
+    pub algorithm: Algorithm,
     pub size: u64,
     pub layering: Layering,
     /// The number of equal layers in a title. It matters only to the daemon's own policies, and
@@ -93,12 +93,12 @@ impl<'a> Simulation<'a> {
     pub fn run(&self, setup: Setup, progress: impl FnMut(f64)) -> Outcome {
         let trace = self.trace;
         let size = setup.size as f64;
-        match setup.contender {
-            Contender::Own(policy) => {
+        match setup.algorithm {
+            Algorithm::Policy(policy) => {
                 self.replay(setup, ranked::Ranked::new(trace, policy, setup), progress)
             }
-            Contender::S3Fifo => self.replay(setup, s3_fifo::S3Fifo::new(trace, size), progress),
-            Contender::Belady => {
+            Algorithm::S3Fifo => self.replay(setup, s3_fifo::S3Fifo::new(trace, size), progress),
+            Algorithm::Belady => {
                 self.replay(setup, belady::Belady::new(trace, &self.timeline, size), progress)
             }
         }
@@ -134,7 +134,7 @@ impl<'a> Simulation<'a> {
         let hits = played().filter(|play| !play.has_missed);
         let qualities: Vec<_> = hits.map(|play| play.saved / play.sent).collect();
         Outcome {
-            policy: setup.contender.to_string(),
+            policy: setup.algorithm.to_string(),
             size_bytes: setup.size,
             hit_ratio: share(qualities.len() as f64, played().count() as f64),
             byte_hit_ratio: share(saved, sent),
@@ -146,13 +146,13 @@ impl<'a> Simulation<'a> {
     }
 }
 
-impl Contender {
+impl Algorithm {
     pub fn all() -> Vec<Self> {
-        Policy::ALL.map(Self::Own).into_iter().chain([Self::S3Fifo, Self::Belady]).collect()
+        Policy::ALL.map(Self::Policy).into_iter().chain([Self::S3Fifo, Self::Belady]).collect()
     }
 }
 
-impl FromStr for Contender {
+impl FromStr for Algorithm {
     type Err = String;
 
     fn from_str(text: &str) -> Result<Self, String> {
@@ -160,15 +160,15 @@ impl FromStr for Contender {
             ("s3-fifo", _) => Ok(Self::S3Fifo),
             ("belady", _) => Ok(Self::Belady),
             (_, Err(error @ BadPolicy::Name)) => Err(format!("{error}, or s3-fifo or belady")),
-            (_, policy) => policy.map(Self::Own).map_err(|error| error.to_string()),
+            (_, policy) => policy.map(Self::Policy).map_err(|error| error.to_string()),
         }
     }
 }
 
-impl fmt::Display for Contender {
+impl fmt::Display for Algorithm {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
-            Self::Own(policy) => policy.fmt(f),
+            Self::Policy(policy) => policy.fmt(f),
             Self::S3Fifo => f.write_str("s3-fifo"),
             Self::Belady => f.write_str("belady"),
         }

@@ -13,7 +13,7 @@ const LASTING: f64 = 0.1;
 /// The parameters of a synthetic workload.
 #[derive(Clone, Debug, clap::Args)]
 #[command(next_help_heading = "A synthetic workload")]
-pub struct Recipe {
+pub struct Workload {
     #[arg(long, default_value_t = 1, requires = "synthetic")]
     pub seed: u64,
     /// How many titles, of 20 to 120 minutes at 2 to 8 Mbit/s
@@ -41,7 +41,7 @@ fn up_to<const MOST: u8>(text: &str) -> Result<f64, String> {
     number.ok_or(format!("give a number from 0 to {MOST}"))
 }
 
-impl Recipe {
+impl Workload {
     pub fn make(&self) -> Trace {
         const PLAYS_A_DAY: f64 = 1_000.0;
         let rng = &mut Rng::with_seed(self.seed);

@@ -9,9 +9,9 @@ use millpond::config::{Config, Layering, Policy, Url};
 use millpond::engine::{Calendar, Engine, Settings};
 use millpond::frontend::{dsmcc, rtsp};
 use millpond::link::{Link, Parts, Udp};
-use millpond::simulate::{Contender, Setup, Simulation, Trace};
+use millpond::simulate::{Algorithm, Setup, Simulation, Trace};
 use millpond::upstream::peer::Manifest;
-use millpond::wire::codec::{Codec, Cutter, Reliance};
+use millpond::wire::codec::{Codec, Cutter, Dependency};
 use millpond::wire::dsmcc::{Ack, Command};
 use millpond::wire::ip::{self, Datagram, Flow};
 use millpond::wire::mp4::{Cursor, Header, Movie, Sample};
@@ -85,7 +85,7 @@ fn packets(bytes: &[u8]) {
     assert_eq!(ack.and_then(|ack| Ack::parse(&ack.encode())), ack);
     let Some(rtp::Packet { media, .. }) = rtp::Packet::parse(bytes) else { return };
     for codec in [Codec::H264, Codec::H265, Codec::Mp2t, Codec::Bare, Codec::Audio] {
-        let (mut units, _) = (Vec::new(), Reliance::of(codec, media.payload()));
+        let (mut units, _) = (Vec::new(), Dependency::of(codec, media.payload()));
         Cutter::new(codec).cut(&media, &mut units);
         assert_eq!(units.iter().map(|unit| unit.len).sum::<usize>(), media.payload().len());
     }
@@ -156,7 +156,7 @@ fn settings(bytes: &[u8]) {
     let _ = (Config::parse(&text).map_err(|mistake| mistake.to_string()), Url::parse(&text));
     if let Ok(trace) = Trace::read(bytes) {
         let setup = Setup {
-            contender: Contender::Own(Policy::Default),
+            algorithm: Algorithm::Policy(Policy::Default),
             size: 1 << 20,
             layering: Layering::Lilo,
             layers: 2,

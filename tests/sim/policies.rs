@@ -6,7 +6,7 @@ use std::rc::Rc;
 use millpond::cache::Tiers;
 use millpond::config::{Layering, Policy};
 use millpond::metrics::PlayResult::Hit;
-use millpond::simulate::{Contender, Setup, Simulation, Trace};
+use millpond::simulate::{Algorithm, Setup, Simulation, Trace};
 
 use crate::world::*;
 
@@ -87,8 +87,12 @@ impl Site {
             )
             .unwrap();
         }
-        let setup =
-            Setup { contender: Contender::Own(policy), size, layering: Layering::Oioo, layers: 1 };
+        let setup = Setup {
+            algorithm: Algorithm::Policy(policy),
+            size,
+            layering: Layering::Oioo,
+            layers: 1,
+        };
         Simulation::new(&Trace::read(csv.as_bytes()).unwrap()).run(setup, drop).byte_hit_ratio
     }
 }

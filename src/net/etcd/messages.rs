@@ -5,12 +5,14 @@
 
 use prost::Message;
 
+/// The header of every response, which gives etcd's present revision.
 #[derive(Message)]
 pub struct Header {
     #[prost(uint64, tag = "3")]
     pub revision: u64,
 }
 
+/// A key as it was last written.
 #[derive(Message)]
 pub struct KeyValue {
     #[prost(bytes, tag = "1")]
@@ -23,6 +25,7 @@ pub struct KeyValue {
     pub lease: i64,
 }
 
+/// Asks for up to `limit` keys as they were at `revision`, or now if that is zero.
 #[derive(Message)]
 pub struct RangeRequest {
     #[prost(bytes, tag = "1")]
@@ -35,6 +38,7 @@ pub struct RangeRequest {
     pub revision: u64,
 }
 
+/// One page of keys.
 #[derive(Message)]
 pub struct RangeResponse {
     #[prost(message, required, tag = "1")]
@@ -45,6 +49,7 @@ pub struct RangeResponse {
     pub more: bool,
 }
 
+/// Writes a key, under a lease unless that is zero.
 #[derive(Message)]
 pub struct Put {
     #[prost(bytes, tag = "1")]
@@ -55,12 +60,14 @@ pub struct Put {
     pub lease: i64,
 }
 
+/// Deletes one key.
 #[derive(Message)]
 pub struct Delete {
     #[prost(bytes, tag = "1")]
     pub key: Vec<u8>,
 }
 
+/// One step of a transaction, which has exactly one of its fields.
 #[derive(Message)]
 pub struct Operation {
     #[prost(message, optional, tag = "2")]
@@ -82,6 +89,7 @@ pub struct Compare {
 
 pub const TARGET_MOD_REVISION: i32 = 2;
 
+/// A transaction, whose operations are made only if all of its conditions hold.
 #[derive(Message)]
 pub struct TxnRequest {
     #[prost(message, repeated, tag = "1")]
@@ -90,12 +98,14 @@ pub struct TxnRequest {
     pub success: Vec<Operation>,
 }
 
+/// The only request that we send on a watch stream.
 #[derive(Message)]
 pub struct WatchRequest {
     #[prost(message, required, tag = "1")]
     pub create: WatchCreateRequest,
 }
 
+/// Asks for every change to a range of keys from a revision on.
 #[derive(Message)]
 pub struct WatchCreateRequest {
     #[prost(bytes, tag = "1")]
@@ -109,6 +119,7 @@ pub struct WatchCreateRequest {
     pub fragment: bool,
 }
 
+/// Some changes, or the reason why the watch has ended.
 #[derive(Message)]
 pub struct WatchResponse {
     #[prost(bool, tag = "4")]
@@ -121,6 +132,7 @@ pub struct WatchResponse {
     pub events: Vec<Event>,
 }
 
+/// One change to a key.
 #[derive(Message)]
 pub struct Event {
     #[prost(bool, tag = "1")]
@@ -136,6 +148,7 @@ pub struct LeaseRequest {
     pub number: i64,
 }
 
+/// A lease and its time to live in seconds, which is not positive once it has run out.
 #[derive(Message)]
 pub struct LeaseResponse {
     #[prost(int64, tag = "2")]
@@ -144,6 +157,7 @@ pub struct LeaseResponse {
     pub ttl: i64,
 }
 
+/// Logs in as one of etcd's users.
 #[derive(Message)]
 pub struct AuthenticateRequest {
     #[prost(string, tag = "1")]
@@ -152,6 +166,7 @@ pub struct AuthenticateRequest {
     pub password: String,
 }
 
+/// The token to send with each later request.
 #[derive(Message)]
 pub struct AuthenticateResponse {
     #[prost(string, tag = "2")]

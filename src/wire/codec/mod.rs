@@ -10,7 +10,7 @@ mod ts;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-pub use self::nal::Reliance;
+pub use self::nal::Dependency;
 pub(super) use self::ts::Scanner as TsScanner;
 use super::rtp::Media;
 

@@ -65,14 +65,14 @@ fn aggregate(rest: &[u8], single: impl Fn(&[u8]) -> Role) -> Role {
 
 /// Whether other pictures may depend on what a payload is part of.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Reliance {
+pub struct Dependency {
     /// Pictures at its own temporal level may depend on it, or it is not known to be dispensable.
     pub is_needed: bool,
     /// The temporal level, which is `None` if the payload holds no slice.
     pub level: Option<u8>,
 }
 
-impl Reliance {
+impl Dependency {
     const NEEDED: Self = Self { is_needed: true, level: None };
 
     pub fn of(codec: Codec, payload: &[u8]) -> Self {

@@ -2,6 +2,7 @@
 
 use super::Error;
 
+/// The four characters that give a box's type.
 pub type Name = [u8; 4];
 
 /// The start of a box.
