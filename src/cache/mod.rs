@@ -14,7 +14,7 @@
 //! | `tiering` | Decides when a segment is written to disk or read back |
 //! | `reader` | Tracks where each viewer is, and what it is counting on |
 //! | `pins` | Protects the titles that the operator has pinned |
-//! | `purges` | Records how far the cache has followed its cluster's purges |
+//! | [`PurgeLog`] | Records how far the cache has followed its cluster's purges |
 //! | `import` | Adds what a sibling sent, or an earlier run left |
 
 pub mod disk;
@@ -45,7 +45,7 @@ pub use inventory::{CachedPrefix, Coverage, Span};
 pub use layers::Layers;
 pub use owner::Cache;
 pub use pins::OverAllowance;
-pub use purges::{Purges, Scope};
+pub use purges::{PurgeLog, Purges, Scope};
 pub use ram::{RamTier, SegmentHold};
 pub use reader::Reader;
 pub use record::{MAX_BODY_LEN, Record};

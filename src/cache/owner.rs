@@ -307,23 +307,13 @@ impl Cache {
         self.purge_log.expect_siblings();
     }
 
-    pub fn purges(&self) -> &Purges {
-        self.purge_log.state()
-    }
-
-    /// Returns a number that changes with each purge.
-    pub fn purge_count(&self) -> u64 {
-        self.purge_log.count()
-    }
-
-    /// Says whether siblings may still have a title that has been purged here.
-    pub fn is_untold(&self, key: TitleKey) -> bool {
-        self.purge_log.is_unpublished(key)
+    pub fn purge_log(&self) -> &PurgeLog {
+        &self.purge_log
     }
 
     /// Changes the record of the cluster's purges. The change reaches the disk after the purges
     /// before it, so a crash skips none.
-    pub fn change_purges(&mut self, change: impl FnOnce(&mut Purges)) {
+    pub fn update_purges(&mut self, change: impl FnOnce(&mut Purges)) {
         self.purge_log.update(change);
         self.store.disk.save_purges(self.purge_log.state());
     }

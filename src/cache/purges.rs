@@ -25,12 +25,12 @@ pub struct Purges {
     /// The number of the last purge that has been carried out here.
     pub applied: u64,
     /// The purges that were made here and are not yet in the cluster's list.
-    pub untold: BTreeSet<Scope>,
+    pub unpublished: BTreeSet<Scope>,
 }
 
 /// The cache's record of purges, within its limits.
 #[derive(Debug, Default)]
-pub(super) struct PurgeLog {
+pub struct PurgeLog {
     state: Purges,
     has_siblings: bool,
     count: u64,
@@ -49,7 +49,8 @@ impl PurgeLog {
 
     /// Says whether siblings may still have a title that has been purged here.
     pub fn is_unpublished(&self, key: TitleKey) -> bool {
-        self.state.untold.contains(&Scope::All) || self.state.untold.contains(&Scope::Title(key))
+        self.state.unpublished.contains(&Scope::All)
+            || self.state.unpublished.contains(&Scope::Title(key))
     }
 
     pub(super) fn expect_siblings(&mut self) {
@@ -64,13 +65,13 @@ impl PurgeLog {
     pub(super) fn restore(&mut self, saved: Purges) {
         self.state.epoch = saved.epoch;
         self.state.applied = saved.applied;
-        self.state.untold.extend(saved.untold);
+        self.state.unpublished.extend(saved.unpublished);
     }
 
     pub(super) fn update(&mut self, change: impl FnOnce(&mut Purges)) {
         change(&mut self.state);
-        if self.state.untold.len() > MAX_UNPUBLISHED {
-            self.state.untold = [Scope::All].into();
+        if self.state.unpublished.len() > MAX_UNPUBLISHED {
+            self.state.unpublished = [Scope::All].into();
         }
     }
 
@@ -78,11 +79,11 @@ impl PurgeLog {
     /// Returns whether it was listed.
     pub(super) fn note_changed(&mut self, title: &Title) -> bool {
         let may_be_copied = self.has_siblings && title.is_checked() && title.segment_count() > 0;
-        if !may_be_copied || self.state.untold.len() >= MAX_UNPUBLISHED_CHANGES {
+        if !may_be_copied || self.state.unpublished.len() >= MAX_UNPUBLISHED_CHANGES {
             return false;
         }
         self.count_purge();
-        self.state.untold.insert(Scope::Title(title.identity.key));
+        self.state.unpublished.insert(Scope::Title(title.identity.key));
         true
     }
 }

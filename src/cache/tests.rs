@@ -277,8 +277,8 @@ fn popularity_reads_back_and_format_1_stays_readable() {
 #[test]
 fn purges_read_back_and_format_1_stays_readable() {
     use super::disk::purges::{decode, encode};
-    let untold = [Scope::All, Scope::Title(TitleKey([7; 32]))].into();
-    let purges = Purges { epoch: 0x0123_4567_89ab_cdef, applied: 42, untold };
+    let unpublished = [Scope::All, Scope::Title(TitleKey([7; 32]))].into();
+    let purges = Purges { epoch: 0x0123_4567_89ab_cdef, applied: 42, unpublished };
     let bytes = encode(&purges);
     assert_eq!(decode(&bytes[..bytes.len() - 1]), Err(FormatError::Checksum));
     assert_eq!(decode(&bytes).as_ref(), Ok(&purges));

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{Member, Stock};
+use super::{Member, Replica};
 use crate::cache::{Identity, TitleKey};
 use crate::wire::Micros;
 
@@ -39,8 +39,8 @@ pub struct Directory {
     /// This box's address, which is set once it has read the whole list from etcd.
     pub own: Option<SocketAddr>,
     pub(super) boxes: BTreeMap<SocketAddr, Sibling>,
-    pub(super) titles: BTreeMap<TitleKey, Vec<(SocketAddr, Stock)>>,
-    stock_count: usize,
+    pub(super) titles: BTreeMap<TitleKey, Vec<(SocketAddr, Replica)>>,
+    replica_count: usize,
     /// The titles whose placement is to be looked at again.
     pub(super) changed: BTreeSet<TitleKey>,
 }
@@ -55,7 +55,7 @@ impl Directory {
             Some(_) => {}
             None => {
                 for key in self.keys_of(address) {
-                    self.set_stock(key, address, None);
+                    self.set_replica(key, address, None);
                 }
                 self.boxes.remove(&address);
             }
@@ -63,25 +63,25 @@ impl Directory {
     }
 
     /// Adds, updates or removes a box's copy of a title. It does nothing for an unknown box.
-    pub fn set_stock(&mut self, key: TitleKey, address: SocketAddr, stock: Option<Stock>) {
+    pub fn set_replica(&mut self, key: TitleKey, address: SocketAddr, replica: Option<Replica>) {
         let Some(holder) = self.boxes.get_mut(&address) else { return };
-        let stocks = self.titles.entry(key).or_default();
-        let commitment = |stock: &Stock| if stock.home { stock.bytes } else { 0 };
-        if let Some(index) = stocks.iter().position(|(other, _)| *other == address) {
-            holder.committed -= commitment(&stocks.swap_remove(index).1);
+        let replicas = self.titles.entry(key).or_default();
+        let commitment = |replica: &Replica| if replica.home { replica.bytes } else { 0 };
+        if let Some(index) = replicas.iter().position(|(other, _)| *other == address) {
+            holder.committed -= commitment(&replicas.swap_remove(index).1);
             holder.title_count -= 1;
-            self.stock_count -= 1;
+            self.replica_count -= 1;
         }
         // This box's own copies need no limit here, since the cache bounds them.
-        let has_room = self.stock_count < MAX_STOCKS || self.own == Some(address);
-        if has_room && let Some(stock) = stock {
-            holder.committed += commitment(&stock);
+        let has_room = self.replica_count < MAX_STOCKS || self.own == Some(address);
+        if has_room && let Some(replica) = replica {
+            holder.committed += commitment(&replica);
             holder.title_count += 1;
-            self.stock_count += 1;
-            stocks.reserve_exact(1);
-            stocks.push((address, stock));
+            self.replica_count += 1;
+            replicas.reserve_exact(1);
+            replicas.push((address, replica));
         }
-        if stocks.is_empty() {
+        if replicas.is_empty() {
             self.titles.remove(&key);
             self.changed.remove(&key);
         } else {
@@ -117,51 +117,56 @@ impl Directory {
         self.boxes.get(&address)
     }
 
-    pub fn stock_count(&self) -> usize {
-        self.stock_count
+    pub fn replica_count(&self) -> usize {
+        self.replica_count
     }
 
     pub fn keys(&self) -> impl Iterator<Item = TitleKey> {
         self.titles.keys().copied()
     }
 
-    pub fn stocks(&self, key: &TitleKey) -> impl Iterator<Item = (SocketAddr, &Stock)> + use<'_> {
-        self.titles.get(key).into_iter().flatten().map(|(address, stock)| (*address, stock))
+    pub fn replicas(
+        &self,
+        key: &TitleKey,
+    ) -> impl Iterator<Item = (SocketAddr, &Replica)> + use<'_> {
+        self.titles.get(key).into_iter().flatten().map(|(address, replica)| (*address, replica))
     }
 
-    pub fn stock(&self, key: &TitleKey, address: SocketAddr) -> Option<&Stock> {
-        self.stocks(key).find(|&(other, _)| other == address).map(|(_, stock)| stock)
+    pub fn replica(&self, key: &TitleKey, address: SocketAddr) -> Option<&Replica> {
+        self.replicas(key).find(|&(other, _)| other == address).map(|(_, replica)| replica)
     }
 
     /// Lists the siblings that may have these tracks of this version, the most promising first.
-    pub fn lenders(
+    pub fn sources_for(
         &self,
         title: &Identity,
         tracks: u64,
         now: Instant,
-    ) -> Vec<(SocketAddr, &Stock)> {
-        let fits =
-            |stock: &Stock| stock.fingerprint == title.fingerprint && stock.tracks & tracks != 0;
-        let mut lenders = self.holders(&title.key, now);
-        lenders.retain(|(_, stock)| fits(stock));
-        lenders
+    ) -> Vec<(SocketAddr, &Replica)> {
+        let fits = |replica: &Replica| {
+            replica.fingerprint == title.fingerprint && replica.tracks & tracks != 0
+        };
+        let mut sources = self.holders(&title.key, now);
+        sources.retain(|(_, replica)| fits(replica));
+        sources
     }
 
     /// Lists the reachable siblings that have any version of a title, the most promising first.
-    pub(super) fn holders(&self, key: &TitleKey, now: Instant) -> Vec<(SocketAddr, &Stock)> {
-        let is_usable = |&(address, _): &(SocketAddr, &Stock)| {
+    pub(super) fn holders(&self, key: &TitleKey, now: Instant) -> Vec<(SocketAddr, &Replica)> {
+        let is_usable = |&(address, _): &(SocketAddr, &Replica)| {
             self.own.is_some_and(|own| own != address) && self.boxes[&address].is_reachable(now)
         };
-        let mut holders: Vec<_> = self.stocks(key).filter(is_usable).collect();
-        holders.sort_by_key(|(address, stock)| {
-            (Reverse((stock.complete, stock.home)), self.boxes[address].member.viewers)
+        let mut holders: Vec<_> = self.replicas(key).filter(is_usable).collect();
+        holders.sort_by_key(|(address, replica)| {
+            (Reverse((replica.complete, replica.home)), self.boxes[address].member.viewers)
         });
         holders
     }
 
     pub(super) fn keys_of(&self, address: SocketAddr) -> Vec<TitleKey> {
-        let has =
-            |stocks: &[(SocketAddr, Stock)]| stocks.iter().any(|(other, _)| *other == address);
-        self.titles.iter().filter(|(_, stocks)| has(stocks)).map(|(&key, _)| key).collect()
+        let has = |replicas: &[(SocketAddr, Replica)]| {
+            replicas.iter().any(|(other, _)| *other == address)
+        };
+        self.titles.iter().filter(|(_, replicas)| has(replicas)).map(|(&key, _)| key).collect()
     }
 }

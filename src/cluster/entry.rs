@@ -8,7 +8,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Secret, Stock};
+use super::{Replica, Secret};
 use crate::cache::{Scope, TitleKey};
 
 /// What a box says of itself.
@@ -32,7 +32,7 @@ pub struct Tombstone {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Name {
     Member(SocketAddr),
-    Stock(TitleKey, SocketAddr),
+    Replica(TitleKey, SocketAddr),
     Purge(Scope),
     Epoch,
     Forgotten,
@@ -42,7 +42,7 @@ pub enum Name {
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Entry {
     Member(SocketAddr, Member),
-    Stock(TitleKey, SocketAddr, Stock),
+    Replica(TitleKey, SocketAddr, Replica),
     Purge(Scope, Tombstone),
     /// A random number that is written once. Another number means that etcd has started afresh.
     Epoch(u64),
@@ -55,7 +55,7 @@ impl Name {
         Some(match text.split('/').collect::<Vec<_>>()[..] {
             ["boxes", address] => Self::Member(address.parse().ok()?),
             ["titles", key, address] => {
-                Self::Stock(TitleKey::from_hex(key)?, address.parse().ok()?)
+                Self::Replica(TitleKey::from_hex(key)?, address.parse().ok()?)
             }
             ["purges", "all"] => Self::Purge(Scope::All),
             ["purges", key] => Self::Purge(Scope::Title(TitleKey::from_hex(key)?)),
@@ -70,7 +70,7 @@ impl fmt::Display for Name {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Member(address) => write!(f, "boxes/{address}"),
-            Self::Stock(key, address) => write!(f, "titles/{key}/{address}"),
+            Self::Replica(key, address) => write!(f, "titles/{key}/{address}"),
             Self::Purge(Scope::All) => f.write_str("purges/all"),
             Self::Purge(Scope::Title(key)) => write!(f, "purges/{key}"),
             Self::Epoch => f.write_str("epoch"),
@@ -83,7 +83,7 @@ impl Entry {
     pub fn name(&self) -> Name {
         match *self {
             Self::Member(address, _) => Name::Member(address),
-            Self::Stock(key, address, _) => Name::Stock(key, address),
+            Self::Replica(key, address, _) => Name::Replica(key, address),
             Self::Purge(scope, _) => Name::Purge(scope),
             Self::Epoch(_) => Name::Epoch,
             Self::Forgotten(_) => Name::Forgotten,
@@ -93,7 +93,7 @@ impl Entry {
     pub fn encode(&self, secret: &Secret) -> String {
         let json = match self {
             Self::Member(_, member) => serde_json::to_string(member),
-            Self::Stock(.., stock) => serde_json::to_string(stock),
+            Self::Replica(.., replica) => serde_json::to_string(replica),
             Self::Purge(_, tombstone) => serde_json::to_string(tombstone),
             Self::Epoch(number) | Self::Forgotten(number) => Ok(number.to_string()),
         };
@@ -105,10 +105,10 @@ impl Entry {
         let json = secret.verify(&name.to_string(), str::from_utf8(value).ok()?)?;
         Some(match name {
             Name::Member(address) => Self::Member(address, serde_json::from_str(json).ok()?),
-            Name::Stock(key, address) => Self::Stock(
+            Name::Replica(key, address) => Self::Replica(
                 key,
                 address,
-                serde_json::from_str(json).ok().filter(Stock::is_within_limits)?,
+                serde_json::from_str(json).ok().filter(Replica::is_within_limits)?,
             ),
             Name::Purge(scope) => Self::Purge(scope, serde_json::from_str(json).ok()?),
             Name::Epoch => Self::Epoch(json.parse().ok()?),
@@ -129,7 +129,7 @@ mod tests {
         let key = TitleKey::new(address, "rtsp://h/a?token=hunter2");
         for entry in [
             Entry::Member(address, Member { capacity: 1, viewers: 2, serve: Some(address) }),
-            Entry::Stock(key, address, Stock { ranges: vec![(0, 9)], ..Stock::default() }),
+            Entry::Replica(key, address, Replica { ranges: vec![(0, 9)], ..Replica::default() }),
             Entry::Purge(Scope::Title(key), Tombstone { by: u64::MAX }),
             Entry::Purge(Scope::All, Tombstone { by: 1 }),
             Entry::Forgotten(7),

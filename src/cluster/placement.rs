@@ -7,7 +7,7 @@ use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::{Directory, Sibling, Stock};
+use super::{Directory, Replica, Sibling};
 use crate::cache::TitleKey;
 
 /// This share of each box is left free, for what its viewers fetch from siblings and what is on its
@@ -25,11 +25,11 @@ enum Suitability {
 }
 
 impl Suitability {
-    /// Judges a box for a title of `bytes`, of which it has `stock` already.
-    fn of(sibling: &Sibling, stock: Option<&Stock>, bytes: u64) -> Self {
-        let committed = stock.filter(|stock| stock.home).map(|stock| stock.bytes);
+    /// Judges a box for a title of `bytes`, of which it has `replica` already.
+    fn of(sibling: &Sibling, replica: Option<&Replica>, bytes: u64) -> Self {
+        let committed = replica.filter(|replica| replica.home).map(|replica| replica.bytes);
         let needed = sibling.committed - committed.unwrap_or(0) + bytes;
-        if stock.is_some_and(|stock| stock.pinned) {
+        if replica.is_some_and(|replica| replica.pinned) {
             Self::Pinned
         } else if (needed as f64) < sibling.member.capacity as f64 * (1.0 - RESERVE) {
             Self::HasRoom
@@ -48,12 +48,12 @@ impl Directory {
         if self.own.is_none() {
             return Vec::new();
         }
-        let stocks = || self.stocks(key).map(|(_, stock)| stock);
-        let bytes = stocks().map(|stock| stock.bytes).max().unwrap_or(0);
-        let copies = stocks().map(|stock| usize::from(stock.copies)).max().unwrap_or(0);
+        let replicas = || self.replicas(key).map(|(_, replica)| replica);
+        let bytes = replicas().map(|replica| replica.bytes).max().unwrap_or(0);
+        let copies = replicas().map(|replica| usize::from(replica.copies)).max().unwrap_or(0);
         let mut ranked = Vec::new();
         for (&address, sibling) in &self.boxes {
-            let suitability = Suitability::of(sibling, self.stock(key, address), bytes);
+            let suitability = Suitability::of(sibling, self.replica(key, address), bytes);
             let distance = distance(key, address, sibling.member.capacity as f64);
             ranked.push((suitability, distance.to_bits(), address));
         }
@@ -66,7 +66,7 @@ impl Directory {
     /// Returns the RTSP server of a sibling that would serve a web title better than this box.
     pub fn better_server(&self, key: &TitleKey, now: Instant) -> Option<SocketAddr> {
         let own = self.own?;
-        if self.stock(key, own).is_some_and(|ours| ours.home || ours.complete) {
+        if self.replica(key, own).is_some_and(|ours| ours.home || ours.complete) {
             return None;
         }
         let server = |address| {
@@ -77,7 +77,10 @@ impl Directory {
         if holders.is_empty() {
             return server(*self.homes(key).first()?);
         }
-        holders.into_iter().filter(|(_, stock)| stock.home).find_map(|(address, _)| server(address))
+        holders
+            .into_iter()
+            .filter(|(_, replica)| replica.home)
+            .find_map(|(address, _)| server(address))
     }
 }
 
@@ -132,15 +135,19 @@ mod tests {
     #[test]
     fn a_full_box_is_passed_over_a_hot_title_is_copied_and_a_pin_holds() {
         let mut directory = site(&[100; 3]);
-        let stock = Stock { bytes: 10, copies: 3, ..Stock::default() };
-        directory.set_stock(key(0), address(0), Some(stock.clone()));
+        let replica = Replica { bytes: 10, copies: 3, ..Replica::default() };
+        directory.set_replica(key(0), address(0), Some(replica.clone()));
         let [first, second, third] = directory.homes(&key(0))[..] else { panic!("not three") };
 
-        let cold = Stock { copies: 1, ..stock };
-        directory.set_stock(key(0), address(0), Some(cold.clone()));
-        directory.set_stock(key(1), first, Some(Stock { bytes: 90, home: true, ..cold.clone() }));
+        let cold = Replica { copies: 1, ..replica };
+        directory.set_replica(key(0), address(0), Some(cold.clone()));
+        directory.set_replica(
+            key(1),
+            first,
+            Some(Replica { bytes: 90, home: true, ..cold.clone() }),
+        );
         assert_eq!(directory.homes(&key(0)), [second]);
-        directory.set_stock(key(0), third, Some(Stock { pinned: true, ..cold }));
+        directory.set_replica(key(0), third, Some(Replica { pinned: true, ..cold }));
         assert_eq!(directory.homes(&key(0)), [third]);
     }
 }

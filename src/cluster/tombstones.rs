@@ -34,7 +34,7 @@ impl Tombstones {
     /// Carries out the purges that are new to the cache, other than our `own`, and returns them.
     /// `revision` is etcd's present one.
     pub fn apply(&self, cache: &mut Cache, own: Tombstone, revision: u64) -> Vec<Scope> {
-        let Purges { epoch, applied, .. } = *cache.purges();
+        let Purges { epoch, applied, .. } = *cache.purge_log().state();
         // etcd may have been wiped, or restored from a backup.
         let done = if epoch == self.epoch && applied <= revision { applied } else { 0 };
         let mut last = done.max(self.forgotten);
@@ -58,11 +58,11 @@ impl Tombstones {
             cache.purge(scope);
         }
         if epoch != self.epoch || applied != last {
-            cache.change_purges(|purges| {
+            cache.update_purges(|purges| {
                 purges.epoch = self.epoch;
                 purges.applied = last;
                 for scope in &ours {
-                    purges.untold.remove(scope);
+                    purges.unpublished.remove(scope);
                 }
             });
         }
@@ -98,11 +98,11 @@ mod tests {
     fn each_purge_is_carried_out_once_unless_etcd_has_lost_its_place() {
         let mut cache = Cache::new(Tiers::default());
         let mut list = Tombstones::default();
-        cache.change_purges(|purges| purges.untold = [title(2), title(3)].into());
+        cache.update_purges(|purges| purges.unpublished = [title(2), title(3)].into());
         list.set(title(1), Some((10, THEIRS)));
         list.set(title(2), Some((11, OURS)));
         assert_eq!(list.apply(&mut cache, OURS, 11), [title(1)]);
-        assert_eq!(cache.purges().untold, [title(3)].into());
+        assert_eq!(cache.purge_log().state().unpublished, [title(3)].into());
         assert_eq!(list.apply(&mut cache, OURS, 12), []);
 
         list.set(title(2), None);

@@ -73,9 +73,9 @@ pub fn abort(stream: &TcpStream) {
 
 /// Sends a packet that was being forwarded back into the box, marked for local delivery.
 #[derive(Debug)]
-pub struct Looper(Socket);
+pub struct Reinjector(Socket);
 
-impl Looper {
+impl Reinjector {
     pub fn open(family: Family) -> io::Result<Self> {
         // A raw socket of this protocol takes whole IP packets, and receives nothing.
         let protocol = Protocol::from(nix::libc::IPPROTO_RAW);

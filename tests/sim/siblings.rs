@@ -2,7 +2,7 @@
 
 use millpond::cache::disk::FormatError;
 use millpond::cache::{Scope, Tiers};
-use millpond::cluster::Mark;
+use millpond::cluster::Watermark;
 use millpond::metrics::{Handover, PlayResult, Purpose};
 use millpond::upstream::peer::{Objection, Route};
 
@@ -109,12 +109,12 @@ fn viewers_who_start_together_fetch_each_segment_once() {
 #[test]
 fn a_copy_to_keep_holds_to_its_rate_and_outlives_the_sibling() {
     let mut unlimited = beside_a_full_sibling(60);
-    unlimited.sibling().copy_title(Mark::default(), u64::MAX);
+    unlimited.sibling().copy_title(Watermark::default(), u64::MAX);
     unlimited.run(secs(1.0));
     let size = unlimited.engine.metrics.borrowed_bytes.of(Purpose::Placement).get();
 
     let mut world = beside_a_full_sibling(60);
-    world.sibling().copy_title(Mark::default(), size / 20);
+    world.sibling().copy_title(Watermark::default(), size / 20);
     world.run(secs(15.0));
     assert_eq!(world.sibling().copies, [], "{size} bytes have come too soon");
     world.run(secs(6.0));
@@ -189,7 +189,7 @@ fn content_that_has_changed_is_not_fetched_again_and_the_cluster_is_to_be_told()
 
     assert!(world.watch_all(Via::Udp).cost > 59.0);
 
-    assert_eq!(world.engine.cache.purges().untold.len(), 1);
+    assert_eq!(world.engine.cache.purge_log().state().unpublished.len(), 1);
     // What showed the change was not stored.
     world.watch_all(Via::Udp).assert_was(PlayResult::Partial, 3.0);
 }
@@ -197,6 +197,6 @@ fn content_that_has_changed_is_not_fetched_again_and_the_cluster_is_to_be_told()
 #[test]
 fn a_sibling_that_has_missed_a_purge_sends_nothing() {
     let mut world = beside_a_full_sibling(20);
-    world.engine.cache.change_purges(|purges| purges.applied = 7);
+    world.engine.cache.update_purges(|purges| purges.applied = 7);
     world.watch_all(Via::Udp).assert_was(PlayResult::Miss, 21.0);
 }

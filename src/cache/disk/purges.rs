@@ -12,8 +12,8 @@ pub fn encode(purges: &Purges) -> Vec<u8> {
     let mut out = Writer::new(MAGIC);
     out.put(purges.epoch.to_le_bytes());
     out.put(purges.applied.to_le_bytes());
-    out.put((purges.untold.len() as u32).to_le_bytes());
-    for scope in &purges.untold {
+    out.put((purges.unpublished.len() as u32).to_le_bytes());
+    for scope in &purges.unpublished {
         out.put(if let Scope::Title(key) = scope { key.0 } else { ALL });
     }
     out.finish()
@@ -24,7 +24,11 @@ pub fn decode(bytes: &[u8]) -> Result<Purges, FormatError> {
     let mut purges = Purges { epoch: file.u64()?, applied: file.u64()?, ..Purges::default() };
     for _ in 0..file.u32()? {
         let key = file.take()?;
-        purges.untold.insert(if key == ALL { Scope::All } else { Scope::Title(TitleKey(key)) });
+        purges.unpublished.insert(if key == ALL {
+            Scope::All
+        } else {
+            Scope::Title(TitleKey(key))
+        });
     }
     Ok(purges)
 }

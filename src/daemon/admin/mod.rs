@@ -110,7 +110,7 @@ impl Backend for Rc<AdminBackend> {
         metrics.pinned_bytes.set(cache.pinned_bytes() as i64);
         metrics.cluster_joined.set(engine.directory.own.is_some().into());
         metrics.siblings.set(engine.directory.siblings().count() as i64);
-        metrics.directory_entries.set(engine.directory.stock_count() as i64);
+        metrics.directory_entries.set(engine.directory.replica_count() as i64);
         metrics.titles.set(cache.index().title_count() as i64);
         let viewers = self.registry.viewers(&engine);
         for feed in [Feed::Cache, Feed::Origin] {

@@ -154,9 +154,9 @@ fn log_and_count(engine: &Engine, keys: &HashSet<TitleKey>) -> api::Purged {
             log::info!("purged bytes={} title={}", title.bytes, title.name);
             sizes.push(title.bytes);
         }
-        for (address, stock) in engine.directory.stocks(key) {
+        for (address, replica) in engine.directory.replicas(key) {
             if Some(address) != engine.directory.own {
-                sizes.push(stock.bytes);
+                sizes.push(replica.bytes);
             }
         }
         if !sizes.is_empty() {

@@ -8,13 +8,13 @@ use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::task::{JoinSet, spawn_local, yield_now};
 use tokio::time::sleep_until;
 
-use super::local::SharedKeeper;
+use super::local::SharedReplicator;
 use crate::cluster::Pull;
 use crate::daemon::state::{CurrentConfig, SharedEngine};
 use crate::upstream::peer::http::{self, Client};
 use crate::upstream::peer::{Fetcher, Output, Request, RequestId};
 
-/// Takes the titles that are to be copied here. The keeper asks for only a few at a time.
+/// Takes the titles that are to be copied here. The replicator asks for only a few at a time.
 pub type Copies = UnboundedSender<Pull>;
 
 type Exchange = (RequestId, Result<Option<Bytes>, http::Error>);
@@ -22,7 +22,7 @@ type Exchange = (RequestId, Result<Option<Bytes>, http::Error>);
 pub struct FetchTask {
     pub engine: SharedEngine,
     pub config: CurrentConfig,
-    pub keeper: SharedKeeper,
+    pub replicator: SharedReplicator,
     pub client: Rc<Client>,
     pub fetcher: Fetcher,
 }
@@ -65,7 +65,7 @@ impl FetchTask {
                         .spawn_local(async move { (id, client.ask(sibling, route, body).await) });
                 }
                 Output::Copied { pull, mark } => self.engine.with(|engine| {
-                    self.keeper.borrow_mut().pulled(&mut engine.cache, pull, mark, now);
+                    self.replicator.borrow_mut().pulled(&mut engine.cache, pull, mark, now);
                 }),
                 Output::Objected { sibling, objection } => {
                     log::debug!("nothing from {sibling}: {objection}");

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::net::SocketAddr;
 use std::rc::Rc;
 
-use crate::cluster::{Keeper, Member};
+use crate::cluster::{Member, Replicator};
 use crate::daemon::preload::Preloads;
 use crate::daemon::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
 
-/// The keeper decides which titles this box keeps, and what it says of them in etcd.
-pub type SharedKeeper = Rc<RefCell<Keeper>>;
+/// The replicator decides which titles this box keeps, and what it says of them in etcd.
+pub type SharedReplicator = Rc<RefCell<Replicator>>;
 
 #[derive(Clone)]
 pub struct LocalBox {

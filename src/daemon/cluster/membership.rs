@@ -14,7 +14,7 @@ use tokio::sync::Notify;
 use tokio::time::{sleep, timeout};
 
 use super::fetch::Copies;
-use super::local::{LocalBox, SharedKeeper};
+use super::local::{LocalBox, SharedReplicator};
 use super::publisher::Publisher;
 use super::session::{Failure, Session};
 use super::watcher::Watcher;
@@ -79,7 +79,7 @@ pub struct MembershipTask {
     pub settings: config::Cluster,
     pub secret: Secret,
     pub local: LocalBox,
-    pub keeper: SharedKeeper,
+    pub replicator: SharedReplicator,
     pub client: Rc<Client>,
     pub copies: Copies,
 }
@@ -94,7 +94,7 @@ impl MembershipTask {
             let Err(failure) = self.hold_session(endpoint, own_mark).await;
             self.membership.etcd.take();
             self.local.engine.with(|engine| {
-                self.keeper.borrow_mut().leave(&mut engine.cache, &mut engine.directory);
+                self.replicator.borrow_mut().leave(&mut engine.cache, &mut engine.directory);
             });
             if self.local.lifecycle.is_stopping() {
                 return;
@@ -129,20 +129,20 @@ impl MembershipTask {
     }
 
     async fn take_part(&self, session: &Session) -> Result<Infallible, Failure> {
-        let Self { membership, local, keeper, client, copies, .. } = self;
-        let watcher = Watcher { session, local, keeper };
+        let Self { membership, local, replicator, client, copies, .. } = self;
+        let watcher = Watcher { session, local, replicator };
         let revision = watcher.list().await?;
 
         let member = local.describe(session.own);
         let siblings = local.engine.with(|engine| {
             engine.directory.set_member(session.own, Some(member));
-            keeper.borrow_mut().join(&mut engine.cache, &mut engine.directory, session.own);
+            replicator.borrow_mut().join(&mut engine.cache, &mut engine.directory, session.own);
             engine.directory.siblings().count()
         });
         membership.trouble.take();
         log::info!("joined the cluster as {} siblings={siblings}", session.own);
 
-        let publisher = Publisher { session, local, keeper, client, copies };
+        let publisher = Publisher { session, local, replicator, client, copies };
         tokio::select! {
             failure = publisher.run(&membership.news) => failure,
             failure = watcher.follow(revision) => failure,

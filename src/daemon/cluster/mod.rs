@@ -26,7 +26,7 @@ use tokio::time::sleep;
 
 use self::fetch::FetchTask;
 pub(super) use self::local::LocalBox;
-use self::local::SharedKeeper;
+use self::local::SharedReplicator;
 use self::membership::{Membership, MembershipTask};
 use self::responder::Responder;
 use super::error::Error;
@@ -77,11 +77,11 @@ impl Cluster {
         spawn_local(http::serve(listener, secret.clone(), responder));
 
         let client = Rc::new(Client::new(&secret));
-        let keeper = SharedKeeper::default();
+        let replicator = SharedReplicator::default();
         let fetch_task = FetchTask {
             engine: local.engine.clone(),
             config: local.config.clone(),
-            keeper: keeper.clone(),
+            replicator: replicator.clone(),
             client: client.clone(),
             fetcher: Fetcher::new(settings.copy_rate.0),
         };
@@ -91,7 +91,7 @@ impl Cluster {
             settings,
             secret,
             local: local.clone(),
-            keeper,
+            replicator,
             client: client.clone(),
             copies: fetch_task.spawn(),
         };
@@ -114,9 +114,10 @@ impl Cluster {
     /// Tells the cluster what has been purged here. Returns false if etcd has yet to hear of it.
     pub async fn tell_of_purges(&self, scopes: Vec<Scope>) -> bool {
         let engine = &self.local.engine;
-        engine.with(|engine| engine.cache.change_purges(|purges| purges.untold.extend(scopes)));
+        engine
+            .with(|engine| engine.cache.update_purges(|purges| purges.unpublished.extend(scopes)));
         self.membership.publish_soon();
-        let is_told = || engine.borrow().cache.purges().untold.is_empty();
+        let is_told = || engine.borrow().cache.purge_log().state().unpublished.is_empty();
         wait_until(|| is_told() || !self.is_joined(), TELLING_TIME).await;
         is_told()
     }

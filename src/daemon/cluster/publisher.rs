@@ -7,7 +7,7 @@ use tokio::sync::Notify;
 use tokio::time::timeout;
 
 use super::fetch::Copies;
-use super::local::{LocalBox, SharedKeeper};
+use super::local::{LocalBox, SharedReplicator};
 use super::session::{Failure, Session};
 use crate::cluster::{Entry, Member, Name};
 use crate::net::etcd::{Change, Lease, MAX_CHANGES};
@@ -20,7 +20,7 @@ const LOAD_INTERVAL: Duration = Duration::from_secs(10);
 pub struct Publisher<'a> {
     pub session: &'a Session,
     pub local: &'a LocalBox,
-    pub keeper: &'a SharedKeeper,
+    pub replicator: &'a SharedReplicator,
     pub client: &'a Client,
     pub copies: &'a Copies,
 }
@@ -37,8 +37,8 @@ impl Publisher<'_> {
                 published = Some((member, now));
             }
             self.publish_purges().await?;
-            self.poll_keeper(now);
-            self.publish_stocks().await?;
+            self.poll_replicator(now);
+            self.publish_replicas().await?;
             let _ = timeout(TICK, news.notified()).await;
         }
     }
@@ -49,11 +49,14 @@ impl Publisher<'_> {
         self.write(vec![self.session.put_leased(&Entry::Member(own, member))]).await
     }
 
-    /// Writes the purges that are untold. Each stays so until the watch has shown it in the list.
+    /// Writes the purges that are unpublished. Each stays so until the watch has shown it in the
+    /// list.
     async fn publish_purges(&self) -> Result<(), Failure> {
         let session = self.session;
-        let untold = Vec::from_iter(self.local.engine.borrow().cache.purges().untold.clone());
-        for batch in untold.chunks(MAX_CHANGES) {
+        let unpublished = Vec::from_iter(
+            self.local.engine.borrow().cache.purge_log().state().unpublished.clone(),
+        );
+        for batch in unpublished.chunks(MAX_CHANGES) {
             let put = |&scope| session.put_lasting(&Entry::Purge(scope, session.own_mark));
             self.write(batch.iter().map(put).collect()).await?;
         }
@@ -69,12 +72,12 @@ impl Publisher<'_> {
         self.write(changes).await
     }
 
-    /// Has the keeper look at what has changed, and starts the copies that it wants.
-    fn poll_keeper(&self, now: Instant) {
+    /// Has the replicator look at what has changed, and starts the copies that it wants.
+    fn poll_replicator(&self, now: Instant) {
         let pulls = self.local.engine.with(|engine| {
             self.client.retain(|address| engine.directory.sibling(address).is_some());
             let times = (now, engine.calendar.unix_at(now));
-            self.keeper.borrow_mut().poll(&mut engine.cache, &mut engine.directory, times)
+            self.replicator.borrow_mut().poll(&mut engine.cache, &mut engine.directory, times)
         });
         for pull in pulls {
             log::debug!("copying a title from sibling {}, to keep it here", pull.from);
@@ -83,9 +86,9 @@ impl Publisher<'_> {
         }
     }
 
-    async fn publish_stocks(&self) -> Result<(), Failure> {
+    async fn publish_replicas(&self) -> Result<(), Failure> {
         loop {
-            let changes = self.take_stock_changes();
+            let changes = self.take_replica_changes();
             if changes.is_empty() {
                 return Ok(());
             }
@@ -93,18 +96,20 @@ impl Publisher<'_> {
         }
     }
 
-    /// Takes as many of the untold stocks as one write can hold.
-    fn take_stock_changes(&self) -> Vec<Change> {
+    /// Takes as many of the unpublished replicas as one write can hold.
+    fn take_replica_changes(&self) -> Vec<Change> {
         let own = self.session.own;
         let engine = self.local.engine.borrow();
-        let mut keeper = self.keeper.borrow_mut();
+        let mut replicator = self.replicator.borrow_mut();
         let mut changes = Vec::new();
         while changes.len() < MAX_CHANGES
-            && let Some(key) = keeper.untold.pop_first()
+            && let Some(key) = replicator.unpublished.pop_first()
         {
-            changes.push(match engine.directory.stock(&key, own) {
-                Some(stock) => self.session.put_leased(&Entry::Stock(key, own, stock.clone())),
-                None => delete(Name::Stock(key, own)),
+            changes.push(match engine.directory.replica(&key, own) {
+                Some(replica) => {
+                    self.session.put_leased(&Entry::Replica(key, own, replica.clone()))
+                }
+                None => delete(Name::Replica(key, own)),
             });
         }
         changes

@@ -2,7 +2,7 @@
 
 use std::convert::Infallible;
 
-use super::local::{LocalBox, SharedKeeper};
+use super::local::{LocalBox, SharedReplicator};
 use super::session::{Failure, Session};
 use crate::cache::Scope;
 use crate::cluster::{Entry, Name};
@@ -11,7 +11,7 @@ use crate::net::etcd::Change;
 pub struct Watcher<'a> {
     pub session: &'a Session,
     pub local: &'a LocalBox,
-    pub keeper: &'a SharedKeeper,
+    pub replicator: &'a SharedReplicator,
 }
 
 impl Watcher<'_> {
@@ -40,7 +40,7 @@ impl Watcher<'_> {
                 match Name::parse(&change.name) {
                     // We know our own entries better than etcd does. Only the first listing tells
                     // us something of them: what an earlier session has left.
-                    Some(Name::Member(address) | Name::Stock(_, address)) if address == *own => {
+                    Some(Name::Member(address) | Name::Replica(_, address)) if address == *own => {
                         continue;
                     }
                     Some(Name::Purge(_) | Name::Forgotten) => last_purge = change.revision,
@@ -67,11 +67,11 @@ impl Watcher<'_> {
             Some(Entry::Member(address, member)) => {
                 engine.directory.set_member(address, Some(member));
             }
-            Some(Entry::Stock(key, address, stock)) => {
-                engine.directory.set_stock(key, address, Some(stock));
+            Some(Entry::Replica(key, address, replica)) => {
+                engine.directory.set_replica(key, address, Some(replica));
                 // An entry under an earlier lease would go with that lease, so it is written again.
                 if address == session.own && lease != session.lease {
-                    self.keeper.borrow_mut().untold.insert(key);
+                    self.replicator.borrow_mut().unpublished.insert(key);
                 }
             }
             Some(Entry::Purge(scope, tombstone)) => {
@@ -81,7 +81,7 @@ impl Watcher<'_> {
             Some(Entry::Forgotten(number)) => tombstones.forgotten = number,
             None => match name {
                 Name::Member(address) => engine.directory.set_member(address, None),
-                Name::Stock(key, address) => engine.directory.set_stock(key, address, None),
+                Name::Replica(key, address) => engine.directory.set_replica(key, address, None),
                 Name::Purge(scope) => tombstones.set(scope, None),
                 Name::Epoch => tombstones.epoch = 0,
                 Name::Forgotten => {}

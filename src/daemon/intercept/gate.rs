@@ -24,7 +24,7 @@ use crate::daemon::origins;
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
 use crate::metrics::Bypass;
 use crate::net::queue::{self, Message, Queue, Verdict};
-use crate::net::sockets::{self, Looper};
+use crate::net::sockets::{self, Reinjector};
 use crate::net::{Family, Mark, privileges};
 use crate::wire::ip::{self, Flow};
 
@@ -54,7 +54,7 @@ pub(super) struct GateSockets {
 /// A socket that sends SYNs back into the box, and the listener that they then meet.
 struct Entrance {
     family: Family,
-    looper: Looper,
+    reinjector: Reinjector,
     listener: TcpListener,
 }
 
@@ -100,8 +100,8 @@ impl GateSockets {
     fn loop_back(&self, syn: &HeldSyn) -> Result<(), Bypass> {
         let origin = syn.flow.to.ip();
         let entrance = self.entrances.iter().find(|entrance| entrance.family == Family::of(origin));
-        let looper = &entrance.ok_or(Bypass::LocalError)?.looper;
-        looper.send(syn.message.get_payload(), origin).map_err(|_| Bypass::LocalError)
+        let reinjector = &entrance.ok_or(Bypass::LocalError)?.reinjector;
+        reinjector.send(syn.message.get_payload(), origin).map_err(|_| Bypass::LocalError)
     }
 
     fn let_through(&self, mut syn: Message) {
@@ -113,7 +113,7 @@ impl GateSockets {
 impl Entrance {
     fn open(family: Family) -> Result<Self, Error> {
         let listener = sockets::listen(family).map_err(Error::Proxy)?;
-        Ok(Self { family, listener, looper: Looper::open(family)? })
+        Ok(Self { family, listener, reinjector: Reinjector::open(family)? })
     }
 }
 

@@ -2,7 +2,7 @@
 
 use super::{Context, Delivery, PeerFetchKey};
 use crate::cache::Freshness;
-use crate::cluster::Stock;
+use crate::cluster::Replica;
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::planner::siblings::SiblingCopy;
 use crate::engine::planner::{self, Facts, Fetch};
@@ -84,10 +84,11 @@ pub fn reach<D: Demand>(
     if !is_recording || !facts.request.plain || facts.request.offline {
         return None;
     }
-    let tracks = Stock::mask(delivery.tracks().iter().map(|track| track.number));
-    let siblings = cx.directory.lenders(&delivery.demand.hold().identity, tracks, cx.now);
-    let (_, stock) = siblings.first()?;
-    let copy = SiblingCopy { end: stock.end(), fits: stock.bytes <= cx.cache.pin_allowance() / 2 };
+    let tracks = Replica::mask(delivery.tracks().iter().map(|track| track.number));
+    let siblings = cx.directory.sources_for(&delivery.demand.hold().identity, tracks, cx.now);
+    let (_, replica) = siblings.first()?;
+    let copy =
+        SiblingCopy { end: replica.end(), fits: replica.bytes <= cx.cache.pin_allowance() / 2 };
     planner::siblings::reach(facts, copy, position)
 }
 

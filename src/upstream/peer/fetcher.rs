@@ -10,7 +10,7 @@ use super::import::Objection;
 use super::limits::Limits;
 use super::message::{Query, Route, TIMEOUT};
 use super::transfer::{Failure, News, Response, Step, Transfer};
-use crate::cluster::{Mark, Pull};
+use crate::cluster::{Pull, Watermark};
 use crate::engine::Engine;
 use crate::metrics::Purpose;
 use crate::wire::Micros;
@@ -34,7 +34,7 @@ pub enum Output {
     /// A copy to keep is over. It has a mark if all that the sibling had up to that has come.
     Copied {
         pull: Pull,
-        mark: Option<Mark>,
+        mark: Option<Watermark>,
     },
     /// What a sibling has listed or sent has been turned down.
     Objected {

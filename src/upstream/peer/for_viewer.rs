@@ -11,7 +11,7 @@ use super::import::Import;
 use super::limits::Limits;
 use super::message::{Query, Route, to_json};
 use super::transfer::{News, Response, Step, Transfer};
-use crate::cluster::Stock;
+use crate::cluster::Replica;
 use crate::engine::upstream::{self, Command, Event};
 use crate::engine::{Engine, PeerSource, UpstreamHandle};
 use crate::metrics::Purpose;
@@ -176,9 +176,10 @@ impl ViewerFetch {
         }
         let last = self.last_gain.map(|(_, sibling)| sibling);
         let mut siblings = VecDeque::new();
-        for (sibling, stock) in engine.directory.lenders(identity, Stock::mask(tracks.clone()), now)
+        for (sibling, replica) in
+            engine.directory.sources_for(identity, Replica::mask(tracks.clone()), now)
         {
-            if !stock.touches((from, until)) {
+            if !replica.touches((from, until)) {
                 continue;
             }
             if Some(sibling) == last {

@@ -102,7 +102,9 @@ impl Import {
     /// Checks that the cache may take anything at all from this copy.
     fn check_copy(&self, engine: &Engine, now: Instant) -> Result<(), Objection> {
         let cache = &engine.cache;
-        if cache.purge_count() != self.purge_count || cache.is_untold(self.key()) {
+        if cache.purge_log().count() != self.purge_count
+            || cache.purge_log().is_unpublished(self.key())
+        {
             return Err(Objection::Purged);
         }
         let Some(ours) = cache.find(&self.key()) else { return Ok(()) };

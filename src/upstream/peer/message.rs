@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::cache::disk::{FormatError, SEGMENT_HEADER_LEN, SegmentHeader, TitleFile};
 use crate::cache::{Identity, Record, TitleKey};
-use crate::cluster::Mark;
+use crate::cluster::Watermark;
 use crate::wire::Micros;
 
 /// No box puts as much as this in a segment, or in a manifest.
@@ -50,7 +50,7 @@ pub(super) struct Query {
     pub from: i64,
     pub until: i64,
     /// A copy to keep wants only what is newer than this. A viewer gives none.
-    pub since: Option<Mark>,
+    pub since: Option<Watermark>,
     /// A viewer has just begun, which counts towards the title's popularity.
     pub is_play: bool,
     /// The last purge that the sibling must have carried out.
@@ -100,7 +100,7 @@ pub struct Manifest {
     /// need not agree.
     pub age: Micros,
     pub notes: Vec<u8>,
-    pub mark: Mark,
+    pub mark: Watermark,
     /// The sibling has all of the title. It says so only to a viewer who wants all the rest.
     pub is_complete: bool,
     /// There are more segments, from the last entry's position on.
@@ -156,7 +156,7 @@ impl Manifest {
             generation: title.generation,
             age: title.checked,
             notes: title.notes,
-            mark: Mark { run, revision },
+            mark: Watermark { run, revision },
             is_complete: flags & IS_COMPLETE != 0,
             is_cut: flags & IS_CUT != 0,
             entries,

@@ -5,7 +5,7 @@ use std::time::Instant;
 use super::message::{Confirmation, Manifest, ManifestEntry, Order, Query, Route, SegmentFile};
 use crate::cache::disk::{FileName, SegmentHeader};
 use crate::cache::{Freshness, Layers, Segment, SegmentHold, Title};
-use crate::cluster::Mark;
+use crate::cluster::Watermark;
 use crate::engine::Engine;
 use crate::wire::Micros;
 
@@ -44,7 +44,7 @@ pub fn answer(engine: &mut Engine, now: Instant, route: Route, body: &[u8]) -> A
 /// Returns `None` if there is nothing that a sibling may have.
 fn manifest(engine: &mut Engine, now: Instant, query: &Query) -> Option<Manifest> {
     let id = engine.cache.id_of(&query.key)?;
-    if engine.directory.own.is_none() || engine.cache.purges().applied < query.purges {
+    if engine.directory.own.is_none() || engine.cache.purge_log().state().applied < query.purges {
         log::debug!("a sibling is refused a title, because this box may have missed a purge");
         return None;
     }
@@ -56,7 +56,7 @@ fn manifest(engine: &mut Engine, now: Instant, query: &Query) -> Option<Manifest
 
     let title = engine.cache.title(id);
     let run = title.generation() ^ engine.calendar.unix.0 as u64;
-    let mark = Mark { run, revision: title.revision() };
+    let mark = Watermark { run, revision: title.revision() };
     let until = Micros(query.until);
     let earliest = match query.since {
         Some(_) => Micros(query.from),
@@ -82,7 +82,7 @@ fn manifest(engine: &mut Engine, now: Instant, query: &Query) -> Option<Manifest
     })
 }
 
-fn is_wanted(query: &Query, title: &Title, mark: Mark, segment: &Segment) -> bool {
+fn is_wanted(query: &Query, title: &Title, mark: Watermark, segment: &Segment) -> bool {
     let meta = &segment.meta;
     let is_on_track = query.tracks.is_empty() || query.tracks.contains(&meta.track);
     if !is_on_track || meta.layers == Layers::Thinned {

@@ -10,7 +10,7 @@ use super::limits::Limits;
 use super::message::{Manifest, ManifestEntry, Order, Query, Route, to_json};
 use crate::cache::TitleKey;
 use crate::cache::disk::FormatError;
-use crate::cluster::Mark;
+use crate::cluster::Watermark;
 use crate::engine::Engine;
 use crate::metrics::Purpose;
 use crate::wire::Micros;
@@ -42,7 +42,7 @@ pub(super) enum Step {
     /// Send this to the sibling, and hand back the response before polling again.
     Ask { sibling: SocketAddr, route: Route, body: Vec<u8> },
     /// A transfer is over. The mark is that of its first manifest.
-    Done { sibling: SocketAddr, result: Result<Mark, Failure> },
+    Done { sibling: SocketAddr, result: Result<Watermark, Failure> },
 }
 
 /// What a response has brought.
@@ -63,7 +63,7 @@ pub(super) struct Transfer {
     purpose: Purpose,
     /// The next query, or the last. A manifest that is cut short moves its start on.
     query: Query,
-    first_mark: Option<Mark>,
+    first_mark: Option<Watermark>,
     state: State,
 }
 
@@ -79,7 +79,7 @@ enum State {
         listing: Box<Listing>,
         download: Download,
     },
-    Over(Result<Mark, Failure>),
+    Over(Result<Watermark, Failure>),
 }
 
 /// What is left of a manifest.
@@ -199,8 +199,8 @@ impl Transfer {
     }
 
     fn send_query(&mut self, engine: &Engine) -> Step {
-        self.query.purges = engine.cache.purges().applied;
-        self.state = State::AwaitingManifest { purge_count: engine.cache.purge_count() };
+        self.query.purges = engine.cache.purge_log().state().applied;
+        self.state = State::AwaitingManifest { purge_count: engine.cache.purge_log().count() };
         Step::Ask { sibling: self.sibling, route: Route::Manifest, body: to_json(&self.query) }
     }
 

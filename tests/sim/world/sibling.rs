@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use fastrand::Rng;
-use millpond::cluster::{Keeper, Mark, Member, Pull};
+use millpond::cluster::{Member, Pull, Replicator, Watermark};
 use millpond::engine::Engine;
 use millpond::upstream::peer::serve::{self, Answer};
 use millpond::upstream::peer::{Fetcher, Objection, Output, Request, Route};
@@ -29,9 +29,9 @@ pub struct Sibling {
     pub objections: Vec<Objection>,
     pub requests: Vec<Route>,
     /// How each copy to keep has ended.
-    pub copies: Vec<Option<Mark>>,
+    pub copies: Vec<Option<Watermark>>,
     rng: Rng,
-    keeper: Keeper,
+    replicator: Replicator,
     fetcher: Fetcher,
     last_step: Instant,
 }
@@ -55,7 +55,7 @@ impl Sibling {
             requests: Vec::new(),
             copies: Vec::new(),
             rng: fork(),
-            keeper: Keeper::default(),
+            replicator: Replicator::default(),
             fetcher: Fetcher::new(u64::MAX),
             last_step: now,
         };
@@ -64,7 +64,7 @@ impl Sibling {
     }
 
     /// Has this box copy what is new `since` a mark of the sibling's one title.
-    pub fn copy_title(&mut self, since: Mark, bytes_a_second: u64) {
+    pub fn copy_title(&mut self, since: Watermark, bytes_a_second: u64) {
         let key = self.world.engine.directory.keys().next().unwrap();
         self.fetcher.set_copy_rate(bytes_a_second);
         self.fetcher.copy(Pull { key, from: address(1), since });
@@ -99,10 +99,10 @@ impl Sibling {
     fn publish(&mut self, ours: &mut Engine) {
         let World { engine: theirs, now, .. } = &mut self.world;
         let times = (*now, theirs.calendar.unix_at(*now));
-        self.keeper.poll(&mut theirs.cache, &mut theirs.directory, times);
-        for key in std::mem::take(&mut self.keeper.untold) {
-            let stock = theirs.directory.stock(&key, address(1)).cloned();
-            ours.directory.set_stock(key, address(1), stock);
+        self.replicator.poll(&mut theirs.cache, &mut theirs.directory, times);
+        for key in std::mem::take(&mut self.replicator.unpublished) {
+            let replica = theirs.directory.replica(&key, address(1)).cloned();
+            ours.directory.set_replica(key, address(1), replica);
         }
     }
 

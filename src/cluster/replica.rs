@@ -17,7 +17,7 @@ const MAX_BYTES: u64 = 1 << 44;
 /// What one box has of one title. It may be a minute old, so it only says whom to ask.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
-pub struct Stock {
+pub struct Replica {
     pub fingerprint: u64,
     /// The stretches that are stored of the largest track, in seconds.
     pub ranges: Vec<(u32, u32)>,
@@ -35,7 +35,7 @@ pub struct Stock {
     pub copies: u8,
 }
 
-impl Stock {
+impl Replica {
     /// Describes this box's copy of a title, leaving `home` unset.
     pub(super) fn of(cache: &Cache, title: &Title, growing: bool, unix_now: Micros) -> Self {
         let coverage = cache.index().coverage(title);

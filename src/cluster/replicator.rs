@@ -8,7 +8,7 @@ use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Directory, Stock};
+use super::{Directory, Replica};
 use crate::cache::{Cache, Freshness, Title, TitleKey};
 use crate::wire::Micros;
 
@@ -25,25 +25,26 @@ const RETRY_AFTER: Micros = Micros::secs(5);
 
 /// How far a sibling's copy has been gone through.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct Watermark {
     /// A number that differs for each generation of the title, and for each run of that sibling.
     pub run: u64,
     pub revision: u64,
 }
 
-/// An order to fetch what a sibling has gained `since` a mark, and to report to [`Keeper::pulled`].
+/// An order to fetch what a sibling has gained `since` a mark, and to report to
+/// [`Replicator::pulled`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Pull {
     pub key: TitleKey,
     pub from: SocketAddr,
-    pub since: Mark,
+    pub since: Watermark,
 }
 
 /// Decides which copies this box publishes, fetches and drops.
 #[derive(Debug, Default)]
-pub struct Keeper {
+pub struct Replicator {
     /// The titles of which this box's copy differs from what etcd has.
-    pub untold: BTreeSet<TitleKey>,
+    pub unpublished: BTreeSet<TitleKey>,
     local: HashMap<TitleKey, LocalTitle>,
     sources: HashMap<(TitleKey, SocketAddr), Source>,
     /// The titles that are being pulled, with the size of each.
@@ -77,14 +78,14 @@ struct Published {
 /// our policy turns away does not come again.
 #[derive(Debug, Default)]
 struct Source {
-    mark: Mark,
+    mark: Watermark,
     /// The copy as it was when it was last pulled from.
-    stock: Stock,
+    replica: Replica,
     retry: Option<Instant>,
     has_replaced_ours: bool,
 }
 
-impl Keeper {
+impl Replicator {
     /// Starts work once the box has read etcd's whole list, which may have copies that it published
     /// before.
     pub fn join(&mut self, cache: &mut Cache, directory: &mut Directory, own: SocketAddr) {
@@ -99,7 +100,7 @@ impl Keeper {
     pub fn leave(&mut self, cache: &mut Cache, directory: &mut Directory) {
         cache.presume_surplus(false);
         *directory = Directory::default();
-        self.untold.clear();
+        self.unpublished.clear();
         self.local.clear();
     }
 
@@ -111,33 +112,33 @@ impl Keeper {
         (now, unix_now): (Instant, Micros),
     ) -> Vec<Pull> {
         let Some(own) = directory.own else { return Vec::new() };
-        let mut round = Round { keeper: self, cache, directory, own, now, pulls: Vec::new() };
+        let mut round = Round { replicator: self, cache, directory, own, now, pulls: Vec::new() };
         round.survey(unix_now);
         for key in round.due() {
             round.review(key);
         }
         let pulls = round.pulls;
-        self.sources.retain(|(key, address), _| directory.stock(key, *address).is_some());
+        self.sources.retain(|(key, address), _| directory.replica(key, *address).is_some());
         pulls
     }
 
     /// Notes the end of a pull, and the `mark` that it reached, which is `None` if it broke off.
-    pub fn pulled(&mut self, cache: &mut Cache, pull: Pull, mark: Option<Mark>, now: Instant) {
+    pub fn pulled(&mut self, cache: &mut Cache, pull: Pull, mark: Option<Watermark>, now: Instant) {
         self.pulling.remove(&pull.key);
         let Some(source) = self.sources.get_mut(&(pull.key, pull.from)) else { return };
         source.mark = mark.unwrap_or(source.mark);
         source.retry = mark.is_none().then_some(now + RETRY_AFTER);
-        if source.stock.growing {
+        if source.replica.growing {
             return;
         }
         if let Some(local) = self.local.get_mut(&pull.key) {
             local.published = None;
         }
         if mark.is_some()
-            && source.stock.complete
+            && source.replica.complete
             && !source.has_replaced_ours
             && let Some(id) = cache.id_of(&pull.key)
-            && cannot_be_completed(cache, cache.title(id), &source.stock)
+            && cannot_be_completed(cache, cache.title(id), &source.replica)
         {
             log::debug!(
                 "replacing {} with the copy at {}",
@@ -152,7 +153,7 @@ impl Keeper {
 
 /// Says whether an idle title has nearly all the bytes of a `whole` copy, and still has gaps. Two
 /// fills may have cut their segments at different places, so that ours and theirs do not join.
-fn cannot_be_completed(cache: &Cache, title: &Title, whole: &Stock) -> bool {
+fn cannot_be_completed(cache: &Cache, title: &Title, whole: &Replica) -> bool {
     if title.reader_count() > 0 || title.pinned_until().is_some() {
         return false;
     }
@@ -165,9 +166,9 @@ fn is_shared(title: &Title) -> bool {
     matches!(title.freshness(), Freshness::Checked(_)) && title.segment_count() > 0
 }
 
-/// One call of [`Keeper::poll`].
+/// One call of [`Replicator::poll`].
 struct Round<'a> {
-    keeper: &'a mut Keeper,
+    replicator: &'a mut Replicator,
     cache: &'a mut Cache,
     directory: &'a mut Directory,
     own: SocketAddr,
@@ -183,13 +184,13 @@ impl Round<'_> {
         for title in self.cache.index().titles().filter(|title| is_shared(title)) {
             let key = title.identity.key;
             let segments = title.segment_count();
-            let old = self.directory.stock(&key, self.own);
-            let local = self.keeper.local.entry(key).or_default();
+            let old = self.directory.replica(&key, self.own);
+            let local = self.replicator.local.entry(key).or_default();
             let growing = local.observe(title, self.now);
             let has_changed = old.is_none_or(|old| {
                 old.growing != growing
                     || old.pinned != title.pinned_until().is_some()
-                    || old.copies != Stock::copies_of(title, unix_now)
+                    || old.copies != Replica::copies_of(title, unix_now)
             });
             let is_due = has_changed || local.is_stale(title, self.now);
             // The size that a growing title will come to is a guess, which gets better.
@@ -199,34 +200,35 @@ impl Round<'_> {
             }
             budget = budget.saturating_sub(segments);
             local.segments_at_estimate = segments;
-            let mut new = Stock::of(self.cache, title, growing, unix_now);
+            let mut new = Replica::of(self.cache, title, growing, unix_now);
             if is_due || old.is_some_and(|old| old.bytes.abs_diff(new.bytes) > old.bytes / 5) {
                 local.published =
                     Some(Published { at: self.now, revision: title.revision(), segments });
-                new.bytes = new.bytes.max(self.keeper.pulling.get(&key).copied().unwrap_or(0));
+                new.bytes = new.bytes.max(self.replicator.pulling.get(&key).copied().unwrap_or(0));
                 new.home = old.is_some_and(|old| old.home);
                 changes.push((key, Some(new)));
             }
         }
         let is_gone = |key: &TitleKey, _: &mut LocalTitle| {
-            !self.cache.find(key).is_some_and(is_shared) && !self.keeper.pulling.contains_key(key)
+            !self.cache.find(key).is_some_and(is_shared)
+                && !self.replicator.pulling.contains_key(key)
         };
-        changes.extend(self.keeper.local.extract_if(is_gone).map(|(key, _)| (key, None)));
-        for (key, stock) in changes {
-            self.set_own(key, stock);
+        changes.extend(self.replicator.local.extract_if(is_gone).map(|(key, _)| (key, None)));
+        for (key, replica) in changes {
+            self.set_own(key, replica);
         }
     }
 
     /// Returns the titles to review now: the next in the sweep, those that have changed, and those
     /// that are being followed as they grow at a sibling.
     fn due(&mut self) -> BTreeSet<TitleKey> {
-        let after = self.keeper.swept.map_or(Bound::Unbounded, Bound::Excluded);
+        let after = self.replicator.swept.map_or(Bound::Unbounded, Bound::Excluded);
         let rest = self.directory.titles.range((after, Bound::Unbounded));
         let mut due: BTreeSet<_> = rest.take(MAX_REVIEWED).map(|(&key, _)| key).collect();
-        self.keeper.swept = if due.len() == MAX_REVIEWED { due.last().copied() } else { None };
+        self.replicator.swept = if due.len() == MAX_REVIEWED { due.last().copied() } else { None };
         due.extend(std::iter::from_fn(|| self.directory.changed.pop_first()).take(MAX_REVIEWED));
-        for (&(key, _), source) in &self.keeper.sources {
-            if source.stock.growing {
+        for (&(key, _), source) in &self.replicator.sources {
+            if source.replica.growing {
                 due.insert(key);
             }
         }
@@ -237,13 +239,13 @@ impl Round<'_> {
     fn review(&mut self, key: TitleKey) {
         let homes = self.directory.homes(&key);
         let is_home = homes.contains(&self.own);
-        let ours = self.directory.stock(&key, self.own).cloned();
+        let ours = self.directory.replica(&key, self.own).cloned();
         if let Some(mut updated) = ours.clone() {
             updated.home = is_home;
             // A home sets room aside for what is still to come from a sibling.
-            for (_, stock) in self.directory.stocks(&key) {
-                if is_home && stock.growing {
-                    updated.bytes = updated.bytes.max(stock.bytes);
+            for (_, replica) in self.directory.replicas(&key) {
+                if is_home && replica.growing {
+                    updated.bytes = updated.bytes.max(replica.bytes);
                 }
             }
             self.set_own(key, Some(updated));
@@ -259,17 +261,17 @@ impl Round<'_> {
     }
 
     /// Stops following a title that belongs elsewhere, and drops it once a home has all of ours.
-    fn release(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Stock>) {
+    fn release(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Replica>) {
         let holders = self.directory.holders(&key, self.now);
         for &(address, _) in &holders {
-            self.keeper.sources.remove(&(key, address));
+            self.replicator.sources.remove(&(key, address));
         }
         let Some(ours) = ours else { return };
         let Some(id) = self.cache.id_of(&key) else { return };
         let title = self.cache.title(id);
-        let is_at_home = holders
-            .iter()
-            .any(|(address, stock)| homes.contains(address) && stock.home && stock.covers(ours));
+        let is_at_home = holders.iter().any(|(address, replica)| {
+            homes.contains(address) && replica.home && replica.covers(ours)
+        });
         if is_at_home && !ours.growing && title.reader_count() == 0 {
             log::debug!("dropping {}, since its home has all of it", title.identity.name);
             self.cache.withdraw(id);
@@ -281,9 +283,9 @@ impl Round<'_> {
     fn is_wanted(
         &self,
         key: TitleKey,
-        (address, theirs): (SocketAddr, &Stock),
+        (address, theirs): (SocketAddr, &Replica),
         homes: &[SocketAddr],
-        ours: Option<&Stock>,
+        ours: Option<&Replica>,
     ) -> bool {
         let is_lacking = ours.is_none_or(|ours| !ours.covers(theirs));
         if let Some(ours) = ours
@@ -291,47 +293,52 @@ impl Round<'_> {
         {
             return false;
         }
-        let source = self.keeper.sources.get(&(key, address));
+        let source = self.replicator.sources.get(&(key, address));
         if source.and_then(|source| source.retry).is_some_and(|retry| self.now < retry) {
             return false;
         }
-        if theirs.growing || source.is_some_and(|source| source.stock.growing) {
+        if theirs.growing || source.is_some_and(|source| source.replica.growing) {
             return true;
         }
-        let is_new = source.is_none_or(|source| source.stock != *theirs || source.retry.is_some());
+        let is_new =
+            source.is_none_or(|source| source.replica != *theirs || source.retry.is_some());
         // Two homes whose policies both turn a title away must not pass it back and forth.
         let rank = |address| homes.iter().position(|&home| home == address);
         is_new && is_lacking && rank(address) < rank(self.own)
     }
 
     /// Starts to pull a title that belongs here from one sibling, if any has something to add.
-    fn pull(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Stock>) {
-        if self.keeper.pulling.len() >= MAX_PULLS || self.keeper.pulling.contains_key(&key) {
+    fn pull(&mut self, key: TitleKey, homes: &[SocketAddr], ours: Option<&Replica>) {
+        if self.replicator.pulling.len() >= MAX_PULLS || self.replicator.pulling.contains_key(&key)
+        {
             return;
         }
         let mut wanted = self.directory.holders(&key, self.now);
         wanted.retain(|&holder| self.is_wanted(key, holder, homes, ours));
         // A whole copy is best, and of several that are growing each must have its turn.
-        let whole = wanted.first().filter(|(_, stock)| stock.complete);
-        let Some(&(from, stock)) = whole.or_else(|| fastrand::choice(&wanted)) else { return };
-        let stock = stock.clone();
+        let whole = wanted.first().filter(|(_, replica)| replica.complete);
+        let Some(&(from, replica)) = whole.or_else(|| fastrand::choice(&wanted)) else { return };
+        let replica = replica.clone();
 
-        let source = self.keeper.sources.entry((key, from)).or_default();
+        let source = self.replicator.sources.entry((key, from)).or_default();
         self.pulls.push(Pull { key, from, since: source.mark });
-        self.keeper.pulling.insert(key, stock.bytes);
-        let Stock { fingerprint, bytes, .. } = stock;
-        source.stock = stock;
+        self.replicator.pulling.insert(key, replica.bytes);
+        let Replica { fingerprint, bytes, .. } = replica;
+        source.replica = replica;
         if ours.is_none() {
             // An empty copy of the full size reserves the room from now on.
-            self.keeper.local.entry(key).or_default().published = None;
-            self.set_own(key, Some(Stock { fingerprint, bytes, home: true, ..Stock::default() }));
+            self.replicator.local.entry(key).or_default().published = None;
+            self.set_own(
+                key,
+                Some(Replica { fingerprint, bytes, home: true, ..Replica::default() }),
+            );
         }
     }
 
-    fn set_own(&mut self, key: TitleKey, stock: Option<Stock>) {
-        if self.directory.stock(&key, self.own) != stock.as_ref() {
-            self.directory.set_stock(key, self.own, stock);
-            self.keeper.untold.insert(key);
+    fn set_own(&mut self, key: TitleKey, replica: Option<Replica>) {
+        if self.directory.replica(&key, self.own) != replica.as_ref() {
+            self.directory.set_replica(key, self.own, replica);
+            self.replicator.unpublished.insert(key);
         }
     }
 }
