@@ -9,11 +9,13 @@
 //! |---|---|
 //! | this one | The select, and when to forget a viewer |
 //! | `commands` | Which commands the box answers itself, and those that are waiting |
-//! | `stream` | Carries out commands on a selected bitstream, and changes the box's role |
+//! | `stream` | Sees each command on a selected bitstream through to its answer |
+//! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
 //! | `sender` | Acknowledgements and cached media, sent as the server |
 
 mod commands;
+mod feed;
 mod playback;
 mod sender;
 mod stream;
@@ -21,6 +23,7 @@ mod stream;
 use std::num::NonZeroU16;
 use std::time::Instant;
 
+use self::feed::Feed;
 use self::stream::Stream;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
@@ -173,7 +176,7 @@ impl Session {
             }
             Phase::Selected { stream, held } => {
                 if let Some(due) = held.take_if(|held| cx.now >= held.next_check) {
-                    if stream.awaits_sibling(cx) {
+                    if stream.feed.awaits_sibling(cx) {
                         *held = Some(HeldAck { next_check: cx.now + SIBLING_POLL, ..due });
                     } else {
                         log::trace!("dsmcc {} box->viewer {}", self.flow.from, due.ack);
@@ -185,7 +188,7 @@ impl Session {
         }
         let Some(stream) = self.phase.stream_mut() else { return };
         stream.poll(cx);
-        if let Some(played) = stream.last_played(cx.now) {
+        if let Some(played) = stream.feed.last_played(cx.now) {
             self.last_heard = self.last_heard.max(played);
         }
         if cx.now >= self.last_heard + IDLE_TIME
@@ -203,15 +206,17 @@ impl Session {
             Phase::Selecting { .. } => self.last_heard + SELECT_TIME,
             Phase::Selected { stream, held } => {
                 let own = held.as_ref().map_or(idle_at, |held| held.next_check);
-                stream.deadline(engine).map_or(own, |deadline| deadline.min(own))
+                stream.feed.deadline(engine).map_or(own, |deadline| deadline.min(own))
             }
-            Phase::Leaving { stream } => stream.deadline(engine).unwrap_or(idle_at + IDLE_TIME),
+            Phase::Leaving { stream } => {
+                stream.feed.deadline(engine).unwrap_or(idle_at + IDLE_TIME)
+            }
         }
     }
 
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
         match &self.phase {
-            Phase::Selected { stream, .. } => stream.status(engine),
+            Phase::Selected { stream, .. } => stream.feed.status(engine),
             _ => None,
         }
     }
@@ -220,7 +225,7 @@ impl Session {
         match &self.phase {
             Phase::Unselected => true,
             Phase::Selecting { .. } | Phase::Selected { .. } => false,
-            Phase::Leaving { stream } => stream.server().is_at_rest(),
+            Phase::Leaving { stream } => stream.feed.server.is_at_rest(),
         }
     }
 
@@ -244,8 +249,8 @@ impl Session {
 
     fn unselect(&mut self, cx: &mut Context<'_>) {
         if let Some(stream) = self.phase.stream_mut() {
-            self.is_muted = stream.is_standing_in();
-            stream.close(cx);
+            self.is_muted = stream.feed.is_standing_in();
+            stream.feed.close(cx);
         }
         self.phase = Phase::Unselected;
     }
@@ -253,7 +258,7 @@ impl Session {
     fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: Datagram<'_>) -> Verdict {
         let stream = self.phase.stream_mut();
         // What we send takes the media's flow label, or until there is media, this one.
-        if stream.as_ref().is_none_or(|stream| stream.server().last_media().is_none()) {
+        if stream.as_ref().is_none_or(|stream| stream.feed.server.last_media().is_none()) {
             cx.link.set_flow_label(datagram.label);
         }
         match stream {
@@ -270,8 +275,9 @@ impl Session {
         match self.phase {
             Phase::Selecting { bitstream } if ack.accepted => {
                 let forward = self.dialect.forward;
-                let mut stream = Stream::new(cx, self.flow, self.media_flow(), forward, bitstream);
-                let held = stream.awaits_sibling(cx).then(|| HeldAck {
+                let feed = Feed::new(cx, self.flow, self.media_flow(), forward, bitstream);
+                let mut stream = Stream::new(feed, forward);
+                let held = stream.feed.awaits_sibling(cx).then(|| HeldAck {
                     ack,
                     datagram: datagram.into(),
                     next_check: cx.now + SIBLING_POLL,

@@ -2,12 +2,12 @@
 
 use std::net::{IpAddr, SocketAddr};
 
-use super::Context;
 use super::sender::NoSink;
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Source, Start, TrackSpec, ViewerHandle};
 use crate::frontend::log_play;
+use crate::upstream::dsmcc::Context;
 use crate::wire::codec::Codec;
 use crate::wire::{ClockRate, Micros};
 

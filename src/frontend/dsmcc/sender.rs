@@ -1,9 +1,9 @@
 //! What the box sends to the viewer in the server's name.
 
-use super::Context;
 use crate::engine::{Finish, Sink};
 use crate::frontend::bare::Outflow;
 use crate::link::{Parts, Udp};
+use crate::upstream::dsmcc::Context;
 use crate::wire::dsmcc::Ack;
 use crate::wire::ip::Flow;
 use crate::wire::rtp::Media;
