@@ -7,18 +7,17 @@ use std::time::Instant;
 
 use super::keep_alive::KeepAlive;
 use super::queue::{Activity, RequestQueue};
-use super::receiver::RtpReceiver;
 use super::writer::RequestWriter;
 use super::{
-    END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, OriginLink, Pending, PendingRequests,
-    Presentation, Purpose, Received, Reception, Setup, Step, read_play_response,
+    Inbound, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received, Reception,
+    Setup, Step, read_play_response,
 };
-use crate::cache::Signals;
 use crate::engine::upstream::{Command, Event};
-use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
+use crate::engine::{Engine, PlayResponse};
 use crate::link::Context;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
+use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Lane, Message, Range};
 
 const SESSION_NOT_FOUND: u16 = 454;
@@ -42,7 +41,7 @@ pub enum Outcome {
 ///
 /// The calling order, for its owner:
 ///
-/// 1. Show it each SETUP that the origin accepts, and [`attach`](Self::attach) it to the engine.
+/// 1. Show it each SETUP that the origin accepts, and [`attach`](Reception::attach) its reception.
 /// 2. Pass each packet to [`admit`](Self::admit) and then to [`receive`](Self::receive), each reply
 ///    to one of its steps to [`handle_reply`](Self::handle_reply), and each of the engine's
 ///    commands to [`obey`](Self::obey).
@@ -55,7 +54,6 @@ pub struct Client {
     pub(super) keep_alive: KeepAlive,
     queue: RequestQueue,
     writer: RequestWriter,
-    upstream: Option<UpstreamHandle>,
 }
 
 /// Setting up and ending.
@@ -68,7 +66,6 @@ impl Client {
             keep_alive: KeepAlive::for_viewer(),
             queue: RequestQueue::default(),
             writer: RequestWriter { session_id, ..RequestWriter::default() },
-            upstream: None,
         }
     }
 
@@ -90,16 +87,10 @@ impl Client {
         Ok(replaced)
     }
 
-    /// From now on, events are reported to `upstream`.
-    pub fn attach(&mut self, upstream: UpstreamHandle) {
-        self.upstream = Some(upstream);
-    }
-
     /// Reports what is left to report, and makes no more requests. The handle is not used again.
     pub fn detach(&mut self, engine: &mut Engine) {
         self.queue.steps.clear();
-        self.flush(engine);
-        self.upstream = None;
+        self.reception.detach(engine);
     }
 
     /// Sends TEARDOWN at once, if there is a session to tear down.
@@ -123,24 +114,12 @@ impl Client {
         self.writer.in_session(request)
     }
 
-    pub fn report(&self, engine: &mut Engine, now: Instant, event: Event<'_>) {
-        if let Some(upstream) = self.upstream {
-            upstream.report(engine, now, event);
-        }
-    }
-
     /// The origin's session is gone.
     pub fn lose(&mut self, engine: &mut Engine, now: Instant) {
-        self.flush(engine);
+        self.reception.flush(engine);
         self.writer.session_id = None;
         self.queue.activity = Activity::Idle;
-        self.report(engine, now, Event::Lost);
-    }
-
-    fn flush(&mut self, engine: &mut Engine) {
-        if let Some(upstream) = self.upstream {
-            self.reception.flush(engine, upstream);
-        }
+        self.reception.report(engine, now, Event::Lost);
     }
 }
 
@@ -199,8 +178,9 @@ impl Client {
     /// The proposed PLAY stands. There is no `response` if it was not put to the origin.
     pub fn accept_play(&mut self, response: Option<&PlayResponse>) {
         self.writer.last_play = self.writer.pending_play.take();
-        if let Some(response) = response {
-            self.begin(response);
+        match response {
+            Some(response) => self.begin(response),
+            None => self.reception.drop_early(),
         }
     }
 
@@ -216,7 +196,7 @@ impl Client {
 
     /// The owner has paused the session.
     pub fn note_pause(&mut self, engine: &mut Engine) {
-        self.flush(engine);
+        self.reception.flush(engine);
         if self.queue.is_playing() {
             self.queue.activity = Activity::Idle;
         }
@@ -265,7 +245,12 @@ impl Client {
             if step == Step::ViewersPlay {
                 return Some(Outcome::ViewersTurn);
             }
-            let Some(request) = self.write(step) else {
+            let description = self.presentation.description().ok();
+            let request = match step {
+                Step::KeepAlive => self.writer.simple(self.keep_alive.method),
+                _ => self.writer.write(step, description, &self.reception.tracks),
+            };
+            let Some(request) = request else {
                 match self.handle_failure(cx.engine, cx.now, step, None) {
                     Some(outcome) => return Some(outcome),
                     None => continue,
@@ -289,8 +274,8 @@ impl Client {
         }
     }
 
-    /// Takes the reply to a step. Unless the owner `can_lose` the session, the origin is not
-    /// believed when it says that it has none.
+    /// Takes the reply to a step. A session that the origin no longer knows is given up only if
+    /// the owner `can_lose` it. A viewer whom the origin feeds must hear of that from the origin.
     pub fn handle_reply(
         &mut self,
         engine: &mut Engine,
@@ -311,9 +296,9 @@ impl Client {
         }
         match step {
             Step::Pause | Step::PauseAtOnce | Step::PauseToSeek => {
-                self.flush(engine);
+                self.reception.flush(engine);
                 self.queue.activity = Activity::Paused(now);
-                self.report(engine, now, Event::Stopped);
+                self.reception.report(engine, now, Event::Stopped);
             }
             Step::Teardown => self.lose(engine, now),
             Step::Greet => self.writer.session_id = reply.session().map(Into::into),
@@ -324,14 +309,19 @@ impl Client {
                 }
             }
             Step::Setup(track) => {
-                if !self.adopt_setup(track, &pending.request, reply) {
+                let setup = Setup::read(self.presentation.flow, &pending.request, reply);
+                let is_usable = setup.is_ok_and(|setup| self.reception.tracks[track].renew(&setup));
+                if let Some(id) = reply.session() {
+                    self.writer.session_id = Some(id.into());
+                }
+                if !is_usable || self.session_id().is_none() {
                     return self.handle_failure(engine, now, step, None);
                 }
             }
             Step::PlayFrom(_) => {
                 let response = &read_play_response(&self.reception.tracks, reply);
                 let round_trip = Micros::between(pending.sent, now);
-                self.report(engine, now, Event::Started { response, round_trip });
+                self.reception.report(engine, now, Event::Started { response, round_trip });
                 self.begin(response);
             }
             Step::ViewersPlay | Step::KeepAlive => {}
@@ -347,26 +337,18 @@ impl Client {
         step: Step,
         refusal: Option<&Message>,
     ) -> Option<Outcome> {
-        let flow = self.presentation.flow;
+        let Flow { from: owner, to: origin } = self.presentation.flow;
+        let method = step.method();
         match refusal.and_then(Message::status) {
-            Some(status) => {
-                log::debug!(
-                    "{} answers our {} for {} with {status}",
-                    flow.to,
-                    step.method(),
-                    flow.from
-                )
-            }
-            None => {
-                log::debug!("our {} to {} for {} has failed", step.method(), flow.to, flow.from)
-            }
+            Some(status) => log::debug!("{origin} answers our {method} for {owner} with {status}"),
+            None => log::debug!("our {method} to {origin} for {owner} has failed"),
         }
         match step {
             Step::Pause | Step::PauseAtOnce | Step::Teardown if self.session_id().is_none() => {}
             // The PLAY before it was refused too.
             Step::PauseAtOnce if !self.queue.is_playing() => {}
             Step::Pause | Step::PauseAtOnce => self.queue.give_up_on_pause(),
-            Step::Teardown => self.report(engine, now, Event::StopRefused),
+            Step::Teardown => self.reception.report(engine, now, Event::StopRefused),
             Step::PauseToSeek | Step::KeepAlive => {}
             Step::Greet
             | Step::Describe
@@ -381,7 +363,7 @@ impl Client {
                 if self.writer.pending_play.is_none() {
                     let is_play = matches!(step, Step::PlayFrom(_));
                     let blames_position = is_play && refusal.is_some_and(blames_position);
-                    self.report(engine, now, Event::Refused { blames_position });
+                    self.reception.report(engine, now, Event::Refused { blames_position });
                     self.reception.cancel_play();
                 }
                 return Some(Outcome::StartFailed { step, refusal: refusal.cloned() });
@@ -390,60 +372,18 @@ impl Client {
         None
     }
 
+    /// Queues `play` behind a new session or a PAUSE, if it needs either.
     fn queue_start(&mut self, play: Step) {
         if self.session_id().is_none() {
-            self.queue_new_session();
+            let flow = self.presentation.flow;
+            log::debug!("setting up a new session at {} for {}", flow.to, flow.from);
+            let description = self.presentation.description().ok();
+            self.queue.push_new_session(description, self.reception.tracks.len());
+            self.writer.new_description = description.cloned();
         } else if self.queue.is_playing() {
             self.queue.steps.push_back(Step::PauseToSeek);
         }
         self.queue.steps.push_back(play);
-    }
-
-    /// Repeats the requests that the owner set the session up with.
-    fn queue_new_session(&mut self) {
-        let flow = self.presentation.flow;
-        log::debug!("setting up a new session at {} for {}", flow.to, flow.from);
-        let description = self.presentation.description().ok();
-        match description.map(|description| &description.request) {
-            Some(Some(describe)) if describe.session().is_some() => {
-                self.queue.steps.extend([Step::Greet, Step::Describe]);
-            }
-            // The owner went straight to SETUP.
-            Some(None) => {}
-            // For a session that is not cached, this step cannot be written and fails the start.
-            Some(Some(_)) | None => self.queue.steps.push_back(Step::Describe),
-        }
-        self.writer.new_description = description.cloned();
-        self.queue.steps.extend((0..self.reception.tracks.len()).map(Step::Setup));
-    }
-
-    fn write(&self, step: Step) -> Option<Message> {
-        match step {
-            Step::Pause | Step::PauseAtOnce | Step::PauseToSeek | Step::Teardown => {
-                self.writer.simple(step.method())
-            }
-            Step::KeepAlive => self.writer.simple(self.keep_alive.method),
-            Step::Greet => self.writer.greeting(self.presentation.description().ok()?),
-            Step::Describe => self.writer.describe(self.presentation.description().ok()?),
-            Step::Setup(track) => self.writer.setup(&self.reception.tracks[track]),
-            Step::PlayFrom(position) => self.writer.play(position),
-            Step::ViewersPlay => None,
-        }
-    }
-
-    /// Takes a track into the new session. Returns false if its media would take a way that we
-    /// are not watching.
-    fn adopt_setup(&mut self, track: usize, request: &Message, reply: &Message) -> bool {
-        let track = &mut self.reception.tracks[track];
-        let Ok(setup) = Setup::read(self.presentation.flow, request, reply) else { return false };
-        if !setup.path.flows().map(|flow| flow.to).eq(track.path().flows().map(|flow| flow.to)) {
-            return false;
-        }
-        track.receiver = RtpReceiver::new(setup.path, track.spec.clock);
-        if let Some(id) = reply.session() {
-            self.writer.session_id = Some(id.into());
-        }
-        self.session_id().is_some()
     }
 
     fn begin(&mut self, response: &PlayResponse) {
@@ -479,53 +419,20 @@ impl Client {
         inbound: Inbound,
         bytes: &'a [u8],
     ) -> Received<'a> {
-        let Some(upstream) = self.upstream else { return Received::Foreign };
-        let track = inbound.track;
         let received = self.reception.classify(inbound, bytes);
-        match received {
-            Received::Rtp(packet, arrival) => {
-                if let Ok(description) = self.presentation.description()
-                    && description.is_belied_by(&packet.media)
-                {
-                    let title = Some(description.identity.name.clone());
-                    engine.metrics.bypass(now, Bypass::UnknownTitle, self.presentation.flow, title);
-                    self.presentation.stop_caching(NotCached::NotMpeg);
-                    upstream.report(engine, now, Event::Untrusted);
-                }
-                let packet =
-                    InboundPacket { seq: packet.seq, media: packet.media, doubtful: false };
-                if let Some(event) = self.reception.event_for(track, &packet, arrival) {
-                    upstream.report(engine, now, event);
-                }
-            }
-            Received::Bare => {
-                if let Some(intake) = &mut self.reception.tracks[track].intake {
-                    intake.push(engine, upstream, now, bytes);
-                }
-            }
-            Received::Foreign | Received::Control(_) => {}
+        if let Received::Rtp(packet, _) = &received
+            && self.presentation.stops_caching_at(&engine.metrics, now, &packet.media)
+        {
+            self.reception.report(engine, now, Event::Untrusted);
         }
+        self.reception.report_packet(engine, now, inbound.track, &received, bytes);
         // This is repeated after each straggler, which may complete a track that seemed truncated.
-        if let Some(ending) = self.reception.tracks[track].receiver.ending() {
-            let ending = if self.keep_alive.has_lapsed(now) { Ending::Suspect } else { ending };
-            let signals = Signals { goodbye: true, ..Signals::default() };
-            upstream.report(engine, now, Event::Ended { track, ending, signals });
-        }
+        self.reception.report_goodbye(engine, now, inbound.track, self.keep_alive.has_lapsed(now));
         received
     }
 
     /// Whether a request of the origin's is about this session, or about none in particular.
     pub fn is_concerned_by(&self, request: &Message) -> bool {
         request.session().is_none_or(|id| Some(id) == self.session_id())
-    }
-
-    /// Takes such a request, and returns true if it announces the end of the title.
-    pub fn handle_request(&mut self, engine: &mut Engine, now: Instant, request: &Message) -> bool {
-        let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
-        let is_end = notices.any(|notice| notice.starts_with(END_OF_STREAM));
-        if is_end && let Some(upstream) = self.upstream {
-            self.reception.report_notice(engine, upstream, now);
-        }
-        is_end
     }
 }

@@ -1,9 +1,12 @@
 //! Which title a session is about, as far as its DESCRIBE and SETUP requests have shown.
 
+use std::time::Instant;
+
 use super::{Description, NotCached, Policy, Setup, Track};
 use crate::engine::Source;
-use crate::metrics::Bypass;
+use crate::metrics::{Bypass, Metrics};
 use crate::wire::ip::Flow;
+use crate::wire::rtp::Media;
 use crate::wire::rtsp::{Message, Path, url};
 
 /// Each track costs two sockets. Discs with every language and subtitle stay under this.
@@ -34,6 +37,24 @@ impl Presentation {
             log::debug!("the session of {} is not cached any more: {reason}", self.flow.from);
             self.description = Err(reason);
         }
+    }
+
+    /// Stops caching, counts that and returns true, if this packet shows an implied description to
+    /// be wrong.
+    pub(super) fn stops_caching_at(
+        &mut self,
+        metrics: &Metrics,
+        now: Instant,
+        media: &Media<'_>,
+    ) -> bool {
+        let Ok(description) = &self.description else { return false };
+        if !description.is_belied_by(media) {
+            return false;
+        }
+        let title = Some(description.identity.name.clone());
+        metrics.bypass(now, Bypass::UnknownTitle, self.flow, title);
+        self.stop_caching(NotCached::NotMpeg);
+        true
     }
 
     /// The track that a SETUP adds to `tracks`. It replaces one with the same spec.

@@ -3,6 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
+use super::Description;
 use crate::wire::Micros;
 
 /// Media that still comes this long after a PAUSE was answered shows that pausing does not work.
@@ -89,6 +90,24 @@ impl RequestQueue {
     pub fn give_up_on_pause(&mut self) {
         self.pause_fails = true;
         self.steps.push_front(Step::Teardown);
+    }
+
+    /// Queues the requests that the owner once set the session up with.
+    pub fn push_new_session(&mut self, description: Option<&Description>, tracks: usize) {
+        match description {
+            // An owner who went straight to SETUP made no such request.
+            Some(description) => {
+                if let Some(describe) = &description.request {
+                    if describe.session().is_some() {
+                        self.steps.push_back(Step::Greet);
+                    }
+                    self.steps.push_back(Step::Describe);
+                }
+            }
+            // The session is not cached, so this step cannot be written, which fails the start.
+            None => self.steps.push_back(Step::Describe),
+        }
+        self.steps.extend((0..tracks).map(Step::Setup));
     }
 
     /// Media has come from the origin.

@@ -3,7 +3,7 @@
 use std::net::SocketAddr;
 use std::time::Instant;
 
-use super::{Arrival, Track};
+use super::{Arrival, END_OF_STREAM, NOTICE_HEADERS, Track};
 use crate::cache::Signals;
 use crate::engine::upstream::Event;
 use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
@@ -11,7 +11,7 @@ use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::rtcp::Notice;
 use crate::wire::rtp::Packet;
-use crate::wire::rtsp::{Address, Lane};
+use crate::wire::rtsp::{Address, Lane, Message};
 
 /// What may arrive ahead of a PLAY's reply. More than this is lost.
 const MAX_EARLY_BYTES: usize = 1 << 20;
@@ -61,9 +61,11 @@ enum Ports {
     Reused,
 }
 
+/// A session's tracks, and its way to the engine. Nothing is reported while it is not attached.
 #[derive(Debug, Default)]
 pub struct Reception {
     pub tracks: Vec<Track>,
+    upstream: Option<UpstreamHandle>,
     /// It is there while a PLAY awaits its reply.
     early: Option<Early>,
     released: Vec<(Inbound, Vec<u8>)>,
@@ -73,6 +75,21 @@ pub struct Reception {
 }
 
 impl Reception {
+    pub fn attach(&mut self, upstream: UpstreamHandle) {
+        self.upstream = Some(upstream);
+    }
+
+    pub(super) fn detach(&mut self, engine: &mut Engine) {
+        self.flush(engine);
+        self.upstream = None;
+    }
+
+    pub fn report(&self, engine: &mut Engine, now: Instant, event: Event<'_>) {
+        if let Some(upstream) = self.upstream {
+            upstream.report(engine, now, event);
+        }
+    }
+
     /// Returns `None` for a packet that belongs to none of the tracks.
     pub fn find(&self, address: Address, passes: bool) -> Option<Inbound> {
         self.tracks.iter().enumerate().find_map(|(index, track)| {
@@ -140,6 +157,11 @@ impl Reception {
         }
     }
 
+    /// The PLAY will never be answered, so there is no telling whose the packets before it are.
+    pub(super) fn drop_early(&mut self) {
+        self.early = None;
+    }
+
     /// Says what a packet is, and takes note of it. The engine hears nothing yet.
     pub(super) fn classify<'a>(&mut self, inbound: Inbound, bytes: &'a [u8]) -> Received<'a> {
         let Track { receiver, is_bare, .. } = &mut self.tracks[inbound.track];
@@ -162,51 +184,81 @@ impl Reception {
         }
     }
 
-    /// The event, if any, that an RTP packet is to the engine.
-    pub(super) fn event_for<'a>(
+    /// Tells the engine of a packet that has been classified.
+    pub(super) fn report_packet(
         &mut self,
+        engine: &mut Engine,
+        now: Instant,
         track: usize,
-        packet: &'a InboundPacket<'a>,
-        arrival: Arrival,
-    ) -> Option<Event<'a>> {
-        match arrival {
-            Arrival::Current => Some(Event::Packet { track, packet }),
-            Arrival::Stale => None,
-            Arrival::OtherStream | Arrival::AnnouncedStream if self.ports != Ports::Owned => {
-                self.ports = Ports::Reused;
-                None
+        received: &Received<'_>,
+        bytes: &[u8],
+    ) {
+        let Some(upstream) = self.upstream else { return };
+        match *received {
+            Received::Rtp(Packet { seq, media, .. }, Arrival::Current) => {
+                let packet = &InboundPacket { seq, media, doubtful: false };
+                upstream.report(engine, now, Event::Packet { track, packet });
             }
-            Arrival::OtherStream => Some(Event::Untrusted),
-            Arrival::AnnouncedStream => Some(Event::WrongContent),
+            Received::Foreign | Received::Control(_) | Received::Rtp(_, Arrival::Stale) => {}
+            Received::Rtp(..) if self.ports != Ports::Owned => self.ports = Ports::Reused,
+            Received::Rtp(_, Arrival::OtherStream) => {
+                upstream.report(engine, now, Event::Untrusted)
+            }
+            Received::Rtp(_, Arrival::AnnouncedStream) => {
+                upstream.report(engine, now, Event::WrongContent)
+            }
+            Received::Bare => {
+                if let Some(intake) = &mut self.tracks[track].intake {
+                    intake.push(engine, upstream, now, bytes);
+                }
+            }
         }
     }
 
-    /// The origin has announced the end of the title with a request.
-    pub(super) fn report_notice(
-        &mut self,
+    /// Reports the track's end, if the origin has said goodbye. That is suspect if the session
+    /// `may_have_timed_out`.
+    pub(super) fn report_goodbye(
+        &self,
         engine: &mut Engine,
-        upstream: UpstreamHandle,
         now: Instant,
+        track: usize,
+        may_have_timed_out: bool,
     ) {
-        self.flush(engine, upstream);
+        let Some(ending) = self.tracks[track].receiver.ending() else { return };
+        let ending = if may_have_timed_out { Ending::Suspect } else { ending };
+        let signals = Signals { goodbye: true, ..Signals::default() };
+        self.report(engine, now, Event::Ended { track, ending, signals });
+    }
+
+    /// Takes a request of the origin's about this session. If that announces the end of the title,
+    /// reports the end and returns true.
+    pub fn handle_request(&mut self, engine: &mut Engine, now: Instant, request: &Message) -> bool {
+        let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
+        if !notices.any(|notice| notice.starts_with(END_OF_STREAM)) {
+            return false;
+        }
+        self.flush(engine);
         for (index, track) in self.tracks.iter().enumerate() {
             let is_cut = |intake: &Intake| !intake.walker().is_between_packets();
             let is_truncated = track.intake.as_ref().is_some_and(is_cut);
             let ending = if is_truncated { Ending::Truncated } else { Ending::Clean };
             let signals = Signals { notice: true, ..Signals::default() };
-            upstream.report(engine, now, Event::Ended { track: index, ending, signals });
+            self.report(engine, now, Event::Ended { track: index, ending, signals });
         }
+        true
     }
 
     /// Reports the datagrams of bare streams that have been held for long enough.
-    pub fn poll(&mut self, engine: &mut Engine, upstream: UpstreamHandle, now: Instant) {
+    pub fn poll(&mut self, engine: &mut Engine, now: Instant) {
+        let Some(upstream) = self.upstream else { return };
         for intake in self.tracks.iter_mut().filter_map(|track| track.intake.as_mut()) {
             intake.poll(engine, upstream, now);
         }
     }
 
     /// The origin has stopped, so all the datagrams of bare streams are reported.
-    pub(super) fn flush(&mut self, engine: &mut Engine, upstream: UpstreamHandle) {
+    pub(super) fn flush(&mut self, engine: &mut Engine) {
+        let Some(upstream) = self.upstream else { return };
         for intake in self.tracks.iter_mut().filter_map(|track| track.intake.as_mut()) {
             intake.flush(engine, upstream);
         }

@@ -64,6 +64,17 @@ impl Track {
         self.intake.as_ref().map_or(0, Intake::held_len)
     }
 
+    /// Takes the track into a new session. Returns false if its media would take a way that we are
+    /// not watching.
+    pub(super) fn renew(&mut self, setup: &Setup) -> bool {
+        let destinations = |path: Path| path.flows().map(|flow| flow.to);
+        if !destinations(setup.path).eq(destinations(self.path())) {
+            return false;
+        }
+        self.receiver = RtpReceiver::new(setup.path, self.spec.clock);
+        true
+    }
+
     /// The origin may send to the ports that the owner named, or to those that a NAT gave it.
     pub(super) fn lane(&self, address: Address) -> Option<Lane> {
         if let Some(lane) = self.path().lane(address) {

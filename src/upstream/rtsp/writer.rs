@@ -1,7 +1,7 @@
 //! Writes a client's requests, with the URLs, credentials and name that the session's owner used.
 
 use super::credentials::can_sign;
-use super::{Description, Track};
+use super::{Description, Step, Track};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
@@ -24,6 +24,25 @@ impl RequestWriter {
         Some(if request.session() == Some(id) { request } else { request.with("Session", id) })
     }
 
+    /// Returns `None` if the step needs a session or a description that is not there.
+    pub fn write(
+        &self,
+        step: Step,
+        description: Option<&Description>,
+        tracks: &[Track],
+    ) -> Option<Message> {
+        match step {
+            Step::Greet => {
+                let url = description?.request.as_ref()?.url()?;
+                Some(Message::request("OPTIONS", url).with("CSeq", 0))
+            }
+            Step::Describe => Some(self.in_new_session(description?.request.clone()?)),
+            Step::Setup(track) => self.setup(&tracks[track]),
+            Step::PlayFrom(position) => self.play(position),
+            _ => self.simple(step.method()),
+        }
+    }
+
     /// A request that needs no header of its own, such as PAUSE.
     pub fn simple(&self, method: &str) -> Option<Message> {
         let model = self.pending_play.as_ref().or(self.last_play.as_ref())?;
@@ -39,7 +58,7 @@ impl RequestWriter {
         self.in_session(request)
     }
 
-    pub fn play(&self, from: Option<Micros>) -> Option<Message> {
+    fn play(&self, from: Option<Micros>) -> Option<Message> {
         let model = self.last_play.clone()?;
         self.in_session(match from {
             Some(position) => model.with("Range", Range::open(position)),
@@ -47,16 +66,7 @@ impl RequestWriter {
         })
     }
 
-    pub fn greeting(&self, description: &Description) -> Option<Message> {
-        let url = description.request.as_ref()?.url()?;
-        Some(Message::request("OPTIONS", url).with("CSeq", 0))
-    }
-
-    pub fn describe(&self, description: &Description) -> Option<Message> {
-        Some(self.in_new_session(description.request.clone()?))
-    }
-
-    pub fn setup(&self, track: &Track) -> Option<Message> {
+    fn setup(&self, track: &Track) -> Option<Message> {
         let description = self.new_description.as_ref()?;
         let url = description.track_url_again(track.spec.number, track.setup.url()?)?;
         Some(self.in_new_session(track.setup.clone().with_url(&url)))

@@ -12,14 +12,14 @@ const MAX_METHOD_BYTES: usize = 32;
 #[derive(Debug, PartialEq, Eq)]
 pub enum Frame<'a> {
     Message(Message),
-    /// `bytes` includes the four that [`interleave`] makes.
+    /// A packet on a channel. `bytes` includes the four bytes that [`interleave`] makes.
     Interleaved {
         channel: u8,
         bytes: &'a [u8],
     },
     /// Line ends between messages, which some players send to keep a connection alive.
     Blank(&'a [u8]),
-    /// Not RTSP 1.0, or over a limit.
+    /// Bytes that are not RTSP 1.0, or a message that is over a limit.
     Junk(&'a [u8]),
 }
 
@@ -29,19 +29,23 @@ pub fn interleave(channel: u8, len: u16) -> [u8; 4] {
     [b'$', channel, high, low]
 }
 
-/// Holds at most one unfinished frame, provided that it is drained after each push.
+/// Cuts a byte stream into frames. It holds at most one unfinished frame, provided that it is
+/// drained after each push.
 #[derive(Debug, Default)]
 pub struct Framer {
     buffer: Vec<u8>,
+    /// Where the next frame starts in the buffer.
     start: usize,
-    /// How much of the unfinished frame is known not to end it. Keeps a trickle from costing O(n²).
+    /// How much of the unfinished frame is known not to end it. Without this, a message that
+    /// arrives a byte at a time would cost O(n²).
     searched: usize,
     /// A `$` opens a packet only once the peer has shown that it speaks RTSP.
     established: bool,
 }
 
+/// What the bytes at the start of a frame amount to, if they are not a packet or a blank.
 enum Cut {
-    Wait,
+    Incomplete,
     Junk,
     Message { head_len: usize, len: usize },
 }
@@ -63,6 +67,7 @@ impl Framer {
         self.established
     }
 
+    /// Returns `None` until another frame is whole.
     pub fn pop(&mut self) -> Option<Frame<'_>> {
         let rest = &self.buffer[self.start..];
         let (frame, len) = match *rest {
@@ -77,17 +82,13 @@ impl Framer {
                 (Frame::Blank(&rest[..len]), len)
             }
             _ => match cut(rest, &mut self.searched) {
-                Cut::Wait => return None,
+                Cut::Incomplete => return None,
                 Cut::Message { head_len, len } => {
                     self.established = true;
                     (Frame::Message(Message::from_parts(&rest[..len], head_len)), len)
                 }
                 Cut::Junk => {
-                    let resumes = |&at: &usize| {
-                        self.established
-                            && (b"$\n".contains(&rest[at]) || rest[at..].starts_with(b"RTSP/"))
-                    };
-                    let len = (1..rest.len()).find(resumes).unwrap_or(rest.len());
+                    let len = if self.established { junk_len(rest) } else { rest.len() };
                     (Frame::Junk(&rest[..len]), len)
                 }
             },
@@ -98,6 +99,13 @@ impl Framer {
     }
 }
 
+/// Junk reaches to the next byte that could start a packet, a line or a reply.
+fn junk_len(bytes: &[u8]) -> usize {
+    let resumes = |&at: &usize| b"$\n".contains(&bytes[at]) || bytes[at..].starts_with(b"RTSP/");
+    (1..bytes.len()).find(resumes).unwrap_or(bytes.len())
+}
+
+/// Looks for the end of the message that `bytes` start with, from `searched` on.
 fn cut(bytes: &[u8], searched: &mut usize) -> Cut {
     let window = &bytes[..bytes.len().min(MAX_HEAD_BYTES)];
     if !may_start_message(window) {
@@ -107,30 +115,37 @@ fn cut(bytes: &[u8], searched: &mut usize) -> Cut {
         |&end: &usize| window[..end].ends_with(b"\n\n") || window[..end].ends_with(b"\n\r\n");
     let Some(head_len) = (*searched..=window.len()).find(ends_head) else {
         *searched = window.len();
-        return if window.len() < MAX_HEAD_BYTES { Cut::Wait } else { Cut::Junk };
+        return if window.len() < MAX_HEAD_BYTES { Cut::Incomplete } else { Cut::Junk };
     };
     *searched = head_len;
     let head = Message::from_parts(&window[..head_len], head_len);
-    // Two lengths that disagree would let the peers see different messages than we do.
-    let mut lengths = head.headers("Content-Length").map(|text| text.parse().ok());
-    let first = lengths.next().unwrap_or(Some(0));
-    match first.filter(|&len| len <= MAX_BODY_BYTES && lengths.all(|other| other == first)) {
+    match body_len(&head) {
         None => Cut::Junk,
-        Some(len) if bytes.len() < head_len + len => Cut::Wait,
+        Some(len) if bytes.len() < head_len + len => Cut::Incomplete,
         Some(len) => Cut::Message { head_len, len: head_len + len },
     }
 }
 
-/// Says no at the first byte that it can, so that another protocol is not kept waiting.
+/// Returns `None` for a length that is malformed or over the limit. Two lengths that disagree are
+/// malformed, because they would let the peers see different messages than we do.
+fn body_len(head: &Message) -> Option<usize> {
+    let mut lengths = head.headers("Content-Length").map(|text| text.parse().ok());
+    let len = lengths.next().unwrap_or(Some(0))?;
+    let all_agree = lengths.all(|other| other == Some(len));
+    (all_agree && len <= MAX_BODY_BYTES).then_some(len)
+}
+
+/// Whether `bytes` could be the start of a message. The answer is no at the first byte that rules
+/// it out, so that another protocol is not kept waiting.
 fn may_start_message(bytes: &[u8]) -> bool {
     const VERSION: &[u8] = b"RTSP/1.0";
     if bytes.starts_with(VERSION) || VERSION.starts_with(bytes) {
         return true;
     }
     let in_method = |byte: &&u8| byte.is_ascii_uppercase() || b"_-".contains(byte);
-    let method = bytes.iter().take_while(in_method).count();
-    if !(1..=MAX_METHOD_BYTES).contains(&method)
-        || bytes.get(method).is_some_and(|&byte| byte != b' ')
+    let method_len = bytes.iter().take_while(in_method).count();
+    if !(1..=MAX_METHOD_BYTES).contains(&method_len)
+        || bytes.get(method_len).is_some_and(|&byte| byte != b' ')
     {
         return false;
     }

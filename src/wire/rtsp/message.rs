@@ -7,7 +7,7 @@ use std::ops::Range;
 #[derive(Clone, PartialEq, Eq)]
 pub struct Message {
     bytes: Vec<u8>,
-    /// Includes the empty line.
+    /// The length of the start line and the headers, with the empty line after them.
     head_len: usize,
 }
 
@@ -20,8 +20,7 @@ struct Header {
 
 impl Message {
     pub(super) fn from_parts(bytes: &[u8], head_len: usize) -> Self {
-        let bytes = bytes.to_vec();
-        Self { bytes, head_len }
+        Self { bytes: bytes.to_vec(), head_len }
     }
 
     pub fn request(method: &str, url: &str) -> Self {
@@ -46,18 +45,20 @@ impl Message {
         &self.bytes[self.head_len..]
     }
 
-    /// `None` for a reply.
+    /// A request's method, or `None` for a reply.
     pub fn method(&self) -> Option<&str> {
         self.word(0).filter(|word| !word.starts_with("RTSP/"))
     }
 
     /// A request's URL. It may hold spaces, as some players send them unescaped.
     pub fn url(&self) -> Option<&str> {
-        let (_, rest) = self.start_line().split_once(' ')?;
-        self.method().and(rest.rsplit_once(' ')).map(|(url, _)| url)
+        self.method()?;
+        let (_method, rest) = self.start_line().split_once(' ')?;
+        let (url, _version) = rest.rsplit_once(' ')?;
+        Some(url)
     }
 
-    /// `None` for a request.
+    /// A reply's status code, or `None` for a request.
     pub fn status(&self) -> Option<u16> {
         self.word(0)?.strip_prefix("RTSP/")?;
         self.word(1)?.parse().ok()
@@ -82,6 +83,7 @@ impl Message {
         self.headers(name).next()
     }
 
+    /// Every header of that name, in order.
     pub fn headers<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a str> {
         self.find(name)
             .map(|header| str::from_utf8(&self.bytes[header.value]).unwrap_or("\u{fffd}"))
@@ -111,15 +113,18 @@ impl Message {
         self
     }
 
-    /// Leaves a reply as it is.
+    /// Replaces a request's URL. A reply is left as it is.
     pub fn with_url(mut self, url: &str) -> Self {
-        if let Some((method, old)) = self.method().zip(self.url()) {
+        if let Some(method) = self.method()
+            && let Some(old) = self.url()
+        {
             let start = method.len() + 1;
             self.splice(start..start + old.len(), url.as_bytes());
         }
         self
     }
 
+    /// Removes every header of that name.
     pub fn without(mut self, name: &str) -> Self {
         let lines: Vec<_> = self.find(name).map(|header| header.line).collect();
         for line in lines.into_iter().rev() {
@@ -128,11 +133,13 @@ impl Message {
         self
     }
 
+    /// Replaces a range of the head.
     fn splice(&mut self, range: Range<usize>, text: &[u8]) {
         self.head_len = self.head_len - range.len() + text.len();
         self.bytes.splice(range, text.iter().copied());
     }
 
+    /// The first line, as far as it is UTF-8.
     fn start_line(&self) -> &str {
         let line = self.bytes.split(|&byte| byte == b'\n').next();
         let valid = line.and_then(|line| line.utf8_chunks().next());
@@ -150,6 +157,8 @@ impl Message {
     }
 }
 
+/// Finds the headers. A line with no colon is skipped, and one that starts with white space
+/// continues the line before it.
 fn scan(head: &[u8]) -> impl Iterator<Item = Header> {
     let line_end = |from: usize| {
         let newline = head[from..].iter().position(|&byte| byte == b'\n');

@@ -10,7 +10,7 @@ const MAX_SECONDS: f64 = 31.0 * 86_400.0;
 /// A stretch of a title.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Range {
-    /// `None` for "now", or for wherever the stream stands.
+    /// It is `None` for "now", or for wherever the stream stands.
     pub start: Option<Micros>,
     pub end: Option<Micros>,
 }
@@ -19,33 +19,42 @@ impl Range {
     /// What it means when no range is given.
     pub const UNSTATED: Self = Self { start: None, end: None };
 
+    /// The range from `start` to the end of the title.
     pub fn open(start: Micros) -> Self {
-        let (start, end) = (Some(start), None);
-        Self { start, end }
+        Self { start: Some(start), end: None }
     }
 
-    /// `None` for other units (`clock=`, `smpte=`), no unit, lists and `;time=`.
+    /// Returns `None` for other units (`clock=`, `smpte=`), no unit, lists and `;time=`.
     pub fn parse(text: &str) -> Option<Self> {
         let (unit, times) = text.split_once('=')?;
         let (start, end) = times.split_once('-')?;
-        unit.trim()
-            .eq_ignore_ascii_case("npt")
-            .then_some(Self { start: time(start)?, end: time(end)? })
+        if !unit.trim().eq_ignore_ascii_case("npt") {
+            return None;
+        }
+        Some(Self { start: parse_bound(start)?, end: parse_bound(end)? })
     }
 }
 
-fn time(text: &str) -> Option<Option<Micros>> {
-    let text = text.trim();
-    // Movistar's set-top boxes write "end".
-    if ["", "now", "end"].contains(&text) {
-        return Some(None);
+/// Reads one end of a range. The outer `None` is for a malformed one, the inner for an open one.
+fn parse_bound(text: &str) -> Option<Option<Micros>> {
+    match text.trim() {
+        // Movistar's set-top boxes write "end".
+        "" | "now" | "end" => Some(None),
+        time => parse_time(time).map(Some),
     }
+}
+
+/// Reads seconds, or hours, minutes and seconds with colons between them.
+fn parse_time(text: &str) -> Option<Micros> {
     let mut seconds = 0.0;
     for part in text.splitn(3, ':') {
-        let plain = part.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
-        seconds = seconds * 60.0 + part.parse::<f64>().ok().filter(|_| plain)?;
+        // Rust would also read signs, exponents and "inf".
+        if !part.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.') {
+            return None;
+        }
+        seconds = seconds * 60.0 + part.parse::<f64>().ok()?;
     }
-    (seconds <= MAX_SECONDS).then(|| Some(Micros((seconds * 1e6).round() as i64)))
+    (seconds <= MAX_SECONDS).then(|| Micros((seconds * 1e6).round() as i64))
 }
 
 impl fmt::Display for Range {
@@ -54,7 +63,10 @@ impl fmt::Display for Range {
             Some(start) => write!(f, "npt={}-", start.max(Micros::ZERO))?,
             None => write!(f, "npt=now-")?,
         }
-        self.end.map_or(Ok(()), |end| write!(f, "{end}"))
+        if let Some(end) = self.end {
+            write!(f, "{end}")?;
+        }
+        Ok(())
     }
 }
 

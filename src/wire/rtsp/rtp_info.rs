@@ -14,7 +14,7 @@ pub struct RtpInfo {
 }
 
 impl RtpInfo {
-    /// A value that is out of range reads as missing. URLs may hold commas and semicolons.
+    /// Reads the header's entries. A value that is out of range reads as missing.
     pub fn parse_list(text: &str) -> Vec<Self> {
         let mut list: Vec<Self> = Vec::new();
         let mut separator = "";
@@ -24,6 +24,7 @@ impl RtpInfo {
                 (Some(("url", url)), _) => list.push(Self { url: url.into(), ..Self::default() }),
                 (Some(("seq", seq)), Some(info)) => info.seq = seq.parse().ok().map(SeqNo),
                 (Some(("rtptime", time)), Some(info)) => info.rtptime = time.parse().ok(),
+                // A URL may hold commas and semicolons, so this is more of it.
                 (_, Some(info)) if info.seq.is_none() && info.rtptime.is_none() => {
                     info.url.extend([separator, field]);
                 }
@@ -41,7 +42,10 @@ impl fmt::Display for RtpInfo {
         if let Some(SeqNo(seq)) = self.seq {
             write!(f, ";seq={seq}")?;
         }
-        self.rtptime.map_or(Ok(()), |time| write!(f, ";rtptime={time}"))
+        if let Some(time) = self.rtptime {
+            write!(f, ";rtptime={time}")?;
+        }
+        Ok(())
     }
 }
 

@@ -32,7 +32,7 @@ pub struct Transport {
     pub server_port: Option<Pair<u16>>,
     pub destination: Option<String>,
     pub source: Option<IpAddr>,
-    /// Only a hint: devices also write it in decimal.
+    /// This is only a hint, because devices also write it in decimal.
     pub ssrc: Option<u32>,
 }
 
@@ -52,9 +52,9 @@ impl Transport {
                 (key.trim() == name).then(|| value.trim().trim_matches('"'))
             })
         };
-        let lower = protocol.strip_suffix("/udp").or(protocol.strip_suffix("/tcp"));
+        let profile = protocol.strip_suffix("/udp").or(protocol.strip_suffix("/tcp"));
         Self {
-            profile: match lower.unwrap_or(protocol) {
+            profile: match profile.unwrap_or(protocol) {
                 "rtp/avp" | "rtp/avpf" | "mp2t/rtp" | "mp2t/avp" => Profile::Rtp,
                 "raw/raw" | "mp2t/h2221" | "mp2t" => Profile::Bare,
                 "rtp/savp" | "rtp/savpf" => Profile::Srtp,
@@ -77,6 +77,7 @@ impl Transport {
     }
 }
 
+/// Reads `5000-5001` or `5000/5001`. A single number is followed by the next.
 fn pair<T: TryFrom<u32>>(text: &str) -> Option<Pair<T>> {
     let mut numbers = text.split(['-', '/']).map(|number| number.trim().parse::<u32>().ok());
     let rtp = numbers.next()??;

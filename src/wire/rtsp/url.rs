@@ -8,10 +8,11 @@ pub fn without_credentials(url: &str) -> String {
     }
 }
 
-/// The same for every way of writing the host: some players add the default port, and some do not.
+/// The URL in a form that is the same for every way of writing the host. Some players add the
+/// default port, and some do not.
 pub fn canonical(url: &str) -> String {
     let Some((scheme, _, rest)) = split(url) else { return url.into() };
-    format!("{scheme}://{}", essence(url).0).to_ascii_lowercase() + rest
+    format!("{scheme}://{}", host_and_path(url).0).to_ascii_lowercase() + rest
 }
 
 /// The URL as it may be shown or stored: no credentials, and no query, which may hold a token.
@@ -29,11 +30,13 @@ pub fn redacted(url: &str) -> String {
 
 /// Whether two URLs differ only in credentials, the default port or a last slash.
 pub fn same(a: &str, b: &str) -> bool {
-    let ((host_a, path_a), (host_b, path_b)) = (essence(a), essence(b));
+    let (host_a, path_a) = host_and_path(a);
+    let (host_b, path_b) = host_and_path(b);
     path_a == path_b && host_a.eq_ignore_ascii_case(host_b)
 }
 
-/// Every way in which players join an SDP `control` attribute to the base URL.
+/// Every way in which players join an SDP `control` attribute to the base URL, the usual one
+/// first. There is always at least one.
 pub fn resolve(base: &str, control: &str) -> Vec<String> {
     if control.is_empty() || control == "*" {
         return vec![base.into()];
@@ -47,7 +50,9 @@ pub fn resolve(base: &str, control: &str) -> Vec<String> {
         format!("{}/{control}{query}", path.strip_suffix('/').unwrap_or(path)),
         format!("{base}/{control}"),
     ];
-    if let (Some((scheme, host, _)), true) = (split(base), control.starts_with('/')) {
+    if control.starts_with('/')
+        && let Some((scheme, host, _)) = split(base)
+    {
         ways.push(format!("{scheme}://{host}{control}"));
     }
     ways
@@ -60,21 +65,21 @@ pub fn path(url: &str) -> &str {
 
 /// The URL without the query parameters of these names.
 pub fn without_parameters(url: &str, names: &[String]) -> String {
-    let Some((path, query)) = url.split_once('?').filter(|_| !names.is_empty()) else {
+    if names.is_empty() {
         return url.into();
-    };
+    }
+    let Some((path, query)) = url.split_once('?') else { return url.into() };
     let is_kept =
         |parameter: &&str| !names.iter().any(|name| parameter.split('=').next() == Some(name));
-    match query.split('&').filter(is_kept).collect::<Vec<_>>() {
-        kept if kept.is_empty() => path.into(),
-        kept => format!("{path}?{}", kept.join("&")),
-    }
+    let kept: Vec<_> = query.split('&').filter(is_kept).collect();
+    if kept.is_empty() { path.into() } else { format!("{path}?{}", kept.join("&")) }
 }
 
 pub fn is_absolute(url: &str) -> bool {
     split(url).is_some()
 }
 
+/// Where the part of a URL starts that must not be shown. That is its end if there is none.
 fn start_of_secrets(url: &str) -> usize {
     /// Some cameras take `/user=admin&password=...`, and some CDNs `/token=.../`, as the path.
     const NAMES: [&str; 6] = ["password=", "passwd=", "pass=", "pwd=", "token=", "key="];
@@ -83,12 +88,13 @@ fn start_of_secrets(url: &str) -> usize {
     values.chain(url.find(['?', ';', '#'])).min().unwrap_or(url.len())
 }
 
-fn essence(url: &str) -> (&str, &str) {
+/// The host without the default port, and what follows it without a last slash.
+fn host_and_path(url: &str) -> (&str, &str) {
     let (_, host, rest) = split(url).unwrap_or(("", "", url));
     (host.strip_suffix(":554").unwrap_or(host), rest.strip_suffix('/').unwrap_or(rest))
 }
 
-/// Scheme, host with port, and the rest.
+/// Splits an absolute URL into its scheme, its host with any port, and the rest.
 fn split(url: &str) -> Option<(&str, &str, &str)> {
     let (scheme, rest) = url.split_once("://")?;
     let (authority, rest) = rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len()));

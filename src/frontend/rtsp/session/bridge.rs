@@ -150,7 +150,7 @@ impl Bridge {
         if self.delivery.feed() != Feed::Cache && cx.link.viewer_is_behind() {
             self.detach(cx, viewer);
         }
-        self.origin.reception.poll(cx.engine, viewer.upstream(), cx.now);
+        self.origin.reception.poll(cx.engine, cx.now);
         let mut sink = self.delivery.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         let progress = viewer.poll(cx.engine, cx.now, &mut sink);
         if sink.needs_end_notice() {
@@ -184,6 +184,20 @@ impl Bridge {
             self.delivery.senders.stop();
         }
         is_needed
+    }
+
+    /// Pauses the viewer and returns true, if its origin must not or need not be asked.
+    pub fn pause_without_origin(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) -> bool {
+        if self.pause_alone(cx, viewer) {
+            return true;
+        }
+        // An origin that we have stopped would refuse to pause again.
+        let is_stopped =
+            viewer.is_cached(cx.engine) && !viewer.upstream().state(cx.engine).is_active();
+        if is_stopped {
+            self.pause(cx, viewer);
+        }
+        is_stopped
     }
 
     /// The viewer has paused, and its origin is not playing either.

@@ -12,11 +12,13 @@
 
 mod bridge;
 mod delivery;
+mod phase;
 mod playback;
 
 use std::time::Instant;
 
 use self::bridge::Bridge;
+use self::phase::Phase;
 use self::playback::Playback;
 use super::{Context, to_viewer};
 use crate::engine::upstream::Event;
@@ -31,40 +33,6 @@ use crate::upstream::rtsp::{
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message, url};
-
-#[derive(Debug)]
-enum Phase {
-    SettingUp,
-    /// The session cannot be cached. The reason is counted if the viewer goes on to play.
-    Unfit(Bypass),
-    /// The reason has been counted, and everything is relayed.
-    Bypassed,
-    Viewing(Playback),
-    /// The viewer has left, and its origin plays on because other viewers need it.
-    Lingering(Playback),
-    /// The engine has been left. Only the reply to the viewer's TEARDOWN may still be awaited.
-    Ending,
-}
-
-impl Phase {
-    fn playback(&self) -> Option<&Playback> {
-        match self {
-            Self::Viewing(playback) | Self::Lingering(playback) => Some(playback),
-            _ => None,
-        }
-    }
-
-    fn playback_mut(&mut self) -> Option<&mut Playback> {
-        match self {
-            Self::Viewing(playback) | Self::Lingering(playback) => Some(playback),
-            _ => None,
-        }
-    }
-
-    fn viewer(&self) -> Option<&ViewerHandle> {
-        self.playback().map(|playback| &playback.viewer)
-    }
-}
 
 #[derive(Debug)]
 pub(super) struct Session {
@@ -190,13 +158,8 @@ impl Session {
             (Some("PLAY"), Some(playback)) => {
                 return playback.handle_play(cx, &mut self.bridge, requests, request);
             }
-            (Some("PAUSE"), Some(Playback { viewer, .. })) => {
-                if self.bridge.pause_alone(cx, viewer) {
-                    return to_viewer::agree(cx, viewer_address, &request);
-                }
-                // An origin that we have stopped would refuse to pause again.
-                if viewer.is_cached(cx.engine) && !viewer.upstream().state(cx.engine).is_active() {
-                    self.bridge.pause(cx, viewer);
+            (Some("PAUSE"), Some(playback)) => {
+                if self.bridge.pause_without_origin(cx, &playback.viewer) {
                     return to_viewer::agree(cx, viewer_address, &request);
                 }
                 Purpose::Pause
@@ -210,7 +173,7 @@ impl Session {
             }
             (Some("SET_PARAMETER"), _) if !request.body().is_empty() => {
                 self.bridge.origin.presentation.stop_caching(NotCached::ParameterSet);
-                self.bridge.origin.report(cx.engine, cx.now, Event::Untrusted);
+                self.bridge.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
                 Purpose::Other
             }
             _ => Purpose::Other,
@@ -275,7 +238,7 @@ impl Session {
         if !self.bridge.origin.is_concerned_by(&request) {
             return Some(request);
         }
-        let is_end = self.bridge.origin.handle_request(cx.engine, cx.now, &request);
+        let is_end = self.bridge.origin.reception.handle_request(cx.engine, cx.now, &request);
         // A viewer whom the cache feeds is told when it gets to the end itself.
         if is_end && self.is_cached(cx.engine) {
             requests.acknowledge(cx.link, &request);
@@ -315,7 +278,7 @@ impl Session {
 
     /// The origin is not being read, or has hung up, so its silence is not the title's end.
     pub fn handle_interruption(&self, cx: &mut Context<'_>) {
-        self.bridge.origin.report(cx.engine, cx.now, Event::Interrupted);
+        self.bridge.origin.reception.report(cx.engine, cx.now, Event::Interrupted);
     }
 
     /// The origin has hung up while the cache feeds the viewer. We answer what it has left open.
@@ -404,7 +367,7 @@ impl Session {
         if cx.link.is_preload() {
             viewer.mark_as_preload(cx.engine);
         }
-        self.bridge.origin.attach(viewer.upstream());
+        self.bridge.origin.reception.attach(viewer.upstream());
         Ok(viewer)
     }
 

@@ -102,7 +102,7 @@ impl OwnSession {
         if let State::Ready(_) = self.state
             && let Some(client) = &mut self.client
         {
-            client.attach(upstream);
+            client.reception.attach(upstream);
             self.state = State::Attached(upstream);
         }
     }
@@ -149,7 +149,7 @@ impl OwnSession {
     pub fn handle_hang_up(&mut self, engine: &mut Engine, now: Instant) {
         self.requests.abandon();
         if let Some(client) = &mut self.client {
-            client.report(engine, now, Event::Interrupted);
+            client.reception.report(engine, now, Event::Interrupted);
             client.lose(engine, now);
         }
         self.fail(engine, now, Failure::HungUp);
@@ -165,7 +165,7 @@ impl OwnSession {
         if let State::Attached(upstream) = self.state
             && let Some(client) = &mut self.client
         {
-            client.reception.poll(cx.engine, upstream, cx.now);
+            client.reception.poll(cx.engine, cx.now);
             if let Some(command) = upstream.poll_command(cx.engine) {
                 client.obey(command);
             }
@@ -184,34 +184,35 @@ impl OwnSession {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let mut deadlines = [self.requests.deadline(), None, None];
-        if let State::Ready(_) | State::Attached(_) = self.state
-            && let Some(client) = &self.client
-        {
-            deadlines[1] = client.keep_alive_due(&self.requests);
-            deadlines[2] = client.reception.deadline();
+        match (&self.state, &self.client) {
+            (State::Ready(_) | State::Attached(_), Some(client)) => {
+                let keep_alive = client.keep_alive_due(&self.requests);
+                let deadlines = [self.requests.deadline(), keep_alive, client.reception.deadline()];
+                deadlines.into_iter().flatten().min()
+            }
+            _ => self.requests.deadline(),
         }
-        deadlines.into_iter().flatten().min()
     }
 
     /// Says TEARDOWN, and lets go of the engine.
     pub fn close<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>) {
         self.state = State::Closed;
-        if let Some(client) = &mut self.client
-            && !self.requests.awaited().any(|purpose| purpose == Purpose::Step(Step::Teardown))
-        {
+        let is_tearing_down = self.is_tearing_down();
+        let Some(client) = &mut self.client else { return };
+        if !is_tearing_down {
             client.tear_down(cx, &mut self.requests);
         }
-        if let Some(client) = &mut self.client {
-            client.detach(cx.engine);
-            client.lose(cx.engine, cx.now);
-        }
+        client.detach(cx.engine);
+        client.lose(cx.engine, cx.now);
     }
 
     /// Whether the session has been closed, and the origin has no more to say.
     pub fn is_closed(&self) -> bool {
-        let is_teardown = |purpose| purpose == Purpose::Step(Step::Teardown);
-        matches!(self.state, State::Closed) && !self.requests.awaited().any(is_teardown)
+        matches!(self.state, State::Closed) && !self.is_tearing_down()
+    }
+
+    fn is_tearing_down(&self) -> bool {
+        self.requests.awaited().any(|purpose| purpose == Purpose::Step(Step::Teardown))
     }
 
     fn handle_message<L: OwnLink + ?Sized>(&mut self, cx: &mut Context<'_, L>, message: &Message) {
@@ -220,7 +221,7 @@ impl OwnSession {
             if let Some(client) = &mut self.client
                 && client.is_concerned_by(message)
             {
-                client.handle_request(cx.engine, cx.now, message);
+                client.reception.handle_request(cx.engine, cx.now, message);
             }
             return self.requests.acknowledge(cx.link, message);
         }

@@ -4,8 +4,10 @@ use std::collections::VecDeque;
 
 use super::*;
 use crate::cache::{Cache, Tiers};
-use crate::engine::{Calendar, Settings};
+use crate::engine::upstream::State as UpstreamState;
+use crate::engine::{Calendar, PreloadHandle, Settings};
 use crate::metrics::Metrics;
+use crate::wire::rtsp::interleave;
 
 const SDP: &[u8] = b"v=0\r\na=range:npt=0-60\r\nm=video 0 RTP/AVP 33\r\na=control:video\r\n\
                      m=audio 0 RTP/AVP 8\r\na=control:audio\r\n";
@@ -124,6 +126,16 @@ impl Dialogue {
         self.answer("SETUP", ok().with("Session", "abc;timeout=30").with("Transport", transport))
     }
 
+    /// Hands the session to the engine, which then asks for the title.
+    fn preload(&mut self) -> PreloadHandle {
+        let source = self.session.source().unwrap().clone();
+        let preload = PreloadHandle::join(&mut self.engine, self.now, source, None);
+        self.session.attach(preload.upstream());
+        preload.poll(&mut self.engine, self.now).unwrap();
+        self.poll().unwrap();
+        preload
+    }
+
     fn wait_for_deadline(&mut self) {
         self.now = self.session.deadline().unwrap();
     }
@@ -216,4 +228,41 @@ fn gives_up_on_an_origin_that_is_silent_or_hangs_up() {
     assert_eq!(gone.poll(), Err(Failure::HungUp));
     gone.with(|session, cx| session.close(cx));
     assert!(gone.session.is_closed() && gone.link.messages.is_empty());
+}
+
+#[test]
+fn plays_and_pauses_as_the_engine_commands() {
+    let mut dialogue = Dialogue::ready();
+    let preload = dialogue.preload();
+    let play = dialogue.answer("PLAY", ok().with("Range", "npt=0-60"));
+    assert_eq!((play.session(), play.header("Range")), (Some("abc"), Some("npt=0.000-")));
+    assert_eq!(preload.upstream().state(&dialogue.engine), UpstreamState::Playing);
+
+    let packet = [0x80, 8, 0, 1, 0, 0, 0, 0, 0, 0, 0, 7, 0xd5, 0xd5];
+    let frame = [&interleave(2, packet.len() as u16)[..], &packet].concat();
+    dialogue.with(|session, cx| session.handle_bytes(cx, &frame));
+    assert_eq!(dialogue.session.last_media(), Some(dialogue.now));
+    assert_eq!(dialogue.session.bytes_fetched(), 14);
+    assert_eq!(dialogue.engine.metrics.preloaded_bytes.get(), 14);
+
+    dialogue.now += std::time::Duration::from_secs(2);
+    preload.finish(&mut dialogue.engine, dialogue.now);
+    preload.poll(&mut dialogue.engine, dialogue.now).unwrap();
+    dialogue.poll().unwrap();
+    dialogue.answer("PAUSE", ok());
+    assert_eq!(preload.upstream().state(&dialogue.engine), UpstreamState::Idle);
+}
+
+#[test]
+fn a_play_that_is_refused_or_must_not_be_stored_fails_the_session() {
+    for (reply, failure) in [
+        (Message::reply(453, "Not Enough Bandwidth"), Failure::Refused("PLAY", 453)),
+        (ok().with("Cache-Control", "no-cache"), Failure::Bypassed(Bypass::NoCache)),
+    ] {
+        let mut dialogue = Dialogue::ready();
+        let preload = dialogue.preload();
+        dialogue.answer("PLAY", reply);
+        assert_eq!(dialogue.poll(), Err(failure));
+        assert_ne!(preload.upstream().state(&dialogue.engine), UpstreamState::Playing);
+    }
 }
