@@ -135,8 +135,8 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
         AdminBackend::start(&host, config.clone(), loading, preloads, cluster.clone(), started);
     spawn_local(crate::admin::serve(admin_listener, backend));
     if let Some(listener) = server_listener {
-        let server = serve::Server { host, config: config.clone(), senders, library };
-        spawn_local(serve::accept(server, listener));
+        let env = serve::Environment { host, config: config.clone(), senders, library };
+        spawn_local(serve::accept(env, listener));
     }
     let lan: Vec<_> = config.get().intercept.lan.iter().map(ToString::to_string).collect();
     log::info!("intercepting on {}; the status page is at http://{admin_address}/", lan.join(", "));

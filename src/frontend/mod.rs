@@ -4,14 +4,19 @@
 
 mod bare;
 pub mod dsmcc;
+mod hold;
 pub mod nat;
 pub mod rtp;
 pub mod rtsp;
+pub mod server;
 
 use std::net::IpAddr;
 use std::time::Instant;
 
 use crate::engine::{Engine, ViewerHandle};
+use crate::metrics::Bypass;
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::{Message, url};
 
 /// Ends a viewing, counts it and writes its line in the log. `bytes` are those sent and fetched.
 fn log_play(
@@ -29,4 +34,11 @@ fn log_play(
             "play result={result} saved={saved} sent={sent} fetched={fetched} viewer={viewer} title={title}"
         );
     }
+}
+
+/// Counts a PLAY that leaves the cache alone, and writes its line in the log.
+fn log_bypass(engine: &Engine, now: Instant, reason: Bypass, flow: Flow, play: &Message) {
+    let title = url::redacted(play.url().unwrap_or_default());
+    log::info!("play result=bypass reason={reason} viewer={} title={title}", flow.from.ip());
+    engine.metrics.bypass(now, reason, flow, Some(title));
 }

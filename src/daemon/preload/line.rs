@@ -57,7 +57,14 @@ impl Line {
     pub async fn open(env: &Rc<Environment>, server: SocketAddr) -> Result<Self, Failure> {
         let connect = async {
             let stream = match origins::is_own(&env.config.get(), server) {
-                true => serve::direct::connect(env.library.clone(), env.config.get()).await?,
+                true => {
+                    serve::direct::connect(
+                        env.host.clone(),
+                        env.config.clone(),
+                        env.library.clone(),
+                    )
+                    .await?
+                }
                 false => tokio::time::timeout(CONNECT_TIME, TcpStream::connect(server)).await??,
             };
             sockets::tune(&stream)?;

@@ -1,230 +1,119 @@
-//! Drives one conversation between a viewer's sockets and a web origin's task.
+//! Joins one [`Server`] to the driver, its UDP ports and its web upstream.
 
-use std::cell::RefCell;
+use std::io;
+use std::net::IpAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
-
-use tokio::net::TcpStream;
-use tokio::sync::mpsc;
-use tokio::time::{sleep_until, timeout};
+use std::task::{self, Poll};
+use std::time::Instant;
 
 use super::ports::Ports;
 use super::redirect::Redirects;
-use super::server::Server;
-use super::task::Task;
-use crate::daemon::origins;
-use crate::daemon::state::{StatusSource, Viewer};
-use crate::daemon::transport::{Outbox, Peer, Pipe};
+use crate::daemon::driver::{Context, Input, Machine, Sockets};
+use crate::daemon::state::CurrentConfig;
 use crate::engine::{Engine, ViewerStatus};
-use crate::frontend::rtsp::{Context, Proxy};
-use crate::link::{Link, Parts, Udp, Verdict};
-use crate::upstream::web::{Origin, Output};
-use crate::wire::ip::{Datagram, Flow};
-use crate::wire::rtsp::{Frame, Framer};
+use crate::frontend::server::{self, Server, ServerLink};
+use crate::link::{Parts, Udp};
+use crate::upstream::web::{self, Library};
+use crate::wire::ip::Flow;
+use crate::wire::rtsp::Pair;
 
-/// With nothing sent either way. Players that have paused keep their sessions alive well within it.
-const IDLE_TIME: Duration = Duration::from_secs(150);
-const CLOSING_TIME: Duration = Duration::from_secs(5);
-const BACK_PRESSURE_NOTICE: Duration = Duration::from_millis(500);
-
-struct Connection {
-    proxy: Rc<RefCell<Proxy>>,
-    ends: Ends,
+/// What one connection has besides its TCP socket.
+pub struct Resources {
+    pub viewer: IpAddr,
+    pub config: CurrentConfig,
+    pub library: Rc<Library>,
+    /// A preload is never redirected, and has no UDP ports.
+    pub redirects: Option<Rc<Redirects>>,
+    pub ports: Option<Ports>,
+    /// It is spawned by the first request for a title.
+    pub web: Option<web::Task>,
 }
 
-struct Ends {
-    server: Rc<Server>,
-    redirects: Rc<Redirects>,
-    flow: Flow,
-    viewer: Pipe,
-    ports: Rc<RefCell<Ports>>,
-    /// Started by the first request, and again after it has hung up.
-    origin: Option<Task>,
-    to_origin: Framer,
-    last_active: Instant,
-    hung_up: bool,
-}
+impl Machine for Server {
+    type Udp = Resources;
+    /// There is no output if the upstream's task has panicked.
+    type Event = Option<web::Output>;
 
-pub(super) async fn serve(
-    server: Rc<Server>,
-    redirects: Rc<Redirects>,
-    flow: Flow,
-    viewer: TcpStream,
-) {
-    let mut stopping = server.host.lifecycle.shutdown_signal();
-    let mut connection = Connection {
-        proxy: RefCell::new(Proxy::new(flow, origins::own_policy(&server.config.get()))).into(),
-        ends: Ends {
-            server: server.clone(),
-            redirects,
-            flow,
-            viewer: Pipe::new(Some(viewer)),
-            ports: Rc::new(Ports::new(flow, Outbox::new(server.senders.clone())).into()),
-            origin: None,
-            to_origin: Framer::default(),
-            last_active: Instant::now(),
-            hung_up: false,
-        },
-    };
-    let _entry = server.host.registry.add(Viewer::Rtsp(flow.from), connection.proxy.clone());
-    tokio::select! {
-        () = connection.run() => {}
-        () = stopping.wait() => {}
-    }
-    connection.with(|proxy, cx| proxy.close(cx));
-    let Ends { mut viewer, origin, .. } = connection.ends;
-    drop(origin);
-    let drain = async {
-        while {
-            viewer.flush();
-            !viewer.is_drained()
-        } {
-            viewer.ready(false).await;
-        }
-    };
-    let _ = timeout(CLOSING_TIME, drain).await;
-}
-
-impl Connection {
-    async fn run(&mut self) {
-        let mut buffer = [0; 2 << 10];
-        while !self.is_over() {
-            let (ends, now) = (&mut self.ends, Instant::now());
-            let is_full = ends.viewer.is_full();
-            // A viewer who does not read holds its origin back, unless that is filling the cache.
-            let reads_origin = !is_full
-                || self.proxy.borrow().is_cached(&ends.server.host.engine.borrow())
-                    && !ends.viewer.is_overfull();
-            let reads_viewer = self.proxy.borrow().is_listening() && !is_full;
-            let own =
-                if is_full { now + BACK_PRESSURE_NOTICE } else { ends.last_active + IDLE_TIME };
-            let deadline = self
-                .proxy
-                .borrow()
-                .deadline(&ends.server.host.engine.borrow())
-                .map_or(own, |deadline| deadline.min(own));
-            tokio::select! {
-                () = sleep_until(deadline.into()) => {}
-                () = ends.viewer.ready(reads_viewer) => {}
-                Some(output) = async { Some(ends.origin.as_mut()?.outputs.recv().await) }, if reads_origin => {
-                    self.take(output);
-                }
-            }
-            if !reads_origin {
-                self.with(|proxy, cx| proxy.handle_back_pressure(cx));
-            }
-            if let Some(bytes) = reads_viewer.then(|| self.ends.viewer.read(&mut buffer)).flatten()
-            {
-                self.ends.last_active = Instant::now();
-                self.with(|proxy, cx| proxy.handle_viewer(cx, bytes));
-            } else if self.ends.viewer.peer != Peer::Open {
-                self.with(|proxy, cx| proxy.handle_viewer_closed(cx));
-            }
-            // First, so that a reply is ahead of the media that it announces.
-            self.ends.viewer.flush();
-            self.with(|proxy, cx| proxy.poll(cx));
-            self.ends.viewer.flush();
-            tokio::task::consume_budget().await;
+    fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Self::Event>) {
+        let cx = &mut server_context(cx);
+        match input {
+            Input::Viewer(bytes) => self.handle_viewer(cx, bytes),
+            Input::ViewerClosed => self.handle_viewer_closed(cx),
+            Input::BackPressure => self.handle_back_pressure(cx),
+            Input::Event(Some(output)) => self.handle_web(cx, output),
+            Input::Event(None) => cx.link.hang_up(),
+            // There is no connection to an origin.
+            Input::Origin(_) | Input::OriginClosed => {}
         }
     }
 
-    fn is_over(&self) -> bool {
-        let has_left =
-            self.ends.viewer.peer != Peer::Open || self.ends.last_active.elapsed() >= IDLE_TIME;
-        self.ends.hung_up || has_left && !self.proxy.borrow().is_lingering()
+    fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        Server::poll(self, &mut server_context(cx));
     }
 
-    fn take(&mut self, output: Option<Output>) {
-        match output {
-            Some(Output::Stream(bytes)) => self.with(|proxy, cx| proxy.handle_origin(cx, &bytes)),
-            Some(Output::Datagrams { from, to, packets }) => {
-                let mut flow = self.ends.flow.reversed();
-                flow.from.set_port(from);
-                flow.to.set_port(to);
-                let passes = |payload: &&Vec<u8>| {
-                    let datagram = Datagram { flow, label: 0, payload };
-                    self.with(|proxy, cx| proxy.handle_datagram(cx, datagram)) == Verdict::Pass
-                };
-                let passed: Vec<_> =
-                    packets.iter().filter(passes).map(|bytes| Parts::whole(bytes)).collect();
-                self.ends.send(flow, &passed);
-            }
-            None => {
-                (self.ends.origin, self.ends.to_origin) = (None, Framer::default());
-                self.ends.hung_up |= !self.with(|proxy, cx| proxy.handle_origin_closed(cx));
-            }
-        }
+    fn deadline(&self, engine: &Engine, _: &Sockets<Resources>) -> Option<Instant> {
+        Server::deadline(self, engine)
     }
 
-    fn with<T>(&mut self, work: impl FnOnce(&mut Proxy, &mut Context<'_>) -> T) -> T {
-        let (server, now) = (self.ends.server.clone(), Instant::now());
-        server.host.engine.with(|engine| {
-            work(&mut self.proxy.borrow_mut(), &mut Context { engine, link: &mut self.ends, now })
-        })
+    fn is_over(&self, sockets: &Sockets<Resources>, _: Instant) -> bool {
+        sockets.is_hung_up()
     }
-}
 
-impl StatusSource for RefCell<Proxy> {
+    fn close(&mut self, cx: &mut Context<'_, Self>) {
+        Server::close(self, &mut server_context(cx));
+    }
+
     fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
-        self.borrow().status(engine)
-    }
-}
-
-impl Ends {
-    fn start_origin(&self) -> Task {
-        let ports = self.ports.clone();
-        let (server, redirects, flow) = (self.server.clone(), self.redirects.clone(), self.flow);
-        let origin = Origin::new(
-            server.library.clone(),
-            server.config.get(),
-            flow.from.ip(),
-            move |track| ports.borrow_mut().open(track),
-        );
-        Task::start(origin.redirecting(move |request| redirects.location(&server, flow, request)))
-    }
-}
-
-impl Link for Ends {
-    fn to_viewer(&mut self, parts: &[Parts<'_>]) {
-        if !self.viewer.is_blocked() {
-            self.last_active = Instant::now();
-        }
-        self.viewer.write(parts);
+        Server::status(self, engine)
     }
 
-    fn viewer_is_behind(&self) -> bool {
-        self.viewer.is_blocked()
-    }
-
-    fn to_origin(&mut self, bytes: &[u8]) {
-        self.to_origin.push(bytes);
-        while let Some(frame) = self.to_origin.pop() {
-            match frame {
-                Frame::Message(request) if request.method().is_some() => {
-                    let origin = self.origin.take().unwrap_or_else(|| self.start_origin());
-                    let sent = self.origin.insert(origin).requests.try_send(request);
-                    self.hung_up |= matches!(sent, Err(mpsc::error::TrySendError::Full(_)));
-                }
-                Frame::Junk(_) => self.hung_up = true,
-                _ => {}
-            }
+    fn poll_event(
+        &mut self,
+        resources: &mut Resources,
+        cx: &mut task::Context<'_>,
+    ) -> Poll<Self::Event> {
+        match &mut resources.web {
+            Some(web) => web.poll_recv(cx),
+            None => Poll::Pending,
         }
     }
 
-    fn hang_up(&mut self) {
-        self.hung_up = true;
-    }
-
-    fn udp(&mut self) -> &mut dyn Udp {
-        self
+    fn is_cached(&self, engine: &Engine) -> bool {
+        Server::is_cached(self, engine)
     }
 }
 
-/// The origin's datagrams never leave without our sending them, so there is nothing to tap.
-impl Udp for Ends {
+fn server_context<'a>(cx: &'a mut Context<'_, Server>) -> server::Context<'a> {
+    server::Context { engine: cx.engine, link: cx.link, now: cx.now }
+}
+
+impl ServerLink for Sockets<Resources> {
+    fn open_ports(&mut self, track: u8, ports: Pair<u16>) -> io::Result<Pair<Flow>> {
+        self.udp.ports.as_mut().ok_or(io::ErrorKind::Unsupported)?.open(track, ports)
+    }
+
+    fn redirect(&mut self, engine: &Engine, now: Instant, url: &str) -> Option<String> {
+        let Resources { redirects, config, viewer, .. } = &self.udp;
+        redirects.as_ref()?.location(engine, &config.get(), now, *viewer, url)
+    }
+
+    fn to_web(&mut self, request: web::Request) {
+        let Resources { web, library, config, .. } = &mut self.udp;
+        web.get_or_insert_with(|| web::Task::spawn(library.clone(), config.get())).send(request);
+    }
+
+    fn close_web(&mut self) {
+        self.udp.web = None;
+    }
+}
+
+/// The box is the sender of all the media, so there is nothing to tap and no NAT to open.
+impl Udp for Resources {
     fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize {
-        self.last_active = Instant::now();
-        self.ports.borrow_mut().send(flow, datagrams)
+        match &mut self.ports {
+            Some(ports) => ports.send(flow, datagrams),
+            None => datagrams.len(),
+        }
     }
 
     fn punch(&mut self, _: Flow, _: &[u8]) {}

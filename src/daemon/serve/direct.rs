@@ -1,22 +1,25 @@
-//! A web origin with no front end before it, for a preload, which has a front end of its own.
+//! The box's own server as an origin for a preload, which has a front end of its own.
 
 use std::io;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
+use std::time::Instant;
 
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::spawn_local;
 
-use super::task::Task;
-use crate::config::Config;
-use crate::upstream::web::{Library, Origin, Output};
-use crate::wire::rtsp::{Frame, Framer};
+use super::connection::Resources;
+use crate::daemon::driver::{Driver, Host, Sockets};
+use crate::daemon::state::CurrentConfig;
+use crate::frontend::server::Server;
+use crate::upstream::web::Library;
+use crate::wire::ip::Flow;
 
-/// The origin takes only interleaved sessions, and ends with the connection.
+/// Connects to a server that takes only interleaved sessions, and ends with the connection.
 pub(in crate::daemon) async fn connect(
+    host: Host,
+    config: CurrentConfig,
     library: Rc<Library>,
-    config: Rc<Config>,
 ) -> io::Result<TcpStream> {
     let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, 0)).await?;
     let near = TcpStream::connect(listener.local_addr()?).await?;
@@ -25,25 +28,10 @@ pub(in crate::daemon) async fn connect(
         return Err(io::ErrorKind::AddrInUse.into());
     }
     far.set_nodelay(true)?;
-    let no_ports = |_| Err(io::ErrorKind::Unsupported.into());
-    let origin = Origin::new(library, config, from.ip(), no_ports);
-    spawn_local(relay(Task::start(origin), far));
+    let server = Server::new(Flow { from, to: far.local_addr()? }, Instant::now()).without_cache();
+    let resources =
+        Resources { viewer: from.ip(), config, library, redirects: None, ports: None, web: None };
+    let driver = Rc::new(Driver::new(host, server, Sockets::new(Some(far), None, resources)));
+    spawn_local(async move { driver.run(None).await });
     Ok(near)
-}
-
-async fn relay(mut origin: Task, mut stream: TcpStream) -> Option<()> {
-    let (mut framer, mut buffer) = (Framer::default(), [0; 2 << 10]);
-    loop {
-        tokio::select! {
-            len = stream.read(&mut buffer) => framer.push(&buffer[..len.ok().filter(|&len| len > 0)?]),
-            output = origin.outputs.recv() => if let Output::Stream(bytes) = output? {
-                stream.write_all(&bytes).await.ok()?;
-            },
-        }
-        while let Some(frame) = framer.pop() {
-            if let Frame::Message(request) = frame {
-                origin.requests.try_send(request).ok()?;
-            }
-        }
-    }
 }

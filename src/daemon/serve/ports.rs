@@ -1,82 +1,122 @@
 //! The UDP ports from which one viewer of the box's own server gets its media.
 
 use std::io;
-use std::net::{SocketAddr, UdpSocket};
+use std::net::UdpSocket;
 
 use crate::daemon::transport::Outbox;
+use crate::frontend::nat::NatLatch;
 use crate::link::Parts;
-use crate::net::udp::Sender;
+use crate::net::udp::{self, Sender};
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::Pair;
+use crate::wire::rtsp::{Lane, Pair};
 
-/// A player opens the way through its NAT before it plays, or just after.
-const MAX_LOOKS: u8 = 100;
+/// A port is read at no more than this many sends. A player opens the way through its NAT before
+/// it plays, or just after.
+const MAX_READS: u8 = 100;
 
-pub(super) struct Ports {
-    /// From the viewer to the box.
+pub struct Ports {
+    /// The viewer's connection, from the viewer to the box.
     control: Flow,
-    /// With the track that each pair is for.
-    pairs: Vec<(usize, [Port; 2])>,
+    tracks: Vec<TrackPorts>,
     outbox: Outbox,
+}
+
+struct TrackPorts {
+    number: u8,
+    ports: Pair<Port>,
+    latch: NatLatch,
 }
 
 struct Port {
     socket: UdpSocket,
-    number: u16,
-    /// Where the viewer's first datagram came from, which is where it can be reached.
-    heard_from: Option<SocketAddr>,
-    looks: u8,
+    /// From this port to the one that the viewer named.
+    named: Flow,
+    /// How many more times to look for a datagram from the viewer.
+    reads_left: u8,
 }
 
 impl Ports {
     pub fn new(control: Flow, outbox: Outbox) -> Self {
-        Self { control, pairs: Vec::new(), outbox }
+        Self { control, tracks: Vec::new(), outbox }
     }
 
-    /// New ones each time, so that what was heard at the last does not mislead.
-    pub fn open(&mut self, track: usize) -> io::Result<Pair<u16>> {
-        let [rtp, rtcp] = crate::net::udp::open_pair(self.control.to)?.map(Port::new);
-        let (rtp, rtcp) = (rtp?, rtcp?);
-        let numbers = Pair { rtp: rtp.number, rtcp: rtcp.number };
-        self.pairs.retain(|(other, _)| *other != track);
-        self.pairs.push((track, [rtp, rtcp]));
-        let is_open =
-            |number| self.pairs.iter().flat_map(|(_, pair)| pair).any(|it| it.number == number);
-        self.outbox.with_senders(|senders| senders.retain(|(flow, _)| is_open(flow.from.port())));
-        Ok(numbers)
-    }
-
-    /// Returns how many were taken. Those that cannot be sent count, as they would on a wire.
-    pub fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize {
-        let mut ports = self.pairs.iter_mut().flat_map(|(_, pair)| pair);
-        let Some(port) = ports.find(|port| port.number == flow.from.port()) else {
-            return datagrams.len();
-        };
-        let flow = Flow { to: port.destination(flow.to), ..flow };
+    /// Opens ports for a track, and returns the flows from them to the viewer's. A track that is set
+    /// up again gets new ports, so that what was heard at the old ones does not mislead.
+    pub fn open(&mut self, number: u8, viewers: Pair<u16>) -> io::Result<Pair<Flow>> {
+        let [rtp, rtcp] = udp::open_pair(self.control.to)?;
+        let rtp = Port::new(rtp, self.control, viewers.rtp)?;
+        let rtcp = Port::new(rtcp, self.control, viewers.rtcp)?;
+        let flows = Pair { rtp: rtp.named, rtcp: rtcp.named };
+        self.tracks.retain(|track| track.number != number);
         self.outbox.with_senders(|senders| {
-            if senders.iter().all(|(other, _)| *other != flow) {
-                senders.retain(|(other, _)| other.from != flow.from);
-                let sender = port.socket.try_clone().and_then(|it| Sender::new(it.into(), flow.to));
-                senders.extend(sender.map(|sender| (flow, sender)));
-            }
+            senders.retain(|(flow, _)| self.tracks.iter().any(|track| track.lane(*flow).is_some()));
         });
-        self.outbox.send(flow, datagrams)
+        let latch = NatLatch::new(flows);
+        self.tracks.push(TrackPorts { number, ports: Pair { rtp, rtcp }, latch });
+        Ok(flows)
+    }
+
+    /// Sends on a flow that [`Self::open`] has returned, or to where the viewer has turned out to
+    /// be. Returns how many datagrams were taken. Those that cannot be sent count as taken, as
+    /// they would if they were lost on the way.
+    pub fn send(&mut self, named: Flow, datagrams: &[Parts<'_>]) -> usize {
+        for track in &mut self.tracks {
+            let Some(lane) = track.lane(named) else { continue };
+            let port = match lane {
+                Lane::Rtp => &mut track.ports.rtp,
+                Lane::Rtcp => &mut track.ports.rtcp,
+            };
+            port.listen(&mut track.latch);
+            let flow = lane.of(track.latch.flows());
+            self.outbox.with_senders(|senders| port.prepare_sender(senders, flow));
+            return self.outbox.send(flow, datagrams);
+        }
+        datagrams.len()
+    }
+}
+
+impl TrackPorts {
+    /// Returns the lane whose port `flow` comes from.
+    fn lane(&self, flow: Flow) -> Option<Lane> {
+        Lane::BOTH.into_iter().find(|lane| lane.of(self.latch.flows()).from == flow.from)
     }
 }
 
 impl Port {
-    fn new(socket: UdpSocket) -> io::Result<Self> {
-        // Nothing but the first datagram is ever read.
+    fn new(socket: UdpSocket, control: Flow, viewers_port: u16) -> io::Result<Self> {
+        // Only the first datagram is ever read, so the smallest buffer will do.
         socket2::SockRef::from(&socket).set_recv_buffer_size(0)?;
-        Ok(Self { number: socket.local_addr()?.port(), socket, heard_from: None, looks: 0 })
+        let mut named = control.reversed();
+        named.from.set_port(socket.local_addr()?.port());
+        named.to.set_port(viewers_port);
+        Ok(Self { socket, named, reads_left: MAX_READS })
     }
 
-    fn destination(&mut self, named: SocketAddr) -> SocketAddr {
-        if self.heard_from.is_none() && self.looks < MAX_LOOKS {
-            let source = self.socket.recv_from(&mut [0]).ok().map(|(_, source)| source);
-            (self.heard_from, self.looks) =
-                (source.filter(|it| it.ip() == named.ip()), self.looks + 1);
+    /// Shows `latch` the first datagram that the viewer has sent to this port.
+    fn listen(&mut self, latch: &mut NatLatch) {
+        if self.reads_left == 0 {
+            return;
         }
-        self.heard_from.unwrap_or(named)
+        self.reads_left -= 1;
+        let Ok((_, source)) = self.socket.recv_from(&mut [0]) else { return };
+        let datagram = Flow { from: source, to: self.named.from };
+        if latch.matches(datagram).is_some() {
+            self.reads_left = 0;
+            if latch.hear(datagram) {
+                log::debug!("{} is behind a NAT, and is reached at {source}", self.named.to);
+            }
+        }
+    }
+
+    /// Makes sure that this port's one sender is for `flow`.
+    fn prepare_sender(&self, senders: &mut Vec<(Flow, Sender)>, flow: Flow) {
+        if senders.iter().any(|(other, _)| *other == flow) {
+            return;
+        }
+        senders.retain(|(other, _)| other.from != flow.from);
+        let socket = self.socket.try_clone();
+        if let Ok(sender) = socket.and_then(|socket| Sender::new(socket.into(), flow.to)) {
+            senders.push((flow, sender));
+        }
     }
 }

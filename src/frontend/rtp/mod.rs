@@ -86,7 +86,23 @@ impl RtpSenders {
         now: Instant,
         viewer: &ViewerHandle,
     ) {
-        if !viewer.is_cached(engine) || !self.is_sending() {
+        if viewer.is_cached(engine) {
+            self.send_reports_at(engine, link, now, || Some(viewer.cue(engine)?.ticks));
+        } else {
+            self.next_report = None;
+        }
+    }
+
+    /// Sends the reports that are due. `source_ticks` returns each track's timestamp for the
+    /// position that the play has reached.
+    pub fn send_reports_at(
+        &mut self,
+        engine: &Engine,
+        link: &mut dyn Link,
+        now: Instant,
+        source_ticks: impl FnOnce() -> Option<Vec<u32>>,
+    ) {
+        if !self.is_sending() {
             self.next_report = None;
             return;
         }
@@ -95,13 +111,13 @@ impl RtpSenders {
         }
         self.next_report = Some(now + REPORT_EVERY);
 
-        // One wall-clock time for the cue keeps the tracks in step. It is the origin's if the
+        // One wall-clock time for that position keeps the tracks in step. It is the origin's if the
         // viewer has had a report from there.
-        let Some(cue) = viewer.cue(engine) else { return };
-        let mut tracks = self.tracks.iter_mut().zip(&cue.ticks);
+        let Some(source_ticks) = source_ticks() else { return };
+        let mut tracks = self.tracks.iter_mut().zip(&source_ticks);
         let known = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks));
         let time = known.unwrap_or(wall_clock(engine, now));
-        for (sender, &ticks) in self.tracks.iter_mut().zip(&cue.ticks) {
+        for (sender, &ticks) in self.tracks.iter_mut().zip(&source_ticks) {
             sender.anchor_at(time, ticks);
             if sender.is_sending() {
                 sender.report(link, time, false);

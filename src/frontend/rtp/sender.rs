@@ -214,8 +214,9 @@ impl RtpSender {
 
     /// Sends cached packets, and returns how many were taken.
     pub fn send(&mut self, link: &mut dyn Link, packets: &[Media<'_>]) -> usize {
-        let Some(&first) = packets.first() else { return 0 };
-        if matches!(self.path, Path::Interleaved(_)) && link.viewer_is_behind() {
+        if packets.is_empty()
+            || matches!(self.path, Path::Interleaved(_)) && link.viewer_is_behind()
+        {
             return 0;
         }
         if let Some(mut outflow) = self.bare {
@@ -223,14 +224,18 @@ impl RtpSender {
             self.bare = Some(outflow);
             return taken;
         }
-        let mut batch = [first; MAX_BATCH];
-        let batch = &mut batch[..packets.len().min(MAX_BATCH)];
-        for (stamped, media) in batch.iter_mut().zip(packets) {
-            *stamped = Media { ticks: self.viewer_ticks(media.ticks), ..*media };
-        }
-        let taken = self.transmit(link, self.next_seq, batch);
+        let taken = self.send_next(link, &packets[..packets.len().min(MAX_BATCH)]);
         self.skip(taken as u16);
         taken
+    }
+
+    /// Sends on the packets of an upstream that loses none and keeps them in order. The viewer is
+    /// shown the loss of any that the link does not take.
+    pub fn forward_all(&mut self, link: &mut dyn Link, packets: &[Media<'_>]) {
+        for batch in packets.chunks(MAX_BATCH) {
+            self.send_next(link, batch);
+            self.skip(batch.len() as u16);
+        }
     }
 
     /// Sends datagrams of a bare stream, and returns how many were taken.
@@ -322,6 +327,16 @@ impl RtpSender {
     /// The wall-clock time that the viewer's timestamp `ticks` stands for.
     fn wall_clock(&self, ticks: u32) -> Option<Ntp> {
         self.anchor.map(|(ntp, anchor)| ntp.plus(self.clock.between(anchor, ticks)))
+    }
+
+    /// Sends from one to [`MAX_BATCH`] packets under the next numbers, and returns how many were taken.
+    fn send_next(&mut self, link: &mut dyn Link, packets: &[Media<'_>]) -> usize {
+        let mut batch = [packets[0]; MAX_BATCH];
+        let batch = &mut batch[..packets.len()];
+        for (stamped, media) in batch.iter_mut().zip(packets) {
+            *stamped = Media { ticks: self.viewer_ticks(media.ticks), ..*media };
+        }
+        self.transmit(link, self.next_seq, batch)
     }
 
     fn transmit(&mut self, link: &mut dyn Link, first: SeqNo, batch: &[Media<'_>]) -> usize {

@@ -5,11 +5,10 @@ use std::rc::Rc;
 
 use hyper::StatusCode;
 
-use crate::wire::rtsp::Message;
 use crate::wire::{mp4, payload};
 
 #[derive(Clone, Debug, thiserror::Error)]
-pub(super) enum Error {
+pub enum Error {
     #[error("no [[web]] mount has that path")]
     NoMount,
     #[error("the path leads out of its mount")]
@@ -34,9 +33,24 @@ pub(super) enum Error {
     Frame(#[from] payload::BadFrame),
 }
 
+/// The kinds of [`Error`] that a viewer's protocol may want to tell apart.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum ErrorKind {
+    NotFound,
+    Forbidden,
+    /// The file is of another kind, damaged or over a limit.
+    Unplayable,
+    /// The box is at a limit.
+    Full,
+    /// The web server cannot deliver this version of the file, at least for the moment.
+    Unavailable,
+    /// The web server, or the way to it, has failed.
+    ServerFailed,
+}
+
 impl Error {
     /// Whether asking again may help.
-    pub fn is_transient(&self) -> bool {
+    pub(super) fn is_transient(&self) -> bool {
         match self {
             Self::Status(status) => {
                 status.is_server_error() || [408, 429].contains(&status.as_u16())
@@ -47,22 +61,26 @@ impl Error {
         }
     }
 
-    /// Players show the reason phrase, so the cause goes there.
-    pub fn reply(&self) -> Message {
-        let status = if let Self::Status(status) = self { status.as_u16() } else { 0 };
-        let (code, name) = match (self, status) {
-            (Self::NoMount, _) | (_, 404 | 410) => (404, "Not Found"),
-            (Self::Escapes | Self::Redirected(_), _) | (_, 401 | 403) => (403, "Forbidden"),
-            (Self::Unplayable(_) | Self::Mp4(_) | Self::Frame(_), _) => {
-                (415, "Unsupported Media Type")
-            }
-            (Self::Full, _) => (453, "Not Enough Bandwidth"),
-            (Self::Changed, _) | (_, 429 | 503) => (503, "Service Unavailable"),
-            (Self::Status(_) | Self::Misbehaves(_) | Self::Connection(_), _) => {
-                (502, "Bad Gateway")
-            }
-        };
-        Message::reply(code, &format!("{name} ({self})").replace(|c: char| c.is_control(), " "))
+    pub fn kind(&self) -> ErrorKind {
+        match self {
+            Self::Status(status) => match status.as_u16() {
+                404 | 410 => ErrorKind::NotFound,
+                401 | 403 => ErrorKind::Forbidden,
+                429 | 503 => ErrorKind::Unavailable,
+                _ => ErrorKind::ServerFailed,
+            },
+            Self::NoMount => ErrorKind::NotFound,
+            Self::Escapes | Self::Redirected(_) => ErrorKind::Forbidden,
+            Self::Unplayable(_) | Self::Mp4(_) | Self::Frame(_) => ErrorKind::Unplayable,
+            Self::Full => ErrorKind::Full,
+            Self::Changed => ErrorKind::Unavailable,
+            Self::Misbehaves(_) | Self::Connection(_) => ErrorKind::ServerFailed,
+        }
+    }
+
+    /// Whether a seek that failed in this way might have worked for another part of the file.
+    pub(super) fn blames_position(&self) -> bool {
+        matches!(self.kind(), ErrorKind::Unplayable | ErrorKind::ServerFailed)
     }
 }
 

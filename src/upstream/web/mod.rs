@@ -1,22 +1,36 @@
-//! Files on a web server, made to look like titles on an RTSP origin.
+//! Files on a web server, as an upstream.
 //!
 //! ```text
-//! HTTP ─▶ file ─▶ reader ─▶ title ─▶ player ─▶ origin ─▶ the RTSP front end, as for any origin
+//! http ─▶ file ─▶ pieces ─▶ reader ─▶ title ─▶ player ─▶ task ─▶ the engine
 //! ```
 //!
-//! So the cache, seeking, sharing and handovers need know nothing of HTTP or of file formats.
+//! A file comes out as RTP packets in real time, so the cache, seeking, sharing and handovers need
+//! know nothing of HTTP or of file formats.
+//!
+//! The calling order, with or without a viewer:
+//!
+//! 1. Spawn a [`Task`] and send it [`Request::Open`]. The answer has the title's [`Description`].
+//! 2. Make a [`Selection`] of its tracks, and give the engine the [`Selection::source`].
+//! 3. Send the task the [`Selection::request`] for each of the engine's commands.
+//! 4. [`Output::report`] to the engine whatever comes from [`Task::poll_recv`].
+//!
+//! Only the task does I/O. All the rest is plain data.
 
+mod description;
 mod error;
 mod file;
 mod http;
 mod library;
+mod message;
 mod mount;
-mod origin;
 mod pieces;
 mod player;
 mod reader;
+mod task;
 mod title;
 
-use self::error::Error;
+pub use self::description::{Description, Selection, title_key};
+pub use self::error::{Error, ErrorKind};
 pub use self::library::Library;
-pub use self::origin::{Origin, Output};
+pub use self::message::{Output, Packets, Play, Request};
+pub use self::task::Task;

@@ -23,8 +23,8 @@ use self::playback::Playback;
 use super::{Context, to_viewer};
 use crate::engine::upstream::Event;
 use crate::engine::{Engine, ViewerHandle, ViewerStatus};
-use crate::frontend::log_play;
 use crate::frontend::nat::PortMatch;
+use crate::frontend::{log_bypass, log_play};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
@@ -32,7 +32,7 @@ use crate::upstream::rtsp::{
     Purpose, Setup, Step, objection,
 };
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Address, Message, url};
+use crate::wire::rtsp::{Address, Message};
 
 #[derive(Debug)]
 pub(super) struct Session {
@@ -355,7 +355,7 @@ impl Session {
         if let Phase::Unfit(reason) = self.phase {
             self.phase = Phase::Bypassed;
             self.bridge.drop_tracks(cx);
-            count_bypass(cx, self.bridge.flow(), reason, play);
+            log_bypass(cx.engine, cx.now, reason, self.bridge.flow(), play);
         }
     }
 
@@ -411,10 +411,4 @@ impl Session {
             log_play(cx.engine, cx.now, playback.viewer, address, (sent, fetched));
         }
     }
-}
-
-fn count_bypass(cx: &mut Context<'_>, flow: Flow, reason: Bypass, play: &Message) {
-    let title = url::redacted(play.url().unwrap_or_default());
-    log::info!("play result=bypass reason={reason} viewer={} title={title}", flow.from.ip());
-    cx.engine.metrics.bypass(cx.now, reason, flow, Some(title));
 }

@@ -6,9 +6,10 @@
 use std::time::Instant;
 
 use super::bridge::Bridge;
-use super::count_bypass;
 use crate::cache::Freshness;
-use crate::engine::{PlayPlan, PlayRequest, PlayResponse, SIBLING_POLL, Start, ViewerHandle};
+use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
+use crate::frontend::hold::{Hold, plan_or_hold};
+use crate::frontend::log_bypass;
 use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::{Context, offline, play, to_viewer};
 use crate::metrics::Bypass;
@@ -19,24 +20,11 @@ use crate::upstream::rtsp::{
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
-/// The longest that a viewer waits for a sibling, or for others to stop depending on its origin.
-const MAX_WAIT: Micros = Micros::secs(5);
-
 /// A PLAY that the engine has yet to plan.
 #[derive(Debug)]
 struct Waiting {
     message: Message,
-    reason: WaitsFor,
-    /// It goes on at this time in any case.
-    latest: Instant,
-}
-
-#[derive(Clone, Copy, Debug)]
-enum WaitsFor {
-    /// A sibling is sending the start. We see at this time whether it has sent enough.
-    Sibling(Instant),
-    /// Other viewers need what the origin is sending, until one of them has taken over.
-    OtherViewers,
+    hold: Hold,
 }
 
 /// A PLAY that has been planned, and has yet to be answered.
@@ -73,11 +61,7 @@ impl Playback {
 
     /// When a waiting PLAY is next looked at, provided that no request is pending.
     pub fn deadline(&self) -> Option<Instant> {
-        let waiting = self.waiting.as_ref()?;
-        Some(match waiting.reason {
-            WaitsFor::Sibling(next_look) => next_look,
-            WaitsFor::OtherViewers => waiting.latest,
-        })
+        Some(self.waiting.as_ref()?.hold.deadline())
     }
 
     pub fn handle_play(
@@ -87,7 +71,7 @@ impl Playback {
         requests: &mut PendingRequests,
         message: Message,
     ) {
-        self.plan(cx, bridge, requests, message, cx.now + MAX_WAIT);
+        self.plan(cx, bridge, requests, message, None);
     }
 
     /// Goes on with a waiting PLAY, if its time has come.
@@ -98,18 +82,12 @@ impl Playback {
         requests: &mut PendingRequests,
     ) {
         let Some(waiting) = &self.waiting else { return };
-        let is_due = match waiting.reason {
-            WaitsFor::Sibling(next_look) => cx.now >= next_look,
-            WaitsFor::OtherViewers => {
-                cx.now >= waiting.latest || !self.viewer.upstream().is_needed(cx.engine, cx.now)
-            }
-        };
-        if is_due
+        if waiting.hold.is_due(cx.engine, cx.now, &self.viewer)
             && !bridge.origin.is_busy()
             && requests.is_idle()
             && let Some(waiting) = self.waiting.take()
         {
-            self.plan(cx, bridge, requests, waiting.message, waiting.latest);
+            self.plan(cx, bridge, requests, waiting.message, Some(waiting.hold));
         }
     }
 
@@ -207,26 +185,19 @@ impl Playback {
         bridge: &mut Bridge,
         requests: &mut PendingRequests,
         message: Message,
-        latest: Instant,
+        held: Option<Hold>,
     ) {
         let (mut request, objection) = read_request(bridge, &message);
         request.offline = requests.is_offline();
         let viewer = &self.viewer;
         let is_needed = bridge.detach(cx, viewer);
-        let can_wait = cx.now < latest;
-        if can_wait && viewer.awaits_sibling(cx.engine, cx.now, request) {
-            let reason = WaitsFor::Sibling(cx.now + SIBLING_POLL);
-            self.waiting = Some(Waiting { message, reason, latest });
-            return;
-        }
-        let mut plan = viewer.plan_play(cx.engine, cx.now, request);
-        if can_wait && is_needed && plan != PlayPlan::Local {
-            log::debug!("the PLAY of {} waits: others need its origin", bridge.viewer_address());
-            viewer.cancel_request(cx.engine);
-            viewer.upstream().reclaim(cx.engine);
-            self.waiting = Some(Waiting { message, reason: WaitsFor::OtherViewers, latest });
-            return;
-        }
+        let mut plan = match plan_or_hold(cx.engine, cx.now, viewer, request, is_needed, held) {
+            Ok(plan) => plan,
+            Err(hold) => {
+                self.waiting = Some(Waiting { message, hold });
+                return;
+            }
+        };
         let was_cached = viewer.is_cached(cx.engine);
         if plan != PlayPlan::FromOrigin
             && let Err(error) =
@@ -282,7 +253,7 @@ impl Playback {
         let is_live = title.freshness() == Freshness::Live;
         let end = attempt.request.until.or(title.identity.duration);
         if let Some(reason) = attempt.objection {
-            count_bypass(cx, bridge.flow(), reason, &attempt.message);
+            log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
         }
         offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
         bridge.delivery.begin(cue.is_some());
