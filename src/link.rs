@@ -46,10 +46,6 @@ pub trait Link {
     fn hang_up(&mut self);
     /// Returns the same viewer's UDP flows.
     fn udp(&mut self) -> &mut dyn Udp;
-    /// Whether the viewer is the box itself, so that what it is sent is no traffic.
-    fn is_preload(&self) -> bool {
-        false
-    }
 }
 
 /// One viewer's UDP flows. The defaults are for datagrams that pass through no firewall of ours,

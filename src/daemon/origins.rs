@@ -1,11 +1,13 @@
 //! What the operator's rules make of a server or a URL.
 
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr, UdpSocket};
+use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
+use crate::cache::TitleKey;
 use crate::config::{Config, Prefetch, Serve, Url};
-use crate::frontend::rtsp::Policy;
+use crate::upstream::rtsp::Policy;
+use crate::upstream::web;
 
 const RESOLVE_TIME: Duration = Duration::from_secs(5);
 
@@ -28,15 +30,13 @@ pub(super) fn policy(config: &Config, server: SocketAddr) -> Policy {
     }
 }
 
-/// Returns the policy for the box's own server, whose titles are the same under any of its names.
-pub(super) fn own_policy(config: &Config) -> Policy {
-    let prefetch = config.serve.map(|serve| serve.prefetch).unwrap_or_default();
-    Policy { shared_name: Some((Ipv4Addr::UNSPECIFIED, 0).into()), prefetch, ..Policy::default() }
-}
-
-/// Returns the policy for a server that the operator has named, which may be the box's own.
-pub(super) fn named_policy(config: &Config, server: SocketAddr) -> Policy {
-    if is_own(config, server) { own_policy(config) } else { policy(config, server) }
+/// Returns the key of a title that the operator has named, which may be one of the box's own.
+pub(super) fn title_key(config: &Config, server: SocketAddr, url: &Url) -> TitleKey {
+    if is_own(config, server) {
+        web::title_key(url.reveal())
+    } else {
+        policy(config, server).key(server, url.reveal())
+    }
 }
 
 /// Whether `server` is the box's own RTSP server.

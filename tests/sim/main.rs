@@ -8,6 +8,7 @@ mod faults;
 mod hits;
 mod origins;
 mod policies;
+mod preloads;
 mod quirks;
 mod random;
 mod replaced;

@@ -133,7 +133,7 @@ impl Purger {
         };
         let mut keys = Vec::new();
         for server in origins::resolve(&url).await.unwrap_or_default() {
-            let key = origins::named_policy(&self.config.get(), server).key(server, url.reveal());
+            let key = origins::title_key(&self.config.get(), server, &url);
             keys.extend([key, key.variant("undescribed")]);
         }
         keys

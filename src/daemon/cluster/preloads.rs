@@ -17,7 +17,7 @@ impl Siblings for Cluster {
     async fn delegate(&self, url: &Url, order: &NewPreload) -> Option<(SocketAddr, Preload)> {
         let config = self.local.config.get();
         let server = *origins::resolve(url).await.ok()?.first()?;
-        let key = origins::named_policy(&config, server).key(server, url.reveal());
+        let key = origins::title_key(&config, server, url);
         let (home, home_serves_at) = {
             let directory = &self.local.engine.borrow().directory;
             let home = *directory.homes(&key).first()?;

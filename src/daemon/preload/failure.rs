@@ -2,10 +2,14 @@
 
 use std::io;
 use std::net::SocketAddr;
+use std::time::Instant;
 
 use crate::admin::api;
 use crate::config::Size;
+use crate::metrics::{Bypass, Bypassed};
+use crate::upstream::{rtsp, web};
 use crate::wire::Micros;
+use crate::wire::ip::Flow;
 
 /// Why a preload has stopped short.
 #[derive(Debug, thiserror::Error)]
@@ -14,22 +18,12 @@ pub(super) enum Failure {
     Resolve(io::Error),
     #[error("cannot connect to {0}: {1}")]
     Connect(SocketAddr, io::Error),
-    #[error("cannot open ports for the media: {0}")]
-    Ports(io::Error),
     #[error("the origin has hung up")]
     HungUp,
-    #[error("the origin does not answer {0}")]
-    Unanswered(&'static str),
-    #[error("the origin answers {0} with status {1}")]
-    Refused(&'static str, u16),
-    #[error("the origin has no such title")]
-    NotFound,
-    #[error("the origin wants a user and password that it knows, as in rtsp://USER:PASSWORD@HOST/")]
-    Credentials,
-    #[error("the origin sends viewers on to {0}; preload that")]
-    Moved(String),
-    #[error("the origin's description has no tracks, or too many")]
-    Tracks,
+    #[error(transparent)]
+    Rtsp(rtsp::Failure),
+    #[error(transparent)]
+    Web(web::Error),
     #[error("it is not cached ({}). {} {}", .0.reason, .0.meaning, .0.setting.as_deref().unwrap_or_default())]
     Bypassed(Box<api::Bypass>),
     #[error("it is live, or cannot be told from a live stream")]
@@ -50,4 +44,28 @@ pub(super) enum Failure {
     AtSibling(String),
     #[error("it was cancelled")]
     Cancelled,
+}
+
+impl Failure {
+    /// A viewer of the title at `server` would be bypassed. The text names the setting for that.
+    pub fn bypassed(reason: Bypass, server: SocketAddr) -> Self {
+        let flow = Flow { from: server, to: server };
+        let bypass = Bypassed { reason, flow, title: None, latest: Instant::now(), count: 1 };
+        Self::Bypassed(Box::new(bypass.into()))
+    }
+
+    pub fn from_rtsp(failure: rtsp::Failure, server: SocketAddr) -> Self {
+        match failure {
+            rtsp::Failure::Bypassed(reason) => Self::bypassed(reason, server),
+            rtsp::Failure::HungUp => Self::HungUp,
+            other => Self::Rtsp(other),
+        }
+    }
+
+    pub fn from_web(error: web::Error) -> Self {
+        match error.kind() {
+            web::ErrorKind::NotFound => Self::Rtsp(rtsp::Failure::NotFound),
+            _ => Self::Web(error),
+        }
+    }
 }

@@ -1,15 +1,16 @@
-//! Preloading: the box watches a title itself.
+//! Preloading: the box fetches a title before any viewer asks for it.
 //!
-//! A [`player`] talks to the RTSP front end as any viewer would, through [`line`] instead of a
-//! socket, and the engine fills the cache as it always does. A [`job`] only looks at the cache, to
-//! decide where to play from and when to stop.
+//! To the engine a preload is demand with no viewer, and its upstream is a session that belongs to
+//! the box. Each such session is an [`attempt`]. A [`job`] makes attempts until the title is there.
 
+mod attempt;
 mod environment;
 mod failure;
 mod job;
-mod line;
-mod player;
+mod ports;
+mod progress;
 mod tickets;
+mod web;
 
 use std::net::SocketAddr;
 use std::rc::Rc;

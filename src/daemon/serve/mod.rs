@@ -2,7 +2,6 @@
 //! driver, UDP ports and a web upstream.
 
 mod connection;
-pub(super) mod direct;
 mod ports;
 mod redirect;
 

@@ -124,9 +124,7 @@ fn report_position(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, fa
     let can_fetch_again = facts.request.can_sign && !facts.request.offline && facts.origin_seeks();
     let claim_end = if can_fetch_again { position + CLAIM + facts.gop } else { Micros::FOREVER };
     let unix_now = cx.unix_now();
-    let claim =
-        if viewer.meter.is_preload { Micros::ZERO..=Micros::FOREVER } else { position..=claim_end };
-    cx.cache.move_reader(&mut viewer.hold.reader, position, claim, unix_now);
+    cx.cache.move_reader(&mut viewer.hold.reader, position, position..=claim_end, unix_now);
     viewer.meter.extend_span(unix_now, position, viewer.bytes_sent());
 }
 

@@ -71,11 +71,6 @@ impl ViewerHandle {
         self.viewer(engine).hold.reader.title()
     }
 
-    /// Nobody is watching, so it counts as no play and is not timed.
-    pub fn mark_as_preload(&self, engine: &mut Engine) {
-        self.viewer_mut(engine).meter.is_preload = true;
-    }
-
     /// Whether to put off [`Self::plan_play`] for a moment, because a sibling is sending the start.
     pub fn awaits_sibling(&self, engine: &mut Engine, now: Instant, request: PlayRequest) -> bool {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);

@@ -34,8 +34,6 @@ struct OpenSpan {
 
 #[derive(Debug, Default)]
 pub struct Meter {
-    /// Nobody is watching, so nothing is counted.
-    pub is_preload: bool,
     /// The origin has accepted a play that could be cached.
     pub has_cacheable_play: bool,
     /// When the viewer asked for a play whose first packet has yet to leave.
@@ -64,9 +62,7 @@ impl Meter {
 
     /// Media has left for the viewer. The first after a request shows how long that took.
     pub fn time_startup(&mut self, metrics: &Metrics, now: Instant, feed: Feed) {
-        if let Some(asked_at) = self.asked_at.take()
-            && !self.is_preload
-        {
+        if let Some(asked_at) = self.asked_at.take() {
             metrics.startup.of(feed).observe(Micros::between(asked_at, now).as_secs_f64());
         }
     }
@@ -90,7 +86,7 @@ impl Meter {
         let end = position.map_or(span.end, |position| position.max(span.end));
         let watched = end - start;
         let bitrate = ((bytes - span.bytes_before) as f64 * 8.0 / watched.as_secs_f64()) as u64;
-        if self.is_preload || watched < MIN_SPAN || bitrate < MIN_BITRATE {
+        if watched < MIN_SPAN || bitrate < MIN_BITRATE {
             return None;
         }
         let duration = title.duration.map_or(end, |duration| duration.max(end));
@@ -100,7 +96,7 @@ impl Meter {
     /// How the viewer was served, unless it never played in a way that could be cached.
     /// `has_fetched` says whether its upstream delivered anything that the cache lacked.
     pub fn result(&self, has_fetched: bool) -> Option<PlayResult> {
-        if !self.has_cacheable_play || self.is_preload {
+        if !self.has_cacheable_play {
             return None;
         }
         // A hit may start from the origin for a moment, to see that the title is unchanged.

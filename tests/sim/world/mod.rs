@@ -4,6 +4,7 @@
 mod disk;
 mod line;
 mod origin;
+mod preload;
 mod seeds;
 mod sibling;
 mod title;
@@ -25,6 +26,7 @@ use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
 pub use origin::{Fault, Manners};
+pub use preload::preload;
 pub use seeds::{
     WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed, seed_by_default,
 };

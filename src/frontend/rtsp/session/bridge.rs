@@ -14,7 +14,7 @@ use crate::upstream::rtsp::{
     Arrival, Client, END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, Received, Setup, Track,
 };
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Address, Lane, Message, Pair, Path};
+use crate::wire::rtsp::{Address, Message, Pair, Path};
 
 /// The number of our own requests to the viewer, which is far from those of the origin's.
 const OWN_CSEQ: u32 = 900_000;
@@ -80,15 +80,12 @@ impl Bridge {
         let Some(inbound) = self.origin.reception.find(address, passes) else {
             return Verdict::Pass;
         };
-        if let Some(viewer) = viewer {
-            if inbound.lane == Lane::Rtp && cx.link.is_preload() {
-                cx.engine.metrics.preloaded_bytes.inc_by(bytes.len() as u64);
-            }
-            if self.origin.admit(cx.engine, cx.now, inbound, bytes) {
-                self.receive(cx, viewer, inbound, bytes);
-                if self.origin.reception.are_ports_reused() {
-                    return Verdict::Pass;
-                }
+        if let Some(viewer) = viewer
+            && self.origin.admit(cx.engine, cx.now, inbound, bytes)
+        {
+            self.receive(cx, viewer, inbound, bytes);
+            if self.origin.reception.are_ports_reused() {
+                return Verdict::Pass;
             }
         }
         if passes { Verdict::Pass } else { Verdict::Drop }
@@ -158,10 +155,7 @@ impl Bridge {
         }
         self.follow_engine(cx, viewer);
         self.delivery.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
-        let sent = self.delivery.senders.take_new_bytes();
-        if !cx.link.is_preload() {
-            cx.engine.metrics.viewer_bytes.inc_by(sent);
-        }
+        cx.engine.metrics.viewer_bytes.inc_by(self.delivery.senders.take_new_bytes());
         progress?;
         if let Some(command) = viewer.upstream().poll_command(cx.engine) {
             self.origin.obey(command);

@@ -364,9 +364,6 @@ impl Session {
         let source = self.bridge.origin.presentation.source(tracks, play)?;
         self.bridge.delivery.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
         let viewer = ViewerHandle::join(cx.engine, cx.now, source);
-        if cx.link.is_preload() {
-            viewer.mark_as_preload(cx.engine);
-        }
         self.bridge.origin.reception.attach(viewer.upstream());
         Ok(viewer)
     }

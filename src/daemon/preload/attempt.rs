@@ -1,0 +1,262 @@
+//! One attempt at a preload: a session of the box's own, and the demand that the engine steers it by.
+
+use std::net::SocketAddr;
+use std::task::{self, Poll};
+use std::time::{Duration, Instant};
+
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+use super::environment::Environment;
+use super::failure::Failure;
+use super::ports::Ports;
+use super::web::WebSession;
+use crate::config::Url;
+use crate::daemon::driver::{Context, Driver, Input, Machine, Sockets};
+use crate::daemon::origins;
+use crate::daemon::transport::Peer;
+use crate::engine::{Engine, PreloadHandle, Stranded, ViewerStatus};
+use crate::upstream::rtsp::OwnSession;
+use crate::upstream::web::{Output, Task};
+use crate::wire::Micros;
+use crate::wire::ip::{Datagram, Flow};
+use crate::{link, net};
+
+const CONNECT_TIME: Duration = Duration::from_secs(10);
+/// How long the origin gets to answer TEARDOWN.
+pub const LEAVING_TIME: Duration = Duration::from_secs(2);
+
+pub struct Attempt {
+    server: SocketAddr,
+    /// How much of the title is wanted, if not all of it.
+    until: Option<Micros>,
+    upstream: Upstream,
+    stage: Stage,
+    /// How many tracks the title has, once the origin has described it.
+    pub tracks: Option<u8>,
+    /// Why the attempt has ended by itself, until the job has taken note of that.
+    pub ending: Option<Ending>,
+}
+
+enum Upstream {
+    Rtsp(Box<OwnSession>),
+    Web(WebSession),
+}
+
+enum Stage {
+    Opening,
+    Fetching(PreloadHandle),
+    /// The preload wants no more, but viewers close behind it need time to take over.
+    Lingering(PreloadHandle),
+    /// The engine has been let go of, and the origin's last reply is awaited until this time.
+    Leaving(Instant),
+}
+
+pub enum Ending {
+    /// What is still missing takes a new session.
+    Exhausted,
+    Failed(Failure),
+}
+
+/// What arrives other than over the connection to the origin.
+pub enum Event {
+    Datagram(Flow, Vec<u8>),
+    Web(Option<Output>),
+}
+
+impl Attempt {
+    /// Connects to `server`, and asks for the title's description.
+    pub async fn open(
+        env: &Environment,
+        server: SocketAddr,
+        url: &Url,
+        until: Option<Micros>,
+    ) -> Result<Driver<Self>, Failure> {
+        let config = env.config.get();
+        let (upstream, sockets) = if origins::is_own(&config, server) {
+            let task = Task::spawn(env.library.clone(), config);
+            let session = WebSession::open(task, server, &url.without_credentials());
+            (Upstream::Web(session), Sockets::new(None, None, Ports::new(server)))
+        } else {
+            let (stream, flow) =
+                connect(server).await.map_err(|error| Failure::Connect(server, error))?;
+            let mut sockets = Sockets::new(None, Some(stream), Ports::new(flow.from));
+            let session = env.host.engine.with(|engine| {
+                let cx = &mut link::Context { engine, link: &mut sockets, now: Instant::now() };
+                OwnSession::open(cx, flow, origins::policy(&config, server), url)
+            });
+            (Upstream::Rtsp(Box::new(session)), sockets)
+        };
+        let attempt =
+            Self { server, until, upstream, stage: Stage::Opening, tracks: None, ending: None };
+        Ok(Driver::new(env.host.clone(), attempt, sockets))
+    }
+
+    pub fn bytes_fetched(&self) -> u64 {
+        match &self.upstream {
+            Upstream::Rtsp(session) => session.bytes_fetched(),
+            Upstream::Web(session) => session.bytes_fetched,
+        }
+    }
+
+    /// How far the origin has come, while what it sends is being recorded.
+    pub fn fill_position(&self, engine: &Engine) -> Option<Micros> {
+        match &self.stage {
+            Stage::Fetching(preload) => preload.fill_position(engine),
+            _ => None,
+        }
+    }
+
+    /// Asks for no more. The session ends as soon as no viewer depends on it.
+    pub fn finish(&mut self, cx: &mut Context<'_, Self>) {
+        match std::mem::replace(&mut self.stage, Stage::Opening) {
+            Stage::Opening => self.leave(cx),
+            Stage::Fetching(preload) => {
+                preload.finish(cx.engine, cx.now);
+                self.stage = Stage::Lingering(preload);
+            }
+            stage => self.stage = stage,
+        }
+    }
+
+    /// Gives the title to the engine, once the upstream has set it up.
+    fn join_title(&mut self, cx: &mut Context<'_, Self>) {
+        let source = match &self.upstream {
+            Upstream::Rtsp(session) => session.source().cloned(),
+            Upstream::Web(session) => session.source(),
+        };
+        let Some(source) = source else { return };
+        self.tracks = Some(source.tracks.len() as u8);
+        let preload = PreloadHandle::join(cx.engine, cx.now, source, self.until);
+        match &mut self.upstream {
+            Upstream::Rtsp(session) => session.attach(preload.upstream()),
+            Upstream::Web(session) => session.attach(preload.upstream()),
+        }
+        self.stage = Stage::Fetching(preload);
+    }
+
+    fn fail(&mut self, cx: &mut Context<'_, Self>, failure: Failure) {
+        if let Stage::Opening | Stage::Fetching(_) = self.stage {
+            self.ending = Some(Ending::Failed(failure));
+        }
+        self.leave(cx);
+    }
+
+    /// Ends the session, and lets go of the title.
+    fn leave(&mut self, cx: &mut Context<'_, Self>) {
+        if let Stage::Leaving(_) = self.stage {
+            return;
+        }
+        match &mut self.upstream {
+            Upstream::Rtsp(session) => session.close(cx),
+            Upstream::Web(session) => session.close(),
+        }
+        let stage = std::mem::replace(&mut self.stage, Stage::Leaving(cx.now + LEAVING_TIME));
+        if let Stage::Fetching(preload) | Stage::Lingering(preload) = stage {
+            preload.leave(cx.engine, cx.now);
+        }
+    }
+}
+
+impl Machine for Attempt {
+    type Udp = Ports;
+    type Event = Event;
+
+    fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Event>) {
+        match (&mut self.upstream, input) {
+            (Upstream::Rtsp(session), Input::Origin(bytes)) => session.handle_bytes(cx, bytes),
+            (Upstream::Rtsp(session), Input::OriginClosed) => {
+                session.handle_hang_up(cx.engine, cx.now);
+            }
+            (Upstream::Rtsp(session), Input::Event(Event::Datagram(flow, payload))) => {
+                let datagram = Datagram { flow, label: 0, payload: &payload };
+                session.handle_datagram(cx.engine, cx.now, datagram);
+            }
+            (Upstream::Web(session), Input::Event(Event::Web(output))) => {
+                if let Err(failure) = session.handle_output(cx.engine, cx.now, output) {
+                    self.fail(cx, failure);
+                }
+            }
+            // The other inputs are about a viewer, and there is none.
+            _ => {}
+        }
+    }
+
+    fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        if let Stage::Opening = self.stage {
+            self.join_title(cx);
+        }
+        if let Stage::Fetching(preload) = &self.stage
+            && preload.poll(cx.engine, cx.now) == Err(Stranded)
+        {
+            self.ending = Some(Ending::Exhausted);
+            self.finish(cx);
+        }
+        if let Stage::Lingering(preload) = &self.stage
+            && (!preload.upstream().is_needed(cx.engine, cx.now)
+                || preload.poll(cx.engine, cx.now).is_err())
+        {
+            self.leave(cx);
+        }
+        match &mut self.upstream {
+            Upstream::Rtsp(session) => {
+                if let Err(failure) = session.poll(cx) {
+                    self.fail(cx, Failure::from_rtsp(failure, self.server));
+                }
+            }
+            Upstream::Web(session) => session.poll(cx.engine),
+        }
+        // An origin that keeps making requests and reads no answers would fill the queue for ever.
+        if cx.link.origin.is_overfull() {
+            self.fail(cx, Failure::HungUp);
+        }
+    }
+
+    fn deadline(&self, engine: &Engine, _: &Sockets<Ports>) -> Option<Instant> {
+        let own = match &self.stage {
+            Stage::Opening => None,
+            Stage::Fetching(preload) | Stage::Lingering(preload) => Some(preload.deadline(engine)),
+            Stage::Leaving(until) => Some(*until),
+        };
+        let upstream = match &self.upstream {
+            Upstream::Rtsp(session) => session.deadline(),
+            Upstream::Web(_) => None,
+        };
+        own.into_iter().chain(upstream).min()
+    }
+
+    fn is_over(&self, sockets: &Sockets<Ports>, now: Instant) -> bool {
+        let Stage::Leaving(until) = self.stage else { return false };
+        match &self.upstream {
+            Upstream::Rtsp(session) => {
+                session.is_closed() || sockets.origin.peer != Peer::Open || now >= until
+            }
+            Upstream::Web(_) => true,
+        }
+    }
+
+    /// This finds the attempt still under way only if the daemon is stopping.
+    fn close(&mut self, cx: &mut Context<'_, Self>) {
+        self.fail(cx, Failure::Cancelled);
+    }
+
+    fn status(&self, _: &Engine) -> Option<ViewerStatus> {
+        None
+    }
+
+    fn poll_event(&mut self, ports: &mut Ports, task: &mut task::Context<'_>) -> Poll<Event> {
+        match &mut self.upstream {
+            Upstream::Rtsp(_) => {
+                ports.poll_recv(task).map(|(flow, payload)| Event::Datagram(flow, payload))
+            }
+            Upstream::Web(session) => session.poll_output(task).map(Event::Web),
+        }
+    }
+}
+
+async fn connect(server: SocketAddr) -> std::io::Result<(TcpStream, Flow)> {
+    let stream = timeout(CONNECT_TIME, TcpStream::connect(server)).await??;
+    net::sockets::tune(&stream)?;
+    let flow = Flow { from: stream.local_addr()?, to: server };
+    Ok((stream, flow))
+}
