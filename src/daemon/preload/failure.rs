@@ -24,6 +24,9 @@ pub(super) enum Failure {
     Rtsp(rtsp::Failure),
     #[error(transparent)]
     Web(web::Error),
+    /// The web server has failed in the middle of the title, and a new session may get further.
+    #[error(transparent)]
+    BrokeOff(web::Error),
     #[error("it is not cached ({}). {} {}", .0.reason, .0.meaning, .0.setting.as_deref().unwrap_or_default())]
     Bypassed(Box<api::Bypass>),
     #[error("it is live, or cannot be told from a live stream")]

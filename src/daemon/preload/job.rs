@@ -20,9 +20,12 @@ use crate::config::{Size, Url};
 use crate::daemon::driver::Driver;
 use crate::daemon::origins;
 use crate::metrics::Bypass;
+use crate::upstream::rtsp;
 use crate::wire::Micros;
 
 const TICK: Duration = Duration::from_millis(250);
+/// How long an origin gets to describe the title and set it up, or a web server to send its index.
+const OPENING_TIME: Duration = Duration::from_secs(60);
 /// With no progress for this long, the cache is looked at to see whether it is full.
 const SHORT_STALL: Micros = Micros::secs(4);
 /// With no progress for this long, a session is given up.
@@ -63,14 +66,18 @@ impl<'a> Job<'a> {
         until: Option<Micros>,
         pin: bool,
     ) -> Result<(), Failure> {
-        // What is on disk would otherwise be fetched again, and then thrown away.
-        env.loading.finished().await;
-        let (server, first_attempt) = open_first_attempt(env, url, until).await?;
+        let (server, mut first_attempt) = open_first_attempt(env, url, until).await?;
         let key = origins::title_key(&env.config.get(), server, url);
         if tickets.running(key).is_some() {
             return Err(Failure::Duplicate);
         }
         ticket.key.set(Some(key));
+        // What is on disk would otherwise be fetched again, and then thrown away.
+        if !env.loading.is_finished() {
+            drop(first_attempt);
+            env.loading.finished().await;
+            first_attempt = Attempt::open(env, server, url, until).await?;
+        }
 
         let fresh_since = env.host.engine.with(|engine| {
             engine.calendar.unix_at(Instant::now()) - engine.settings.revalidate_after
@@ -153,7 +160,13 @@ impl<'a> Job<'a> {
 
             match ending {
                 _ if self.progress.is_done(&prefix) => return Ok(gained),
-                Some(Ending::Failed(Failure::HungUp)) if gained == Yield::Something => {
+                Some(Ending::Failed(Failure::HungUp | Failure::BrokeOff(_)))
+                    if gained == Yield::Something =>
+                {
+                    return Ok(gained);
+                }
+                // The engine remembers if it was the position that the origin would not have.
+                Some(Ending::Failed(Failure::Rtsp(rtsp::Failure::SeekRefused(_)))) => {
                     return Ok(gained);
                 }
                 Some(Ending::Failed(failure)) => return Err(failure),
@@ -175,7 +188,8 @@ impl<'a> Job<'a> {
 
     /// Waits until the origin has set the title up, and returns how many tracks it has.
     async fn await_description(&self, attempt: &Driver<Attempt>) -> Result<u8, Failure> {
-        loop {
+        let deadline = Instant::now() + OPENING_TIME;
+        while Instant::now() < deadline {
             if self.ticket.cancelled.get() {
                 return Err(Failure::Cancelled);
             }
@@ -191,6 +205,7 @@ impl<'a> Job<'a> {
                 None => sleep(TICK / 10).await,
             }
         }
+        Err(Failure::Rtsp(rtsp::Failure::Unanswered("DESCRIBE")))
     }
 
     /// Looks at what the cache has, and brings the report and the pin up to date.

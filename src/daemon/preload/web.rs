@@ -5,9 +5,11 @@ use std::task::{self, Poll};
 use std::time::Instant;
 
 use super::failure::Failure;
+use crate::engine::upstream::Command;
 use crate::engine::{Engine, Source, UpstreamHandle};
 use crate::metrics::Bypass;
 use crate::upstream::web::{Output, Request, Selection, Task};
+use crate::wire::Micros;
 use crate::wire::ip::Flow;
 
 pub struct WebSession {
@@ -15,6 +17,8 @@ pub struct WebSession {
     server: SocketAddr,
     task: Task,
     state: State,
+    /// The last command was to start past the title's start.
+    is_seeking: bool,
     pub bytes_fetched: u64,
 }
 
@@ -29,7 +33,7 @@ enum State {
 impl WebSession {
     pub fn open(task: Task, server: SocketAddr, url: &str) -> Self {
         task.send(Request::Open(url.into()));
-        Self { server, task, state: State::Opening, bytes_fetched: 0 }
+        Self { server, task, state: State::Opening, is_seeking: false, bytes_fetched: 0 }
     }
 
     /// The title and its tracks, from when it is open until the session is attached.
@@ -51,6 +55,8 @@ impl WebSession {
         if let State::Attached(selection, upstream) = &self.state
             && let Some(command) = upstream.poll_command(engine)
         {
+            self.is_seeking =
+                matches!(command, Command::Start { from: Some(from), .. } if from > Micros::ZERO);
             self.task.send(selection.request(command));
         }
     }
@@ -91,9 +97,12 @@ impl WebSession {
                 self.bytes_fetched += packets.size();
                 engine.metrics.preloaded_bytes.inc_by(packets.size());
             }
-            Output::Opened(Err(error)) | Output::Refused { error, .. } | Output::Failed(error) => {
+            // The engine has learned from this, and asks for the title's start instead.
+            Output::Refused { blames_position: true, .. } if self.is_seeking => {}
+            Output::Opened(Err(error)) | Output::Refused { error, .. } => {
                 return Err(Failure::from_web(error));
             }
+            Output::Failed(error) => return Err(Failure::BrokeOff(error)),
             Output::Started { .. } | Output::Stopped | Output::Ended { .. } => {}
         }
         Ok(())

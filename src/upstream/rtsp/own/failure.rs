@@ -14,6 +14,9 @@ pub enum Failure {
     Unanswered(&'static str),
     #[error("the origin answers {0} with status {1}")]
     Refused(&'static str, u16),
+    /// A new session may fare better, as after a 503 or once this one has timed out.
+    #[error("the origin answers a PLAY from the middle with status {0}")]
+    SeekRefused(u16),
     #[error("the origin's answer to {0} cannot be used")]
     Unusable(&'static str),
     #[error("the origin has no such title")]

@@ -300,7 +300,13 @@ impl OwnSession {
         let is_seek = matches!(step, Step::PlayFrom(Some(from)) if from > Micros::ZERO);
         match refusal {
             Some(reply) if is_seek && blames_position(&reply) => {}
-            Some(reply) => self.fail(engine, now, Failure::from_refusal(step.method(), &reply)),
+            Some(reply) => {
+                let failure = match Failure::from_refusal(step.method(), &reply) {
+                    Failure::Refused(_, status) if is_seek => Failure::SeekRefused(status),
+                    failure => failure,
+                };
+                self.fail(engine, now, failure);
+            }
             None => self.fail(engine, now, without_refusal(step.method())),
         }
     }
