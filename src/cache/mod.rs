@@ -35,6 +35,7 @@ mod segment;
 mod splice_point;
 mod store;
 mod tiering;
+mod timelines;
 mod title;
 
 pub use eviction::{Need, NoRoom};
@@ -51,6 +52,7 @@ pub use reader::Reader;
 pub use record::{MAX_BODY_LEN, Record};
 pub use segment::{Digest, Kind, Segment, SegmentId, SegmentMeta, Signals};
 pub use splice_point::{Signature, SplicePoint, SplicePointId, Timeline};
+pub use timelines::Timelines;
 pub use title::{Freshness, Title, TitleId};
 
 use crate::metrics::Tier;

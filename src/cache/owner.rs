@@ -9,8 +9,8 @@ use super::ram::SegmentHold;
 use super::store::Store;
 use super::{
     Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges, RamTier, Reader, Record,
-    Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Title, TitleId, TitleIndex,
-    TitleKey, import, tiering,
+    Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Timelines, Title, TitleId,
+    TitleIndex, TitleKey, import, tiering,
 };
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
@@ -158,6 +158,10 @@ impl Cache {
     /// Notes a break in the stream, and says whether an earlier fill met the very same one.
     pub fn note_break(&mut self, id: TitleId, hash: u64) -> bool {
         self.store.index[id].note_break(hash)
+    }
+
+    pub fn timelines_mut(&mut self, id: TitleId) -> &mut Timelines {
+        &mut self.store.index[id].timelines
     }
 
     /// Notes that the origin stopped `at` a splice point, and says whether it did last time too.

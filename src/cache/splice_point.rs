@@ -21,7 +21,7 @@ impl SplicePointId {
 
 /// What a position was measured from. Positions on one timeline can be subtracted exactly; across
 /// two, they are only as good as the origin's word.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct Timeline(pub(super) u64);
 
 impl Timeline {

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::policy::{SLICES, Slices, slices};
 use super::reader::Claims;
-use super::{Identity, Layers, Segment, SegmentId, SplicePointId};
+use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines};
 use crate::wire::Micros;
 
 /// A title that states no duration is cut into slices as if it were this long.
@@ -47,6 +47,7 @@ pub struct Title {
     pub(super) pinned_until: Option<Micros>,
     pub(super) claims: Claims,
     pub(super) totals: Totals,
+    pub(super) timelines: Timelines,
     /// The segment that starts at each splice point of each track.
     successors: HashMap<(u8, SplicePointId), SegmentId>,
     by_position: BTreeSet<(Micros, SegmentId)>,
@@ -84,6 +85,7 @@ impl Title {
             revision: 0,
             plays_since_thinned: None,
             stops: HashMap::new(),
+            timelines: Timelines::default(),
             breaks: HashSet::new(),
             plays: 0.0,
             last_play: Micros::ZERO,
@@ -128,6 +130,10 @@ impl Title {
     pub fn recent_plays(&self, unix_now: Micros) -> f64 {
         let age = (unix_now - self.last_play).as_secs_f64().max(0.0);
         self.plays * (-age / 3_600.0).exp()
+    }
+
+    pub fn timelines(&self) -> &Timelines {
+        &self.timelines
     }
 
     pub fn segment_count(&self) -> usize {

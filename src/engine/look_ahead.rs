@@ -23,7 +23,7 @@ pub(super) enum SkipTo {
 
 /// One track of a title, with the gaps that one viewer steps over.
 #[derive(Clone, Copy)]
-pub(super) struct Route<'a> {
+pub(super) struct SegmentChain<'a> {
     pub title: TitleId,
     pub track: u8,
     pub gap_skips: &'a [GapSkip],
@@ -87,7 +87,7 @@ pub(super) fn is_at_gaps(look_aheads: &[LookAhead]) -> bool {
     look_aheads.iter().all(|track| track.gap.is_some_and(|gap| gap.runway <= Micros::millis(1)))
 }
 
-impl Route<'_> {
+impl SegmentChain<'_> {
     pub fn step_after<'c>(&self, cache: &'c Cache, splice_point: SplicePointId) -> Step<'c> {
         if let Some((id, segment)) = cache.after(self.title, self.track, splice_point) {
             return match segment.meta.kind {

@@ -38,7 +38,7 @@ use std::time::Instant;
 pub use delivery::Stranded;
 pub use fill::{Ending, InboundPacket, PlayResponse, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
-pub use planner::CLAIM;
+pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink};
 pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
@@ -107,7 +107,7 @@ pub struct Engine {
     pub calendar: Calendar,
     pub settings: Settings,
     /// What has been watched since this was last emptied, or `None` if nobody wants to know.
-    pub stretches: Option<Vec<WatchedSpan>>,
+    pub watched_spans: Option<Vec<WatchedSpan>>,
     pub directory: Directory,
     origins: origins::Origins,
     titles: title::Titles,
@@ -121,7 +121,7 @@ impl Engine {
             metrics,
             calendar,
             settings,
-            stretches: None,
+            watched_spans: None,
             directory: Directory::default(),
             origins: origins::Origins::default(),
             titles: title::Titles::default(),

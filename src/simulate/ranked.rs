@@ -3,7 +3,7 @@
 use super::{ROUNDING, Setup, Step, Store, Trace};
 use crate::cache::policy::{Piece, Ranking, SLICES, ViewerPosition, slices};
 use crate::config::{Layering, Policy};
-use crate::engine::CLAIM;
+use crate::engine::CLAIM_AHEAD;
 
 pub(super) struct Ranked<'a> {
     trace: &'a Trace,
@@ -47,7 +47,8 @@ impl Store for Ranked<'_> {
             self.touch(title);
             self.ranking.count_play(title, play.time);
         }
-        let claimed = (CLAIM.as_secs_f64() / self.trace.titles[title].slice_length()) as usize;
+        let claimed =
+            (CLAIM_AHEAD.as_secs_f64() / self.trace.titles[title].slice_length()) as usize;
         let viewer = self.viewers[step.play()].get_or_insert_default();
         self.ranking.move_viewer(
             title,

@@ -32,10 +32,10 @@ def play_hit(lab, title, scheme, play):
 @pytest.mark.parametrize("guarded", ["play", "everything"])
 def test_the_right_password_gets_the_whole_title_and_then_a_hit(lab, box, scheme, guarded):
     title = titles.h264_and_aac(seconds=9)
-    habits = Behaviour(
+    behaviour = Behaviour(
         credentials=RIGHT, uses_digest=scheme == "digest", guards_everything=guarded == "everything"
     )
-    ScriptedOrigin(lab, title, habits)
+    ScriptedOrigin(lab, title, behaviour)
     box.start()
 
     watch(lab, url(), "udp", seconds=7, credentials=RIGHT)

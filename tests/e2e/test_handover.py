@@ -1,4 +1,4 @@
-"""Partial hits: the seam between cache and origin, against origins with real servers' habits."""
+"""Partial hits: the seam between cache and origin, against origins with real servers' behaviour."""
 
 import pytest
 
@@ -20,9 +20,9 @@ from lab.scripted.origin import ScriptedOrigin
 
 @pytest.mark.parametrize("server", [name for name in SERVERS if name != "gstreamer-ts"])
 def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, transport):
-    title, habits = SERVERS[server].make_title(), SERVERS[server].behaviour
-    origin = ScriptedOrigin(lab, title, habits)
-    box.configure(ignore_no_cache=habits.no_cache)
+    title, behaviour = SERVERS[server].make_title(), SERVERS[server].behaviour
+    origin = ScriptedOrigin(lab, title, behaviour)
+    box.configure(ignore_no_cache=behaviour.no_cache)
     box.start()
     watch(lab, url(), transport, seconds=9)
 
@@ -31,8 +31,8 @@ def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, t
         hit = watch(lab, url(), transport)
 
     for recording in partial, hit:
-        assert_plays(recording, title, short_by=habits.ends_early_by)
-        assert {track.said_bye for track in recording.tracks} == {habits.says_bye}
+        assert_plays(recording, title, short_by=behaviour.ends_early_by)
+        assert {track.said_bye for track in recording.tracks} == {behaviour.says_bye}
     assert box.results(3) == ["miss", "partial", "hit"]
     assert box.metric("handovers_total", result="matched") >= 1
     assert box.metric("handovers_total", result="unmatched") == 0

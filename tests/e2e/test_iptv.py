@@ -1,4 +1,4 @@
-"""The transports and habits of IPTV servers and set-top boxes."""
+"""The transports and behaviour of IPTV servers and set-top boxes."""
 
 import pytest
 
@@ -43,8 +43,8 @@ def test_miss_partial_hit_and_hit(lab, box, profile, make_title):
 @pytest.mark.parametrize("profile", ["MP2T/H2221/UDP", "RTP/AVP"])
 def test_setup_without_describe(lab, box, profile):
     title = titles.transport_stream(seconds=5)
-    habits = Behaviour(sdp_range=None, states_duration_at_play=True, says_bye=False)
-    origin = ScriptedOrigin(lab, title, habits)
+    behaviour = Behaviour(sdp_range=None, states_duration_at_play=True, says_bye=False)
+    origin = ScriptedOrigin(lab, title, behaviour)
     box.start()
 
     for _ in range(2):

@@ -53,8 +53,8 @@ def _starts(payload, unit, source):
 
 @pytest.mark.parametrize("server", SERVERS)
 def test_the_scripted_origin_ends_like_the_real_one(lab, server):
-    title, habits = SERVERS[server].make_title(3), SERVERS[server].behaviour
-    ScriptedOrigin(lab, title, habits)
+    title, behaviour = SERVERS[server].make_title(3), SERVERS[server].behaviour
+    ScriptedOrigin(lab, title, behaviour)
 
     recording = watch(lab, url(), "tcp")
 

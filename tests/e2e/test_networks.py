@@ -28,16 +28,16 @@ def short(lab):
     return ScriptedOrigin(lab, titles.h264_and_aac(seconds=3))
 
 
-def assert_miss_partial_hit_and_hit(lab, box, transport, host=ORIGIN, **habits):
+def assert_miss_partial_hit_and_hit(lab, box, transport, host=ORIGIN, **behaviour):
     title = titles.h264_and_aac(seconds=9)
     ScriptedOrigin(lab, title, Behaviour(latches=lab.layout == "viewer-nat"))
     box.start()
 
-    miss = watch(lab, url(host=host), transport, seconds=7, **habits)
+    miss = watch(lab, url(host=host), transport, seconds=7, **behaviour)
     assert all(track.rtp for track in miss.tracks)
-    partial = watch(lab, url(host=host), transport, **habits)
+    partial = watch(lab, url(host=host), transport, **behaviour)
     with costs_a_hit(lab):
-        hit = watch(lab, url(host=host), transport, **habits)
+        hit = watch(lab, url(host=host), transport, **behaviour)
 
     assert_plays(partial, title)
     assert_plays(hit, title)

@@ -143,10 +143,10 @@ def test_each_title_that_cannot_be_preloaded_says_why(lab, box):
 
 
 @pytest.mark.parametrize(
-    ("habits", "ram", "why"), [(LIVE, "64MiB", "it is live"), (None, "256KiB", "cache is full")]
+    ("behaviour", "ram", "why"), [(LIVE, "64MiB", "it is live"), (None, "256KiB", "cache is full")]
 )
-def test_a_preload_that_could_never_finish_stops(lab, box, habits, ram, why):
-    ScriptedOrigin(lab, titles.h264_and_aac(seconds=60, weight=0.3), habits)
+def test_a_preload_that_could_never_finish_stops(lab, box, behaviour, ram, why):
+    ScriptedOrigin(lab, titles.h264_and_aac(seconds=60, weight=0.3), behaviour)
     box.configure(ram=ram, disk="0")
     box.start()
     assert why in preload(lab, box, url()).stdout

@@ -23,7 +23,7 @@ MAX_PLAY_SECONDS = 90
 SILENCE_MEANS_END = 4
 
 
-class Habits(TypedDict, total=False):
+class Options(TypedDict, total=False):
     """How a viewer departs from the usual."""
 
     profile: str  # In place of RTP/AVP or RTP/AVP/TCP.
@@ -37,7 +37,7 @@ class Habits(TypedDict, total=False):
 class Probe:
     """Connects, describes and sets up every track; the caller does the rest."""
 
-    def __init__(self, lab: Lab, url: str, transport: Transport, **habits: Unpack[Habits]) -> None:
+    def __init__(self, lab: Lab, url: str, transport: Transport, **options: Unpack[Options]) -> None:
         self.replies: list[Message] = []
         self.headers: dict[str, str] = {}  # Sent with every request.
         self._lab = lab
@@ -45,11 +45,11 @@ class Probe:
         self._cseq = 0
         self._tracks: list[Track] = []
         self._last_media = 0.0
-        self._habits = habits
+        self._options = options
         self._challenge = ""
         self._notices: list[tuple[float, Message]] = []
         named = urlsplit(url).hostname or "", urlsplit(url).port or RTSP_PORT
-        self._origin = habits.get("server", named)
+        self._origin = options.get("server", named)
         self._connection = Connection(lab.viewer.connect(self._origin))
         self._sockets = [self._connection.stream]
         self._selector = selectors.DefaultSelector()
@@ -111,7 +111,7 @@ class Probe:
                 raise LabError(f"no reply to {method} in {REPLY_TIMEOUT} s")
             self._poll(0.2)
         reply = self.replies[cseq - 1]
-        if reply.status == 401 and "credentials" in self._habits and not self._challenge:
+        if reply.status == 401 and "credentials" in self._options and not self._challenge:
             self._challenge = reply.header("WWW-Authenticate")
             return self.request(method, headers, url)
         return reply
@@ -122,26 +122,26 @@ class Probe:
         headers = {"CSeq": str(self._cseq)} | self.headers | (headers or {})
         url = url or self._url
         if self._challenge:
-            credentials = self._habits["credentials"]
+            credentials = self._options["credentials"]
             headers["Authorization"] = auth.answer(self._challenge, credentials, method, url)
         self._connection.send(Message(f"{method} {url} RTSP/1.0", headers))
         return self._cseq
 
     def _open(self, transport: Transport) -> None:
-        if not self._habits.get("describes", True):
+        if not self._options.get("describes", True):
             self._set_up(self._url, 90_000, transport)
             return
         _accepted(self.request("OPTIONS"))
         self.description = _accepted(self.request("DESCRIBE", {"Accept": "application/sdp"}))
         for number, section in enumerate(self.description.body.decode().split("\nm=")[1:]):
-            if number in self._habits.get("tracks", [number]):
+            if number in self._options.get("tracks", [number]):
                 control = re.findall(r"a=control:(\S+)", section)[0]
                 url = control if "://" in control else f"{self._url}/{control}"
                 rates = re.findall(r"a=rtpmap:\d+ [^/]+/(\d+)", section)
                 self._set_up(url, int(rates[0]) if rates else 90_000, transport)
 
     def _set_up(self, url: str, clock_rate: int, transport: Transport) -> None:
-        profile = self._habits.get("profile", "RTP/AVP" if transport == "udp" else "RTP/AVP/TCP")
+        profile = self._options.get("profile", "RTP/AVP" if transport == "udp" else "RTP/AVP/TCP")
         channel = 2 * len(self._tracks)
         pair: tuple[socket.socket, ...] = ()
         if transport == "udp":
@@ -160,7 +160,7 @@ class Probe:
         self._tracks.append(Track(url, clock_rate, chosen))
         for lane, each in enumerate(pair):
             self._selector.register(each, selectors.EVENT_READ, channel + lane)
-        if pair and self._habits.get("punches", True):
+        if pair and self._options.get("punches", True):
             # Like most players, open the way back through a NAT.
             punches = bytes(rtp.Rtp(0, False, 0, 0, 0, b"")), rtp.empty_receiver_report()
             for each, punch, port in zip(
@@ -214,11 +214,11 @@ def watch(
     *,
     start: float = 0,
     seconds: float | None = None,
-    **habits: Unpack[Habits],
+    **options: Unpack[Options],
 ) -> Recording:
     """One whole session: play from `start` for so many seconds, or else to the end."""
     wan_before = lab.wan_bytes()
-    with Probe(lab, url, transport, **habits) as probe:
+    with Probe(lab, url, transport, **options) as probe:
         recording = probe.play(start)
         _accepted(recording.reply)
         if seconds is None:

@@ -13,7 +13,9 @@ const PROGRAM: &[u8] = include_bytes!("../fixtures/fuzz/mpeg/program.vob");
 
 fn demultiplex(file: &[u8], piece_len: usize) -> Vec<millpond::wire::mpeg::Frame> {
     let mut demuxer = Demuxer::default();
-    file.chunks(piece_len).for_each(|piece| demuxer.push(piece));
+    for piece in file.chunks(piece_len) {
+        demuxer.push(piece);
+    }
     demuxer.finish();
     demuxer.frames.into()
 }
@@ -50,7 +52,7 @@ proptest! {
         let frames = demultiplex(&file, piece_len);
         for frame in frames.iter().filter(|frame| frame.stream >= 0xe0) {
             let payloads = Format::MpegVideo.packetise(&frame.bytes).unwrap();
-            prop_assert_eq!(&payloads.iter().map(|it| it.body).collect::<Vec<_>>().concat(), &frame.bytes);
+            prop_assert_eq!(&payloads.iter().map(|payload| payload.body).collect::<Vec<_>>().concat(), &frame.bytes);
         }
         prop_assert_eq!(frames, demultiplex(&file, file.len()));
     }

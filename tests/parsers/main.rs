@@ -239,7 +239,9 @@ proptest! {
             Command::Stop.encode(),
             Ack::at(Pts::new(ticks)).encode(),
         ][kind].clone();
-        flips.iter().for_each(|(at, bit)| *at.get_mut(&mut bytes) ^= 1 << bit);
+        for (at, bit) in &flips {
+            *at.get_mut(&mut bytes) ^= 1 << bit;
+        }
         bytes.truncate(cut.map_or(bytes.len(), |cut| cut.index(bytes.len())));
 
         let (command, ack) = (Command::parse(&bytes), Ack::parse(&bytes));

@@ -100,7 +100,9 @@ fn mpeg_stream(bytes: &[u8]) {
         demuxer.push(piece);
     }
     demuxer.finish();
-    demuxer.frames.iter().for_each(|frame| _ = Format::MpegVideo.packetise(&frame.bytes));
+    for frame in &demuxer.frames {
+        let _ = Format::MpegVideo.packetise(&frame.bytes);
+    }
 }
 
 /// Reads all that a play would, and returns how many pictures there were.
@@ -121,14 +123,17 @@ pub fn play_mp4(file: &[u8]) -> Option<usize> {
                 for (number, track) in movie.tracks.iter().enumerate() {
                     assert!(track.format.describe().len() < 10_000);
                     let mut cursor = Cursor::default();
-                    std::iter::from_fn(|| track.table.next(&mut cursor))
-                        .for_each(|sample| play(movie, number, sample));
+                    while let Some(sample) = track.table.next(&mut cursor) {
+                        play(movie, number, sample);
+                    }
                 }
             }
             (b"moof", Some(movie)) => {
                 let tracks = movie.fragment(body, at as u64, &mut times).ok()?;
                 for (number, samples) in tracks.into_iter().enumerate() {
-                    samples.into_iter().for_each(|sample| play(movie, number, sample));
+                    for sample in samples {
+                        play(movie, number, sample);
+                    }
                 }
             }
             (b"sidx", Some(movie)) => _ = movie.segment_index(body, end as u64),
@@ -219,7 +224,8 @@ fn dsmcc_session(script: &[u8]) {
 fn steps(mut script: &[u8]) -> impl Iterator<Item = (u8, &[u8])> {
     std::iter::from_fn(move || {
         let (&kind, rest) = script.split_first()?;
-        let end = rest.windows(BREAK.len()).position(|it| it == BREAK).unwrap_or(rest.len());
+        let end =
+            rest.windows(BREAK.len()).position(|window| window == BREAK).unwrap_or(rest.len());
         script = rest.get(end + BREAK.len()..).unwrap_or_default();
         Some((kind, &rest[..end]))
     })

@@ -16,7 +16,7 @@ fn an_origin_that_hangs_or_resets_at_any_request_spoils_nothing() {
         for via in BOTH {
             let mut world = World::new(Recipe::seconds(30).film());
             world.watch(via, START, Some(secs(cached)));
-            world.manners.fault = Some(fault);
+            world.behaviour.fault = Some(fault);
             let id = world.set_up(via);
             world.play(id, START);
             world.run(secs(5.0));
@@ -25,8 +25,10 @@ fn an_origin_that_hangs_or_resets_at_any_request_spoils_nothing() {
                 world.resume(id);
             }
             world.run(secs(70.0));
-            for (heard, track) in
-                world.recordings(id).iter().flat_map(|it| it.tracks.iter().zip(&world.title.tracks))
+            for (heard, track) in world
+                .recordings(id)
+                .iter()
+                .flat_map(|play| play.tracks.iter().zip(&world.title.tracks))
             {
                 let outcome = heard.check(track, 0).map(drop);
                 assert_eq!(outcome, Ok(()), "{fault:?} with {cached} s cached, over {via:?}");
@@ -34,7 +36,7 @@ fn an_origin_that_hangs_or_resets_at_any_request_spoils_nothing() {
             world.vanish(id);
             assert_eq!(world.engine.metrics.fills_running.get(), 0);
 
-            world.manners.fault = None;
+            world.behaviour.fault = None;
             world.watch_all(via);
             // An origin that has ignored a PAUSE is asked for its last group of pictures instead.
             world.watch_all(via).assert_was(Hit, 2.1);
@@ -118,7 +120,8 @@ fn files_of_a_later_format_are_fetched_again() {
 #[test]
 fn a_connection_is_closed_after_a_silent_hour_unless_it_has_a_session() {
     let mut world = World::new(Recipe::seconds(5).film());
-    let (idle, paused) = (world.connect(), world.set_up(Via::Udp));
+    let idle = world.connect();
+    let paused = world.set_up(Via::Udp);
     world.request(idle, Message::request("OPTIONS", URL));
     world.run(secs(3_590.0));
     assert!(!world.hung_up_on(idle));
@@ -133,7 +136,10 @@ fn no_track_gets_more_than_a_burst_in_a_millisecond() {
         world.engine.settings.burst = burst;
         let picture = world.watch_all(Via::Udp).recording.tracks.swap_remove(0).packets;
         let within = |at: usize| {
-            picture[at..].iter().take_while(|it| it.at < picture[at].at + Micros::millis(1)).count()
+            picture[at..]
+                .iter()
+                .take_while(|packet| packet.at < picture[at].at + Micros::millis(1))
+                .count()
         };
         (0..picture.len()).map(within).max().unwrap()
     };

@@ -27,7 +27,7 @@ fn second_viewer_costs_the_origin_nothing() {
 fn an_origin_that_takes_two_requests_at_once_is_paused_without_a_round_trip() {
     let cost_from = |server| {
         let mut world = cached(20);
-        world.manners.extra_header = Some(("Server", server));
+        world.behaviour.extra_header = Some(("Server", server));
         world.wan.delay = secs(0.5);
         world.watch_all(Via::Udp).cost
     };
@@ -119,7 +119,7 @@ fn a_seek_is_served_from_the_key_frame_before_it() {
 #[test]
 fn a_seek_into_a_range_of_uncertain_position_asks_the_origin_and_then_moves_to_the_cache() {
     let mut world = World::new(Recipe::seconds(60).film());
-    world.manners.echoes_range = true;
+    world.behaviour.echoes_range = true;
     world.watch(Via::Udp, secs(11.9), None);
     let visit = world.watch(Via::Udp, secs(20.1), None);
     visit.recording.assert_plays(&world.title, secs(20.0));
@@ -140,7 +140,8 @@ fn a_closed_range_ends_where_it_says() {
 #[test]
 fn a_fast_start_fills_five_seconds_of_buffer_in_half_a_second() {
     let mut world = cached(30);
-    (world.engine.settings.fast_start, world.engine.settings.udp_speed) = (secs(5.0), 10.0);
+    world.engine.settings.fast_start = secs(5.0);
+    world.engine.settings.udp_speed = 10.0;
     let asked = world.now;
     let hit = world.watch_all(Via::Udp).recording;
     let arrival = |second: usize| Micros::between(asked, hit.tracks[1].packets[second * 25].at);
@@ -152,8 +153,9 @@ fn a_fast_start_fills_five_seconds_of_buffer_in_half_a_second() {
 fn a_fast_start_does_not_outrun_the_origin() {
     for (ignores_range, watched, cost) in [(false, 5.5, 27.0), (true, 15.5, 30.1)] {
         let mut world = World::new(Recipe::seconds(30).film());
-        world.manners = Manners { ignores_range, echoes_range: true, ..Manners::default() };
-        (world.engine.settings.fast_start, world.engine.settings.udp_speed) = (secs(5.0), 10.0);
+        world.behaviour = Behaviour { ignores_range, echoes_range: true, ..Behaviour::default() };
+        world.engine.settings.fast_start = secs(5.0);
+        world.engine.settings.udp_speed = 10.0;
         world.watch(Via::Udp, START, Some(secs(watched)));
         world.watch_all(Via::Udp).assert_was(Partial, cost);
     }
@@ -164,9 +166,12 @@ fn an_operator_can_name_the_query_parameters_that_do_not_matter() {
     let mut world = World::new(Recipe::seconds(5).film());
     world.policy.drop_query = vec!["token".into()];
     let cost = ["?token=1&film=a", "?film=a&token=2", "?token=1&film=b"].map(|query| {
-        let (id, url) = (world.connect(), format!("{URL}{query}"));
+        let id = world.connect();
+        let url = format!("{URL}{query}");
         world.request(id, Message::request("DESCRIBE", &url));
-        (0..2).for_each(|track| world.set_up_track(id, Via::Udp, &url, track));
+        for track in 0..2 {
+            world.set_up_track(id, Via::Udp, &url, track);
+        }
         world.play_with(id, Message::request("PLAY", &format!("{url}/")));
         world.play_to_end(id);
         world.leave(id);
@@ -235,7 +240,7 @@ fn an_old_title_that_has_changed_is_replaced() {
 #[test]
 fn a_refused_viewer_gets_no_cached_byte() {
     let mut world = cached(10);
-    world.manners.credentials = Some(|method| (method == "PLAY").then(|| "Basic right".into()));
+    world.behaviour.credentials = Some(|method| (method == "PLAY").then(|| "Basic right".into()));
     world.header = |_| Some(("Authorization", "Basic wrong".into()));
     let id = world.set_up(Via::Udp);
     assert_eq!(world.play(id, START).unwrap().status(), Some(401));
@@ -253,7 +258,9 @@ fn one_title_cannot_be_planted_under_the_name_of_another() {
     let mut world = World::new(Recipe { seed: 1, ..Recipe::seconds(5) }.film());
     let id = world.connect();
     world.request(id, Message::request("DESCRIBE", URL));
-    (0..2).for_each(|track| world.set_up_track(id, Via::Udp, "rtsp://origin/other", track));
+    for track in 0..2 {
+        world.set_up_track(id, Via::Udp, "rtsp://origin/other", track);
+    }
     world.play(id, START);
     world.play_to_end(id);
     world.leave(id);
@@ -285,7 +292,7 @@ fn trick_play_and_closed_ranges_do_not_spoil_the_title() {
 #[test]
 fn no_cache_is_obeyed_unless_the_operator_says_otherwise() {
     let mut world = World::new(Recipe::seconds(5).film());
-    world.manners.extra_header = Some(("Cache-Control", "No-Cache"));
+    world.behaviour.extra_header = Some(("Cache-Control", "No-Cache"));
     assert_eq!(world.watch_all(Via::Udp).result, None);
     assert_eq!((world.bypassed(Bypass::NoCache), world.engine.cache.used().ram), (1, 0));
 

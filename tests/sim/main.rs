@@ -15,6 +15,7 @@ mod replaced;
 mod seams;
 mod sharing;
 mod siblings;
+mod splices;
 mod storage;
 mod twin;
 mod world;

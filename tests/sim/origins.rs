@@ -4,16 +4,16 @@ use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 
 use crate::world::*;
 
-fn with(manners: Manners, seconds: u32) -> World {
+fn with(behaviour: Behaviour, seconds: u32) -> World {
     let mut world = World::new(Recipe::seconds(seconds).film());
-    world.manners = manners;
+    world.behaviour = behaviour;
     world
 }
 
 #[test]
 fn a_hit_ends_the_way_that_the_fill_did() {
     for no_goodbye in [false, true] {
-        let mut world = with(Manners { no_goodbye, ..Manners::default() }, 10);
+        let mut world = with(Behaviour { no_goodbye, ..Behaviour::default() }, 10);
         world.watch_all(Via::Udp);
         let hit = world.watch_all(Via::Udp);
         hit.assert_was(Hit, 0.3);
@@ -23,7 +23,7 @@ fn a_hit_ends_the_way_that_the_fill_did() {
 
 #[test]
 fn an_early_goodbye_is_believed_only_when_it_comes_twice() {
-    let mut world = with(Manners { ends_early_by: secs(5.0), ..Manners::default() }, 20);
+    let mut world = with(Behaviour { ends_early_by: secs(5.0), ..Behaviour::default() }, 20);
     world.watch_all(Via::Udp).assert_was(Miss, 20.0);
     world.watch_all(Via::Udp).assert_was(Partial, 4.0);
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);
@@ -32,9 +32,9 @@ fn an_early_goodbye_is_believed_only_when_it_comes_twice() {
 #[test]
 fn an_origin_that_will_not_pause_is_torn_down_and_set_up_again() {
     let refuses =
-        Manners { refuses_pause: true, hangs_up_after_teardown: true, ..Manners::default() };
-    for manners in [refuses, Manners { ignores_pause: true, ..Manners::default() }] {
-        let mut world = with(manners, 30);
+        Behaviour { refuses_pause: true, hangs_up_after_teardown: true, ..Behaviour::default() };
+    for behaviour in [refuses, Behaviour { ignores_pause: true, ..Behaviour::default() }] {
+        let mut world = with(behaviour, 30);
         world.watch_all(Via::Udp);
         let id = world.set_up(Via::Udp);
         world.play(id, START);
@@ -50,9 +50,9 @@ fn an_origin_that_will_not_pause_is_torn_down_and_set_up_again() {
 #[test]
 fn digest_credentials_are_used_only_for_the_request_that_they_came_with() {
     let mut world = with(
-        Manners {
+        Behaviour {
             credentials: Some(|method| Some(format!("Digest {method}"))),
-            ..Manners::default()
+            ..Behaviour::default()
         },
         60,
     );
@@ -70,7 +70,7 @@ fn digest_credentials_are_used_only_for_the_request_that_they_came_with() {
 #[test]
 fn a_viewer_plays_on_while_the_origin_is_away_and_the_fill_is_retried() {
     for via in BOTH {
-        let mut world = with(Manners::default(), 60);
+        let mut world = with(Behaviour::default(), 60);
         world.watch(via, START, Some(secs(40.0)));
         let id = world.set_up(via);
         world.play(id, START);
@@ -86,7 +86,7 @@ fn a_viewer_plays_on_while_the_origin_is_away_and_the_fill_is_retried() {
 
 #[test]
 fn a_viewer_at_a_gap_that_nobody_fills_is_let_go() {
-    let mut world = with(Manners::default(), 60);
+    let mut world = with(Behaviour::default(), 60);
     world.watch(Via::Udp, START, Some(secs(10.0)));
     let id = world.set_up(Via::Udp);
     world.play(id, START);
@@ -101,7 +101,7 @@ fn a_viewer_at_a_gap_that_nobody_fills_is_let_go() {
 
 #[test]
 fn a_viewer_who_vanishes_leaves_no_origin_playing() {
-    let mut world = with(Manners::default(), 60);
+    let mut world = with(Behaviour::default(), 60);
     world.watch(Via::Udp, START, Some(secs(10.0)));
     let id = world.set_up(Via::Udp);
     world.play(id, START);
@@ -114,7 +114,7 @@ fn a_viewer_who_vanishes_leaves_no_origin_playing() {
 #[test]
 fn a_recording_with_no_duration_is_served_once_a_second_viewer_agrees() {
     let mut world = World::new(Recipe::seconds(20).transport_stream());
-    world.manners = Manners { no_duration: true, ignores_range: true, ..Manners::default() };
+    world.behaviour = Behaviour { no_duration: true, ignores_range: true, ..Behaviour::default() };
     world.watch_all(Via::Udp).assert_was(Miss, 20.0);
     world.watch_all(Via::Udp).assert_was(Hit, 1.0);
     world.watch_all(Via::Udp).assert_was(Hit, 0.2);
@@ -125,7 +125,7 @@ fn whole_titles_that_needed_no_credentials_are_served_while_the_origin_is_down()
     for (watched, password, served) in
         [(None, false, true), (Some(secs(5.0)), false, false), (None, true, false)]
     {
-        let mut world = with(Manners::default(), 10);
+        let mut world = with(Behaviour::default(), 10);
         world.policy.serve_offline = true;
         if password {
             world.header = |_| Some(("Authorization", "Basic right".into()));

@@ -28,19 +28,21 @@ impl Site {
         let titles: Vec<_> = (0..12).map(|seed| Rc::new(recipe(seed).film())).collect();
         let mut world = World::with_tiers(recipe(0).film(), tiers(&titles));
         world.engine.cache.set_policy(policy, Layering::Oioo, false);
-        world.engine.stretches = Some(Vec::new());
+        world.engine.watched_spans = Some(Vec::new());
         Self { world, titles }
     }
 
     fn choose(&mut self, title: usize) {
-        (self.world.title, self.world.url) = (self.titles[title].clone(), format!("{URL}{title}"));
+        self.world.title = self.titles[title].clone();
+        self.world.url = format!("{URL}{title}");
     }
 
     /// Viewers come at even odds within twice `interval`, choose by Zipf's law, and with the chance
     /// `quitting` leave early. Returns the share of their bytes that was saved.
     fn run(&mut self, plays: usize, interval: f64, quitting: f64) -> f64 {
         let mut rng = fastrand::Rng::with_seed(7);
-        let (mut watching, mut next) = (Vec::new(), self.world.now);
+        let mut watching = Vec::new();
+        let mut next = self.world.now;
         let mut left = plays;
         while left > 0 || !watching.is_empty() {
             if left > 0 && self.world.now >= next {
@@ -61,7 +63,8 @@ impl Site {
                     id,
                     self.world.title.clone(),
                 ));
-                (left, next) = (left - 1, next + secs(rng.f64() * 2.0 * interval));
+                left -= 1;
+                next = next + secs(rng.f64() * 2.0 * interval);
             }
             self.world.run(secs(0.5));
             let now = self.world.now;
@@ -78,12 +81,13 @@ impl Site {
     /// What the simulator makes of the plays that the engine has noted.
     fn simulate(&self, policy: Policy, size: u64) -> f64 {
         let mut csv = String::from("time,title,bitrate,duration,start,watched\n");
-        for it in self.world.engine.stretches.iter().flatten() {
-            let (title, bitrate) = (it.title.short(), it.bitrate);
+        for span in self.world.engine.watched_spans.iter().flatten() {
+            let title = span.title.short();
+            let bitrate = span.bitrate;
             writeln!(
                 csv,
                 "{},{title},{bitrate},{},{},{}",
-                it.time, it.duration, it.start, it.watched
+                span.time, span.duration, span.start, span.watched
             )
             .unwrap();
         }
@@ -97,9 +101,11 @@ impl Site {
     }
 }
 
-/// Of so many seconds of each title, with what records and pages add.
+/// The size of so many seconds of each title, with what records and pages add.
 fn bytes(titles: &[Rc<Title>], seconds: f64) -> u64 {
-    let part = |it: &Rc<Title>| it.bytes() as f64 * (seconds / it.duration.as_secs_f64()).min(1.0);
+    let part = |title: &Rc<Title>| {
+        title.bytes() as f64 * (seconds / title.duration.as_secs_f64()).min(1.0)
+    };
     (titles.iter().map(part).sum::<f64>() * 1.04) as u64
 }
 
@@ -143,10 +149,10 @@ fn what_is_popular_is_still_known_after_a_restart() {
         ram: 1 << 20,
         disk: bytes(&titles[..1], 99.0) * 5 / 4,
     });
-    (0..6).for_each(|_| {
+    for _ in 0..6 {
         site.choose(0);
         site.world.watch_all(Via::Tcp);
-    });
+    }
     site.world.restart(true);
     for title in [1, 2] {
         site.choose(title);
@@ -189,7 +195,7 @@ fn upper_layers_go_first_and_are_fetched_again_unless_the_operator_says_otherwis
         let missing: Vec<_> = tracks[0]
             .units
             .iter()
-            .filter(|unit| seen.next_if(|it| it.payload == unit.payload).is_none())
+            .filter(|unit| seen.next_if(|packet| packet.payload == unit.payload).is_none())
             .collect();
         assert!(seen.next().is_none() && missing.len() > 100);
         assert!(missing.iter().all(|unit| unit.payload[0] & 0x60 == 0), "only what none refers to");

@@ -69,16 +69,16 @@ fn a_viewer_who_is_fetching_the_title_spares_the_preload_its_own_stream() {
 fn whatever_is_cached_and_however_the_origin_seeks_a_preload_completes_the_title() {
     for_seeds(60, || {
         let mut world = film(40);
-        let manners = &mut world.manners;
+        let behaviour = &mut world.behaviour;
         match number_in(0..6) {
-            0 => manners.ignores_range = true,
-            1 => manners.refuses_range = true,
-            2 => manners.lands_late = true,
-            3 => manners.echoes_range = true,
-            4 => manners.no_goodbye = true,
+            0 => behaviour.ignores_range = true,
+            1 => behaviour.refuses_range = true,
+            2 => behaviour.lands_late = true,
+            3 => behaviour.echoes_range = true,
+            4 => behaviour.no_goodbye = true,
             _ => {}
         }
-        let seeks = !manners.ignores_range && !manners.refuses_range;
+        let seeks = !behaviour.ignores_range && !behaviour.refuses_range;
         for _ in 0..number_in(0..4) {
             let from = if seeks && chance(0.6) { millis_in(0..35_000) } else { START };
             world.watch(one_of(&BOTH), from, Some(millis_in(500..15_000)));

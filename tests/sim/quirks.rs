@@ -13,14 +13,14 @@ use crate::world::*;
 
 type Misspellings = &'static [(&'static str, &'static str)];
 
-fn world(manners: Manners) -> World {
+fn world(behaviour: Behaviour) -> World {
     let mut world = World::new(Recipe::seconds(20).film());
-    world.manners = manners;
+    world.behaviour = behaviour;
     world
 }
 
-fn misspelling(misspellings: Misspellings) -> Manners {
-    Manners { misspellings, ..Manners::default() }
+fn misspelling(misspellings: Misspellings) -> Behaviour {
+    Behaviour { misspellings, ..Behaviour::default() }
 }
 
 #[track_caller]
@@ -29,7 +29,7 @@ fn assert_is_cached_in(mut world: World, via: Via) {
     assert!(
         miss.result == Some(Miss) && world.was_relayed_unchanged(miss.id),
         "{:?}",
-        world.manners
+        world.behaviour
     );
     world.watch_all(via).assert_was(Partial, 11.0);
     let hit = world.watch_all(via);
@@ -41,13 +41,15 @@ fn assert_is_cached_in(mut world: World, via: Via) {
 }
 
 #[track_caller]
-fn assert_is_cached(manners: Manners) {
-    BOTH.into_iter().for_each(|via| assert_is_cached_in(world(manners.clone()), via));
+fn assert_is_cached(behaviour: Behaviour) {
+    for via in BOTH {
+        assert_is_cached_in(world(behaviour.clone()), via);
+    }
 }
 
 #[track_caller]
-fn assert_is_relayed(manners: Manners, via: Via, reason: Bypass) {
-    let mut world = world(manners);
+fn assert_is_relayed(behaviour: Behaviour, via: Via, reason: Bypass) {
+    let mut world = world(behaviour);
     for plays in 1..=2 {
         let visit = world.watch_all(via);
         assert!(world.was_relayed_unchanged(visit.id) && visit.cost > 19.9);
@@ -74,7 +76,7 @@ fn what_a_transport_says_of_ssrc_and_source_is_only_a_hint() {
 
 #[test]
 fn the_replys_transport_counts_and_the_requests_fills_in() {
-    assert_is_cached(Manners { channel_shift: 10, ..Manners::default() });
+    assert_is_cached(Behaviour { channel_shift: 10, ..Behaviour::default() });
     assert_is_cached(misspelling(&[(";interleaved", ";x"), (";client_port", ";y")]));
     let multicast = misspelling(&[(";unicast;client_port", ";port")]);
     assert_is_relayed(multicast, Via::Udp, Bypass::Multicast);
@@ -82,7 +84,7 @@ fn the_replys_transport_counts_and_the_requests_fills_in() {
 
 #[test]
 fn media_from_another_address() {
-    let mut world = world(Manners::default());
+    let mut world = world(Behaviour::default());
     world.wan.media_host = Some([192, 0, 2, 99].into());
     assert_is_cached_in(world, Via::Udp);
 }
@@ -90,13 +92,14 @@ fn media_from_another_address() {
 #[test]
 fn a_session_that_is_issued_at_options_is_asked_for_again() {
     let mut world = World::new(Recipe::seconds(120).film());
-    world.manners = Manners { greets: true, refuses_pause: true, ..Manners::default() };
+    world.behaviour = Behaviour { greets: true, refuses_pause: true, ..Behaviour::default() };
     // The second shows that the origin seeks, so the third's session is torn down and set up again.
     for seconds in [60.0, 5.0] {
         world.watch(Via::Udp, START, Some(secs(seconds)));
     }
     let visit = world.watch_all(Via::Udp);
-    let described = world.requests(visit.id).iter().filter(|it| it.method() == Some("DESCRIBE"));
+    let described =
+        world.requests(visit.id).iter().filter(|request| request.method() == Some("DESCRIBE"));
     assert_eq!((visit.result, described.count()), (Some(Partial), 2));
 }
 
@@ -107,8 +110,8 @@ fn a_content_base_that_is_of_no_use() {
     assert_is_cached(misspelling(&[("Content-Base", "X-Base")]));
 }
 
-fn announcing_zero(first_seq: u16) -> Manners {
-    Manners { first_seq: Some(first_seq), ..misspelling(&[(";seq=", ";seq=0;x=")]) }
+fn announcing_zero(first_seq: u16) -> Behaviour {
+    Behaviour { first_seq: Some(first_seq), ..misspelling(&[(";seq=", ";seq=0;x=")]) }
 }
 
 #[test]
@@ -122,7 +125,7 @@ fn a_false_number_just_before_the_true_one_cannot_be_told_from_loss() {
 
 #[test]
 fn rtp_info_that_is_missing_or_false() {
-    assert_is_cached(Manners { no_rtp_info: true, ..Manners::default() });
+    assert_is_cached(Behaviour { no_rtp_info: true, ..Behaviour::default() });
     assert_is_cached(misspelling(&[(",url", ";,url")]));
     assert_is_cached(misspelling(&[(";seq=", ";seq=99999")]));
     assert_is_cached(announcing_zero(43_915));
@@ -134,7 +137,7 @@ fn rtp_info_that_is_missing_or_false() {
 fn ranges_that_cannot_be_read() {
     assert_is_cached(misspelling(&[("Range: npt=", "Range: ")]));
 
-    let mut world = world(Manners::default());
+    let mut world = world(Behaviour::default());
     world.watch_all(Via::Udp);
     for (count, range) in (1..).zip(["0.000-", "npt=0Z-"]) {
         let id = world.set_up(Via::Udp);
@@ -146,7 +149,7 @@ fn ranges_that_cannot_be_read() {
 
 #[test]
 fn our_own_ranges_have_three_decimals() {
-    let mut world = world(Manners::default());
+    let mut world = world(Behaviour::default());
     world.watch(Via::Udp, START, Some(secs(12.0)));
     let id = world.watch_all(Via::Udp).id;
     let range = world.requests(id).iter().find_map(|request| request.header("Range")).unwrap();
@@ -169,7 +172,7 @@ fn keep_alives_and_their_challenges_are_relayed_during_a_hit() {
     world.play(id, START);
     world.run(secs(5.0));
 
-    world.manners.credentials = Some(|_| Some("a new nonce".into()));
+    world.behaviour.credentials = Some(|_| Some("a new nonce".into()));
     for method in ["GET_PARAMETER", "OPTIONS"] {
         let reply = world.request(id, Message::request(method, URL)).unwrap();
         assert_eq!(reply.headers("WWW-Authenticate").collect::<Vec<_>>(), ["B", "A"]);
@@ -182,24 +185,27 @@ fn keep_alives_and_their_challenges_are_relayed_during_a_hit() {
 
 #[test]
 fn media_before_the_reply_and_junk_between_frames() {
-    assert_is_cached(Manners { sends_before_it_answers: true, ..Manners::default() });
-    assert_is_cached(Manners { junk: b"\r\n", ..Manners::default() });
-    let junk = Manners { junk: b"\0\x01\x02", ..Manners::default() };
+    assert_is_cached(Behaviour { sends_before_it_answers: true, ..Behaviour::default() });
+    assert_is_cached(Behaviour { junk: b"\r\n", ..Behaviour::default() });
+    let junk = Behaviour { junk: b"\0\x01\x02", ..Behaviour::default() };
     assert_is_relayed(junk, Via::Tcp, Bypass::NotRtsp);
 }
 
 #[test]
 fn a_redirect_is_relayed_and_the_new_url_is_a_title_of_its_own() {
-    let mut world = world(Manners::default());
+    let mut world = world(Behaviour::default());
     world.watch_all(Via::Udp);
-    let (id, moved) = (world.connect(), "rtsp://origin:1554/clip;signed");
-    world.manners.canned_reply =
+    let id = world.connect();
+    let moved = "rtsp://origin:1554/clip;signed";
+    world.behaviour.canned_reply =
         Some(format!("RTSP/1.0 302 Moved\r\nLocation: {moved}\r\n\r\n").into());
     world.request(id, Message::request("DESCRIBE", URL));
-    world.manners.canned_reply = None;
+    world.behaviour.canned_reply = None;
 
     world.request(id, Message::request("DESCRIBE", moved));
-    (0..2).for_each(|track| world.set_up_track(id, Via::Udp, moved, track));
+    for track in 0..2 {
+        world.set_up_track(id, Via::Udp, moved, track);
+    }
     world.play_with(id, Message::request("PLAY", &format!("{moved}/")));
     world.play_to_end(id);
     assert!(world.was_relayed_unchanged(id) && world.cost(id) > 19.9);
@@ -212,7 +218,7 @@ fn replies_of_real_devices() -> Vec<PathBuf> {
     const VERSION: &str = "0.4.21";
     let home = std::env::var_os("CARGO_HOME").map(PathBuf::from);
     let sources =
-        home.or(std::env::home_dir().map(|it| it.join(".cargo"))).unwrap().join("registry/src");
+        home.or(std::env::home_dir().map(|home| home.join(".cargo"))).unwrap().join("registry/src");
     let find = || {
         let folder = format!("retina-{VERSION}/src/client/testdata");
         let mut registries = read_dir(&sources).ok()?.flatten();
@@ -234,12 +240,13 @@ fn the_replies_of_real_devices_are_understood_and_relayed_unchanged() {
     assert_eq!(files.len(), 46);
 
     for path in files {
-        let (name, mut bytes) = (path.to_string_lossy(), std::fs::read(&path).unwrap());
+        let name = path.to_string_lossy();
+        let mut bytes = std::fs::read(&path).unwrap();
         if !bytes.starts_with(b"RTSP/") {
             bytes = Message::reply(200, "OK").with_body(&bytes).as_bytes().into();
         }
         // Whichever request it really answered, it must do no harm as the answer to any.
-        let mut world = world(Manners { canned_reply: Some(bytes), ..Manners::default() });
+        let mut world = world(Behaviour { canned_reply: Some(bytes), ..Behaviour::default() });
         let id = world.set_up(Via::Tcp);
         let reply = world.play(id, START).unwrap();
         world.run(secs(120.0));

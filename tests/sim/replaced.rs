@@ -28,24 +28,27 @@ fn assert_recovers(
 
         let id = world.set_up(Via::Udp);
         world.play(id, START);
-        let has_ended = |world: &World| world.recording(id).tracks.iter().all(|it| it.goodbye);
+        let has_ended =
+            |world: &World| world.recording(id).tracks.iter().all(|heard| heard.goodbye);
         world.run_until(secs(90.0), has_ended);
-        assert_eq!(has_ended(&world), !world.manners.no_goodbye, "{cached}");
+        assert_eq!(has_ended(&world), !world.behaviour.no_goodbye, "{cached}");
         assert!(!world.hung_up_on(id) && world.handovers(Unmatched) > 0, "{cached}");
         let picture = &world.leave(id).tracks[0];
         let played = picture.packets.last().unwrap().at - picture.packets[0].at;
-        assert!(played.as_secs() >= 54 && picture.longest_silence() < secs(9.0), "{cached}");
+        assert!(played.as_secs() >= 54, "{cached}");
+        let freeze = picture.longest_silence();
+        assert!(freeze < secs(3.0), "frozen for {freeze} s with {cached} s cached");
 
         world.watch_all(Via::Udp);
     }
 }
 
 #[test]
-fn whatever_the_origins_manners() {
+fn whatever_the_origins_behaviour() {
     assert_recovers(film, |_| {}, |_, _| {});
-    assert_recovers(film, |world| world.manners.no_goodbye = true, |_, _| {});
-    assert_recovers(film, |world| world.manners.echoes_range = true, |_, _| {});
-    assert_recovers(film, |world| world.manners.lands_late = true, |_, _| {});
+    assert_recovers(film, |world| world.behaviour.no_goodbye = true, |_, _| {});
+    assert_recovers(film, |world| world.behaviour.echoes_range = true, |_, _| {});
+    assert_recovers(film, |world| world.behaviour.lands_late = true, |_, _| {});
 }
 
 #[test]

@@ -9,9 +9,9 @@ use crate::world::*;
 /// The most that a handover fetches twice: a GOP, the signature and a margin.
 const OVERLAP: f64 = 3.0;
 
-fn with_prefix(title: Title, manners: Manners, seconds: f64) -> World {
+fn with_prefix(title: Title, behaviour: Behaviour, seconds: f64) -> World {
     let mut world = World::new(title);
-    world.manners = manners;
+    world.behaviour = behaviour;
     world.watch(Via::Udp, START, Some(secs(seconds)));
     world
 }
@@ -19,7 +19,7 @@ fn with_prefix(title: Title, manners: Manners, seconds: f64) -> World {
 #[test]
 fn a_partial_hit_costs_the_missing_part_and_the_overlap() {
     for via in BOTH {
-        let mut world = with_prefix(Recipe::seconds(40).film(), Manners::default(), 25.3);
+        let mut world = with_prefix(Recipe::seconds(40).film(), Behaviour::default(), 25.3);
         world.watch_all(via).assert_was(Partial, 14.7 + OVERLAP);
         world.watch_all(via).assert_was(Hit, 0.3);
         assert_eq!((world.handovers(Matched), world.handovers(Unmatched)), (1, 0));
@@ -28,7 +28,7 @@ fn a_partial_hit_costs_the_missing_part_and_the_overlap() {
 
 #[test]
 fn the_first_handover_is_asked_for_at_once_and_later_ones_just_in_time() {
-    let mut world = with_prefix(Recipe::seconds(100).film(), Manners::default(), 50.0);
+    let mut world = with_prefix(Recipe::seconds(100).film(), Behaviour::default(), 50.0);
     assert!(world.watch(Via::Udp, START, Some(secs(10.0))).cost > 9.0);
     world.watch(Via::Udp, START, Some(secs(40.0))).assert_was(Hit, 0.3);
     world.watch_all(Via::Udp).assert_was(Partial, 43.0 + OVERLAP);
@@ -36,8 +36,10 @@ fn the_first_handover_is_asked_for_at_once_and_later_ones_just_in_time() {
 
 #[test]
 fn a_play_crosses_several_ranges() {
-    for manners in [Manners::default(), Manners { echoes_range: true, ..Manners::default() }] {
-        let mut world = with_prefix(Recipe::seconds(120).film(), manners, 10.0);
+    for behaviour in
+        [Behaviour::default(), Behaviour { echoes_range: true, ..Behaviour::default() }]
+    {
+        let mut world = with_prefix(Recipe::seconds(120).film(), behaviour, 10.0);
         world.watch(Via::Udp, secs(31.3), Some(secs(30.0))).assert_was(Miss, 31.0);
         world.watch(Via::Udp, secs(81.9), None).assert_was(Miss, 41.0);
         world.watch_all(Via::Udp).assert_was(Partial, 40.0 + 4.0 * OVERLAP);
@@ -55,7 +57,8 @@ fn a_miss_moves_to_the_cache_when_it_meets_it() {
 #[test]
 fn a_follower_takes_over_when_the_first_viewer_leaves() {
     let mut world = World::new(Recipe::seconds(60).film());
-    let (first, second) = (world.set_up(Via::Udp), world.set_up(Via::Udp));
+    let first = world.set_up(Via::Udp);
+    let second = world.set_up(Via::Udp);
     world.play(first, START);
     world.run(secs(10.0));
     world.play(second, START);
@@ -70,9 +73,13 @@ fn a_follower_takes_over_when_the_first_viewer_leaves() {
 fn viewers_who_start_together_leave_one_copy() {
     let mut world = World::new(Recipe::seconds(20).film());
     let viewers = [Via::Udp, Via::Tcp, Via::Udp].map(|via| world.set_up(via));
-    viewers.iter().for_each(|&id| _ = world.play(id, START));
+    for &id in &viewers {
+        world.play(id, START);
+    }
     world.play_to_end(viewers[2]);
-    viewers.iter().for_each(|&id| world.leave(id).assert_plays(&world.title, START));
+    for &id in &viewers {
+        world.leave(id).assert_plays(&world.title, START);
+    }
 
     let mut alone = World::new(Recipe::seconds(20).film());
     alone.watch_all(Via::Udp);
@@ -83,17 +90,18 @@ fn viewers_who_start_together_leave_one_copy() {
 #[test]
 fn a_silent_still_picture_is_fetched_from_before_it_began() {
     let still = Recipe { silent: true, loop_frames: 20, ..Recipe::seconds(30) }.film();
-    let mut world = with_prefix(still, Manners { echoes_range: true, ..Manners::default() }, 17.0);
+    let mut world =
+        with_prefix(still, Behaviour { echoes_range: true, ..Behaviour::default() }, 17.0);
     world.watch_all(Via::Udp);
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]
 fn an_origin_that_refuses_or_ignores_ranges_plays_from_the_start() {
-    let ignores = Manners { ignores_range: true, ..Manners::default() };
-    let lies = Manners { echoes_range: true, ..ignores.clone() };
-    for manners in [Manners { refuses_range: true, ..Manners::default() }, ignores, lies] {
-        let mut world = with_prefix(Recipe::seconds(40).film(), manners, 20.0);
+    let ignores = Behaviour { ignores_range: true, ..Behaviour::default() };
+    let lies = Behaviour { echoes_range: true, ..ignores.clone() };
+    for behaviour in [Behaviour { refuses_range: true, ..Behaviour::default() }, ignores, lies] {
+        let mut world = with_prefix(Recipe::seconds(40).film(), behaviour, 20.0);
         world.watch(Via::Udp, START, Some(secs(30.0))).recording.assert_plays_part(
             &world.title,
             START,
@@ -103,7 +111,7 @@ fn an_origin_that_refuses_or_ignores_ranges_plays_from_the_start() {
         world.watch_all(Via::Udp).assert_was(Hit, 0.3);
         assert_eq!(
             (world.handovers(Refused), world.handovers(Unmatched)),
-            (world.manners.refuses_range.into(), 0)
+            (world.behaviour.refuses_range.into(), 0)
         );
     }
 }
@@ -112,7 +120,7 @@ fn an_origin_that_refuses_or_ignores_ranges_plays_from_the_start() {
 fn an_origin_that_lands_late_is_asked_again_from_further_back() {
     let mut world = with_prefix(
         Recipe::seconds(60).film(),
-        Manners { lands_late: true, ..Manners::default() },
+        Behaviour { lands_late: true, ..Behaviour::default() },
         31.5,
     );
     world.watch_all(Via::Udp).assert_was(Partial, 28.5 + 4.0 * OVERLAP);
@@ -121,7 +129,7 @@ fn an_origin_that_lands_late_is_asked_again_from_further_back() {
 
 #[test]
 fn with_no_match_the_play_goes_on_from_a_key_frame_and_the_title_is_dropped() {
-    let mut world = with_prefix(Recipe::seconds(20).film(), Manners::default(), 5.0);
+    let mut world = with_prefix(Recipe::seconds(20).film(), Behaviour::default(), 5.0);
     world.title = Recipe { seed: 1, ..Recipe::seconds(20) }.film().into();
 
     let video = &world.watch(Via::Udp, START, None).recording.tracks[0];
@@ -145,7 +153,7 @@ fn with_no_match_the_play_goes_on_from_a_key_frame_and_the_title_is_dropped() {
 
 #[test]
 fn where_udp_is_blocked_the_viewer_finds_out_at_once() {
-    let mut world = with_prefix(Recipe::seconds(40).film(), Manners::default(), 20.0);
+    let mut world = with_prefix(Recipe::seconds(40).film(), Behaviour::default(), 20.0);
     world.wan.blocks_udp = true;
     assert!(world.watch(Via::Udp, START, Some(secs(10.0))).recording.tracks[0].packets.is_empty());
 }
@@ -154,7 +162,8 @@ fn where_udp_is_blocked_the_viewer_finds_out_at_once() {
 fn a_lost_packet_is_never_served_as_whole_and_is_fetched_again() {
     seed(1);
     let mut world = World::new(Recipe::seconds(120).film());
-    (world.wan.loss, world.wan.disorder) = (0.001, 0.05);
+    world.wan.loss = 0.001;
+    world.wan.disorder = 0.05;
     let lossy = world.watch(Via::Udp, START, None).recording;
     assert!(lossy.tracks[0].check_lossy(&world.title.tracks[0], 0).unwrap() > 0);
 
@@ -179,11 +188,13 @@ fn the_loss_of_the_last_packets_is_noticed() {
 #[test]
 fn any_seam_is_invisible() {
     for_seeds(600, || {
-        let (gop, silent, kind) = (one_of(&[5, 10, 20, 50]), chance(0.5), number_in(0..3));
+        let gop = one_of(&[5, 10, 20, 50]);
+        let silent = chance(0.5);
+        let kind = number_in(0..3);
         let recipe =
             Recipe { gop, silent, loop_frames: one_of(&[100, u32::MAX]), ..Recipe::seconds(30) };
         let title = [Recipe::film, Recipe::opaque, Recipe::transport_stream][kind](recipe);
-        let manners = Manners {
+        let behaviour = Behaviour {
             echoes_range: chance(0.5),
             adds_parameter_sets: chance(0.5) && kind == 0,
             no_goodbye: chance(0.5),
@@ -193,10 +204,10 @@ fn any_seam_is_invisible() {
             // Unless the origin says how its tracks line up, nothing tells how much silence there is.
             no_rtp_info: chance(0.3) && !silent,
             audio_lead: if silent { Micros::ZERO } else { millis_in(0..800) },
-            ..Manners::default()
+            ..Behaviour::default()
         };
-        log::debug!("kind {kind}, {recipe:?}, {manners:?}");
-        let mut world = with_prefix(title, manners, draw(|rng| rng.f64()) * 30.0);
+        log::debug!("kind {kind}, {recipe:?}, {behaviour:?}");
+        let mut world = with_prefix(title, behaviour, draw(|rng| rng.f64()) * 30.0);
         world.wan.delay = millis_in(1..150);
         let via = one_of(&BOTH);
 
@@ -208,8 +219,8 @@ fn any_seam_is_invisible() {
 
 #[test]
 fn an_origin_that_says_it_has_landed_past_the_gap_leaves_no_hole() {
-    let manners = Manners { lands_late: true, ..Manners::default() };
-    let mut world = with_prefix(Recipe::seconds(12).film(), manners, 9.0);
+    let behaviour = Behaviour { lands_late: true, ..Behaviour::default() };
+    let mut world = with_prefix(Recipe::seconds(12).film(), behaviour, 9.0);
     let id = world.set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(20.0));
@@ -218,7 +229,7 @@ fn an_origin_that_says_it_has_landed_past_the_gap_leaves_no_hole() {
 
 #[test]
 fn a_loss_at_a_seam_after_the_last_key_frame_does_not_cut_the_title_short() {
-    let mut world = with_prefix(Recipe::seconds(4).film(), Manners::default(), 3.05);
+    let mut world = with_prefix(Recipe::seconds(4).film(), Behaviour::default(), 3.05);
     let id = world.set_up(Via::Udp);
     world.play(id, START);
     for (loss, seconds) in [(0.0, 0.85), (1.0, 0.1), (0.0, 20.0)] {
@@ -232,8 +243,9 @@ fn a_loss_at_a_seam_after_the_last_key_frame_does_not_cut_the_title_short() {
 #[test]
 fn a_prefix_covers_for_a_link_that_is_slower_than_the_title() {
     let units_behind = |prefetch| {
-        let mut world = with_prefix(Recipe::seconds(120).film(), Manners::default(), 45.0);
-        (world.manners.slowness, world.policy.prefetch) = (0.4, prefetch);
+        let mut world = with_prefix(Recipe::seconds(120).film(), Behaviour::default(), 45.0);
+        world.behaviour.slowness = 0.4;
+        world.policy.prefetch = prefetch;
         // This one shows that the origin seeks, and how slow it is.
         world.watch(Via::Tcp, START, Some(secs(8.0)));
         let id = world.set_up(Via::Tcp);

@@ -20,11 +20,13 @@ fn total_cost(world: &World, viewers: &[Id]) -> f64 {
 fn twenty_viewers_within_ten_seconds_cost_little_more_than_one() {
     for fast_start in [0.0, 2.0] {
         let mut world = World::new(Recipe::seconds(60).film());
-        (world.engine.settings.fast_start, world.engine.settings.udp_speed) =
-            (secs(fast_start), 2.0);
+        world.engine.settings.fast_start = secs(fast_start);
+        world.engine.settings.udp_speed = 2.0;
         let viewers = arrive(&mut world, 20, 0.4);
         world.play_to_end(viewers[19]);
-        viewers.iter().for_each(|&id| world.leave(id).assert_plays(&world.title, START));
+        for &id in &viewers {
+            world.leave(id).assert_plays(&world.title, START);
+        }
         assert!(total_cost(&world, &viewers) <= 1.2 * 60.0, "{}", total_cost(&world, &viewers));
     }
 }
@@ -33,13 +35,16 @@ fn twenty_viewers_within_ten_seconds_cost_little_more_than_one() {
 fn nobody_notices_when_the_viewer_who_feeds_the_others_goes_its_own_way() {
     for_seeds(200, || {
         let mut world = World::new(Recipe::seconds(60).film());
-        world.manners =
-            Manners { echoes_range: chance(0.5), refuses_pause: chance(0.2), ..Manners::default() };
+        world.behaviour = Behaviour {
+            echoes_range: chance(0.5),
+            refuses_pause: chance(0.2),
+            ..Behaviour::default()
+        };
         let viewers = arrive(&mut world, 4, one_of(&[0.0, 0.3, 1.5]));
         world.run(millis_in(2_000..20_000));
 
-        let (first, action) =
-            (viewers[0], number_in(0..if world.manners.refuses_pause { 3 } else { 5 }));
+        let first = viewers[0];
+        let action = number_in(0..if world.behaviour.refuses_pause { 3 } else { 5 });
         log::debug!("action {action}");
         match action {
             0 => _ = world.leave(first),
@@ -53,7 +58,9 @@ fn nobody_notices_when_the_viewer_who_feeds_the_others_goes_its_own_way() {
             }
         }
         world.run(secs(75.0));
-        viewers[1..].iter().for_each(|&id| world.recording(id).assert_plays(&world.title, START));
+        for &id in &viewers[1..] {
+            world.recording(id).assert_plays(&world.title, START);
+        }
         match action {
             0 | 1 => assert!(!world.origin_is_playing(first) && world.cost(first) < 35.0),
             _ => world
@@ -67,12 +74,14 @@ fn nobody_notices_when_the_viewer_who_feeds_the_others_goes_its_own_way() {
 #[test]
 fn an_origin_that_cannot_seek_goes_on_feeding_those_who_stay() {
     let mut world = World::new(Recipe::seconds(40).film());
-    world.manners.ignores_range = true;
+    world.behaviour.ignores_range = true;
     let viewers = arrive(&mut world, 3, 1.0);
     world.run(secs(5.0));
     world.leave(viewers[0]);
     world.play_to_end(viewers[2]);
-    viewers[1..].iter().for_each(|&id| world.leave(id).assert_plays(&world.title, START));
+    for &id in &viewers[1..] {
+        world.leave(id).assert_plays(&world.title, START);
+    }
     assert!(total_cost(&world, &viewers) < 50.0, "{}", total_cost(&world, &viewers));
 }
 
@@ -112,7 +121,8 @@ fn followers_step_over_a_loss_as_the_first_viewer_does() {
 #[track_caller]
 fn live_start(world: &World, id: Id) -> [usize; 2] {
     [0, 1].map(|index| {
-        let (heard, track) = (&world.recording(id).tracks[index], &world.title.tracks[index]);
+        let heard = &world.recording(id).tracks[index];
+        let track = &world.title.tracks[index];
         let first =
             track.units.iter().position(|unit| unit.payload == heard.packets[0].payload).unwrap();
         heard.check(track, first).unwrap();
@@ -127,11 +137,11 @@ fn a_live_stream_crosses_once_and_later_viewers_start_at_its_last_key_frame() {
         let tiers = millpond::cache::Tiers { ram: 1 << 20, disk: 1 << 30 };
         let mut world = World::with_tiers(Recipe::seconds(200).film(), tiers);
         let since = world.now;
-        world.manners = Manners {
+        world.behaviour = Behaviour {
             no_duration: true,
             live_since: Some(since),
             refuses_pause: chance(0.5),
-            ..Manners::default()
+            ..Behaviour::default()
         };
         world.run(millis_in(0..5_000));
         let mut viewers = arrive(&mut world, 2, 7.3);
@@ -152,18 +162,22 @@ fn a_live_stream_crosses_once_and_later_viewers_start_at_its_last_key_frame() {
             world.leave(leaver);
             world.run(secs(30.0));
         }
-        viewers.iter().for_each(|&id| _ = live_start(&world, id));
+        for &id in &viewers {
+            live_start(&world, id);
+        }
         assert!(world.recording(viewers[4]).tracks[1].packets.len() > 94 * 25);
 
-        let (elapsed, used) =
-            (Micros::between(since, world.now).as_secs_f64(), world.engine.cache.used());
+        let elapsed = Micros::between(since, world.now).as_secs_f64();
+        let used = world.engine.cache.used();
         assert!(
             total_cost(&world, &viewers) < elapsed + 20.0,
             "{} s in {elapsed} s",
             total_cost(&world, &viewers)
         );
         assert!(used.disk == 0 && used.ram < 256 << 10, "{used:?}");
-        viewers[3..].iter().for_each(|&id| _ = world.leave(id));
+        for &id in &viewers[3..] {
+            world.leave(id);
+        }
         assert_eq!(world.engine.cache.used().ram, 0);
     });
 }
@@ -172,7 +186,8 @@ fn a_live_stream_crosses_once_and_later_viewers_start_at_its_last_key_frame() {
 fn a_live_stream_is_never_replayed() {
     let mut world = World::new(Recipe::seconds(60).film());
     let since = world.now;
-    world.manners = Manners { no_duration: true, live_since: Some(since), ..Manners::default() };
+    world.behaviour =
+        Behaviour { no_duration: true, live_since: Some(since), ..Behaviour::default() };
     for _ in 0..3 {
         let joined = Micros::between(since, world.now);
         let id = world.watch(Via::Udp, START, Some(secs(10.0))).id;
@@ -185,7 +200,7 @@ fn a_viewer_who_joins_a_live_stream_after_a_loss_shares_it_all_the_same() {
     for_seeds(5, || {
         let mut world = World::new(Recipe::seconds(60).film());
         let live_since = Some(world.now);
-        world.manners = Manners { no_duration: true, live_since, ..Manners::default() };
+        world.behaviour = Behaviour { no_duration: true, live_since, ..Behaviour::default() };
         let first = world.set_up(Via::Udp);
         world.play(first, START);
         world.run(secs(3.0));
@@ -196,7 +211,8 @@ fn a_viewer_who_joins_a_live_stream_after_a_loss_shares_it_all_the_same() {
         world.run(secs(0.5));
 
         let late = arrive(&mut world, 1, 20.0)[0];
-        let (heard, video) = (&world.recording(late).tracks[0], &world.title.tracks[0]);
+        let heard = &world.recording(late).tracks[0];
+        let video = &world.title.tracks[0];
         let key_frame = video.index_at(secs(10.0));
         assert_eq!(heard.packets[0].payload, video.units[key_frame].payload);
         assert!((1..=4).contains(&heard.check_lossy(video, key_frame).unwrap()));

@@ -147,7 +147,7 @@ fn a_viewer_follows_a_fill_at_the_sibling_unless_it_is_too_close_for_a_handover(
 #[test]
 fn an_origin_that_ignores_ranges_is_not_needed_once_all_has_been_fetched() {
     let mut world = beside_a_full_sibling(LONG);
-    world.manners.ignores_range = true;
+    world.behaviour.ignores_range = true;
     let id = world.set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(30.0));

@@ -71,7 +71,9 @@ fn damaged_files_are_dropped_and_fetched_again() {
         let mut world = big(1 << 30);
         world.watch_all(Via::Udp);
         let large = |file: &PathBuf| fs::metadata(file).unwrap().len() > 10_000;
-        segment_files(&world).into_iter().filter(large).step_by(20).for_each(|file| damage(&file));
+        for file in segment_files(&world).into_iter().filter(large).step_by(20) {
+            damage(&file);
+        }
         if restart {
             world.restart(true);
         }

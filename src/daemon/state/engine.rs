@@ -26,7 +26,7 @@ struct Shared {
 impl SharedEngine {
     pub fn new(mut engine: Engine, disk: Option<DiskThreads>, trace: Option<TraceWriter>) -> Self {
         if trace.is_some() {
-            engine.stretches = Some(Vec::new());
+            engine.watched_spans = Some(Vec::new());
         }
         let metrics = engine.metrics.clone();
         let peer_fetch_wanted = Notify::new();
@@ -79,7 +79,7 @@ impl Shared {
             }
         }
         if let Some(trace) = &self.trace
-            && let Some(spans) = &mut engine.stretches
+            && let Some(spans) = &mut engine.watched_spans
         {
             for span in spans.drain(..) {
                 trace.add(span);

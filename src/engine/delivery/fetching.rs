@@ -6,7 +6,7 @@ use crate::engine::planner::upstream::{
     Action, FillProgress, Plan, Restraints, Situation, StopReason,
 };
 use crate::engine::planner::{self, Consumer, Facts};
-use crate::engine::title::{Demand, Leader, Purpose};
+use crate::engine::title::{Demand, Leader, StartReason};
 use crate::wire::Micros;
 
 /// How often the planner is asked while a gap is in sight or a fill is running, and otherwise.
@@ -50,7 +50,7 @@ pub fn replan<D: Demand>(
         has_pending_request: delivery.demand.has_pending_request(),
         fill: upstream.fill_position().map(|position| FillProgress { position, covers_gaps }),
         is_handing_over: upstream.handover.is_open,
-        leaders: leading::describe(cx, delivery, &leaders),
+        leaders: leading::describe(cx, delivery, &leaders, &look_aheads),
     };
     let plan = planner::upstream::plan(&situation);
     announce(cx, delivery, &situation, &plan, &leaders);
@@ -149,7 +149,9 @@ fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, pl
     filling::close(cx, delivery);
     let from = if delivery.is_live(cx) { None } else { Some(from) };
     delivery.upstream.handover.last_request = Some(cx.now);
-    delivery.upstream.start(from, handover.map_or(Purpose::Record { from }, Purpose::HandOver));
+    delivery
+        .upstream
+        .start(from, handover.map_or(StartReason::Record { from }, StartReason::HandOver));
 }
 
 fn give_up<D: Demand>(cx: &mut Context<'_>, delivery: &Delivery<'_, D>, plan: &Plan) {

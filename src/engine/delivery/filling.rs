@@ -3,7 +3,7 @@
 use super::{Context, Delivery, leading};
 use crate::cache::Need;
 use crate::engine::PlayResponse;
-use crate::engine::fill::{Claim, Fill, Goal};
+use crate::engine::fill::{Fill, FillStart, Goal};
 use crate::engine::lead_track;
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::origins::Seeks;
@@ -29,16 +29,16 @@ pub fn begin<D: Demand>(
     let rewinds = stood.is_none()
         || delivery.upstream.seeks.has_rewound
         || delivery.capabilities(cx).seeks == Seeks::Yes;
-    let claim = if let Some(position) = live_position(cx, delivery) {
-        Claim::About(position)
+    let start = if let Some(position) = live_position(cx, delivery) {
+        FillStart::About(position)
     } else if asked == Some(Micros::ZERO) && reported < NEAR_START && rewinds {
-        Claim::Start
+        FillStart::Start
     } else {
-        Claim::About(reported)
+        FillStart::About(reported)
     };
-    match claim {
-        Claim::Start => log::debug!("{}: recording from the start", delivery.name()),
-        Claim::About(at) => log::debug!("{}: recording from about {at} s", delivery.name()),
+    match start {
+        FillStart::Start => log::debug!("{}: recording from the start", delivery.name()),
+        FillStart::About(at) => log::debug!("{}: recording from about {at} s", delivery.name()),
     }
 
     // The end of a range is passed on to the origin only while the origin feeds the viewer.
@@ -56,7 +56,7 @@ pub fn begin<D: Demand>(
     };
     cx.metrics.fills.inc();
     cx.metrics.fills_running.inc();
-    let fill = Fill::new(delivery.title_id(), delivery.tracks(), response, claim, goal);
+    let fill = Fill::new(delivery.title_id(), delivery.tracks(), response, start, goal);
 
     let upstream = &mut *delivery.upstream;
     upstream.set_filling(fill);
@@ -135,7 +135,7 @@ pub fn aim<D: Demand>(
     let mut covers_gaps = true;
     for (track, look_ahead) in look_aheads.iter().enumerate() {
         if let Some(gap) = &look_ahead.gap {
-            covers_gaps &= fill.aim(track, gap);
+            covers_gaps &= fill.aim(cx.cache, track, gap);
         }
     }
     covers_gaps

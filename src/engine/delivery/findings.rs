@@ -2,7 +2,7 @@
 
 use super::filling::{self, REAL_MOVE};
 use super::{Context, Delivery};
-use crate::cache::{Freshness, SplicePointId};
+use crate::cache::{Freshness, SplicePoint, SplicePointId, Timeline};
 use crate::engine::fill::{Cause, Event, WOBBLE};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
 use crate::engine::origins::Seeks;
@@ -42,7 +42,6 @@ fn handle<D: Demand>(
         }
         Event::Missed { gap_skip, cause } => handle_miss(cx, delivery, track, gap_skip, cause),
         Event::GapSkip(gap_skip) => {
-            log::debug!("{}: track {track} has lost something from the origin", delivery.name());
             let track_number = delivery.tracks()[track].number;
             delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
             delivery.demand.offer_gap_skip(track, gap_skip);
@@ -144,6 +143,13 @@ fn handle_miss<D: Demand>(
         return delivery.demand.offer_gap_skip(track, gap_skip);
     }
 
+    let is_replaced = delivery.sharing().is_replaced;
+    let is_at_end = matches!(gap_skip.onward, SkipTo::End(_));
+    // A fill that has run to the title's end shows by its length where it began.
+    let has_had_its_chance = is_at_end
+        && delivery.upstream.fill().zip(facts.duration).is_some_and(|(fill, duration)| {
+            started_in_time(duration - fill.distance(track), &gap, facts.gop)
+        });
     let upstream = &mut *delivery.upstream;
     let fetch = planner::fetch::next(&look_aheads, &facts);
     let has_passed =
@@ -154,7 +160,9 @@ fn handle_miss<D: Demand>(
         retries: upstream.handover.retries,
         has_time: delivery.demand.consumer() == Consumer::Preload
             || fetch.is_some_and(|fetch| fetch.slack > facts.back_off_step()),
-        would_cut_short: has_passed && matches!(gap_skip.onward, SkipTo::End(_)),
+        would_cut_short: has_passed && is_at_end,
+        is_replaced,
+        has_had_its_chance,
         was_blamed_on_eviction: upstream.handover.blamed_on_eviction == Some(gap.id),
         has_signature: gap.signature.is_some(),
     };
@@ -179,10 +187,18 @@ fn handle_miss<D: Demand>(
             count_handover(cx, delivery, Handover::Unmatched);
             delivery.demand.offer_gap_skip(track, gap_skip);
             if drop_title {
+                delivery.sharing_mut().is_replaced |= cause == Cause::Content;
                 cx.cache.retire(delivery.title_id());
             }
         }
     }
+}
+
+/// Whether a fill that began at `start` has had all the content by which `gap` is recognised.
+fn started_in_time(start: Micros, gap: &SplicePoint, gop: Micros) -> bool {
+    // A position that rests on the origin's word may be up to a GOP too late.
+    let error = if gap.timeline == Timeline::EXACT { Micros::ZERO } else { gop };
+    gap.signature.is_some_and(|signature| start <= gap.position - signature.reach - error)
 }
 
 fn explain(cause: Cause) -> &'static str {
@@ -248,6 +264,7 @@ fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_
 
     log::debug!("{}: the origin has other content, so what is cached is dropped", delivery.name());
     let old_title = delivery.title_id();
+    delivery.sharing_mut().is_replaced = true;
     cx.cache.retire(old_title);
     // A playout reads on from the old generation. Anyone else moves to a new one with the fill.
     if delivery.demand.consumer() == Consumer::CachedViewer {

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{Context, Delivery, filling, findings, leading};
 use crate::engine::origins::Seeks;
-use crate::engine::title::{Demand, Purpose};
+use crate::engine::title::{Demand, StartReason};
 use crate::engine::upstream::{Event, State};
 use crate::metrics::Handover;
 
@@ -15,11 +15,13 @@ pub fn handle_event<D: Demand>(
 ) {
     match event {
         Event::Started { response, round_trip } => {
-            let Some(purpose) = delivery.upstream.set_playing() else { return };
+            let Some(reason) = delivery.upstream.set_playing() else { return };
             delivery.upstream.round_trip = round_trip;
-            match purpose {
-                Purpose::HandOver(fetch) => filling::begin_handover(cx, delivery, response, &fetch),
-                Purpose::Record { from } => filling::begin(cx, delivery, response, from),
+            match reason {
+                StartReason::HandOver(fetch) => {
+                    filling::begin_handover(cx, delivery, response, &fetch)
+                }
+                StartReason::Record { from } => filling::begin(cx, delivery, response, from),
             }
         }
         Event::Refused { blames_position } => {

@@ -105,14 +105,18 @@ pub fn describe<D: Demand>(
     cx: &Context<'_>,
     delivery: &Delivery<'_, D>,
     leaders: &[Leader],
+    look_aheads: &[LookAhead],
 ) -> Option<Leaders> {
     let role = &delivery.upstream.role;
     let is_level =
         leaders.iter().any(|leader| role.edges.iter().any(|edge| leader.edges.contains(edge)));
+    // One track's gap may be at a leader's fill while another's, much nearer, is at ours.
+    let has_gap_of_its_own = look_ahead::gaps(look_aheads)
+        .any(|gap| !leaders.iter().any(|leader| leader.edges.contains(&gap.splice_point.id)));
     Some(Leaders {
         position: leaders.first()?.position,
         are_leaving: leaders.iter().all(|leader| leader.is_leaving),
-        need_our_fill: is_level && !is_redundant(cx, delivery),
+        need_our_fill: has_gap_of_its_own || (is_level && !is_redundant(cx, delivery)),
         takeover: delivery.sharing().takeover(delivery.upstream.id, cx.now),
         failed_takeovers: role.failed_takeovers,
     })

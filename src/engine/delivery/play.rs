@@ -10,7 +10,7 @@ use crate::cache::Freshness;
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
-use crate::engine::planner::{self, CLAIM, Facts};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts};
 use crate::engine::playout::{Boost, Playout};
 use crate::engine::title::{Demand, PendingPlay, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
@@ -167,7 +167,7 @@ pub fn awaits_sibling(
         needs_new_fetch = peer_fetch.has_finished_a_round() && peer_fetch.reach < reach;
     }
     if needs_new_fetch {
-        cx.cache.claim_from(&mut delivery.demand.hold.reader, target - reach.min(CLAIM));
+        cx.cache.claim_from(&mut delivery.demand.hold.reader, target - reach.min(CLAIM_AHEAD));
         let peer_fetch = siblings::start_peer_fetch(cx, delivery, reach);
         peer_fetch.waiting_play = Some(play);
         peer_fetch.wanted = Some(target..target + reach);

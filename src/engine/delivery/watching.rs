@@ -3,7 +3,7 @@
 use super::{Context, Delivery, Stranded, fetching, filling, intake, leading};
 use crate::cache::Freshness;
 use crate::engine::look_ahead;
-use crate::engine::planner::{self, CLAIM, Facts};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts};
 use crate::engine::playout::{Beat, Playout, Sink};
 use crate::engine::title::{Demand, Viewer};
 use crate::engine::upstream::{Event, State};
@@ -122,7 +122,8 @@ fn report_position(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, fa
         return cx.cache.release_claim(&mut viewer.hold.reader);
     };
     let can_fetch_again = facts.request.can_sign && !facts.request.offline && facts.origin_seeks();
-    let claim_end = if can_fetch_again { position + CLAIM + facts.gop } else { Micros::FOREVER };
+    let claim_end =
+        if can_fetch_again { position + CLAIM_AHEAD + facts.gop } else { Micros::FOREVER };
     let unix_now = cx.unix_now();
     cx.cache.move_reader(&mut viewer.hold.reader, position, position..=claim_end, unix_now);
     viewer.meter.extend_span(unix_now, position, viewer.bytes_sent());

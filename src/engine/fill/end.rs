@@ -1,169 +1,205 @@
-//! Deciding that a title is complete.
+//! Decides whether a title is complete.
 //!
 //! A goodbye alone does not prove it, since origins also say goodbye when a session times out,
-//! and others never say it at all. An end is recorded when the media has reached the title's
-//! duration; when a goodbye that nothing else explains comes just short of it, or there is no
-//! duration to go by; or when two fills have stopped at the very same splice point.
+//! and others never say it at all. An end is recorded in three cases:
+//!
+//! - The media has reached the title's duration.
+//! - A goodbye that nothing else explains comes just short of the duration, or there is no duration.
+//! - Two fills have stopped at the very same splice point.
 
 use std::time::Instant;
 
-use super::{Fill, Goal, Track};
-use crate::cache::{Cache, Kind, Need, SegmentMeta, Signals};
+use super::context::Context;
+use super::{Ending, Goal};
+use crate::cache::{Kind, Need, SegmentMeta, Signals, SplicePoint};
 use crate::wire::Micros;
 
-/// Packets can arrive after the goodbye that was sent behind them.
-const STRAGGLERS: Micros = Micros::millis(150);
+/// Packets can arrive this long after the goodbye that was sent behind them.
+pub(super) const STRAGGLERS: Micros = Micros::millis(150);
+/// An origin that has sent nothing for this long may have reached the end.
 const SILENCE: Micros = Micros::millis(1_500);
 /// A stated duration is rounded, and may count frames that an edit list hides.
 const ROUNDING: Micros = Micros::millis(250);
 /// VLC drops what is in its output buffer when the file ends, which is about 1.4 s.
 const UNFLUSHED: Micros = Micros::secs(2);
-/// A goodbye that overtook the last packets would cost a viewer the last frames.
+/// A replayed goodbye that overtook the last packets would cost a viewer the last frames.
 const MIN_GOODBYE_DELAY: Micros = Micros::millis(100);
 const MAX_GOODBYE_DELAY: Micros = Micros::secs(2);
 
-/// What a front end makes of an origin's goodbye.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Ending {
-    Clean,
-    /// The session may have timed out.
-    Suspect,
-    /// The origin counted more packets than arrived.
-    Truncated,
+#[derive(Clone, Copy, Debug)]
+enum State {
+    /// No packet has come yet, or none since the last silence was acted on.
+    Quiet,
+    /// The origin is sending, and counts as silent from `since`.
+    Flowing { since: Instant },
+    /// The last track said goodbye at `at`, and packets may still be on their way.
+    Draining { at: Instant },
+    /// The goodbye that came at `at` has been acted on.
+    Over { at: Instant },
 }
 
+/// What the origin has said of one track's end.
+#[derive(Clone, Copy, Debug, Default)]
+struct Goodbye {
+    ending: Option<Ending>,
+    signals: Signals,
+}
+
+/// Watches a fill for the origin's goodbye or silence.
 #[derive(Debug)]
-pub(super) struct Watch {
+pub(super) struct EndDetector {
     goal: Goal,
+    state: State,
     last_packet: Option<Instant>,
-    /// When the last track said goodbye.
-    goodbye: Option<Instant>,
-    silent_since: Option<Instant>,
-    over: bool,
+    /// There is one for each track.
+    goodbyes: Vec<Goodbye>,
 }
 
-impl Watch {
-    pub fn new(goal: Goal) -> Self {
-        Self { goal, last_packet: None, goodbye: None, silent_since: None, over: false }
-    }
-
-    pub fn heard(&mut self, now: Instant) {
-        (self.last_packet, self.silent_since) = (Some(now), Some(now));
-    }
-
-    pub fn deadline(&self) -> Option<Instant> {
-        let goodbye = self.goodbye.map(|at| at + STRAGGLERS);
-        goodbye.or(self.silent_since.map(|since| since + SILENCE)).filter(|_| !self.over)
-    }
-}
-
-impl Fill {
-    pub fn goodbye(&mut self, now: Instant, track: usize, ending: Ending, signals: Signals) {
-        let Track { ending: known, signals: all, .. } = &mut self.tracks[track];
-        (*known, all.goodbye, all.notice) =
-            (Some(ending), all.goodbye | signals.goodbye, all.notice | signals.notice);
-        if self.tracks.iter().all(|track| track.ending.is_some()) {
-            self.end.goodbye.get_or_insert(now);
-        }
-    }
-
-    /// The origin is being held back, or has hung up: its silence or goodbye proves nothing.
-    pub fn discount(&mut self, now: Instant) {
-        (self.end.silent_since, self.bytes) = (self.end.silent_since.map(|_| now), None);
-        for ending in self.tracks.iter_mut().filter_map(|track| track.ending.as_mut()) {
-            if *ending == Ending::Clean {
-                *ending = Ending::Suspect;
-            }
-        }
+impl EndDetector {
+    pub fn new(goal: Goal, tracks: usize) -> Self {
+        let goodbyes = vec![Goodbye::default(); tracks];
+        Self { goal, state: State::Quiet, last_packet: None, goodbyes }
     }
 
     pub fn last_packet(&self) -> Option<Instant> {
-        self.end.last_packet
+        self.last_packet
     }
 
-    /// The origin has said goodbye on every track.
+    pub fn awaits_stragglers(&self) -> bool {
+        matches!(self.state, State::Draining { .. })
+    }
+
     pub fn is_over(&self) -> bool {
-        self.end.over
+        matches!(self.state, State::Over { .. })
     }
 
-    pub(super) fn watch_end(&mut self, cache: &mut Cache, now: Instant) {
-        if self.end.deadline().is_some_and(|deadline| now >= deadline) {
-            self.conclude(cache, now);
+    pub fn note_packet(&mut self, now: Instant) {
+        self.last_packet = Some(now);
+        if let State::Quiet | State::Flowing { .. } = self.state {
+            self.state = State::Flowing { since: now };
         }
     }
 
-    pub(super) fn conclude_if_ended(&mut self, cache: &mut Cache, now: Instant) {
-        if self.end.goodbye.is_some() && !self.end.over {
-            self.conclude(cache, now);
+    pub fn note_goodbye(&mut self, now: Instant, track: usize, ending: Ending, signals: Signals) {
+        let goodbye = &mut self.goodbyes[track];
+        goodbye.ending = Some(ending);
+        goodbye.signals.goodbye |= signals.goodbye;
+        goodbye.signals.notice |= signals.notice;
+        if let State::Quiet | State::Flowing { .. } = self.state
+            && self.goodbyes.iter().all(|goodbye| goodbye.ending.is_some())
+        {
+            self.state = State::Draining { at: now };
         }
     }
 
-    /// After mere silence the fill stays open, and more packets would undo the verdict.
-    fn conclude(&mut self, cache: &mut Cache, now: Instant) {
-        (self.end.silent_since, self.end.over) = (None, self.end.goodbye.is_some());
-        self.waiting.fill(false);
-        self.release(cache, now + STRAGGLERS);
-        let tracks = 0..self.specs.len();
-        let settle = |index| {
-            self.with_track(cache, index, |track, ground, mut report| {
-                track.settle(ground, &mut report)
-            })
+    /// Stops the silence and the goodbyes so far from counting as proof of the end.
+    pub fn discount(&mut self, now: Instant) {
+        if let State::Flowing { since } = &mut self.state {
+            *since = now;
+        }
+        for goodbye in &mut self.goodbyes {
+            if goodbye.ending == Some(Ending::Clean) {
+                goodbye.ending = Some(Ending::Suspect);
+            }
+        }
+    }
+
+    /// When the origin is to be taken as having stopped, unless more comes first.
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.state {
+            State::Flowing { since } => Some(since + SILENCE),
+            State::Draining { at } => Some(at + STRAGGLERS),
+            State::Quiet | State::Over { .. } => None,
+        }
+    }
+
+    /// Notes that the fill has acted on the stop.
+    pub fn conclude(&mut self) {
+        self.state = match self.state {
+            State::Quiet | State::Flowing { .. } => State::Quiet,
+            State::Draining { at } | State::Over { at } => State::Over { at },
         };
-        let ends: Vec<_> = tracks.map(settle).collect();
-        let shortfall = self.shortfall();
-        let clean = self
-            .tracks
+    }
+
+    /// What the stop means for one track. The fill's longest track has `reached` this position.
+    pub fn verdict(&self, track: usize, reached: Option<Micros>, is_mid_frame: bool) -> Verdict {
+        let shortfall = match self.goal {
+            Goal::End(Some(duration)) => {
+                Some(reached.map_or(Micros::FOREVER, |reached| duration - reached))
+            }
+            Goal::End(None) | Goal::Short => None,
+        };
+        let has_reached_duration = shortfall.is_some_and(|shortfall| shortfall <= ROUNDING);
+        let is_clean = self
+            .goodbyes
             .iter()
-            .all(|track| matches!(track.ending, Some(Ending::Clean | Ending::Truncated)));
-
-        for (index, end) in ends.into_iter().enumerate() {
-            let track = &self.tracks[index];
-            if let Some(end) = end
-                && self.end.goal != Goal::Short
-                && cache.after(self.title, track.spec.number, end.id).is_none()
-            {
-                let whole = match shortfall {
-                    _ if track.ending == Some(Ending::Truncated) => false,
-                    Some(shortfall) if shortfall <= ROUNDING => !track.mid_frame,
-                    // An origin that stops short stops anywhere, even within a frame.
-                    Some(shortfall) => clean && shortfall <= UNFLUSHED,
-                    None => clean,
-                };
-                if cache.note_stop(self.title, track.spec.number, end.id) || whole {
-                    let kind = Kind::End(track.signals);
-                    let delay = self
-                        .end
-                        .last_packet
-                        .zip(self.end.goodbye)
-                        .map(|(last, bye)| Micros::between(last, bye));
-                    let sent =
-                        delay.unwrap_or_default().clamp(MIN_GOODBYE_DELAY, MAX_GOODBYE_DELAY);
-                    let marker =
-                        SegmentMeta { sent, ..SegmentMeta::empty(track.spec.number, kind, end) };
-                    if let Ok(marker) = cache.begin(self.title, marker, Need::Vital) {
-                        cache.seal(marker.id());
-                    }
-                }
-            }
-            // From an origin that never says goodbye, nothing more will come to close the gap.
-            let in_vain =
-                self.tracks[index].gap().is_some() && shortfall.is_some_and(|it| it <= ROUNDING);
-            if self.end.over || in_vain {
-                self.with_track(cache, index, |track, ground, mut report| {
-                    track.finish(ground, end, &mut report)
-                });
-            }
+            .all(|goodbye| matches!(goodbye.ending, Some(Ending::Clean | Ending::Truncated)));
+        let Goodbye { ending, signals } = self.goodbyes[track];
+        let is_complete = if ending == Some(Ending::Truncated) {
+            false
+        } else if has_reached_duration {
+            !is_mid_frame
+        } else {
+            // An origin that stops short stops anywhere, even within a frame.
+            is_clean && shortfall.is_none_or(|shortfall| shortfall <= UNFLUSHED)
+        };
+        let evidence = match self.goal {
+            Goal::Short => Evidence::None,
+            Goal::End(_) if is_complete => Evidence::Proof,
+            Goal::End(_) => Evidence::Hint,
+        };
+        let delay = match (self.last_packet, self.state) {
+            (Some(last_packet), State::Over { at }) => Micros::between(last_packet, at),
+            _ => Micros::ZERO,
+        };
+        Verdict {
+            is_over: self.is_over(),
+            has_reached_duration,
+            signals,
+            evidence,
+            goodbye_delay: delay.clamp(MIN_GOODBYE_DELAY, MAX_GOODBYE_DELAY),
         }
     }
+}
 
-    /// How far the longest track has stopped short of the duration, if there is one.
-    fn shortfall(&self) -> Option<Micros> {
-        let Goal::End(Some(duration)) = self.end.goal else {
-            return None;
+/// How much a stop says about where the title ends.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Evidence {
+    None,
+    /// It counts if another fill stops at the same place.
+    Hint,
+    Proof,
+}
+
+/// What an origin's stop means for one track.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Verdict {
+    /// The origin has said goodbye on every track.
+    pub is_over: bool,
+    pub has_reached_duration: bool,
+    pub signals: Signals,
+    evidence: Evidence,
+    goodbye_delay: Micros,
+}
+
+impl Verdict {
+    /// Marks the track in the cache as ending at `stop`, if there is evidence enough.
+    pub fn record(&self, cx: &mut Context<'_>, stop: SplicePoint) {
+        if self.evidence == Evidence::None || cx.segment_after(stop.id).is_some() {
+            return;
+        }
+        let has_stopped_here_before = cx.cache.note_stop(cx.title, cx.track, stop.id);
+        if self.evidence == Evidence::Hint && !has_stopped_here_before {
+            log::debug!("{cx}: the origin stopped at {}, which may not be the end", stop.position);
+            return;
+        }
+        log::debug!("{cx}: the title ends at {}", stop.position);
+        let marker = SegmentMeta {
+            sent: self.goodbye_delay,
+            ..SegmentMeta::empty(cx.track, Kind::End(self.signals), stop)
         };
-        let started = self.tracks.iter().filter(|track| track.started);
-        let reached = started
-            .map(|track| track.position(self.fix) + track.timing.stride.min(Micros::secs(1)));
-        Some(reached.max().map_or(Micros::FOREVER, |reached| duration - reached))
+        if let Ok(marker) = cx.cache.begin(cx.title, marker, Need::Vital) {
+            cx.cache.seal(marker.id());
+        }
     }
 }

@@ -1,138 +1,73 @@
-//! A fill records one run of an origin's packets, from a request to play until it stops.
+//! A fill records one play of an origin, from its PLAY response until it stops.
 //!
-//! ```text
-//! packets ─▶ reorder ─▶ timing ─▶ units ─▶ window ─▶ splice ─▶ trail ─▶ cache
-//! ```
+//! Each packet passes through these parts of its track:
+//!
+//! | Part | Job |
+//! |---|---|
+//! | [`reorder`] | Puts packets back in order, and decides when one is lost. |
+//! | [`timing`] | Turns timestamps into distances from the start of the play. |
+//! | [`track`] | Cuts a packet into units, and decides where a new run of segments may start. |
+//! | [`writer`] | Compares the units with the cached segments, and stores those that are new. |
+//! | [`locator`] | Works out where in the title the track is, from a [`signature`] of its last units. |
+//! | [`splice`] | Decides whether that signature is a cached splice point's. |
+//! | [`target`] | Decides whether the gap that a viewer waits for has been closed or missed. |
+//!
+//! When the origin stops, [`end`] decides whether the title is complete.
 
+mod context;
 mod end;
+mod event;
+mod locator;
+mod overlap;
+mod play;
 mod reorder;
+mod signature;
 mod splice;
+mod target;
 mod timing;
 mod track;
-mod trail;
-mod window;
+mod writer;
 
 use std::collections::VecDeque;
 use std::time::Instant;
 
-pub use end::Ending;
-pub(super) use splice::{WOBBLE, is_distinctive, recognise};
-
-use self::splice::Bearing;
+use self::context::Context;
+use self::end::{EndDetector, STRAGGLERS};
+pub(super) use self::event::{Cause, Event, FillPosition};
+pub use self::play::{Ending, InboundPacket, PlayResponse, TrackStart};
+pub(super) use self::play::{FillStart, Goal};
+use self::splice::TimelineOffset;
+pub(super) use self::splice::{WOBBLE, is_distinctive, recognise};
 use self::track::Track;
-use self::trail::Ground;
-use super::look_ahead::{Gap, GapSkip, LookAhead};
+use super::look_ahead::{Gap, LookAhead};
 use super::planner::Fetch;
 use super::{TrackSpec, uncertainty};
-use crate::cache::{Cache, Digest, Freshness, Need, SegmentHold, SplicePointId, Timeline, TitleId};
+use crate::cache::{Cache, Freshness, Need, Signals, SplicePointId, Timeline, TitleId};
 use crate::wire::Micros;
-use crate::wire::rtp::{Media, SeqNo};
 
-/// How long a track whose content repeats waits for another to say where the origin landed.
-const MAX_WAIT_FOR_FIX: Micros = Micros::secs(15);
+/// How long a track whose content repeats waits for another to show where the origin started.
+const MAX_WAIT_FOR_MATCH: Micros = Micros::secs(15);
+/// How long a fill must run to show that its link is slower than the title.
+const TIME_TO_SEE_A_LIMIT: Micros = Micros::secs(2);
+/// How long it must run to show that its link keeps up.
+const TIME_TO_SEE_NO_LIMIT: Micros = Micros::secs(10);
 
-/// A packet from the origin.
-#[derive(Clone, Copy, Debug)]
-pub struct InboundPacket<'a> {
-    pub seq: SeqNo,
-    pub media: Media<'a>,
-    /// Something may be missing around it that the numbers do not show.
-    pub doubtful: bool,
-}
-
-/// What an origin said when it agreed to play.
-#[derive(Clone, Debug, Default)]
-pub struct PlayResponse {
-    pub position: Option<Micros>,
-    /// Where it will stop, which for a title with no stated duration is the best that we have.
-    pub until: Option<Micros>,
-    pub tracks: Vec<TrackStart>,
-}
-
-/// What an origin said of one track's first packet.
-#[derive(Clone, Copy, Debug, Default)]
-pub struct TrackStart {
-    pub seq: Option<SeqNo>,
-    /// The timestamp of the landing position.
-    pub ticks: Option<u32>,
-    /// The packets come over a connection, so a first one that is late in the numbering is no loss.
-    pub lossless: bool,
-}
-
-/// Where a fill believes that it starts.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Claim {
-    Start,
-    /// On the origin's word, or for want of it, on the request.
-    About(Micros),
-}
-
-/// Something that the fill's viewer should know about a track.
-#[derive(Clone, Copy, Debug)]
-pub(super) enum Event {
-    /// A new segment has been started.
-    Wrote,
-    /// A cached splice point was recognised. The first time, this shows where the origin really `landed`.
-    Found {
-        landed: Option<Micros>,
-        from_seek: bool,
-    },
-    /// The gap that the track was aimed at is being closed.
-    Reached,
-    /// The track has passed that gap without a match.
-    Missed {
-        gap_skip: GapSkip,
-        cause: Cause,
-    },
-    GapSkip(GapSkip),
-    /// For the first time, a whole cached segment has been seen to be what the origin sends.
-    Agrees,
-    /// The origin's content is not what is cached.
-    Differs,
-    /// There was no memory for a packet.
-    Starved,
-}
-
-/// Why a fill has missed a gap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Cause {
-    /// Nothing matched: the origin landed too late, or has other content.
-    Content,
-    /// The origin stopped first.
-    Ended,
-    Loss,
-    /// The content matched, but what led to the gap was evicted meanwhile.
-    Eviction,
-}
-
-/// How far into the cache a track's packets have come.
-#[derive(Clone, Debug)]
-pub(super) struct FillPosition {
-    pub segment: SegmentHold,
-    pub seen: Digest,
-    /// Bytes of filler after that.
-    pub trailing: u32,
-    /// All the bytes so far, filler or not.
-    pub bytes: usize,
-    /// Of the last unit seen, on the origin's clock.
-    pub ticks: u32,
-    pub arrival: Instant,
-}
-
+/// Records the tracks of one play.
 #[derive(Debug)]
 pub(super) struct Fill {
     title: TitleId,
     specs: Vec<TrackSpec>,
     tracks: Vec<Track>,
-    /// Per track: hold its packets until there is a fix.
-    waiting: Vec<bool>,
-    fix: Option<Bearing>,
-    /// When the first packet arrived.
-    epoch: Option<Instant>,
-    /// Since then. `None` once the origin has been held back, which says nothing of its link.
+    /// What the latest match by content has shown, on any track.
+    last_match: Option<TimelineOffset>,
+    first_packet: Option<Instant>,
+    /// The bytes that have come. It is `None` once the origin has been held back, since their rate
+    /// then says nothing about its link.
     bytes: Option<u64>,
+    end: EndDetector,
+    /// How hard the cache should try to find room.
     pub need: Need,
-    end: end::Watch,
+    /// What has happened, each with its track, for the owner to take.
     pub events: VecDeque<(usize, Event)>,
 }
 
@@ -140,137 +75,118 @@ impl Fill {
     pub fn new(
         title: TitleId,
         specs: &[TrackSpec],
-        landing: &PlayResponse,
-        claim: Claim,
-        end: Goal,
+        response: &PlayResponse,
+        fill_start: FillStart,
+        goal: Goal,
     ) -> Self {
-        let bearing = match claim {
-            Claim::Start => Bearing::FROM_START,
-            Claim::About(offset) => Bearing { timeline: Timeline::fresh(), offset },
+        let offset = match fill_start {
+            FillStart::Start => TimelineOffset::FROM_START,
+            FillStart::About(start) => TimelineOffset { timeline: Timeline::fresh(), start },
         };
-        let track = |(index, &spec)| {
-            Track::new(spec, landing.tracks.get(index).copied().unwrap_or_default(), bearing)
-        };
+        let mut tracks = Vec::new();
+        for (index, &spec) in specs.iter().enumerate() {
+            let start = response.tracks.get(index).copied().unwrap_or_default();
+            tracks.push(Track::new(spec, start, offset));
+        }
         Self {
             title,
             specs: specs.into(),
-            tracks: specs.iter().enumerate().map(track).collect(),
-            waiting: vec![false; specs.len()],
-            fix: None,
-            epoch: None,
+            tracks,
+            last_match: None,
+            first_packet: None,
             bytes: Some(0),
+            end: EndDetector::new(goal, specs.len()),
             need: Need::Optional,
-            end: end::Watch::new(end),
             events: VecDeque::new(),
         }
     }
 
     pub fn has_started(&self) -> bool {
-        self.epoch.is_some()
+        self.first_packet.is_some()
     }
 
+    pub fn last_packet(&self) -> Option<Instant> {
+        self.end.last_packet()
+    }
+
+    /// Whether the origin has said goodbye on every track, and its last packets are in.
+    pub fn is_over(&self) -> bool {
+        self.end.is_over()
+    }
+
+    /// The best guess at how far into the title a track has come.
     pub fn position(&self, track: usize) -> Micros {
-        self.tracks[track].position(self.fix)
+        self.tracks[track].position(self.last_match)
     }
 
-    /// Once it has run long enough to tell: its bytes a second, if that was less than real time needs.
+    /// How much of a track has come.
+    pub fn distance(&self, track: usize) -> Micros {
+        self.tracks[track].timing.furthest
+    }
+
+    /// What limits the origin's link: `Some(rate)` in bytes a second if it has fallen behind real
+    /// time, and `None` if it has kept up. The outer `None` means that it is too early to tell.
     pub fn limit(&self) -> Option<Option<f64>> {
-        const TO_SEE_A_LIMIT: Micros = Micros::secs(2);
-        const TO_SEE_NONE: Micros = Micros::secs(10);
-        let took = Micros::between(self.epoch?, self.last_packet()?);
+        let took = Micros::between(self.first_packet?, self.last_packet()?);
         let played = self.tracks.iter().map(|track| track.timing.furthest).max()?;
         let rate = self.bytes? as f64 / took.as_secs_f64();
-        match played < took.scaled(0.95) - WOBBLE {
-            true => (took >= TO_SEE_A_LIMIT).then_some(Some(rate)),
-            false => (took >= TO_SEE_NONE).then_some(None),
+        if played < took.scaled(0.95) - WOBBLE {
+            (took >= TIME_TO_SEE_A_LIMIT).then_some(Some(rate))
+        } else {
+            (took >= TIME_TO_SEE_NO_LIMIT).then_some(None)
         }
     }
 
     /// Whether every track has delivered a whole cached segment unchanged.
     pub fn has_agreed(&self) -> bool {
-        self.tracks.iter().all(|track| track.agreed)
+        self.tracks.iter().all(|track| track.has_agreed)
     }
 
     /// Whether all that it brings is in the cache already.
     pub fn is_following(&self, cache: &Cache) -> bool {
-        self.tracks.iter().all(|track| track.trail.is_following(cache))
+        self.tracks.iter().all(|track| track.writer.is_following(cache))
     }
 
     /// Whether each track's next packet is the first of its gap.
     pub fn is_at(&self, cache: &Cache, look_aheads: &[LookAhead]) -> bool {
-        let is_at = |(track, look_ahead): (&Track, &LookAhead)| {
-            look_ahead.gap.is_some_and(|gap| track.trail.is_at(cache, gap.splice_point.id))
-        };
-        self.tracks.iter().zip(look_aheads).all(is_at)
-    }
-
-    /// The gaps that it is pushing away, or could be.
-    pub fn edges(&self, cache: &Cache) -> impl Iterator<Item = SplicePointId> {
-        self.tracks.iter().filter_map(|track| track.trail.edge(cache, self.title))
-    }
-
-    /// For a live stream, which turns out to be where another fill of it is.
-    pub fn jump_to(&mut self, cache: &mut Cache, position: Micros) {
-        let bearing = Bearing {
-            timeline: Timeline::fresh(),
-            offset: position - self.position(0) + self.tracks[0].trail.offset(self.fix),
-        };
-        self.move_to(cache, self.title);
-        self.tracks
-            .iter_mut()
-            .for_each(|track| (track.trail.bearing, track.trail.located) = (bearing, false));
-    }
-
-    /// Asks the track to close `gap`. False if the fill is already past it.
-    pub fn aim(&mut self, index: usize, gap: &Gap) -> bool {
-        let track = &mut self.tracks[index];
-        let aimed = track.gap();
-        if aimed.is_some_and(|aimed| aimed.id == gap.splice_point.id)
-            || (gap.open.is_some() && gap.open == track.trail.place().map(|(pin, ..)| pin.id()))
-        {
-            return true;
-        }
-        // Until the fill has been recognised, only the gap that it was asked for is surely ahead.
-        let reach = aimed
-            .filter(|_| !track.trail.located)
-            .map_or(track.position(self.fix), |aimed| aimed.position);
-        let ahead = reach <= gap.splice_point.position + WOBBLE
-            && !track.trail.landmarks.has_passed(gap.splice_point.id);
-        // Another fill's open segment has no end to aim at yet, and this fill will follow it anyway.
-        if ahead && gap.open.is_none() {
-            track.aim_at(gap.splice_point, false);
-        }
-        ahead
-    }
-
-    /// For a fill that was asked for to close these gaps: aims at them wherever it has landed, and
-    /// holds back the `dependants` until another track has shown where that is.
-    pub fn insist(&mut self, look_aheads: &[LookAhead], request: &Fetch) {
-        for (index, (track, look_ahead)) in self.tracks.iter_mut().zip(look_aheads).enumerate() {
-            // Eviction may have opened an earlier gap since.
-            look_ahead.gap.iter().for_each(|gap| {
-                track.aim_at(gap.splice_point, request.gaps.contains(&gap.splice_point.id))
-            });
-            self.waiting[index] = request.dependants.contains(&index) && !track.trail.located;
-        }
-    }
-
-    /// `None` unless every packet that has come has its place in the cache.
-    pub fn spot(&self, track: usize) -> Option<FillPosition> {
-        let Track { trail, timing, .. } =
-            Some(&self.tracks[track]).filter(|track| track.reorder.is_empty())?;
-        let (segment, seen, trailing) = trail.place()?;
-        let bytes = trail.bytes;
-        Some(FillPosition {
-            segment: segment.clone(),
-            seen,
-            trailing,
-            bytes,
-            ticks: trail.last.ticks,
-            arrival: timing.last_arrival()?,
+        self.tracks.iter().zip(look_aheads).all(|(track, look_ahead)| {
+            look_ahead.gap.is_some_and(|gap| track.writer.is_at(cache, gap.splice_point.id))
         })
     }
 
+    /// The gaps that it is writing into, or is about to.
+    pub fn edges(&self, cache: &Cache) -> impl Iterator<Item = SplicePointId> {
+        self.tracks.iter().filter_map(|track| track.writer.edge(cache, self.title))
+    }
+
+    /// Where a track's last packet lies in the cache. Returns `None` unless every packet that has
+    /// come has its place there.
+    pub fn spot(&self, track: usize) -> Option<FillPosition> {
+        let track = &self.tracks[track];
+        if !track.reorder.is_empty() {
+            return None;
+        }
+        track.writer.position_in_cache(track.timing.last_arrival()?)
+    }
+
+    /// Asks a track to close `gap`. Returns false if the track is already past it.
+    pub fn aim(&mut self, cache: &Cache, track: usize, gap: &Gap) -> bool {
+        self.tracks[track].try_aim_at(gap, self.last_match, cache.title(self.title).timelines())
+    }
+
+    /// Aims a fill at the gaps that it was requested for, wherever the origin has started. Tracks
+    /// that cannot be recognised there are held back until another has shown where that is.
+    pub fn insist(&mut self, look_aheads: &[LookAhead], request: &Fetch) {
+        for (index, (track, look_ahead)) in self.tracks.iter_mut().zip(look_aheads).enumerate() {
+            if let Some(gap) = look_ahead.gap {
+                // Eviction may have opened an earlier gap since the request was made.
+                track.aim_at(gap.splice_point, request.gaps.contains(&gap.splice_point.id));
+            }
+            track.is_held = request.unanchored.contains(&index) && !track.writer.locator.is_located;
+        }
+    }
+
+    /// Takes a packet as it arrives.
     pub fn push(
         &mut self,
         cache: &mut Cache,
@@ -278,115 +194,162 @@ impl Fill {
         index: usize,
         packet: &InboundPacket<'_>,
     ) {
-        self.epoch.get_or_insert(now);
-        self.end.heard(now);
-        self.bytes = self.bytes.map(|bytes| bytes + packet.media.body.len() as u64);
-        if self.tracks[index].reorder.offer(now, packet, self.waiting[index]) {
-            self.take(cache, now, index, packet, 0);
+        let epoch = *self.first_packet.get_or_insert(now);
+        self.end.note_packet(now);
+        if let Some(bytes) = &mut self.bytes {
+            *bytes += packet.media.body.len() as u64;
         }
-        self.release(cache, now);
+        let track = &mut self.tracks[index];
+        if track.reorder.offer(now, packet, track.is_held) {
+            let (track, mut cx) = self.track_with_context(cache, index);
+            track.take(&mut cx, epoch, now, packet, 0);
+        }
+        self.release_held_packets(cache, now);
+    }
+
+    /// The origin has said that a track is over.
+    pub fn goodbye(&mut self, now: Instant, track: usize, ending: Ending, signals: Signals) {
+        self.end.note_goodbye(now, track, ending, signals);
+    }
+
+    /// The origin is being held back, or has hung up, so its silence or goodbye proves nothing.
+    pub fn discount(&mut self, now: Instant) {
+        self.bytes = None;
+        self.end.discount(now);
     }
 
     pub fn poll(&mut self, cache: &mut Cache, now: Instant) {
-        self.release(cache, now);
-        self.watch_end(cache, now);
+        self.release_held_packets(cache, now);
+        if self.end.deadline().is_some_and(|deadline| now >= deadline) {
+            self.conclude(cache, now);
+        }
     }
 
+    /// When [`Self::poll`] is next due.
     pub fn deadline(&self) -> Option<Instant> {
-        let deadline = |(track, &waiting): (&Track, &bool)| match waiting {
-            true => self.epoch.map(|epoch| epoch + MAX_WAIT_FOR_FIX),
-            false => track.reorder.deadline(),
+        let deadline = |track: &Track| {
+            if track.is_held { self.end_of_holding() } else { track.reorder.deadline() }
         };
-        self.tracks.iter().zip(&self.waiting).filter_map(deadline).chain(self.end.deadline()).min()
+        self.tracks.iter().filter_map(deadline).chain(self.end.deadline()).min()
+    }
+
+    /// Starts afresh at `position`. This is for a live stream, which has turned out to be where
+    /// another fill of it is.
+    pub fn jump_to(&mut self, cache: &mut Cache, position: Micros) {
+        let start = position - self.tracks[0].timing.furthest;
+        let offset = TimelineOffset { timeline: Timeline::fresh(), start };
+        self.move_to(cache, self.title);
+        for track in &mut self.tracks {
+            track.writer.locator.offset = offset;
+            track.writer.locator.is_located = false;
+        }
     }
 
     /// Carries on in another title, which has nothing of this fill yet.
     pub fn move_to(&mut self, cache: &mut Cache, title: TitleId) {
-        self.break_off(cache);
-        (self.title, self.fix) = (title, None);
-        self.events.clear();
         for track in &mut self.tracks {
-            (track.trail.landmarks, track.agreed) = (splice::Landmarks::default(), false);
+            track.leave_title(cache);
+        }
+        self.title = title;
+        self.last_match = None;
+        self.events.clear();
+    }
+
+    /// Ends the fill. What it has recorded stays in the cache.
+    pub fn close(mut self, cache: &mut Cache, now: Instant) {
+        if self.end.awaits_stragglers() {
+            self.conclude(cache, now);
+        }
+        for track in &mut self.tracks {
+            track.writer.close(cache);
         }
     }
 
-    /// What has been recorded stays in the cache.
-    pub fn close(mut self, cache: &mut Cache, now: Instant) {
-        self.conclude_if_ended(cache, now);
-        self.break_off(cache);
+    fn end_of_holding(&self) -> Option<Instant> {
+        self.first_packet.map(|first| first + MAX_WAIT_FOR_MATCH)
     }
 
-    fn break_off(&mut self, cache: &mut Cache) {
-        self.tracks.iter_mut().for_each(|track| track.trail.close(cache));
-    }
-
-    /// Takes the held packets whose turn has come.
-    fn release(&mut self, cache: &mut Cache, now: Instant) {
-        let waited = self.epoch.is_some_and(|epoch| now >= epoch + MAX_WAIT_FOR_FIX);
+    /// Takes the packets whose turn has come.
+    fn release_held_packets(&mut self, cache: &mut Cache, now: Instant) {
+        let Some(epoch) = self.first_packet else { return };
         for index in 0..self.tracks.len() {
-            self.waiting[index] = self.waiting[index]
-                && !waited
-                && !self.tracks[index].reorder.is_full()
-                && self.may_yet_place(cache, index);
-            while !self.waiting[index]
-                && let Some((held, lost)) = self.tracks[index].reorder.pop(now)
-            {
-                self.take(cache, held.arrival, index, &held.packet(), lost);
+            if self.tracks[index].is_held && self.is_worth_holding(cache, now, index) {
+                continue;
+            }
+            self.tracks[index].is_held = false;
+            while let Some((held, lost)) = self.tracks[index].reorder.pop(now) {
+                let (track, mut cx) = self.track_with_context(cache, index);
+                track.take(&mut cx, epoch, held.arrival, &held.packet(), lost);
             }
         }
     }
 
-    /// Whether a fix may still come that says better where the track's gap is. Only one on the
-    /// gap's own timeline can tell one repeat from the next.
-    fn may_yet_place(&self, cache: &Cache, index: usize) -> bool {
-        let (Some(fix), Some(gap)) = (self.fix, self.tracks[index].gap()) else {
-            return self.fix.is_none();
-        };
+    /// Whether a match may still come that says better where a held track's gap is. Only one on
+    /// the gap's own timeline, or on one that is linked to it, can tell one repeat from the next.
+    fn is_worth_holding(&self, cache: &Cache, now: Instant, index: usize) -> bool {
+        let track = &self.tracks[index];
+        if track.reorder.is_full() || self.end_of_holding().is_some_and(|end| now >= end) {
+            return false;
+        }
+        let Some(last_match) = self.last_match else { return true };
+        let Some(gap) = track.gap() else { return false };
         let latest = gap.position + uncertainty(cache.title(self.title), &self.specs);
-        fix.timeline != gap.timeline && self.tracks.iter().all(|it| it.position(self.fix) <= latest)
+        let timelines = cache.title(self.title).timelines();
+        track.writer.locator.start_on(gap.timeline, Some(last_match), timelines).is_none()
+            && self.tracks.iter().all(|track| track.position(self.last_match) <= latest)
     }
 
-    fn take(
-        &mut self,
-        cache: &mut Cache,
-        arrival: Instant,
-        index: usize,
-        packet: &InboundPacket<'_>,
-        lost: u16,
-    ) {
-        let times = (self.epoch.unwrap_or(arrival), arrival);
-        self.with_track(cache, index, |track, ground, mut report| {
-            track.take(ground, times, packet, lost, &mut report)
-        })
+    /// Acts on the origin's goodbye or silence. After mere silence the fill stays open, and more
+    /// packets would undo what is recorded here.
+    fn conclude(&mut self, cache: &mut Cache, now: Instant) {
+        self.end.conclude();
+        // A track's very last unit may give the match that a held track is waiting for.
+        self.release_held_packets(cache, now + STRAGGLERS);
+        for index in 0..self.tracks.len() {
+            let (track, mut cx) = self.track_with_context(cache, index);
+            if !track.is_held {
+                track.stop(&mut cx);
+            }
+            track.is_held = false;
+        }
+        self.release_held_packets(cache, now + STRAGGLERS);
+        let mut stops = Vec::new();
+        for index in 0..self.tracks.len() {
+            let (track, mut cx) = self.track_with_context(cache, index);
+            stops.push(track.stop(&mut cx));
+        }
+        let reached = self.tracks.iter().filter_map(|track| track.end(self.last_match)).max();
+
+        for (index, stop) in stops.into_iter().enumerate() {
+            let verdict = self.end.verdict(index, reached, self.tracks[index].is_mid_frame);
+            let (track, mut cx) = self.track_with_context(cache, index);
+            if let Some(stop) = stop {
+                verdict.record(&mut cx, stop);
+            }
+            // An origin that never says goodbye sends nothing more that could close the gap.
+            if verdict.is_over || (verdict.has_reached_duration && track.gap().is_some()) {
+                track.finish(&mut cx, stop, verdict.signals);
+            }
+        }
     }
 
-    fn with_track<T>(
-        &mut self,
-        cache: &mut Cache,
+    fn track_with_context<'a>(
+        &'a mut self,
+        cache: &'a mut Cache,
         index: usize,
-        work: impl FnOnce(&mut Track, &mut Ground<'_>, &mut dyn FnMut(Event)) -> T,
-    ) -> T {
-        let uncertainty = uncertainty(cache.title(self.title), &self.specs);
-        let live = cache.title(self.title).freshness() == Freshness::Live;
-        let mut ground = Ground {
+    ) -> (&'a mut Track, Context<'a>) {
+        let title = cache.title(self.title);
+        let cx = Context {
+            uncertainty: uncertainty(title, &self.specs),
+            is_live: title.freshness() == Freshness::Live,
             cache,
             title: self.title,
+            index,
+            track: self.specs[index].number,
             need: self.need,
-            uncertainty,
-            live,
-            fix: &mut self.fix,
+            last_match: &mut self.last_match,
+            events: &mut self.events,
         };
-        work(&mut self.tracks[index], &mut ground, &mut |event| {
-            self.events.push_back((index, event))
-        })
+        (&mut self.tracks[index], cx)
     }
-}
-
-/// Where a fill is expected to stop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Goal {
-    /// At the end of the title, which is here if that is known.
-    End(Option<Micros>),
-    /// Where the viewer asked it to.
-    Short,
 }

@@ -32,13 +32,15 @@ impl Held {
     }
 }
 
+/// One track's reordering buffer.
 #[derive(Debug)]
 pub(super) struct Reorder {
     next: Option<SeqNo>,
     started: bool,
-    /// In order of sequence.
+    /// They are in the order of their sequence numbers.
     held: VecDeque<Held>,
     held_bytes: usize,
+    /// The numbering has jumped, which counts as the loss of one packet.
     renumbered: bool,
 }
 
@@ -54,24 +56,30 @@ impl Reorder {
         }
     }
 
-    /// True if the packet is next and nothing is held, so that the caller can use it uncopied.
-    /// Otherwise it is a duplicate, or will come out of [`Self::pop`].
+    /// Returns true if the packet is next and nothing is held, so that the caller can use it
+    /// uncopied. Otherwise it is a duplicate, or will come out of [`Self::pop`]. With `hold`, it is
+    /// kept even if it is next.
     pub fn offer(&mut self, arrival: Instant, packet: &InboundPacket<'_>, hold: bool) -> bool {
-        let step = self.next.map(|next| packet.seq.ahead_of(next));
-        let plausible = |step: &i16| step.unsigned_abs() < MAX_STEP && (self.started || *step >= 0);
-        let step = step.filter(plausible).unwrap_or_else(|| {
-            (self.next, self.renumbered) = (Some(packet.seq), self.started);
-            self.held.clear();
-            self.held_bytes = 0;
-            0
-        });
+        let step = match self.next.map(|next| packet.seq.ahead_of(next)) {
+            // A first packet that lies before the announced one shows that announcement to be wrong.
+            Some(step) if step.unsigned_abs() < MAX_STEP && (self.started || step >= 0) => step,
+            _ => {
+                self.next = Some(packet.seq);
+                self.renumbered = self.started;
+                self.held.clear();
+                self.held_bytes = 0;
+                0
+            }
+        };
         self.started = true;
         if step == 0 && self.held.is_empty() && !hold && !self.renumbered {
             self.next = Some(packet.seq.plus(1));
             return true;
         }
-        let place = self.held.binary_search_by_key(&0, |held| held.seq.ahead_of(packet.seq));
-        if let (0.., Err(place)) = (step, place) {
+        if step >= 0
+            && let Err(place) =
+                self.held.binary_search_by_key(&0, |held| held.seq.ahead_of(packet.seq))
+        {
             let InboundPacket { seq, media: Media { flags, ticks, body }, doubtful } = *packet;
             self.held_bytes += body.len();
             self.held
@@ -82,14 +90,17 @@ impl Reorder {
 
     /// The next held packet if its turn has come, and how many were lost before it.
     pub fn pop(&mut self, now: Instant) -> Option<(Held, u16)> {
-        let lost = self.held.front()?.seq.ahead_of(self.next?) as u16;
+        let mut lost = self.held.front()?.seq.ahead_of(self.next?) as u16;
         if lost > 0 && !self.is_full() && self.deadline().is_some_and(|deadline| now < deadline) {
             return None;
         }
         let held = self.held.pop_front()?;
         self.held_bytes -= held.body.len();
         self.next = Some(held.seq.plus(1));
-        Some((held, lost.max(std::mem::take(&mut self.renumbered).into())))
+        if std::mem::take(&mut self.renumbered) {
+            lost = lost.max(1);
+        }
+        Some((held, lost))
     }
 
     pub fn is_empty(&self) -> bool {
@@ -111,8 +122,9 @@ mod tests {
 
     /// Offers the packets at one instant, then waits. Returns each packet and the loss before it.
     fn sort(first: Option<u16>, arrivals: &[u16]) -> Vec<(u16, u16)> {
-        let (now, mut reorder, mut out) =
-            (Instant::now(), Reorder::new(first.map(SeqNo)), Vec::new());
+        let now = Instant::now();
+        let mut reorder = Reorder::new(first.map(SeqNo));
+        let mut out = Vec::new();
         let drain = |reorder: &mut Reorder, out: &mut Vec<_>, now| {
             out.extend(
                 std::iter::from_fn(|| reorder.pop(now)).map(|(held, lost)| (held.seq.0, lost)),

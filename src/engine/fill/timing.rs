@@ -1,4 +1,5 @@
-//! Gives each arriving packet its media position and its place in the sending schedule.
+//! Gives each arriving packet its distance from the start of the play, and its place in the
+//! sending schedule.
 
 use std::time::Instant;
 
@@ -6,53 +7,69 @@ use crate::wire::{ClockRate, Micros};
 
 /// A larger step in the timestamps is a break in the clock, and not time passing.
 const MAX_STEP: Micros = Micros::secs(10);
-/// B-frames and interleaved sound go less far back. GStreamer starts a shared live source's clock
-/// again whenever a viewer joins.
+/// B-frames and interleaved sound go less far back than this. A larger step back is a break:
+/// GStreamer starts a shared live source's clock again whenever a viewer joins.
 const MAX_STEP_BACK: Micros = Micros::secs(3);
-/// The schedule is the origin's own, within these distances of the media clock. Otherwise one
-/// stalled link or one greedy download would be replayed to every later viewer.
+/// The schedule is the origin's own, but no later than this after the media clock. Otherwise one
+/// stalled link would be replayed to every later viewer.
 const MAX_LATE: Micros = Micros::millis(500);
+/// Nor is it more than this before the media clock, or one greedy download would be replayed.
 const MAX_EARLY: Micros = Micros::secs(10);
-
-/// With no announcement, a track that starts this much after another is taken to lie that much later.
+/// With no RTP-Info, a track that starts this much after another is taken to lie that much later.
 const LATE_START: Micros = Micros::millis(100);
+/// For this long after a seek, a leap in the timestamps means that the play has only now begun.
 const SETTLING: Micros = Micros::millis(500);
+const LEAP: Micros = Micros::millis(1_500);
+/// A transport stream has a clock reference at least this often (ISO/IEC 13818-1 §2.7.2).
+const LONGEST_GROUP: Micros = Micros::millis(100);
 
-/// A packet's times. `position` and `sent` count from where the origin started.
+/// A packet's times.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) struct Mark {
+pub(super) struct PacketTime {
+    /// The origin's timestamp.
     pub ticks: u32,
-    pub position: Micros,
+    /// The media time since the start of the play.
+    pub distance: Micros,
+    /// When it is to be sent, counted from the start of the play.
     pub sent: Micros,
 }
 
+/// One track's clock.
 #[derive(Debug)]
 pub(super) struct Timing {
     clock: ClockRate,
     /// The timestamp that the origin said it would start from.
     announced: Option<u32>,
     after_seek: bool,
-    previous: Option<(Mark, Instant)>,
-    unwrapped: i64,
+    /// The last packet, and when it arrived.
+    previous: Option<(PacketTime, Instant)>,
+    /// The sum of the steps in the timestamps, leaving out breaks.
+    ticks: i64,
+    /// The time that is allowed for the breaks.
     breaks: Micros,
-    /// The highest position so far. Unlike the position, B-frames do not move it back.
+    /// The greatest distance so far. B-frames do not move it back.
     pub furthest: Micros,
     /// The last step that `furthest` took, which is about as long as a packet plays.
-    pub stride: Micros,
+    pub last_step: Micros,
+    /// The lengths of the last packet and of the one before it.
+    lengths: [usize; 2],
+    /// The step in the timestamps between those two.
+    between_packets: Micros,
 }
 
 impl Timing {
     pub fn new(clock: ClockRate, announced: Option<u32>, after_seek: bool) -> Self {
-        let zero = Micros::ZERO;
         Self {
             clock,
             announced,
             after_seek,
             previous: None,
-            unwrapped: 0,
-            breaks: zero,
-            furthest: zero,
-            stride: zero,
+            ticks: 0,
+            breaks: Micros::ZERO,
+            furthest: Micros::ZERO,
+            last_step: Micros::ZERO,
+            lengths: [0; 2],
+            between_packets: Micros::ZERO,
         }
     }
 
@@ -60,43 +77,90 @@ impl Timing {
         self.previous.map(|(_, arrival)| arrival)
     }
 
-    /// `epoch` is when the first packet of any track arrived.
-    pub fn observe(&mut self, epoch: Instant, arrival: Instant, ticks: u32) -> Mark {
+    /// Times the next packet. `epoch` is when the first packet of any track arrived.
+    pub fn observe(&mut self, epoch: Instant, arrival: Instant, ticks: u32) -> PacketTime {
+        let elapsed = Micros::between(epoch, arrival);
         // After a seek VLC may send a frame from where it stood, with any timestamp, and only
         // then the real start.
-        let settling = self.after_seek && Micros::between(epoch, arrival) < SETTLING;
-        let leaps = |(previous, _): &mut (Mark, Instant)| {
-            self.clock.between(previous.ticks, ticks).abs() > SETTLING * 3
+        if let Some((previous, _)) = self.previous
+            && self.after_seek
+            && elapsed < SETTLING
+            && self.clock.between(previous.ticks, ticks).abs() > LEAP
+        {
+            self.previous = None;
+        }
+
+        let earliest = match self.previous {
+            None => {
+                self.start(ticks, elapsed);
+                self.furthest = self.distance();
+                Micros::ZERO
+            }
+            Some((previous, then)) => {
+                let waited = Micros::between(then, arrival);
+                self.step(previous.ticks, ticks, waited, MAX_STEP_BACK, MAX_STEP);
+                self.between_packets = self.distance() - previous.distance;
+                previous.sent
+            }
         };
-        if settling && self.previous.take_if(leaps).is_some() {
-            (self.unwrapped, self.breaks) = (0, Micros::ZERO);
+        let distance = self.distance();
+        if distance > self.furthest {
+            self.last_step = distance - self.furthest;
+            self.furthest = distance;
         }
-        let start = Mark { ticks: self.announced.unwrap_or(ticks), ..Mark::default() };
-        let (previous, then) = self.previous.unwrap_or((start, epoch));
-        let (step, waited) =
-            (self.clock.between(previous.ticks, ticks), Micros::between(then, arrival));
-        if self.previous.is_none() && self.announced.is_none() && waited > LATE_START {
-            self.breaks = waited;
+        let sent = elapsed.clamp(distance - MAX_EARLY, distance + MAX_LATE).max(earliest);
+        let time = PacketTime { ticks, distance, sent };
+        self.previous = Some((time, arrival));
+        time
+    }
+
+    /// Notes the length of the packet that has just been observed.
+    pub fn note_length(&mut self, length: usize) {
+        self.lengths = [length, self.lengths[0]];
+    }
+
+    /// The times of the byte at `offset` in the last packet, whose own times are its first byte's
+    /// (RFC 2250 §2). The stream is taken to go on at the rate of the packet before.
+    pub fn within_packet(&self, packet: PacketTime, offset: usize) -> PacketTime {
+        let [_, length_before] = self.lengths;
+        // A longer step is a loss or a pause in the stream, and says nothing about its rate.
+        if length_before == 0 || !(Micros::ZERO..=LONGEST_GROUP).contains(&self.between_packets) {
+            return packet;
         }
-        // When a session's first PLAY is a seek, GStreamer announces the timestamp of the start.
-        let most = if self.after_seek && self.previous.is_none() { MAX_LATE } else { MAX_STEP };
-        // An origin may announce the point asked for, and start a whole GOP before it.
-        let least = if self.previous.is_none() { -MAX_STEP } else { -MAX_STEP_BACK };
-        if (least..=waited + most).contains(&step) {
-            self.unwrapped += i64::from(ticks.wrapping_sub(previous.ticks) as i32);
+        let later =
+            (self.between_packets * offset as i64 / length_before as i64).min(LONGEST_GROUP);
+        let ticks = packet.ticks.wrapping_add(self.clock.ticks(later));
+        PacketTime { ticks, distance: packet.distance + later, ..packet }
+    }
+
+    fn start(&mut self, ticks: u32, elapsed: Micros) {
+        self.ticks = 0;
+        self.breaks = Micros::ZERO;
+        match self.announced {
+            Some(announced) => {
+                // When a session's first PLAY is a seek, GStreamer announces the timestamp of the
+                // title's start.
+                let ahead = if self.after_seek { MAX_LATE } else { MAX_STEP };
+                // An origin may announce the point asked for, and start a whole GOP before it.
+                self.step(announced, ticks, elapsed, MAX_STEP, ahead);
+            }
+            None if elapsed > LATE_START => self.breaks = elapsed,
+            None => {}
+        }
+    }
+
+    /// Moves the clock from one timestamp to the next, which came after `waited`. A step that goes
+    /// further `back`, or further `ahead` of real time, is a break and takes at most a second.
+    fn step(&mut self, from: u32, to: u32, waited: Micros, back: Micros, ahead: Micros) {
+        if (-back..=waited + ahead).contains(&self.clock.between(from, to)) {
+            self.ticks += i64::from(to.wrapping_sub(from) as i32);
         } else {
             self.breaks += waited.clamp(Micros::ZERO, Micros::secs(1));
         }
-        let position = self.clock.span(self.unwrapped) + self.breaks;
-        if self.previous.is_none() {
-            self.furthest = position;
-        } else if position > self.furthest {
-            (self.stride, self.furthest) = (position - self.furthest, position);
-        }
-        let sent = Micros::between(epoch, arrival).clamp(position - MAX_EARLY, position + MAX_LATE);
-        let mark = Mark { ticks, position, sent: sent.max(previous.sent) };
-        self.previous = Some((mark, arrival));
-        mark
+    }
+
+    fn distance(&self) -> Micros {
+        self.clock.span(self.ticks) + self.breaks
     }
 }
 
@@ -104,12 +168,13 @@ impl Timing {
 mod tests {
     use super::*;
 
-    /// From (arrival, timestamp) to (sent, position), all in milliseconds.
+    /// Turns (arrival, timestamp) into (sent, distance), all in milliseconds.
     fn time(packets: &[(i64, i64)]) -> Vec<(i64, i64)> {
-        let (epoch, mut timing) = (Instant::now(), Timing::new(ClockRate::MPEG, Some(0), false));
+        let epoch = Instant::now();
+        let mut timing = Timing::new(ClockRate::MPEG, Some(0), false);
         let observe = |&(arrival, stamp): &(i64, i64)| {
-            let mark = timing.observe(epoch, epoch + Micros::millis(arrival), (stamp * 90) as u32);
-            (mark.sent.0 / 1000, mark.position.0 / 1000)
+            let time = timing.observe(epoch, epoch + Micros::millis(arrival), (stamp * 90) as u32);
+            (time.sent.0 / 1000, time.distance.0 / 1000)
         };
         packets.iter().map(observe).collect()
     }
@@ -123,10 +188,11 @@ mod tests {
     #[test]
     fn a_stray_frame_after_a_seek_does_not_move_the_landing() {
         for (stray, real) in [(-4_400, 0), (0, 8_000), (6_000, 6_040)] {
-            let (now, mut timing) = (Instant::now(), Timing::new(ClockRate::MPEG, Some(0), true));
+            let now = Instant::now();
+            let mut timing = Timing::new(ClockRate::MPEG, Some(0), true);
             let [_, real] =
                 [stray, real].map(|millis: i32| timing.observe(now, now, (millis * 90) as u32));
-            assert!(real.position.abs() < Micros::millis(50) && timing.furthest == real.position);
+            assert!(real.distance.abs() < Micros::millis(50) && timing.furthest == real.distance);
         }
     }
 

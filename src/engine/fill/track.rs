@@ -1,358 +1,401 @@
-//! One track of a fill, packet by packet: where chains start, and what to do about a gap that the
-//! fill cannot close.
+//! One track of a fill. It cuts packets into units for the segment writer, decides where a new run
+//! of segments starts, and reports what happens.
 
 use std::time::Instant;
 
+use super::context::Context;
 use super::reorder::Reorder;
-use super::splice::{Bearing, WOBBLE, is_distinctive};
-use super::timing::{Mark, Timing};
-use super::trail::{Ground, Piece, Steps, Trail};
-use super::{Cause, Ending, Event, InboundPacket, TrackStart};
-use crate::cache::{Kind, MAX_BODY_LEN, Signals, SplicePoint, SplicePointId, Timeline};
+use super::splice::{SpliceIndex, TimelineOffset, WOBBLE};
+use super::target::{Fallback, Progress, Target};
+use super::timing::{PacketTime, Timing};
+use super::writer::{Passed, Piece, SegmentWriter};
+use super::{Event, InboundPacket, TrackStart};
+use crate::cache::{Cache, Kind, MAX_BODY_LEN, Signals, SplicePoint, Timeline, Timelines};
 use crate::engine::TrackSpec;
-use crate::engine::look_ahead::{GapSkip, SkipTo};
+use crate::engine::look_ahead::{Gap, GapSkip, SkipTo};
 use crate::wire::Micros;
 use crate::wire::codec::{Codec, Cutter, Unit};
 use crate::wire::rtp::Media;
 
-/// A live origin may replay its last GOP at once, and so still close a gap.
+/// A live origin may replay its last GOP within this time, and so still close a gap.
 const LIVE_PATIENCE: Micros = Micros::millis(300);
+/// After finding no memory, a track lets this much media pass before it tries again.
+const WAIT_FOR_MEMORY: Micros = Micros::secs(1);
+/// No packet is taken to play for longer than this.
+const LONGEST_PACKET: Micros = Micros::secs(1);
 
-/// The gap that a viewer needs this track to close.
-#[derive(Clone, Copy, Debug)]
-struct Aim {
-    gap: SplicePoint,
-    /// The origin was asked to start before this very gap.
-    asked_for: bool,
-    /// The first random access point past the gap: where to carry on if there is no match.
-    fallback: Option<SplicePoint>,
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Phase {
+    /// No packet has come yet.
+    Waiting {
+        from_start: bool,
+    },
+    Receiving,
 }
 
 #[derive(Debug)]
 pub(super) struct Track {
-    pub spec: TrackSpec,
+    spec: TrackSpec,
+    phase: Phase,
     pub reorder: Reorder,
-    pub trail: Trail,
+    /// Its packets stay in `reorder` until another track has shown where the origin started.
+    pub is_held: bool,
     pub timing: Timing,
     cutter: Cutter,
+    /// This is kept only so that no packet needs an allocation.
     units: Vec<Unit>,
+    pub writer: SegmentWriter,
+    target: Option<Target>,
     last_random_access: Option<Micros>,
-    /// After finding no memory, the track does not look again until it has come this far.
-    resting_until: Micros,
-    aim: Option<Aim>,
-    /// The origin is thought to play from the title's start, and no packet has come yet.
-    from_start: bool,
-    pub started: bool,
-    /// What came would have matched if the origin had ignored the range and started over.
-    started_over: bool,
-    pub agreed: bool,
-    differs: bool,
-    had_loss: bool,
-    pub mid_frame: bool,
-    pub ending: Option<Ending>,
-    pub signals: Signals,
+    /// No new run starts before this distance.
+    next_run_from: Micros,
+    /// What came would have matched if the origin had ignored the range and played from the start.
+    seems_rewound: bool,
+    pub has_agreed: bool,
+    has_differed: bool,
+    has_lost_packets: bool,
+    /// The last packet did not finish its frame.
+    pub is_mid_frame: bool,
 }
 
 impl Track {
-    pub fn new(spec: TrackSpec, start: TrackStart, bearing: Bearing) -> Self {
+    pub fn new(spec: TrackSpec, start: TrackStart, offset: TimelineOffset) -> Self {
+        let from_start = offset == TimelineOffset::FROM_START;
         Self {
             spec,
-            reorder: Reorder::new(start.seq.filter(|_| !start.lossless)),
-            trail: Trail::new(spec, bearing),
-            timing: Timing::new(spec.clock, start.ticks, bearing != Bearing::FROM_START),
+            phase: Phase::Waiting { from_start },
+            reorder: Reorder::new(if start.lossless { None } else { start.seq }),
+            is_held: false,
+            timing: Timing::new(spec.clock, start.ticks, !from_start),
             cutter: Cutter::new(spec.codec),
             units: Vec::new(),
+            writer: SegmentWriter::new(spec, offset),
+            target: None,
             last_random_access: None,
-            resting_until: -Micros::FOREVER,
-            aim: None,
-            from_start: bearing == Bearing::FROM_START,
-            started: false,
-            started_over: false,
-            agreed: false,
-            differs: false,
-            had_loss: false,
-            mid_frame: false,
-            ending: None,
-            signals: Signals::default(),
+            next_run_from: -Micros::FOREVER,
+            seems_rewound: false,
+            has_agreed: false,
+            has_differed: false,
+            has_lost_packets: false,
+            is_mid_frame: false,
         }
     }
 
-    pub fn position(&self, fix: Option<Bearing>) -> Micros {
-        self.timing.furthest + self.trail.offset(fix)
+    /// The best guess at how far into the title it has come.
+    pub fn position(&self, last_match: Option<TimelineOffset>) -> Micros {
+        self.writer.locator.best_offset(last_match).start + self.timing.furthest
     }
 
+    /// Where its last packet stops playing, if it has had any.
+    pub fn end(&self, last_match: Option<TimelineOffset>) -> Option<Micros> {
+        let end = self.position(last_match) + self.timing.last_step.min(LONGEST_PACKET);
+        (self.phase == Phase::Receiving).then_some(end)
+    }
+
+    /// The gap that it is aimed at.
     pub fn gap(&self) -> Option<SplicePoint> {
-        self.aim.map(|aim| aim.gap)
+        self.target.map(|target| target.gap)
     }
 
-    pub fn aim_at(&mut self, gap: SplicePoint, asked_for: bool) {
-        self.aim = Some(Aim { gap, asked_for, fallback: None });
-        self.trail.landmarks.look_out_for(gap);
+    pub fn aim_at(&mut self, gap: SplicePoint, was_requested: bool) {
+        self.target = Some(Target { gap, was_requested, fallback: None });
+        self.writer.locator.index.set_awaited(gap);
     }
 
-    /// Takes the packet that is next in order, `lost` packets after the one before.
+    /// Aims at `gap` and returns true, unless the track is already past it.
+    pub fn try_aim_at(
+        &mut self,
+        gap: &Gap,
+        last_match: Option<TimelineOffset>,
+        timelines: &Timelines,
+    ) -> bool {
+        let is_aimed_at_it = self.gap().is_some_and(|aimed| aimed.id == gap.splice_point.id);
+        let is_writing_there = gap.open.is_some() && gap.open == self.writer.segment();
+        if is_aimed_at_it || is_writing_there {
+            return true;
+        }
+        let locator = &self.writer.locator;
+        let start = locator.start_on(gap.splice_point.timeline, last_match, timelines);
+        let may_have_reached = match (self.gap(), start) {
+            (_, Some(start)) => start + self.timing.furthest,
+            // Until the fill has been recognised, only the gap that it was asked for is surely ahead.
+            (Some(aimed), None) if !locator.is_located => aimed.position,
+            _ => self.position(last_match),
+        };
+        let is_ahead = may_have_reached <= gap.splice_point.position + WOBBLE
+            && !locator.index.has_passed(gap.splice_point.id);
+        // Another fill's open segment has no end to aim at yet, and this fill will follow it anyway.
+        if is_ahead && gap.open.is_none() {
+            self.aim_at(gap.splice_point, false);
+        }
+        is_ahead
+    }
+
+    /// Takes the packet that is next in order, `lost` packets after the one before. `epoch` is when
+    /// the fill's first packet arrived.
     pub fn take(
         &mut self,
-        ground: &mut Ground<'_>,
-        (epoch, arrival): (Instant, Instant),
+        cx: &mut Context<'_>,
+        epoch: Instant,
+        arrival: Instant,
         packet: &InboundPacket<'_>,
         mut lost: u16,
-        report: &mut impl FnMut(Event),
     ) {
-        let mark = self.timing.observe(epoch, arrival, packet.media.ticks);
-        self.mid_frame =
+        let time = self.timing.observe(epoch, arrival, packet.media.ticks);
+        self.timing.note_length(packet.media.payload().len());
+        self.is_mid_frame =
             matches!(self.spec.codec, Codec::H264 | Codec::H265) && !packet.media.flags.marker();
-        if !std::mem::replace(&mut self.started, true) {
-            let ticks = mark.ticks.wrapping_sub(self.spec.clock.ticks(mark.position));
-            self.trail.last = mark;
+        if let Phase::Waiting { from_start } = self.phase {
+            self.begin(time, from_start);
             // GStreamer numbers an encoder's priming frame and then leaves it out. Sound that
             // starts on the announced timestamp lacks nothing.
-            if self.spec.codec == Codec::Audio && lost == 1 && mark.position <= Micros::millis(1) {
+            if self.spec.codec == Codec::Audio && lost == 1 && time.distance <= Micros::millis(1) {
                 lost = 0;
-            }
-            if self.from_start {
-                self.trail.last = Mark { ticks, ..Mark::default() };
-                self.trail.start_at(SplicePoint::START);
             }
         }
         if packet.media.body.len() > MAX_BODY_LEN {
-            return self.lose(ground, 1, report);
-        } else if lost > 0 {
-            self.lose(ground, lost, report);
+            return self.note_loss(cx, 1);
+        }
+        if lost > 0 {
+            self.note_loss(cx, lost);
         }
 
         let mut units = std::mem::take(&mut self.units);
         self.cutter.cut(&packet.media, &mut units);
-        let (mut offset, mut first) = (0, true);
-        for &(mut rest) in &units {
+        let mut offset = 0;
+        for &(mut unit) in &units {
+            // Origins group a transport stream's packets differently after a seek. A time of its
+            // own for each makes a splice point's position the same in every play.
+            let time = match self.spec.codec {
+                Codec::Mp2t => self.timing.within_packet(time, offset),
+                _ => time,
+            };
             loop {
-                let unit = self.take_unit(ground, rest, packet, (offset, first), mark, report);
-                (offset, first) = (offset + unit.len, false);
-                rest = Unit { len: rest.len - unit.len, random_access: false, ..rest };
-                if rest.len == 0 {
+                let taken = self.take_unit(cx, packet, offset, unit, time);
+                offset += taken;
+                if taken == unit.len {
                     break;
                 }
+                unit.len -= taken;
+                unit.random_access = false;
             }
         }
         self.units = units;
-        self.check_aim(report);
-        if !ground.live || arrival >= epoch + LIVE_PATIENCE {
-            self.judge(ground, report);
+
+        self.check_if_reached(cx);
+        if !cx.is_live || arrival >= epoch + LIVE_PATIENCE {
+            self.check_if_missed(cx);
         }
     }
 
     /// The origin has stopped. Returns the splice point where it did, if the cache reaches there.
-    pub fn settle(
-        &mut self,
-        ground: &mut Ground<'_>,
-        report: &mut impl FnMut(Event),
-    ) -> Option<SplicePoint> {
-        let mut steps = Steps::default();
-        self.trail.advance(ground, true, &mut steps);
-        let end = self.trail.seal(ground.cache);
-        self.note(&steps, report);
-        end
+    pub fn stop(&mut self, cx: &mut Context<'_>) -> Option<SplicePoint> {
+        let passed = self.writer.advance(cx, true);
+        let stop = self.writer.seal(cx.cache);
+        self.report_passed(cx, &passed);
+        stop
     }
 
-    /// The origin has said that it is done, so a viewer who follows this track is done there too.
-    pub fn finish(
-        &mut self,
-        ground: &Ground<'_>,
-        end: Option<SplicePoint>,
-        report: &mut impl FnMut(Event),
-    ) {
-        let stop = SkipTo::End(self.signals);
-        let excuse = self.excuse(ground);
-        if let Some(aim) = self.aim.take() {
-            let passed = self.position(*ground.fix) > aim.gap.position;
-            let cause = excuse.unwrap_or(if passed { Cause::Content } else { Cause::Ended });
-            let onward = aim
-                .fallback
-                .map_or(stop, |to| SkipTo::To { to, lost: self.is_hidden(&aim.gap).into() });
-            report(Event::Missed { gap_skip: GapSkip { from: aim.gap.id, onward }, cause });
+    /// The origin will send no more, so a viewer who follows this track ends at `stop` too.
+    pub fn finish(&mut self, cx: &mut Context<'_>, stop: Option<SplicePoint>, signals: Signals) {
+        if let Some(target) = self.target.take() {
+            let progress = self.progress();
+            let onward = target.skip_to_fallback(progress).unwrap_or(SkipTo::End(signals));
+            target.report_miss(cx, progress, onward);
         }
-        if let Some(end) = end {
-            report(Event::GapSkip(GapSkip { from: end.id, onward: stop }));
+        if let Some(stop) = stop {
+            cx.report(Event::GapSkip(GapSkip { from: stop.id, onward: SkipTo::End(signals) }));
+        }
+    }
+
+    /// Forgets what it has learned of its title's segments.
+    pub fn leave_title(&mut self, cache: &mut Cache) {
+        self.writer.close(cache);
+        self.writer.locator.index = SpliceIndex::default();
+        self.has_agreed = false;
+    }
+
+    fn begin(&mut self, first: PacketTime, from_start: bool) {
+        self.phase = Phase::Receiving;
+        if from_start {
+            let ticks = first.ticks.wrapping_sub(self.spec.clock.ticks(first.distance));
+            self.writer.set_epoch(PacketTime { ticks, ..PacketTime::default() });
+            self.writer.start_at(SplicePoint::START);
+        } else {
+            self.writer.set_epoch(first);
         }
     }
 
     /// Takes the unit at `offset` in the payload, or as much of it as lies before a splice point.
+    /// Returns how many bytes that was.
     fn take_unit(
         &mut self,
-        ground: &mut Ground<'_>,
-        mut unit: Unit,
+        cx: &mut Context<'_>,
         packet: &InboundPacket<'_>,
-        (offset, first): (usize, bool),
-        mark: Mark,
-        report: &mut impl FnMut(Event),
-    ) -> Unit {
-        let mut steps = Steps::default();
-        self.trail.advance(ground, unit.hash.is_some(), &mut steps);
-        self.note(&steps, report);
-        if self.spec.codec == Codec::Bare && unit.hash.is_none() {
-            unit.len = unit
-                .len
-                .min(self.trail.filler_to_next_splice_point(ground.cache).unwrap_or(unit.len));
-        }
-        let media = match (packet.media, packet.media.payload()) {
-            (whole, payload) if unit.len == payload.len() => whole,
-            (whole, payload) => Media {
-                flags: whole.flags.without_extras(),
-                body: &payload[offset..][..unit.len],
-                ..whole
-            },
-        };
-
-        let past_gap = self.aim.is_none_or(|aim| self.is_past(ground, &aim.gap));
-        if let Some(aim) = self.aim.as_mut().filter(|aim| !past_gap && aim.fallback.is_some()) {
-            // Another track has shown that the origin's word was wrong, or a loss puts it in doubt.
-            aim.fallback = None;
-            self.trail.discard_stub(ground.cache);
-        }
-        if self.trail.is_adrift()
-            && unit.random_access
-            && past_gap
-            && self.timing.furthest >= self.resting_until
+        offset: usize,
+        mut unit: Unit,
+        time: PacketTime,
+    ) -> usize {
+        let passed = self.writer.advance(cx, unit.hash.is_some());
+        self.report_passed(cx, &passed);
+        if self.spec.codec == Codec::Bare
+            && unit.hash.is_none()
+            && let Some(len) = self.writer.filler_to_next_splice_point(cx.cache)
         {
-            self.trail.start_loose(false);
-        } else if !self.trail.located && self.aim.is_some() {
-            self.started_over |= self.resembles_opening(ground, unit.hash.is_some());
+            unit.len = unit.len.min(len);
         }
+        let is_past_gap = self.target.is_none_or(|target| target.is_behind(cx, self.progress()));
+        self.start_or_drop_run(cx, &unit, is_past_gap);
 
-        let furthest = self.timing.furthest;
-        let gop = match self.spec.codec {
-            Codec::Audio | Codec::Opaque => Micros::ZERO,
-            _ => self.last_random_access.map_or(Micros::ZERO, |last| furthest - last),
+        let piece = Piece {
+            unit,
+            media: part_of(packet.media, offset, unit.len),
+            time,
+            starts_packet: offset == 0,
+            is_doubtful: packet.doubtful,
+            furthest: self.timing.furthest,
+            gop: self.measure_gop(&unit),
         };
-        if unit.random_access {
+        let mut entered = passed.entered;
+        match self.writer.write(cx, &piece) {
+            Ok(None) => {}
+            Ok(Some(start)) => {
+                entered = Some(start);
+                cx.report(Event::Wrote);
+            }
+            Err(_) => {
+                self.next_run_from = self.timing.furthest + WAIT_FOR_MEMORY;
+                cx.report(Event::Starved);
+            }
+        }
+        if let Some(target @ Target { fallback: None, .. }) = &mut self.target
+            && let Some(entered) = entered
+            && is_past_gap
+            && (unit.random_access || leads_to_key_frame(cx, &entered))
+        {
+            target.fallback = Some(Fallback { splice_point: entered, distance: piece.furthest });
+        }
+        unit.len
+    }
+
+    /// Starts a run of segments at a random access point, unless what comes is cached before the gap.
+    fn start_or_drop_run(&mut self, cx: &mut Context<'_>, next: &Unit, is_past_gap: bool) {
+        if let Some(mut target @ Target { fallback: Some(_), .. }) = self.target {
+            if target.review_fallback(cx, self.progress()) {
+                self.writer.discard_run(cx.cache);
+            }
+            self.target = Some(target);
+        }
+        let may_start = is_past_gap && self.timing.furthest >= self.next_run_from;
+        if self.writer.is_unsynchronised() && next.random_access && may_start {
+            self.writer.start_run();
+        } else if !self.writer.locator.is_located && self.target.is_some() {
+            self.seems_rewound |= self.writer.locator.resembles_opening(cx, next.hash.is_some());
+        }
+    }
+
+    /// How far the track has come since its last random access point before `next`.
+    fn measure_gop(&mut self, next: &Unit) -> Micros {
+        let furthest = self.timing.furthest;
+        let gop = match (self.spec.codec, self.last_random_access) {
+            (Codec::Audio | Codec::Opaque, _) | (_, None) => Micros::ZERO,
+            (_, Some(last)) => furthest - last,
+        };
+        if next.random_access {
             self.last_random_access = Some(furthest);
         }
-        self.trail.take(
-            ground,
-            &Piece { unit, media, mark, first, doubtful: packet.doubtful, furthest, gop },
-            &mut steps,
-        );
-        if steps.starved {
-            self.resting_until = furthest + Micros::secs(1);
-            report(Event::Starved);
-        } else if steps.entered.is_some() && !steps.following {
-            report(Event::Wrote);
-        }
-        if let Some(aim @ Aim { fallback: None, .. }) = self.aim.as_mut().filter(|_| past_gap) {
-            // A transport stream that was stored from other packets has its key frames marked on
-            // other units.
-            let leads_to_key_frame = |splice_point: &SplicePoint| {
-                let next = ground.cache.after(ground.title, self.spec.number, splice_point.id);
-                next.is_some_and(|(_, it)| it.meta.kind == Kind::Media { random_access: true })
-            };
-            aim.fallback = steps.entered.filter(|it| unit.random_access || leads_to_key_frame(it));
-        }
-        unit
+        gop
     }
 
-    /// Whether a loss may keep `gap` from being seen: one in this fill, or one just before the gap.
-    fn is_hidden(&self, gap: &SplicePoint) -> bool {
-        self.had_loss || gap.signature.is_none()
-    }
-
-    /// Whether carrying on from here would repeat nothing that lies before `gap`. If that is hidden,
-    /// the origin's word may be up to a GOP ahead of the truth.
-    fn is_past(&self, ground: &Ground<'_>, gap: &SplicePoint) -> bool {
-        let timeline = self.trail.best_bearing(*ground.fix).timeline;
-        let unsure = self.is_hidden(gap)
-            && !ground.live
-            && ![Timeline::EXACT, gap.timeline].contains(&timeline);
-        let margin = if unsure { ground.cache.title(ground.title).gop() } else { Micros::ZERO };
-        self.position(*ground.fix) > gap.position + margin
-    }
-
-    fn note(&mut self, steps: &Steps, report: &mut impl FnMut(Event)) {
-        if let Some(splice_point) = steps.found {
-            let landed = (!std::mem::replace(&mut self.trail.located, true))
-                .then_some(self.trail.bearing.offset);
-            report(Event::Found { landed, from_seek: splice_point.timeline != Timeline::EXACT });
+    fn progress(&self) -> Progress<'_> {
+        Progress {
+            locator: &self.writer.locator,
+            distance: self.timing.furthest,
+            is_sound: self.spec.codec == Codec::Audio,
+            has_lost_packets: self.has_lost_packets,
+            has_differed: self.has_differed,
         }
-        match steps.agreed {
-            Some(true) if !std::mem::replace(&mut self.agreed, true) => report(Event::Agrees),
-            Some(false) => {
-                self.differs = true;
-                report(Event::Differs);
+    }
+
+    fn report_passed(&mut self, cx: &mut Context<'_>, passed: &Passed) {
+        if let Some(matched) = passed.matched {
+            let locator = &mut self.writer.locator;
+            let landed = (!locator.is_located).then_some(locator.offset.start);
+            locator.is_located = true;
+            cx.report(Event::Found { landed, from_seek: matched.timeline != Timeline::EXACT });
+        }
+        match passed.agreed {
+            Some(true) if !self.has_agreed => {
+                self.has_agreed = true;
+                cx.report(Event::Agrees);
             }
-            _ => {}
+            Some(false) => {
+                self.has_differed = true;
+                cx.report(Event::Differs);
+            }
+            Some(true) | None => {}
         }
-        self.check_aim(report);
+        self.check_if_reached(cx);
     }
 
-    fn check_aim(&mut self, report: &mut impl FnMut(Event)) {
-        let reached = |aim: &mut Aim| self.trail.landmarks.has_passed(aim.gap.id);
-        if self.aim.take_if(reached).is_some() {
-            report(Event::Reached);
-        }
-    }
-
-    fn lose(&mut self, ground: &mut Ground<'_>, lost: u16, report: &mut impl FnMut(Event)) {
-        self.had_loss = true;
-        let end = self.trail.break_off(ground.cache);
-        self.check_aim(report);
-        // The cache keeps the gap, for a later fill to mend. Only this fill's viewer steps over it.
-        if let Some(end) =
-            end.filter(|end| ground.cache.after(ground.title, self.spec.number, end.id).is_none())
+    fn note_loss(&mut self, cx: &mut Context<'_>, lost: u16) {
+        log::debug!("{cx}: packets lost before {}: {lost}", self.position(*cx.last_match));
+        self.has_lost_packets = true;
+        let end = self.writer.break_off(cx.cache);
+        self.check_if_reached(cx);
+        // The cache keeps the gap for a later fill to mend. Only this fill's viewers step over it.
+        if let Some(end) = end
+            && cx.segment_after(end.id).is_none()
         {
-            let to = self.trail.start_loose(true);
-            report(Event::GapSkip(GapSkip { from: end.id, onward: SkipTo::To { to, lost } }));
+            let to = self.writer.start_run();
+            self.writer.keep_run();
+            cx.report(Event::GapSkip(GapSkip { from: end.id, onward: SkipTo::To { to, lost } }));
         }
     }
 
-    /// Gives up on the aim once the fill is past it beyond doubt.
-    fn judge(&mut self, ground: &mut Ground<'_>, report: &mut impl FnMut(Event)) {
-        let Some(aim) = self.aim else { return };
-        let exact = self.trail.located && self.trail.bearing.timeline == aim.gap.timeline;
-        if self.position(*ground.fix)
-            <= aim.gap.position + if exact || ground.live { WOBBLE } else { ground.uncertainty }
+    fn check_if_reached(&mut self, cx: &mut Context<'_>) {
+        if let Some(target) = &self.target
+            && self.writer.locator.index.has_passed(target.gap.id)
         {
+            self.target = None;
+            cx.report(Event::Reached);
+        }
+    }
+
+    /// Gives up on the target once the track is past it beyond doubt.
+    fn check_if_missed(&mut self, cx: &mut Context<'_>) {
+        let Some(target) = self.target else { return };
+        if !target.is_out_of_reach(cx, self.progress()) {
             return;
         }
-        if self.started_over && !self.trail.located && ground.fix.is_none() {
-            self.trail.discard_stub(ground.cache);
-            (self.trail.bearing, self.trail.located) = (Bearing::FROM_START, true);
-            self.aim = Some(Aim { fallback: None, ..aim });
-            *ground.fix = Some(Bearing::FROM_START);
-            report(Event::Found { landed: Some(Micros::ZERO), from_seek: false });
-        } else if let Some(to) = aim.fallback {
-            let cause = self.excuse(ground).unwrap_or(Cause::Content);
-            self.aim = None;
-            self.trail.keep_stub();
-            let gap_skip = GapSkip {
-                from: aim.gap.id,
-                onward: SkipTo::To { to, lost: self.is_hidden(&aim.gap).into() },
-            };
-            report(Event::Missed { gap_skip, cause });
+        if self.seems_rewound && !self.writer.locator.is_located && cx.last_match.is_none() {
+            log::debug!("{cx}: the origin has ignored the range and plays from the start");
+            self.writer.discard_run(cx.cache);
+            self.writer.locator.offset = TimelineOffset::FROM_START;
+            self.writer.locator.is_located = true;
+            self.target = Some(Target { fallback: None, ..target });
+            *cx.last_match = Some(TimelineOffset::FROM_START);
+            cx.report(Event::Found { landed: Some(Micros::ZERO), from_seek: false });
+        } else if let Some(onward) = target.skip_to_fallback(self.progress()) {
+            self.target = None;
+            self.writer.keep_run();
+            target.report_miss(cx, self.progress(), onward);
         }
     }
+}
 
-    /// Why the aim was missed, if it is not for the origin's content or its choice of position.
-    fn excuse(&self, ground: &Ground<'_>) -> Option<Cause> {
-        let aim = self.aim?;
-        // Such a gap is found with nothing leading to it. So what did match may have been fetched
-        // since the origin's content changed.
-        let distinctive =
-            aim.gap.signature.is_some_and(|it| is_distinctive(&it, ground.uncertainty));
-        let on_track = !distinctive && self.trail.located && self.position(None) > aim.gap.position;
-        match self.had_loss {
-            true => Some(Cause::Loss),
-            false => (!self.differs && (on_track || !aim.asked_for)).then_some(Cause::Eviction),
-        }
+/// The bytes of a packet's payload from `offset` on, as a packet of their own.
+fn part_of(packet: Media<'_>, offset: usize, len: usize) -> Media<'_> {
+    let payload = packet.payload();
+    if len == payload.len() {
+        return packet;
     }
+    Media { flags: packet.flags.without_extras(), body: &payload[offset..][..len], ..packet }
+}
 
-    /// Only a hint while the origin's word may yet prove true: a looped clip looks the same.
-    fn resembles_opening(&self, ground: &Ground<'_>, settled: bool) -> bool {
-        let opening = ground.cache.after(ground.title, self.spec.number, SplicePointId::START);
-        let (Some((_, opening)), Some(sighting)) = (opening, self.trail.sighting(settled)) else {
-            return false;
-        };
-        let splice_point = opening.meta.to;
-        sighting.resembles(&splice_point)
-            && is_distinctive(&sighting.signature, ground.uncertainty)
-            && (sighting.distance - splice_point.position).abs() < WOBBLE
-    }
+/// A transport stream that was stored from other packets has its key frames marked on other units,
+/// so the cache has to be asked.
+fn leads_to_key_frame(cx: &Context<'_>, splice_point: &SplicePoint) -> bool {
+    let next = cx.segment_after(splice_point.id);
+    next.is_some_and(|(_, segment)| segment.meta.kind == Kind::Media { random_access: true })
 }

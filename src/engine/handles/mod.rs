@@ -10,7 +10,9 @@ pub use self::preload::PreloadHandle;
 pub use self::upstream::UpstreamHandle;
 pub use self::viewer::{SIBLING_POLL, ViewerHandle, ViewerStatus};
 use super::delivery::{Context, Delivery};
-use super::title::{DemandId, Hold, Preload, TitleEngine, TitleSlot, Upstream, UpstreamId, Viewer};
+use super::title::{
+    DemandId, Preload, TitleEngine, TitleHold, TitleSlot, Upstream, UpstreamId, Viewer,
+};
 use super::{Engine, Source};
 
 /// Takes hold of a title in the cache, and adds the session of `source` to it as an upstream.
@@ -20,7 +22,7 @@ fn add_upstream(
     now: Instant,
     source: &Source,
     owner: impl FnOnce(&TitleEngine) -> DemandId,
-) -> (TitleSlot, Hold, UpstreamId) {
+) -> (TitleSlot, TitleHold, UpstreamId) {
     let identity = source.identity.clone();
     let reader = engine.cache.join(&identity, engine.calendar.unix_at(now));
     if engine.origins.is_live(&identity.key, now) {
@@ -32,11 +34,11 @@ fn add_upstream(
     let id = UpstreamId { serial, slot: title.upstreams.vacant_key() };
     title.upstreams.insert(Upstream::new(id, owner(title), source, now));
     title.sharing.join(reader.title());
-    (slot, Hold { identity, reader }, id)
+    (slot, TitleHold { identity, reader }, id)
 }
 
 /// Undoes [`add_upstream`], once the viewer or preload has been removed.
-fn remove_upstream(engine: &mut Engine, slot: TitleSlot, hold: Hold, id: UpstreamId) {
+fn remove_upstream(engine: &mut Engine, slot: TitleSlot, hold: TitleHold, id: UpstreamId) {
     engine.titles[slot].upstreams.remove(id.slot);
     engine.titles.close_if_unused(slot);
     engine.cache.leave(hold.reader);
@@ -52,7 +54,7 @@ fn split(engine: &mut Engine, now: Instant, slot: TitleSlot) -> (Context<'_>, &m
         settings: &engine.settings,
         origins: &mut engine.origins,
         directory: &engine.directory,
-        watched_spans: &mut engine.stretches,
+        watched_spans: &mut engine.watched_spans,
         new_peer_fetches: &mut engine.new_peer_fetches,
     };
     (cx, &mut engine.titles[slot])

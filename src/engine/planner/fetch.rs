@@ -25,7 +25,7 @@ pub struct Fetch {
     pub gaps: Vec<SplicePointId>,
     /// The tracks that cannot be recognised by their own content there, and that depend on another
     /// to show where the origin has started.
-    pub dependants: Vec<usize>,
+    pub unanchored: Vec<usize>,
 }
 
 /// Returns `None` if there is no gap in sight.
@@ -35,13 +35,13 @@ pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
     let guide = (0..look_aheads.len()).max_by_key(|&track| look_aheads[track].anchor)?;
 
     let mut from = look_aheads[guide].anchor.unwrap_or(first.splice_point.position);
-    let mut dependants = Vec::new();
+    let mut unanchored = Vec::new();
     for (track, look_ahead) in look_aheads.iter().enumerate() {
         let Some(gap) = look_ahead.gap else { continue };
         let gap = gap.splice_point;
         let near_anchor = look_ahead.anchor.filter(|&anchor| gap.position - anchor <= NEAR);
         if near_anchor.is_none() && track != guide {
-            dependants.push(track);
+            unanchored.push(track);
         }
         let reach = gap.signature.map_or(Micros::ZERO, |signature| signature.reach);
         // A position that rests on the origin's word may be up to a GOP too late.
@@ -70,7 +70,7 @@ pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
         from,
         slack: schedule::slack(facts.prefetch, link, (WINDOW, SAFETY), demands),
         gaps: look_ahead::gaps(look_aheads).map(|gap| gap.splice_point.id).collect(),
-        dependants,
+        unanchored,
     })
 }
 
@@ -83,19 +83,19 @@ mod tests {
     fn asks_just_before_the_earliest_gap_in_time_for_a_whole_gop() {
         let fetch = next(&[track(30, 30), track(20, 20)], &facts()).unwrap();
         assert_eq!((fetch.from, fetch.slack), (Micros::millis(19_700), Micros::millis(16_600)));
-        assert!(fetch.dependants.is_empty());
+        assert!(fetch.unanchored.is_empty());
         assert_eq!(next(&[LookAhead::default()], &facts()), None);
     }
 
     #[test]
     fn silence_leans_on_the_picture() {
         let fetch = next(&[track(20, 20), track(20, 0)], &facts()).unwrap();
-        assert_eq!((fetch.from, fetch.dependants), (Micros::millis(19_700), vec![1]));
+        assert_eq!((fetch.from, fetch.unanchored), (Micros::millis(19_700), vec![1]));
     }
 
     #[test]
     fn a_silent_still_is_asked_for_from_before_it_began() {
         let fetch = next(&[track(60, 10), track(60, 0)], &facts()).unwrap();
-        assert_eq!((fetch.from, fetch.dependants), (Micros::millis(9_700), vec![1]));
+        assert_eq!((fetch.from, fetch.unanchored), (Micros::millis(9_700), vec![1]));
     }
 }

@@ -16,6 +16,10 @@ pub struct Situation {
     pub has_time: bool,
     /// Stepping over the gap would end the viewer's title early.
     pub would_cut_short: bool,
+    /// The origin is known to have replaced the title.
+    pub is_replaced: bool,
+    /// The origin is known to have started early enough for the gap to be recognised.
+    pub has_had_its_chance: bool,
     /// This gap's last miss was put down to eviction too.
     pub was_blamed_on_eviction: bool,
     /// Enough content leads up to the gap to recognise it by. A gap without that ends a short run
@@ -48,6 +52,10 @@ impl std::fmt::Display for Remedy {
 
 pub fn decide(situation: &Situation) -> Remedy {
     let cause = situation.cause;
+    // Asking from further back would only keep the viewer waiting for the same answer.
+    if situation.is_replaced || cause == Cause::Content && situation.has_had_its_chance {
+        return Remedy::StepOver { drop_title: true };
+    }
     // Eviction explains one miss. If the same gap is missed again, too little leads up to it, or
     // it lies in content that repeats, such as silence.
     let is_unrecognisable = cause == Cause::Eviction && situation.was_blamed_on_eviction;
@@ -74,6 +82,8 @@ mod tests {
             retries: 0,
             has_time: true,
             would_cut_short: false,
+            is_replaced: false,
+            has_had_its_chance: false,
             was_blamed_on_eviction: false,
             has_signature: true,
         };
@@ -96,6 +106,12 @@ mod tests {
                 Situation { would_cut_short: true, ..late },
                 ask(true),
             ),
+            (
+                "other content up to the end",
+                Situation { would_cut_short: true, has_had_its_chance: true, ..late },
+                step_over(true),
+            ),
+            ("a replaced title", Situation { is_replaced: true, ..evicted }, step_over(true)),
             ("a loss", Situation { cause: Cause::Loss, ..unmatched }, ask(false)),
             ("a loss and no time", Situation { cause: Cause::Loss, ..late }, step_over(false)),
             ("an eviction", evicted, ask(false)),

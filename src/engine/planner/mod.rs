@@ -27,7 +27,7 @@ use crate::wire::Micros;
 
 /// What lies further ahead of a viewer than this can be fetched again in time if the origin seeks,
 /// so it need not be kept from eviction.
-pub const CLAIM: Micros = Micros::secs(40);
+pub const CLAIM_AHEAD: Micros = Micros::secs(40);
 /// Origins report a title's start as its first frame's time, which is not quite zero.
 pub(super) const NEAR_START: Micros = Micros::millis(500);
 /// Stopping the origin for less than this saves too little to be worth another splice.
@@ -156,7 +156,7 @@ pub(super) mod examples {
             from: Micros::secs(from),
             slack: Micros::secs(slack),
             gaps: Vec::new(),
-            dependants: Vec::new(),
+            unanchored: Vec::new(),
         }
     }
 }

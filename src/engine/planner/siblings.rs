@@ -4,7 +4,7 @@
 //! the rest of the planner a sibling is only a gap that moves away, so if the sibling fails, the
 //! origin is still asked in time.
 
-use super::{CLAIM, Facts, Fetch, USUAL_GOP};
+use super::{CLAIM_AHEAD, Facts, Fetch, USUAL_GOP};
 use crate::wire::Micros;
 
 /// Besides two GOPs, this is enough to give up on one sibling, try another, and still hand over.
@@ -41,7 +41,7 @@ pub fn reach(facts: &Facts, copy: SiblingCopy, position: Micros) -> Option<Micro
 pub fn wanted_runway(reach: Micros, fetch: &Fetch, runway: Micros) -> Micros {
     // A still picture is asked of the origin from before it began, which takes a longer runway.
     let for_handover = runway - fetch.slack + SPARE * 2;
-    reach.max(for_handover.min(CLAIM))
+    reach.max(for_handover.min(CLAIM_AHEAD))
 }
 
 #[cfg(test)]

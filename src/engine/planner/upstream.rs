@@ -53,7 +53,8 @@ pub struct Leaders {
     pub position: Micros,
     /// They all want to stop, and are waiting for a follower to take over.
     pub are_leaving: bool,
-    /// Our own fill is level with theirs, and none of them will do for both.
+    /// Our own fill is pushing away a gap that theirs are not, or it is level with theirs and none
+    /// of them will do for both.
     pub need_our_fill: bool,
     pub takeover: Takeover,
     /// How many of our takeovers in a row did not get far enough ahead.

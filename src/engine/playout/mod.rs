@@ -1,79 +1,39 @@
-//! Sending a title from the cache, on the origin's schedule.
+//! A playout sends a title from the cache to one viewer, on the schedule that the origin kept.
+//!
+//! It starts at the title's start, at a key frame ([`seek`]) or after the origin's last packet
+//! ([`entry`]). Each track has a [`sender`], which moves a [`cursor`] through the segments as
+//! [`pace`] allows, while [`prefetch`] keeps the next of them in RAM.
 
 mod cursor;
 mod entry;
 mod pace;
 mod prefetch;
+mod seek;
+mod sender;
+mod sink;
 
 use std::time::Instant;
 
-use self::cursor::{Cursor, GAP_AT_BOUND};
+use self::cursor::{Cursor, REORDERING};
 pub use self::pace::BATCH;
 pub(super) use self::pace::{Beat, Boost};
+use self::sender::Sender;
+pub use self::sink::{Cue, Finish, Sink};
 use super::fill::FillPosition;
-use super::look_ahead::{Gap, GapSkip, Horizon, LookAhead, Route, SkipTo};
+use super::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain, SkipTo};
 use super::{TrackSpec, lead_track};
-use crate::cache::{Cache, Record, Signals, SplicePoint, SplicePointId, TitleId};
-use crate::wire::codec::Codec;
-use crate::wire::rtp::Media;
-use crate::wire::{ClockRate, Micros};
+use crate::cache::{Cache, SplicePoint, SplicePointId, TitleId};
+use crate::wire::Micros;
 
-/// Beyond this many on a track, a gap is asked for again instead.
+/// A track remembers no more gap skips than this. A further gap is asked for again instead.
 const MAX_GAP_SKIPS: usize = 128;
-/// How far a B-frame can lie before the frame that was sent ahead of it.
-const REORDERING: Micros = Micros::millis(250);
-/// Positions that differ by no more than this differ by rounding.
-const SAME_FRAME: Micros = Micros::millis(1);
-
-/// Where a playout's packets go. Tracks are numbered as the viewer chose them.
-pub trait Sink {
-    /// Returns how many of the packets it took. The rest are offered again.
-    fn send(&mut self, track: usize, packets: &[Media<'_>]) -> usize;
-    /// That many packets are missing here.
-    fn skip(&mut self, track: usize, lost: u16);
-    fn end(&mut self, track: usize, finish: Finish);
-}
-
-/// Why a track has stopped.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Finish {
-    /// It is over, and this is how the origin said so.
-    Title(Signals),
-    /// It has come as far as the viewer asked, and can be resumed.
-    Bound,
-}
-
-/// A position, and what each track's clock reads there.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Cue {
-    pub position: Micros,
-    pub ticks: Vec<u32>,
-}
-
-/// A point on the viewer's own timeline, which runs on evenly over every seam.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-struct Moment {
-    position: Micros,
-    ticks: u32,
-    sent: Micros,
-}
-
-impl Moment {
-    /// Counted from the start of the record's segment.
-    fn of(clock: ClockRate, record: &Record<'_>) -> Self {
-        /// No schedule is further from its clock, so the clock has jumped.
-        const JUMP: Micros = Micros::secs(12);
-        let (ticks, sent) = (record.media.ticks, record.sent);
-        let position =
-            Some(clock.between(0, ticks)).filter(|&position| (position - sent).abs() < JUMP);
-        Self { position: position.unwrap_or(sent), ticks, sent }
-    }
-}
+/// A gap skip is forgotten when it leads to this far behind the viewer.
+const KEEP_GAP_SKIPS_FOR: Micros = Micros::secs(1);
 
 #[derive(Debug)]
 struct Track {
     spec: TrackSpec,
-    cursor: Cursor,
+    sender: Sender,
     gap_skips: Vec<GapSkip>,
 }
 
@@ -85,24 +45,23 @@ pub(super) struct Playout {
 }
 
 impl Playout {
-    /// Paused at the title's start, if the cache has that.
+    /// A playout that is paused at the title's start, if the cache has that.
     pub fn at_start(
         cache: &mut Cache,
         now: Instant,
         title: TitleId,
         specs: &[TrackSpec],
     ) -> Option<Self> {
-        let cursor = |spec: &TrackSpec| {
-            cache
-                .after(title, spec.number, SplicePointId::START)
-                .map(|_| Cursor::new(spec.clock, SplicePoint::START))
-        };
-        let cursors = specs.iter().map(cursor).collect::<Option<_>>()?;
+        let mut cursors = Vec::new();
+        for spec in specs {
+            cache.after(title, spec.number, SplicePointId::START)?;
+            cursors.push(Cursor::at(spec.clock, SplicePoint::START));
+        }
         Some(Self::new(cache, now, title, specs, cursors))
     }
 
-    /// Paused at the last key frame at or before `target`, or without one at the newest, if the
-    /// cache has every track there.
+    /// A playout that is paused at the last key frame at or before `target`, or with no target at
+    /// the newest, if the cache has every track there.
     pub fn at_key_frame(
         cache: &mut Cache,
         now: Instant,
@@ -110,41 +69,33 @@ impl Playout {
         specs: &[TrackSpec],
         target: Option<Micros>,
     ) -> Option<Self> {
-        let lead = lead_track(specs);
-        let (splice_point, position) = entry::key_frame(cache, title, specs[lead], target)?;
-        let cursor = |(index, spec): (usize, &TrackSpec)| match index == lead {
-            true => {
-                Some(Cursor::within(spec.clock, splice_point, position, spec.codec != Codec::Audio))
-            }
-            false => entry::splice_point_before(
-                cache,
-                title,
-                spec.number,
-                splice_point.timeline,
-                position,
-            )
-            .map(|splice_point| Cursor::within(spec.clock, splice_point, position, false)),
-        };
-        let cursors = specs.iter().enumerate().map(cursor).collect::<Option<_>>()?;
+        let cursors = seek::cursors(cache, title, specs, target)?;
         Some(Self::new(cache, now, title, specs, cursors))
     }
 
-    /// Already sending, from just after the origin's last packets. `None` while a segment is on
-    /// its way from the disk.
+    /// A playout that is already sending, from just after the origin's last packets and on the
+    /// origin's clock. Returns `None` while a segment is on its way from the disk.
     pub fn after(
         cache: &mut Cache,
         now: Instant,
         title: TitleId,
         specs: &[TrackSpec],
-        spots: Vec<FillPosition>,
+        positions: Vec<FillPosition>,
     ) -> Option<Self> {
-        spots.iter().for_each(|spot| cache.promote(&spot.segment));
-        let cursors = specs
-            .iter()
-            .zip(spots)
-            .map(|(&spec, spot)| Cursor::after(cache, spec, spot))
-            .collect::<Option<_>>()?;
-        Some(Self::new(cache, now, title, specs, cursors))
+        for position in &positions {
+            cache.promote(&position.segment);
+        }
+        let mut cursors = Vec::new();
+        for (&spec, position) in specs.iter().zip(&positions) {
+            let segment = cache.segment(position.segment.id())?;
+            let entry = entry::find(spec, segment, position)?;
+            cursors.push(Cursor::resuming(spec.clock, segment.meta.from, entry, position.ticks));
+        }
+        let mut playout = Self::new(cache, now, title, specs, cursors);
+        for (track, position) in playout.tracks.iter_mut().zip(&positions) {
+            track.sender.start(position.arrival, Boost::NONE);
+        }
+        Some(playout)
     }
 
     fn new(
@@ -154,77 +105,88 @@ impl Playout {
         specs: &[TrackSpec],
         cursors: Vec<Cursor>,
     ) -> Self {
-        let track = |(&spec, mut cursor): (&TrackSpec, Cursor)| {
-            cursor.prefetch(cache, Route { title, track: spec.number, gap_skips: &[] }, now);
-            Track { spec, cursor, gap_skips: Vec::new() }
-        };
-        Self { title, tracks: specs.iter().zip(cursors).map(track).collect() }
+        let mut tracks = Vec::new();
+        for (&spec, cursor) in specs.iter().zip(cursors) {
+            let chain = SegmentChain { title, track: spec.number, gap_skips: &[] };
+            let sender = Sender::new(cache, chain, now, cursor);
+            tracks.push(Track { spec, sender, gap_skips: Vec::new() });
+        }
+        Self { title, tracks }
     }
 
     pub fn start(&mut self, now: Instant, boost: Boost) {
-        self.tracks.iter_mut().for_each(|track| track.cursor.start(now, boost));
+        for track in &mut self.tracks {
+            track.sender.start(now, boost);
+        }
     }
 
+    /// Sets the end of the viewer's range.
     pub fn stop_at(&mut self, until: Option<Micros>) {
-        self.tracks.iter_mut().for_each(|track| track.cursor.until = until);
+        for track in &mut self.tracks {
+            track.sender.cursor.until = until;
+        }
     }
 
     pub fn pause(&mut self) {
-        self.tracks.iter_mut().for_each(|track| track.cursor.pause());
+        for track in &mut self.tracks {
+            track.sender.pause();
+        }
     }
 
     /// Sends what is due.
     pub fn poll(&mut self, cache: &mut Cache, beat: Beat, sink: &mut impl Sink) {
-        for (index, Track { spec, cursor, gap_skips }) in self.tracks.iter_mut().enumerate() {
-            cursor.poll(
-                cache,
-                Route { title: self.title, track: spec.number, gap_skips },
-                beat,
-                index,
-                sink,
-            );
+        for (index, Track { spec, sender, gap_skips }) in self.tracks.iter_mut().enumerate() {
+            let chain = SegmentChain { title: self.title, track: spec.number, gap_skips };
+            sender.poll(cache, chain, beat, index, sink);
         }
     }
 
-    /// The worst of what has been sent since the last call.
-    pub fn take_lateness(&mut self) -> Option<Micros> {
-        self.tracks.iter_mut().filter_map(|track| track.cursor.lateness.take()).max()
-    }
-
+    /// When [`Self::poll`] is next due.
     pub fn deadline(&self) -> Option<Instant> {
-        self.cursors().filter_map(Cursor::deadline).min()
+        self.senders().filter_map(Sender::deadline).min()
     }
 
-    /// Of the track that is furthest behind, unless that is over.
+    /// How late the latest packet has been since the last call, if any has been sent.
+    pub fn take_lateness(&mut self) -> Option<Micros> {
+        self.tracks.iter_mut().filter_map(|track| track.sender.lateness.take()).max()
+    }
+
+    /// The position of the unfinished track that is furthest behind, or else the title's end.
     pub fn position(&self) -> Micros {
-        let unfinished =
-            self.cursors().filter(|cursor| !cursor.is_finished()).map(Cursor::position).min();
-        unfinished.or(self.cursors().map(Cursor::position).max()).unwrap_or_default()
+        let position = |sender: &Sender| sender.cursor.position();
+        let unfinished = self.senders().filter(|sender| !sender.is_finished()).map(position).min();
+        unfinished.or_else(|| self.senders().map(position).max()).unwrap_or_default()
     }
 
     /// A position that no packet still to be sent lies before.
     pub fn cue(&self) -> Cue {
         let margin = if self.bytes_sent() > 0 { REORDERING } else { Micros::ZERO };
         let position = (self.position() - margin).max(Micros::ZERO);
-        Cue { position, ticks: self.cursors().map(|cursor| cursor.ticks_at(position)).collect() }
+        let ticks = self.senders().map(|sender| sender.cursor.ticks_at(position)).collect();
+        Cue { position, ticks }
     }
 
     pub fn bytes_sent(&self) -> u64 {
-        self.cursors().map(|cursor| cursor.bytes_sent).sum()
+        self.senders().map(|sender| sender.totals.bytes).sum()
     }
 
     /// How many segments with layers it has sent, and how many of those were thinned.
     pub fn layered(&self) -> (u64, u64) {
-        self.cursors().map(|cursor| cursor.layered).max().unwrap_or_default()
+        let counts = self.senders().map(|sender| (sender.totals.layered, sender.totals.thinned));
+        counts.max().unwrap_or_default()
     }
 
+    /// Lets a track step over a gap, unless a fill has closed it by the time that it gets there.
     pub fn add_gap_skip(&mut self, track: usize, gap_skip: GapSkip) {
-        let Track { cursor, gap_skips, .. } = &mut self.tracks[track];
-        let behind = cursor.splice_point.position - Micros::secs(1);
-        gap_skips.retain(
-            |gap_skip| !matches!(gap_skip.onward, SkipTo::To { to, .. } if to.position < behind),
-        );
-        gap_skips.extend((gap_skips.len() < MAX_GAP_SKIPS).then_some(gap_skip));
+        let Track { sender, gap_skips, .. } = &mut self.tracks[track];
+        let behind = sender.cursor.splice_point.position - KEEP_GAP_SKIPS_FOR;
+        gap_skips.retain(|old| match old.onward {
+            SkipTo::To { to, .. } => to.position >= behind,
+            SkipTo::End(_) => true,
+        });
+        if gap_skips.len() < MAX_GAP_SKIPS {
+            gap_skips.push(gap_skip);
+        }
     }
 
     /// What lies ahead of each track, up to `distance`.
@@ -235,24 +197,24 @@ impl Playout {
         uncertainty: Micros,
     ) -> Vec<LookAhead> {
         let lead = lead_track(self.tracks.iter().map(|track| &track.spec));
-        let look = |(index, Track { spec, cursor, gap_skips }): (usize, &Track)| {
+        let mut look_aheads = Vec::new();
+        for (index, Track { spec, sender, gap_skips }) in self.tracks.iter().enumerate() {
+            let cursor = &sender.cursor;
+            let chain = SegmentChain { title: self.title, track: spec.number, gap_skips };
             let horizon = Horizon { distance, anchored: index == lead, uncertainty };
-            let mut look_ahead = Route { title: self.title, track: spec.number, gap_skips }.survey(
-                cache,
-                cursor.splice_point,
-                horizon,
-            );
-            let beyond = |gap: &mut Gap| {
-                cursor.until.is_some_and(|until| gap.splice_point.position + GAP_AT_BOUND >= until)
-            };
-            look_ahead.gap.take_if(|gap| cursor.is_finished() || beyond(gap));
-            look_ahead.gap.iter_mut().for_each(|gap| gap.runway = gap.runway - cursor.progress());
-            look_ahead
-        };
-        self.tracks.iter().enumerate().map(look).collect()
+            let mut look_ahead = chain.survey(cache, cursor.splice_point, horizon);
+            if let Some(gap) = &mut look_ahead.gap {
+                gap.runway = gap.runway - cursor.progress.sent;
+                if sender.is_finished() || cursor.is_gap_beyond_range(gap.splice_point.position) {
+                    look_ahead.gap = None;
+                }
+            }
+            look_aheads.push(look_ahead);
+        }
+        look_aheads
     }
 
-    fn cursors(&self) -> impl Iterator<Item = &Cursor> {
-        self.tracks.iter().map(|track| &track.cursor)
+    fn senders(&self) -> impl Iterator<Item = &Sender> {
+        self.tracks.iter().map(|track| &track.sender)
     }
 }

@@ -29,13 +29,14 @@ impl Boost {
 pub(super) struct Pace {
     /// When the schedule was at zero, for a playout that is not behind.
     epoch: Instant,
-    /// From when, from where in the schedule and how fast it is catching up with that.
+    /// A playout that is behind catches up at `speed`, having been at `from` in the schedule at `since`.
     since: Instant,
     from: Micros,
     speed: f64,
 }
 
 impl Pace {
+    /// A pace that is `at` this point of the schedule now.
     pub fn starting(now: Instant, at: Micros, boost: Boost) -> Self {
         Self { epoch: now + -(at + boost.lead), since: now, from: at, speed: boost.speed }
     }
@@ -43,18 +44,21 @@ impl Pace {
     /// The stream is flowing again after a stall, with a packet scheduled for `next`.
     pub fn recover(&mut self, now: Instant, next: Micros) {
         if self.allowed(now) > next + JITTER {
-            (self.since, self.from, self.speed) =
-                (now, next + JITTER, self.speed.max(RECOVERY_SPEED));
+            self.since = now;
+            self.from = next + JITTER;
+            self.speed = self.speed.max(RECOVERY_SPEED);
         }
     }
 
     /// How far into the schedule sending may go.
     pub fn allowed(&self, now: Instant) -> Micros {
         let soon = now + BATCH;
-        Micros::between(self.epoch, soon)
-            .min(self.from + Micros::between(self.since, soon).scaled(self.speed))
+        let on_time = Micros::between(self.epoch, soon);
+        let catching_up = self.from + Micros::between(self.since, soon).scaled(self.speed);
+        on_time.min(catching_up)
     }
 
+    /// When the packet at `sent` in the schedule is to go.
     pub fn due(&self, sent: Micros) -> Instant {
         (self.epoch + sent).max(self.since + (sent - self.from).scaled(self.speed.recip()))
     }
@@ -64,9 +68,9 @@ impl Pace {
 #[derive(Clone, Copy, Debug)]
 pub(in crate::engine) struct Beat {
     pub now: Instant,
-    /// The same for all viewers, so that their times to send fall together.
+    /// Beats are counted from here. It is the same for all viewers, so that they send together.
     pub first: Instant,
-    /// The most bytes for a track in a millisecond.
+    /// The most bytes that a track may send in a millisecond.
     pub burst: usize,
 }
 
@@ -90,13 +94,14 @@ impl Burst {
         self.began.map(|began| began + Micros::millis(1))
     }
 
+    /// Allows `limit` bytes anew if the millisecond is over.
     pub fn renew(&mut self, now: Instant, limit: usize) {
         if self.end().is_none_or(|end| now >= end) {
             *self = Self { began: None, left: limit };
         }
     }
 
-    /// The first packet goes whatever its size.
+    /// Returns whether a packet of `len` bytes may go. The first one may, whatever its size.
     pub fn take(&mut self, now: Instant, len: usize) -> bool {
         let fits = len <= self.left || self.began.is_none();
         self.began.get_or_insert(now);

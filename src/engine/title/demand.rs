@@ -10,7 +10,7 @@ use crate::wire::Micros;
 
 /// A viewer's or a preload's hold on a title in the cache.
 #[derive(Debug)]
-pub struct Hold {
+pub struct TitleHold {
     /// The title as the origin described it to this session.
     pub identity: Identity,
     pub reader: Reader,
@@ -18,9 +18,9 @@ pub struct Hold {
 
 /// Someone that the engine fetches for.
 pub trait Demand {
-    fn hold(&self) -> &Hold;
+    fn hold(&self) -> &TitleHold;
 
-    fn hold_mut(&mut self) -> &mut Hold;
+    fn hold_mut(&mut self) -> &mut TitleHold;
 
     fn consumer(&self) -> Consumer;
 

@@ -14,12 +14,12 @@ use std::collections::HashMap;
 
 use slab::Slab;
 
-pub(super) use self::demand::{Demand, Hold};
+pub(super) use self::demand::{Demand, TitleHold};
 pub use self::meter::WatchedSpan;
 pub(super) use self::peer_fetch::{PeerFetch, PeerFetches, WaitingPlay};
 pub(super) use self::preload::Preload;
 pub(super) use self::sharing::{Generations, Leader, Sharing};
-pub(super) use self::upstream::{DemandId, Purpose, Seek, Upstream, UpstreamId};
+pub(super) use self::upstream::{DemandId, Seek, StartReason, Upstream, UpstreamId};
 pub(super) use self::viewer::{PendingPlay, Viewer};
 use crate::cache::TitleKey;
 

@@ -5,16 +5,16 @@
 
 use std::time::Instant;
 
-use super::{Demand, Hold, UpstreamId};
+use super::{Demand, TitleHold, UpstreamId};
 use crate::cache::{Cache, SplicePoint};
-use crate::engine::look_ahead::{GapSkip, Horizon, LookAhead, Route};
+use crate::engine::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain};
 use crate::engine::planner::Consumer;
 use crate::engine::{PlayRequest, Start, TrackSpec};
 use crate::wire::Micros;
 
 #[derive(Debug)]
 pub struct Preload {
-    pub hold: Hold,
+    pub hold: TitleHold,
     /// A session with the origin that belongs to the box.
     pub upstream: UpstreamId,
     /// It is false once the preload has finished or has been cancelled.
@@ -26,7 +26,7 @@ pub struct Preload {
 
 impl Preload {
     pub fn new(
-        hold: Hold,
+        hold: TitleHold,
         upstream: UpstreamId,
         tracks: &[TrackSpec],
         until: Option<Micros>,
@@ -37,11 +37,11 @@ impl Preload {
 }
 
 impl Demand for Preload {
-    fn hold(&self) -> &Hold {
+    fn hold(&self) -> &TitleHold {
         &self.hold
     }
 
-    fn hold_mut(&mut self) -> &mut Hold {
+    fn hold_mut(&mut self) -> &mut TitleHold {
         &mut self.hold
     }
 
@@ -71,8 +71,8 @@ impl Demand for Preload {
         let horizon = Horizon { distance: Micros::FOREVER, anchored: false, uncertainty };
         let mut look_aheads = Vec::new();
         for &track in &self.track_numbers {
-            let route = Route { title: self.hold.reader.title(), track, gap_skips: &[] };
-            let mut look_ahead = route.survey(cache, SplicePoint::START, horizon);
+            let chain = SegmentChain { title: self.hold.reader.title(), track, gap_skips: &[] };
+            let mut look_ahead = chain.survey(cache, SplicePoint::START, horizon);
             look_ahead
                 .gap
                 .take_if(|gap| self.until.is_some_and(|until| gap.splice_point.position >= until));

@@ -63,6 +63,8 @@ pub struct Sharing {
     gap_skips: VecDeque<SharedGapSkip>,
     /// A second viewer's first packets were not the first viewer's.
     pub may_be_live: bool,
+    /// The origin has been seen to have other content, which will never join up with this.
+    pub is_replaced: bool,
 }
 
 impl Sharing {

@@ -54,7 +54,7 @@ enum Phase {
     Idle,
     /// It was paused just where its viewer was, so its own packets can take over when both resume.
     PausedInStep,
-    Starting(Purpose),
+    Starting(StartReason),
     Playing(Option<Box<Fill>>),
     Stopping(Option<Box<Fill>>),
     Lost,
@@ -62,7 +62,7 @@ enum Phase {
 
 /// Why the engine has asked an upstream to start.
 #[derive(Clone, Debug)]
-pub enum Purpose {
+pub enum StartReason {
     /// To close these gaps.
     HandOver(Fetch),
     /// To record what it sends from this position, which a live stream does not have.
@@ -186,9 +186,9 @@ impl Upstream {
     }
 
     /// Gives the command to start. Any fill has been closed.
-    pub fn start(&mut self, from: Option<Micros>, purpose: Purpose) {
+    pub fn start(&mut self, from: Option<Micros>, reason: StartReason) {
         self.command = Some(Command::Start { from, until: None });
-        self.phase = Phase::Starting(purpose);
+        self.phase = Phase::Starting(reason);
     }
 
     /// Gives the command to stop.
@@ -198,10 +198,10 @@ impl Upstream {
     }
 
     /// It is sending. Returns why, if that is the answer to a command of ours.
-    pub fn set_playing(&mut self) -> Option<Purpose> {
+    pub fn set_playing(&mut self) -> Option<StartReason> {
         let fill = self.take_fill();
         match std::mem::replace(&mut self.phase, Phase::Playing(fill)) {
-            Phase::Starting(purpose) => Some(purpose),
+            Phase::Starting(reason) => Some(reason),
             _ => None,
         }
     }

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::meter::Meter;
-use super::{Demand, Hold, UpstreamId};
+use super::{Demand, TitleHold, UpstreamId};
 use crate::cache::Cache;
 use crate::engine::look_ahead::{GapSkip, LookAhead};
 use crate::engine::planner::{Consumer, Fetch};
@@ -13,7 +13,7 @@ use crate::wire::Micros;
 
 #[derive(Debug)]
 pub struct Viewer {
-    pub hold: Hold,
+    pub hold: TitleHold,
     /// The viewer's own session with the origin, which it lends to the title.
     pub upstream: UpstreamId,
     pub pending: Option<PendingPlay>,
@@ -61,7 +61,7 @@ impl PendingPlay {
 }
 
 impl Viewer {
-    pub fn new(hold: Hold, upstream: UpstreamId) -> Self {
+    pub fn new(hold: TitleHold, upstream: UpstreamId) -> Self {
         Self {
             hold,
             upstream,
@@ -137,11 +137,11 @@ impl Viewer {
 }
 
 impl Demand for Viewer {
-    fn hold(&self) -> &Hold {
+    fn hold(&self) -> &TitleHold {
         &self.hold
     }
 
-    fn hold_mut(&mut self) -> &mut Hold {
+    fn hold_mut(&mut self) -> &mut TitleHold {
         &mut self.hold
     }
 

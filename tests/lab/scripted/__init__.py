@@ -1,4 +1,4 @@
-"""An RTSP origin whose media and bad habits are chosen by the test.
+"""An RTSP origin whose media and behaviour are chosen by the test.
 
-`titles` makes the media, `behaviour` holds the habits, `session` sends and `origin` answers.
+`titles` makes the media, `behaviour` the departures from the ideal, `session` sends and `origin` answers.
 """

@@ -1,4 +1,4 @@
-"""How an origin departs from the ideal, and the habits measured on real servers."""
+"""How an origin departs from the ideal, and the behaviour measured on real servers."""
 
 from collections.abc import Callable
 from dataclasses import dataclass

@@ -65,7 +65,7 @@ class _Dialogue:
         self.connection = connection
         self._host = origin.lab.origin
         self._cleanup = cleanup
-        self._habits = origin.behaviour
+        self._behaviour = origin.behaviour
         self._session = Session(origin.title, origin.behaviour, self._announce_end)
         self._started = origin.started
         self._playing = ""
@@ -101,8 +101,8 @@ class _Dialogue:
                 self._reply(request, "501 Not Implemented")
 
     def _allows(self, request: Message) -> bool:
-        wanted = self._habits.credentials
-        if not wanted or not (self._habits.guards_everything or request.method == "PLAY"):
+        wanted = self._behaviour.credentials
+        if not wanted or not (self._behaviour.guards_everything or request.method == "PLAY"):
             return True
         right = auth.answer(self._challenge, wanted, request.method, request.url)
         return request.header("Authorization") == right
@@ -111,8 +111,8 @@ class _Dialogue:
         title = self._session.title
         lines = ["v=0", f"o=- {random.getrandbits(48)} 1 IN IP4 {ORIGIN}", "s=Scripted", "t=0 0"]
         lines += ["c=IN IP4 0.0.0.0", "a=control:*"]
-        if self._habits.sdp_range:
-            lines.append(self._habits.sdp_range.format(title.duration))
+        if self._behaviour.sdp_range:
+            lines.append(self._behaviour.sdp_range.format(title.duration))
         for number, track in enumerate(title.tracks):
             lines.append(f"m={track.media} 0 RTP/AVP {track.payload_type}")
             lines.append(f"a=rtpmap:{track.payload_type} {track.encoding}/{track.clock_rate}")
@@ -149,7 +149,7 @@ class _Dialogue:
 
         @cache
         def destination() -> tuple[str, int]:
-            if not self._habits.latches:
+            if not self._behaviour.latches:
                 return viewer, port
             source.settimeout(LATCH_TIMEOUT)
             return viewer, source.recvfrom(1 << 16)[1][1]
@@ -157,24 +157,24 @@ class _Dialogue:
         return lambda data: source.sendto(data, destination())
 
     def _play(self, request: Message) -> None:
-        habits, session = self._habits, self._session
+        behaviour, session = self._behaviour, self._session
         start, end = npt_range(request.header("Range"))
         if request.header("Range").startswith("clock="):
             # The title was broadcast on the minute.
             start = float(request.header("Range").partition("Z")[0][-2:])
-        if start and (habits.refuses_seeks or start > session.title.duration):
+        if start and (behaviour.refuses_seeks or start > session.title.duration):
             self._reply(request, "457 Invalid Range")
             return
 
         session.pause()
-        if habits.live:
+        if behaviour.live:
             session.join(time.monotonic() - self._started)
             span = "now-"
         else:
             resumes = start is None and session.position is not None and session.pace == 1
             start = (session.position or 0) if start is None else start
             claimed = start if resumes else session.seek(start, end)
-            states_end = habits.sdp_range or habits.states_duration_at_play
+            states_end = behaviour.sdp_range or behaviour.states_duration_at_play
             span = f"{claimed:.3f}-" + (f"{session.title.duration:.3f}" if states_end else "")
         tricks = {name: value for name in ("Scale", "Speed") if (value := request.header(name))}
         session.pace = math.prod(map(float, tricks.values()))
@@ -191,7 +191,7 @@ class _Dialogue:
         session.resume()
 
     def _announce_end(self) -> None:
-        if self._habits.announces_end:
+        if self._behaviour.announces_end:
             notice = '2101 "End-of-Stream Reached"'
             headers = {"CSeq": "1", "Session": self._session.id, "Notice": notice}
             self.connection.send(Message(f"ANNOUNCE {self._playing} RTSP/1.0", headers))
@@ -202,6 +202,6 @@ class _Dialogue:
         headers = {"CSeq": request.header("CSeq")} | (extra or {})
         if self._session.senders:
             headers["Session"] = f"{self._session.id};timeout=60"
-        if self._habits.no_cache:
+        if self._behaviour.no_cache:
             headers["Cache-Control"] = "no-cache"
         self.connection.send(Message(f"RTSP/1.0 {status}", headers, body))

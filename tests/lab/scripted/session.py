@@ -75,16 +75,16 @@ class Session:
 
     def seek(self, start: float, end: float | None) -> float:
         """Cue every track, and return the start that the reply should claim."""
-        habits = self.behaviour
+        behaviour = self.behaviour
         video = self.title.tracks[0]
-        landed = video.units[video.landing(0 if habits.ignores_range else start)].due
-        if end is None or habits.ignores_range or habits.ignores_range_end:
-            end = self.title.duration - habits.ends_early_by
+        landed = video.units[video.landing(0 if behaviour.ignores_range else start)].due
+        if end is None or behaviour.ignores_range or behaviour.ignores_range_end:
+            end = self.title.duration - behaviour.ends_early_by
         for sender in self.senders:
-            units = _play_from(sender.track, landed, habits)
+            units = _play_from(sender.track, landed, behaviour)
             sender.cue([unit for unit in units if unit.due < end])
-        self.position = max(0, landed - habits.audio_lead)
-        return habits.claims(start, landed)
+        self.position = max(0, landed - behaviour.audio_lead)
+        return behaviour.claims(start, landed)
 
     def join(self, position: float) -> None:
         """Cue a live title, with no regard for key frames."""
@@ -133,16 +133,16 @@ class Session:
         self._on_end()
 
 
-def _play_from(track: Track, landed: float, habits: Behaviour) -> list[Unit]:
+def _play_from(track: Track, landed: float, behaviour: Behaviour) -> list[Unit]:
     is_audio = track.media == "audio"
-    units = track.packets(track.landing(landed - habits.audio_lead if is_audio else landed))
+    units = track.packets(track.landing(landed - behaviour.audio_lead if is_audio else landed))
     first = units[0]
     if landed and is_audio:
-        units[0] = replace(first, timestamp=first.timestamp + habits.audio_wobble)
-    if landed and track.encoding == "H264" and habits.repeats_parameter_sets_after_seek:
+        units[0] = replace(first, timestamp=first.timestamp + behaviour.audio_wobble)
+    if landed and track.encoding == "H264" and behaviour.repeats_parameter_sets_after_seek:
         units[:0] = [replace(first, payload=SPS), replace(first, payload=PPS)]
 
-    reach = habits.timestamp_drift / 2 * track.clock_rate
+    reach = behaviour.timestamp_drift / 2 * track.clock_rate
     pace = random.uniform(0.3, 0.9)
     return [
         replace(

@@ -16,7 +16,7 @@ const ROUNDING: Micros = Micros::millis(1);
 const TS_LEAD_IN: usize = 6;
 const TS_PACKET_TIME: Micros = Micros::millis(10);
 /// How far a viewer may fall behind real time.
-const MAX_DELAY: Micros = Micros::secs(30);
+const MAX_DELAY: Micros = Micros::secs(5);
 
 /// What a viewer has done in one play.
 #[derive(Clone, Copy, Debug)]
@@ -37,7 +37,7 @@ pub fn check_play(
     let mut errors = Vec::new();
     for key_frame in possible_starts(world, recording, expected.start) {
         let play = Play { world, recording, expected, losses, key_frame };
-        match (0..recording.tracks.len()).try_for_each(|track| play.check_track(track)) {
+        match play.check() {
             Ok(()) => return Ok(()),
             Err(error) => errors.push(error),
         }
@@ -51,9 +51,8 @@ fn possible_starts(world: &World, recording: &Recording, start: Micros) -> Vec<M
     let range = recording.reply.as_ref().and_then(|reply| reply.header("Range"));
     let announced = range.and_then(rtsp::Range::parse).unwrap().start.unwrap().min(start);
     let lead_in = if world.title.tracks[0].is_ts { TS_LEAD_IN } else { 0 };
-    // A key frame's place is known no better than its group's, and two caches' errors add up.
-    let caches = if world.sibling.is_some() { 2 } else { 1 };
-    let group = TS_PACKET_TIME * lead_in as i64 * caches;
+    // A key frame's position is that of its group.
+    let group = TS_PACKET_TIME * lead_in as i64;
     let mut starts = Vec::new();
     for position in [start, start + ROUNDING + group, announced + group] {
         let key_frame = world.title.key_frame_before(position);
@@ -74,22 +73,24 @@ struct Play<'a> {
 }
 
 impl Play<'_> {
-    fn check_track(&self, number: usize) -> Result<(), String> {
-        let media = &self.world.title.tracks[number].media[..5];
-        // A viewer may get a little more or less of silence.
-        if self.world.title.tracks[number].is_silent() {
-            return Ok(());
+    fn check(&self) -> Result<(), String> {
+        for (number, track) in self.world.title.tracks.iter().enumerate() {
+            let outcome = self.runs(number).and_then(|runs| self.check_runs(number, &runs));
+            outcome.map_err(|error| format!("{}: {error}", &track.media[..5]))?;
         }
-        self.runs(number)
-            .and_then(|runs| self.check_runs(number, &runs))
-            .map_err(|error| format!("{media}: {error}"))
+        Ok(())
     }
 
     /// The unbroken runs of units that the viewer has received.
     fn runs(&self, number: usize) -> Result<Vec<Range<usize>>, String> {
         let heard = &self.recording.tracks[number];
         let track = &self.world.title.tracks[number];
-        let runs = heard.runs(track)?;
+        let runs = if track.is_silent() {
+            let announced = self.recording.rtp_info()[number].seq.unwrap();
+            heard.runs_of_silence(track, track.index_at(self.key_frame), announced)?
+        } else {
+            heard.runs(track)?
+        };
         // With a faultless WAN nothing may come twice or out of order either.
         if self.world.wan.disorder == 0.0 {
             heard.check_numbering()?;
@@ -118,7 +119,7 @@ impl Play<'_> {
         // A title ends as it did at the origin that it was fetched from, which may be the sibling's.
         let sibling = self.world.sibling.as_ref().map(|sibling| &sibling.world);
         let may_lack_goodbye =
-            sibling.into_iter().chain([self.world]).any(|world| world.manners.no_goodbye);
+            sibling.into_iter().chain([self.world]).any(|world| world.behaviour.no_goodbye);
         if !self.recording.tracks[number].goodbye && !may_lack_goodbye {
             return Err("it has no goodbye".into());
         }
@@ -129,7 +130,8 @@ impl Play<'_> {
     ///
     /// A loss can also hide the point at which the origin's packets should have joined the cached
     /// ones, since that is recognised by the units before it. The viewer then carries on from a key
-    /// frame that surely lies past that point, which is at most two groups of pictures further.
+    /// frame that surely lies past that point. That is at most three groups of pictures further:
+    /// the point's position and the origin's may each be one out, and key frames are one apart.
     fn check_hole(&self, number: usize, hole: Range<usize>) -> Result<(), String> {
         let is_lost = |unit: usize| {
             self.losses.iter().any(|loss| loss.track == number && loss.units.contains(&unit))
@@ -142,7 +144,7 @@ impl Play<'_> {
         let signature = if track.is_ts { 40 } else { 8 };
         let is_hidden = (hole.start.saturating_sub(signature + 1)..=hole.start).any(is_lost);
         let length = track.units[hole.end - 1].due - track.units[hole.start].due;
-        if is_hidden && length <= self.world.title.gop() * 2 {
+        if is_hidden && length <= self.world.title.gop() * 3 {
             return Ok(());
         }
         Err(format!("units {hole:?} are missing ({length} s), which the WAN did not lose"))
@@ -176,7 +178,7 @@ mod tests {
 
     #[test]
     fn only_what_the_wan_has_lost_may_be_missing() {
-        for (silent, track) in [(false, 0), (false, 1)] {
+        for (silent, track) in [(false, 0), (false, 1), (true, 1)] {
             let check = |units| check_spoiled(silent, WHOLE, track, without(units));
             assert_eq!(check(LOST), Ok(()));
             assert_eq!(check(100..130), Ok(()));
@@ -188,11 +190,32 @@ mod tests {
 
     #[test]
     fn a_viewer_who_stays_must_get_the_end() {
-        for (silent, track) in [(false, 0), (false, 1)] {
+        for (silent, track) in [(false, 0), (false, 1), (true, 1)] {
             let check = |spoil: fn(&mut Heard)| check_spoiled(silent, WHOLE, track, spoil);
             assert!(check(|heard| heard.packets.clear()).is_err());
             assert!(check(|heard| drop(heard.packets.pop())).is_err());
             assert!(check(|heard| heard.goodbye = false).is_err());
         }
+    }
+
+    #[test]
+    fn a_viewer_who_leaves_must_have_got_what_it_stayed_for() {
+        let leaves = Expected { watched: secs(10.0), to_the_end: false, ..WHOLE };
+        assert_eq!(check_spoiled(false, leaves, 1, without(250..500)), Ok(()));
+        assert!(check_spoiled(false, leaves, 1, without(50..500)).is_err());
+        assert!(check_spoiled(false, leaves, 1, without(0..500)).is_err());
+    }
+
+    #[test]
+    fn silence_must_keep_time_and_last_no_longer_than_the_title() {
+        let jump = |heard: &mut Heard| heard.packets[300].ticks += 960;
+        assert!(check_spoiled(true, WHOLE, 1, jump).is_err());
+        let prolong = |heard: &mut Heard| {
+            let mut extra = heard.packets.last().unwrap().clone();
+            extra.seq = extra.seq.plus(1);
+            extra.ticks = extra.ticks.wrapping_add(1_920);
+            heard.packets.push(extra);
+        };
+        assert!(check_spoiled(true, WHOLE, 1, prolong).is_err());
     }
 }

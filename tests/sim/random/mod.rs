@@ -19,7 +19,7 @@ fn no_schedule_with_a_sibling_delivers_a_wrong_byte() {
         let shape = Shape::random();
         let ours = random_world(shape.title(0), 0);
         let mut theirs = random_world(shape.title(0), 0);
-        theirs.manners.adds_parameter_sets = ours.manners.adds_parameter_sets;
+        theirs.behaviour.adds_parameter_sets = ours.behaviour.adds_parameter_sets;
         for _ in 0..number_in(0..4) {
             watch_a_part(&mut theirs);
         }
@@ -75,7 +75,7 @@ fn no_schedule_strands_a_viewer_of_a_title_that_has_been_replaced() {
     for_seeds(300, || {
         let shape = Shape::random();
         let mut world = random_world(shape.title(0), 0);
-        world.manners.no_goodbye = false;
+        world.behaviour.no_goodbye = false;
         world.wan.loss = 0.0;
         world.wan.disorder = 0.0;
         for _ in 0..number_in(1..4) {
@@ -99,9 +99,11 @@ fn no_schedule_strands_a_viewer_of_a_title_that_has_been_replaced() {
         world.run_until(secs(120.0), |world| present.iter().all(|&id| has_ended(world, id)));
         for id in present {
             assert!(has_ended(&world, id), "{id:?} never got to the end");
-            // The origin is asked three times, each from further back.
+            // The gap is given up only once the origin is surely past it, which takes a GOP and
+            // 1.5 s, and the viewer then waits for the next key frame.
             let freeze = world.leave(id).tracks[0].longest_silence();
-            assert!(freeze < secs(15.0), "{id:?} was frozen for {freeze} s");
+            let longest = world.title.gop() * 2 + secs(2.0);
+            assert!(freeze < longest, "{id:?} was frozen for {freeze} s");
         }
 
         world.run(secs(3_600.0));

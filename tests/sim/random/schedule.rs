@@ -41,18 +41,18 @@ pub fn watch_a_part(world: &mut World) {
 /// A box with `disk` bytes of disk, and with RAM for either half of the title or all of it.
 pub fn random_world(title: Title, disk: u64) -> World {
     let mut world = World::with_tiers(title, Tiers { ram: one_of(&[256 << 10, 8 << 20]), disk });
-    world.manners = Manners {
+    world.behaviour = Behaviour {
         echoes_range: chance(0.5),
         no_goodbye: chance(0.2),
         adds_parameter_sets: chance(0.5) && !world.title.tracks[0].is_ts,
-        ..Manners::default()
+        ..Behaviour::default()
     };
     world.wan.delay = millis_in(2..80);
     if chance(0.4) {
         world.wan.loss = 0.003;
         world.wan.disorder = 0.01;
     }
-    log::debug!("{:?}, {:?}, {:?}", world.manners, world.wan, world.engine.cache.limits());
+    log::debug!("{:?}, {:?}, {:?}", world.behaviour, world.wan, world.engine.cache.limits());
     world.engine.settings.fast_start = secs(one_of(&[0.0, 2.0]));
     world.engine.settings.udp_speed = 2.0;
     world

@@ -10,7 +10,7 @@ use tempfile::TempDir;
 pub struct Disk {
     dir: TempDir,
     folder: Folder,
-    /// After these it does no more.
+    /// After this many more jobs it stops answering.
     pub jobs_left: usize,
 }
 
@@ -20,7 +20,7 @@ impl Disk {
         Self { folder: Folder::open(dir.path()).unwrap(), dir, jobs_left: usize::MAX }
     }
 
-    /// With a copy of the titles in `tests/fixtures/<name>`.
+    /// A disk with a copy of the titles in `tests/fixtures/<name>`.
     pub fn from_fixture(name: &str) -> Self {
         let disk = Self::empty();
         let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures").join(name);
@@ -39,10 +39,14 @@ impl Disk {
     }
 
     pub fn load(&self, cache: &mut Cache) {
-        self.folder.load_lists().for_each(|done| cache.handle_done(done.unwrap()));
-        let generations = self.folder.list().unwrap().into_iter();
-        let found = generations.filter_map(|generation| self.folder.load(generation, drop));
-        found.for_each(|found| cache.handle_done(Done::Found(found)));
+        for done in self.folder.load_lists() {
+            cache.handle_done(done.unwrap());
+        }
+        for generation in self.folder.list().unwrap() {
+            if let Some(found) = self.folder.load(generation, drop) {
+                cache.handle_done(Done::Found(found));
+            }
+        }
     }
 
     pub fn segment_files(&self) -> Vec<PathBuf> {
@@ -56,7 +60,9 @@ impl Disk {
             && let Some(job) = cache.poll_job()
         {
             self.jobs_left -= 1;
-            self.folder.perform(job).0.into_iter().for_each(|done| cache.handle_done(done));
+            if let Some(done) = self.folder.perform(job).0 {
+                cache.handle_done(done);
+            }
         }
     }
 }

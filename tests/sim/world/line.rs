@@ -1,6 +1,6 @@
 //! One viewer's way through the box to the origin.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
@@ -13,7 +13,7 @@ use millpond::link::{Link, Parts, Udp, Verdict};
 use millpond::wire::Micros;
 use millpond::wire::ip::{Datagram, Flow};
 
-use super::origin::{Manners, Output, SERVER_PORT, Server};
+use super::origin::{Behaviour, Output, SERVER_PORT, Server};
 use super::seeds::{WHEN, fork};
 use super::viewer::Viewer;
 
@@ -44,8 +44,10 @@ pub struct Wires {
     now: Instant,
     pub viewer: Viewer,
     pub stalled: bool,
-    pub taps: HashMap<SocketAddr, bool>,
+    pub taps: BTreeMap<SocketAddr, bool>,
     outgoing: Vec<u8>,
+    /// This is kept only so that no packet needs an allocation.
+    scratch: Vec<u8>,
 }
 
 pub struct Line {
@@ -69,8 +71,9 @@ impl Line {
             now,
             viewer: Viewer::default(),
             stalled: false,
-            taps: HashMap::new(),
+            taps: BTreeMap::new(),
             outgoing: Vec::new(),
+            scratch: Vec::new(),
         };
         Self {
             number,
@@ -128,10 +131,10 @@ impl Line {
         in_transit.into_iter().chain([unsent, own, self.server.deadline()]).flatten().min()
     }
 
-    pub fn step(&mut self, engine: &mut Engine, now: Instant, manners: &Manners, wan: Wan) {
-        self.server.poll(now, manners);
+    pub fn step(&mut self, engine: &mut Engine, now: Instant, behaviour: &Behaviour, wan: Wan) {
+        self.server.poll(now, behaviour);
         while let Some((_, bytes)) = self.upstream.pop_front_if(|(at, _)| *at <= now) {
-            self.server.receive(now, manners, &bytes);
+            self.server.receive(now, behaviour, &bytes);
         }
         for output in std::mem::take(&mut self.server.output) {
             self.transmit(now, wan, output);
@@ -209,9 +212,12 @@ impl Line {
 
 impl Link for Wires {
     fn to_viewer(&mut self, parts: &[Parts<'_>]) {
-        parts
-            .iter()
-            .for_each(|parts| self.viewer.receive(self.now, &[parts.head, parts.body].concat()));
+        for parts in parts {
+            self.scratch.clear();
+            self.scratch.extend_from_slice(parts.head);
+            self.scratch.extend_from_slice(parts.body);
+            self.viewer.receive(self.now, &self.scratch);
+        }
     }
 
     fn viewer_is_behind(&self) -> bool {
@@ -253,11 +259,10 @@ impl Udp for Wires {
     fn send(&mut self, Flow { to: viewer, .. }: Flow, datagrams: &[Parts<'_>]) -> usize {
         assert!(self.taps[&viewer], "the origin's packets could mix with these under overload");
         for parts in datagrams {
-            self.viewer.packet(
-                self.now,
-                (viewer.port() - CLIENT_PORT).into(),
-                &[parts.head, parts.body].concat(),
-            );
+            self.scratch.clear();
+            self.scratch.extend_from_slice(parts.head);
+            self.scratch.extend_from_slice(parts.body);
+            self.viewer.packet(self.now, (viewer.port() - CLIENT_PORT).into(), &self.scratch);
         }
         datagrams.len()
     }

@@ -25,7 +25,7 @@ pub use millpond::wire::Micros;
 use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
-pub use origin::{Fault, Manners};
+pub use origin::{Behaviour, Fault};
 pub use preload::preload;
 pub use seeds::{
     WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed, seed_by_default,
@@ -60,11 +60,11 @@ pub struct World {
     /// What the next viewer gets, and asks for.
     pub title: Rc<Title>,
     pub url: String,
-    pub manners: Manners,
+    pub behaviour: Behaviour,
     pub wan: Wan,
     pub policy: Policy,
     pub engine: Engine,
-    /// Added to each request, given its method.
+    /// The header that viewers add to each request, given its method.
     pub header: fn(&str) -> Option<(&'static str, String)>,
     pub disk: Option<Disk>,
     pub sibling: Option<Box<Sibling>>,
@@ -83,7 +83,7 @@ impl World {
             now,
             title: Rc::new(title),
             url: URL.into(),
-            manners: Manners::default(),
+            behaviour: Behaviour::default(),
             wan: Wan {
                 delay: Micros::millis(10),
                 loss: 0.0,
@@ -125,30 +125,40 @@ impl World {
     }
 
     pub fn run_until(&mut self, most: Micros, done: impl Fn(&Self) -> bool) {
-        let (end, mut steps_in_place) = (self.now + most, 0);
+        let end = self.now + most;
+        let mut steps_in_place = 0;
         let mut deadlines: Vec<_> =
             self.lines.iter().map(|line| line.deadline(&self.engine)).collect();
         while !done(self) {
             self.serve_disk();
-            let loans = self.sibling.as_ref().map(|it| it.deadline(&self.engine, self.now));
-            let Some(next) =
-                deadlines.iter().flatten().copied().chain(loans).min().filter(|&next| next <= end)
+            let sibling_due =
+                self.sibling.as_ref().map(|sibling| sibling.deadline(&self.engine, self.now));
+            let Some(next) = deadlines
+                .iter()
+                .flatten()
+                .copied()
+                .chain(sibling_due)
+                .min()
+                .filter(|&next| next <= end)
             else {
                 return self.now = end;
             };
             steps_in_place = if next > self.now { 0 } else { steps_in_place + 1 };
             assert!(steps_in_place < 100, "a deadline stays in the past");
             self.now = self.now.max(next);
-            if let Some(sibling) = self.sibling.as_mut().filter(|_| loans <= Some(self.now)) {
+            if let Some(sibling) = &mut self.sibling
+                && sibling_due <= Some(self.now)
+            {
                 sibling.step(&mut self.engine, self.now);
             }
             for (line, deadline) in self.lines.iter_mut().zip(&mut deadlines) {
                 if deadline.is_some_and(|deadline| deadline <= self.now) {
-                    line.step(&mut self.engine, self.now, &self.manners, self.wan);
+                    line.step(&mut self.engine, self.now, &self.behaviour, self.wan);
                     *deadline = line.deadline(&self.engine);
                 }
             }
-            let (used, limits) = (self.engine.cache.used(), self.engine.cache.limits());
+            let used = self.engine.cache.used();
+            let limits = self.engine.cache.limits();
             assert!(used.ram <= limits.ram && used.disk <= limits.disk, "{used:?} is over budget");
         }
     }
@@ -170,19 +180,22 @@ impl World {
         let line = self.lines.last_mut().unwrap();
         line.url.clone_from(&self.url);
         let viewer = &mut line.wires.viewer;
-        viewer.first_channel = self.manners.channel_shift;
-        viewer.takes_early_media = self.manners.sends_before_it_answers;
+        viewer.first_channel = self.behaviour.channel_shift;
+        viewer.takes_early_media = self.behaviour.sends_before_it_answers;
         Id(self.lines.len() - 1)
     }
 
     /// Connects, and sets up every track.
     pub fn set_up(&mut self, via: Via) -> Id {
-        let (id, url) = (self.connect(), self.url.clone());
-        if self.manners.greets {
+        let id = self.connect();
+        let url = self.url.clone();
+        if self.behaviour.greets {
             self.request(id, Message::request("OPTIONS", &url));
         }
         self.request(id, Message::request("DESCRIBE", &url));
-        (0..self.title.tracks.len()).for_each(|track| self.set_up_track(id, via, &url, track));
+        for track in 0..self.title.tracks.len() {
+            self.set_up_track(id, via, &url, track);
+        }
         id
     }
 
@@ -205,14 +218,12 @@ impl World {
     pub fn request(&mut self, id: Id, mut request: Message) -> Option<Message> {
         let replies = &self.lines[id.0].wires.viewer.replies;
         let count = replies.len();
-        replies
-            .iter()
-            .find_map(Message::session)
-            .into_iter()
-            .for_each(|session| request.set("Session", session));
-        (self.header)(request.method().unwrap())
-            .into_iter()
-            .for_each(|(name, value)| request.set(name, value));
+        if let Some(session) = replies.iter().find_map(Message::session) {
+            request.set("Session", session);
+        }
+        if let Some((name, value)) = (self.header)(request.method().unwrap()) {
+            request.set(name, value);
+        }
         request.set("CSeq", count + 1);
         log::debug!("viewer {} sends {request:?}", id.0);
         self.lines[id.0].with(&mut self.engine, self.now, |proxy, cx| {
@@ -222,11 +233,11 @@ impl World {
             world.lines[id.0].wires.viewer.replies.len() > count || world.hung_up_on(id)
         });
         let reply = self.lines[id.0].wires.viewer.replies.get(count).cloned();
-        let renumbers = self.manners.canned_reply.is_some()
-            || self.manners.misspellings.iter().any(|(right, _)| right.contains("CSeq"));
+        let renumbers = self.behaviour.canned_reply.is_some()
+            || self.behaviour.misspellings.iter().any(|(right, _)| right.contains("CSeq"));
         let answers = |reply: &Message| renumbers || reply.cseq() == request.cseq();
         let may_be_silent =
-            self.hung_up_on(id) || matches!(self.manners.fault, Some(Fault::Hang(_)));
+            self.hung_up_on(id) || matches!(self.behaviour.fault, Some(Fault::Hang(_)));
         assert!(reply.as_ref().map_or(may_be_silent, answers), "{request:?} got {reply:?}");
         reply
     }
@@ -257,7 +268,7 @@ impl World {
         self.request(id, Message::request("PLAY", &self.whole(id)))
     }
 
-    /// Until the origin's goodbye, or for three seconds past where that should have been.
+    /// Runs until the origin's goodbye, or for three seconds past where that should have been.
     pub fn play_to_end(&mut self, id: Id) {
         let most = self.title.duration + secs(3.0);
         self.run_until(most, |world| world.recording(id).tracks.iter().all(|track| track.goodbye));
@@ -309,7 +320,7 @@ impl World {
         visit.recording.assert_plays_part(
             &self.title,
             START,
-            self.title.duration - self.manners.ends_early_by,
+            self.title.duration - self.behaviour.ends_early_by,
         );
         visit
     }
@@ -381,7 +392,9 @@ impl World {
     }
 
     fn serve_disk(&mut self) {
-        self.disk.iter_mut().for_each(|disk| disk.serve(&mut self.engine.cache));
+        if let Some(disk) = &mut self.disk {
+            disk.serve(&mut self.engine.cache);
+        }
     }
 }
 

@@ -1,4 +1,4 @@
-//! An RTSP server with adjustable manners.
+//! An RTSP server with adjustable behaviour.
 
 use std::ops;
 use std::rc::Rc;
@@ -17,13 +17,13 @@ use super::title::Title;
 pub const SERVER_PORT: u16 = 6000;
 pub const PARAMETER_SET: [u8; 4] = [0x67, 1, 2, 3];
 
-/// The default seeks to the key frame before the point asked for, and says so.
+/// How an origin behaves. By default it seeks to the key frame before the point asked for, and says so.
 #[derive(Clone, Debug, Default)]
-pub struct Manners {
+pub struct Behaviour {
     pub echoes_range: bool,
     pub ignores_range: bool,
     pub refuses_range: bool,
-    /// Starts at the key frame after the point.
+    /// It starts at the key frame after the point.
     pub lands_late: bool,
     pub audio_lead: Micros,
     pub adds_parameter_sets: bool,
@@ -33,27 +33,27 @@ pub struct Manners {
     pub first_seq: Option<u16>,
     pub ends_early_by: Micros,
     pub refuses_pause: bool,
-    /// Answers PAUSE and plays on.
+    /// It answers PAUSE and plays on.
     pub ignores_pause: bool,
     pub hangs_up_after_teardown: bool,
-    /// Plays from wherever the title has got to since this moment.
+    /// It plays from wherever the title has got to since this moment.
     pub live_since: Option<Instant>,
     /// The `Authorization` that a request must have, given its method.
     pub credentials: Option<fn(&str) -> Option<String>>,
     pub extra_header: Option<(&'static str, &'static str)>,
-    /// Replaces text in each reply, in order, and in the description before its length is taken.
+    /// These replace text in each reply, in order, and in the description before its length is taken.
     pub misspellings: &'static [(&'static str, &'static str)],
-    /// Is sent instead of the reply.
+    /// This is sent instead of each reply.
     pub canned_reply: Option<Vec<u8>>,
-    /// Issues the session's id at OPTIONS, and hangs up on a DESCRIBE that lacks it.
+    /// It issues the session's id at OPTIONS, and hangs up on a DESCRIBE that lacks it.
     pub greets: bool,
-    /// Added to the channels that the viewer asks for.
+    /// This is added to the channels that the viewer asks for.
     pub channel_shift: u8,
     pub sends_before_it_answers: bool,
-    /// Sends this much slower than real time, as through a narrow link.
+    /// It sends this much slower than real time, as through a narrow link.
     pub slowness: f64,
     pub fault: Option<Fault>,
-    /// Follows each reply.
+    /// This follows each reply.
     pub junk: &'static [u8],
 }
 
@@ -65,7 +65,7 @@ pub enum Fault {
     Reset(usize),
 }
 
-impl Manners {
+impl Behaviour {
     fn misspell(&self, text: String) -> String {
         self.misspellings.iter().fold(text, |text, (right, wrong)| text.replace(right, wrong))
     }
@@ -143,15 +143,17 @@ impl Server {
     }
 
     pub fn reset(&mut self) {
-        (self.framer, self.epoch, self.position) = (Framer::default(), None, Micros::ZERO);
+        self.framer = Framer::default();
+        self.epoch = None;
+        self.position = Micros::ZERO;
         self.senders.clear();
     }
 
-    pub fn receive(&mut self, now: Instant, manners: &Manners, bytes: &[u8]) {
+    pub fn receive(&mut self, now: Instant, behaviour: &Behaviour, bytes: &[u8]) {
         self.framer.push(bytes);
         while let Some(frame) = self.framer.pop() {
             let Frame::Message(request) = frame else { continue };
-            match manners.fault {
+            match behaviour.fault {
                 Some(Fault::Hang(number)) if number == self.requests.len() => return self.reset(),
                 Some(Fault::Reset(number)) if number == self.requests.len() => {
                     self.requests.push(request);
@@ -161,20 +163,23 @@ impl Server {
                 _ => {}
             }
             let mut reply =
-                self.answer(now, manners, &request).with("CSeq", request.cseq().unwrap());
-            manners.extra_header.into_iter().for_each(|(name, value)| reply.set(name, value));
+                self.answer(now, behaviour, &request).with("CSeq", request.cseq().unwrap());
+            if let Some((name, value)) = behaviour.extra_header {
+                reply.set(name, value);
+            }
             let (head, body) =
                 reply.as_bytes().split_at(reply.as_bytes().len() - reply.body().len());
-            let head = manners.misspell(String::from_utf8(head.into()).unwrap());
-            let bytes = [head.as_bytes(), body, manners.junk].concat();
-            let bytes = manners.canned_reply.clone().unwrap_or(bytes);
-            if manners.sends_before_it_answers {
-                self.poll(now, manners);
+            let head = behaviour.misspell(String::from_utf8(head.into()).unwrap());
+            let bytes = [head.as_bytes(), body, behaviour.junk].concat();
+            let bytes = behaviour.canned_reply.clone().unwrap_or(bytes);
+            if behaviour.sends_before_it_answers {
+                self.poll(now, behaviour);
             }
             self.said.extend(&bytes);
             self.output.push(Output::Stream(bytes));
-            let ungreeted = manners.greets && request.session() != Some(&self.session.to_string());
-            if request.method() == Some("TEARDOWN") && manners.hangs_up_after_teardown
+            let ungreeted =
+                behaviour.greets && request.session() != Some(&self.session.to_string());
+            if request.method() == Some("TEARDOWN") && behaviour.hangs_up_after_teardown
                 || request.method() == Some("DESCRIBE") && ungreeted
             {
                 self.output.push(Output::HangUp);
@@ -194,7 +199,7 @@ impl Server {
         Some(self.epoch? + Micros((next.0 as f64 * self.stretch).ceil() as i64))
     }
 
-    pub fn poll(&mut self, now: Instant, manners: &Manners) {
+    pub fn poll(&mut self, now: Instant, behaviour: &Behaviour) {
         let Some(epoch) = self.epoch else { return };
         let elapsed = Micros::between(epoch, now).0 as f64;
         self.position = Micros((elapsed / self.stretch + 1e-3) as i64).min(self.end);
@@ -206,20 +211,23 @@ impl Server {
         let mut senders = std::mem::take(&mut self.senders);
         for sender in senders.iter_mut().filter(|sender| !sender.ended) {
             let track = &title.tracks[sender.track];
-            let playable = track.index_at(self.end);
-            while sender.next < playable && track.units[sender.next].due <= self.position {
-                let units = &track.units
-                    [sender.next..playable.min(sender.next + if track.is_ts { 7 } else { 1 })];
+            let group = if track.is_ts { 7 } else { 1 };
+            while let Some(next) = track.units.get(sender.next)
+                && next.due <= self.position
+                && next.due < self.end
+            {
+                let units = &track.units[sender.next..];
+                let count = units.iter().take(group).take_while(|unit| unit.due < self.end).count();
+                let units = &units[..count];
                 if std::mem::take(&mut sender.parameter_sets_due) {
-                    self.send(sender, units[0].ticks, false, &PARAMETER_SET, 0);
+                    self.send(sender, units[0].ticks, false, &[&PARAMETER_SET], 0);
                 }
-                let payload =
-                    units.iter().map(|unit| &unit.payload[..]).collect::<Vec<_>>().concat();
-                self.send(sender, units[0].ticks, units[0].marker, &payload, units.len());
+                let payloads: Vec<_> = units.iter().map(|unit| &unit.payload[..]).collect();
+                self.send(sender, units[0].ticks, units[0].marker, &payloads, count);
                 sender.next += units.len();
             }
             sender.ended = self.position >= self.end;
-            if report || (sender.ended && !manners.no_goodbye) {
+            if report || (sender.ended && !behaviour.no_goodbye) {
                 let ticks = sender
                     .base
                     .wrapping_add(ClockRate::new(track.hertz).unwrap().ticks(self.position));
@@ -233,7 +241,7 @@ impl Server {
                 self.emit(
                     sender,
                     true,
-                    report.encode("origin", sender.ended && !manners.no_goodbye),
+                    report.encode("origin", sender.ended && !behaviour.no_goodbye),
                     0,
                 );
             }
@@ -241,15 +249,30 @@ impl Server {
         self.senders = senders;
     }
 
-    fn send(&mut self, sender: &mut Sender, ticks: u32, marker: bool, body: &[u8], units: usize) {
+    fn send(
+        &mut self,
+        sender: &mut Sender,
+        ticks: u32,
+        marker: bool,
+        payloads: &[&[u8]],
+        units: usize,
+    ) {
         let media = Media {
             flags: Flags([0, u8::from(marker) << 7 | 96]),
             ticks: sender.base.wrapping_add(ticks),
-            body,
+            body: &[],
         };
-        self.emit(sender, false, [&media.header(sender.seq, sender.ssrc), body].concat(), units);
-        (sender.seq, sender.packets) = (sender.seq.plus(1), sender.packets + 1);
-        self.media_bytes += body.len();
+        let length: usize = payloads.iter().map(|payload| payload.len()).sum();
+        let header = media.header(sender.seq, sender.ssrc);
+        let mut bytes = Vec::with_capacity(header.len() + length);
+        bytes.extend_from_slice(&header);
+        for payload in payloads {
+            bytes.extend_from_slice(payload);
+        }
+        self.emit(sender, false, bytes, units);
+        sender.seq = sender.seq.plus(1);
+        sender.packets += 1;
+        self.media_bytes += length;
     }
 
     fn emit(&mut self, sender: &Sender, rtcp: bool, bytes: Vec<u8>, units: usize) {
@@ -267,42 +290,44 @@ impl Server {
         });
     }
 
-    fn answer(&mut self, now: Instant, manners: &Manners, request: &Message) -> Message {
-        let (method, url, ok) =
-            (request.method().unwrap(), request.url().unwrap(), Message::reply(200, "OK"));
-        if manners.canned_reply.is_some() {
+    fn answer(&mut self, now: Instant, behaviour: &Behaviour, request: &Message) -> Message {
+        let method = request.method().unwrap();
+        let url = request.url().unwrap();
+        let ok = Message::reply(200, "OK");
+        if behaviour.canned_reply.is_some() {
             return ok;
         }
-        if manners.greets && method == "OPTIONS" && request.session().is_none() {
+        if behaviour.greets && method == "OPTIONS" && request.session().is_none() {
             self.session = self.rng.u32(..);
             return ok.with("Session", self.session);
         }
-        let demanded = manners.credentials.and_then(|credentials| credentials(method));
+        let demanded = behaviour.credentials.and_then(|credentials| credentials(method));
         if demanded.is_some_and(|demanded| request.header("Authorization") != Some(&demanded)) {
             return Message::reply(401, "Unauthorized");
         }
-        let exists = manners.greets || !self.senders.is_empty();
+        let exists = behaviour.greets || !self.senders.is_empty();
         if request.session().is_some_and(|id| id != self.session.to_string() || !exists) {
             return Message::reply(454, "Session Not Found");
         }
         match method {
             "DESCRIBE" => ok
                 .with("Content-Base", format!("{url}/"))
-                .with_body(manners.misspell(self.sdp(manners)).as_bytes()),
+                .with_body(behaviour.misspell(self.sdp(behaviour)).as_bytes()),
             "SETUP" => self
-                .set_up(manners, url, request)
+                .set_up(behaviour, url, request)
                 .with("Session", format!("{};timeout=60", self.session)),
-            "PLAY" => self.play(now, manners, request).with("Session", self.session),
-            "PAUSE" if manners.refuses_pause => Message::reply(405, "Method Not Allowed"),
+            "PLAY" => self.play(now, behaviour, request).with("Session", self.session),
+            "PAUSE" if behaviour.refuses_pause => Message::reply(405, "Method Not Allowed"),
             "PAUSE" if self.epoch.is_none() => {
                 Message::reply(455, "Method Not Valid in This State")
             }
             "PAUSE" => {
-                self.epoch.take_if(|_| !manners.ignores_pause);
+                self.epoch.take_if(|_| !behaviour.ignores_pause);
                 ok.with("Session", self.session)
             }
             "TEARDOWN" => {
-                (self.epoch, self.position) = (None, Micros::ZERO);
+                self.epoch = None;
+                self.position = Micros::ZERO;
                 self.senders.clear();
                 ok
             }
@@ -310,10 +335,10 @@ impl Server {
         }
     }
 
-    fn sdp(&mut self, manners: &Manners) -> String {
+    fn sdp(&mut self, behaviour: &Behaviour) -> String {
         let mut sdp =
             format!("v=0\r\no=- {} 1 IN IP4 192.0.2.1\r\na=control:*\r\n", self.rng.u32(..));
-        if !manners.no_duration {
+        if !behaviour.no_duration {
             sdp += &format!("a=range:npt=0-{}\r\n", self.title.duration);
         }
         let tracks = self.title.tracks.iter().enumerate();
@@ -323,21 +348,21 @@ impl Server {
         sdp
     }
 
-    fn set_up(&mut self, manners: &Manners, url: &str, request: &Message) -> Message {
+    fn set_up(&mut self, behaviour: &Behaviour, url: &str, request: &Message) -> Message {
         let track: usize = url.rsplit_once("track").unwrap().1.parse().unwrap();
         let asked = request.header("Transport").unwrap();
         let transport = Transport::parse_list(asked).next().unwrap();
-        if self.senders.is_empty() && !manners.greets {
+        if self.senders.is_empty() && !behaviour.greets {
             self.session = self.rng.u32(..);
         }
-        let rtp = 2 * track as u8 + manners.channel_shift;
+        let rtp = 2 * track as u8 + behaviour.channel_shift;
         let channels = Pair { rtp, rtcp: rtp + 1 };
         self.senders.push(Sender {
             track,
             client: transport.client_port,
             channels,
             ssrc: self.rng.u32(..),
-            seq: SeqNo(manners.first_seq.unwrap_or_else(|| self.rng.u16(..))),
+            seq: SeqNo(behaviour.first_seq.unwrap_or_else(|| self.rng.u16(..))),
             base: self.rng.u32(..),
             next: 0,
             packets: 0,
@@ -351,16 +376,17 @@ impl Server {
         Message::reply(200, "OK").with("Transport", answer)
     }
 
-    fn play(&mut self, now: Instant, manners: &Manners, request: &Message) -> Message {
+    fn play(&mut self, now: Instant, behaviour: &Behaviour, request: &Message) -> Message {
         let range = request.header("Range").and_then(Range::parse);
         let asked = range.and_then(|range| range.start);
-        if manners.refuses_range && asked > Some(Micros::ZERO) {
+        if behaviour.refuses_range && asked > Some(Micros::ZERO) {
             return Message::reply(457, "Invalid Range");
         }
-        let target = match manners.live_since {
+        let target = match behaviour.live_since {
             Some(since) => Some(Micros::between(since, now)),
-            None => asked.filter(|_| !manners.ignores_range).map(|asked| {
-                let late = if manners.lands_late && asked > Micros::ZERO {
+            None if behaviour.ignores_range => None,
+            None => asked.map(|asked| {
+                let late = if behaviour.lands_late && asked > Micros::ZERO {
                     Micros::millis(1_999)
                 } else {
                     Micros::ZERO
@@ -371,8 +397,8 @@ impl Server {
         self.position = target.unwrap_or(self.position);
         self.end = range
             .and_then(|range| range.end)
-            .unwrap_or(self.title.duration - manners.ends_early_by);
-        self.stretch = 1.0 + manners.slowness;
+            .unwrap_or(self.title.duration - behaviour.ends_early_by);
+        self.stretch = 1.0 + behaviour.slowness;
         self.epoch = Some(now + -Micros((self.position.0 as f64 * self.stretch) as i64));
         self.next_report = self.position + Micros::secs(1);
 
@@ -380,14 +406,15 @@ impl Server {
         for sender in &mut self.senders {
             let track = &self.title.tracks[sender.track];
             let lead = if sender.track > 0 && target.is_some() {
-                manners.audio_lead.min(self.position)
+                behaviour.audio_lead.min(self.position)
             } else {
                 Micros::ZERO
             };
             if target.is_some() {
-                (sender.next, sender.ended) = (track.index_at(self.position - lead), false);
+                sender.next = track.index_at(self.position - lead);
+                sender.ended = false;
                 sender.parameter_sets_due =
-                    manners.adds_parameter_sets && sender.track == 0 && sender.next > 0;
+                    behaviour.adds_parameter_sets && sender.track == 0 && sender.next > 0;
             }
             let rtptime = sender
                 .base
@@ -399,11 +426,12 @@ impl Server {
                 sender.seq.0
             ));
         }
-        let said = asked.filter(|_| manners.echoes_range).unwrap_or(self.position);
+        let said =
+            if behaviour.echoes_range { asked.unwrap_or(self.position) } else { self.position };
         let reply = Message::reply(200, "OK").with(
             "Range",
-            Range { start: manners.live_since.is_none().then_some(said), end: None },
+            Range { start: behaviour.live_since.is_none().then_some(said), end: None },
         );
-        if manners.no_rtp_info { reply } else { reply.with("RTP-Info", info.join(",")) }
+        if behaviour.no_rtp_info { reply } else { reply.with("RTP-Info", info.join(",")) }
     }
 }

@@ -82,9 +82,9 @@ fn run_session(world: &mut World, server: &mut Server, until: Option<Micros>) ->
     let is_stranded = loop {
         let now = world.now;
         assert!(now < latest, "the session does not end");
-        server.poll(now, &world.manners);
+        server.poll(now, &world.behaviour);
         while let Some((_, bytes)) = to_origin.pop_front_if(|(at, _)| *at <= now) {
-            server.receive(now, &world.manners, &bytes);
+            server.receive(now, &world.behaviour, &bytes);
         }
         for output in server.output.drain(..) {
             if let Output::Stream(bytes) = output {

@@ -94,7 +94,8 @@ impl Recipe {
     fn video(self, media: &'static str) -> Track {
         let mut units = Vec::new();
         for frame in 0..self.seconds * 10 {
-            let (within, key) = (frame % self.gop, frame.is_multiple_of(self.gop));
+            let within = frame % self.gop;
+            let key = frame.is_multiple_of(self.gop);
             // Sent as I P B P B, shown as I B P B P.
             let shown = match within % 2 {
                 1 if within + 1 < self.gop => frame + 1,
@@ -103,7 +104,8 @@ impl Recipe {
             };
             let pieces = if key { 4 } else { 2 };
             for piece in 0..pieces {
-                let (first, last) = (piece == 0, piece + 1 == pieces);
+                let first = piece == 0;
+                let last = piece + 1 == pieces;
                 let fragment = u8::from(first) << 7 | u8::from(last) << 6 | if key { 5 } else { 1 };
                 let header = if self.layered && shown < frame { 0x1c } else { 0x7c };
                 let payload = self.fill(&[header, fragment], frame % self.loop_frames * 4 + piece);

@@ -46,7 +46,7 @@ pub struct Viewer {
     /// The origin's first interleaved channel.
     pub first_channel: u8,
     pub recordings: Vec<Recording>,
-    /// Takes over with the next reply, if that is a success.
+    /// This takes over with the next reply, if that is a success.
     pub next_recording: Option<Recording>,
     pub takes_early_media: bool,
     pub hung_up_on: bool,
@@ -63,11 +63,11 @@ impl Viewer {
                 }
                 Frame::Message(reply) => {
                     self.text.extend(reply.as_bytes());
-                    let started = self.next_recording.take().filter(|_| reply.is_success());
-                    self.recordings.extend(
-                        started
-                            .map(|recording| Recording { reply: Some(reply.clone()), ..recording }),
-                    );
+                    if let Some(recording) = self.next_recording.take()
+                        && reply.is_success()
+                    {
+                        self.recordings.push(Recording { reply: Some(reply.clone()), ..recording });
+                    }
                     self.replies.push(reply);
                 }
                 Frame::Blank(bytes) | Frame::Junk(bytes) => self.text.extend(bytes),
@@ -77,7 +77,7 @@ impl Viewer {
 
     /// Even lanes are RTP, and odd ones RTCP.
     pub fn packet(&mut self, at: Instant, lane: usize, bytes: &[u8]) {
-        let early = self.next_recording.as_mut().filter(|_| self.takes_early_media);
+        let early = if self.takes_early_media { self.next_recording.as_mut() } else { None };
         let recording = self.recordings.last_mut().or(early);
         let heard =
             &mut recording.expect("no media comes before PLAY is accepted").tracks[lane / 2];
@@ -108,7 +108,8 @@ impl Recording {
     #[track_caller]
     pub fn assert_plays_part(&self, title: &Title, from: Micros, to: Micros) {
         for (heard, track) in self.tracks.iter().zip(&title.tracks) {
-            let (first, last) = (track.index_at(from), track.index_at(to));
+            let first = track.index_at(from);
+            let last = track.index_at(to);
             assert_eq!(heard.check(track, first), Ok(last - first), "{}", track.media);
             assert!(
                 self.paused || heard.longest_silence() < Micros::millis(350),
@@ -180,6 +181,38 @@ impl Heard {
                 return Err(format!("units {start}..{} come again", last.end));
             }
             runs.push(start..start + self.check_run(group.iter().copied(), track, start)?);
+        }
+        Ok(runs)
+    }
+
+    /// As [`Self::runs`], for a track whose units are all alike, so that only numbers and timestamps
+    /// tell them apart. The packet numbered `announced` has the unit `first`.
+    pub fn runs_of_silence(
+        &self,
+        track: &Track,
+        first: usize,
+        announced: SeqNo,
+    ) -> Result<Vec<Range<usize>>, String> {
+        let mut runs = Vec::new();
+        let mut next = first;
+        let mut previous: Option<&Arrival> = None;
+        for group in self.in_order()?.chunk_by(|a, b| b.seq == a.seq.plus(1)) {
+            let packet = group[0];
+            let skipped = match previous {
+                None => packet.seq.ahead_of(announced).into(),
+                Some(previous) if self.follows_resume(packet) => {
+                    i32::from(packet.seq.ahead_of(previous.seq)) - 1
+                }
+                Some(previous) => {
+                    packet.ticks.wrapping_sub(previous.ticks) as i32 / track.units[1].ticks as i32
+                        - 1
+                }
+            };
+            let skipped = usize::try_from(skipped).map_err(|_| format!("{packet:?} goes back"))?;
+            let start = (next + skipped).min(track.units.len());
+            next = start + self.check_run(group.iter().copied(), track, start)?;
+            runs.push(start..next);
+            previous = group.last().copied();
         }
         Ok(runs)
     }

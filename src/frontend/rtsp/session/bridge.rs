@@ -3,7 +3,7 @@
 
 use std::net::SocketAddr;
 
-use super::delivery::{Delivery, Feed};
+use super::downstream::{Downstream, Forwarding};
 use crate::engine::{Stranded, ViewerHandle};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtp::{RtpSender, wall_clock};
@@ -23,12 +23,12 @@ const OWN_CSEQ: u32 = 900_000;
 #[derive(Debug)]
 pub(super) struct Bridge {
     pub origin: Client,
-    pub delivery: Delivery,
+    pub downstream: Downstream,
 }
 
 impl Bridge {
     pub fn new(origin: Client) -> Self {
-        Self { origin, delivery: Delivery::default() }
+        Self { origin, downstream: Downstream::default() }
     }
 
     /// The control connection, from the viewer to the origin.
@@ -57,14 +57,14 @@ impl Bridge {
         if setup.is_bare {
             sender = sender.without_rtp();
         }
-        self.delivery.add_track(cx.link.udp(), sender, replaced);
+        self.downstream.add_track(cx.link.udp(), sender, replaced);
         Ok(())
     }
 
     /// Forgets the tracks, whose packets then pass unseen.
     pub fn drop_tracks(&mut self, cx: &mut Context<'_>) {
-        self.delivery.release_ports(cx.link.udp(), self.tracks());
-        self.delivery = Delivery::default();
+        self.downstream.release_ports(cx.link.udp(), self.tracks());
+        self.downstream = Downstream::default();
         self.origin.reception.tracks.clear();
     }
 
@@ -76,7 +76,7 @@ impl Bridge {
         address: Address,
         bytes: &[u8],
     ) -> Verdict {
-        let passes = self.delivery.is_untouched();
+        let passes = self.downstream.is_untouched();
         let Some(inbound) = self.origin.reception.find(address, passes) else {
             return Verdict::Pass;
         };
@@ -101,7 +101,7 @@ impl Bridge {
     /// Takes an interleaved packet from the viewer, which is most likely a receiver report. A
     /// session that was set up again may have other channels than the viewer knows.
     pub fn handle_viewer_packet(&self, cx: &mut Context<'_>, channel: u8, frame: &[u8]) {
-        let mut both = self.delivery.senders.tracks.iter().zip(self.tracks());
+        let mut both = self.downstream.senders.tracks.iter().zip(self.tracks());
         let origins_channel = both.find_map(|(sender, track)| {
             let lane = sender.path.lane(Address::Channel(channel))?;
             let Path::Interleaved(channels) = track.path() else { return None };
@@ -119,11 +119,11 @@ impl Bridge {
     /// Takes a datagram from a viewer to an origin. It is not `sure` to be this viewer's if it fits
     /// another session as well. New ports are tapped if the others are.
     pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool, is_tapped: bool) {
-        let Some((track, quality)) = self.delivery.match_punch(flow) else { return };
+        let Some((track, quality)) = self.downstream.match_punch(flow) else { return };
         if quality == PortMatch::Possible && !sure {
             return self.origin.presentation.stop_caching(NotCached::AmbiguousPort);
         }
-        let Some(flows) = self.delivery.handle_punch(track, flow) else { return };
+        let Some(flows) = self.downstream.handle_punch(track, flow) else { return };
         log::debug!(
             "{} is behind a NAT, and gets media at {}",
             self.viewer_address(),
@@ -132,7 +132,7 @@ impl Bridge {
         let ports = Pair { rtp: flows.rtp.to, rtcp: flows.rtcp.to };
         self.origin.reception.tracks[track].public_ports = Some(ports);
         if is_tapped {
-            self.delivery.tap_late(cx.link.udp(), flows);
+            self.downstream.tap_late(cx.link.udp(), flows);
         }
     }
 
@@ -144,18 +144,18 @@ impl Bridge {
         session_id: &str,
     ) -> Result<(), Stranded> {
         // A viewer who does not keep up must not hold back an origin that feeds others.
-        if self.delivery.feed() != Feed::Cache && cx.link.viewer_is_behind() {
+        if self.downstream.forwarding() != Forwarding::Cache && cx.link.viewer_is_behind() {
             self.detach(cx, viewer);
         }
         self.origin.reception.poll(cx.engine, cx.now);
-        let mut sink = self.delivery.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
+        let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         let progress = viewer.poll(cx.engine, cx.now, &mut sink);
         if sink.needs_end_notice() {
             self.announce_end(cx, session_id);
         }
         self.follow_engine(cx, viewer);
-        self.delivery.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
-        cx.engine.metrics.viewer_bytes.inc_by(self.delivery.senders.take_new_bytes());
+        self.downstream.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
+        cx.engine.metrics.viewer_bytes.inc_by(self.downstream.senders.take_new_bytes());
         progress?;
         if let Some(command) = viewer.upstream().poll_command(cx.engine) {
             self.origin.obey(command);
@@ -175,7 +175,7 @@ impl Bridge {
         let is_needed = self.detach(cx, viewer);
         if is_needed {
             viewer.pause_alone(cx.engine, cx.now);
-            self.delivery.senders.stop();
+            self.downstream.senders.stop();
         }
         is_needed
     }
@@ -197,14 +197,14 @@ impl Bridge {
     /// The viewer has paused, and its origin is not playing either.
     pub fn pause(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
         self.origin.note_pause(cx.engine);
-        let mut sink = self.delivery.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
+        let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         viewer.pause(cx.engine, cx.now, &mut sink);
-        self.delivery.senders.stop();
+        self.downstream.senders.stop();
     }
 
     /// Whether a viewer's reply is to our own announcement of the end.
     pub fn is_reply_to_us(&self, reply: &Message) -> bool {
-        !self.delivery.is_untouched() && reply.cseq() == Some(OWN_CSEQ)
+        !self.downstream.is_untouched() && reply.cseq() == Some(OWN_CSEQ)
     }
 
     fn receive(
@@ -222,13 +222,13 @@ impl Bridge {
         {
             self.origin.reception.tracks[inbound.track].mark_used();
         }
-        self.delivery.forward(cx, inbound, received, bytes, is_cached);
+        self.downstream.forward(cx, inbound, received, bytes, is_cached);
     }
 
     /// The engine may have moved the viewer from the origin's packets to the cache.
     fn follow_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
-        if self.delivery.feed() != Feed::Cache && viewer.is_cached(cx.engine) {
-            self.delivery.switch_to_cache(cx.link.udp(), &self.origin.reception.tracks);
+        if self.downstream.forwarding() != Forwarding::Cache && viewer.is_cached(cx.engine) {
+            self.downstream.switch_to_cache(cx.link.udp(), &self.origin.reception.tracks);
         }
     }
 

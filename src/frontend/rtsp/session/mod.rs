@@ -7,11 +7,11 @@
 //! |---|---|
 //! | [`Session`] | knows the phase, and hands each request and reply to the part that it concerns |
 //! | `Playback` | takes a PLAY from the request to the reply |
-//! | `Bridge` | moves media between the origin's [`Client`], the engine and the delivery |
-//! | `Delivery` | knows who feeds the viewer, and at which ports |
+//! | `Bridge` | moves media between the origin's [`Client`], the engine and the downstream |
+//! | `Downstream` | knows who feeds the viewer, and at which ports |
 
 mod bridge;
-mod delivery;
+mod downstream;
 mod phase;
 mod playback;
 
@@ -65,7 +65,7 @@ impl Session {
 
     /// Whether the viewer has had packets of ours.
     pub fn has_interfered(&self) -> bool {
-        !self.bridge.delivery.is_untouched()
+        !self.bridge.downstream.is_untouched()
     }
 
     pub fn is_lingering(&self) -> bool {
@@ -74,7 +74,7 @@ impl Session {
 
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
         let Phase::Viewing(playback) = &self.phase else { return None };
-        let sent = self.bridge.delivery.senders.bytes_sent();
+        let sent = self.bridge.downstream.senders.bytes_sent();
         playback.viewer.status(engine, sent, self.bridge.origin.reception.bytes)
     }
 
@@ -82,7 +82,7 @@ impl Session {
         match &self.phase {
             Phase::Ending => !requests.awaited().any(|purpose| purpose == Purpose::Teardown),
             Phase::Lingering(playback) => {
-                self.bridge.delivery.is_displaced(cx.link.udp(), self.bridge.tracks())
+                self.bridge.downstream.is_displaced(cx.link.udp(), self.bridge.tracks())
                     || self.bridge.origin.reception.are_ports_reused()
                     || !playback.viewer.upstream().is_needed(cx.engine, cx.now)
             }
@@ -92,10 +92,10 @@ impl Session {
 
     pub fn deadline(&self, engine: &Engine, requests: &PendingRequests) -> Option<Instant> {
         let playback = self.phase.playback()?;
-        let Bridge { origin, delivery } = &self.bridge;
+        let Bridge { origin, downstream } = &self.bridge;
         let deadlines = [
             playback.viewer.deadline(engine),
-            delivery.senders.deadline(),
+            downstream.senders.deadline(),
             origin.reception.deadline(),
             if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
             if requests.is_idle() { playback.deadline() } else { None },
@@ -269,7 +269,7 @@ impl Session {
     }
 
     pub fn match_punch(&self, flow: Flow) -> Option<PortMatch> {
-        self.bridge.delivery.match_punch(flow).map(|(_, quality)| quality)
+        self.bridge.downstream.match_punch(flow).map(|(_, quality)| quality)
     }
 
     pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool) {
@@ -362,7 +362,7 @@ impl Session {
     fn join(&mut self, cx: &mut Context<'_>, play: &Message) -> Result<ViewerHandle, Bypass> {
         let tracks = self.bridge.tracks();
         let source = self.bridge.origin.presentation.source(tracks, play)?;
-        self.bridge.delivery.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
+        self.bridge.downstream.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
         let viewer = ViewerHandle::join(cx.engine, cx.now, source);
         self.bridge.origin.reception.attach(viewer.upstream());
         Ok(viewer)
@@ -402,7 +402,7 @@ impl Session {
         if let Phase::Viewing(playback) | Phase::Lingering(playback) =
             std::mem::replace(&mut self.phase, Phase::Ending)
         {
-            let sent = self.bridge.delivery.senders.bytes_sent();
+            let sent = self.bridge.downstream.senders.bytes_sent();
             let fetched = self.bridge.origin.reception.bytes;
             let address = self.bridge.viewer_address().ip();
             log_play(cx.engine, cx.now, playback.viewer, address, (sent, fetched));

@@ -110,8 +110,8 @@ impl Playback {
         }
         let needs_punch = match bridge.origin.last_play() {
             // A player that opens the way itself does so before its first PLAY, or soon after.
-            None => !bridge.delivery.has_heard_viewer(),
-            Some(_) => !bridge.delivery.is_untouched(),
+            None => !bridge.downstream.has_heard_viewer(),
+            Some(_) => !bridge.downstream.is_untouched(),
         };
         if needs_punch {
             bridge.origin.punch(cx.link);
@@ -201,7 +201,7 @@ impl Playback {
         let was_cached = viewer.is_cached(cx.engine);
         if plan != PlayPlan::FromOrigin
             && let Err(error) =
-                bridge.delivery.withhold(cx.link.udp(), &bridge.origin.reception.tracks)
+                bridge.downstream.withhold(cx.link.udp(), &bridge.origin.reception.tracks)
         {
             log::debug!("cannot withhold the media of {}: {error}", bridge.viewer_address());
             plan = viewer.decline_cache(cx.engine);
@@ -256,8 +256,8 @@ impl Playback {
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
         }
         offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
-        bridge.delivery.begin(cue.is_some());
-        if bridge.delivery.is_untouched() {
+        bridge.downstream.begin(cue.is_some());
+        if bridge.downstream.is_untouched() {
             return;
         }
 
@@ -270,7 +270,7 @@ impl Playback {
         } else {
             Continuity::ResumeFromOtherSource
         };
-        let senders = &mut bridge.delivery.senders;
+        let senders = &mut bridge.downstream.senders;
         let starts = match &cue {
             Some(cue) => senders.begin_at(cue, continuity),
             None => senders.begin(&response.tracks, continuity),

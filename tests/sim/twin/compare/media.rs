@@ -6,7 +6,7 @@ use millpond::wire::rtp::Packet;
 use millpond::wire::rtsp::{Range, RtpInfo};
 use millpond::wire::{ClockRate, Micros};
 
-use super::plays::{Sighting, Stretch, arrivals, sightings};
+use super::plays::{Stretch, TitlePacket, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::content::Version;
@@ -23,8 +23,8 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) {
                 twins,
                 stretch,
                 track,
-                direct: sightings(twins, twins.direct, track, &stretch.plays),
-                boxed: sightings(twins, twins.boxed, track, &stretch.plays),
+                direct: title_packets(twins, twins.direct, track, &stretch.plays),
+                boxed: title_packets(twins, twins.boxed, track, &stretch.plays),
             };
             found.extend(passage.start());
             // Where the packets are out of order, the last one says nothing of the end.
@@ -51,8 +51,8 @@ struct Passage<'a> {
     twins: &'a Twins<'a>,
     stretch: &'a Stretch,
     track: usize,
-    direct: Vec<Sighting<'a>>,
-    boxed: Vec<Sighting<'a>>,
+    direct: Vec<TitlePacket<'a>>,
+    boxed: Vec<TitlePacket<'a>>,
 }
 
 impl Passage<'_> {
@@ -124,8 +124,8 @@ impl Passage<'_> {
             |&play: &usize| self.twins.direct.exchanges[play].action == Action::FastForward;
         let scale = if self.stretch.plays.iter().any(is_fast) { 2 } else { 1 };
         // A run that has no packets at all stays where the other one starts.
-        let reached = |own: &[Sighting<'_>], other: &[Sighting<'_>], time: Micros| {
-            let count = own.partition_point(|sighting| sighting.arrival.at <= time);
+        let reached = |own: &[TitlePacket<'_>], other: &[TitlePacket<'_>], time: Micros| {
+            let count = own.partition_point(|packet| packet.arrival.at <= time);
             self.due(own.get(count.saturating_sub(1)).unwrap_or_else(|| &other[0]).place.index)
         };
         for time in times.into_iter().take_while(|&time| time < self.stretch.until) {
@@ -260,9 +260,9 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
 
     // These are dated by the packet at which the offset changes, because a jump in the content there
     // explains them.
-    let seen = sightings(twins, twins.boxed, track, &[play]);
+    let seen = title_packets(twins, twins.boxed, track, &[play]);
     let units = &twins.content.title().tracks[track].units;
-    let change = |offset: &dyn Fn(&Sighting<'_>) -> u32| {
+    let change = |offset: &dyn Fn(&TitlePacket<'_>) -> u32| {
         seen.iter().find(|each| offset(each) != offset(&seen[0])).unwrap_or(&seen[0]).arrival.at
     };
     if direct.seq_offsets.len() != boxed.seq_offsets.len() {

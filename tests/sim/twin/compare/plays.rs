@@ -27,7 +27,7 @@ impl Stretch {
 }
 
 /// A packet of the title.
-pub struct Sighting<'a> {
+pub struct TitlePacket<'a> {
     pub arrival: &'a Arrival,
     pub packet: Packet<'a>,
     pub place: Place,
@@ -42,22 +42,22 @@ pub fn arrivals<'a>(all: &'a [Arrival], track: usize, plays: &[usize]) -> Vec<&'
 }
 
 /// Those of the arrivals that are packets of this track of the title.
-pub fn sightings<'a>(
+pub fn title_packets<'a>(
     twins: &Twins<'_>,
     transcript: &'a Transcript,
     track: usize,
     plays: &[usize],
-) -> Vec<Sighting<'a>> {
-    let mut sightings = Vec::new();
+) -> Vec<TitlePacket<'a>> {
+    let mut title_packets = Vec::new();
     for arrival in arrivals(&transcript.rtp, track, plays) {
         if let Some(packet) = Packet::parse(&arrival.bytes)
             && let Some(place) = twins.content.find(packet.media.body)
             && place.track == track
         {
-            sightings.push(Sighting { arrival, packet, place });
+            title_packets.push(TitlePacket { arrival, packet, place });
         }
     }
-    sightings
+    title_packets
 }
 
 /// Only the PLAYs that were accepted in the direct run count.
@@ -87,7 +87,7 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
     }
     for stretch in &mut stretches {
         let start = |transcript| {
-            let first = sightings(twins, transcript, 0, &stretch.plays).first()?.place.index;
+            let first = title_packets(twins, transcript, 0, &stretch.plays).first()?.place.index;
             Some(twins.content.due(0, first))
         };
         if let (Some(direct), Some(boxed)) = (start(twins.direct), start(twins.boxed)) {

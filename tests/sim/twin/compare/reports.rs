@@ -3,7 +3,7 @@
 use millpond::wire::rtcp::{Notice, Ntp, SenderReport};
 use millpond::wire::{ClockRate, Micros};
 
-use super::plays::{Stretch, arrivals, sightings};
+use super::plays::{Stretch, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::UNIX_START;
 use crate::twin::allowed::RESOLUTION;
@@ -115,7 +115,7 @@ fn sync(tracks: &[Vec<Report>]) -> Option<(Micros, Micros)> {
 fn reports(twins: &Twins<'_>, transcript: &Transcript, track: usize, play: usize) -> Vec<Report> {
     let source = &twins.content.title().tracks[track];
     let clock = ClockRate::new(source.hertz).unwrap();
-    let media = sightings(twins, transcript, track, &[play]);
+    let media = title_packets(twins, transcript, track, &[play]);
     let Some(first) = media.first() else { return Vec::new() };
     let ticks_at_zero =
         first.packet.media.ticks.wrapping_sub(source.units[first.place.index].ticks);

@@ -13,7 +13,7 @@ use crate::wire::rtsp::{Pair, Path};
 
 /// Where the viewer's packets come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub(super) enum Feed {
+pub(super) enum Forwarding {
     /// The origin's packets pass untouched. A session that has left this state never returns to
     /// it, because the viewer's numbers are then no longer the origin's.
     #[default]
@@ -26,14 +26,14 @@ pub(super) enum Feed {
 
 /// Each method that takes the origin's `tracks` needs them in the order of the senders.
 #[derive(Debug, Default)]
-pub(super) struct Delivery {
+pub(super) struct Downstream {
     pub senders: RtpSenders,
     /// There is one for each track that goes over UDP.
     latches: Vec<Option<NatLatch>>,
-    feed: Feed,
+    forwarding: Forwarding,
 }
 
-impl Delivery {
+impl Downstream {
     /// Adds a track after the others, having removed the one that it `replaces`.
     pub fn add_track(&mut self, udp: &mut dyn Udp, sender: RtpSender, replaces: Option<usize>) {
         if let Some(index) = replaces {
@@ -50,12 +50,12 @@ impl Delivery {
         self.senders.tracks.push(sender);
     }
 
-    pub fn feed(&self) -> Feed {
-        self.feed
+    pub fn forwarding(&self) -> Forwarding {
+        self.forwarding
     }
 
     pub fn is_untouched(&self) -> bool {
-        self.feed == Feed::Untouched
+        self.forwarding == Forwarding::Untouched
     }
 
     /// Asks to be shown the origin's datagrams.
@@ -79,7 +79,7 @@ impl Delivery {
     pub fn withhold(&mut self, udp: &mut dyn Udp, tracks: &[Track]) -> io::Result<()> {
         if self.is_untouched() {
             self.flows(tracks).try_for_each(|flow| udp.withhold(flow.to))?;
-            self.feed = Feed::Rewritten;
+            self.forwarding = Forwarding::Rewritten;
         }
         Ok(())
     }
@@ -88,7 +88,7 @@ impl Delivery {
     pub fn begin(&mut self, is_cached: bool) {
         self.senders.stop();
         if !self.is_untouched() {
-            self.feed = if is_cached { Feed::Cache } else { Feed::Rewritten };
+            self.forwarding = if is_cached { Forwarding::Cache } else { Forwarding::Rewritten };
         }
     }
 
@@ -96,7 +96,7 @@ impl Delivery {
     pub fn switch_to_cache(&mut self, udp: &mut dyn Udp, tracks: &[Track]) {
         // Should the firewall fail us, that would show only under overload.
         let _ = self.withhold(udp, tracks);
-        self.feed = Feed::Cache;
+        self.forwarding = Forwarding::Cache;
         for (sender, track) in self.senders.tracks.iter_mut().zip(tracks) {
             sender.set_outflow(Outflow::Skip(track.unreported_bytes()));
         }

@@ -1,0 +1,61 @@
+//! What a fill is told about the play that it records.
+
+use crate::wire::Micros;
+use crate::wire::rtp::{Media, SeqNo};
+
+/// A packet from the origin.
+#[derive(Clone, Copy, Debug)]
+pub struct InboundPacket<'a> {
+    pub seq: SeqNo,
+    pub media: Media<'a>,
+    /// Something may be missing around it that the sequence numbers do not show.
+    pub doubtful: bool,
+}
+
+/// What an origin said when it agreed to play.
+#[derive(Clone, Debug, Default)]
+pub struct PlayResponse {
+    /// Where it says that it starts.
+    pub position: Option<Micros>,
+    /// Where it will stop. For a title with no stated duration, nothing better is known.
+    pub until: Option<Micros>,
+    pub tracks: Vec<TrackStart>,
+}
+
+/// What an origin said of one track's first packet.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct TrackStart {
+    pub seq: Option<SeqNo>,
+    /// The timestamp of [`PlayResponse::position`].
+    pub ticks: Option<u32>,
+    /// The packets come over a connection, so a first one that is late in the numbering is no loss.
+    pub lossless: bool,
+}
+
+/// Where a fill is believed to start.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::engine) enum FillStart {
+    /// It starts with the title's first packet.
+    Start,
+    /// It starts near this position, going by the origin's response or else by the request.
+    About(Micros),
+}
+
+/// Where a fill is expected to stop.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(in crate::engine) enum Goal {
+    /// It runs to the end of the title, which is at this position if that is known.
+    End(Option<Micros>),
+    /// It stops where the viewer has asked it to, which says nothing about the title's end.
+    Short,
+}
+
+/// What a front end makes of an origin's goodbye.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    Clean,
+    /// The session may have timed out.
+    Suspect,
+    /// The origin counted more packets than arrived.
+    Truncated,
+}

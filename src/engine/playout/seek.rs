@@ -1,0 +1,108 @@
+//! Finds where each track starts when a viewer seeks in the cache.
+
+use super::cursor::{Cursor, SAME_FRAME, Seek};
+use crate::cache::{Cache, Kind, SegmentMeta, SplicePoint, SplicePointId, Timeline, TitleId};
+use crate::engine::{TrackSpec, lead_track};
+use crate::wire::Micros;
+use crate::wire::codec::Codec;
+
+/// How many segments to look back through, which is enough for a long GOP in small segments.
+const MAX_SEGMENTS: usize = 1024;
+
+/// A cursor for each track at the last key frame at or before `target`, or with no target at the
+/// newest. Returns `None` unless the cache has every track there.
+pub(super) fn cursors(
+    cache: &Cache,
+    title: TitleId,
+    specs: &[TrackSpec],
+    target: Option<Micros>,
+) -> Option<Vec<Cursor>> {
+    let lead = lead_track(specs);
+    let (key_frame, position) = find_key_frame(cache, title, specs[lead], target)?;
+    let mut cursors = Vec::new();
+    for (index, spec) in specs.iter().enumerate() {
+        let from = if index == lead {
+            key_frame
+        } else {
+            find_segment(cache, title, spec.number, key_frame.timeline, position)?
+        };
+        let is_picture = index == lead && spec.codec != Codec::Audio;
+        let seek = if is_picture { Seek::KeyFrame(position) } else { Seek::Within(position) };
+        cursors.push(Cursor::seeking(spec.clock, from, seek));
+    }
+    Some(cursors)
+}
+
+/// The splice point before the lead track's key frame, and the key frame's position.
+fn find_key_frame(
+    cache: &Cache,
+    title: TitleId,
+    lead: TrackSpec,
+    target: Option<Micros>,
+) -> Option<(SplicePoint, Micros)> {
+    if lead.codec == Codec::Opaque {
+        return None;
+    }
+    let until = target.map_or(Micros::FOREVER, |target| target + SAME_FRAME);
+    // Positions that rest on an origin's word are no good for a seek.
+    let mut earlier = segments_before(cache, title, lead.number, until).filter(|meta| {
+        first_packet(meta) <= until && (target.is_none() || meta.from.timeline == Timeline::EXACT)
+    });
+    let mut meta = earlier.next()?;
+    if let Some(target) = target {
+        let known_until = match cache.after(title, lead.number, meta.to.id) {
+            Some((_, next)) if matches!(next.meta.kind, Kind::End(_)) => Micros::FOREVER,
+            Some((_, next)) => meta.to.position + next.meta.lead_in,
+            None => meta.to.position,
+        };
+        // A later key frame might lie in what is missing.
+        if known_until < target {
+            return None;
+        }
+        if lead.codec == Codec::Audio {
+            return Some((meta.from, target));
+        }
+    }
+    while meta.from.id != SplicePointId::START {
+        if meta.kind == (Kind::Media { random_access: true }) {
+            return Some((meta.from, first_packet(meta)));
+        }
+        // A live viewer steps over a loss since the key frame, as the others have.
+        meta = earlier.find(|before| before.to.id == meta.from.id || target.is_none())?;
+    }
+    Some((meta.from, Micros::ZERO))
+}
+
+/// The splice point before the track's segment that is playing at `position`.
+fn find_segment(
+    cache: &Cache,
+    title: TitleId,
+    track: u8,
+    timeline: Timeline,
+    position: Micros,
+) -> Option<SplicePoint> {
+    let meta = segments_before(cache, title, track, position + Micros(1)).find(|meta| {
+        let has_begun =
+            first_packet(meta) <= position + SAME_FRAME || meta.from.id == SplicePointId::START;
+        meta.from.timeline == timeline && has_begun
+    })?;
+    let is_growing =
+        cache.after(title, track, meta.from.id).is_some_and(|(_, segment)| segment.is_open());
+    let goes_on = is_growing || cache.after(title, track, meta.to.id).is_some();
+    (meta.to.position >= position || goes_on).then_some(meta.from)
+}
+
+fn first_packet(meta: &SegmentMeta) -> Micros {
+    meta.from.position + meta.lead_in
+}
+
+/// The track's segments that start before `until`, the last first.
+fn segments_before(
+    cache: &Cache,
+    title: TitleId,
+    track: u8,
+    until: Micros,
+) -> impl Iterator<Item = &SegmentMeta> {
+    let ids = cache.title(title).starting_in(-Micros::FOREVER, until).rev().take(MAX_SEGMENTS);
+    ids.filter_map(|id| Some(&cache.segment(id)?.meta)).filter(move |meta| meta.track == track)
+}

@@ -1,0 +1,298 @@
+//! Sends one track's cached packets when they are due.
+
+use std::time::Instant;
+
+use super::cursor::Cursor;
+use super::pace::{Beat, Boost, Burst, Pace};
+use super::prefetch::Prefetcher;
+use super::{Finish, Sink};
+use crate::cache::{Cache, Layers, Record, Segment};
+use crate::engine::look_ahead::{SegmentChain, Step};
+use crate::wire::Micros;
+use crate::wire::rtp::{Flags, Media};
+
+/// One `UDP_SEGMENT` call takes this many packets.
+const MAX_BATCH: usize = 64;
+/// How soon to look again for packets that a fill or the disk has yet to deliver.
+const RETRY: Micros = Micros::millis(5);
+/// How many splice points one poll passes before other viewers get their turn.
+const MAX_STEPS: usize = 16;
+
+#[derive(Clone, Copy, Debug)]
+enum State {
+    Paused,
+    Sending { pace: Pace, wake: Instant, is_stalled: bool },
+    Finished,
+}
+
+/// Why a poll sends no more.
+#[derive(Clone, Copy)]
+enum Stop {
+    /// The next packet is due at this time on the schedule.
+    Until(Micros),
+    BurstUsedUp,
+    /// The next packet is not in RAM, or the sink has refused it.
+    Stalled,
+    /// The viewer's range is over.
+    Bound,
+    Finished,
+}
+
+/// What a sender has done so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub(super) struct Totals {
+    pub bytes: u64,
+    /// The segments passed that have layers, and those of them that were thinned.
+    pub layered: u64,
+    pub thinned: u64,
+}
+
+/// Sends one track to one viewer.
+#[derive(Debug)]
+pub(super) struct Sender {
+    pub cursor: Cursor,
+    prefetcher: Prefetcher,
+    state: State,
+    burst: Burst,
+    pub totals: Totals,
+    /// When a packet that the sink has refused was first due.
+    refused_since: Option<Instant>,
+    /// How late the latest packet has been since this was last taken.
+    pub lateness: Option<Micros>,
+}
+
+impl Sender {
+    /// A paused sender, which has held what it will send first.
+    pub fn new(cache: &mut Cache, chain: SegmentChain<'_>, now: Instant, cursor: Cursor) -> Self {
+        let mut prefetcher = Prefetcher::default();
+        prefetcher.refresh(cache, chain, &cursor, now);
+        Self {
+            cursor,
+            prefetcher,
+            state: State::Paused,
+            burst: Burst::default(),
+            totals: Totals::default(),
+            refused_since: None,
+            lateness: None,
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        matches!(self.state, State::Finished)
+    }
+
+    /// Starts sending, as if the last packet had gone at `now`.
+    pub fn start(&mut self, now: Instant, boost: Boost) {
+        if let State::Paused = self.state {
+            let pace =
+                Pace::starting(now, self.cursor.base.sent + self.cursor.progress.sent, boost);
+            self.state = State::Sending { pace, wake: now, is_stalled: false };
+        }
+    }
+
+    pub fn pause(&mut self) {
+        self.refused_since = None;
+        self.lateness = None;
+        if let State::Sending { .. } = self.state {
+            self.state = State::Paused;
+        }
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        match self.state {
+            State::Sending { wake, .. } => Some(wake),
+            State::Paused | State::Finished => None,
+        }
+    }
+
+    /// Sends all that is due, as the sink's track number `track`.
+    pub fn poll(
+        &mut self,
+        cache: &mut Cache,
+        chain: SegmentChain<'_>,
+        beat: Beat,
+        track: usize,
+        sink: &mut impl Sink,
+    ) {
+        let State::Sending { pace, is_stalled, .. } = self.state else { return };
+        let now = beat.now;
+        self.burst.renew(now, beat.burst);
+        let mut output = Output { now, pace, was_stalled: is_stalled, track, sink };
+        let mut stop = Stop::Stalled;
+        for _ in 0..MAX_STEPS {
+            if let Some(reason) = self.step(cache, chain, &mut output) {
+                stop = reason;
+                break;
+            }
+            self.prefetcher.invalidate();
+        }
+
+        let sending = |wake, is_stalled| State::Sending { pace: output.pace, wake, is_stalled };
+        self.state = match stop {
+            Stop::Until(sent) => sending(beat.before(output.pace.due(sent)), false),
+            Stop::BurstUsedUp => sending(self.burst.end().unwrap_or(now), false),
+            Stop::Stalled => sending(now + RETRY, true),
+            Stop::Bound => State::Paused,
+            Stop::Finished => State::Finished,
+        };
+        match stop {
+            Stop::Finished => self.prefetcher = Prefetcher::default(),
+            Stop::Until(_) | Stop::BurstUsedUp if !self.prefetcher.is_due(now) => {}
+            _ => self.prefetcher.refresh(cache, chain, &self.cursor, now),
+        }
+    }
+
+    /// Works through what follows the cursor's splice point. Returns `None` if that has brought it
+    /// to the next one.
+    fn step(
+        &mut self,
+        cache: &Cache,
+        chain: SegmentChain<'_>,
+        output: &mut Output<'_, impl Sink>,
+    ) -> Option<Stop> {
+        let base = self.cursor.base;
+        match chain.step_after(cache, self.cursor.splice_point.id) {
+            Step::Segment(id, segment) => {
+                // A segment that has come since the last look must be held before this poll is
+                // over, or it could be replaced while the viewer is paused within it.
+                if !self.prefetcher.starts_with(id) {
+                    debug_assert_eq!(
+                        self.cursor.offset, 0,
+                        "a segment was replaced under its viewer"
+                    );
+                    self.prefetcher.invalidate();
+                }
+                self.send_segment(cache, chain, segment, output)
+            }
+            Step::GapSkip { to, lost } => {
+                let title = cache.title(chain.title);
+                log::debug!(
+                    "{}, track {}: stepping over the gap at {}",
+                    title.identity.name,
+                    chain.track,
+                    self.cursor.splice_point.position
+                );
+                output.sink.skip(output.track, lost);
+                self.cursor.pass_gap(to, lost, title.timelines());
+                None
+            }
+            Step::End(signals, delay) => {
+                Some(output.end(base.sent + delay, Finish::Title(signals)))
+            }
+            Step::Gap if self.cursor.is_gap_beyond_range(base.position) => {
+                Some(output.end(base.sent, Finish::Bound))
+            }
+            Step::Gap => Some(Stop::Stalled),
+        }
+    }
+
+    /// Returns `None` once all of the segment is sent.
+    fn send_segment(
+        &mut self,
+        cache: &Cache,
+        chain: SegmentChain<'_>,
+        segment: &Segment,
+        output: &mut Output<'_, impl Sink>,
+    ) -> Option<Stop> {
+        let meta = &segment.meta;
+        let Some(bytes) = segment.bytes() else { return Some(Stop::Stalled) };
+        let mut records = &bytes[self.cursor.offset..];
+        self.cursor.drop_repeats(&mut records);
+        if self.cursor.is_seeking() {
+            let next = cache.after(chain.title, chain.track, meta.to.id);
+            self.cursor.finish_seek(&mut records, next.map(|(_, next)| next.meta.lead_in));
+        }
+        let stop = self.send_records(&mut records, output);
+        self.cursor.offset = bytes.len() - records.len();
+        if stop.is_some() {
+            return stop;
+        }
+        if segment.is_open() {
+            return Some(Stop::Stalled);
+        }
+        self.totals.layered += u64::from(meta.layers != Layers::One);
+        self.totals.thinned += u64::from(meta.layers == Layers::Thinned);
+        self.cursor.pass_segment(meta);
+        None
+    }
+
+    /// Sends from the front of `records`. Returns `None` once they are all sent.
+    fn send_records(
+        &mut self,
+        records: &mut &[u8],
+        output: &mut Output<'_, impl Sink>,
+    ) -> Option<Stop> {
+        let base = self.cursor.base;
+        loop {
+            let next = base.sent + Record::pop(&mut { *records })?.sent;
+            if self.cursor.range_ends_before(records) {
+                return Some(output.end(next, Finish::Bound));
+            }
+            // Lateness is measured before the pace makes allowance for a stall.
+            let pace_before = output.pace;
+            let allowed = output.allowed(next);
+            if next > allowed {
+                return Some(Stop::Until(next));
+            }
+
+            let mut batch = [Media { flags: Flags::default(), ticks: 0, body: &[] }; MAX_BATCH];
+            let mut count = 0;
+            let mut rest = *records;
+            while count < MAX_BATCH
+                && !self.cursor.range_ends_before(rest)
+                && let Some(Record { sent, media }) = Record::pop(&mut rest)
+                && base.sent + sent <= allowed
+                && self.burst.take(output.now, media.body.len())
+            {
+                batch[count] = Media { ticks: base.ticks.wrapping_add(media.ticks), ..media };
+                count += 1;
+            }
+            if count == 0 {
+                return Some(Stop::BurstUsedUp);
+            }
+            batch[0].body = &batch[0].body[self.cursor.skip..];
+            let taken = output.sink.send(output.track, &batch[..count]);
+
+            let due = self.refused_since.take().unwrap_or_else(|| pace_before.due(next));
+            if taken == 0 {
+                self.refused_since = Some(due);
+            } else {
+                self.lateness = self.lateness.max(Some(Micros::between(due, output.now)));
+            }
+            for record in std::iter::from_fn(|| Record::pop(records)).take(taken) {
+                self.totals.bytes += self.cursor.note_sent(&record) as u64;
+            }
+            if taken < count {
+                return Some(Stop::Stalled);
+            }
+        }
+    }
+}
+
+/// What one poll sends to, and at which pace.
+struct Output<'a, S> {
+    now: Instant,
+    pace: Pace,
+    was_stalled: bool,
+    track: usize,
+    sink: &'a mut S,
+}
+
+impl<S: Sink> Output<'_, S> {
+    /// How far into the schedule sending may go, given that the next packet is at `next`.
+    fn allowed(&mut self, next: Micros) -> Micros {
+        if std::mem::take(&mut self.was_stalled) {
+            self.pace.recover(self.now, next);
+        }
+        self.pace.allowed(self.now)
+    }
+
+    /// Ends the track if the schedule has come as far as `at`.
+    fn end(&mut self, at: Micros, finish: Finish) -> Stop {
+        if self.pace.allowed(self.now) < at {
+            return Stop::Until(at);
+        }
+        self.sink.end(self.track, finish);
+        if finish == Finish::Bound { Stop::Bound } else { Stop::Finished }
+    }
+}
