@@ -20,8 +20,8 @@ pub struct PlayRequest {
     pub until: Option<Micros>,
     /// The request is for the title as it is: at normal speed, with every frame.
     pub plain: bool,
-    /// The box can make further requests in the viewer's name. It cannot with Digest credentials,
-    /// which fit only the request that they came with, and go stale.
+    /// The box can authenticate further requests in the viewer's name. It cannot with Digest
+    /// credentials, which fit only the request that they came with, and go stale.
     pub can_sign: bool,
     /// The origin is down, and the operator allows whole titles to be served all the same.
     pub offline: bool,

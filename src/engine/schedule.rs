@@ -25,26 +25,26 @@ impl Link {
 
 /// By `due` from now, this many bytes in all must have come.
 #[derive(Clone, Copy, Debug)]
-pub struct Demand {
+pub struct Deadline {
     pub due: Micros,
     pub bytes: u64,
 }
 
-/// How long a request for `demands` can be put off. `window` is how long the piece before them
+/// How long a request for `deadlines` can be put off. `window` is how long the piece before them
 /// plays, and `margin` covers what cannot be measured.
 pub fn slack(
     mode: Prefetch,
     link: Link,
     (window, margin): (Micros, Micros),
-    demands: impl IntoIterator<Item = Demand>,
+    deadlines: impl IntoIterator<Item = Deadline>,
 ) -> Micros {
-    let slack = |Demand { due, bytes }| match mode {
+    let slack = |Deadline { due, bytes }| match mode {
         Prefetch::OnDemand => due,
         Prefetch::Window => due - window,
         Prefetch::Half => due - window / 2,
         Prefetch::Active => due - link.latency * 2 - link.time_for(bytes) - margin,
     };
-    demands.into_iter().map(slack).min().unwrap_or(Micros::FOREVER)
+    deadlines.into_iter().map(slack).min().unwrap_or(Micros::FOREVER)
 }
 
 #[cfg(test)]
@@ -54,10 +54,14 @@ mod tests {
     /// In milliseconds, for a title of 1,000 bytes a second that is needed in 20 s, for a minute.
     fn slack(mode: Prefetch, rate: f64) -> i64 {
         let link = Link { latency: Micros::millis(50), rate: Some(rate * CAUTION) };
-        let demand =
-            |second: u64| Demand { due: Micros::secs(20 + second as i64), bytes: second * 1_000 };
-        let slack =
-            super::slack(mode, link, (Micros::secs(2), Micros::millis(100)), (0..=60).map(demand));
+        let deadline =
+            |second: u64| Deadline { due: Micros::secs(20 + second as i64), bytes: second * 1_000 };
+        let slack = super::slack(
+            mode,
+            link,
+            (Micros::secs(2), Micros::millis(100)),
+            (0..=60).map(deadline),
+        );
         (slack.0 + 500) / 1_000
     }
 

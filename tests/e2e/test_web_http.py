@@ -78,6 +78,7 @@ def test_a_miss_a_partial_hit_and_a_hit_over_few_connections(lab, box, content, 
     assert_gets(watch(lab, web_url(), transport), content)
     assert len({request.connection for request in nginx.requests}) <= 2
     assert max(request.sent for request in nginx.requests) < len(content) / 3
+    assert box.metric("web_bytes_total") == sum(request.sent for request in nginx.requests)
     watch(lab, web_url("left"), transport, seconds=3)
     assert_gets(watch(lab, web_url("left"), transport), content)
     # The title is the same at each of the box's addresses.
@@ -86,7 +87,9 @@ def test_a_miss_a_partial_hit_and_a_hit_over_few_connections(lab, box, content, 
 
     assert_gets(hit, content)
     assert box.results(4) == ["miss", "miss", "partial", "hit"]
-    assert box.metric("web_bytes_total") == sum(request.sent for request in nginx.requests)
+    # The viewer who left may have cut one transfer short, after nginx had counted all of it.
+    sent = [request.sent for request in nginx.requests]
+    assert 0 <= sum(sent) - box.metric("web_bytes_total") <= max(sent)
 
 
 def test_a_pause_loses_nothing(lab, box, content):

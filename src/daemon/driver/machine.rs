@@ -72,7 +72,7 @@ pub trait Machine: Sized + 'static {
 
     /// Whether the upstream's media is bound for the cache alone, so that a slow viewer need not
     /// hold it up.
-    fn is_cached(&self, _engine: &Engine) -> bool {
+    fn is_fed_from_cache(&self, _engine: &Engine) -> bool {
         false
     }
 

@@ -239,7 +239,7 @@ impl<M: Machine> Driver<M> {
         if !viewer.is_full() {
             return true;
         }
-        !viewer.is_overfull() && self.machine.borrow().is_cached(&self.host.engine.borrow())
+        !viewer.is_overfull() && self.machine.borrow().is_fed_from_cache(&self.host.engine.borrow())
     }
 
     /// A viewer is not read while its origin is behind, or while it leaves our own answers unread.

@@ -162,8 +162,8 @@ impl Machine for Relay {
         self.proxy.is_listening()
     }
 
-    fn is_cached(&self, engine: &Engine) -> bool {
-        self.proxy.is_cached(engine)
+    fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.proxy.is_fed_from_cache(engine)
     }
 
     fn is_transparent(&self) -> bool {

@@ -78,8 +78,8 @@ impl Machine for Server {
         }
     }
 
-    fn is_cached(&self, engine: &Engine) -> bool {
-        Server::is_cached(self, engine)
+    fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        Server::is_fed_from_cache(self, engine)
     }
 }
 

@@ -163,7 +163,7 @@ pub fn close<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
     if fill.has_started() {
         upstream.position = Some(fill.position(lead_track(&upstream.origin.tracks)));
     }
-    if let Some(rate) = fill.limit() {
+    if let Some(rate) = fill.measured_rate() {
         cx.origins.learn(&upstream.origin, cx.now, |origin| origin.rate = rate);
     }
     fill.close(cx.cache, cx.now);

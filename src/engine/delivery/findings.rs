@@ -3,7 +3,7 @@
 use super::filling::{self, REAL_MOVE};
 use super::{Context, Delivery};
 use crate::cache::{Freshness, SplicePoint, SplicePointId, Timeline};
-use crate::engine::fill::{Cause, Event, WOBBLE};
+use crate::engine::fill::{Cause, Finding, WOBBLE};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::missed::{self, Remedy};
@@ -16,11 +16,11 @@ use crate::wire::Micros;
 /// This is less than any frame lasts.
 const AT_START: Micros = Micros::millis(10);
 
-/// Takes all of the fill's events, and closes it if it has reached its end.
+/// Takes all of the fill's findings, and closes it if it has reached its end.
 pub fn handle_all<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
     while let Some(fill) = delivery.upstream.fill_mut() {
-        match fill.events.pop_front() {
-            Some((track, event)) => handle(cx, delivery, track, event),
+        match fill.findings.pop_front() {
+            Some((track, finding)) => handle(cx, delivery, track, finding),
             None if fill.is_over() => filling::close(cx, delivery),
             None => return,
         }
@@ -31,24 +31,24 @@ fn handle<D: Demand>(
     cx: &mut Context<'_>,
     delivery: &mut Delivery<'_, D>,
     track: usize,
-    event: Event,
+    finding: Finding,
 ) {
-    match event {
-        Event::Wrote => handle_new_segment(cx, delivery),
-        Event::Found { landed, from_seek } => handle_match(cx, delivery, landed, from_seek),
-        Event::Reached => {
+    match finding {
+        Finding::Wrote => handle_new_segment(cx, delivery),
+        Finding::Found { landed, from_seek } => handle_match(cx, delivery, landed, from_seek),
+        Finding::Reached => {
             log::debug!("{}: track {track} has been spliced at its gap", delivery.name());
             count_handover(cx, delivery, Handover::Matched);
         }
-        Event::Missed { gap_skip, cause } => handle_miss(cx, delivery, track, gap_skip, cause),
-        Event::GapSkip(gap_skip) => {
+        Finding::Missed { gap_skip, cause } => handle_miss(cx, delivery, track, gap_skip, cause),
+        Finding::GapSkip(gap_skip) => {
             let track_number = delivery.tracks()[track].number;
             delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
             delivery.demand.offer_gap_skip(track, gap_skip);
         }
-        Event::Agrees => handle_agreement(cx, delivery),
-        Event::Differs => handle_difference(cx, delivery),
-        Event::Starved => {
+        Finding::Agrees => handle_agreement(cx, delivery),
+        Finding::Differs => handle_difference(cx, delivery),
+        Finding::Starved => {
             log::debug!("{}: there is no room to store track {track}", delivery.name());
             // A viewer behind this fill would reach a hole, so the gap is asked for again.
             if delivery.demand.consumer() == Consumer::CachedViewer {

@@ -35,13 +35,13 @@ pub fn handle_event<D: Demand>(
             }
             findings::handle_all(cx, delivery);
             leading::publish_if_moved(cx, delivery);
-            delivery.demand.stop_waiting_for_upstream(cx.now);
+            delivery.demand.start_pending_playout(cx.now);
         }
         Event::Ended { track, ending, signals } => {
             if let Some(fill) = delivery.upstream.fill_mut() {
                 fill.goodbye(cx.now, track, ending, signals);
             }
-            delivery.demand.stop_waiting_for_upstream(cx.now);
+            delivery.demand.start_pending_playout(cx.now);
         }
         Event::Stopped => {
             if matches!(delivery.upstream.state(), State::Playing | State::Stopping) {
@@ -63,7 +63,7 @@ pub fn handle_event<D: Demand>(
             filling::close(cx, delivery);
             delivery.upstream.set_lost();
             delivery.upstream.replan_at = cx.now;
-            delivery.demand.stop_waiting_for_upstream(cx.now);
+            delivery.demand.start_pending_playout(cx.now);
         }
         Event::Interrupted => {
             if let Some(fill) = delivery.upstream.fill_mut() {

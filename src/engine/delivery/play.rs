@@ -47,7 +47,7 @@ pub fn cached_start(
 
 /// A session that has never played stands at the title's start.
 fn resolve_start(delivery: &Delivery<'_, Viewer>, start: Start) -> Start {
-    let is_new = delivery.upstream.position.is_none() && !delivery.demand.is_cached();
+    let is_new = delivery.upstream.position.is_none() && !delivery.demand.is_fed_from_cache();
     if start == Start::Here && is_new { Start::At(Micros::ZERO) } else { start }
 }
 
@@ -223,7 +223,7 @@ pub fn start(
     let boost = if has_new_playout { fast_start(cx, delivery, request) } else { Boost::NONE };
     delivery.demand.prepare_playout(boost);
     if plan == PlayPlan::Local {
-        return delivery.demand.stop_waiting_for_upstream(cx.now);
+        return delivery.demand.start_pending_playout(cx.now);
     }
 
     filling::close(cx, delivery);
@@ -248,7 +248,7 @@ pub fn start(
     // partial hit waits for the first packet of an origin that has not yet been seen to get through.
     let may_be_blocked = upstream.origin.over_udp && delivery.capabilities(cx).seeks != Seeks::Yes;
     if handover.is_none() || !may_be_blocked {
-        delivery.demand.stop_waiting_for_upstream(cx.now);
+        delivery.demand.start_pending_playout(cx.now);
     }
 }
 

@@ -49,7 +49,7 @@ pub fn poll(
 /// Takes an event of the viewer's upstream, and counts a packet that the viewer gets too.
 pub fn handle_event(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, event: Event<'_>) {
     if let Event::Packet { packet, .. } = event
-        && !delivery.demand.is_cached()
+        && !delivery.demand.is_fed_from_cache()
     {
         delivery.demand.meter.forwarded_bytes += packet.media.body.len() as u64;
         time_startup(cx, delivery.demand, Feed::Origin);
@@ -71,7 +71,7 @@ fn playout_in_place_of_origin(
     delivery: &Delivery<'_, Viewer>,
     facts: &Facts,
 ) -> Option<Playout> {
-    let is_free_to_move = !delivery.demand.is_cached()
+    let is_free_to_move = !delivery.demand.is_fed_from_cache()
         && delivery.demand.pending.is_none()
         && delivery.upstream.state() == State::Playing
         && facts.can_stop()
@@ -163,7 +163,7 @@ fn catch_up(
     sink: &mut impl Sink,
 ) -> bool {
     let Some(facts) = delivery.facts(cx) else { return false };
-    let is_behind_fill = delivery.demand.is_cached() && delivery.upstream.fill().is_some();
+    let is_behind_fill = delivery.demand.is_fed_from_cache() && delivery.upstream.fill().is_some();
     if !is_behind_fill || !delivery.upstream.pauses_in_place || facts.origin_seeks() {
         return false;
     }
@@ -183,7 +183,7 @@ pub fn detach(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool
     if !leading::is_needed(cx, delivery) {
         return false;
     }
-    if !delivery.demand.is_cached()
+    if !delivery.demand.is_fed_from_cache()
         && let Some(playout) = playout_after_fill(cx, delivery)
     {
         log::debug!(
@@ -192,7 +192,7 @@ pub fn detach(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool
         );
         delivery.demand.feed_from_cache(playout);
     }
-    delivery.demand.is_cached()
+    delivery.demand.is_fed_from_cache()
 }
 
 /// Stops the viewer's media. Its upstream goes on until the planner stops it.

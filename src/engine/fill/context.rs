@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::fmt;
 
-use super::Event;
+use super::Finding;
 use super::splice::TimelineOffset;
 use crate::cache::{Cache, Need, Segment, SegmentId, SplicePointId, Timelines, TitleId};
 use crate::wire::Micros;
@@ -22,12 +22,12 @@ pub(super) struct Context<'a> {
     pub is_live: bool,
     /// What the latest match by content has shown, on any of the fill's tracks.
     pub last_match: &'a mut Option<TimelineOffset>,
-    pub events: &'a mut VecDeque<(usize, Event)>,
+    pub findings: &'a mut VecDeque<(usize, Finding)>,
 }
 
 impl Context<'_> {
-    pub fn report(&mut self, event: Event) {
-        self.events.push_back((self.index, event));
+    pub fn report(&mut self, finding: Finding) {
+        self.findings.push_back((self.index, finding));
     }
 
     pub fn timelines(&self) -> &Timelines {

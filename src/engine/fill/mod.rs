@@ -16,7 +16,7 @@
 
 mod context;
 mod end;
-mod event;
+mod finding;
 mod locator;
 mod overlap;
 mod play;
@@ -33,7 +33,7 @@ use std::time::Instant;
 
 use self::context::Context;
 use self::end::{EndDetector, STRAGGLERS};
-pub(super) use self::event::{Cause, Event, FillPosition};
+pub(super) use self::finding::{Cause, FillPosition, Finding};
 pub use self::play::{Ending, InboundPacket, PlayResponse, TrackStart};
 pub(super) use self::play::{FillStart, Goal};
 use self::splice::TimelineOffset;
@@ -68,7 +68,7 @@ pub(super) struct Fill {
     /// How hard the cache should try to find room.
     pub need: Need,
     /// What has happened, each with its track, for the owner to take.
-    pub events: VecDeque<(usize, Event)>,
+    pub findings: VecDeque<(usize, Finding)>,
 }
 
 impl Fill {
@@ -97,7 +97,7 @@ impl Fill {
             bytes: Some(0),
             end: EndDetector::new(goal, specs.len()),
             need: Need::Optional,
-            events: VecDeque::new(),
+            findings: VecDeque::new(),
         }
     }
 
@@ -126,7 +126,7 @@ impl Fill {
 
     /// What limits the origin's link: `Some(rate)` in bytes a second if it has fallen behind real
     /// time, and `None` if it has kept up. The outer `None` means that it is too early to tell.
-    pub fn limit(&self) -> Option<Option<f64>> {
+    pub fn measured_rate(&self) -> Option<Option<f64>> {
         let took = Micros::between(self.first_packet?, self.last_packet()?);
         let played = self.tracks.iter().map(|track| track.timing.furthest).max()?;
         let rate = self.bytes? as f64 / took.as_secs_f64();
@@ -252,7 +252,7 @@ impl Fill {
         }
         self.title = title;
         self.last_match = None;
-        self.events.clear();
+        self.findings.clear();
     }
 
     /// Ends the fill. What it has recorded stays in the cache.
@@ -348,7 +348,7 @@ impl Fill {
             track: self.specs[index].number,
             need: self.need,
             last_match: &mut self.last_match,
-            events: &mut self.events,
+            findings: &mut self.findings,
         };
         (&mut self.tracks[index], cx)
     }

@@ -1,7 +1,8 @@
 //! The segments that a track writes before it has recognised anything.
 //!
-//! An origin is asked to start a little before a gap, so its first packets are usually cached
-//! already. That shows only at the first match. Until then they are stored like any others.
+//! A track that is aimed at a gap stores nothing until it matches, or seems to be past the gap. Any
+//! other track stores from its first key frame on. In both cases a later match may show that those
+//! packets were cached already.
 
 use super::context::Context;
 use super::writer::{FIRST_SEGMENT, LONGEST_SEGMENT};

@@ -3,7 +3,7 @@
 use super::context::Context;
 use super::locator::Locator;
 use super::splice::{WOBBLE, is_distinctive};
-use super::{Cause, Event};
+use super::{Cause, Finding};
 use crate::cache::{SplicePoint, Timeline};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
 use crate::wire::Micros;
@@ -86,7 +86,7 @@ impl Target {
     pub fn report_miss(&self, cx: &mut Context<'_>, track: Progress<'_>, onward: SkipTo) {
         let cause = self.cause_of_miss(cx, track);
         log::debug!("{cx}: no match for the gap at {}", self.gap.position);
-        cx.report(Event::Missed { gap_skip: GapSkip { from: self.gap.id, onward }, cause });
+        cx.report(Finding::Missed { gap_skip: GapSkip { from: self.gap.id, onward }, cause });
     }
 
     /// Where the fill started on the gap's timeline, if that is known.

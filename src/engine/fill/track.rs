@@ -9,7 +9,7 @@ use super::splice::{SpliceIndex, TimelineOffset, WOBBLE};
 use super::target::{Fallback, Progress, Target};
 use super::timing::{PacketTime, Timing};
 use super::writer::{Passed, Piece, SegmentWriter};
-use super::{Event, InboundPacket, TrackStart};
+use super::{Finding, InboundPacket, TrackStart};
 use crate::cache::{Cache, Kind, MAX_BODY_LEN, Signals, SplicePoint, Timeline, Timelines};
 use crate::engine::TrackSpec;
 use crate::engine::look_ahead::{Gap, GapSkip, SkipTo};
@@ -204,7 +204,7 @@ impl Track {
             target.report_miss(cx, progress, onward);
         }
         if let Some(stop) = stop {
-            cx.report(Event::GapSkip(GapSkip { from: stop.id, onward: SkipTo::End(signals) }));
+            cx.report(Finding::GapSkip(GapSkip { from: stop.id, onward: SkipTo::End(signals) }));
         }
     }
 
@@ -261,11 +261,11 @@ impl Track {
             Ok(None) => {}
             Ok(Some(start)) => {
                 entered = Some(start);
-                cx.report(Event::Wrote);
+                cx.report(Finding::Wrote);
             }
             Err(_) => {
                 self.next_run_from = self.timing.furthest + WAIT_FOR_MEMORY;
-                cx.report(Event::Starved);
+                cx.report(Finding::Starved);
             }
         }
         if let Some(target @ Target { fallback: None, .. }) = &mut self.target
@@ -322,16 +322,16 @@ impl Track {
             let locator = &mut self.writer.locator;
             let landed = (!locator.is_located).then_some(locator.offset.start);
             locator.is_located = true;
-            cx.report(Event::Found { landed, from_seek: matched.timeline != Timeline::EXACT });
+            cx.report(Finding::Found { landed, from_seek: matched.timeline != Timeline::EXACT });
         }
         match passed.agreed {
             Some(true) if !self.has_agreed => {
                 self.has_agreed = true;
-                cx.report(Event::Agrees);
+                cx.report(Finding::Agrees);
             }
             Some(false) => {
                 self.has_differed = true;
-                cx.report(Event::Differs);
+                cx.report(Finding::Differs);
             }
             Some(true) | None => {}
         }
@@ -349,7 +349,7 @@ impl Track {
         {
             let to = self.writer.start_run();
             self.writer.keep_run();
-            cx.report(Event::GapSkip(GapSkip { from: end.id, onward: SkipTo::To { to, lost } }));
+            cx.report(Finding::GapSkip(GapSkip { from: end.id, onward: SkipTo::To { to, lost } }));
         }
     }
 
@@ -358,7 +358,7 @@ impl Track {
             && self.writer.locator.index.has_passed(target.gap.id)
         {
             self.target = None;
-            cx.report(Event::Reached);
+            cx.report(Finding::Reached);
         }
     }
 
@@ -375,7 +375,7 @@ impl Track {
             self.writer.locator.is_located = true;
             self.target = Some(Target { fallback: None, ..target });
             *cx.last_match = Some(TimelineOffset::FROM_START);
-            cx.report(Event::Found { landed: Some(Micros::ZERO), from_seek: false });
+            cx.report(Finding::Found { landed: Some(Micros::ZERO), from_seek: false });
         } else if let Some(onward) = target.skip_to_fallback(self.progress()) {
             self.target = None;
             self.writer.keep_run();

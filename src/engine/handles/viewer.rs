@@ -38,7 +38,7 @@ pub struct ViewerStatus {
 ///    call [`plan_play`](Self::plan_play), and put the [`PlayPlan`] to the origin.
 /// 2. If the origin agrees, call [`start_play`](Self::start_play). No cached packet is sent before.
 /// 3. Report what the origin does to the viewer's [`upstream`](Self::upstream), and forward the
-///    origin's packets unless the viewer [`is_cached`](Self::is_cached).
+///    origin's packets unless the viewer [`is_fed_from_cache`](Self::is_fed_from_cache).
 /// 4. After any of these, and at the [`deadline`](Self::deadline), call [`poll`](Self::poll) and
 ///    carry out the upstream's [next command](UpstreamHandle::poll_command).
 #[derive(Debug)]
@@ -150,8 +150,8 @@ impl ViewerHandle {
     }
 
     /// Whether the viewer is being served from the cache.
-    pub fn is_cached(&self, engine: &Engine) -> bool {
-        self.viewer(engine).is_cached()
+    pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.viewer(engine).is_fed_from_cache()
     }
 
     /// Where the viewer is, if the cache is serving it.
@@ -173,7 +173,7 @@ impl ViewerHandle {
         let position = self.position(engine).or(upstream.fill_position()).or(upstream.position);
         Some(ViewerStatus {
             title: viewer.hold.identity.name.clone(),
-            feed: if viewer.is_cached() { Feed::Cache } else { Feed::Origin },
+            feed: if viewer.is_fed_from_cache() { Feed::Cache } else { Feed::Origin },
             paused: !viewer.is_active(),
             position: if title.freshness() == Freshness::Live { None } else { position },
             duration: title.identity.duration,

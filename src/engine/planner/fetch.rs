@@ -3,7 +3,7 @@
 use super::Facts;
 use crate::cache::{SplicePointId, Timeline};
 use crate::engine::look_ahead::{self, LookAhead};
-use crate::engine::schedule::{self, Demand, Link};
+use crate::engine::schedule::{self, Deadline, Link};
 use crate::wire::Micros;
 
 /// Covers B-frame reordering, and timestamps that differ a little from play to play.
@@ -59,16 +59,16 @@ pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
     let cached_bytes: u64 = look_aheads.iter().map(|track| track.bytes).sum();
     let bytes_to_fetch = cached_bytes as f64 * (overlap + missing).as_secs_f64()
         / first.runway.max(WINDOW).as_secs_f64();
-    let demands = [
-        Demand { due: first.runway - overlap, bytes: 0 },
-        Demand { due: first.runway + missing, bytes: bytes_to_fetch as u64 },
+    let deadlines = [
+        Deadline { due: first.runway - overlap, bytes: 0 },
+        Deadline { due: first.runway + missing, bytes: bytes_to_fetch as u64 },
     ];
     // While a sibling delivers, the speed of the origin's link is no limit.
     let rate = if facts.siblings.is_delivering { None } else { facts.origin.rate };
     let link = Link { latency: facts.round_trip, rate };
     Some(Fetch {
         from,
-        slack: schedule::slack(facts.prefetch, link, (WINDOW, SAFETY), demands),
+        slack: schedule::slack(facts.prefetch, link, (WINDOW, SAFETY), deadlines),
         gaps: look_ahead::gaps(look_aheads).map(|gap| gap.splice_point.id).collect(),
         unanchored,
     })

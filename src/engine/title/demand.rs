@@ -42,6 +42,6 @@ pub trait Demand {
     /// Offers it a way past a gap that cannot be closed in time.
     fn offer_gap_skip(&mut self, track: usize, gap_skip: GapSkip);
 
-    /// Its upstream has sent something, or is gone, so there is no reason to wait for that.
-    fn stop_waiting_for_upstream(&mut self, now: Instant);
+    /// Starts a playout that was waiting to see whether its upstream's packets get through.
+    fn start_pending_playout(&mut self, now: Instant);
 }

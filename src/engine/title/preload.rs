@@ -87,5 +87,5 @@ impl Demand for Preload {
     /// A preload never steps over a gap. It has the time to ask for it again.
     fn offer_gap_skip(&mut self, _: usize, _: GapSkip) {}
 
-    fn stop_waiting_for_upstream(&mut self, _: Instant) {}
+    fn start_pending_playout(&mut self, _: Instant) {}
 }

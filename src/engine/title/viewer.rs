@@ -87,7 +87,7 @@ impl Viewer {
     }
 
     /// Whether the viewer is being served from the cache.
-    pub fn is_cached(&self) -> bool {
+    pub fn is_fed_from_cache(&self) -> bool {
         self.playout().is_some()
     }
 
@@ -113,7 +113,7 @@ impl Viewer {
         }
     }
 
-    /// Makes the playout ready to start at [`Demand::stop_waiting_for_upstream`].
+    /// Makes the playout ready to start at [`Demand::start_pending_playout`].
     pub fn prepare_playout(&mut self, boost: Boost) {
         if let Feed::Cache { pending_start, .. } = &mut self.feed {
             *pending_start = Some(boost);
@@ -184,7 +184,7 @@ impl Demand for Viewer {
         }
     }
 
-    fn stop_waiting_for_upstream(&mut self, now: Instant) {
+    fn start_pending_playout(&mut self, now: Instant) {
         if let Feed::Cache { playout, pending_start } = &mut self.feed
             && let Some(boost) = pending_start.take()
         {

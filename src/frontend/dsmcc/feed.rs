@@ -206,7 +206,7 @@ impl Feed {
         if self.sender.is_relaying()
             && self.playback.mode == Mode::Playing
             && !is_command_pending
-            && self.playback.viewer().is_cached(cx.engine)
+            && self.playback.viewer().is_fed_from_cache(cx.engine)
         {
             self.sender.outflow = Outflow::Skip(self.server.held_len());
             // Even if the firewall fails us, the server's datagrams are dropped as we see them, and

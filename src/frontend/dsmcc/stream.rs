@@ -192,7 +192,7 @@ impl Stream {
         let viewer = self.feed.playback.viewer();
         if length == Micros::ZERO
             && self.feed.playback.next == Start::Here
-            && viewer.is_cached(cx.engine)
+            && viewer.is_fed_from_cache(cx.engine)
         {
             return self.feed.accept(cx);
         }

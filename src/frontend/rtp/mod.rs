@@ -86,7 +86,7 @@ impl RtpSenders {
         now: Instant,
         viewer: &ViewerHandle,
     ) {
-        if viewer.is_cached(engine) {
+        if viewer.is_fed_from_cache(engine) {
             self.send_reports_at(engine, link, now, || Some(viewer.cue(engine)?.ticks));
         } else {
             self.next_report = None;

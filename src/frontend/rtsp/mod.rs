@@ -82,8 +82,8 @@ impl Proxy {
 
     /// Whether the origin's media is bound for the cache alone, so that a slow viewer need not
     /// hold it up.
-    pub fn is_cached(&self, engine: &Engine) -> bool {
-        self.session().is_some_and(|session| session.is_cached(engine))
+    pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.session().is_some_and(|session| session.is_fed_from_cache(engine))
     }
 
     /// Whether the viewer has left, and its origin is still feeding others.
@@ -110,7 +110,8 @@ impl Proxy {
         self.session()?.match_punch(flow)
     }
 
-    /// Such a datagram has been seen. It is not `sure` to be this viewer's if it fits another as well.
+    /// Takes a punch, which is a datagram that a viewer sends to its origin to open a NAT. It is not
+    /// `sure` to be this viewer's if it fits another session as well.
     pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool) {
         if let Some(session) = self.router.sessions.current_mut() {
             session.handle_punch(cx, flow, sure);
@@ -190,7 +191,7 @@ impl Proxy {
     /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
     pub fn handle_origin_closed(&mut self, cx: &mut Context<'_>) -> bool {
         if let Some(session) = self.router.sessions.current_mut() {
-            if session.is_cached(cx.engine) {
+            if session.is_fed_from_cache(cx.engine) {
                 self.from_origin = Framer::default();
                 session.outlive_origin(cx, &mut self.router.requests);
                 return true;

@@ -78,7 +78,7 @@ impl Media {
     ) -> Result<(), Stranded> {
         let mut sink = self.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         let progress = viewer.poll(cx.engine, cx.now, &mut sink);
-        if viewer.is_cached(cx.engine) {
+        if viewer.is_fed_from_cache(cx.engine) {
             self.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
         }
         progress

@@ -101,8 +101,8 @@ impl Server {
 
     /// Whether the upstream's media is bound for the cache alone, so that a slow viewer need not
     /// hold it up.
-    pub fn is_cached(&self, engine: &Engine) -> bool {
-        self.session.playback().is_some_and(|playback| playback.is_cached(engine))
+    pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.session.playback().is_some_and(|playback| playback.is_fed_from_cache(engine))
     }
 
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {

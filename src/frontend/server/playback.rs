@@ -94,8 +94,8 @@ impl Playback {
         }
     }
 
-    pub fn is_cached(&self, engine: &Engine) -> bool {
-        self.viewer.as_ref().is_some_and(|viewer| viewer.is_cached(engine))
+    pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.viewer.as_ref().is_some_and(|viewer| viewer.is_fed_from_cache(engine))
     }
 
     pub fn is_lingering(&self) -> bool {
@@ -128,7 +128,7 @@ impl Playback {
     pub fn deadline(&self, engine: &Engine) -> Option<Instant> {
         let viewer = self.viewer.as_ref()?;
         // While the upstream feeds the viewer, reports go out with its frames.
-        let reports = if viewer.is_cached(engine) { self.media.deadline() } else { None };
+        let reports = if viewer.is_fed_from_cache(engine) { self.media.deadline() } else { None };
         let held = match &self.held {
             Some((_, hold)) if !self.is_busy() => Some(hold.deadline()),
             _ => None,
@@ -189,7 +189,7 @@ impl Playback {
         if let Output::Packets(packets) = output {
             self.fetched_bytes += packets.size();
         }
-        if self.is_cached(cx.engine) {
+        if self.is_fed_from_cache(cx.engine) {
             return None;
         }
         match output {
@@ -240,7 +240,7 @@ impl Playback {
     fn poll_engine(&mut self, cx: &mut Context<'_>) {
         let Some(viewer) = &self.viewer else { return };
         // A viewer who does not keep up must not hold back an upstream that feeds others.
-        if cx.link.viewer_is_behind() && !viewer.is_cached(cx.engine) {
+        if cx.link.viewer_is_behind() && !viewer.is_fed_from_cache(cx.engine) {
             viewer.detach(cx.engine, cx.now);
         }
         if self.media.play_out(cx, viewer).is_err() {
@@ -377,7 +377,7 @@ impl Playback {
         response: &PlayResponse,
         round_trip: Micros,
     ) -> Message {
-        let was_cached = self.is_cached(cx.engine);
+        let was_cached = self.is_fed_from_cache(cx.engine);
         let mut cue = None;
         if let Some(viewer) = &self.viewer {
             viewer.start_play(cx.engine, cx.now, response, round_trip);

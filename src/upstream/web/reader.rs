@@ -7,7 +7,7 @@ use super::Error;
 use super::file::File;
 use super::pieces::{Piece, Pieces};
 use crate::config::Prefetch;
-use crate::engine::schedule::{Demand, slack};
+use crate::engine::schedule::{Deadline, slack};
 use crate::wire::Micros;
 
 /// The most pieces that one reader holds. Two or three is usual.
@@ -75,21 +75,23 @@ impl Reader {
 
         let in_flight: u64 =
             self.held.iter().map(|held| held.piece.len - held.piece.arrived()).sum();
-        let Some((next, demands)) = self.missing(reads, in_flight) else { return };
+        let Some((next, deadlines)) = self.missing(reads, in_flight) else { return };
 
         // The piece before the next one has been playing since it was first read. If it has not
         // been read yet, all of it lies ahead.
         let first_reads =
             self.held.iter().map(|held| held.first_read_at.unwrap_or(Micros::FOREVER));
         let playing_since = first_reads.max().unwrap_or(position);
-        let window = (position + demands[0].due - playing_since).max(Micros::ZERO);
+        let window = (position + deadlines[0].due - playing_since).max(Micros::ZERO);
 
         let link = self.pieces.file.client.link();
         // Two transfers at once would slow the more urgent one.
         let link_is_free =
             mode != Prefetch::Active || link.time_for(in_flight) <= link.latency + MARGIN / 2;
         let has_room = self.held.len() < MAX_HELD && self.pieces.has_room_to_prefetch();
-        if link_is_free && has_room && slack(mode, link, (window, MARGIN), demands) <= Micros::ZERO
+        if link_is_free
+            && has_room
+            && slack(mode, link, (window, MARGIN), deadlines) <= Micros::ZERO
         {
             self.hold(next);
         }
@@ -98,10 +100,10 @@ impl Reader {
     /// Returns the start of the first piece that `reads` need and that is not held, and by when how
     /// many bytes must have come. Pieces come in the order in which they are first needed, behind
     /// the bytes that are `in_flight`.
-    fn missing(&self, reads: &[PlannedRead], in_flight: u64) -> Option<(u64, Vec<Demand>)> {
+    fn missing(&self, reads: &[PlannedRead], in_flight: u64) -> Option<(u64, Vec<Deadline>)> {
         let piece_len = self.pieces.piece_len;
         let mut starts = Vec::new();
-        let mut demands = Vec::new();
+        let mut deadlines = Vec::new();
         for read in reads {
             for start in self.pieces.starts(&read.range) {
                 if self.find(start).is_some() {
@@ -113,10 +115,11 @@ impl Reader {
                 let pieces_before = starts.iter().take_while(|&&other| other != start).count();
                 let bytes =
                     pieces_before as u64 * piece_len + piece_len.min(read.range.end - start);
-                demands.push(Demand { due: read.due - self.position, bytes: in_flight + bytes });
+                deadlines
+                    .push(Deadline { due: read.due - self.position, bytes: in_flight + bytes });
             }
         }
-        Some((*starts.first()?, demands))
+        Some((*starts.first()?, deadlines))
     }
 
     fn find(&self, start: u64) -> Option<usize> {

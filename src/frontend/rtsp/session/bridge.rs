@@ -187,7 +187,7 @@ impl Bridge {
         }
         // An origin that we have stopped would refuse to pause again.
         let is_stopped =
-            viewer.is_cached(cx.engine) && !viewer.upstream().state(cx.engine).is_active();
+            viewer.is_fed_from_cache(cx.engine) && !viewer.upstream().state(cx.engine).is_active();
         if is_stopped {
             self.pause(cx, viewer);
         }
@@ -215,19 +215,20 @@ impl Bridge {
         bytes: &[u8],
     ) {
         let received = self.origin.receive(cx.engine, cx.now, inbound, bytes);
-        let is_cached = viewer.is_cached(cx.engine);
+        let is_fed_from_cache = viewer.is_fed_from_cache(cx.engine);
         // What an origin sends after we have stopped it reaches neither the viewer nor the cache.
         if let Received::Rtp(_, Arrival::Current) = received
-            && (!is_cached || viewer.upstream().state(cx.engine).is_active())
+            && (!is_fed_from_cache || viewer.upstream().state(cx.engine).is_active())
         {
             self.origin.reception.tracks[inbound.track].mark_used();
         }
-        self.downstream.forward(cx, inbound, received, bytes, is_cached);
+        self.downstream.forward(cx, inbound, received, bytes, is_fed_from_cache);
     }
 
     /// The engine may have moved the viewer from the origin's packets to the cache.
     fn follow_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
-        if self.downstream.forwarding() != Forwarding::Cache && viewer.is_cached(cx.engine) {
+        if self.downstream.forwarding() != Forwarding::Cache && viewer.is_fed_from_cache(cx.engine)
+        {
             self.downstream.switch_to_cache(cx.link.udp(), &self.origin.reception.tracks);
         }
     }

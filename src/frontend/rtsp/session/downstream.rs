@@ -85,10 +85,11 @@ impl Downstream {
     }
 
     /// A play begins. One from the cache needs the origin's packets to be withheld already.
-    pub fn begin(&mut self, is_cached: bool) {
+    pub fn begin(&mut self, is_fed_from_cache: bool) {
         self.senders.stop();
         if !self.is_untouched() {
-            self.forwarding = if is_cached { Forwarding::Cache } else { Forwarding::Rewritten };
+            self.forwarding =
+                if is_fed_from_cache { Forwarding::Cache } else { Forwarding::Rewritten };
         }
     }
 
@@ -103,21 +104,21 @@ impl Downstream {
     }
 
     /// Follows or sends on a packet of the origin's. The viewer's playout sends it instead if the
-    /// viewer `is_cached`.
+    /// viewer `is_fed_from_cache`.
     pub fn forward(
         &mut self,
         cx: &mut Context<'_>,
         inbound: Inbound,
         received: Received<'_>,
         bytes: &[u8],
-        is_cached: bool,
+        is_fed_from_cache: bool,
     ) {
         let is_untouched = self.is_untouched();
         let sender = &mut self.senders.tracks[inbound.track];
         match received {
             Received::Bare if inbound.passes => sender.observe_bare(bytes),
             Received::Rtp(packet, _) if inbound.passes => sender.observe(&packet),
-            _ if is_cached => {}
+            _ if is_fed_from_cache => {}
             Received::Foreign | Received::Rtp(_, Arrival::Stale) => {}
             Received::Bare => {
                 sender.send_bare(cx.link, &[Parts::whole(bytes)]);

@@ -54,8 +54,8 @@ impl Session {
     }
 
     /// Whether the cache feeds the viewer, who can then do without the origin.
-    pub fn is_cached(&self, engine: &Engine) -> bool {
-        self.phase.viewer().is_some_and(|viewer| viewer.is_cached(engine))
+    pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
+        self.phase.viewer().is_some_and(|viewer| viewer.is_fed_from_cache(engine))
     }
 
     /// Whether the PLAY that awaits its reply will be served from the cache.
@@ -194,7 +194,7 @@ impl Session {
         mut reply: Message,
     ) {
         if pending.purpose.is_step() {
-            let can_lose = self.is_cached(cx.engine);
+            let can_lose = self.is_fed_from_cache(cx.engine);
             let outcome =
                 self.bridge.origin.handle_reply(cx.engine, cx.now, pending, &reply, can_lose);
             return self.follow_up(cx, requests, outcome);
@@ -240,7 +240,7 @@ impl Session {
         }
         let is_end = self.bridge.origin.reception.handle_request(cx.engine, cx.now, &request);
         // A viewer whom the cache feeds is told when it gets to the end itself.
-        if is_end && self.is_cached(cx.engine) {
+        if is_end && self.is_fed_from_cache(cx.engine) {
             requests.acknowledge(cx.link, &request);
             return None;
         }

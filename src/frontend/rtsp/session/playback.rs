@@ -109,7 +109,7 @@ impl Playback {
             return self.answer_without_origin(cx, bridge);
         }
         let needs_punch = match bridge.origin.last_play() {
-            // A player that opens the way itself does so before its first PLAY, or soon after.
+            // A player that opens its NAT itself does so before its first PLAY, or soon after.
             None => !bridge.downstream.has_heard_viewer(),
             Some(_) => !bridge.downstream.is_untouched(),
         };
@@ -198,7 +198,7 @@ impl Playback {
                 return;
             }
         };
-        let was_cached = viewer.is_cached(cx.engine);
+        let was_cached = viewer.is_fed_from_cache(cx.engine);
         if plan != PlayPlan::FromOrigin
             && let Err(error) =
                 bridge.downstream.withhold(cx.link.udp(), &bridge.origin.reception.tracks)
@@ -246,7 +246,7 @@ impl Playback {
         round_trip: Micros,
         reply: &mut Message,
     ) {
-        let was_cached = self.viewer.is_cached(cx.engine);
+        let was_cached = self.viewer.is_fed_from_cache(cx.engine);
         self.viewer.start_play(cx.engine, cx.now, response, round_trip);
         let cue = self.viewer.cue(cx.engine);
         let title = self.viewer.title(cx.engine);

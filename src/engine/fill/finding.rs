@@ -8,7 +8,7 @@ use crate::wire::Micros;
 
 /// Something that has happened on one of a fill's tracks.
 #[derive(Clone, Copy, Debug)]
-pub(in crate::engine) enum Event {
+pub(in crate::engine) enum Finding {
     /// A new segment has been started.
     Wrote,
     /// A cached splice point has been recognised.
