@@ -61,7 +61,7 @@ impl Capabilities {
     }
 
     pub fn back_off_by(&mut self, step: Micros) {
-        self.back_off = (self.back_off + step).min(MAX_BACK_OFF);
+        self.back_off = (self.back_off + step).clamp(Micros::ZERO, MAX_BACK_OFF);
     }
 }
 

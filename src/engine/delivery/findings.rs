@@ -183,6 +183,12 @@ fn handle_miss<D: Demand>(
             filling::retry(cx, delivery, further_back.then(|| facts.back_off_step()));
         }
         Remedy::StepOver { drop_title } => {
+            // Asking from further back has not helped, so later handovers need not.
+            let needless = facts.back_off_step() * i64::from(situation.retries);
+            if cause == Cause::Content && needless > Micros::ZERO {
+                let origin = &delivery.upstream.origin;
+                cx.origins.learn(origin, cx.now, |origin| origin.back_off_by(-needless));
+            }
             delivery.upstream.handover.is_open = true;
             count_handover(cx, delivery, Handover::Unmatched);
             delivery.demand.offer_gap_skip(track, gap_skip);

@@ -60,7 +60,8 @@ fn as_leader(upstream: &Upstream) -> Option<Leader> {
 }
 
 /// The gaps that the upstream's fill is pushing away. Only a fill that the box could keep going
-/// after its viewer has left is offered to others.
+/// after its viewer has left is offered to others. One that has yet to reach the gap that it was
+/// asked for is not, since it is dropped at once if it misses that.
 fn edges<'a>(
     cache: &'a Cache,
     demand: &impl Demand,
@@ -70,7 +71,8 @@ fn edges<'a>(
         let stops_short = request.until.is_some() && demand.consumer() == Consumer::RelayedViewer;
         request.can_sign && !stops_short
     });
-    let fill = if can_last && upstream.state() == State::Playing { upstream.fill() } else { None };
+    let is_settled = upstream.state() == State::Playing && !upstream.handover.is_open;
+    let fill = if can_last && is_settled { upstream.fill() } else { None };
     fill.into_iter().flat_map(|fill| fill.edges(cache))
 }
 

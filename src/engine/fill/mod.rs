@@ -276,7 +276,11 @@ impl Fill {
             if self.tracks[index].is_held && self.is_worth_holding(cache, now, index) {
                 continue;
             }
-            self.tracks[index].is_held = false;
+            // A loss on another track may have hidden the match that this one was waiting for.
+            if std::mem::take(&mut self.tracks[index].is_held) {
+                let has_lost_packets = self.tracks.iter().any(|track| track.has_lost_packets);
+                self.tracks[index].has_lost_packets = has_lost_packets;
+            }
             while let Some((held, lost)) = self.tracks[index].reorder.pop(now) {
                 let (track, mut cx) = self.track_with_context(cache, index);
                 track.take(&mut cx, epoch, held.arrival, &held.packet(), lost);

@@ -53,7 +53,7 @@ pub(super) struct Track {
     seems_rewound: bool,
     pub has_agreed: bool,
     has_differed: bool,
-    has_lost_packets: bool,
+    pub has_lost_packets: bool,
     /// The last packet did not finish its frame.
     pub is_mid_frame: bool,
 }

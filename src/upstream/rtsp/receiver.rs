@@ -34,7 +34,10 @@ struct Play {
     has_stragglers: bool,
     ssrc: Option<u32>,
     highest: Option<SeqNo>,
-    /// How far the reports have counted ahead of the packets. GStreamer's are always one ahead.
+    /// How far the last report counted ahead of the packets.
+    last_excess: Option<i32>,
+    /// The most that two reports in a row have. GStreamer's are always one ahead, while a packet
+    /// that is late or lost puts only one report ahead.
     surplus: Option<i32>,
     goodbye: Option<Goodbye>,
 }
@@ -129,15 +132,17 @@ impl RtpReceiver {
         let packets = notice.report.map(|report| report.packets);
         if notice.bye {
             self.play.goodbye = Some(Goodbye { packets });
-        } else {
-            self.play.surplus = self.play.surplus.max(packets.map(|count| self.excess(count)));
+        } else if let Some(count) = packets {
+            let excess = Some(self.excess(count));
+            self.play.surplus = self.play.surplus.max(self.play.last_excess.min(excess));
+            self.play.last_excess = excess;
         }
     }
 
     /// Returns `None` until the origin says goodbye. The count that comes with that shows whether
     /// the last few packets were lost, which no sequence number can.
     pub fn ending(&self) -> Option<Ending> {
-        let surplus = self.play.surplus.unwrap_or(1).max(0);
+        let surplus = self.play.surplus.or(self.play.last_excess).unwrap_or(1).max(0);
         let lost = match self.play.goodbye?.packets {
             Some(count) => self.excess(count).saturating_sub(surplus),
             None => 0,
@@ -167,5 +172,35 @@ impl RtpReceiver {
         self.play.has_stragglers
             && self.play.start.seq.is_some_and(is_before)
             && !self.play.start.ticks.is_some_and(is_on_time)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::wire::ip::Flow;
+    use crate::wire::rtcp::{Ntp, SenderReport};
+    use crate::wire::rtp::{Flags, Media};
+    use crate::wire::rtsp::Pair;
+
+    /// How a play ends in which, at each step, a packet arrives and then a report with this count.
+    /// The last report is the goodbye.
+    fn ending(steps: &[(u16, u32)]) -> Option<Ending> {
+        let flow = Flow { from: ([192, 0, 2, 1], 1).into(), to: ([192, 0, 2, 2], 1).into() };
+        let path = Path::Udp(Pair { rtp: flow, rtcp: flow });
+        let mut receiver = RtpReceiver::new(path, ClockRate::MPEG);
+        for (index, &(seq, packets)) in steps.iter().enumerate() {
+            let media = Media { flags: Flags::default(), ticks: 0, body: b"x" };
+            receiver.classify(&Packet { ssrc: 1, seq: SeqNo(seq), media });
+            let report = SenderReport { ssrc: 1, ntp: Ntp(0), ticks: 0, packets, octets: 0 };
+            receiver.handle_rtcp(&Notice::parse(&report.encode("", index + 1 == steps.len())));
+        }
+        receiver.ending()
+    }
+
+    #[test]
+    fn a_report_that_overtakes_a_packet_does_not_hide_the_loss_of_the_last() {
+        assert_eq!(ending(&[(1, 1), (2, 3), (3, 3), (4, 5)]), Some(Ending::Truncated));
+        assert_eq!(ending(&[(1, 2), (2, 3), (3, 4), (4, 5)]), Some(Ending::Clean));
     }
 }

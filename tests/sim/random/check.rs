@@ -144,10 +144,24 @@ impl Play<'_> {
         let signature = if track.is_ts { 40 } else { 8 };
         let is_hidden = (hole.start.saturating_sub(signature + 1)..=hole.start).any(is_lost);
         let length = track.units[hole.end - 1].due - track.units[hole.start].due;
-        if is_hidden && length <= self.world.title.gop() * 3 {
+        if (is_hidden || self.is_unplaced_silence(number, hole.start))
+            && length <= self.world.title.gop() * 3
+        {
             return Ok(());
         }
         Err(format!("units {hole:?} are missing ({length} s), which the WAN did not lose"))
+    }
+
+    /// Silence is placed by the picture, so a loss that hides the picture's splice point hides its
+    /// splice point too.
+    fn is_unplaced_silence(&self, number: usize, unit: usize) -> bool {
+        let tracks = &self.world.title.tracks;
+        let at = tracks[number].units[unit].due;
+        let is_near = |loss: &Loss| {
+            let lost_at = tracks[0].units[loss.units.start].due;
+            loss.track == 0 && (at - self.world.title.gop()..=at).contains(&lost_at)
+        };
+        tracks[number].is_silent() && self.losses.iter().any(is_near)
     }
 }
 
