@@ -158,7 +158,7 @@ impl Play<'_> {
         let tracks = &self.world.title.tracks;
         let at = tracks[number].units[unit].due;
         let is_near = |loss: &Loss| {
-            let lost_at = tracks[0].units[loss.units.start].due;
+            let lost_at = tracks[loss.track].units[loss.units.start].due;
             loss.track == 0 && (at - self.world.title.gop()..=at).contains(&lost_at)
         };
         tracks[number].is_silent() && self.losses.iter().any(is_near)

@@ -187,6 +187,9 @@ impl Heard {
 
     /// As [`Self::runs`], for a track whose units are all alike, so that only numbers and timestamps
     /// tell them apart. The packet numbered `announced` has the unit `first`.
+    ///
+    /// The length of a loss may be known only from the origin's word on its position, so a break is
+    /// taken to be shorter than the timestamps say if what follows would not fit into the title.
     pub fn runs_of_silence(
         &self,
         track: &Track,
@@ -196,7 +199,9 @@ impl Heard {
         let mut runs = Vec::new();
         let mut next = first;
         let mut previous: Option<&Arrival> = None;
-        for group in self.in_order()?.chunk_by(|a, b| b.seq == a.seq.plus(1)) {
+        let packets = self.in_order()?;
+        let mut to_come = packets.len();
+        for group in packets.chunk_by(|a, b| b.seq == a.seq.plus(1)) {
             let packet = group[0];
             let skipped = match previous {
                 None => packet.seq.ahead_of(announced).into(),
@@ -209,7 +214,8 @@ impl Heard {
                 }
             };
             let skipped = usize::try_from(skipped).map_err(|_| format!("{packet:?} goes back"))?;
-            let start = (next + skipped).min(track.units.len());
+            let start = (next + skipped).min(track.units.len().saturating_sub(to_come)).max(next);
+            to_come -= group.len();
             next = start + self.check_run(group.iter().copied(), track, start)?;
             runs.push(start..next);
             previous = group.last().copied();
