@@ -76,6 +76,7 @@ fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
             over_udp: false,
             pauses_in_place: true,
             prefetch: Default::default(),
+            lifetime: None,
         },
     );
     viewer.plan_play(engine, now, PlayRequest::plain(Start::At(Micros::ZERO)));

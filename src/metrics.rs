@@ -89,6 +89,11 @@ pub enum Bypass {
     OriginUnreachable,
     LocalError,
     HeldUp,
+    UnknownHeader,
+    ParameterSet,
+    TrackAdded,
+    SplitSession,
+    AmbiguousPort,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

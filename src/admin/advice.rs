@@ -41,6 +41,11 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::OriginUnreachable => "The box could not connect to the origin.",
         Bypass::LocalError => "The box could not open a socket or change a firewall set.",
         Bypass::HeldUp => "The daemon stood still for seconds while the viewer was connecting.",
+        Bypass::UnknownHeader => "A request has a header that may change the media.",
+        Bypass::ParameterSet => "The viewer has set a parameter that may change the media.",
+        Bypass::TrackAdded => "The viewer has set up a track after it began to play.",
+        Bypass::SplitSession => "The origin has given the tracks different session ids.",
+        Bypass::AmbiguousPort => "Two sessions behind one NAT could own the same port.",
     }
 }
 
@@ -53,6 +58,7 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
             origin.port()
         ),
         Bypass::Tls | Bypass::Srtp => "Turn encryption off in the player or the origin.".into(),
+        Bypass::AmbiguousPort => "Set the player to RTP over TCP.".into(),
         Bypass::HttpTunnel | Bypass::Multicast | Bypass::UnknownTransport => {
             "Set the player to unicast RTP over UDP or TCP.".into()
         }
@@ -68,6 +74,10 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         | Bypass::UnknownTitle
         | Bypass::UnknownClock
         | Bypass::TrickPlay
+        | Bypass::UnknownHeader
+        | Bypass::ParameterSet
+        | Bypass::TrackAdded
+        | Bypass::SplitSession
         | Bypass::UnknownRange => return None,
     })
 }

@@ -60,3 +60,11 @@ pub struct Identity {
     /// The title is known not to be live, by its duration or by its protocol.
     pub recorded: bool,
 }
+
+impl Identity {
+    /// Leaves it to the content to show whether the title is a recording.
+    pub fn forget_duration(&mut self) {
+        self.duration = None;
+        self.recorded = false;
+    }
+}

@@ -138,6 +138,10 @@ impl Cache {
         }
     }
 
+    pub fn set_expiry(&mut self, id: TitleId, expires: Option<Micros>) {
+        self.store.index[id].expires = expires;
+    }
+
     /// Notes that a provisional title has turned out to be live.
     pub fn make_live(&mut self, id: TitleId) {
         self.store.index[id].make_live();

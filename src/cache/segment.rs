@@ -31,6 +31,8 @@ pub struct Signals {
     pub goodbye: bool,
     /// It said so in the control protocol, with RTSP's ANNOUNCE or DSM-CC's error acknowledgement.
     pub notice: bool,
+    /// It closed the control connection, as ZLMediaKit does.
+    pub hang_up: bool,
 }
 
 /// The content of a segment, or of its beginning, reduced to something that can be compared.

@@ -210,7 +210,7 @@ prop_compose! {
         (track, is_end, flag, ticks, sent, gop) in any::<(u8, bool, bool, u32, i64, i64)>(),
         (units, hash, generation, serial, body) in any::<(u32, u64, u64, u64, Vec<u8>)>(),
     ) -> SegmentHeader {
-        let kind = if is_end { Kind::End(Signals { goodbye: flag, notice: track % 2 == 0 }) } else { Kind::Media { random_access: flag } };
+        let kind = if is_end { Kind::End(Signals { goodbye: flag, notice: track % 2 == 0, hang_up: track % 3 == 0 }) } else { Kind::Media { random_access: flag } };
         let meta = SegmentMeta { track, kind, from, to, ticks, sent: Micros(sent), lead_in: Micros(!sent), digest: Digest { units, hash }, gop: Micros(gop), layers: if flag { Layers::H265(units) } else { Layers::Thinned } };
         SegmentHeader::describing(FileName { generation, serial }, meta, &body)
     }

@@ -44,6 +44,9 @@ pub struct Title {
     /// A stamp that is larger for a title that was used more recently.
     pub(super) last_used: u64,
     pub(super) notes: Vec<u8>,
+    /// The Unix time at which the origin said that this content would expire. It is not written to
+    /// disk.
+    pub expires: Option<Micros>,
     pub(super) pinned_until: Option<Micros>,
     pub(super) claims: Claims,
     pub(super) totals: Totals,
@@ -75,6 +78,7 @@ impl Title {
             is_on_disk: false,
             last_used: 0,
             notes: Vec::new(),
+            expires: None,
             pinned_until: None,
             claims: Claims::default(),
             totals: Totals::default(),

@@ -36,7 +36,7 @@ pub mod upstream;
 use std::time::Instant;
 
 pub use delivery::Stranded;
-pub use fill::{Ending, InboundPacket, PlayResponse, TrackStart};
+pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
 pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink};
@@ -49,6 +49,10 @@ use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::codec::Codec;
 use crate::wire::{ClockRate, Micros};
+
+/// The GOP of a codec whose key frames we cannot see. It is above the defaults of the MPEG-2, MPEG-4
+/// and VP8 encoders.
+const OPAQUE_GOP: Micros = Micros::secs(6);
 
 /// One of the tracks that a viewer has chosen.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -149,9 +153,6 @@ impl Engine {
 
 /// How far before a requested position an origin may really start.
 fn longest_gop(title: &Title, tracks: &[TrackSpec]) -> Micros {
-    /// For a codec whose key frames we cannot see. It is above the defaults of the MPEG-2, MPEG-4
-    /// and VP8 encoders.
-    const OPAQUE_GOP: Micros = Micros::secs(6);
     if tracks.iter().any(|track| track.codec == Codec::Opaque) {
         title.gop().max(OPAQUE_GOP)
     } else {

@@ -70,6 +70,8 @@ impl Capabilities {
 pub(super) struct Origins {
     capabilities: HashMap<OriginKey, Learned<Capabilities>>,
     live_titles: HashMap<TitleKey, Learned<()>>,
+    /// The titles that are described with a duration, but played as live streams.
+    false_durations: HashMap<TitleKey, Learned<()>>,
 }
 
 #[derive(Debug)]
@@ -108,6 +110,14 @@ impl Origins {
 
     pub fn learn_live(&mut self, title: TitleKey, now: Instant) {
         insert(&mut self.live_titles, title, Learned { value: (), at: now });
+    }
+
+    pub fn has_false_duration(&self, title: &TitleKey, now: Instant) -> bool {
+        self.false_durations.get(title).is_some_and(|known| now < known.at + LIFETIME)
+    }
+
+    pub fn learn_false_duration(&mut self, title: TitleKey, now: Instant) {
+        insert(&mut self.false_durations, title, Learned { value: (), at: now });
     }
 }
 

@@ -22,6 +22,8 @@ pub struct Source {
     /// Whether pausing the origin and resuming it loses nothing.
     pub pauses_in_place: bool,
     pub prefetch: Prefetch,
+    /// How long the origin lets a copy be served before it is compared again, if it has said so.
+    pub lifetime: Option<Micros>,
 }
 
 /// What a fetch from siblings is for.
@@ -73,8 +75,11 @@ pub enum Event<'a> {
     StopRefused,
     /// Its session is gone. The next [`Command::Start`] needs a new one.
     Lost,
-    /// It is not being read, or has hung up, so its silence does not mean that the title is over.
+    /// It is not being read, so its silence does not mean that the title is over.
     Interrupted,
+    /// It has closed its connection, which is how some origins end a title. Its last packets may
+    /// follow for the time of [`STRAGGLERS`](super::STRAGGLERS).
+    HungUp,
     /// What it sends from now on may not be the title, and must not be stored.
     Untrusted,
     /// What it has sent so far was not the title, which must be dropped.

@@ -34,6 +34,9 @@ fn assert_is_cached_in(mut world: World, via: Via) {
     world.watch_all(via).assert_was(Partial, 11.0);
     let hit = world.watch_all(via);
     hit.assert_was(Hit, 0.3);
+    if world.behaviour.no_rtp_info {
+        return assert_eq!(hit.recording.reply.unwrap().header("RTP-Info"), None);
+    }
     for (info, heard) in hit.recording.rtp_info().iter().zip(&hit.recording.tracks) {
         let first = &heard.packets[0];
         assert_eq!((info.seq, info.rtptime), (Some(first.seq), Some(first.ticks)));

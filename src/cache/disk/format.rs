@@ -58,7 +58,9 @@ impl SegmentHeader {
         let Self { name, meta, .. } = self;
         let kind = match meta.kind {
             Kind::Media { random_access } => u8::from(random_access),
-            Kind::End(Signals { goodbye, notice }) => 2 | u8::from(goodbye) | u8::from(notice) << 2,
+            Kind::End(Signals { goodbye, notice, hang_up }) => {
+                2 | u8::from(goodbye) | u8::from(notice) << 2 | u8::from(hang_up) << 3
+            }
         };
         let mut out = Writer::new(SEGMENT_MAGIC);
         out.put([meta.track, kind]);
@@ -93,7 +95,11 @@ impl SegmentHeader {
             track,
             kind: match kind & 2 {
                 0 => Kind::Media { random_access: kind & 1 != 0 },
-                _ => Kind::End(Signals { goodbye: kind & 1 != 0, notice: kind & 4 != 0 }),
+                _ => Kind::End(Signals {
+                    goodbye: kind & 1 != 0,
+                    notice: kind & 4 != 0,
+                    hang_up: kind & 8 != 0,
+                }),
             },
             from: file.splice_point()?,
             to: file.splice_point()?,

@@ -11,6 +11,7 @@ use super::environment::Environment;
 use super::failure::Failure;
 use super::ports::Ports;
 use super::web::WebSession;
+use crate::cache::TitleKey;
 use crate::config::Url;
 use crate::daemon::driver::{Context, Driver, Input, Machine, Sockets};
 use crate::daemon::origins;
@@ -32,8 +33,8 @@ pub struct Attempt {
     until: Option<Micros>,
     upstream: Upstream,
     stage: Stage,
-    /// How many tracks the title has, once the origin has described it.
-    pub tracks: Option<u8>,
+    /// The title's key and its number of tracks, once the origin has described it.
+    pub described: Option<(TitleKey, u8)>,
     /// Why the attempt has ended by itself, until the job has taken note of that.
     pub ending: Option<Ending>,
 }
@@ -88,7 +89,7 @@ impl Attempt {
             (Upstream::Rtsp(Box::new(session)), sockets)
         };
         let attempt =
-            Self { server, until, upstream, stage: Stage::Opening, tracks: None, ending: None };
+            Self { server, until, upstream, stage: Stage::Opening, described: None, ending: None };
         Ok(Driver::new(env.host.clone(), attempt, sockets))
     }
 
@@ -126,7 +127,7 @@ impl Attempt {
             Upstream::Web(session) => session.source(),
         };
         let Some(source) = source else { return };
-        self.tracks = Some(source.tracks.len() as u8);
+        self.described = Some((source.identity.key, source.tracks.len() as u8));
         let preload = PreloadHandle::join(cx.engine, cx.now, source, self.until);
         match &mut self.upstream {
             Upstream::Rtsp(session) => session.attach(preload.upstream()),

@@ -130,7 +130,10 @@ impl<'a> Job<'a> {
 
     /// Looks at an attempt's progress until there is no more to be had from it.
     async fn watch(&mut self, attempt: &Driver<Attempt>) -> Result<Yield, Failure> {
-        self.tracks = self.await_description(attempt).await?;
+        // The key is not the URL's own if the title has several versions.
+        let (key, tracks) = self.await_description(attempt).await?;
+        self.key = key;
+        self.tracks = tracks;
         let at_start = self.look_at_cache()?;
         let is_second_look = at_start.is_provisional() && at_start.score > Micros::ZERO;
         let fetched_before = self.ticket.report.borrow().origin_bytes;
@@ -186,15 +189,18 @@ impl<'a> Job<'a> {
         }
     }
 
-    /// Waits until the origin has set the title up, and returns how many tracks it has.
-    async fn await_description(&self, attempt: &Driver<Attempt>) -> Result<u8, Failure> {
+    /// Waits until the origin has set the title up, and returns its key and its number of tracks.
+    async fn await_description(
+        &self,
+        attempt: &Driver<Attempt>,
+    ) -> Result<(TitleKey, u8), Failure> {
         let deadline = Instant::now() + OPENING_TIME;
         while Instant::now() < deadline {
             if self.ticket.cancelled.get() {
                 return Err(Failure::Cancelled);
             }
-            let outcome = attempt.with(Instant::now(), |attempt, _| match attempt.tracks {
-                Some(tracks) => Some(Ok(tracks)),
+            let outcome = attempt.with(Instant::now(), |attempt, _| match attempt.described {
+                Some(described) => Some(Ok(described)),
                 None => match attempt.ending.take()? {
                     Ending::Failed(failure) => Some(Err(failure)),
                     Ending::Exhausted => None,

@@ -1,16 +1,17 @@
 //! Begins and ends the fill that records what an upstream sends.
 
 use super::{Context, Delivery, leading};
-use crate::cache::Need;
+use crate::cache::{Kind, Need};
 use crate::engine::PlayResponse;
 use crate::engine::fill::{Fill, FillStart, Goal};
-use crate::engine::lead_track;
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::missed::MAX_RETRIES;
-use crate::engine::planner::{Consumer, Facts, Fetch, NEAR_START};
+use crate::engine::planner::{Consumer, Facts, Fetch, NEAR_START, grant};
 use crate::engine::title::{Demand, Seek};
+use crate::engine::{OPAQUE_GOP, lead_track};
 use crate::wire::Micros;
+use crate::wire::codec::Codec;
 
 /// An origin that ends up this far from where it stood has really moved.
 pub const REAL_MOVE: Micros = Micros::secs(1);
@@ -41,14 +42,20 @@ pub fn begin<D: Demand>(
         FillStart::About(at) => log::debug!("{}: recording from about {at} s", delivery.name()),
     }
 
+    let is_first_fill = delivery.title(cx).segment_count() == 0;
     // The end of a range is passed on to the origin only while the origin feeds the viewer.
-    let stops_short = delivery.demand.consumer() == Consumer::RelayedViewer
+    let mut stops_short = delivery.demand.consumer() == Consumer::RelayedViewer
         && delivery.demand.request().is_some_and(|request| request.until.is_some());
-    if let Some(until) = response.until
-        && !stops_short
-    {
-        cx.cache.learn_duration(delivery.title_id(), until);
+    if let Some(until) = response.until {
+        if is_first_fill && !stops_short {
+            cx.cache.learn_duration(delivery.title_id(), until);
+        }
+        stops_short |= grant::is_short(until, delivery.title(cx).identity.duration);
     }
+    if is_first_fill {
+        delivery.renew_expiry(cx);
+    }
+    delivery.upstream.came_after_first_gop = reaches_past_first_gop(cx, delivery);
     let goal = if stops_short || delivery.is_live(cx) {
         Goal::Short
     } else {
@@ -70,6 +77,21 @@ pub fn begin<D: Demand>(
             }
         });
     }
+}
+
+/// Whether the cache has the title's end, or a key frame after its first.
+fn reaches_past_first_gop<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> bool {
+    let lead = delivery.tracks()[lead_track(delivery.tracks())];
+    let shows_key_frames = !matches!(lead.codec, Codec::Opaque | Codec::Audio);
+    let ids = delivery.title(cx).starting_in(Micros::ZERO, Micros::FOREVER);
+    let segments = ids.filter_map(|id| cx.cache.segment(id)).map(|segment| &segment.meta);
+    segments.filter(|meta| meta.track == lead.number).any(|meta| match meta.kind {
+        Kind::End(_) => true,
+        Kind::Media { random_access } if shows_key_frames => {
+            random_access && meta.from.position > NEAR_START
+        }
+        Kind::Media { .. } => meta.to.position > OPAQUE_GOP,
+    })
 }
 
 /// Where a new fill of a live title starts, if the title is live and has begun.

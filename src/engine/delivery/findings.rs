@@ -43,7 +43,11 @@ fn handle<D: Demand>(
         Finding::Missed { gap_skip, cause } => handle_miss(cx, delivery, track, gap_skip, cause),
         Finding::GapSkip(gap_skip) => {
             let track_number = delivery.tracks()[track].number;
-            delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
+            let is_own_end = matches!(gap_skip.onward, SkipTo::End(_))
+                && delivery.upstream.fill().is_some_and(|fill| fill.stops_short());
+            if !is_own_end {
+                delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
+            }
             delivery.demand.offer_gap_skip(track, gap_skip);
         }
         Finding::Agrees => handle_agreement(cx, delivery),
@@ -241,15 +245,16 @@ fn handle_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_,
         return;
     }
     delivery.upstream.replan_at = cx.now;
-    // Two viewers of a live stream can start on the same key frame, so with others watching,
-    // agreement counts only for a title that is known to be a recording.
+    // Two viewers of a live stream can start on the same key frame, so with others watching or
+    // soon after another, agreement counts only for a title that is known to be a recording.
     let title = delivery.title(cx);
     let is_telling = title.identity.duration.is_some()
         || delivery.demand.hold().identity.recorded
-        || title.reader_count() == 1;
+        || (title.reader_count() == 1 && delivery.upstream.came_after_first_gop);
     if is_telling && !delivery.is_fresh(cx) {
         log::debug!("{}: the origin still sends what is cached", delivery.name());
         cx.cache.confirm(delivery.title_id(), cx.unix_now());
+        delivery.renew_expiry(cx);
     }
 }
 
@@ -269,20 +274,9 @@ fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_
     }
 
     log::debug!("{}: the origin has other content, so what is cached is dropped", delivery.name());
-    let old_title = delivery.title_id();
-    delivery.sharing_mut().is_replaced = true;
-    cx.cache.retire(old_title);
+    delivery.retire(cx);
     // A playout reads on from the old generation. Anyone else moves to a new one with the fill.
-    if delivery.demand.consumer() == Consumer::CachedViewer {
-        return;
+    if delivery.demand.consumer() != Consumer::CachedViewer {
+        delivery.move_to_next_generation(cx);
     }
-    let reader = cx.cache.join(&delivery.demand.hold().identity, cx.unix_now());
-    if let Some(fill) = delivery.upstream.fill_mut() {
-        fill.move_to(cx.cache, reader.title());
-    }
-    delivery.upstream.role.edges.clear();
-    delivery.generations.leave(old_title, id);
-    delivery.generations.join(reader.title());
-    let old_reader = std::mem::replace(&mut delivery.demand.hold_mut().reader, reader);
-    cx.cache.leave(old_reader);
 }

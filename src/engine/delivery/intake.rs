@@ -7,6 +7,7 @@ use crate::engine::origins::Seeks;
 use crate::engine::title::{Demand, StartReason};
 use crate::engine::upstream::{Event, State};
 use crate::metrics::Handover;
+use crate::wire::Micros;
 
 pub fn handle_event<D: Demand>(
     cx: &mut Context<'_>,
@@ -22,14 +23,22 @@ pub fn handle_event<D: Demand>(
                     filling::begin_handover(cx, delivery, response, &fetch)
                 }
                 StartReason::Record { from } => filling::begin(cx, delivery, response, from),
+                StartReason::Align => {
+                    let upstream = &mut *delivery.upstream;
+                    upstream.position = response.position.or(Some(Micros::ZERO));
+                    upstream.replan_at = cx.now;
+                }
             }
         }
         Event::Refused { blames_position } => {
+            if !delivery.upstream.is_aligning() {
+                count_refusal(cx, delivery, blames_position);
+            }
             filling::close(cx, delivery);
             delivery.upstream.set_idle();
-            count_refusal(cx, delivery, blames_position);
         }
         Event::Packet { track, packet } => {
+            delivery.upstream.bytes += packet.media.body.len() as u64;
             if let Some(fill) = delivery.upstream.fill_mut() {
                 fill.push(cx.cache, cx.now, track, packet);
             }
@@ -68,6 +77,11 @@ pub fn handle_event<D: Demand>(
         Event::Interrupted => {
             if let Some(fill) = delivery.upstream.fill_mut() {
                 fill.discount(cx.now);
+            }
+        }
+        Event::HungUp => {
+            if let Some(fill) = delivery.upstream.fill_mut() {
+                fill.hang_up(cx.now);
             }
         }
         Event::Untrusted => filling::close(cx, delivery),

@@ -69,7 +69,7 @@ fn edges<'a>(
 ) -> impl Iterator<Item = SplicePointId> + 'a {
     let can_last = demand.request().is_some_and(|request| {
         let stops_short = request.until.is_some() && demand.consumer() == Consumer::RelayedViewer;
-        request.can_sign && !stops_short
+        request.can_sign && !stops_short && !demand.is_limited()
     });
     let is_settled = upstream.state() == State::Playing && !upstream.handover.is_open;
     let fill = if can_last && is_settled { upstream.fill() } else { None };

@@ -4,6 +4,8 @@
 //! | Module | Acts when |
 //! |---|---|
 //! | [`play`] | a viewer asks to play, and when the origin answers |
+//! | [`grant`] | the origin's answer may not be what the cache would give |
+//! | [`aligning`] | the origin must be where the viewer is, to be asked something |
 //! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
 //! | [`preloading`] | it is time to look at a preload again |
 //! | [`intake`] | an upstream reports something |
@@ -15,9 +17,11 @@
 //!
 //! Each of them calls only those below it.
 
+pub(super) mod aligning;
 pub(super) mod fetching;
 mod filling;
 mod findings;
+pub(super) mod grant;
 pub(super) mod intake;
 pub(super) mod leading;
 pub(super) mod play;
@@ -30,7 +34,7 @@ use std::time::Instant;
 
 use super::look_ahead::LookAhead;
 use super::origins::{Capabilities, Origins, Seeks};
-use super::planner::Facts;
+use super::planner::{Consumer, Facts};
 use super::playout::Playout;
 use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
 use super::title::{UpstreamId, WatchedSpan};
@@ -113,7 +117,43 @@ impl<D: Demand> Delivery<'_, D> {
 
     /// Whether the title may be served without first comparing it with the origin.
     fn is_fresh(&self, cx: &Context<'_>) -> bool {
-        cx.settings.is_fresh(self.title(cx), cx.unix_now())
+        let title = self.title(cx);
+        let now = cx.unix_now();
+        let has_outlived = match (title.freshness(), self.demand.hold().lifetime) {
+            (Freshness::Checked(at), Some(lifetime)) => now - at >= lifetime,
+            _ => false,
+        };
+        let has_expired = has_outlived || title.expires.is_some_and(|expires| now >= expires);
+        // A preload serves nobody, and could never finish a title that expires at once.
+        let is_preload = self.demand.consumer() == Consumer::Preload;
+        cx.settings.is_fresh(title, now) && (is_preload || !has_expired)
+    }
+
+    /// The origin is delivering this generation of the title, so its lifetime starts anew.
+    fn renew_expiry(&self, cx: &mut Context<'_>) {
+        let expires = self.demand.hold().lifetime.map(|lifetime| cx.unix_now() + lifetime);
+        cx.cache.set_expiry(self.title_id(), expires);
+    }
+
+    /// Withdraws the title, because the origin has other content than the cache.
+    fn retire(&mut self, cx: &mut Context<'_>) {
+        self.sharing_mut().is_replaced = true;
+        cx.cache.retire(self.title_id());
+    }
+
+    /// Lets go of a generation that has been retired, and carries any fill over to the next. There
+    /// must be no playout.
+    fn move_to_next_generation(&mut self, cx: &mut Context<'_>) {
+        let reader = cx.cache.join(&self.demand.hold().identity, cx.unix_now());
+        if let Some(fill) = self.upstream.fill_mut() {
+            fill.move_to(cx.cache, reader.title());
+        }
+        self.upstream.role.edges.clear();
+        self.generations.leave(self.title_id(), self.upstream.id);
+        self.generations.join(reader.title());
+        let old_reader = std::mem::replace(&mut self.demand.hold_mut().reader, reader);
+        cx.cache.leave(old_reader);
+        self.renew_expiry(cx);
     }
 
     fn sharing(&self) -> &Sharing {

@@ -6,7 +6,7 @@
 
 use super::watching::{self, has_room_for_playout};
 use super::{Context, Delivery, filling, intake, leading, siblings};
-use crate::cache::Freshness;
+use crate::cache::{Freshness, Kind};
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
@@ -15,6 +15,10 @@ use crate::engine::playout::{Boost, Playout};
 use crate::engine::title::{Demand, PendingPlay, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
 use crate::wire::Micros;
+
+/// A viewer of a live stream is brought to within this of the live point, in this much time.
+const LIVE_LAG: Micros = Micros::secs(2);
+const CATCH_UP_TIME: Micros = Micros::secs(8);
 
 /// Decides how to serve a request, and remembers that until the origin has answered.
 pub fn plan(
@@ -62,6 +66,10 @@ fn prepare(
         return from_origin("it is not for the title as it is");
     }
     let facts = delivery.facts_for(cx, request);
+    // The origin would be left to play to the end, and the session could not be set up again.
+    if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up(cx, delivery) {
+        return from_origin("the origin hangs up at the title's end, and wants Digest credentials");
+    }
     let mut new_playout = None;
     if request.start != Start::Here || facts.is_live {
         match enter_cache(cx, delivery, &facts, request.start) {
@@ -96,6 +104,12 @@ fn prepare(
         return from_origin(why);
     }
     (PendingPlay { request, plan, playout: new_playout, handover }, why)
+}
+
+fn ends_by_hang_up(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
+    let last = delivery.title(cx).starting_in(Micros::ZERO, Micros::FOREVER).next_back();
+    let kind = last.and_then(|id| cx.cache.segment(id)).map(|segment| segment.meta.kind);
+    matches!(kind, Some(Kind::End(signals)) if signals.hang_up)
 }
 
 /// A playout that begins at `start`, or else the reason why the cache cannot be entered there.
@@ -179,17 +193,22 @@ pub fn awaits_sibling(
     !has_runway && !has_all_there_is && cx.now < play.since + siblings::PATIENCE
 }
 
-/// The origin has refused the position that the plan moved the request to. Returns true if the
-/// viewer's own request is worth a try, which is then the plan.
-pub fn fall_back(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool {
-    let Some(pending) = &mut delivery.demand.pending else { return false };
-    let was_moved = matches!(pending.plan, PlayPlan::FromCache { from: Some(_), stop: false });
-    if !was_moved || pending.playout.is_none() {
-        return false;
+/// The origin has refused the position that the plan moved the request to. Returns the new plan if
+/// the viewer's own request is worth a try.
+pub fn fall_back(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> Option<PlayPlan> {
+    let pending = delivery.demand.pending.as_mut()?;
+    match pending.plan {
+        PlayPlan::FromCache { from: Some(_), stop: true } => {
+            pending.plan = PlayPlan::FromCache { from: None, stop: true };
+        }
+        PlayPlan::FromCache { from: Some(_), stop: false } if pending.playout.is_some() => {
+            *pending = PendingPlay::from_origin(pending.request);
+        }
+        _ => return None,
     }
-    *pending = PendingPlay::from_origin(pending.request);
+    let plan = pending.plan;
     intake::count_refusal(cx, delivery, true);
-    true
+    Some(plan)
 }
 
 /// The origin has agreed to the plan, so the viewer's media can begin.
@@ -199,10 +218,11 @@ pub fn start(
     response: &PlayResponse,
     round_trip: Micros,
 ) {
-    let Some(PendingPlay { request, plan, playout, handover }) = delivery.demand.pending.take()
+    let Some(PendingPlay { mut request, plan, playout, handover }) = delivery.demand.pending.take()
     else {
         return;
     };
+    request.until = request.until.into_iter().chain(delivery.demand.granted_until).min();
     if request.start != Start::Here {
         watching::end_span(cx, delivery);
     }
@@ -252,7 +272,8 @@ pub fn start(
     }
 }
 
-/// The operator's fast start, but never so far ahead that the viewer would wait at a gap.
+/// The operator's fast start, but never so far ahead that the viewer would wait at a gap. A viewer
+/// who joins a live stream long after a key frame gets enough to catch up.
 fn fast_start(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, request: PlayRequest) -> Boost {
     let facts = delivery.facts_for(cx, request);
     let look_aheads = delivery.look_ahead(cx, &facts);
@@ -261,8 +282,11 @@ fn fast_start(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, request: PlayRe
     let speed =
         if delivery.upstream.origin.over_udp { settings.udp_speed } else { settings.tcp_speed };
     let wanted_lead = settings.fast_start.scaled(1.0 - speed.recip());
-    Boost {
-        speed,
-        lead: wanted_lead.min(planner::play::spare_time(&look_aheads, &facts, has_leaders)),
+    let spare_time = planner::play::spare_time(&look_aheads, &facts, has_leaders);
+    if facts.is_live && spare_time - wanted_lead > LIVE_LAG && spare_time < Micros::FOREVER {
+        let lead = spare_time - LIVE_LAG / 2;
+        let needed = 1.0 + lead.as_secs_f64() / CATCH_UP_TIME.as_secs_f64();
+        return Boost { speed: speed.max(needed), lead };
     }
+    Boost { speed, lead: wanted_lead.min(spare_time) }
 }

@@ -219,7 +219,7 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> Opti
     let viewer = &mut *delivery.demand;
     viewer.feed_from_origin();
     viewer.pending = None;
-    let result = viewer.meter.result(delivery.upstream.has_fetched);
+    let result = viewer.meter.result(delivery.upstream.has_fetched, delivery.upstream.bytes);
     if result == Some(PlayResult::Hit) {
         cx.metrics.hit_quality.inc_by(viewer.meter.quality());
     }

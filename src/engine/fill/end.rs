@@ -14,8 +14,8 @@ use super::{Ending, Goal};
 use crate::cache::{Kind, Need, SegmentMeta, Signals, SplicePoint};
 use crate::wire::Micros;
 
-/// Packets can arrive this long after the goodbye that was sent behind them.
-pub(super) const STRAGGLERS: Micros = Micros::millis(150);
+/// Packets can arrive this long after the goodbye or hang-up that was sent behind them.
+pub const STRAGGLERS: Micros = Micros::millis(150);
 /// An origin that has sent nothing for this long may have reached the end.
 const SILENCE: Micros = Micros::millis(1_500);
 /// A stated duration is rounded, and may count frames that an edit list hides.
@@ -25,6 +25,8 @@ const UNFLUSHED: Micros = Micros::secs(2);
 /// A replayed goodbye that overtook the last packets would cost a viewer the last frames.
 const MIN_GOODBYE_DELAY: Micros = Micros::millis(100);
 const MAX_GOODBYE_DELAY: Micros = Micros::secs(2);
+/// An origin that hangs up later than this after its last packet is not ending the title by that.
+const MAX_HANG_UP_DELAY: Micros = Micros::secs(15);
 
 #[derive(Clone, Copy, Debug)]
 enum State {
@@ -34,6 +36,8 @@ enum State {
     Flowing { since: Instant },
     /// The last track said goodbye at `at`, and packets may still be on their way.
     Draining { at: Instant },
+    /// The origin hung up at `at` with no goodbye, and packets may still be on their way.
+    HungUp { at: Instant },
     /// The goodbye that came at `at` has been acted on.
     Over { at: Instant },
 }
@@ -48,9 +52,10 @@ struct Goodbye {
 /// Watches a fill for the origin's goodbye or silence.
 #[derive(Debug)]
 pub(super) struct EndDetector {
-    goal: Goal,
+    pub goal: Goal,
     state: State,
     last_packet: Option<Instant>,
+    hung_up_at: Option<Instant>,
     /// There is one for each track.
     goodbyes: Vec<Goodbye>,
 }
@@ -58,7 +63,7 @@ pub(super) struct EndDetector {
 impl EndDetector {
     pub fn new(goal: Goal, tracks: usize) -> Self {
         let goodbyes = vec![Goodbye::default(); tracks];
-        Self { goal, state: State::Quiet, last_packet: None, goodbyes }
+        Self { goal, state: State::Quiet, last_packet: None, hung_up_at: None, goodbyes }
     }
 
     pub fn last_packet(&self) -> Option<Instant> {
@@ -66,7 +71,7 @@ impl EndDetector {
     }
 
     pub fn awaits_stragglers(&self) -> bool {
-        matches!(self.state, State::Draining { .. })
+        matches!(self.state, State::Draining { .. } | State::HungUp { .. })
     }
 
     pub fn is_over(&self) -> bool {
@@ -92,6 +97,16 @@ impl EndDetector {
         }
     }
 
+    pub fn note_hang_up(&mut self, now: Instant) {
+        if self.last_packet.is_none_or(|last| now > last + MAX_HANG_UP_DELAY) {
+            return;
+        }
+        self.hung_up_at = Some(now);
+        if let State::Quiet | State::Flowing { .. } = self.state {
+            self.state = State::HungUp { at: now };
+        }
+    }
+
     /// Stops the silence and the goodbyes so far from counting as proof of the end.
     pub fn discount(&mut self, now: Instant) {
         if let State::Flowing { since } = &mut self.state {
@@ -108,7 +123,7 @@ impl EndDetector {
     pub fn deadline(&self) -> Option<Instant> {
         match self.state {
             State::Flowing { since } => Some(since + SILENCE),
-            State::Draining { at } => Some(at + STRAGGLERS),
+            State::Draining { at } | State::HungUp { at } => Some(at + STRAGGLERS),
             State::Quiet | State::Over { .. } => None,
         }
     }
@@ -116,7 +131,7 @@ impl EndDetector {
     /// Notes that the fill has acted on the stop.
     pub fn conclude(&mut self) {
         self.state = match self.state {
-            State::Quiet | State::Flowing { .. } => State::Quiet,
+            State::Quiet | State::Flowing { .. } | State::HungUp { .. } => State::Quiet,
             State::Draining { at } | State::Over { at } => State::Over { at },
         };
     }
@@ -134,7 +149,8 @@ impl EndDetector {
             .goodbyes
             .iter()
             .all(|goodbye| matches!(goodbye.ending, Some(Ending::Clean | Ending::Truncated)));
-        let Goodbye { ending, signals } = self.goodbyes[track];
+        let Goodbye { ending, mut signals } = self.goodbyes[track];
+        signals.hang_up = self.hung_up_at.is_some();
         let is_complete = if ending == Some(Ending::Truncated) {
             false
         } else if has_reached_duration {
@@ -146,10 +162,13 @@ impl EndDetector {
         let evidence = match self.goal {
             Goal::Short => Evidence::None,
             Goal::End(_) if is_complete => Evidence::Proof,
+            // An origin may throw all its guests off at the same place.
+            Goal::End(_) if signals.hang_up && shortfall > Some(UNFLUSHED) => Evidence::None,
             Goal::End(_) => Evidence::Hint,
         };
-        let delay = match (self.last_packet, self.state) {
-            (Some(last_packet), State::Over { at }) => Micros::between(last_packet, at),
+        let delay = match (self.last_packet, self.state, self.hung_up_at) {
+            (Some(last), State::Over { at }, _) => Micros::between(last, at).min(MAX_GOODBYE_DELAY),
+            (Some(last), _, Some(at)) => Micros::between(last, at),
             _ => Micros::ZERO,
         };
         Verdict {
@@ -157,7 +176,7 @@ impl EndDetector {
             has_reached_duration,
             signals,
             evidence,
-            goodbye_delay: delay.clamp(MIN_GOODBYE_DELAY, MAX_GOODBYE_DELAY),
+            goodbye_delay: delay.max(MIN_GOODBYE_DELAY),
         }
     }
 }
@@ -185,8 +204,15 @@ pub(super) struct Verdict {
 impl Verdict {
     /// Marks the track in the cache as ending at `stop`, if there is evidence enough.
     pub fn record(&self, cx: &mut Context<'_>, stop: SplicePoint) {
-        if self.evidence == Evidence::None || cx.segment_after(stop.id).is_some() {
+        if self.evidence == Evidence::None {
             return;
+        }
+        if let Some((id, next)) = cx.segment_after(stop.id) {
+            // A hang-up may follow the silence for which the end has been recorded.
+            if !self.signals.hang_up || next.meta.kind != Kind::End(Signals::default()) {
+                return;
+            }
+            cx.cache.remove(id);
         }
         let has_stopped_here_before = cx.cache.note_stop(cx.title, cx.track, stop.id);
         if self.evidence == Evidence::Hint && !has_stopped_here_before {

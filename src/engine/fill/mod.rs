@@ -32,7 +32,8 @@ use std::collections::VecDeque;
 use std::time::Instant;
 
 use self::context::Context;
-use self::end::{EndDetector, STRAGGLERS};
+use self::end::EndDetector;
+pub use self::end::STRAGGLERS;
 pub(super) use self::finding::{Cause, FillPosition, Finding};
 pub use self::play::{Ending, InboundPacket, PlayResponse, TrackStart};
 pub(super) use self::play::{FillStart, Goal};
@@ -210,6 +211,18 @@ impl Fill {
     /// The origin has said that a track is over.
     pub fn goodbye(&mut self, now: Instant, track: usize, ending: Ending, signals: Signals) {
         self.end.note_goodbye(now, track, ending, signals);
+    }
+
+    /// The origin has closed its connection.
+    pub fn hang_up(&mut self, now: Instant) {
+        self.discount(now);
+        self.end.note_hang_up(now);
+    }
+
+    /// Whether the origin will stop before the title's end, so that its goodbye is for its own
+    /// viewer alone.
+    pub fn stops_short(&self) -> bool {
+        self.end.goal == Goal::Short
     }
 
     /// The origin is being held back, or has hung up, so its silence or goodbye proves nothing.

@@ -19,6 +19,8 @@ pub struct PlayResponse {
     pub position: Option<Micros>,
     /// Where it will stop. For a title with no stated duration, nothing better is known.
     pub until: Option<Micros>,
+    /// It starts at "now", as a live stream does.
+    pub starts_now: bool,
     pub tracks: Vec<TrackStart>,
 }
 

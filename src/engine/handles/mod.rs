@@ -23,7 +23,10 @@ fn add_upstream(
     source: &Source,
     owner: impl FnOnce(&TitleEngine) -> DemandId,
 ) -> (TitleSlot, TitleHold, UpstreamId) {
-    let identity = source.identity.clone();
+    let mut identity = source.identity.clone();
+    if engine.origins.has_false_duration(&identity.key, now) {
+        identity.forget_duration();
+    }
     let reader = engine.cache.join(&identity, engine.calendar.unix_at(now));
     if engine.origins.is_live(&identity.key, now) {
         engine.cache.make_live(reader.title());
@@ -34,7 +37,7 @@ fn add_upstream(
     let id = UpstreamId { serial, slot: title.upstreams.vacant_key() };
     title.upstreams.insert(Upstream::new(id, owner(title), source, now));
     title.sharing.join(reader.title());
-    (slot, TitleHold { identity, reader }, id)
+    (slot, TitleHold { identity, lifetime: source.lifetime, reader }, id)
 }
 
 /// Undoes [`add_upstream`], once the viewer or preload has been removed.

@@ -4,7 +4,7 @@ use std::time::Instant;
 
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
 use crate::cache::{Freshness, Title, TitleId};
-use crate::engine::delivery::{play, watching};
+use crate::engine::delivery::{aligning, grant, play, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
 use crate::engine::title::{
@@ -94,9 +94,9 @@ impl ViewerHandle {
         play::cached_start(&mut cx, &mut delivery, target)
     }
 
-    /// The origin has refused the position that the plan moved the request to. Returns true if the
-    /// viewer's own request is worth a try, which is then the plan.
-    pub fn fall_back(&self, engine: &mut Engine, now: Instant) -> bool {
+    /// The origin has refused the position that the plan moved the request to. Returns the new plan
+    /// if the viewer's own request is worth a try.
+    pub fn fall_back(&self, engine: &mut Engine, now: Instant) -> Option<PlayPlan> {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
         play::fall_back(&mut cx, &mut delivery)
     }
@@ -114,6 +114,26 @@ impl ViewerHandle {
         let viewer = self.viewer_mut(engine);
         viewer.pending = None;
         viewer.meter.asked_at = None;
+    }
+
+    /// Shows the engine what the origin has agreed to, before [`Self::start_play`]. Returns false if
+    /// the cache must not serve that. The plan is then to play from the origin.
+    pub fn review_grant(&self, engine: &mut Engine, now: Instant, response: &PlayResponse) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        grant::review(&mut cx, &mut delivery, response)
+    }
+
+    /// Has the upstream start where the cache has brought the viewer, if it can. The upstream is
+    /// stopped again at the next poll. A session that `is_lost` is started in any case.
+    pub fn align_origin(&self, engine: &mut Engine, now: Instant, is_lost: bool) {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        aligning::align(&mut cx, &mut delivery, is_lost);
+    }
+
+    /// Where an origin that is to take over from the cache must start, unless it stands there.
+    pub fn resume_position(&self, engine: &mut Engine, now: Instant) -> Option<Micros> {
+        let (cx, delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        aligning::resume_position(&cx, &delivery)
     }
 
     /// The origin has agreed to the plan.

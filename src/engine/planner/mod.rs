@@ -4,6 +4,7 @@
 //! | Module | Decides |
 //! |---|---|
 //! | [`play`] | whether a request to play is served from the cache or from the origin |
+//! | [`grant`] | whether the origin's answer to it is the one that the cache would give |
 //! | [`fetch`] | from where, and how soon, the next gap must be fetched |
 //! | [`upstream`] | whether an upstream should start, stop or carry on |
 //! | `preload` | how that differs when nobody is watching |
@@ -13,6 +14,7 @@
 //! Nothing here reads the cache or the clock, or changes anything, so each is tested as a table.
 
 pub(super) mod fetch;
+pub(super) mod grant;
 pub(super) mod missed;
 pub(super) mod play;
 mod preload;

@@ -13,6 +13,8 @@ use crate::wire::Micros;
 pub struct TitleHold {
     /// The title as the origin described it to this session.
     pub identity: Identity,
+    /// How long that description lets a copy be served before it is compared again.
+    pub lifetime: Option<Micros>,
     pub reader: Reader,
 }
 
@@ -29,6 +31,11 @@ pub trait Demand {
 
     /// Whether it wants more media. A viewer who has paused does not.
     fn is_active(&self) -> bool;
+
+    /// Whether the origin lets it have only a part of the title.
+    fn is_limited(&self) -> bool {
+        false
+    }
 
     /// Whether a request of its own is on the way to the origin.
     fn has_pending_request(&self) -> bool;

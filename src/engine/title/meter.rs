@@ -94,8 +94,9 @@ impl Meter {
     }
 
     /// How the viewer was served, unless it never played in a way that could be cached.
-    /// `has_fetched` says whether its upstream delivered anything that the cache lacked.
-    pub fn result(&self, has_fetched: bool) -> Option<PlayResult> {
+    /// `has_fetched` says whether its upstream delivered anything that the cache lacked, and
+    /// `fetched_bytes` is all that it delivered.
+    pub fn result(&self, has_fetched: bool, fetched_bytes: u64) -> Option<PlayResult> {
         if !self.has_cacheable_play {
             return None;
         }
@@ -103,7 +104,7 @@ impl Meter {
         let was_mostly_cached = self.forwarded_bytes <= self.cached_bytes / 4;
         Some(if self.cached_bytes == 0 {
             PlayResult::Miss
-        } else if was_mostly_cached && !has_fetched {
+        } else if was_mostly_cached && !has_fetched && fetched_bytes < self.bytes_counted() {
             PlayResult::Hit
         } else {
             PlayResult::Partial

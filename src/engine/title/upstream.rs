@@ -42,6 +42,11 @@ pub struct Upstream {
     pub replan_at: Instant,
     /// It has delivered something that the cache lacked.
     pub has_fetched: bool,
+    /// The size of all the payloads that it has delivered.
+    pub bytes: u64,
+    /// When its fill began, the cache reached past the title's first group of pictures. A live
+    /// origin that starts viewers at its last key frame would then not have started it in that one.
+    pub came_after_first_gop: bool,
     pub seeks: SeekEvidence,
     pub handover: HandoverProgress,
     pub role: Role,
@@ -67,6 +72,8 @@ pub enum StartReason {
     HandOver(Fetch),
     /// To record what it sends from this position, which a live stream does not have.
     Record { from: Option<Micros> },
+    /// Only so that its session is where the viewer is. It is stopped again at once.
+    Align,
 }
 
 /// What is needed to judge from an upstream's content whether it has really moved.
@@ -129,6 +136,8 @@ impl Upstream {
             command: None,
             replan_at: now,
             has_fetched: false,
+            bytes: 0,
+            came_after_first_gop: false,
             seeks: SeekEvidence::default(),
             handover: HandoverProgress::default(),
             role: Role::default(),
@@ -144,6 +153,10 @@ impl Upstream {
             Phase::Stopping(_) => State::Stopping,
             Phase::Lost => State::Lost,
         }
+    }
+
+    pub fn is_aligning(&self) -> bool {
+        matches!(self.phase, Phase::Starting(StartReason::Align))
     }
 
     pub fn is_paused_in_step(&self) -> bool {

@@ -17,6 +17,8 @@ pub struct Viewer {
     /// The viewer's own session with the origin, which it lends to the title.
     pub upstream: UpstreamId,
     pub pending: Option<PendingPlay>,
+    /// Where the origin has last said that it would stop this viewer, short of the title's end.
+    pub granted_until: Option<Micros>,
     pub meter: Meter,
     activity: Activity,
     feed: Feed,
@@ -66,6 +68,7 @@ impl Viewer {
             hold,
             upstream,
             pending: None,
+            granted_until: None,
             meter: Meter::default(),
             activity: Activity::New,
             feed: Feed::Origin,
@@ -161,6 +164,10 @@ impl Demand for Viewer {
 
     fn is_active(&self) -> bool {
         matches!(self.activity, Activity::Watching(_))
+    }
+
+    fn is_limited(&self) -> bool {
+        self.granted_until.is_some()
     }
 
     fn has_pending_request(&self) -> bool {

@@ -48,6 +48,7 @@ impl Playback {
             over_udp: true,
             pauses_in_place: false,
             prefetch: Prefetch::Active,
+            lifetime: None,
         };
         Self {
             viewer: Some(ViewerHandle::join(cx.engine, cx.now, source.clone())),

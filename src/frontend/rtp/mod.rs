@@ -75,7 +75,7 @@ impl RtpSenders {
 
     /// Where the engine puts cached packets. `now` is the [`wall_clock`].
     pub fn sink<'a>(&'a mut self, link: &'a mut dyn Link, now: Ntp) -> RtpSink<'a> {
-        RtpSink { tracks: &mut self.tracks, link, now, has_notice: false }
+        RtpSink { tracks: &mut self.tracks, link, now, end: Signals::default() }
     }
 
     /// Sends the reports that are due. They are ours to make only while the cache feeds the viewer.
@@ -150,13 +150,14 @@ pub struct RtpSink<'a> {
     tracks: &'a mut [RtpSender],
     link: &'a mut dyn Link,
     now: Ntp,
-    has_notice: bool,
+    /// How the origin ended the tracks that have ended in this call.
+    end: Signals,
 }
 
 impl RtpSink<'_> {
-    /// Whether the title has just ended, and its origin announced that end with a request.
-    pub fn needs_end_notice(&self) -> bool {
-        self.has_notice && !self.tracks.iter().any(RtpSender::is_sending)
+    /// How the origin ended the title, if its last track has just ended.
+    pub fn end_of_title(&self) -> Signals {
+        if self.tracks.iter().any(RtpSender::is_sending) { Signals::default() } else { self.end }
     }
 }
 
@@ -173,9 +174,10 @@ impl Sink for RtpSink<'_> {
         let signals = match finish {
             Finish::Title(signals) => signals,
             // A player has no other way of knowing that its range is over.
-            Finish::Bound => Signals { goodbye: true, notice: false },
+            Finish::Bound => Signals { goodbye: true, ..Signals::default() },
         };
         self.tracks[track].end(self.link, self.now, signals.goodbye);
-        self.has_notice |= signals.notice;
+        self.end.notice |= signals.notice;
+        self.end.hang_up |= signals.hang_up;
     }
 }

@@ -190,13 +190,11 @@ impl Proxy {
 
     /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
     pub fn handle_origin_closed(&mut self, cx: &mut Context<'_>) -> bool {
-        if let Some(session) = self.router.sessions.current_mut() {
-            if session.is_fed_from_cache(cx.engine) {
-                self.from_origin = Framer::default();
-                session.outlive_origin(cx, &mut self.router.requests);
-                return true;
-            }
-            session.handle_interruption(cx);
+        if let Some(session) = self.router.sessions.current_mut()
+            && session.handle_hang_up(cx, &mut self.router.requests)
+        {
+            self.from_origin = Framer::default();
+            return true;
         }
         self.flush_origin(cx);
         false

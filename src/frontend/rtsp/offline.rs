@@ -49,7 +49,10 @@ pub(super) fn answer(
         "OPTIONS" => Some(ok.with("Public", METHODS)),
         "DESCRIBE" => describe(cache, server, policy, request.url().unwrap_or_default()),
         "SETUP" => set_up(request),
-        "PLAY" if can_play => Some(ok.with("Session", SESSION)),
+        "PLAY" if can_play => {
+            // The session fills these in.
+            Some(ok.with("Session", SESSION).with("Range", "npt=0-").with("RTP-Info", ""))
+        }
         "PAUSE" | "TEARDOWN" | "GET_PARAMETER" => Some(ok),
         _ => None,
     };

@@ -32,13 +32,9 @@ pub fn parse_request(request: &Message, title: Range) -> Result<PlayRequest, Unk
     Ok(PlayRequest { until, ..PlayRequest::plain(start) })
 }
 
-/// Makes a reply to PLAY say where the play starts. `tracks` gives the URL and the start of each
-/// track that has RTP. A header for which there is nothing to say stays as it is.
-pub fn write_response(
-    reply: &mut Message,
-    tracks: impl IntoIterator<Item = (String, TrackStart)>,
-    range: Option<Range>,
-) {
+/// Makes a reply to PLAY say where each track starts. `tracks` gives the URL and the start of each
+/// track that has RTP.
+pub fn write_rtp_info(reply: &mut Message, tracks: impl IntoIterator<Item = (String, TrackStart)>) {
     let mut entries = Vec::new();
     for (url, start) in tracks {
         entries.push(RtpInfo { url, seq: start.seq, rtptime: start.ticks }.to_string());
@@ -46,7 +42,41 @@ pub fn write_response(
     if !entries.is_empty() {
         reply.set("RTP-Info", entries.join(","));
     }
-    if let Some(range) = range {
-        reply.set("Range", range);
+}
+
+/// Makes the `Range` in an origin's reply start at `start`, and end at `end` if there is one. What
+/// is right already keeps the origin's spelling, and a reply with no `Range` gets none.
+pub fn correct_range(reply: &mut Message, start: Micros, end: Option<Micros>) {
+    let Some(text) = reply.header("Range") else { return };
+    let ours = Range { start: Some(start), end }.to_string();
+    let (Some(stated), Some(theirs), Some(ours)) =
+        (Range::parse(text), text.split_once('-'), ours.split_once('-'))
+    else {
+        return reply.set("Range", ours);
+    };
+    let is_start_right = stated.start.is_some_and(|stated| (stated - start).abs() < NEAR_START);
+    let start = if is_start_right { theirs.0 } else { ours.0 };
+    let end = if end.is_none() || end == stated.end { theirs.1 } else { ours.1 };
+    let text = format!("{start}-{end}");
+    reply.set("Range", text);
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_range_keeps_the_origins_spelling_where_that_is_right() {
+        for (stated, start, end, expected) in [
+            ("npt=0-", 0, None, "npt=0-"),
+            ("npt=0:00:10-59.96", 10, None, "npt=0:00:10-59.96"),
+            ("npt=20-59.96", 0, None, "npt=0.000-59.96"),
+            ("npt=20-59.96", 0, Some(5), "npt=0.000-5.000"),
+            ("smpte=0:00:20-", 1, None, "npt=1.000-"),
+        ] {
+            let mut reply = Message::reply(200, "OK").with("Range", stated);
+            correct_range(&mut reply, Micros::secs(start), end.map(Micros::secs));
+            assert_eq!(reply.header("Range"), Some(expected));
+        }
     }
 }

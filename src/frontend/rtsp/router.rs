@@ -55,12 +55,18 @@ impl Router {
             return Some(message);
         }
         // What a PLAY or a PAUSE means depends on the replies before it.
-        let needs_replies = matches!(method, "PLAY" | "PAUSE") && !self.requests.is_idle();
+        let needs_replies =
+            matches!(method, "PLAY" | "PAUSE") && self.requests.is_session_changing();
         // VLC drops a request that arrives while it is busy with another, so ours never overlap
         // with the viewer's.
         let is_busy =
             self.requests.awaited().any(Purpose::is_step) || session.is_some_and(Session::is_busy);
         if needs_replies || is_busy {
+            return Some(message);
+        }
+        if let Some(session) = self.sessions.find(message.session())
+            && session.align_origin_for(cx, &message)
+        {
             return Some(message);
         }
         self.handle_request(cx, message);
@@ -77,7 +83,7 @@ impl Router {
     }
 
     pub fn handle_origin(&mut self, cx: &mut Context<'_>, message: Message) {
-        if let Some(pending) = self.requests.resolve(&message) {
+        if let Some(pending) = self.requests.resolve(cx.now, &message) {
             return self.handle_reply(cx, &pending, message);
         }
         let for_viewer = match self.sessions.current_mut() {
@@ -177,6 +183,9 @@ impl Router {
     }
 
     fn note_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
+        if let Some(session) = self.sessions.find(request.session()) {
+            return session.handle_setup(cx, request, reply);
+        }
         let Some(id) = reply.session().or(request.session()) else { return };
         self.sessions.add_with(|| {
             let description = match &self.described {

@@ -42,8 +42,3 @@ pub(super) fn answer(
     }
     send(cx, viewer, &reply);
 }
-
-/// Agrees to a request that has not been put to the origin.
-pub(super) fn agree(cx: &mut Context<'_>, viewer: SocketAddr, request: &Message) {
-    answer(cx, viewer, request, Message::reply(200, "OK"));
-}

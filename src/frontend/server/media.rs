@@ -6,7 +6,7 @@ use super::setup::Track;
 use super::{Context, reply};
 use crate::engine::{Cue, PlayResponse, Stranded, TrackStart, ViewerHandle};
 use crate::frontend::rtp::{Continuity, RtpSenders, wall_clock};
-use crate::frontend::rtsp::play::write_response;
+use crate::frontend::rtsp::play::write_rtp_info;
 use crate::upstream::web::{Packets, Selection};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Path, Range};
@@ -106,7 +106,7 @@ impl Media {
 
     fn reply(&self, starts: Vec<TrackStart>, range: Range) -> Message {
         let mut reply = reply::ok();
-        write_response(&mut reply, self.urls.iter().cloned().zip(starts), Some(range));
-        reply
+        write_rtp_info(&mut reply, self.urls.iter().cloned().zip(starts));
+        reply.with("Range", range)
     }
 }

@@ -16,7 +16,6 @@ use crate::frontend::hold::{Hold, plan_or_hold};
 use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::play::parse_request;
 use crate::frontend::{log_bypass, log_play};
-use crate::metrics::Bypass;
 use crate::upstream::rtsp::alters_media;
 use crate::upstream::web::{Error, Output, Play, Request, Selection};
 use crate::wire::Micros;
@@ -147,7 +146,7 @@ impl Playback {
             Ok(request) => request,
             Err(_) => return Reply::Now(Message::reply(457, "Invalid Range")),
         };
-        request.plain = !alters_media(message);
+        request.plain = alters_media(message).is_none();
         self.plan(cx, ViewerPlay { message: message.clone(), request }, None)
     }
 
@@ -360,7 +359,7 @@ impl Playback {
     ) -> Option<Message> {
         let refusal = reply::refusal(play.message.url().unwrap_or_default(), self.flow, error);
         if let Some(viewer) = &self.viewer {
-            if blames_position && viewer.fall_back(cx.engine, cx.now) {
+            if blames_position && viewer.fall_back(cx.engine, cx.now).is_some() {
                 self.start_upstream(cx, play, None);
                 return None;
             }
@@ -382,8 +381,8 @@ impl Playback {
         if let Some(viewer) = &self.viewer {
             viewer.start_play(cx.engine, cx.now, response, round_trip);
             cue = viewer.cue(cx.engine);
-            if !play.request.plain {
-                log_bypass(cx.engine, cx.now, Bypass::TrickPlay, self.flow, &play.message);
+            if let Some(reason) = alters_media(&play.message) {
+                log_bypass(cx.engine, cx.now, reason, self.flow, &play.message);
             }
         }
         let continuity = if self.stage == Stage::New || play.request.start != Start::Here {

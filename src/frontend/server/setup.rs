@@ -50,7 +50,7 @@ impl Described {
         let bypass = if !title.may_store || request.method() != Some("DESCRIBE") {
             Some(Bypass::NoCache)
         } else {
-            alters_media(request).then_some(Bypass::TrickPlay)
+            alters_media(request)
         };
         Self { title, bypass }
     }
@@ -92,9 +92,7 @@ impl Setup {
         let Some(path) = offers.find_map(|offer| self.accept(cx, &offer, spec.number)) else {
             return Message::reply(461, "Unsupported Transport");
         };
-        if alters_media(request) {
-            self.bypass.get_or_insert(Bypass::TrickPlay);
-        }
+        self.bypass = self.bypass.or(alters_media(request));
         let sender = RtpSender::new(path, spec.clock, None, CNAME.into());
         let transport = format!("{};ssrc={:08X}", describe_path(path), sender.ssrc());
         let url = url::without_credentials(request.url().unwrap_or_default());

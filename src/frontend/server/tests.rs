@@ -191,6 +191,7 @@ impl Dialogue {
         };
         let seq = Some(SeqNo(frame as u16));
         let response = PlayResponse {
+            starts_now: false,
             position: Some(FRAME_TIME * frame),
             until: Some(FRAME_TIME * FRAMES),
             tracks: vec![TrackStart { seq, ticks: Some(ticks(frame)), lossless: true }],

@@ -27,7 +27,7 @@ impl Receiver {
         let from_start = position.is_none_or(|position| position == Micros::ZERO);
         self.intake = Some(Intake::new(0, from_start));
         let track = TrackStart { seq: Some(Intake::FIRST), ..TrackStart::default() };
-        PlayResponse { position, until: None, tracks: vec![track] }
+        PlayResponse { position, until: None, starts_now: false, tracks: vec![track] }
     }
 
     /// Takes a datagram. Returns how far the stream's clock jumps in it, if it does.

@@ -27,6 +27,11 @@ pub fn blames_position(reply: &Message) -> bool {
     !matches!(reply.status(), Some(300..=399 | 401..=404 | 407 | 453 | 454 | 503))
 }
 
+/// Whether a refusal is of the viewer or of the title, and not of something that may pass.
+pub fn is_final_refusal(reply: &Message) -> bool {
+    matches!(reply.status(), Some(401..=404))
+}
+
 /// Something that the session's owner must see to.
 #[derive(Debug)]
 pub enum Outcome {
@@ -109,6 +114,11 @@ impl Client {
         self.writer.session_id.as_deref()
     }
 
+    /// Whether we can make requests in the owner's name. We cannot with Digest credentials.
+    pub fn can_sign(&self) -> bool {
+        self.writer.can_sign()
+    }
+
     /// The owner's request with the origin's present session id, if there is one.
     pub fn in_session(&self, request: Message) -> Option<Message> {
         self.writer.in_session(request)
@@ -150,19 +160,27 @@ impl Client {
         self.queue.steps.push_front(Step::ViewersPlay);
     }
 
-    /// Sends the proposed PLAY, moved to `from` if there is one. With `stop`, a PAUSE follows at
+    /// The origin has agreed to the proposed PLAY as we had changed it, which is of no use to the
+    /// owner. It is put again once the origin has been paused.
+    pub fn discard_play(&mut self, response: &PlayResponse) {
+        self.begin(response);
+        self.reception.take_released();
+        self.queue_start(Step::ViewersPlay);
+    }
+
+    /// Sends the proposed PLAY, with `range` in place of its own if there is one. With `stop`, a PAUSE follows at
     /// once if the origin takes that. Returns false if there is no session to send it in.
     pub fn send_play<L: OriginLink + ?Sized>(
         &mut self,
         cx: &mut Context<'_, L>,
         requests: &mut PendingRequests,
-        from: Option<Micros>,
+        range: Option<Range>,
         stop: bool,
     ) -> bool {
         let Some(request) = self.writer.pending_play.clone() else { return false };
         let Some(mut edited) = self.in_session(request.clone()) else { return false };
-        if let Some(from) = from {
-            edited.set("Range", Range::open(from));
+        if let Some(range) = range {
+            edited.set("Range", range);
         }
         requests.relay(cx, request, edited, Purpose::Play);
         if stop
@@ -220,7 +238,8 @@ impl Client {
     /// When an origin that we steer must next hear from us. A viewer whose media flows may see no
     /// need to speak, but an idle origin's patience runs out.
     pub fn keep_alive_due(&self, requests: &PendingRequests) -> Option<Instant> {
-        if self.session_id().is_none() || self.is_busy() || !requests.is_idle() {
+        let is_free = !self.is_busy() && requests.is_idle();
+        if self.session_id().is_none() || !self.can_sign() || !is_free {
             return None;
         }
         Some(requests.last_sent()? + self.keep_alive.interval())
@@ -285,7 +304,7 @@ impl Client {
         can_lose: bool,
     ) -> Option<Outcome> {
         let Purpose::Step(step) = pending.purpose else { return None };
-        if pending.is_overdue {
+        if pending.is_overdue && step != Step::KeepAlive {
             return None;
         }
         if !reply.is_success() {
@@ -380,7 +399,7 @@ impl Client {
             let description = self.presentation.description().ok();
             self.queue.push_new_session(description, self.reception.tracks.len());
             self.writer.new_description = description.cloned();
-        } else if self.queue.is_playing() {
+        } else if self.queue.is_playing() && self.can_sign() {
             self.queue.steps.push_back(Step::PauseToSeek);
         }
         self.queue.steps.push_back(play);

@@ -7,14 +7,15 @@
 use std::net::SocketAddr;
 
 use super::Policy;
-use crate::cache::Identity;
+use super::caching::{Expiry, Variant};
+use crate::cache::{Identity, TitleKey};
 use crate::engine::TrackSpec;
 use crate::metrics::Bypass;
-use crate::wire::ClockRate;
 use crate::wire::codec::Codec;
 use crate::wire::rtp::Media;
 use crate::wire::rtsp::{Message, Range, url};
 use crate::wire::sdp::Sdp;
+use crate::wire::{ClockRate, Micros};
 
 /// This bit is set in a track's number for its form without RTP, which is stored apart.
 const BARE: u8 = 0x80;
@@ -29,6 +30,10 @@ pub struct Description {
     /// the one that RFC 2326 §C.1.1 prescribes.
     bases: Vec<String>,
     sdp: Sdp,
+    /// The key of the title's URL, from which that of each of its versions is derived.
+    url_key: TitleKey,
+    variant: Variant,
+    expiry: Option<Expiry>,
 }
 
 impl Description {
@@ -47,19 +52,51 @@ impl Description {
             sdp.control.as_deref(),
         ];
         let absolute = stated.into_iter().flatten().filter(|base| url::is_absolute(base));
-        Some(Self {
+        let url_key = policy.key(server, asked);
+        let mut description = Self {
             request: Some(request.clone()),
             body: reply.body().into(),
             bases: absolute.chain([asked]).map(Into::into).collect(),
             identity: Identity {
-                key: policy.key(server, asked),
+                key: url_key,
                 name: url::redacted(asked),
                 fingerprint: sdp.fingerprint,
                 duration: sdp.duration,
                 recorded: sdp.duration.is_some(),
             },
             sdp,
-        })
+            url_key,
+            variant: Variant::default(),
+            expiry: None,
+        };
+        description.note_caching(policy, request, reply);
+        Some(description)
+    }
+
+    /// Takes in what the reply to a DESCRIBE or a SETUP says about caching the title.
+    pub(super) fn note_caching(&mut self, policy: &Policy, request: &Message, reply: &Message) {
+        self.variant.extend(request, reply);
+        self.identity.key = self.variant.key(self.url_key);
+        if !policy.ignore_no_cache {
+            self.expiry = self.expiry.or(Expiry::read(reply));
+        }
+    }
+
+    /// Whether a request and its reply are about the version of the title that has been described.
+    pub fn is_same_version(&self, request: &Message, reply: &Message) -> bool {
+        self.variant.covers(request, reply)
+    }
+
+    /// How long a copy may be served before it is compared with the origin, if the origin has said.
+    pub(super) fn lifetime(&self, unix_now: Micros) -> Option<Micros> {
+        Some(self.expiry?.lifetime(unix_now))
+    }
+
+    /// Whether a new DESCRIBE has described the same content.
+    pub(super) fn is_confirmed_by(&self, new: &Self) -> bool {
+        let Identity { fingerprint, duration, .. } = self.identity;
+        (new.url_key, new.identity.fingerprint, new.identity.duration)
+            == (self.url_key, fingerprint, duration)
     }
 
     /// The description that a set-top box does not ask for, since all that it plays is one MPEG
@@ -70,7 +107,8 @@ impl Description {
         implied.request = None;
         implied.body.clear();
         // Under the same key, this and a real description would take each other for a change.
-        implied.identity.key = implied.identity.key.variant("undescribed");
+        implied.url_key = implied.url_key.variant("undescribed");
+        implied.identity.key = implied.url_key;
         Some(implied)
     }
 

@@ -18,6 +18,7 @@
 //! | [`Description`], [`Setup`] | read the replies to DESCRIBE and SETUP |
 //! | [`Presentation`] | says which title the session is about, or why it is not cached |
 
+mod caching;
 mod client;
 mod credentials;
 mod description;
@@ -34,7 +35,7 @@ mod setup;
 mod track;
 mod writer;
 
-pub use self::client::{Client, Outcome, blames_position};
+pub use self::client::{Client, Outcome, blames_position, is_final_refusal};
 pub use self::credentials::can_sign;
 pub use self::description::Description;
 pub use self::objection::{NotCached, alters_media, objection};

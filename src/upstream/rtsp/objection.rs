@@ -26,7 +26,12 @@ pub enum NotCached {
 impl NotCached {
     /// The reason under which the session's later plays are counted.
     pub fn bypass(self) -> Bypass {
-        Bypass::TrickPlay
+        match self {
+            Self::Undescribed | Self::NotMpeg => Bypass::UnknownTitle,
+            Self::TrackAdded => Bypass::TrackAdded,
+            Self::ParameterSet => Bypass::ParameterSet,
+            Self::AmbiguousPort => Bypass::AmbiguousPort,
+        }
     }
 }
 
@@ -44,24 +49,24 @@ impl fmt::Display for NotCached {
 
 /// What, in a request and the origin's agreement to it, forbids caching the media.
 pub fn objection(policy: &Policy, request: &Message, reply: &Message) -> Option<Bypass> {
-    if policy.forbids_caching(reply) {
-        Some(Bypass::NoCache)
-    } else if alters_media(request) {
-        Some(Bypass::TrickPlay)
-    } else {
-        None
-    }
+    if policy.forbids_caching(reply) { Some(Bypass::NoCache) } else { alters_media(request) }
 }
 
-/// Whether a request asks for anything but the title as it is.
-pub fn alters_media(request: &Message) -> bool {
+/// What in a request asks for anything but the title as it is.
+pub fn alters_media(request: &Message) -> Option<Bypass> {
     let has_any = |names: &[&str]| names.iter().any(|name| request.header(name).is_some());
     let mut rates = request.headers("Scale").chain(request.headers("Speed"));
     let changes_rate = rates.any(|rate| rate.parse() != Ok(1.0));
     let is_unpaced =
         request.header("Rate-Control").is_some_and(|value| !value.eq_ignore_ascii_case("yes"));
-    let is_shaped = has_any(&["Frames", "Blocksize", "Bandwidth", "Require"]);
+    let is_shaped = has_any(&["Blocksize", "Bandwidth", "Require"]);
     // Either header makes live555 start playing with no PLAY.
     let plays_at_setup = request.method() == Some("SETUP") && has_any(&["x-playNow", "Range"]);
-    changes_rate || is_unpaced || is_shaped || plays_at_setup
+    if changes_rate || is_unpaced || has_any(&["Frames"]) {
+        Some(Bypass::TrickPlay)
+    } else if is_shaped || plays_at_setup {
+        Some(Bypass::UnknownHeader)
+    } else {
+        None
+    }
 }

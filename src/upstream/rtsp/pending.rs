@@ -17,6 +17,9 @@ use crate::wire::rtsp::{Direction, Message, trace};
 const MAX_PENDING: usize = 16;
 /// After this an unanswered request no longer holds up a viewer's next.
 const VIEWERS_PATIENCE: Micros = Micros::secs(10);
+/// Some origins never answer a keep-alive. Besides two round trips, this is how long one holds up a
+/// request of our own in a viewer's connection.
+const KEEP_ALIVE_PATIENCE: Micros = Micros::millis(300);
 /// With no viewer waiting, an origin gets longer.
 const OWN_PATIENCE: Micros = Micros::secs(15);
 
@@ -50,10 +53,30 @@ pub struct Pending {
     pub sent: Instant,
     /// We have stopped waiting for the reply.
     pub is_overdue: bool,
+    /// When we do so.
+    deadline: Instant,
     /// The number that the origin was given.
     cseq: Option<u32>,
     /// It is being sent a second time, in answer to a challenge.
     is_repeat: bool,
+}
+
+impl Pending {
+    /// Whether the reply changes what a later PLAY or PAUSE means.
+    fn shapes_session(&self) -> bool {
+        match self.purpose {
+            Purpose::Other => matches!(self.request.method(), Some("DESCRIBE" | "SETUP")),
+            Purpose::Step(Step::KeepAlive) => false,
+            _ => true,
+        }
+    }
+}
+
+/// Whose connection it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Owner {
+    Viewer,
+    Box,
 }
 
 /// What happens to a request on its way out.
@@ -73,7 +96,9 @@ pub struct PendingRequests {
     client: SocketAddr,
     pending: VecDeque<Pending>,
     mode: Mode,
-    patience: Micros,
+    owner: Owner,
+    /// How long the last reply took.
+    round_trip: Micros,
     credentials: Option<Credentials>,
     last_cseq: u32,
     last_sent: Option<Instant>,
@@ -85,7 +110,8 @@ impl PendingRequests {
             client: viewer,
             pending: VecDeque::new(),
             mode: Mode::Transparent,
-            patience: VIEWERS_PATIENCE,
+            owner: Owner::Viewer,
+            round_trip: Micros::ZERO,
             credentials: None,
             last_cseq: 0,
             last_sent: None,
@@ -93,7 +119,7 @@ impl PendingRequests {
     }
 
     pub(super) fn for_box(address: SocketAddr, credentials: Option<Credentials>) -> Self {
-        Self { patience: OWN_PATIENCE, credentials, ..Self::for_viewer(address) }
+        Self { owner: Owner::Box, credentials, ..Self::for_viewer(address) }
     }
 
     pub fn client(&self) -> SocketAddr {
@@ -120,6 +146,11 @@ impl PendingRequests {
 
     pub fn is_idle(&self) -> bool {
         self.awaited().next().is_none()
+    }
+
+    /// Whether a reply is expected that changes what a PLAY or a PAUSE means.
+    pub fn is_session_changing(&self) -> bool {
+        self.pending.iter().any(|pending| !pending.is_overdue && pending.shapes_session())
     }
 
     pub(super) fn last_sent(&self) -> Option<Instant> {
@@ -150,7 +181,21 @@ impl PendingRequests {
             self.pending.pop_front();
         }
         let sent = cx.now;
-        let pending = Pending { request, purpose, sent, cseq, is_overdue: false, is_repeat: false };
+        let mut pending = Pending {
+            request,
+            purpose,
+            sent,
+            deadline: sent,
+            cseq,
+            is_overdue: false,
+            is_repeat: false,
+        };
+        pending.deadline = sent
+            + match self.owner {
+                Owner::Box => OWN_PATIENCE,
+                Owner::Viewer if pending.shapes_session() => VIEWERS_PATIENCE,
+                Owner::Viewer => VIEWERS_PATIENCE.min(KEEP_ALIVE_PATIENCE + self.round_trip * 2),
+            };
         self.pending.push_back(pending);
     }
 
@@ -181,14 +226,16 @@ impl PendingRequests {
 
     /// Takes the request that `reply` answers, unless the reply is only provisional. Some origins
     /// answer with the wrong `CSeq` or none, so the order decides if the number does not.
-    pub fn resolve(&mut self, reply: &Message) -> Option<Pending> {
+    pub fn resolve(&mut self, now: Instant, reply: &Message) -> Option<Pending> {
         if reply.status()? < 200 {
             return None;
         }
         let has_number = |pending: &Pending| pending.cseq.is_some() && pending.cseq == reply.cseq();
         let by_number = self.pending.iter().position(has_number);
         let by_order = self.pending.iter().position(|pending| !pending.is_overdue);
-        self.pending.remove(by_number.or(by_order).unwrap_or(0))
+        let pending = self.pending.remove(by_number.or(by_order).unwrap_or(0))?;
+        self.round_trip = Micros::between(pending.sent, now);
+        Some(pending)
     }
 
     /// If `reply` is a challenge that our credentials can answer, sends the request again and
@@ -219,18 +266,16 @@ impl PendingRequests {
     }
 
     pub fn deadline(&self) -> Option<Instant> {
-        let oldest = self.pending.iter().find(|pending| !pending.is_overdue)?;
-        Some(oldest.sent + self.patience)
+        let awaited = self.pending.iter().filter(|pending| !pending.is_overdue);
+        awaited.map(|pending| pending.deadline).min()
     }
 
     /// Gives up on the next request that has waited too long, and returns it.
     pub fn expire(&mut self, now: Instant) -> Option<&Pending> {
-        let oldest = self.pending.iter_mut().find(|pending| !pending.is_overdue)?;
-        if now < oldest.sent + self.patience {
-            return None;
-        }
-        oldest.is_overdue = true;
-        Some(oldest)
+        let mut awaited = self.pending.iter_mut().filter(|pending| !pending.is_overdue);
+        let late = awaited.find(|pending| now >= pending.deadline)?;
+        late.is_overdue = true;
+        Some(late)
     }
 
     /// The connection is gone, and no reply will come to any of these.

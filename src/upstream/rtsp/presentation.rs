@@ -2,9 +2,10 @@
 
 use std::time::Instant;
 
-use super::{Description, NotCached, Policy, Setup, Track};
+use super::{Description, NotCached, Policy, Setup, Track, objection};
 use crate::engine::Source;
 use crate::metrics::{Bypass, Metrics};
+use crate::wire::Micros;
 use crate::wire::ip::Flow;
 use crate::wire::rtp::Media;
 use crate::wire::rtsp::{Message, Path, url};
@@ -57,6 +58,22 @@ impl Presentation {
         true
     }
 
+    /// Takes in what the reply to a SETUP says about caching.
+    pub fn note_setup(&mut self, request: &Message, reply: &Message) -> Result<(), Bypass> {
+        if let Some(reason) = objection(&self.policy, request, reply) {
+            return Err(reason);
+        }
+        let Ok(description) = &mut self.description else { return Ok(()) };
+        description.note_caching(&self.policy, request, reply);
+        if description.is_same_version(request, reply) { Ok(()) } else { Err(Bypass::NoCache) }
+    }
+
+    /// Whether the reply to a PLAY forbids caching what follows it, or serving that from the cache.
+    pub fn forbids_caching(&self, play: &Message, reply: &Message) -> bool {
+        self.policy.forbids_caching(reply)
+            || self.description().is_ok_and(|title| !title.is_same_version(play, reply))
+    }
+
     /// The track that a SETUP adds to `tracks`. It replaces one with the same spec.
     pub(super) fn new_track(
         &self,
@@ -88,20 +105,27 @@ impl Presentation {
     }
 
     /// What the engine is told of the session at its first PLAY.
-    pub fn source(&self, tracks: &[Track], play: &Message) -> Result<Source, Bypass> {
+    pub fn source(
+        &self,
+        tracks: &[Track],
+        play: &Message,
+        unix_now: Micros,
+    ) -> Result<Source, Bypass> {
+        let description = self.check_play(tracks, play)?;
         Ok(Source {
             server: self.flow.to,
-            identity: self.check_play(tracks, play)?.identity.clone(),
+            identity: description.identity.clone(),
             tracks: tracks.iter().map(|track| track.spec).collect(),
             over_udp: tracks.iter().any(|track| matches!(track.path(), Path::Udp(_))),
             pauses_in_place: true,
             prefetch: self.policy.prefetch,
+            lifetime: description.lifetime(unix_now),
         })
     }
 
     /// Reads the reply to another DESCRIBE. Returns `None` if it describes other content.
     pub(super) fn confirm(&self, request: &Message, reply: &Message) -> Option<Description> {
         let new = Description::new(self.flow.to, &self.policy, request, reply)?;
-        (new.identity == self.description().ok()?.identity).then_some(new)
+        self.description().ok()?.is_confirmed_by(&new).then_some(new)
     }
 }

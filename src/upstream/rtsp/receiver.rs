@@ -32,6 +32,9 @@ struct Play {
     start: TrackStart,
     /// An earlier play may still have packets on their way.
     has_stragglers: bool,
+    /// The timestamp of the last packet of the earlier play.
+    earlier_ticks: Option<u32>,
+    ticks: Option<u32>,
     ssrc: Option<u32>,
     highest: Option<SeqNo>,
     /// How far the last report counted ahead of the packets.
@@ -76,7 +79,9 @@ impl RtpReceiver {
     }
 
     pub fn begin(&mut self, start: TrackStart) {
-        self.play = Play { start, has_stragglers: self.has_played, ..Play::default() };
+        let earlier_ticks = self.play.ticks;
+        self.play =
+            Play { start, has_stragglers: self.has_played, earlier_ticks, ..Play::default() };
         self.has_played = true;
     }
 
@@ -103,12 +108,14 @@ impl RtpReceiver {
     pub fn classify(&mut self, packet: &Packet<'_>) -> Arrival {
         if self.is_stale(packet) {
             self.expected = self.expected.wrapping_add(1);
+            self.play.earlier_ticks = Some(packet.media.ticks);
             return Arrival::Stale;
         }
         if *self.play.ssrc.get_or_insert(packet.ssrc) != packet.ssrc {
             let is_announced = self.play.start.seq == Some(packet.seq);
             return if is_announced { Arrival::AnnouncedStream } else { Arrival::OtherStream };
         }
+        self.play.ticks = Some(packet.media.ticks);
         let step = match self.play.highest {
             Some(highest) => packet.seq.ahead_of(highest),
             None => 1 + self.since_announced(packet.seq).unwrap_or(0),
@@ -165,9 +172,12 @@ impl RtpReceiver {
 
     fn is_stale(&self, packet: &Packet<'_>) -> bool {
         let is_before = |first| (-MAX_IN_FLIGHT..0).contains(&packet.seq.ahead_of(first));
-        // GStreamer can announce too high a number. The timestamp then shows the packet to be new.
-        let is_on_time = |ticks| {
-            (Micros::ZERO..Micros::secs(1)).contains(&self.clock.between(ticks, packet.media.ticks))
+        // GStreamer can announce too high a number. The timestamp then shows the packet to be new,
+        // unless it lies nearer to the earlier play's, as after a short seek back.
+        let since = |ticks| self.clock.between(ticks, packet.media.ticks);
+        let is_on_time = |announced| {
+            (Micros::ZERO..Micros::secs(1)).contains(&since(announced))
+                && self.play.earlier_ticks.is_none_or(|old| since(announced) <= since(old).abs())
         };
         self.play.has_stragglers
             && self.play.start.seq.is_some_and(is_before)

@@ -131,6 +131,37 @@ impl Reception {
         true
     }
 
+    /// A PLAY has been agreed to by an origin that was playing. Releases the packets of that earlier
+    /// play, which must be received before [`Self::begin`]. Only its number can show which of two
+    /// plays a packet belongs to, so one with no number is not stored as either's.
+    pub fn release_earlier_play(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        response: &PlayResponse,
+    ) {
+        let Some(early) = self.early.as_mut().filter(|early| early.is_mixed) else { return };
+        let mut is_doubtful = false;
+        for (inbound, bytes) in std::mem::take(&mut early.packets) {
+            let is_bare = self.tracks[inbound.track].is_bare;
+            if is_bare || inbound.lane != Lane::Rtp {
+                continue;
+            }
+            match response.tracks[inbound.track].seq.zip(Packet::parse(&bytes)) {
+                Some((first, packet)) if packet.seq.ahead_of(first) >= 0 => {
+                    early.packets.push((inbound, bytes));
+                }
+                numbers => {
+                    is_doubtful |= numbers.is_none();
+                    self.released.push((inbound, bytes));
+                }
+            }
+        }
+        if is_doubtful {
+            self.report(engine, now, Event::Untrusted);
+        }
+    }
+
     /// The PLAY has been agreed to.
     pub(super) fn begin(&mut self, response: &PlayResponse) {
         let from_start = response.position == Some(Micros::ZERO);

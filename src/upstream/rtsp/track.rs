@@ -102,7 +102,8 @@ impl Track {
 
 /// What the reply to a PLAY says of the packets that will follow.
 pub fn read_play_response(tracks: &[Track], reply: &Message) -> PlayResponse {
-    let range = reply.header("Range").and_then(Range::parse).unwrap_or(Range::UNSTATED);
+    let stated = reply.header("Range").and_then(Range::parse);
+    let range = stated.unwrap_or(Range::UNSTATED);
     let mut starts = Vec::new();
     for (track, info) in tracks.iter().zip(read_rtp_info(tracks, reply)) {
         let info = info.unwrap_or_default();
@@ -114,7 +115,8 @@ pub fn read_play_response(tracks: &[Track], reply: &Message) -> PlayResponse {
         });
     }
     let until = range.end.filter(|&end| end > Micros::ZERO);
-    PlayResponse { position: range.start, until, tracks: starts }
+    let starts_now = stated == Some(Range::UNSTATED);
+    PlayResponse { position: range.start, until, starts_now, tracks: starts }
 }
 
 /// Each track's entry in `RTP-Info`. Origins name a track by its whole URL, by the end of it, or

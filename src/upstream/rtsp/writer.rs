@@ -32,6 +32,8 @@ impl RequestWriter {
         tracks: &[Track],
     ) -> Option<Message> {
         match step {
+            // The owner's signatures were for a nonce that a new session does not have.
+            Step::Greet | Step::Describe | Step::Setup(_) if !self.can_sign() => None,
             Step::Greet => {
                 let url = description?.request.as_ref()?.url()?;
                 Some(Message::request("OPTIONS", url).with("CSeq", 0))
@@ -43,16 +45,23 @@ impl RequestWriter {
         }
     }
 
-    /// A request that needs no header of its own, such as PAUSE.
+    /// Whether the owner's credentials, if it has any, would do for requests of our own.
+    pub fn can_sign(&self) -> bool {
+        self.pending_play.as_ref().or(self.last_play.as_ref()).is_none_or(can_sign)
+    }
+
+    /// A request that needs no header of its own, such as PAUSE. There is none if we cannot sign
+    /// it: an origin that refused it might change its nonce, and so refuse the owner's next.
     pub fn simple(&self, method: &str) -> Option<Message> {
         let model = self.pending_play.as_ref().or(self.last_play.as_ref())?;
+        if !can_sign(model) {
+            return None;
+        }
         let mut request = Message::request(method, model.url()?).with("CSeq", 0);
         if let Some(name) = model.header("User-Agent") {
             request.set("User-Agent", name);
         }
-        if let Some(credentials) = model.header("Authorization")
-            && can_sign(model)
-        {
+        if let Some(credentials) = model.header("Authorization") {
             request.set("Authorization", credentials);
         }
         self.in_session(request)

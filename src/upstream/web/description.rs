@@ -87,6 +87,7 @@ impl Selection {
             over_udp,
             pauses_in_place: true,
             prefetch: self.title.prefetch,
+            lifetime: None,
         }
     }
 

@@ -91,7 +91,7 @@ impl Output {
             }
             Self::Ended { tracks } => {
                 // Viewers of the cached title are told of its end by RTCP, as on a miss.
-                let signals = Signals { goodbye: true, notice: false };
+                let signals = Signals { goodbye: true, ..Signals::default() };
                 for track in 0..tracks {
                     report(Event::Ended { track, ending: Ending::Clean, signals });
                 }

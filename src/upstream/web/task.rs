@@ -212,7 +212,7 @@ impl Stream {
             tracks.push(TrackStart { seq: Some(seq), ticks: Some(ticks), lossless: true });
         }
         let until = self.player.until.or(self.selection.title.identity.duration);
-        PlayResponse { position: Some(position), until, tracks }
+        PlayResponse { position: Some(position), until, starts_now: false, tracks }
     }
 
     async fn next(&mut self) -> Result<Output, Error> {

@@ -15,8 +15,9 @@ const ROUNDING: Micros = Micros::millis(1);
 /// the whole group that has the key frame.
 const TS_LEAD_IN: usize = 6;
 const TS_PACKET_TIME: Micros = Micros::millis(10);
-/// How far a viewer may fall behind real time.
-const MAX_DELAY: Micros = Micros::secs(5);
+/// How far a viewer may fall behind real time. One who resumes near a gap, or whose leader leaves,
+/// waits for the origin to get through an overlap of up to three groups of pictures.
+const MAX_DELAY: Micros = Micros::secs(10);
 
 /// What a viewer has done in one play.
 #[derive(Clone, Copy, Debug)]
@@ -105,8 +106,15 @@ impl Play<'_> {
         if let Some(first) = runs.first().filter(|first| first.start < earliest) {
             return Err(format!("it starts at unit {}, before unit {next}", first.start));
         }
-        for run in runs {
-            self.check_hole(number, next..run.start)?;
+        for (index, run) in runs.iter().enumerate() {
+            // The last packet before a viewer left may have overtaken one that then came too late.
+            let may_be_overtaken = !self.expected.to_the_end
+                && self.world.wan.disorder > 0.0
+                && index + 1 == runs.len()
+                && track.units[run.end - 1].due - track.units[next].due <= TS_PACKET_TIME * 14;
+            if !may_be_overtaken {
+                self.check_hole(number, next..run.start)?;
+            }
             next = run.end;
         }
 
@@ -114,12 +122,18 @@ impl Play<'_> {
             let due = track.index_at(self.key_frame + self.expected.watched - MAX_DELAY);
             return self.check_hole(number, next..due).map_err(|error| format!("late: {error}"));
         }
-        self.check_hole(number, next..track.units.len())
-            .map_err(|error| format!("it ends early: {error}"))?;
         // A title ends as it did at the origin that it was fetched from, which may be the sibling's.
         let sibling = self.world.sibling.as_ref().map(|sibling| &sibling.world);
-        let may_lack_goodbye =
-            sibling.into_iter().chain([self.world]).any(|world| world.behaviour.no_goodbye);
+        let worlds = sibling.into_iter().chain([self.world]);
+        let without_goodbye: Vec<_> = worlds.filter(|world| world.behaviour.no_goodbye).collect();
+        // With no goodbye, nothing shows that a track's last packet was lost when it was stored.
+        let is_lost_end =
+            |loss: &Loss| loss.track == number && loss.units == (next..track.units.len());
+        if !without_goodbye.iter().any(|world| world.losses().iter().any(is_lost_end)) {
+            self.check_hole(number, next..track.units.len())
+                .map_err(|error| format!("it ends early: {error}"))?;
+        }
+        let may_lack_goodbye = !without_goodbye.is_empty();
         if !self.recording.tracks[number].goodbye && !may_lack_goodbye {
             return Err("it has no goodbye".into());
         }
@@ -214,7 +228,7 @@ mod tests {
 
     #[test]
     fn a_viewer_who_leaves_must_have_got_what_it_stayed_for() {
-        let leaves = Expected { watched: secs(10.0), to_the_end: false, ..WHOLE };
+        let leaves = Expected { watched: secs(15.0), to_the_end: false, ..WHOLE };
         assert_eq!(check_spoiled(false, leaves, 1, without(250..500)), Ok(()));
         assert!(check_spoiled(false, leaves, 1, without(50..500)).is_err());
         assert!(check_spoiled(false, leaves, 1, without(0..500)).is_err());

@@ -134,6 +134,14 @@ impl Case<'_> {
         matches!(self.kind(), Kind::Status { boxed, .. } if boxed.last().copied() == wanted)
     }
 
+    /// Whether it lies in the answer to a question about the position.
+    pub fn is_position(&self) -> bool {
+        self.action() == Action::AskPosition
+            && (matches!(self.kind(), Kind::Body { .. })
+                || self.is_header("Content-Type")
+                || self.is_header("Content-Length"))
+    }
+
     /// Whether the media stalls, or never comes.
     pub fn is_stall(&self) -> bool {
         match self.kind() {

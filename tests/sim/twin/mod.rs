@@ -8,6 +8,7 @@ mod allowed;
 mod case;
 mod compare;
 mod content;
+mod dialogues;
 mod draw;
 mod known;
 mod middlebox;

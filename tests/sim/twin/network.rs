@@ -22,6 +22,8 @@ pub struct Outcome {
     pub transcripts: Vec<Transcript>,
     /// For each viewer, when the middle first sent on its behalf what it had not just been given.
     pub stood_in_since: Vec<Option<Micros>>,
+    /// For each viewer, how many RTP packets the origin has sent.
+    pub packets_sent: Vec<usize>,
 }
 
 struct Network<'a> {
@@ -67,7 +69,11 @@ pub fn run(
     }
 
     let transcripts = network.viewers.into_iter().map(|viewer| viewer.transcript).collect();
-    Outcome { transcripts, stood_in_since: network.stood_in_since }
+    Outcome {
+        transcripts,
+        stood_in_since: network.stood_in_since,
+        packets_sent: network.origin.packets_sent,
+    }
 }
 
 impl Network<'_> {

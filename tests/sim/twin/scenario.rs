@@ -195,6 +195,8 @@ pub struct Scenario {
     pub wan_delay: Micros,
     /// Whether the box has its default fast start, or none.
     pub fast_start: bool,
+    /// No viewer arrives before this.
+    pub start: Micros,
     pub viewers: Vec<Script>,
 }
 
@@ -206,6 +208,7 @@ impl Scenario {
             origin: origin.to_vec(),
             wan_delay: Micros::millis(10),
             fast_start: false,
+            start: Micros::ZERO,
             viewers: Vec::new(),
         }
     }
@@ -214,9 +217,14 @@ impl Scenario {
         Self { wan_delay: Micros::millis(delay_millis), ..self }
     }
 
+    /// Makes the first viewer arrive so many milliseconds after a live title has begun.
+    pub fn starting_at(self, millis: i64) -> Self {
+        Self { start: Micros::millis(millis), ..self }
+    }
+
     /// Adds a viewer who arrives once all the others have left.
     pub fn then(mut self, traits: &[ViewerTrait], actions: &[(Action, i64)]) -> Self {
-        let arrives = self.end() + Micros::secs(1);
+        let arrives = self.start.max(self.end() + Micros::secs(1));
         self.viewers.push(Script::new(traits, arrives, actions));
         self
     }

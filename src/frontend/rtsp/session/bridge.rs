@@ -3,7 +3,9 @@
 
 use std::net::SocketAddr;
 
+use super::contact::Contact;
 use super::downstream::{Downstream, Forwarding};
+use super::replies::Replies;
 use crate::engine::{Stranded, ViewerHandle};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtp::{RtpSender, wall_clock};
@@ -12,6 +14,7 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Arrival, Client, END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, Received, Setup, Track,
+    read_play_response,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message, Pair, Path};
@@ -24,11 +27,18 @@ const OWN_CSEQ: u32 = 900_000;
 pub(super) struct Bridge {
     pub origin: Client,
     pub downstream: Downstream,
+    pub replies: Replies,
+    pub contact: Contact,
 }
 
 impl Bridge {
     pub fn new(origin: Client) -> Self {
-        Self { origin, downstream: Downstream::default() }
+        Self {
+            origin,
+            downstream: Downstream::default(),
+            replies: Replies::default(),
+            contact: Contact::default(),
+        }
     }
 
     /// The control connection, from the viewer to the origin.
@@ -150,17 +160,43 @@ impl Bridge {
         self.origin.reception.poll(cx.engine, cx.now);
         let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         let progress = viewer.poll(cx.engine, cx.now, &mut sink);
-        if sink.needs_end_notice() {
+        let end = sink.end_of_title();
+        if end.notice {
             self.announce_end(cx, session_id);
+        }
+        if end.hang_up {
+            cx.link.hang_up();
         }
         self.follow_engine(cx, viewer);
         self.downstream.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
         cx.engine.metrics.viewer_bytes.inc_by(self.downstream.senders.take_new_bytes());
         progress?;
+        self.obey_engine(cx, viewer);
+        Ok(())
+    }
+
+    /// Has the origin's session play where the viewer is, if the engine finds that worth doing.
+    pub fn align_origin(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        viewer.align_origin(cx.engine, cx.now, self.origin.session_id().is_none());
+        self.obey_engine(cx, viewer);
+    }
+
+    /// Answers a request of the viewer's in the origin's place.
+    pub fn answer(&self, cx: &mut Context<'_>, request: &Message) {
+        self.replies.answer(cx, self.viewer_address(), request);
+    }
+
+    /// Takes note of a PLAY that the origin has agreed to, whoever made it.
+    pub fn note_play(&mut self, cx: &Context<'_>, reply: &Message) {
+        let duration =
+            self.origin.presentation.description().ok().and_then(|title| title.range().end);
+        self.contact.note_play(cx.now, &read_play_response(&[], reply), duration);
+    }
+
+    fn obey_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
         if let Some(command) = viewer.upstream().poll_command(cx.engine) {
             self.origin.obey(command);
         }
-        Ok(())
     }
 
     /// If other viewers need this one's origin, serves this one from the cache and returns true.

@@ -31,6 +31,8 @@ pub(super) struct Downstream {
     /// There is one for each track that goes over UDP.
     latches: Vec<Option<NatLatch>>,
     forwarding: Forwarding,
+    /// The origin is playing something that the viewer has not asked for.
+    is_muted: bool,
 }
 
 impl Downstream {
@@ -84,9 +86,15 @@ impl Downstream {
         Ok(())
     }
 
+    /// Sends on none of the origin's packets until the next play begins.
+    pub fn mute(&mut self) {
+        self.is_muted = true;
+    }
+
     /// A play begins. One from the cache needs the origin's packets to be withheld already.
     pub fn begin(&mut self, is_fed_from_cache: bool) {
         self.senders.stop();
+        self.is_muted = false;
         if !self.is_untouched() {
             self.forwarding =
                 if is_fed_from_cache { Forwarding::Cache } else { Forwarding::Rewritten };
@@ -118,7 +126,7 @@ impl Downstream {
         match received {
             Received::Bare if inbound.passes => sender.observe_bare(bytes),
             Received::Rtp(packet, _) if inbound.passes => sender.observe(&packet),
-            _ if is_fed_from_cache => {}
+            _ if is_fed_from_cache || self.is_muted => {}
             Received::Foreign | Received::Rtp(_, Arrival::Stale) => {}
             Received::Bare => {
                 sender.send_bare(cx.link, &[Parts::whole(bytes)]);

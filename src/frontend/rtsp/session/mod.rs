@@ -9,17 +9,25 @@
 //! | `Playback` | takes a PLAY from the request to the reply |
 //! | `Bridge` | moves media between the origin's [`Client`], the engine and the downstream |
 //! | `Downstream` | knows who feeds the viewer, and at which ports |
+//! | `Replies` | answers in the origin's place, as the origin would |
+//! | `Queries` | knows which requests need the origin to be where the viewer is |
+//! | `Contact` | tells an origin that has thrown the viewer off from one that is down |
 
 mod bridge;
+mod contact;
 mod downstream;
 mod phase;
 mod playback;
+mod query;
+mod replies;
 
 use std::time::Instant;
 
 use self::bridge::Bridge;
+use self::contact::Task;
 use self::phase::Phase;
 use self::playback::Playback;
+use self::query::Queries;
 use super::{Context, to_viewer};
 use crate::engine::upstream::Event;
 use crate::engine::{Engine, ViewerHandle, ViewerStatus};
@@ -29,7 +37,7 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
-    Purpose, Setup, Step, objection,
+    Purpose, Setup, Step, is_final_refusal,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message};
@@ -40,6 +48,7 @@ pub(super) struct Session {
     id: String,
     phase: Phase,
     bridge: Bridge,
+    queries: Queries,
 }
 
 /// What the session is doing.
@@ -50,7 +59,9 @@ impl Session {
 
     /// Whether a request is waiting its turn.
     pub fn is_busy(&self) -> bool {
-        self.bridge.origin.is_busy() || self.phase.playback().is_some_and(Playback::is_waiting)
+        self.bridge.origin.is_busy()
+            || self.bridge.contact.is_draining()
+            || self.phase.playback().is_some_and(Playback::is_waiting)
     }
 
     /// Whether the cache feeds the viewer, who can then do without the origin.
@@ -92,11 +103,12 @@ impl Session {
 
     pub fn deadline(&self, engine: &Engine, requests: &PendingRequests) -> Option<Instant> {
         let playback = self.phase.playback()?;
-        let Bridge { origin, downstream } = &self.bridge;
+        let Bridge { origin, downstream, contact, .. } = &self.bridge;
         let deadlines = [
             playback.viewer.deadline(engine),
             downstream.senders.deadline(),
             origin.reception.deadline(),
+            contact.deadline(),
             if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
             if requests.is_idle() { playback.deadline() } else { None },
         ];
@@ -118,7 +130,7 @@ impl Session {
             Err(reason) => Phase::Unfit(reason),
         };
         let origin = Client::new(Presentation::new(flow, policy, description.ok()), id);
-        Self { id: id.into(), phase, bridge: Bridge::new(origin) }
+        Self { id: id.into(), phase, bridge: Bridge::new(origin), queries: Queries::default() }
     }
 
     /// Takes note of a SETUP that the origin has accepted.
@@ -127,10 +139,14 @@ impl Session {
         let setup = Setup::read(self.bridge.flow(), request, reply);
         let presentation = &mut self.bridge.origin.presentation;
         let added = match self.phase {
-            Phase::SettingUp => match objection(&presentation.policy, request, reply) {
-                Some(reason) => Err(reason),
-                None => setup.and_then(|setup| self.bridge.add_track(cx, request, &setup)),
-            },
+            // We cannot know which of the ids would play which track.
+            Phase::SettingUp if reply.session().is_some_and(|id| id != self.id) => {
+                Err(Bypass::SplitSession)
+            }
+            Phase::SettingUp => presentation
+                .note_setup(request, reply)
+                .and(setup)
+                .and_then(|setup| self.bridge.add_track(cx, request, &setup)),
             // A transport that we cannot use says more of why than a missing description does.
             Phase::Unfit(Bypass::UnknownTitle) => setup.map(drop),
             Phase::Viewing(_) | Phase::Lingering(_) => {
@@ -143,6 +159,15 @@ impl Session {
         }
     }
 
+    /// Returns true if a request must wait, because the origin is first being brought to the viewer.
+    pub fn align_origin_for(&mut self, cx: &mut Context<'_>, request: &Message) -> bool {
+        let Phase::Viewing(playback) = &self.phase else { return false };
+        if self.queries.needs_alignment(request, self.bridge.origin.session_id().is_some()) {
+            self.bridge.align_origin(cx, &playback.viewer);
+        }
+        self.bridge.origin.is_busy()
+    }
+
     /// Takes a request of the viewer's that bears this session's id.
     pub fn handle_request(
         &mut self,
@@ -150,7 +175,7 @@ impl Session {
         requests: &mut PendingRequests,
         request: Message,
     ) {
-        let viewer_address = self.bridge.viewer_address();
+        self.queries.note_sent();
         if let Some("PLAY" | "RECORD") = request.method() {
             self.join_or_bypass(cx, &request);
         }
@@ -159,14 +184,16 @@ impl Session {
                 return playback.handle_play(cx, &mut self.bridge, requests, request);
             }
             (Some("PAUSE"), Some(playback)) => {
-                if self.bridge.pause_without_origin(cx, &playback.viewer) {
-                    return to_viewer::agree(cx, viewer_address, &request);
+                let is_refused = self.bridge.replies.pause_refusal().is_some()
+                    && playback.viewer.is_fed_from_cache(cx.engine);
+                if is_refused || self.bridge.pause_without_origin(cx, &playback.viewer) {
+                    return self.bridge.answer(cx, &request);
                 }
                 Purpose::Pause
             }
             (Some("TEARDOWN"), _) => {
                 if self.linger(cx) {
-                    return to_viewer::agree(cx, viewer_address, &request);
+                    return self.bridge.answer(cx, &request);
                 }
                 self.finish(cx);
                 Purpose::Teardown
@@ -181,7 +208,7 @@ impl Session {
         match self.bridge.origin.in_session(request.clone()) {
             Some(edited) => requests.relay(cx, request, edited, purpose),
             // The origin has no session to ask.
-            None => to_viewer::agree(cx, viewer_address, &request),
+            None => self.bridge.answer(cx, &request),
         }
     }
 
@@ -193,10 +220,17 @@ impl Session {
         pending: &Pending,
         mut reply: Message,
     ) {
+        self.bridge.replies.note(&pending.request, &reply);
+        if pending.request.method() == Some("PLAY") && reply.is_success() {
+            self.bridge.note_play(cx, &reply);
+        }
         if pending.purpose.is_step() {
             let can_lose = self.is_fed_from_cache(cx.engine);
-            let outcome =
-                self.bridge.origin.handle_reply(cx.engine, cx.now, pending, &reply, can_lose);
+            let origin = &mut self.bridge.origin;
+            let outcome = origin.handle_reply(cx.engine, cx.now, pending, &reply, can_lose);
+            if pending.purpose == Purpose::Step(Step::KeepAlive) && origin.session_id().is_none() {
+                self.bridge.contact.note_loss(cx.now, origin.can_sign());
+            }
             return self.follow_up(cx, requests, outcome);
         }
         if reply.session().is_some_and(|id| id != self.id)
@@ -211,6 +245,13 @@ impl Session {
             }
             (Purpose::Pause, Some(playback)) if reply.is_success() => {
                 self.bridge.pause(cx, &playback.viewer);
+            }
+            (Purpose::Other, Some(playback))
+                if pending.request.method() == Some("GET_PARAMETER") =>
+            {
+                if let Some(position) = playback.viewer.resume_position(cx.engine, cx.now) {
+                    reply = self.queries.correct_position(reply, position);
+                }
             }
             _ => {}
         }
@@ -276,19 +317,40 @@ impl Session {
         self.bridge.handle_punch(cx, flow, sure, self.phase.viewer().is_some());
     }
 
-    /// The origin is not being read, or has hung up, so its silence is not the title's end.
+    /// The origin is not being read, so its silence is not the title's end.
     pub fn handle_interruption(&self, cx: &mut Context<'_>) {
         self.bridge.origin.reception.report(cx.engine, cx.now, Event::Interrupted);
     }
 
-    /// The origin has hung up while the cache feeds the viewer. We answer what it has left open.
-    pub fn outlive_origin(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
+    /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
+    pub fn handle_hang_up(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) -> bool {
+        self.bridge.origin.reception.report(cx.engine, cx.now, Event::HungUp);
+        if !self.is_fed_from_cache(cx.engine) {
+            return false;
+        }
         log::debug!("the origin has hung up on {}, who plays on", self.bridge.viewer_address());
-        self.handle_interruption(cx);
+        let Bridge { origin, contact, .. } = &mut self.bridge;
+        contact.note_hang_up();
+        let is_torn_down = requests.awaited().any(|step| step == Purpose::Step(Step::Teardown))
+            || (origin.session_id().is_none() && requests.is_idle());
+        let has_played_out = origin.is_playing() && contact.is_at_end(cx.now);
+        if !is_torn_down && !has_played_out {
+            contact.note_loss(cx.now, origin.can_sign());
+        }
+        if origin.is_playing() && requests.is_idle() {
+            contact.drain(cx.now);
+        } else {
+            self.outlive_origin(cx, requests);
+        }
+        true
+    }
+
+    /// Gives the origin's session up, and answers what the origin has left open.
+    fn outlive_origin(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
         self.bridge.origin.lose(cx.engine, cx.now);
         for pending in requests.abandon() {
             match (pending.purpose, self.phase.playback_mut()) {
-                (Purpose::Step(_), _) if pending.is_overdue => {}
+                (Purpose::Step(_) | Purpose::Other, _) if pending.is_overdue => {}
                 (Purpose::Step(step), _) => self.handle_silence(cx, requests, step),
                 (Purpose::Play, Some(playback)) => {
                     playback.answer_without_origin(cx, &mut self.bridge);
@@ -296,9 +358,9 @@ impl Session {
                 }
                 (Purpose::Pause, Some(playback)) => {
                     self.bridge.pause(cx, &playback.viewer);
-                    to_viewer::agree(cx, requests.client(), &pending.request);
+                    self.bridge.answer(cx, &pending.request);
                 }
-                _ => to_viewer::agree(cx, requests.client(), &pending.request),
+                _ => self.bridge.answer(cx, &pending.request),
             }
         }
     }
@@ -309,6 +371,17 @@ impl Session {
                 return self.give_up(cx);
             }
             playback.poll(cx, &mut self.bridge, requests);
+            match self.bridge.contact.poll(cx.now) {
+                Some(Task::LoseSession) => self.outlive_origin(cx, requests),
+                // Something else may have made a new session meanwhile.
+                Some(_) if self.bridge.origin.session_id().is_some() => {}
+                Some(Task::AskAgain) => self.bridge.align_origin(cx, &playback.viewer),
+                // Origins skip an empty line before a request.
+                Some(Task::Probe) => cx.link.to_origin(b"\r\n"),
+                Some(Task::HangUp) => return self.throw_off(cx),
+                None if self.bridge.contact.is_draining() => return,
+                None => {}
+            }
             // Until we interfere, keeping the session alive is the viewer's business.
             if self.has_interfered() {
                 self.bridge.origin.keep_alive(cx.now, requests);
@@ -361,7 +434,11 @@ impl Session {
 
     fn join(&mut self, cx: &mut Context<'_>, play: &Message) -> Result<ViewerHandle, Bypass> {
         let tracks = self.bridge.tracks();
-        let source = self.bridge.origin.presentation.source(tracks, play)?;
+        let source = self.bridge.origin.presentation.source(
+            tracks,
+            play,
+            cx.engine.calendar.unix_at(cx.now),
+        )?;
         self.bridge.downstream.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
         let viewer = ViewerHandle::join(cx.engine, cx.now, source);
         self.bridge.origin.reception.attach(viewer.upstream());
@@ -378,12 +455,27 @@ impl Session {
         let Some(playback) = self.phase.playback_mut() else { return };
         match outcome {
             Some(Outcome::ViewersTurn) => playback.send(cx, &mut self.bridge, requests),
+            Some(Outcome::StartFailed { refusal: Some(refusal), .. })
+                if is_final_refusal(&refusal)
+                    && !playback.is_attempting()
+                    && self.bridge.origin.can_sign() =>
+            {
+                return self.throw_off(cx);
+            }
             Some(Outcome::StartFailed { refusal, .. }) => {
                 playback.refuse(cx, &mut self.bridge, refusal);
             }
             None => {}
         }
         self.bridge.receive_released(cx, &playback.viewer);
+    }
+
+    /// Hangs up on a viewer whom the origin will not have any more.
+    fn throw_off(&mut self, cx: &mut Context<'_>) {
+        let Flow { from: viewer, to: origin } = self.bridge.flow();
+        log::info!("the origin {origin} has ended the session of {viewer}; hanging up");
+        self.finish(cx);
+        cx.link.hang_up();
     }
 
     /// Hangs up on a viewer who is stuck at a gap, so that its player can start another session.

@@ -33,6 +33,8 @@ struct Attempt {
     message: Message,
     request: PlayRequest,
     plan: PlayPlan,
+    /// Where the origin must start, if it is to take over from the cache and has not been told.
+    resume_at: Option<Micros>,
     /// Why the play cannot be cached, which is counted if it starts.
     objection: Option<Bypass>,
 }
@@ -52,6 +54,11 @@ impl Playback {
 
     pub fn is_waiting(&self) -> bool {
         self.waiting.is_some()
+    }
+
+    /// Whether a PLAY has been planned and has yet to be answered.
+    pub fn is_attempting(&self) -> bool {
+        self.attempt.is_some()
     }
 
     /// Whether the PLAY that awaits its reply will be served from the cache.
@@ -99,12 +106,14 @@ impl Playback {
         requests: &mut PendingRequests,
     ) {
         let Some(attempt) = &self.attempt else { return };
-        let is_sent = match attempt.plan {
-            PlayPlan::FromCache { from, stop } => bridge.origin.send_play(cx, requests, from, stop),
+        let (range, stop) = match attempt.plan {
+            PlayPlan::FromCache { from, stop } => (from.map(Range::open), stop),
             PlayPlan::FromOrigin | PlayPlan::Local => {
-                bridge.origin.send_play(cx, requests, None, false)
+                let end = attempt.request.until;
+                (attempt.resume_at.map(|start| Range { start: Some(start), end }), false)
             }
         };
+        let is_sent = bridge.origin.send_play(cx, requests, range, stop);
         if !is_sent {
             return self.answer_without_origin(cx, bridge);
         }
@@ -130,32 +139,78 @@ impl Playback {
             return to_viewer::pass_reply(cx, requests, &pending.request, reply);
         };
         if !reply.is_success() {
-            if blames_position(&reply) && self.viewer.fall_back(cx.engine, cx.now) {
-                self.attempt = Some(Attempt { plan: PlayPlan::FromOrigin, ..attempt });
-                return bridge.origin.repeat_play();
+            if blames_position(&reply) {
+                let without_range = attempt.resume_at.take().map(|_| attempt.plan);
+                if let Some(plan) = without_range.or(self.viewer.fall_back(cx.engine, cx.now)) {
+                    self.attempt = Some(Attempt { plan, ..attempt });
+                    return bridge.origin.repeat_play();
+                }
             }
             self.viewer.cancel_request(cx.engine);
             bridge.origin.cancel_play();
             return to_viewer::pass_reply(cx, requests, &pending.request, reply);
         }
 
-        match attempt.plan {
-            PlayPlan::FromOrigin if bridge.origin.presentation.policy.forbids_caching(&reply) => {
-                attempt.objection.get_or_insert(Bypass::NoCache);
-                let request = PlayRequest { plain: false, ..attempt.request };
-                self.viewer.plan_play(cx.engine, cx.now, request);
-            }
-            // A step that is pending is the PAUSE that went right behind the PLAY.
-            PlayPlan::FromCache { stop: true, .. } if !requests.awaited().any(Purpose::is_step) => {
-                bridge.origin.stop_first();
-            }
-            _ => {}
-        }
         let response = read_play_response(bridge.tracks(), &reply);
+        bridge.origin.reception.release_earlier_play(cx.engine, cx.now, &response);
+        bridge.receive_released(cx, &self.viewer);
+        // A step that is pending is the PAUSE that went right behind the PLAY.
+        let is_pausing = requests.awaited().any(Purpose::is_step);
+        let was_moved = matches!(attempt.plan, PlayPlan::FromCache { from: Some(_), .. });
+        if !self.may_go_ahead(cx, bridge, &mut attempt, &reply, &response) {
+            attempt.plan = PlayPlan::FromOrigin;
+            attempt.resume_at = self.resume_position(cx, attempt.request, &attempt.message);
+            if was_moved || is_pausing || attempt.resume_at.is_some() {
+                // With no `Range`, the second try would go on from where the first has got to.
+                if attempt.request.start == Start::Here {
+                    let first_try = if was_moved { Some(Micros::ZERO) } else { response.position };
+                    attempt.resume_at = attempt.resume_at.or(first_try);
+                }
+                bridge.downstream.mute();
+                self.attempt = Some(attempt);
+                return bridge.origin.discard_play(&response);
+            }
+        }
+        if matches!(attempt.plan, PlayPlan::FromCache { stop: true, .. }) && !is_pausing {
+            bridge.origin.stop_first();
+        }
         let round_trip = Micros::between(pending.sent, cx.now);
         self.start(cx, bridge, &attempt, &response, round_trip, &mut reply);
         bridge.origin.accept_play(Some(&response));
         to_viewer::pass_reply(cx, requests, &pending.request, reply);
+    }
+
+    /// Whether the plan stands, now that the origin has agreed to play. If it does not, the origin
+    /// must feed the viewer instead of the cache.
+    fn may_go_ahead(
+        &self,
+        cx: &mut Context<'_>,
+        bridge: &Bridge,
+        attempt: &mut Attempt,
+        reply: &Message,
+        response: &PlayResponse,
+    ) -> bool {
+        if !bridge.origin.presentation.forbids_caching(&attempt.message, reply) {
+            return self.viewer.review_grant(cx.engine, cx.now, response);
+        }
+        attempt.objection.get_or_insert(Bypass::NoCache);
+        attempt.request.plain = false;
+        self.viewer.plan_play(cx.engine, cx.now, attempt.request);
+        attempt.plan == PlayPlan::FromOrigin
+    }
+
+    /// Where the origin must start for a PLAY that goes on from where the cache has brought the viewer.
+    fn resume_position(
+        &self,
+        cx: &mut Context<'_>,
+        request: PlayRequest,
+        message: &Message,
+    ) -> Option<Micros> {
+        let is_understood = message.header("Range").is_none_or(|text| Range::parse(text).is_some());
+        if request.start != Start::Here || !is_understood {
+            return None;
+        }
+        self.viewer.resume_position(cx.engine, cx.now)
     }
 
     /// Answers the planned PLAY, which cannot be put to the origin.
@@ -207,7 +262,11 @@ impl Playback {
             plan = viewer.decline_cache(cx.engine);
         }
         bridge.origin.propose_play(message.clone());
-        self.attempt = Some(Attempt { message, request, plan, objection });
+        let resume_at = match plan {
+            PlayPlan::FromOrigin => self.resume_position(cx, request, &message),
+            PlayPlan::FromCache { .. } | PlayPlan::Local => None,
+        };
+        self.attempt = Some(Attempt { message, request, plan, resume_at, objection });
 
         let has_session = bridge.origin.session_id().is_some();
         // The origin has already let this viewer watch what it is about to resume.
@@ -220,7 +279,7 @@ impl Playback {
             self.start_alone(cx, bridge);
         } else if has_session && !is_filling {
             self.send(cx, bridge, requests);
-        } else if !has_session && resumes_hit {
+        } else if !has_session && (resumes_hit || !request.can_sign) {
             self.answer_without_origin(cx, bridge);
         } else {
             bridge.origin.queue_play();
@@ -230,7 +289,7 @@ impl Playback {
     /// Starts the planned play from the cache, and answers it without the origin.
     fn start_alone(&mut self, cx: &mut Context<'_>, bridge: &mut Bridge) {
         let Some(attempt) = self.attempt.take() else { return };
-        let mut reply = Message::reply(200, "OK");
+        let mut reply = bridge.replies.model(cx, &attempt.message);
         self.start(cx, bridge, &attempt, &PlayResponse::default(), Micros::ZERO, &mut reply);
         bridge.origin.accept_play(None);
         to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
@@ -251,7 +310,6 @@ impl Playback {
         let cue = self.viewer.cue(cx.engine);
         let title = self.viewer.title(cx.engine);
         let is_live = title.freshness() == Freshness::Live;
-        let end = attempt.request.until.or(title.identity.duration);
         if let Some(reason) = attempt.objection {
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
         }
@@ -261,8 +319,10 @@ impl Playback {
             return;
         }
 
-        let resumes =
-            attempt.request.start == Start::Here && bridge.origin.last_play().is_some() && !is_live;
+        let resumes = attempt.request.start == Start::Here
+            && attempt.resume_at.is_none()
+            && bridge.origin.last_play().is_some()
+            && !is_live;
         let continuity = if !resumes {
             Continuity::Seek
         } else if was_cached == cue.is_some() {
@@ -287,11 +347,16 @@ impl Playback {
                 entries.push((url, starts[index]));
             }
         }
-        let range = match cue {
-            Some(cue) if !is_live => Some(Range { start: Some(cue.position), end }),
-            _ => None,
-        };
-        play::write_response(reply, entries, range);
+        if reply.header("RTP-Info").is_some() {
+            play::write_rtp_info(reply, entries);
+        }
+        if let (Some(cue), false) = (cue, is_live) {
+            // An origin that was asked for the viewer's own range has said where that ends.
+            let has_said = response.until.is_some()
+                && matches!(attempt.plan, PlayPlan::FromCache { from: None, .. });
+            let end = if has_said { None } else { attempt.request.until };
+            play::correct_range(reply, cue.position, end);
+        }
     }
 }
 
@@ -300,8 +365,8 @@ fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypa
     let presentation = &bridge.origin.presentation;
     let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
     let parsed = play::parse_request(message, title);
-    let objection = if alters_media(message) {
-        Some(Bypass::TrickPlay)
+    let objection = if let Some(reason) = alters_media(message) {
+        Some(reason)
     } else if let Err(reason) = presentation.check_play(bridge.tracks(), message) {
         Some(reason)
     } else if parsed.is_err() {

@@ -225,7 +225,7 @@ impl OwnSession {
             }
             return self.requests.acknowledge(cx.link, message);
         }
-        let Some(pending) = self.requests.resolve(message) else { return };
+        let Some(pending) = self.requests.resolve(cx.now, message) else { return };
         if self.requests.answer_challenge(cx, &pending, message) {
             return;
         }

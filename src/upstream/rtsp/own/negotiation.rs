@@ -5,6 +5,7 @@ use crate::engine::Source;
 use crate::upstream::rtsp::keep_alive::KeepAlive;
 use crate::upstream::rtsp::presentation::MAX_TRACKS;
 use crate::upstream::rtsp::{Client, Description, Policy, Presentation, Setup, objection};
+use crate::wire::Micros;
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::Message;
 
@@ -125,7 +126,8 @@ impl Negotiation {
         let Some(url) = description.track_urls().into_iter().nth(*track) else {
             let client = client.expect("a description has a track, whose SETUP made the client");
             let play = request("PLAY", &description.title_url());
-            let source = client.presentation.source(&client.reception.tracks, &play);
+            // A preload pays no heed to when the title expires, so the date does not matter.
+            let source = client.presentation.source(&client.reception.tracks, &play, Micros::ZERO);
             return source.map(Progress::Done).map_err(Failure::Bypassed);
         };
         let transport = if *over_udp {
@@ -165,9 +167,7 @@ fn new_client(
 
 fn add_track(client: &mut Client, asked: &Message, reply: &Message) -> Result<(), Failure> {
     client.note_setup(reply);
-    if let Some(reason) = objection(&client.presentation.policy, asked, reply) {
-        return Err(Failure::Bypassed(reason));
-    }
+    client.presentation.note_setup(asked, reply).map_err(Failure::Bypassed)?;
     let setup = Setup::read(client.presentation.flow, asked, reply).map_err(Failure::Bypassed)?;
     client.add_track(asked, &setup).map_err(Failure::Bypassed)?;
     Ok(())

@@ -66,6 +66,10 @@ impl Passage<'_> {
         let is_at_key_frame = units[boxed].key || (self.is_lost(boxed - 1) && units[boxed - 1].key);
         let setback = self.stretch.setback;
         let is_allowed = match self.track {
+            // The viewer may have been ahead by a fast start.
+            _ if self.stretch.carries_on => {
+                (-EARLIER_START - RESOLUTION * 2..=self.twins.lead() + RESOLUTION * 2).contains(&by)
+            }
             0 => is_at_key_frame && boxed < direct && setback <= EARLIER_START,
             // Sound may be taken back with the picture.
             _ => boxed < direct && setback > Micros::ZERO && -by <= setback + RESOLUTION,

@@ -185,7 +185,10 @@ impl Twins<'_> {
             let stretch = Stretch::at(&stretches, at);
             muted_until = match kind.reach() {
                 Reach::Session => Micros::FOREVER,
-                Reach::Stretch => stretch.map_or(at, |stretch| stretch.until),
+                Reach::Stretch => {
+                    let next = stretches.iter().find(|next| next.from > at && !next.carries_on);
+                    stretch.map_or(at, |_| next.map_or(Micros::FOREVER, |next| next.from))
+                }
                 Reach::Itself => at,
             };
             let exchange = self.direct.exchanges.iter().rfind(|exchange| exchange.sent <= at);

@@ -8,8 +8,8 @@ use crate::twin::scenario::{Action, OriginTrait};
 use crate::twin::transcript::{Arrival, Transcript};
 use crate::world::Micros;
 
-/// An unbroken passage of the title. It starts with a PLAY that moves the viewer, and runs on through
-/// pauses and changes of speed until the next such.
+/// An unbroken passage of the title. It starts with a PLAY that moves the viewer, or for which the box
+/// must bring the origin to a key frame, and runs on through pauses until the next such.
 pub struct Stretch {
     /// The exchanges of its PLAYs.
     pub plays: Vec<usize>,
@@ -18,6 +18,8 @@ pub struct Stretch {
     pub until: Micros,
     /// How much earlier in the title the boxed run starts it.
     pub setback: Micros,
+    /// It goes on from where the last one had got to, in a way that only the origin can play.
+    pub carries_on: bool,
 }
 
 impl Stretch {
@@ -72,16 +74,22 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
         if is_paused {
             continue;
         }
+        let moves = moves(twins, exchange.action, was_paused);
+        let carries_on = !moves && !stretches.is_empty() && needs_the_origin(twins, index);
         match stretches.last_mut() {
-            Some(stretch) if !moves(twins, exchange.action, was_paused) => {
-                stretch.plays.push(index)
-            }
+            Some(stretch) if !moves && !carries_on => stretch.plays.push(index),
             previous => {
                 if let Some(previous) = previous {
                     previous.until = exchange.sent;
                 }
                 let (from, until) = (exchange.sent, Micros::FOREVER);
-                stretches.push(Stretch { plays: vec![index], from, until, setback: Micros::ZERO });
+                stretches.push(Stretch {
+                    plays: vec![index],
+                    from,
+                    until,
+                    setback: Micros::ZERO,
+                    carries_on,
+                });
             }
         }
     }
@@ -107,4 +115,12 @@ fn moves(twins: &Twins<'_>, action: Action, was_paused: bool) -> bool {
         return was_paused;
     }
     action.start().is_some() && !scenario.has(OriginTrait::IgnoresRange)
+}
+
+/// Whether a PLAY of a recording asks for another speed, or follows a parameter that has been set.
+fn needs_the_origin(twins: &Twins<'_>, play: usize) -> bool {
+    let exchanges = &twins.direct.exchanges[..=play];
+    let has_set_parameter = exchanges.iter().any(|each| each.action == Action::ReportBuffer);
+    !twins.scenario.has(OriginTrait::Live)
+        && (exchanges[play].action == Action::FastForward || has_set_parameter)
 }

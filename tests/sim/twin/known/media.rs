@@ -25,7 +25,11 @@ pub const KNOWN: &[Known] = &[
         name: "sound_does_not_lead",
         what: "After a seek, cached sound starts with the picture, where the origin's would start before it.",
         recognises: |case| {
-            case.origin_has(SoundLeads) && matches!(case.kind(), Kind::Start { track: 1, .. })
+            case.origin_has(SoundLeads)
+                && matches!(
+                    case.kind(),
+                    Kind::Start { track: 1, .. } | Kind::Ahead { track: 1 } | Kind::ReportSync(_)
+                )
         },
         example: || hit(&[SoundLeads], &[], &[(from(5_000), 2_000)]),
     },
@@ -37,36 +41,6 @@ pub const KNOWN: &[Known] = &[
             case.follows_a_bounded_play() && *case.kind() == Kind::End { track: 0, by: picture }
         },
         example: || hit(&[], &[], &[(between(9_600, 10_730), 5_000)]),
-    },
-    Known {
-        name: "end_of_range_is_taken_for_end_of_title",
-        what: "The BYE that ends a bounded play is taken for the title's end, and cuts later plays short.",
-        recognises: |case| {
-            let is_bye = matches!(case.kind(), Kind::Extra(Signal::Bye { .. }));
-            case.follows_a_bounded_play() && (case.is_stall() || is_bye)
-        },
-        example: || {
-            let steps = [
-                (Play, 3_400),
-                (between(2_200, 3_422), 3_900),
-                (Pause, 3_000),
-                (from(1_200), 6_000),
-            ];
-            Scenario::new(&[]).then(&[], &steps)
-        },
-    },
-    Known {
-        name: "old_packets_follow_a_short_seek_back",
-        what: "After a seek that lands under a second back, packets of the play before it come first.",
-        recognises: |case| {
-            let is_early = |by: &Micros| (Micros(1)..Micros::secs(1)).contains(by);
-            case.seeks_while_playing()
-                && matches!(case.kind(), Kind::Start { by, .. } if is_early(by))
-        },
-        example: || {
-            let steps = [(from(0), 1_000), (from(12_000), 600), (from(12_500), 2_000)];
-            Scenario::new(&[]).over_wan(25).watched_for(5_000).then(&[], &steps)
-        },
     },
     Known {
         name: "pause_brings_a_burst",

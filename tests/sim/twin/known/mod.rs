@@ -10,7 +10,6 @@ mod origin_state;
 mod sessions;
 mod wording;
 
-use self::sessions::waits_for_an_unanswered_request;
 use super::case::Case;
 use super::scenario::{Action, OriginTrait, Scenario, ViewerTrait};
 use crate::world::Micros;
@@ -29,17 +28,17 @@ pub fn all() -> impl Iterator<Item = &'static Known> {
 }
 
 pub fn name_of(case: &Case<'_>) -> Option<&'static str> {
-    if !case.involves_the_box() && !waits_for_an_unanswered_request(case) {
+    if !case.involves_the_box() {
         return None;
     }
     all().find(|known| (known.recognises)(case)).map(|known| known.name)
 }
 
-const fn from(millis: i64) -> Action {
+pub const fn from(millis: i64) -> Action {
     Action::PlayFrom(Micros::millis(millis))
 }
 
 /// A viewer of a title that is wholly cached.
-fn hit(origin: &[OriginTrait], viewer: &[ViewerTrait], steps: &[(Action, i64)]) -> Scenario {
+pub fn hit(origin: &[OriginTrait], viewer: &[ViewerTrait], steps: &[(Action, i64)]) -> Scenario {
     Scenario::new(origin).watched().then(viewer, steps)
 }

@@ -1,11 +1,9 @@
 //! Differences with sessions, connections and requests in other patterns than the usual.
 
 use super::{Known, from, hit};
-use crate::twin::case::Case;
 use crate::twin::compare::Kind;
-use crate::twin::scenario::Action::{AskPosition, FastForward, KeepAlive, Pause};
-use crate::twin::scenario::OriginTrait::{DigestAuth, NeverAnswersGetParameter, SessionPerTrack};
-use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection, VideoOnly};
+use crate::twin::scenario::Action::{FastForward, Pause};
+use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection};
 use crate::twin::scenario::{Action, Scenario, Script};
 use crate::world::Micros;
 
@@ -23,7 +21,10 @@ pub const KNOWN: &[Known] = &[
                come on another.",
         recognises: |case| {
             changes_connection(case.script())
-                && (case.is_in_media() || case.is_in_reports() || case.is_status(Some(454)))
+                && (case.is_in_media()
+                    || case.is_in_reports()
+                    || case.is_status(Some(454))
+                    || case.is_position())
         },
         example: || hit(&[], &[SecondConnection], &[(from(0), 3_000), (Pause, 2_000)]),
     },
@@ -37,36 +38,6 @@ pub const KNOWN: &[Known] = &[
         example: || {
             let steps = [(from(0), 3_000), (FastForward, 3_000), (Action::Teardown, 500)];
             Scenario::new(&[]).then(&[SecondConnection], &steps).then(&[], &[(from(0), 8_000)])
-        },
-    },
-    Known {
-        name: "second_session_id_loses_its_track",
-        what: "A track whose SETUP is answered with another session id is left to the origin, which the \
-               box stops and moves.",
-        recognises: |case| {
-            case.origin_has(SessionPerTrack)
-                && !case.script().has(VideoOnly)
-                && (case.is_in_media() || case.is_in_reports() || case.is_header("RTP-Info"))
-        },
-        example: || hit(&[SessionPerTrack], &[], &[(from(0), 3_000)]),
-    },
-    Known {
-        name: "unsigned_requests_spoil_the_nonce",
-        what: "Under Digest the box sends requests that it cannot sign, and the viewer's next is refused.",
-        recognises: |case| {
-            case.origin_has(DigestAuth)
-                && matches!(case.kind(), Kind::Status { boxed, .. } if boxed.contains(&401))
-        },
-        example: || hit(&[DigestAuth], &[], &[(from(0), 1_000), (from(6_000), 2_000)]),
-    },
-    Known {
-        name: "unanswered_request_holds_up_the_next",
-        what: "A request that the origin never answers holds up the next PLAY or PAUSE for up to 10 s, \
-               even on a miss.",
-        recognises: waits_for_an_unanswered_request,
-        example: || {
-            let steps = [(from(0), 1_000), (KeepAlive, 1_000), (Pause, 11_000)];
-            Scenario::new(&[NeverAnswersGetParameter]).then(&[], &steps)
         },
     },
     Known {
@@ -113,11 +84,3 @@ pub const KNOWN: &[Known] = &[
         },
     },
 ];
-
-/// The one known difference that needs no more than relaying.
-pub fn waits_for_an_unanswered_request(case: &Case<'_>) -> bool {
-    let is_late = matches!(case.kind(), Kind::LateReply(_)) || case.is_status(None);
-    case.origin_has(NeverAnswersGetParameter)
-        && (case.has_done(KeepAlive) || case.has_done(AskPosition))
-        && (is_late || case.is_status(Some(403)))
-}

@@ -4,10 +4,8 @@ use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{Pause, Play};
 use crate::twin::scenario::OriginTrait::{
-    AnnouncesEnd, CameraClock, EchoesRange, IsGStreamer, LeavesRangeOpen, Live, NoRtpInfo,
-    PingsViewer, SendsAppPackets,
+    AnnouncesEnd, CameraClock, EchoesRange, PingsViewer, SendsAppPackets,
 };
-use crate::twin::scenario::Scenario;
 use crate::world::Micros;
 
 pub const KNOWN: &[Known] = &[
@@ -38,15 +36,6 @@ pub const KNOWN: &[Known] = &[
         example: || hit(&[CameraClock], &[], &[(from(0), 3_000)]),
     },
     Known {
-        name: "report_counts_miss_packets",
-        what: "With no RTP-Info, the counts in reports leave out packets that were under way at a seek.",
-        recognises: |case| case.origin_has(NoRtpInfo) && *case.kind() == Kind::ReportCounts,
-        example: || {
-            let steps = [(from(0), 6_000), (from(10_000), 2_000), (from(0), 3_000)];
-            Scenario::new(&[NoRtpInfo]).over_wan(25).then(&[], &steps)
-        },
-    },
-    Known {
         name: "other_rtcp_is_dropped",
         what: "RTCP other than sender reports and BYE does not reach a viewer of cached media.",
         recognises: |case| matches!(case.kind(), Kind::Missing(Signal::OtherRtcp { .. })),
@@ -74,33 +63,6 @@ pub const KNOWN: &[Known] = &[
                 && (is_url || case.is_header("CSeq") || case.is_header("x-notice"))
         },
         example: || hit(&[AnnouncesEnd], &[], &[(from(0), 19_000)]),
-    },
-    Known {
-        name: "own_replies_are_bare",
-        what: "A reply that the box makes itself lacks the origin's other headers and their order.",
-        recognises: |case| match case.kind() {
-            Kind::Header { name, boxed: None, .. } => {
-                ["Server", "Cache-Control"].contains(&name.as_str())
-                    || (name == "Range" && case.origin_has(Live))
-            }
-            kind => *kind == Kind::HeaderOrder,
-        },
-        example: || hit(&[IsGStreamer], &[], &[(from(0), 2_000), (Pause, 1_000)]),
-    },
-    Known {
-        name: "rtp_info_is_added",
-        what: "The reply to PLAY gains an RTP-Info that the origin does not give.",
-        recognises: |case| case.origin_has(NoRtpInfo) && case.is_header("RTP-Info"),
-        example: || hit(&[NoRtpInfo], &[], &[(from(0), 2_000)]),
-    },
-    Known {
-        name: "range_gains_an_end",
-        what: "The Range in the reply to PLAY gains an end that the origin does not give.",
-        recognises: |case| {
-            let was_open = matches!(case.kind(), Kind::Header { direct: Some(text), .. } if text.ends_with('-'));
-            case.is_header("Range") && was_open && !case.origin_has(Live)
-        },
-        example: || hit(&[LeavesRangeOpen], &[], &[(from(0), 2_000)]),
     },
     Known {
         name: "range_is_corrected",

@@ -56,6 +56,8 @@ pub struct Origin<'a> {
     /// How many sessions each viewer has had.
     session_counts: Vec<u32>,
     thrown_off: HashSet<usize>,
+    /// How many RTP packets have been sent for each viewer.
+    pub packets_sent: Vec<usize>,
     pub output: Vec<Output>,
 }
 
@@ -68,6 +70,7 @@ impl<'a> Origin<'a> {
             sessions: Vec::new(),
             session_counts: vec![0; scenario.viewers.len()],
             thrown_off: HashSet::new(),
+            packets_sent: vec![0; scenario.viewers.len()],
             output: Vec::new(),
         }
     }
@@ -118,9 +121,11 @@ impl<'a> Origin<'a> {
     pub fn poll(&mut self, now: Micros) {
         let mut finished = Vec::new();
         for session in &mut self.sessions {
+            let before = session.packets_sent();
             if session.send_due(now, &mut self.output) {
                 finished.push(session.peer.viewer);
             }
+            self.packets_sent[session.peer.viewer] += session.packets_sent() - before;
         }
         if self.scenario.has(OriginTrait::ClosesAtEnd) {
             for viewer in finished {

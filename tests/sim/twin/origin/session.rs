@@ -135,6 +135,10 @@ impl<'a> Session<'a> {
         id.parse::<u32>().is_ok_and(|id| id / 10 == self.number / 10)
     }
 
+    pub fn packets_sent(&self) -> usize {
+        self.senders.iter().map(|sender| sender.packets as usize).sum()
+    }
+
     pub fn is_interleaved(&self) -> bool {
         matches!(self.senders[0].route, Route::Interleaved(_))
     }

@@ -1,0 +1,46 @@
+//! Brings a viewer's session at the origin to where the viewer is, so that it can be asked about that.
+
+use super::{Context, Delivery, filling, leading};
+use crate::engine::origins::Seeks;
+use crate::engine::planner::NEAR_START;
+use crate::engine::playout::Playout;
+use crate::engine::title::{StartReason, Viewer};
+use crate::engine::upstream::State;
+use crate::wire::Micros;
+
+/// Gives the upstream the command to start there, unless that is needless or would do harm. A
+/// session that `is_lost` is started in any case, to see whether the origin still has the viewer.
+pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost: bool) {
+    let Some(facts) = delivery.facts(cx) else { return };
+    let Some(position) = delivery.demand.playout().map(Playout::position) else { return };
+    let upstream = &*delivery.upstream;
+    let is_settled = delivery.demand.pending.is_none()
+        && !matches!(upstream.state(), State::Starting | State::Stopping);
+    let can_move = !facts.is_live && facts.origin.seeks != Seeks::No;
+    let is_there = upstream.is_paused_in_step()
+        || upstream.fill_position().is_some_and(|at| (at - position).abs() < facts.uncertainty);
+    let is_worth_it =
+        can_move && facts.can_stop() && !is_there && !leading::is_needed(cx, delivery);
+    if !is_settled || !facts.request.can_sign || !(is_lost || is_worth_it) {
+        return;
+    }
+
+    let from = match facts.duration {
+        _ if facts.is_live => None,
+        Some(duration) if can_move => Some(position.min(duration - NEAR_START).max(Micros::ZERO)),
+        None if can_move => Some(position),
+        _ => Some(Micros::ZERO),
+    };
+    log::debug!("{}: bringing the origin to the viewer, at {position} s", delivery.name());
+    filling::close(cx, delivery);
+    delivery.upstream.handover.is_open = false;
+    delivery.upstream.start(from, StartReason::Align);
+}
+
+/// Where an origin that is to take over from the cache must be told to start, unless it stands there.
+pub fn resume_position(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
+    if delivery.is_live(cx) || delivery.upstream.is_paused_in_step() {
+        return None;
+    }
+    delivery.demand.playout().map(Playout::position)
+}

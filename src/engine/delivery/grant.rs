@@ -1,0 +1,64 @@
+//! The origin's word stands: its answer to a viewer's request can limit or overrule the plan.
+
+use super::{Context, Delivery, filling};
+use crate::cache::Freshness;
+use crate::engine::planner::grant::{self, Grant, Situation};
+use crate::engine::title::{PendingPlay, Viewer};
+use crate::engine::{PlayPlan, PlayResponse, Start, uncertainty};
+
+/// Returns false if the cache must not serve the request after all. The plan is then to play from
+/// the origin.
+pub fn review(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    response: &PlayResponse,
+) -> bool {
+    let Some(PendingPlay { request, plan, .. }) = delivery.demand.pending else { return true };
+    let title = delivery.title(cx);
+    if !request.plain || title.freshness() == Freshness::Live {
+        return true;
+    }
+    let described = &delivery.demand.hold.identity;
+    let situation = Situation {
+        request,
+        is_moved: matches!(plan, PlayPlan::FromCache { from: Some(_), stop: false }),
+        duration: title.identity.duration,
+        is_duration_learned: described.duration.is_none(),
+        uncertainty: uncertainty(title, delivery.tracks()),
+    };
+    // The first answer for a title with no duration is taken to give that.
+    let gives_duration = situation.duration.is_none() && title.segment_count() == 0;
+
+    let grant = grant::judge(&situation, response);
+    delivery.demand.granted_until = None;
+    match grant {
+        Grant::AsAsked => return true,
+        Grant::Until(_) if gives_duration => return true,
+        Grant::Until(until) => {
+            log::debug!("{}: the origin lets this viewer play until {until} s", delivery.name());
+            delivery.demand.granted_until = Some(until);
+            return true;
+        }
+        Grant::Other => {
+            log::debug!("{}: the origin does not play what the cache would", delivery.name());
+        }
+        Grant::LongerTitle => {
+            log::debug!("{}: it is longer than was thought, and is dropped", delivery.name());
+        }
+        Grant::LiveTitle => {
+            log::debug!("{}: it is played as live, so its duration is ignored", delivery.name());
+            let identity = &mut delivery.demand.hold.identity;
+            identity.forget_duration();
+            cx.origins.learn_false_duration(identity.key, cx.now);
+        }
+    }
+
+    delivery.demand.pending = Some(PendingPlay::from_origin(request));
+    if grant != Grant::Other && request.start != Start::Here {
+        filling::close(cx, delivery);
+        delivery.demand.feed_from_origin();
+        delivery.retire(cx);
+        delivery.move_to_next_generation(cx);
+    }
+    plan == PlayPlan::FromOrigin
+}

@@ -1,0 +1,94 @@
+//! What it means when an origin hangs up on a viewer whom the cache feeds.
+//!
+//! The origin may have played the title to its end for us, it may be down, or it may have thrown the
+//! viewer off. The viewer plays on in the first two cases. To tell the third from them, the origin
+//! is asked again.
+
+use std::time::Instant;
+
+use crate::engine::{PlayResponse, STRAGGLERS};
+use crate::wire::Micros;
+
+/// An origin that hangs up this close to the time at which it should reach the title's end has done so.
+const BEFORE_END: Micros = Micros::millis(500);
+const AFTER_END: Micros = Micros::secs(15);
+/// An attempt to connect has failed by this time, if it is going to.
+const PROBE_TIME: Micros = Micros::millis(3_500);
+/// An origin that keeps hanging up is asked again ever more slowly.
+const FIRST_DELAY: Micros = Micros::secs(2);
+const MAX_DELAY: Micros = Micros::secs(60);
+
+/// What the session must do now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Task {
+    /// Give the origin's session up, since its last packets are in.
+    LoseSession,
+    /// Set the session up again, and see whether the origin refuses.
+    AskAgain,
+    /// Connect to the origin without asking anything, since we cannot sign a request.
+    Probe,
+    /// Hang up on the viewer, as the origin has done although it is there.
+    HangUp,
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Contact {
+    /// When the origin will have played the title to its end, if it has not been stopped.
+    plays_until: Option<Instant>,
+    draining_until: Option<Instant>,
+    next: Option<(Instant, Task)>,
+    delay: Micros,
+}
+
+impl Contact {
+    /// The origin has agreed to play a title of this duration.
+    pub fn note_play(&mut self, now: Instant, response: &PlayResponse, duration: Option<Micros>) {
+        let left = response.until.or(duration).zip(response.position).map(|(end, at)| end - at);
+        self.plays_until = left.map(|left| now + left.max(Micros::ZERO));
+    }
+
+    /// The origin has hung up, and packets may still be on their way.
+    pub fn drain(&mut self, now: Instant) {
+        self.draining_until = Some(now + STRAGGLERS);
+    }
+
+    pub fn is_draining(&self) -> bool {
+        self.draining_until.is_some()
+    }
+
+    /// Whether an origin that is playing has come to the title's end about now.
+    pub fn is_at_end(&self, now: Instant) -> bool {
+        self.plays_until.is_some_and(|end| (end + -BEFORE_END..end + AFTER_END).contains(&now))
+    }
+
+    /// The origin has ended the session, or could not be reached for a new one, and we have given it
+    /// no cause.
+    pub fn note_loss(&mut self, now: Instant, can_sign: bool) {
+        let task = if can_sign { Task::AskAgain } else { Task::Probe };
+        self.next = Some((now + self.delay, task));
+        self.delay = (self.delay * 2).clamp(FIRST_DELAY, MAX_DELAY);
+    }
+
+    /// The connection has closed. If that was a probe, the origin is down.
+    pub fn note_hang_up(&mut self) {
+        self.next.take_if(|(_, task)| *task == Task::HangUp);
+    }
+
+    pub fn deadline(&self) -> Option<Instant> {
+        self.draining_until.or(self.next.map(|(at, _)| at))
+    }
+
+    pub fn poll(&mut self, now: Instant) -> Option<Task> {
+        if now < self.deadline()? {
+            return None;
+        }
+        if self.draining_until.take().is_some() {
+            return Some(Task::LoseSession);
+        }
+        let (_, task) = self.next.take()?;
+        if task == Task::Probe {
+            self.next = Some((now + PROBE_TIME, Task::HangUp));
+        }
+        Some(task)
+    }
+}

@@ -1,0 +1,91 @@
+//! A viewer's questions to an origin that we have stopped or moved.
+//!
+//! The answer may depend on where the session stands and on whether it is playing, so the origin is
+//! first brought to where the viewer is. It lands on a key frame before that, so a position in its
+//! answer is then put right.
+
+use crate::wire::Micros;
+use crate::wire::rtsp::Message;
+
+/// No origin lands further than this from where it is asked to. A number that is further from the
+/// viewer's position is in another unit.
+const NEAR: Micros = Micros::secs(15);
+
+#[derive(Debug, Default)]
+pub(super) struct Queries {
+    /// The origin has been brought to the viewer for the request that is waiting.
+    is_aligned: bool,
+    /// The origin has been seen to give its position in seconds, so it need not be moved for that.
+    counts_in_seconds: bool,
+}
+
+impl Queries {
+    /// Whether the origin must be brought to the viewer before it gets this request. This is true
+    /// only once for each request.
+    pub fn needs_alignment(&mut self, request: &Message, has_session: bool) -> bool {
+        let depends_on_state = match request.method() {
+            Some("GET_PARAMETER") => {
+                let is_position = request.body().trim_ascii().eq_ignore_ascii_case(b"position");
+                !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
+            }
+            Some("SET_PARAMETER") => !request.body().is_empty() && !has_session,
+            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PLAY" | "PAUSE" | "TEARDOWN") => false,
+            _ => true,
+        };
+        self.is_aligned = depends_on_state && !self.is_aligned;
+        self.is_aligned
+    }
+
+    /// The request has been put to the origin.
+    pub fn note_sent(&mut self) {
+        self.is_aligned = false;
+    }
+
+    /// Puts the viewer's `position` in place of the origin's, in the answer to a GET_PARAMETER.
+    pub fn correct_position(&mut self, reply: Message, position: Micros) -> Message {
+        let Ok(body) = str::from_utf8(reply.body()) else { return reply };
+        let mut corrected = String::new();
+        for line in body.split_inclusive('\n') {
+            corrected += &self.correct_line(line, position).unwrap_or_else(|| line.into());
+        }
+        if corrected == body { reply } else { reply.with_body(corrected.as_bytes()) }
+    }
+
+    fn correct_line(&mut self, line: &str, position: Micros) -> Option<String> {
+        let (name, value) = line.split_once(':')?;
+        let number = value.trim();
+        let is_decimal = number.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+        if !name.trim().eq_ignore_ascii_case("position") || !is_decimal {
+            return None;
+        }
+        let stated: f64 = number.parse().ok()?;
+        let is_near = (stated - position.as_secs_f64()).abs() <= NEAR.as_secs_f64();
+        // Zero is the same in every unit.
+        self.counts_in_seconds |= is_near && stated >= 1.0;
+        if !is_near && !self.counts_in_seconds {
+            return None;
+        }
+        let decimals = number.split_once('.').map_or(0, |(_, fraction)| fraction.len().min(6));
+        let ours = format!("{:.decimals$}", position.as_secs_f64());
+        Some(format!("{name}:{}", value.replacen(number, &ours, 1)))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_a_position_in_seconds_is_corrected() {
+        let correct = |queries: &mut Queries, body: &str| {
+            let reply = Message::reply(200, "OK").with_body(body.as_bytes());
+            let reply = queries.correct_position(reply, Micros::millis(61_500));
+            String::from_utf8(reply.body().into()).unwrap()
+        };
+        let queries = &mut Queries::default();
+        assert_eq!(correct(queries, "position: 60000\r\n"), "position: 60000\r\n");
+        assert_eq!(correct(queries, "position: 0:01:00\r\n"), "position: 0:01:00\r\n");
+        assert_eq!(correct(queries, "scale: 60\nPosition:60.00"), "scale: 60\nPosition:61.50");
+        assert_eq!(correct(queries, "position: 0.0\r\n"), "position: 61.5\r\n");
+    }
+}

@@ -1,0 +1,72 @@
+//! The replies that we give in the origin's place, modelled on its own.
+
+use std::net::SocketAddr;
+use std::time::{Duration, UNIX_EPOCH};
+
+use crate::frontend::rtsp::{Context, to_viewer};
+use crate::wire::rtsp::{Message, Range};
+
+/// The headers that belong to the reply to one kind of request.
+const PARTICULAR: [&str; 7] =
+    ["Range", "RTP-Info", "Scale", "Speed", "Transport", "Public", "Content-Length"];
+
+/// The origin's latest replies in one session.
+#[derive(Debug, Default)]
+pub(super) struct Replies {
+    /// Its agreement to play the title as it is, to the end.
+    play: Option<Message>,
+    /// Its answer to a PAUSE, which is a refusal if it has no such method.
+    pause: Option<Message>,
+    /// Its agreement to anything else.
+    other: Option<Message>,
+}
+
+impl Replies {
+    /// Takes the origin's reply to a request of the viewer's or of ours.
+    pub fn note(&mut self, request: &Message, reply: &Message) {
+        let is_unsupported = matches!(reply.status(), Some(405 | 501 | 551));
+        if request.method() == Some("PAUSE") && (reply.is_success() || is_unsupported) {
+            self.pause = Some(reply.clone());
+        }
+        if !reply.is_success() || !reply.body().is_empty() {
+            return;
+        }
+        let range = request.header("Range").map_or(Some(Range::UNSTATED), Range::parse);
+        if request.method() == Some("PLAY")
+            && range.is_some_and(|range| range.end.is_none())
+            && request.header("Scale").or(request.header("Speed")).is_none()
+        {
+            self.play = Some(reply.clone());
+        }
+        self.other = Some(PARTICULAR.into_iter().fold(reply.clone(), Message::without));
+    }
+
+    /// The origin's refusal of a PAUSE, if it has given one.
+    pub fn pause_refusal(&self) -> Option<&Message> {
+        self.pause.as_ref().filter(|reply| !reply.is_success())
+    }
+
+    /// What the origin would answer. A reply to PLAY still needs its numbers to be put right.
+    pub fn model(&self, cx: &Context<'_>, request: &Message) -> Message {
+        let other = || self.other.clone().unwrap_or_else(|| Message::reply(200, "OK"));
+        let mut reply = match (request.method(), &self.play, &self.pause) {
+            (Some("PLAY"), Some(play), _) => play.clone(),
+            (Some("PLAY"), None, _) => other().with("Range", "npt=0-").with("RTP-Info", ""),
+            // Where the origin paused is not where the viewer does.
+            (Some("PAUSE"), _, Some(pause)) => pause.clone().without("Range"),
+            _ => other(),
+        };
+        if reply.header("Date").is_some() {
+            let seconds = cx.engine.calendar.unix_at(cx.now).as_secs_f64() as u32;
+            let now = UNIX_EPOCH + Duration::from_secs(seconds.into());
+            reply.set("Date", httpdate::fmt_http_date(now));
+        }
+        reply
+    }
+
+    /// Answers a request that has not been put to the origin.
+    pub fn answer(&self, cx: &mut Context<'_>, viewer: SocketAddr, request: &Message) {
+        let reply = self.model(cx, request);
+        to_viewer::answer(cx, viewer, request, reply);
+    }
+}

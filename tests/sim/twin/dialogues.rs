@@ -1,0 +1,193 @@
+//! Named dialogues in which a viewer must see what it would with no box.
+
+use super::Trial;
+use super::known::{from, hit};
+use super::scenario::Action::*;
+use super::scenario::OriginTrait::*;
+use super::scenario::ViewerTrait::{French, Guest, Tcp};
+use super::scenario::{Action, Scenario};
+use crate::world::Micros;
+
+/// The known differences that nearly every cached play has. These dialogues may have no others.
+const EVERYDAY: [&str; 4] =
+    ["report_schedule", "report_cname", "report_date_is_off", "reply_waits_for_the_boxes_requests"];
+
+/// Returns how many packets the origin sent for the last viewer, through the box and with none.
+#[track_caller]
+fn assert_same(scenario: Scenario) -> (usize, usize) {
+    let trial = Trial::run(scenario);
+    let mut others = Vec::new();
+    for case in trial.cases() {
+        if !super::known::name_of(&case).is_some_and(|name| EVERYDAY.contains(&name)) {
+            others.push(case.to_string());
+        }
+    }
+    assert!(others.is_empty(), "{others:#?}");
+    (*trial.boxed.packets_sent.last().unwrap(), *trial.direct.packets_sent.last().unwrap())
+}
+
+/// The same, and the cache has saved the origin at least this share of the last viewer's packets.
+#[track_caller]
+fn assert_same_and_saves(share: f64, scenario: Scenario) {
+    let (boxed, direct) = assert_same(scenario);
+    assert!(boxed as f64 <= direct as f64 * (1.0 - share), "{boxed} packets against {direct}");
+}
+
+const fn between(start: i64, end: i64) -> Action {
+    PlayBetween(Micros::millis(start), Micros::millis(end))
+}
+
+mod the_origin_is_where_the_viewer_is {
+    use super::*;
+
+    #[test]
+    fn for_fast_forward() {
+        assert_same_and_saves(0.3, hit(&[], &[], &[(from(0), 5_000), (FastForward, 2_000)]));
+    }
+
+    #[test]
+    fn and_the_cache_serves_again_after_fast_forward() {
+        let steps = [(from(0), 2_000), (FastForward, 1_000), (Play, 12_000)];
+        assert_same_and_saves(0.5, hit(&[], &[], &steps));
+    }
+
+    #[test]
+    fn for_a_resume_after_a_parameter_is_set() {
+        let steps = [(from(0), 4_000), (ReportBuffer, 1_000), (Pause, 1_000), (Play, 2_000)];
+        assert_same_and_saves(0.5, hit(&[], &[], &steps));
+    }
+
+    #[test]
+    fn for_a_question_about_the_position() {
+        let steps = [(from(0), 5_500), (AskPosition, 1_000), (AskPosition, 1_000)];
+        assert_same_and_saves(0.9, hit(&[], &[], &steps));
+        assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &steps));
+        assert_same(Scenario::new(&[]).watched_for(6_500).then(&[], &steps));
+    }
+}
+
+mod the_origins_word_stands {
+    use super::*;
+
+    #[test]
+    fn when_it_throws_a_viewer_off() {
+        assert_same_and_saves(0.9, hit(&[], &[], &[(from(0), 3_000), (GetThrownOff, 3_000)]));
+    }
+
+    #[test]
+    fn when_it_grants_only_a_preview() {
+        assert_same_and_saves(0.9, hit(&[GuestsGetPreview], &[Guest], &[(from(0), 9_000)]));
+    }
+
+    #[test]
+    fn and_a_preview_is_not_taken_for_the_title() {
+        for origin in [&[GuestsGetPreview][..], &[GuestsGetPreview, NoDuration]] {
+            let preview = [(from(0), 9_000), (Teardown, 500)];
+            let guests = Scenario::new(origin).then(&[Guest], &preview).then(&[Guest], &preview);
+            assert_same(guests.watched());
+        }
+    }
+
+    #[test]
+    fn when_it_refuses_to_pause() {
+        assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &[(from(0), 3_000), (Pause, 1_000)]));
+    }
+
+    #[test]
+    fn when_it_ignores_a_seek() {
+        assert_same(hit(&[IgnoresRange], &[], &[(from(12_000), 2_000)]));
+        assert_same(hit(&[IgnoresRange, IsGStreamer], &[], &[(from(12_000), 2_000)]));
+    }
+
+    #[test]
+    fn and_its_packets_before_a_seek_arrive_although_it_does_not_number_its_plays() {
+        let steps = [(from(0), 6_000), (from(10_000), 2_000), (from(0), 3_000)];
+        assert_same(Scenario::new(&[NoRtpInfo]).over_wan(25).then(&[], &steps));
+    }
+
+    #[test]
+    fn in_how_it_words_its_replies() {
+        for wording in [IsGStreamer, NoRtpInfo, LeavesRangeOpen] {
+            let steps = [(from(0), 2_000), (Pause, 1_000), (Play, 2_000)];
+            assert_same_and_saves(0.9, hit(&[wording], &[], &steps));
+        }
+    }
+}
+
+mod a_url_is_not_proof_of_content {
+    use super::*;
+
+    #[test]
+    fn each_language_is_a_title_of_its_own() {
+        let french = hit(&[VariesByLanguage], &[French], &[(from(0), 19_000), (Teardown, 500)]);
+        assert_same_and_saves(0.9, french.then(&[French], &[(from(0), 2_000)]));
+    }
+
+    #[test]
+    fn a_play_with_no_range_starts_where_the_origin_starts_it() {
+        assert_same(hit(&[HasDefaultStart], &[], &[(Play, 2_000)]));
+        assert_same(hit(&[HasDefaultStart, IsGStreamer], &[], &[(Play, 2_000)]));
+    }
+
+    #[test]
+    fn a_live_stream_may_state_a_duration() {
+        assert_same(hit(&[Live, ClaimsDuration], &[], &[(from(0), 2_000)]));
+    }
+
+    #[test]
+    fn two_plays_of_a_live_stream_may_start_at_the_same_key_frame() {
+        let probe = [(from(0), 400), (Teardown, 100)];
+        let scenario = Scenario::new(&[Live, StartsAtLastKeyFrame])
+            .starting_at(1_600)
+            .then(&[], &probe)
+            .beside(600, &[], &[(from(0), 6_000), (Teardown, 500)]);
+        assert_same(scenario.beside(18_000, &[], &[(from(0), 3_000)]));
+    }
+
+    #[test]
+    fn the_end_of_a_range_is_not_the_end_of_the_title() {
+        let steps =
+            [(Play, 3_400), (between(2_200, 3_422), 3_900), (Pause, 3_000), (from(1_200), 6_000)];
+        assert_same(Scenario::new(&[]).then(&[], &steps));
+    }
+
+    #[test]
+    fn packets_from_before_a_short_seek_back_are_not_taken_for_new() {
+        let steps = [(from(0), 1_000), (from(12_000), 600), (from(12_500), 2_000)];
+        assert_same(Scenario::new(&[]).over_wan(25).watched_for(5_000).then(&[], &steps));
+    }
+}
+
+mod sessions_are_not_connections {
+    use super::*;
+
+    #[test]
+    fn each_track_may_get_a_session_id() {
+        assert_same(hit(&[SessionPerTrack], &[], &[(from(0), 3_000)]));
+    }
+
+    #[test]
+    fn a_keep_alive_may_go_unanswered() {
+        let steps = [(from(0), 1_000), (KeepAlive, 1_000), (Pause, 11_000)];
+        assert_same(Scenario::new(&[NeverAnswersGetParameter]).then(&[], &steps));
+        assert_same_and_saves(0.8, hit(&[NeverAnswersGetParameter], &[], &steps));
+    }
+
+    #[test]
+    fn no_unsigned_request_spoils_a_nonce() {
+        assert_same(hit(&[DigestAuth], &[], &[(from(0), 1_000), (from(6_000), 2_000)]));
+    }
+
+    #[test]
+    fn an_origin_may_end_a_title_by_hanging_up() {
+        for viewer in [&[][..], &[Tcp]] {
+            assert_same_and_saves(0.95, hit(&[ClosesAtEnd], viewer, &[(from(0), 19_000)]));
+        }
+    }
+
+    #[test]
+    fn and_want_digest_credentials_too() {
+        let steps = [(from(0), 5_000), (Pause, 1_000), (Play, 14_000)];
+        assert_same(hit(&[ClosesAtEnd, DigestAuth], &[], &steps));
+    }
+}
