@@ -44,7 +44,7 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::UnknownHeader => "A request has a header that may change the media.",
         Bypass::ParameterSet => "The viewer has set a parameter that may change the media.",
         Bypass::TrackAdded => "The viewer has set up a track after it began to play.",
-        Bypass::SplitSession => "The origin has given the tracks different session ids.",
+        Bypass::SplitSession => "The session has several ids, or is spread over connections.",
         Bypass::AmbiguousPort => "Two sessions behind one NAT could own the same port.",
     }
 }

@@ -77,6 +77,19 @@ class Probe:
         for each in self._sockets:
             each.close()
 
+    def disconnect(self) -> None:
+        """Close the connection, and go on receiving over UDP."""
+        self._selector.unregister(self._connection.stream)
+        self._connection.stream.close()
+
+    def connect_again(self) -> None:
+        """Send the next requests over a new connection. The old one stays as it is."""
+        if self._connection.stream.fileno() >= 0:
+            self._selector.unregister(self._connection.stream)
+        self._connection = Connection(self._lab.viewer.connect(self._origin))
+        self._sockets.append(self._connection.stream)
+        self._selector.register(self._connection.stream, selectors.EVENT_READ)
+
     def play(self, start: float | None = 0, **headers: str) -> Recording:
         """Start, seek, or with None resume. The recording grows during `receive`."""
         self._tracks = [replace(track, rtp=[], rtcp=[]) for track in self._tracks]

@@ -107,6 +107,12 @@ impl<M: Machine> Driver<M> {
         self.host.engine.with(|engine| work(machine, &mut link::Context { engine, link, now }))
     }
 
+    /// Lends out the machine alone, to a caller that has the engine already. Returns `None` if that
+    /// caller is this machine.
+    pub fn with_machine<T>(&self, work: impl FnOnce(&mut M) -> T) -> Option<T> {
+        Some(work(&mut *self.machine.try_borrow_mut().ok()?))
+    }
+
     /// Polls the machine from outside the task, and wakes the task only if it has to act.
     pub fn poll(&self) {
         let now = Instant::now();

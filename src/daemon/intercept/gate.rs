@@ -17,7 +17,7 @@ use tokio::time::{sleep, timeout};
 
 use super::heartbeat::Heartbeat;
 use super::ports::PortFactory;
-use super::rtsp::{self, Intercepted};
+use super::rtsp::{self, Intercepted, Relays};
 use crate::daemon::driver::Host;
 use crate::daemon::error::Error;
 use crate::daemon::origins;
@@ -64,6 +64,7 @@ pub(super) struct Gate {
     config: CurrentConfig,
     heartbeat: Rc<Heartbeat>,
     ports: PortFactory,
+    relays: Relays,
     admission: Admission,
     /// The flows being set up, each with the way to hand over the viewer's end once it is accepted.
     arriving: RefCell<HashMap<Flow, oneshot::Sender<TcpStream>>>,
@@ -131,6 +132,7 @@ impl Gate {
             config,
             heartbeat,
             ports,
+            relays: Relays::default(),
             admission: Admission::new(limits()),
             arriving: RefCell::default(),
             silent_origins: RefCell::default(),
@@ -173,7 +175,7 @@ impl Gate {
             gate.arriving.borrow_mut().remove(&flow);
             if let Some(connection) = connection {
                 let policy = origins::policy(&gate.config.get(), flow.to);
-                rtsp::relay(gate.host.clone(), &gate.ports, policy, connection).await;
+                rtsp::relay(gate.host.clone(), &gate.ports, &gate.relays, policy, connection).await;
             }
             drop(permit);
         });

@@ -1,6 +1,10 @@
 //! Runs the RTSP proxy for one intercepted connection.
 
+use std::cell::RefCell;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::convert::Infallible;
+use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 use std::time::{Duration, Instant};
 
@@ -34,10 +38,41 @@ pub(super) struct Intercepted {
     pub origin: Option<TcpStream>,
 }
 
+/// The running relays, by the viewer's address and the origin. A session can move within such a group.
+#[derive(Clone, Default)]
+pub(super) struct Relays(Rc<RefCell<HashMap<(IpAddr, SocketAddr), Group>>>);
+
+type Group = Vec<Weak<Driver<Relay>>>;
+
+impl Relays {
+    fn add(&self, flow: Flow, relay: &Rc<Driver<Relay>>) {
+        let mut groups = self.0.borrow_mut();
+        let group = groups.entry((flow.from.ip(), flow.to)).or_default();
+        group.push(Rc::downgrade(relay));
+    }
+
+    /// Forgets the group's relays that have ended.
+    fn tidy(&self, flow: Flow) {
+        if let Entry::Occupied(mut group) = self.0.borrow_mut().entry((flow.from.ip(), flow.to)) {
+            group.get_mut().retain(|relay| relay.strong_count() > 0);
+            if group.get().is_empty() {
+                group.remove();
+            }
+        }
+    }
+
+    fn group(&self, flow: Flow) -> Vec<Rc<Driver<Relay>>> {
+        let groups = self.0.borrow();
+        let group = groups.get(&(flow.from.ip(), flow.to)).into_iter().flatten();
+        group.filter_map(Weak::upgrade).collect()
+    }
+}
+
 /// The proxy, and the rules by which one side's closing is passed on to the other.
 struct Relay {
     flow: Flow,
     proxy: Proxy,
+    relays: Relays,
     /// When either side last sent bytes or closed.
     last_heard: Instant,
 }
@@ -46,6 +81,7 @@ struct Relay {
 pub(super) async fn relay(
     host: Host,
     ports: &PortFactory,
+    relays: &Relays,
     policy: Policy,
     connection: Intercepted,
 ) {
@@ -54,12 +90,15 @@ pub(super) async fn relay(
     if origin.is_none() {
         proxy.go_offline();
     }
-    let relay = Relay { flow, proxy, last_heard: Instant::now() };
+    let relay = Relay { flow, proxy, relays: relays.clone(), last_heard: Instant::now() };
     let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
         let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone()));
         Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, mark)))
     });
+    relays.add(flow, &driver);
     driver.run(Some(Viewer::Rtsp(flow.from))).await;
+    drop(driver);
+    relays.tidy(flow);
 }
 
 async fn reconnect(flow: Flow, mark: u32) -> Option<TcpStream> {
@@ -78,9 +117,22 @@ fn proxy_context<'a>(cx: &'a mut Context<'_, Relay>) -> rtsp::Context<'a> {
 }
 
 impl Relay {
-    /// Whether the viewer has left, and the origin is kept because it feeds other viewers.
+    /// Whether the proxy goes on without the viewer's connection.
     fn is_lingering(&self, sockets: &Sockets<TappedPorts>) -> bool {
         self.proxy.is_lingering() && sockets.origin.peer == Peer::Open
+    }
+
+    /// Brings over the session that a waiting request is about, if another connection has it.
+    fn fetch_session(&mut self, cx: &mut Context<'_, Self>) {
+        let Some(request) = self.proxy.foreign_request() else { return };
+        for other in self.relays.group(self.flow) {
+            let release =
+                |relay: &mut Self| relay.proxy.release_session(cx.engine, cx.now, &request);
+            if let Some(Some(release)) = other.with_machine(release) {
+                self.proxy.adopt_session(&mut proxy_context(cx), release);
+                return other.wake();
+            }
+        }
     }
 
     fn handle_origin_closed(&mut self, cx: &mut Context<'_, Self>) {
@@ -104,7 +156,10 @@ impl Machine for Relay {
         }
         match input {
             Input::Viewer(bytes) => self.proxy.handle_viewer(&mut proxy_context(cx), bytes),
-            Input::ViewerClosed => self.proxy.handle_viewer_closed(&mut proxy_context(cx)),
+            Input::ViewerClosed => {
+                self.fetch_session(cx);
+                self.proxy.handle_viewer_closed(&mut proxy_context(cx));
+            }
             Input::Origin(bytes) => self.proxy.handle_origin(&mut proxy_context(cx), bytes),
             Input::OriginClosed => self.handle_origin_closed(cx),
             Input::BackPressure => self.proxy.handle_back_pressure(&mut proxy_context(cx)),
@@ -112,6 +167,7 @@ impl Machine for Relay {
     }
 
     fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        self.fetch_session(cx);
         self.proxy.poll(&mut proxy_context(cx));
         let sockets = &mut *cx.link;
         if sockets.viewer.peer == Peer::Done && self.is_transparent() && !self.is_lingering(sockets)
@@ -182,6 +238,10 @@ impl TapOwner for Driver<Relay> {
 
     fn handle_tap_lost(&self) {
         self.wake();
+    }
+
+    fn handle_unreachable(&self, now: Instant) {
+        self.with(now, |relay, cx| relay.proxy.handle_unreachable(&mut proxy_context(cx)));
     }
 
     fn punch_claim(&self, now: Instant, flow: Flow) -> Option<PortMatch> {

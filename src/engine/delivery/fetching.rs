@@ -112,7 +112,7 @@ fn restraints<D: Demand>(
     let is_needed = leading::is_needed(cx, delivery);
     let handover = &mut delivery.upstream.handover;
     // A stall is timed from the first moment at which the gap could be asked for.
-    if matches!(plan, Plan::HandOver(_)) && situation.is_settled() && !is_needed {
+    if matches!(plan, Plan::HandOver(_)) && situation.is_settled() {
         let is_stalled = situation.consumer == Consumer::CachedViewer
             && look_ahead::gaps(look_aheads).any(|gap| gap.runway <= Micros::ZERO);
         handover.stalled_since = is_stalled.then(|| handover.stalled_since.unwrap_or(cx.now));

@@ -162,6 +162,8 @@ impl EndDetector {
         let evidence = match self.goal {
             Goal::Short => Evidence::None,
             Goal::End(_) if is_complete => Evidence::Proof,
+            // Two fills can lose the same last packet.
+            Goal::End(_) if ending == Some(Ending::Truncated) && is_mid_frame => Evidence::None,
             // An origin may throw all its guests off at the same place.
             Goal::End(_) if signals.hang_up && shortfall > Some(UNFLUSHED) => Evidence::None,
             Goal::End(_) => Evidence::Hint,

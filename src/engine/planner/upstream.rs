@@ -14,6 +14,8 @@ pub const MIN_SLACK: Micros = Micros::secs(1);
 const TAKEOVER_MARGIN: Micros = Micros::millis(400);
 /// Besides a GOP, how long the other followers leave a takeover to the one who has begun it.
 const TAKEOVER_PATIENCE: Micros = Micros::secs(4);
+/// A leader's own viewer waits no longer than this at a gap for the sake of the followers.
+const MAX_WAIT_FOR_TAKEOVER: Micros = Micros::secs(3);
 const BETWEEN_REQUESTS: Micros = Micros::secs(1);
 const MAX_WAIT_AT_GAP: Micros = Micros::secs(30);
 
@@ -201,7 +203,9 @@ pub enum Action {
 }
 
 pub fn action(plan: &Plan, situation: &Situation, restraints: Restraints) -> Action {
-    if !situation.is_settled() || restraints.is_needed {
+    let has_waited_enough =
+        restraints.stalled_for > Some(MAX_WAIT_FOR_TAKEOVER) && matches!(plan, Plan::HandOver(_));
+    if !situation.is_settled() || (restraints.is_needed && !has_waited_enough) {
         return Action::Wait;
     }
     let has_just_asked =
@@ -380,6 +384,20 @@ mod tests {
             ),
             ("start again too soon", &hand_over, idle(), asked(900), Action::Wait),
             ("start again", &hand_over, idle(), asked(1_000), Action::CarryOut),
+            (
+                "a leader's wait",
+                &hand_over,
+                idle(),
+                Restraints { is_needed: true, ..stalled(3) },
+                Action::Wait,
+            ),
+            (
+                "its end",
+                &hand_over,
+                idle(),
+                Restraints { is_needed: true, ..stalled(4) },
+                Action::CarryOut,
+            ),
             ("a long wait", &hand_over, idle(), stalled(30), Action::CarryOut),
             ("too long a wait", &hand_over, idle(), stalled(31), Action::GiveUp),
         ];

@@ -7,6 +7,7 @@
 //! The proxy cuts the two byte streams into frames. Its `Router` takes each message to the
 //! `Session` that it is about. A session's half at the origin is in [`crate::upstream::rtsp`].
 
+mod moving;
 mod offline;
 pub mod play;
 mod router;
@@ -16,6 +17,8 @@ mod to_viewer;
 
 use std::time::Instant;
 
+use self::moving::Search;
+pub use self::moving::{ForeignRequest, Release};
 use self::router::Router;
 use self::session::Session;
 use super::nat::PortMatch;
@@ -86,9 +89,38 @@ impl Proxy {
         self.session().is_some_and(|session| session.is_fed_from_cache(engine))
     }
 
-    /// Whether the viewer has left, and its origin is still feeding others.
+    /// Whether the proxy has work to do without the viewer's connection: the viewer plays on over
+    /// UDP, or has left while its origin is feeding others.
     pub fn is_lingering(&self) -> bool {
-        self.session().is_some_and(Session::is_lingering)
+        self.session().is_some_and(|session| session.is_lingering() || session.is_unattended())
+    }
+
+    /// A waiting request whose session may be on another of the viewer's connections.
+    pub fn foreign_request(&self) -> Option<ForeignRequest> {
+        let Search::Wanted(_) = self.router.search else { return None };
+        Some(ForeignRequest { message: self.deferred.clone()?, has_room: self.session().is_none() })
+    }
+
+    /// Returns `None` unless the session that `request` is about is here, and can move.
+    pub fn release_session(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        request: &ForeignRequest,
+    ) -> Option<Release> {
+        self.router.release(engine, now, request)
+    }
+
+    /// Takes another proxy's answer to the [foreign request](Self::foreign_request).
+    pub fn adopt_session(&mut self, cx: &mut Context<'_>, release: Release) {
+        self.router.adopt(cx, release);
+    }
+
+    /// A datagram for the viewer has come back as unreachable.
+    pub fn handle_unreachable(&mut self, cx: &mut Context<'_>) {
+        if let Some(session) = self.router.sessions.current_mut() {
+            session.end_if_unattended(cx);
+        }
     }
 
     /// While this is false, the viewer's bytes must be left unread.
@@ -181,7 +213,7 @@ impl Proxy {
             self.read_viewer(cx);
         }
         if let Some(session) = self.router.sessions.current_mut() {
-            session.linger(cx);
+            session.handle_viewer_closed(cx);
         }
         if !self.has_interfered() {
             self.flush_viewer(cx);

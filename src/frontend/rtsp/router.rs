@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use super::moving::{Answer, ForeignRequest, Release, Search};
 use super::session::Session;
 use super::table::SessionTable;
 use super::{Context, offline, to_viewer};
@@ -25,6 +26,7 @@ pub(super) struct Router {
     pub flow: Flow,
     pub requests: PendingRequests,
     pub sessions: SessionTable,
+    pub search: Search,
     policy: Policy,
     described: Described,
 }
@@ -35,6 +37,7 @@ impl Router {
             flow,
             requests: PendingRequests::for_viewer(flow.from),
             sessions: SessionTable::default(),
+            search: Search::Idle,
             policy,
             described: Described::Nothing,
         }
@@ -62,6 +65,12 @@ impl Router {
         let is_busy =
             self.requests.awaited().any(Purpose::is_step) || session.is_some_and(Session::is_busy);
         if needs_replies || is_busy {
+            self.search = Search::Idle;
+            return Some(message);
+        }
+        let is_foreign =
+            message.session().is_some() && self.sessions.find(message.session()).is_none();
+        if is_foreign && self.search.holds_request(cx.now) {
             return Some(message);
         }
         if let Some(session) = self.sessions.find(message.session())
@@ -75,6 +84,7 @@ impl Router {
 
     /// Takes a request from the viewer, which does not wait.
     pub fn handle_request(&mut self, cx: &mut Context<'_>, request: Message) {
+        self.search = Search::Idle;
         match self.sessions.find(request.session()) {
             Some(session) => session.handle_request(cx, &mut self.requests, request),
             None => self.requests.relay(cx, request.clone(), request, Purpose::Other),
@@ -95,6 +105,35 @@ impl Router {
         if let Some(message) = for_viewer {
             to_viewer::send(cx, self.flow.from, &message);
         }
+    }
+
+    /// Gives up the session that a request on another connection is about, if it is here and can move.
+    pub fn release(
+        &mut self,
+        engine: &mut Engine,
+        now: Instant,
+        request: &ForeignRequest,
+    ) -> Option<Release> {
+        let session = self.sessions.find(request.message.session())?;
+        if !request.has_room || !session.can_move() {
+            session.note_request_elsewhere(engine, now, &request.message);
+            return None;
+        }
+        if session.is_busy() || !self.requests.is_idle() {
+            return Some(Release(Answer::Busy));
+        }
+        let session = Box::new(self.sessions.remove_if(|_| true)?);
+        Some(Release(Answer::Session { session, last_request: self.requests.last_sent() }))
+    }
+
+    pub fn adopt(&mut self, cx: &mut Context<'_>, release: Release) {
+        let Answer::Session { mut session, last_request } = release.0 else {
+            return self.search.retry(cx.now);
+        };
+        self.search = Search::Idle;
+        self.requests.note_sent_elsewhere(last_request);
+        session.move_to(cx, self.flow);
+        self.sessions.add_with(|| *session);
     }
 
     /// Stops waiting for replies that are overdue.
@@ -133,7 +172,10 @@ impl Router {
     pub fn deadline(&self, engine: &Engine) -> Option<Instant> {
         let session = self.sessions.current();
         let session_deadline = session.and_then(|session| session.deadline(engine, &self.requests));
-        [session_deadline, self.requests.deadline()].into_iter().flatten().min()
+        [session_deadline, self.requests.deadline(), self.search.deadline()]
+            .into_iter()
+            .flatten()
+            .min()
     }
 
     pub fn close(&mut self, cx: &mut Context<'_>) {

@@ -114,6 +114,11 @@ impl Client {
         self.writer.session_id.as_deref()
     }
 
+    /// How long the origin keeps a session that it hears nothing of.
+    pub fn timeout(&self) -> Micros {
+        self.keep_alive.timeout
+    }
+
     /// Whether we can make requests in the owner's name. We cannot with Digest credentials.
     pub fn can_sign(&self) -> bool {
         self.writer.can_sign()

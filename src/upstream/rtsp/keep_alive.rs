@@ -12,7 +12,7 @@ const MIN_TIMEOUT_SECONDS: u16 = 2;
 #[derive(Debug)]
 pub(super) struct KeepAlive {
     pub method: &'static str,
-    timeout: Micros,
+    pub timeout: Micros,
     /// How many thirds of the timeout pass before we speak.
     thirds: i64,
     /// When the origin last had a request.

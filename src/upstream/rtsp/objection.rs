@@ -19,6 +19,8 @@ pub enum NotCached {
     /// Two sessions could each own a port behind a NAT. The origin can tell where to send, but we
     /// cannot.
     AmbiguousPort,
+    /// The viewer steers the session over a connection that it could not be moved to.
+    SteeredElsewhere,
     /// The viewer asked for no description, and the media is not the MPEG stream that this implies.
     NotMpeg,
 }
@@ -30,6 +32,7 @@ impl NotCached {
             Self::Undescribed | Self::NotMpeg => Bypass::UnknownTitle,
             Self::TrackAdded => Bypass::TrackAdded,
             Self::ParameterSet => Bypass::ParameterSet,
+            Self::SteeredElsewhere => Bypass::SplitSession,
             Self::AmbiguousPort => Bypass::AmbiguousPort,
         }
     }
@@ -42,6 +45,7 @@ impl fmt::Display for NotCached {
             Self::TrackAdded => "a track was set up after PLAY",
             Self::ParameterSet => "SET_PARAMETER may have changed the media",
             Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
+            Self::SteeredElsewhere => "it is steered over another connection",
             Self::NotMpeg => "it has no description, and is not an MPEG transport stream",
         })
     }

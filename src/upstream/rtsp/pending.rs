@@ -153,8 +153,13 @@ impl PendingRequests {
         self.pending.iter().any(|pending| !pending.is_overdue && pending.shapes_session())
     }
 
-    pub(super) fn last_sent(&self) -> Option<Instant> {
+    pub fn last_sent(&self) -> Option<Instant> {
         self.last_sent
+    }
+
+    /// A session has come from another connection, on which the origin last heard of it at this time.
+    pub fn note_sent_elsewhere(&mut self, at: Option<Instant>) {
+        self.last_sent = at;
     }
 
     /// Sends `edited` on behalf of the viewer's `request`.

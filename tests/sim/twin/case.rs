@@ -100,15 +100,6 @@ impl Case<'_> {
         false
     }
 
-    /// Whether its last request is a seek, made while the origin would be playing.
-    pub fn seeks_while_playing(&self) -> bool {
-        let mut steps = self.script().steps.iter();
-        let before = steps.rfind(|step| step.action.steers() && step.at < self.difference.at);
-        let cannot_pause = self.origin_has(OriginTrait::RefusesPause);
-        self.action().start().is_some()
-            && before.is_some_and(|step| step.action.is_play() || cannot_pause)
-    }
-
     fn has_done_since(&self, since: Micros, wanted: Action) -> bool {
         let times = since..=self.difference.at;
         self.script().steps.iter().any(|step| step.action == wanted && times.contains(&step.at))

@@ -4,7 +4,7 @@ use super::Trial;
 use super::known::{from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
-use super::scenario::ViewerTrait::{French, Guest, Tcp};
+use super::scenario::ViewerTrait::{ConnectionPerRequest, French, Guest, SecondConnection, Tcp};
 use super::scenario::{Action, Scenario};
 use crate::world::Micros;
 
@@ -160,6 +160,33 @@ mod a_url_is_not_proof_of_content {
 
 mod sessions_are_not_connections {
     use super::*;
+
+    #[test]
+    fn a_viewer_may_open_a_connection_for_each_request() {
+        let steps = [(from(0), 3_000), (KeepAlive, 1_000), (Pause, 1_000), (Play, 15_000)];
+        assert_same_and_saves(0.9, hit(&[], &[ConnectionPerRequest], &steps));
+        let partly_cached = Scenario::new(&[]).watched_for(9_000);
+        assert_same_and_saves(
+            0.3,
+            partly_cached.then(&[ConnectionPerRequest], &[(from(0), 19_000)]),
+        );
+    }
+
+    #[test]
+    fn a_pause_may_come_over_a_second_connection() {
+        assert_same_and_saves(
+            0.9,
+            hit(&[], &[SecondConnection], &[(from(0), 3_000), (Pause, 2_000)]),
+        );
+    }
+
+    #[test]
+    fn fast_forward_over_a_second_connection_is_not_stored() {
+        let steps = [(from(0), 3_000), (FastForward, 3_000), (Teardown, 500)];
+        assert_same(
+            Scenario::new(&[]).then(&[SecondConnection], &steps).then(&[], &[(from(0), 8_000)]),
+        );
+    }
 
     #[test]
     fn each_track_may_get_a_session_id() {

@@ -36,6 +36,8 @@ pub trait Middle {
     fn handle_viewer(&mut self, now: Instant, peer: Peer, bytes: Vec<u8>);
     fn handle_viewer_closed(&mut self, now: Instant, peer: Peer);
     fn handle_origin(&mut self, now: Instant, output: Output);
+    /// A datagram for a viewer who has left has come back.
+    fn handle_unreachable(&mut self, _now: Instant, _viewer: usize) {}
     fn take_effects(&mut self) -> Vec<Effect>;
     fn poll(&mut self, _now: Instant) {}
     fn deadline(&self) -> Option<Instant> {
@@ -98,14 +100,26 @@ impl TheBox {
         peer: Peer,
         input: impl FnOnce(&mut Proxy, &mut Context<'_>),
     ) {
-        let Some(connection) = self.connections.get_mut(&peer) else { return };
-        let Connection { proxy, sockets, unread, viewer_has_closed } = connection;
+        let Some(mut connection) = self.connections.remove(&peer) else { return };
+        let Connection { proxy, sockets, unread, viewer_has_closed } = &mut connection;
         let cx = &mut Context { engine: &mut self.engine, link: sockets, now };
         input(proxy, cx);
-        proxy.poll(cx);
-        while let Some(bytes) = unread.pop_front_if(|_| proxy.is_listening()) {
-            proxy.handle_viewer(cx, &bytes);
+        let mut donor = None;
+        loop {
+            if let Some(request) = proxy.foreign_request() {
+                for (&other, connection) in &mut self.connections {
+                    if other.viewer == peer.viewer
+                        && let Some(release) =
+                            connection.proxy.release_session(cx.engine, now, &request)
+                    {
+                        proxy.adopt_session(cx, release);
+                        donor = Some(other);
+                    }
+                }
+            }
             proxy.poll(cx);
+            let Some(bytes) = unread.pop_front_if(|_| proxy.is_listening()) else { break };
+            proxy.handle_viewer(cx, &bytes);
         }
         let is_over = sockets.has_hung_up || (*viewer_has_closed && !proxy.is_lingering());
         if is_over {
@@ -114,8 +128,16 @@ impl TheBox {
             sockets.effects.push(Effect::CloseOrigin(sockets.origin));
         }
         self.effects.append(&mut sockets.effects);
-        if is_over {
-            self.connections.remove(&peer);
+        if let Some(donor) = donor {
+            // A port has one tap, which the newer connection takes over.
+            let taps = &mut self.connections.get_mut(&donor).unwrap().sockets.taps;
+            taps.retain(|port| !sockets.taps.contains(port));
+        }
+        if !is_over {
+            self.connections.insert(peer, connection);
+        }
+        if let Some(donor) = donor {
+            self.drive(now, donor, no_input);
         }
     }
 
@@ -137,7 +159,7 @@ impl Middle for TheBox {
             }
         });
         connection.unread.push_back(bytes);
-        self.drive(now, peer, |_, _| {});
+        self.drive(now, peer, no_input);
     }
 
     fn handle_viewer_closed(&mut self, now: Instant, peer: Peer) {
@@ -181,6 +203,14 @@ impl Middle for TheBox {
         }
     }
 
+    fn handle_unreachable(&mut self, now: Instant, viewer: usize) {
+        if let Some(peer) =
+            self.find(|sockets| sockets.viewer.viewer == viewer && !sockets.taps.is_empty())
+        {
+            self.drive(now, peer, |proxy, cx| proxy.handle_unreachable(cx));
+        }
+    }
+
     fn take_effects(&mut self) -> Vec<Effect> {
         std::mem::take(&mut self.effects)
     }
@@ -190,7 +220,7 @@ impl Middle for TheBox {
         for peer in peers {
             let deadline = self.connections[&peer].proxy.deadline(&self.engine);
             if deadline.is_some_and(|deadline| deadline <= now) {
-                self.drive(now, peer, |_, _| {});
+                self.drive(now, peer, no_input);
             }
         }
     }
@@ -199,6 +229,8 @@ impl Middle for TheBox {
         self.connections.values().filter_map(|each| each.proxy.deadline(&self.engine)).min()
     }
 }
+
+fn no_input(_: &mut Proxy, _: &mut Context<'_>) {}
 
 fn viewer_address(viewer: usize, port: u16) -> SocketAddr {
     (Ipv4Addr::new(10, 0, 0, viewer as u8 + 1), port).into()

@@ -150,7 +150,11 @@ impl Network<'_> {
                     self.viewers[peer.viewer].handle_hang_up(elapsed, peer.number);
                 }
                 Effect::ToViewer(Output::Datagram { viewer, from, to, bytes }) => {
-                    self.viewers[viewer].receive_datagram(elapsed, from, to, &bytes);
+                    if self.viewers[viewer].has_left {
+                        self.middle.handle_unreachable(self.now, viewer);
+                    } else {
+                        self.viewers[viewer].receive_datagram(elapsed, from, to, &bytes);
+                    }
                 }
             }
         }

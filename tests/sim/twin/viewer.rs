@@ -32,7 +32,7 @@ pub struct Viewer<'a> {
     session: Option<String>,
     challenge: Option<String>,
     last_accepted: Option<usize>,
-    has_left: bool,
+    pub has_left: bool,
     pub transcript: Transcript,
     pub output: Vec<Output>,
 }
@@ -111,9 +111,7 @@ impl<'a> Viewer<'a> {
     }
 
     pub fn receive_datagram(&mut self, now: Micros, from: u16, to: u16, bytes: &[u8]) {
-        if !self.has_left {
-            self.record(now, (to - CLIENT_PORT).into(), Some(from), bytes);
-        }
+        self.record(now, (to - CLIENT_PORT).into(), Some(from), bytes);
     }
 
     /// After a hang-up the viewer makes no more requests, but goes on listening for datagrams.

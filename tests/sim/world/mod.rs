@@ -286,11 +286,13 @@ impl World {
         self.vanish(id);
     }
 
-    /// Closes the connection without a word.
+    /// Closes the connection without a word, and the ports, whose datagrams then come back.
     pub fn vanish(&mut self, id: Id) {
         self.lines[id.0].has_left = true;
-        self.lines[id.0]
-            .with(&mut self.engine, self.now, |proxy, cx| proxy.handle_viewer_closed(cx));
+        self.lines[id.0].with(&mut self.engine, self.now, |proxy, cx| {
+            proxy.handle_viewer_closed(cx);
+            proxy.handle_unreachable(cx);
+        });
         self.run(self.wan.delay * 3);
     }
 

@@ -65,6 +65,19 @@ impl Downstream {
         self.flows(tracks).try_for_each(|flow| udp.tap(flow))
     }
 
+    /// Whether no track is interleaved in the viewer's connection.
+    pub fn is_over_udp(&self) -> bool {
+        self.latches.iter().all(Option::is_some)
+    }
+
+    /// Has `udp` do for the viewer's ports what another connection's did until now.
+    pub fn take_ports_over(&self, udp: &mut dyn Udp, tracks: &[Track]) {
+        for flow in self.flows(tracks) {
+            udp.watch(flow.from, true);
+            self.tap_as_the_others(udp, flow);
+        }
+    }
+
     /// Whether a newer session has taken one of the viewer's ports over.
     pub fn is_displaced(&self, udp: &dyn Udp, tracks: &[Track]) -> bool {
         self.flows(tracks).any(|flow| !udp.is_tapped(flow.to))
@@ -173,12 +186,16 @@ impl Downstream {
     /// Treats flows that a NAT has revealed like the others. If that fails, nothing is sent there.
     pub fn tap_late(&self, udp: &mut dyn Udp, flows: Pair<Flow>) {
         for flow in [flows.rtp, flows.rtcp] {
-            if udp.is_tapped(flow.to) || udp.tap(flow).is_err() {
-                continue;
-            }
-            if !self.is_untouched() && udp.withhold(flow.to).is_err() {
-                udp.untap(flow.to);
-            }
+            self.tap_as_the_others(udp, flow);
+        }
+    }
+
+    fn tap_as_the_others(&self, udp: &mut dyn Udp, flow: Flow) {
+        if udp.is_tapped(flow.to) || udp.tap(flow).is_err() {
+            return;
+        }
+        if !self.is_untouched() && udp.withhold(flow.to).is_err() {
+            udp.untap(flow.to);
         }
     }
 

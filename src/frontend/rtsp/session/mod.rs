@@ -49,6 +49,8 @@ pub(super) struct Session {
     phase: Phase,
     bridge: Bridge,
     queries: Queries,
+    /// While the viewer has no connection: when it is taken to be gone, unless it is heard from.
+    unattended_until: Option<Instant>,
 }
 
 /// What the session is doing.
@@ -83,6 +85,16 @@ impl Session {
         matches!(self.phase, Phase::Lingering(_))
     }
 
+    /// Whether the viewer has closed its connection, and may still be watching.
+    pub fn is_unattended(&self) -> bool {
+        self.unattended_until.is_some() && matches!(self.phase, Phase::Viewing(_))
+    }
+
+    /// Whether it can do without the connection that it is on.
+    pub fn can_move(&self) -> bool {
+        matches!(self.phase, Phase::Viewing(_)) && self.bridge.downstream.is_over_udp()
+    }
+
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
         let Phase::Viewing(playback) = &self.phase else { return None };
         let sent = self.bridge.downstream.senders.bytes_sent();
@@ -97,7 +109,7 @@ impl Session {
                     || self.bridge.origin.reception.are_ports_reused()
                     || !playback.viewer.upstream().is_needed(cx.engine, cx.now)
             }
-            _ => false,
+            _ => self.unattended_until.is_some_and(|until| cx.now >= until),
         }
     }
 
@@ -109,6 +121,7 @@ impl Session {
             downstream.senders.deadline(),
             origin.reception.deadline(),
             contact.deadline(),
+            self.unattended_until,
             if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
             if requests.is_idle() { playback.deadline() } else { None },
         ];
@@ -130,7 +143,13 @@ impl Session {
             Err(reason) => Phase::Unfit(reason),
         };
         let origin = Client::new(Presentation::new(flow, policy, description.ok()), id);
-        Self { id: id.into(), phase, bridge: Bridge::new(origin), queries: Queries::default() }
+        Self {
+            id: id.into(),
+            phase,
+            bridge: Bridge::new(origin),
+            queries: Queries::default(),
+            unattended_until: None,
+        }
     }
 
     /// Takes note of a SETUP that the origin has accepted.
@@ -314,6 +333,10 @@ impl Session {
     }
 
     pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool) {
+        // A receiver report is a sign of life too (RFC 2326 §A).
+        if let Some(until) = &mut self.unattended_until {
+            *until = cx.now + self.bridge.origin.timeout();
+        }
         self.bridge.handle_punch(cx, flow, sure, self.phase.viewer().is_some());
     }
 
@@ -366,6 +389,12 @@ impl Session {
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
+        if self.unattended_until.is_some_and(|until| {
+            cx.now >= until
+                || self.bridge.downstream.is_displaced(cx.link.udp(), self.bridge.tracks())
+        }) {
+            self.end_if_unattended(cx);
+        }
         if let Some(playback) = self.phase.playback_mut() {
             if self.bridge.play_out(cx, &playback.viewer, &self.id).is_err() {
                 return self.give_up(cx);
@@ -392,8 +421,51 @@ impl Session {
         }
     }
 
+    /// The viewer has closed its connection. A session that the origin could not carry on by itself
+    /// is kept for as long as the origin would keep it.
+    pub fn handle_viewer_closed(&mut self, cx: &mut Context<'_>) {
+        let feeds_others = self
+            .phase
+            .viewer()
+            .is_some_and(|viewer| viewer.upstream().is_needed(cx.engine, cx.now));
+        if self.can_move() && (self.has_interfered() || feeds_others) {
+            log::debug!(
+                "{} has closed its connection, and may play on",
+                self.bridge.viewer_address()
+            );
+            self.unattended_until.get_or_insert(cx.now + self.bridge.origin.timeout());
+        } else {
+            self.linger(cx);
+        }
+    }
+
+    /// There is a sign that the viewer is gone, which counts if it has no connection either.
+    pub fn end_if_unattended(&mut self, cx: &mut Context<'_>) {
+        if self.unattended_until.is_some() {
+            self.unattended_until = if self.linger(cx) { None } else { Some(cx.now) };
+        }
+    }
+
+    /// Carries on over the connection `flow`, which is the one that `cx` writes to.
+    pub fn move_to(&mut self, cx: &mut Context<'_>, flow: Flow) {
+        log::debug!("the session of {} moves to {}", self.bridge.viewer_address(), flow.from);
+        self.unattended_until = None;
+        self.bridge.origin.presentation.flow = flow;
+        self.bridge.downstream.take_ports_over(cx.link.udp(), &self.bridge.origin.reception.tracks);
+    }
+
+    /// The viewer has sent a request over another connection, where it is only relayed.
+    pub fn note_request_elsewhere(&mut self, engine: &mut Engine, now: Instant, request: &Message) {
+        if self.phase.viewer().is_some()
+            && !matches!(request.method(), Some("OPTIONS" | "GET_PARAMETER"))
+        {
+            self.bridge.origin.presentation.stop_caching(NotCached::SteeredElsewhere);
+            self.bridge.origin.reception.report(engine, now, Event::Untrusted);
+        }
+    }
+
     /// The viewer has left. Returns true if the origin must play on, because others are watching.
-    pub fn linger(&mut self, cx: &mut Context<'_>) -> bool {
+    fn linger(&mut self, cx: &mut Context<'_>) -> bool {
         self.phase = match std::mem::replace(&mut self.phase, Phase::Ending) {
             Phase::Viewing(playback) if self.bridge.pause_alone(cx, &playback.viewer) => {
                 log::debug!(

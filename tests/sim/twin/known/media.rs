@@ -3,7 +3,7 @@
 use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{Pause, Play, ReportBuffer};
-use crate::twin::scenario::OriginTrait::{Live, ParameterSetsOnce, SoundLeads};
+use crate::twin::scenario::OriginTrait::{Live, NoRtpInfo, ParameterSetsOnce, SoundLeads};
 use crate::twin::scenario::ViewerTrait::{LossyPath, Tcp};
 use crate::twin::scenario::{Action, Scenario, Script};
 use crate::world::Micros;
@@ -32,6 +32,22 @@ pub const KNOWN: &[Known] = &[
                 )
         },
         example: || hit(&[SoundLeads], &[], &[(from(5_000), 2_000)]),
+    },
+    Known {
+        name: "tracks_are_aligned_by_arrival",
+        what: "With no RTP-Info, cached sound and picture are dated as if their first packets belonged together.",
+        recognises: |case| {
+            case.origin_has(NoRtpInfo)
+                && matches!(case.kind(), Kind::ReportSync(by) if by.abs() <= Micros::millis(500))
+        },
+        example: || {
+            let stay = [(from(0), 9_000)];
+            Scenario::new(&[Live, NoRtpInfo]).over_wan(1).then(&[Tcp], &stay).beside(
+                3_642,
+                &[Tcp],
+                &stay,
+            )
+        },
     },
     Known {
         name: "bounded_play_runs_over",

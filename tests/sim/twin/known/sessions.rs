@@ -1,45 +1,17 @@
 //! Differences with sessions, connections and requests in other patterns than the usual.
 
-use super::{Known, from, hit};
+use super::{Known, from};
 use crate::twin::compare::Kind;
-use crate::twin::scenario::Action::{FastForward, Pause};
-use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection};
-use crate::twin::scenario::{Action, Scenario, Script};
+use crate::twin::scenario::Action::FastForward;
+use crate::twin::scenario::OriginTrait::DigestAuth;
+use crate::twin::scenario::ViewerTrait::ConnectionPerRequest;
+use crate::twin::scenario::{Action, Scenario};
 use crate::world::Micros;
 
 /// The longest that the box holds a leader's PLAY while it finds another origin session for the followers.
 const LONGEST_HOLD: Micros = Micros::millis(5_300);
 
-fn changes_connection(script: &Script) -> bool {
-    script.has_over_udp(ConnectionPerRequest) || script.has_over_udp(SecondConnection)
-}
-
 pub const KNOWN: &[Known] = &[
-    Known {
-        name: "session_is_tied_to_its_connection",
-        what: "A session that the box serves ends with its connection, and does not obey requests that \
-               come on another.",
-        recognises: |case| {
-            changes_connection(case.script())
-                && (case.is_in_media()
-                    || case.is_in_reports()
-                    || case.is_status(Some(454))
-                    || case.is_position())
-        },
-        example: || hit(&[], &[SecondConnection], &[(from(0), 3_000), (Pause, 2_000)]),
-    },
-    Known {
-        name: "other_connection_spoils_the_cache",
-        what: "What a viewer asks for on another connection is stored as if it had played on, and served \
-               to others.",
-        recognises: |case| {
-            case.others().any(changes_connection) && (case.is_in_media() || case.is_in_reports())
-        },
-        example: || {
-            let steps = [(from(0), 3_000), (FastForward, 3_000), (Action::Teardown, 500)];
-            Scenario::new(&[]).then(&[SecondConnection], &steps).then(&[], &[(from(0), 8_000)])
-        },
-    },
     Known {
         name: "reply_waits_for_the_boxes_requests",
         what: "A reply is up to four round trips late, because the box pauses the origin or sets it up \
@@ -66,6 +38,20 @@ pub const KNOWN: &[Known] = &[
                 &[],
                 &[(from(0), 12_000)],
             )
+        },
+    },
+    Known {
+        name: "media_follows_a_challenged_teardown",
+        what: "If the origin challenges a TEARDOWN, its own packets reach the viewer until that is sent again.",
+        recognises: |case| {
+            case.origin_has(DigestAuth) && case.action() == Action::Teardown && case.is_in_media()
+        },
+        example: || {
+            let steps = [(from(0), 2_000), (Action::Teardown, 500)];
+            Scenario::new(&[DigestAuth])
+                .over_wan(25)
+                .watched_for(8_000)
+                .then(&[ConnectionPerRequest], &steps)
         },
     },
     Known {
