@@ -61,6 +61,10 @@ impl Rules {
                 "UNREACHABLE",
                 one(&family.pick("-p icmp --icmp-type 3", "-p icmpv6 --icmpv6-type 1")),
             ),
+            (
+                "PORT_UNREACHABLE",
+                one(&family.pick("-p icmp --icmp-type 3/3", "-p icmpv6 --icmpv6-type 1/4")),
+            ),
             ("FROM_VIEWER", mark(Mark::FromViewer)),
             ("PUNCH_SET", one(&Set::Punch.name(family))),
             ("FROM_LAN", from_viewers),

@@ -11,7 +11,7 @@ from lab.rtsp import npt_range
 
 @pytest.fixture
 def miss(lab, box):
-    start_gstreamer(lab, {"clip": clip("bframes.mp4")})
+    start_gstreamer(lab, {"clip": clip("bframes.mp4")}, "--lasting")
     box.start()
     return watch(lab, url(), "udp")
 

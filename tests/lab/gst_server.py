@@ -18,6 +18,7 @@ def main() -> None:
     parser.add_argument("--basic", metavar="USER:PASSWORD")
     parser.add_argument("--digest", metavar="USER:PASSWORD")
     parser.add_argument("--shared", action="store_true", help="one pipeline for all viewers")
+    parser.add_argument("--lasting", action="store_true", help="sessions outlive connections")
     parser.add_argument("--srtp", action="store_true")
     parser.add_argument("port")
     parser.add_argument("mounts", nargs="+", metavar="MOUNT PIPELINE")
@@ -30,6 +31,7 @@ def main() -> None:
     for mount, pipeline in zip(options.mounts[::2], options.mounts[1::2], strict=True):
         factory = GstRtspServer.RTSPMediaFactory(shared=options.shared)
         factory.set_launch(f"( {pipeline} )")
+        factory.set_stop_on_disconnect(not options.lasting)
         if options.srtp:
             factory.set_profiles(GstRtsp.RTSPProfile.SAVP)
         permissions = GstRtspServer.RTSPPermissions()
