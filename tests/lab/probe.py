@@ -37,7 +37,9 @@ class Options(TypedDict, total=False):
 class Probe:
     """Connects, describes and sets up every track; the caller does the rest."""
 
-    def __init__(self, lab: Lab, url: str, transport: Transport, **options: Unpack[Options]) -> None:
+    def __init__(
+        self, lab: Lab, url: str, transport: Transport, **options: Unpack[Options]
+    ) -> None:
         self.replies: list[Message] = []
         self.headers: dict[str, str] = {}  # Sent with every request.
         self._lab = lab

@@ -1,4 +1,5 @@
 """An RTSP origin whose media and behaviour are chosen by the test.
 
-`titles` makes the media, `behaviour` the departures from the ideal, `session` sends and `origin` answers.
+`titles` makes the media and `behaviour` the departures from the ideal. `session` sends, and
+`origin` answers.
 """
