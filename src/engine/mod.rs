@@ -16,6 +16,7 @@
 //! | `look_ahead` | Finds the next gap on a track |
 //! | `merge` | Finds where a sibling's segment goes in our own copy |
 //! | `origins` | What each origin has shown that it can do |
+//! | `origin_clock` | How an origin dates a title in its sender reports |
 //! | [`upstream`] | The commands and events that every source of media understands |
 //!
 //! There is no I/O here and no clock: the time is passed in.
@@ -25,6 +26,7 @@ mod fill;
 mod handles;
 mod look_ahead;
 pub(crate) mod merge;
+mod origin_clock;
 mod origins;
 mod planner;
 mod playout;
@@ -38,6 +40,7 @@ use std::time::Instant;
 pub use delivery::Stranded;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
+pub use origin_clock::Dateline;
 pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink};
 pub use request::{PlayPlan, PlayRequest, Start};

@@ -6,6 +6,7 @@ use std::net::SocketAddr;
 use std::time::Instant;
 
 use super::TrackSpec;
+use super::origin_clock::{OriginClock, Reading};
 use crate::cache::TitleKey;
 use crate::wire::Micros;
 
@@ -65,13 +66,14 @@ impl Capabilities {
     }
 }
 
-/// The capabilities of origins, and the titles that have turned out to be live.
+/// The capabilities of origins, and what their titles have turned out to be.
 #[derive(Debug, Default)]
 pub(super) struct Origins {
     capabilities: HashMap<OriginKey, Learned<Capabilities>>,
     live_titles: HashMap<TitleKey, Learned<()>>,
     /// The titles that are described with a duration, but played as live streams.
     false_durations: HashMap<TitleKey, Learned<()>>,
+    clocks: HashMap<TitleKey, Learned<OriginClock>>,
 }
 
 #[derive(Debug)]
@@ -102,6 +104,26 @@ impl Origins {
         change(&mut after);
         log_changes(origin.server, &before, &after);
         insert(&mut self.capabilities, origin.clone(), Learned { value: after, at: now });
+    }
+
+    pub fn clock(&self, title: &TitleKey) -> Option<&OriginClock> {
+        Some(&self.clocks.get(title)?.value)
+    }
+
+    pub fn learn_clock(
+        &mut self,
+        title: TitleKey,
+        now: Instant,
+        reading: Reading,
+        cname: Option<&str>,
+    ) {
+        let known = self.clocks.remove(&title).map(|known| known.value);
+        let mut clock = known.unwrap_or_else(|| OriginClock::new(reading));
+        clock.note(reading);
+        if let Some(cname) = cname {
+            clock.cname = Some(cname.into());
+        }
+        insert(&mut self.clocks, title, Learned { value: clock, at: now });
     }
 
     pub fn is_live(&self, title: &TitleKey, now: Instant) -> bool {

@@ -25,12 +25,22 @@ pub struct PlayRequest {
     pub can_sign: bool,
     /// The origin is down, and the operator allows whole titles to be served all the same.
     pub offline: bool,
+    /// The description has not given the viewer the picture's parameter sets, so it needs them in
+    /// the stream.
+    pub lacks_parameter_sets: bool,
 }
 
 impl PlayRequest {
     /// A request to play the title as it is, to its end.
     pub fn plain(start: Start) -> Self {
-        Self { start, until: None, plain: true, can_sign: true, offline: false }
+        Self {
+            start,
+            until: None,
+            plain: true,
+            can_sign: true,
+            offline: false,
+            lacks_parameter_sets: false,
+        }
     }
 }
 

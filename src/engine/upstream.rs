@@ -10,6 +10,7 @@ use super::{Ending, InboundPacket, PlayResponse, TrackSpec};
 use crate::cache::{Identity, Signals};
 use crate::config::Prefetch;
 use crate::wire::Micros;
+use crate::wire::rtcp::SenderReport;
 
 /// What an upstream has set up with an origin.
 #[derive(Clone, Debug)]
@@ -63,6 +64,8 @@ pub enum Event<'a> {
     Refused { blames_position: bool },
     /// A packet of the present play. Tracks are numbered as in [`Source::tracks`].
     Packet { track: usize, packet: &'a InboundPacket<'a> },
+    /// A sender report has given the date of one of a track's timestamps.
+    Dated { track: usize, report: SenderReport, cname: Option<&'a str> },
     /// A sibling has listed what it has, and has said whether that is all of the title.
     Offered { is_complete: bool },
     /// A whole segment has come from a sibling, and is in the cache.

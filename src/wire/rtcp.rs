@@ -20,6 +20,12 @@ impl Ntp {
         let fixed = (i128::from(span.0) << 32) / 1_000_000;
         Self(self.0.wrapping_add(fixed as u64))
     }
+
+    /// How much later this is than `other`, up to 68 years either way.
+    pub fn since(self, other: Self) -> Micros {
+        let fixed = i128::from(self.0.wrapping_sub(other.0) as i64);
+        Micros(((fixed * 1_000_000) >> 32) as i64)
+    }
 }
 
 /// Ties a media clock to the wall clock, which is how a player keeps sound and picture in step.

@@ -31,6 +31,8 @@ pub struct Track {
     pub control: Option<String>,
     pub codec: Codec,
     pub clock: Option<ClockRate>,
+    /// It gives the parameter sets of H.264 (RFC 6184 §8.1) or H.265 (RFC 7798 §7.1).
+    pub has_parameter_sets: bool,
     format: String,
 }
 
@@ -72,6 +74,7 @@ impl Sdp {
             ("control", Some(track)) => track.control = Some(value.into()),
             ("control", None) => self.control = Some(value.into()),
             ("rtpmap", Some(track)) => track.read_rtpmap(value),
+            ("fmtp", Some(track)) => track.read_fmtp(value),
             ("range", _) => {
                 // The end counts whatever the start is, because GStreamer describes a 14 s file as
                 // `npt=now-14`.
@@ -106,7 +109,18 @@ impl Track {
                 _ => Codec::Opaque,
             },
             clock: ClockRate::new(hertz),
+            has_parameter_sets: false,
             format: format.into(),
+        }
+    }
+
+    fn read_fmtp(&mut self, fmtp: &str) {
+        for parameter in fmtp.split([' ', ';']) {
+            let Some((name, value)) = parameter.split_once('=') else { continue };
+            let names = ["sprop-parameter-sets", "sprop-sps"];
+            // Some cameras write the parameter before they have anything to put in it.
+            self.has_parameter_sets |= names.iter().any(|known| known.eq_ignore_ascii_case(name))
+                && !value.trim_matches(',').is_empty();
         }
     }
 

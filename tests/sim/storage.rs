@@ -116,7 +116,7 @@ fn a_changed_title_does_not_come_back_after_a_restart() {
 #[test]
 fn a_title_stored_in_format_1_is_a_hit() {
     let tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
-    let mut world = World::with_tiers(Recipe::seconds(4).film(), tiers);
+    let mut world = World::with_tiers(Recipe::seconds(4).film().without_fmtp(), tiers);
     world.disk = Some(Disk::from_fixture("format-1"));
     world.restart(false);
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);

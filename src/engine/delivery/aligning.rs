@@ -4,7 +4,7 @@ use super::{Context, Delivery, filling, leading};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::NEAR_START;
 use crate::engine::playout::Playout;
-use crate::engine::title::{StartReason, Viewer};
+use crate::engine::title::{Demand, StartReason, Viewer};
 use crate::engine::upstream::State;
 use crate::wire::Micros;
 
@@ -17,10 +17,14 @@ pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost:
     let is_settled = delivery.demand.pending.is_none()
         && !matches!(upstream.state(), State::Starting | State::Stopping);
     let can_move = !facts.is_live && facts.origin.seeks != Seeks::No;
-    let is_there = upstream.is_paused_in_step()
-        || upstream.fill_position().is_some_and(|at| (at - position).abs() < facts.uncertainty);
-    let is_worth_it =
-        can_move && facts.can_stop() && !is_there && !leading::is_needed(cx, delivery);
+    let is_worth_it = if facts.is_live {
+        delivery.demand.is_active() && !upstream.state().is_active()
+    } else {
+        let is_there = upstream.is_paused_in_step()
+            || upstream.fill_position().is_some_and(|at| (at - position).abs() < facts.uncertainty);
+        can_move && !is_there
+    };
+    let is_worth_it = is_worth_it && facts.can_stop() && !leading::is_needed(cx, delivery);
     if !is_settled || !facts.request.can_sign || !(is_lost || is_worth_it) {
         return;
     }

@@ -276,7 +276,7 @@ fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_
     log::debug!("{}: the origin has other content, so what is cached is dropped", delivery.name());
     delivery.retire(cx);
     // A playout reads on from the old generation. Anyone else moves to a new one with the fill.
-    if delivery.demand.consumer() != Consumer::CachedViewer {
+    if !delivery.demand.has_playout() {
         delivery.move_to_next_generation(cx);
     }
 }

@@ -18,11 +18,13 @@ pub fn review(
     if !request.plain || title.freshness() == Freshness::Live {
         return true;
     }
+    let is_replaced = delivery.sharing().is_replaced && plan != PlayPlan::FromOrigin;
     let described = &delivery.demand.hold.identity;
     let situation = Situation {
         request,
         is_moved: matches!(plan, PlayPlan::FromCache { from: Some(_), stop: false }),
         duration: title.identity.duration,
+        is_replaced,
         is_duration_learned: described.duration.is_none(),
         uncertainty: uncertainty(title, delivery.tracks()),
     };
@@ -41,6 +43,9 @@ pub fn review(
         }
         Grant::Other => {
             log::debug!("{}: the origin does not play what the cache would", delivery.name());
+        }
+        Grant::OtherTitle => {
+            log::debug!("{}: it has been replaced since the play was planned", delivery.name());
         }
         Grant::LongerTitle => {
             log::debug!("{}: it is longer than was thought, and is dropped", delivery.name());

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Context, Delivery, filling, findings, leading};
+use super::{Context, Delivery, dating, filling, findings, leading};
 use crate::engine::origins::Seeks;
 use crate::engine::title::{Demand, StartReason};
 use crate::engine::upstream::{Event, State};
@@ -45,6 +45,9 @@ pub fn handle_event<D: Demand>(
             findings::handle_all(cx, delivery);
             leading::publish_if_moved(cx, delivery);
             delivery.demand.start_pending_playout(cx.now);
+        }
+        Event::Dated { track, report, cname } => {
+            dating::note_report(cx, delivery, track, report, cname);
         }
         Event::Ended { track, ending, signals } => {
             if let Some(fill) = delivery.upstream.fill_mut() {

@@ -7,8 +7,10 @@
 //! | [`grant`] | the origin's answer may not be what the cache would give |
 //! | [`aligning`] | the origin must be where the viewer is, to be asked something |
 //! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
+//! | [`time_shift`] | a viewer of a live stream has paused or moved |
 //! | [`preloading`] | it is time to look at a preload again |
 //! | [`intake`] | an upstream reports something |
+//! | [`dating`] | the origin dates its media, and when the cache must do so in its place |
 //! | [`findings`] | a fill has found out something about the origin's content |
 //! | [`fetching`] | it is time to decide whether an upstream should start or stop |
 //! | [`siblings`] | sibling boxes may have what is missing |
@@ -18,6 +20,7 @@
 //! Each of them calls only those below it.
 
 pub(super) mod aligning;
+pub(super) mod dating;
 pub(super) mod fetching;
 mod filling;
 mod findings;
@@ -27,6 +30,7 @@ pub(super) mod leading;
 pub(super) mod play;
 pub(super) mod preloading;
 pub(super) mod siblings;
+mod time_shift;
 pub(super) mod watching;
 
 use std::collections::VecDeque;

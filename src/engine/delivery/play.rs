@@ -5,19 +5,18 @@
 //! matches.
 
 use super::watching::{self, has_room_for_playout};
-use super::{Context, Delivery, filling, intake, leading, siblings};
+use super::{Context, Delivery, filling, intake, leading, siblings, time_shift};
 use crate::cache::{Freshness, Kind};
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
-use crate::engine::planner::{self, CLAIM_AHEAD, Facts};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG};
 use crate::engine::playout::{Boost, Playout};
-use crate::engine::title::{Demand, PendingPlay, Viewer, WaitingPlay};
+use crate::engine::title::{Demand, PendingPlay, TimeShift, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
 use crate::wire::Micros;
 
-/// A viewer of a live stream is brought to within this of the live point, in this much time.
-const LIVE_LAG: Micros = Micros::secs(2);
+/// A viewer of a live stream catches up in this much time.
 const CATCH_UP_TIME: Micros = Micros::secs(8);
 
 /// Decides how to serve a request, and remembers that until the origin has answered.
@@ -70,8 +69,11 @@ fn prepare(
     if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up(cx, delivery) {
         return from_origin("the origin hangs up at the title's end, and wants Digest credentials");
     }
+    if facts.is_live && time_shift::may_leave_live(delivery, request) {
+        return from_origin("only the origin knows where a live stream goes on from");
+    }
     let mut new_playout = None;
-    if request.start != Start::Here || facts.is_live {
+    if request.start != Start::Here {
         match enter_cache(cx, delivery, &facts, request.start) {
             Ok(playout) => new_playout = Some(playout),
             Err(why) => return from_origin(why),
@@ -137,7 +139,11 @@ fn enter_cache(
         Start::At(target) => Playout::at_key_frame(cx.cache, cx.now, title, tracks, Some(target)),
         Start::Here => None,
     };
-    playout.ok_or("that place is not cached")
+    let playout = playout.ok_or("that place is not cached")?;
+    if facts.request.lacks_parameter_sets && !playout.starts_with_parameter_sets(cx.cache) {
+        return Err("the viewer needs the parameter sets that the origin starts a play with");
+    }
+    Ok(playout)
 }
 
 /// A live stream is entered at its newest key frame. What has been lost since then is lost for
@@ -222,11 +228,13 @@ pub fn start(
     else {
         return;
     };
+    let may_leave_live = time_shift::may_leave_live(delivery, request);
     request.until = request.until.into_iter().chain(delivery.demand.granted_until).min();
     if request.start != Start::Here {
         watching::end_span(cx, delivery);
     }
     delivery.upstream.begin_new_play(cx.now);
+    delivery.upstream.time_shift = may_leave_live.then(|| TimeShift::new(cx.now));
     if plan != PlayPlan::Local {
         delivery.upstream.round_trip = round_trip;
     }
@@ -248,7 +256,9 @@ pub fn start(
 
     filling::close(cx, delivery);
     delivery.upstream.set_playing();
-    let is_worth_storing = request.plain && delivery.title(cx).freshness() != Freshness::Retired;
+    let is_worth_storing = request.plain
+        && delivery.title(cx).freshness() != Freshness::Retired
+        && !(may_leave_live && delivery.is_live(cx));
     if let Some(fetch) = &handover {
         filling::begin_handover(cx, delivery, response, fetch);
     } else if plan == PlayPlan::FromOrigin && is_worth_storing {

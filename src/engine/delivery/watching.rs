@@ -1,9 +1,9 @@
 //! A viewer who is watching: sends what is due, moves it to the cache, and lets it pause.
 
-use super::{Context, Delivery, Stranded, fetching, filling, intake, leading};
+use super::{Context, Delivery, Stranded, fetching, filling, intake, leading, time_shift};
 use crate::cache::Freshness;
 use crate::engine::look_ahead;
-use crate::engine::planner::{self, CLAIM_AHEAD, Facts};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG};
 use crate::engine::playout::{Beat, Playout, Sink};
 use crate::engine::title::{Demand, Viewer};
 use crate::engine::upstream::{Event, State};
@@ -33,6 +33,7 @@ pub fn poll(
     if cx.now < delivery.upstream.replan_at {
         return Ok(());
     }
+    time_shift::review(cx, delivery);
     let Some(facts) = delivery.facts(cx) else { return Ok(()) };
     if let Some(playout) = playout_in_place_of_origin(cx, delivery, &facts) {
         log::debug!(
@@ -48,11 +49,12 @@ pub fn poll(
 
 /// Takes an event of the viewer's upstream, and counts a packet that the viewer gets too.
 pub fn handle_event(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, event: Event<'_>) {
-    if let Event::Packet { packet, .. } = event
+    if let Event::Packet { track, packet } = event
         && !delivery.demand.is_fed_from_cache()
     {
         delivery.demand.meter.forwarded_bytes += packet.media.body.len() as u64;
         time_startup(cx, delivery.demand, Feed::Origin);
+        time_shift::take_sample(cx, delivery, track, &packet.media);
     }
     intake::handle_event(cx, delivery, event);
 }
@@ -144,6 +146,13 @@ pub fn end_span(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
 
 /// The viewer has paused, and so has its upstream.
 pub fn pause(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, sink: &mut impl Sink) {
+    // A live origin that resumes at all does so from the present, so the viewer is brought to that.
+    if delivery.is_live(cx)
+        && let Some(playout) = delivery.demand.playout_mut()
+    {
+        let soon = cx.now + LIVE_LAG;
+        playout.poll(cx.cache, Beat { now: soon, first: soon, burst: usize::MAX }, sink);
+    }
     let is_in_step = delivery.upstream.is_paused_in_step() || catch_up(cx, delivery, sink);
     filling::close(cx, delivery);
     stop_media(cx, delivery);

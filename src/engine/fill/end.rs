@@ -150,7 +150,7 @@ impl EndDetector {
             .iter()
             .all(|goodbye| matches!(goodbye.ending, Some(Ending::Clean | Ending::Truncated)));
         let Goodbye { ending, mut signals } = self.goodbyes[track];
-        signals.hang_up = self.hung_up_at.is_some();
+        signals.hang_up = self.hung_up_at.is_some() && ending.is_none();
         let is_complete = if ending == Some(Ending::Truncated) {
             false
         } else if has_reached_duration {

@@ -120,6 +120,14 @@ impl Fill {
         self.tracks[track].position(self.last_match)
     }
 
+    /// Where in the title a timestamp of a track lies, if that does not rest on the origin's word.
+    pub fn exact_position(&self, track: usize, ticks: u32) -> Option<Micros> {
+        let track = &self.tracks[track];
+        let offset = track.writer.locator.best_offset(self.last_match);
+        let distance = track.timing.distance_of(ticks)?;
+        (offset.timeline == Timeline::EXACT).then_some(offset.start + distance)
+    }
+
     /// How much of a track has come.
     pub fn distance(&self, track: usize) -> Micros {
         self.tracks[track].timing.furthest

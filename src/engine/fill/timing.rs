@@ -77,6 +77,13 @@ impl Timing {
         self.previous.map(|(_, arrival)| arrival)
     }
 
+    /// The distance of a timestamp that is near the last packet's.
+    pub fn distance_of(&self, ticks: u32) -> Option<Micros> {
+        let (previous, _) = self.previous?;
+        let step = self.clock.between(previous.ticks, ticks);
+        (step.abs() <= MAX_STEP).then_some(previous.distance + step)
+    }
+
     /// Times the next packet. `epoch` is when the first packet of any track arrived.
     pub fn observe(&mut self, epoch: Instant, arrival: Instant, ticks: u32) -> PacketTime {
         let elapsed = Micros::between(epoch, arrival);

@@ -4,13 +4,15 @@ use std::time::Instant;
 
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
 use crate::cache::{Freshness, Title, TitleId};
-use crate::engine::delivery::{aligning, grant, play, watching};
+use crate::engine::delivery::{aligning, dating, grant, play, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
 use crate::engine::title::{
     Demand, DemandId, PendingPlay, TitleSlot, Upstream, UpstreamId, Viewer,
 };
-use crate::engine::{Cue, Engine, PlayPlan, PlayRequest, PlayResponse, Sink, Source, Stranded};
+use crate::engine::{
+    Cue, Dateline, Engine, PlayPlan, PlayRequest, PlayResponse, Sink, Source, Stranded,
+};
 use crate::metrics::{Feed, PlayResult};
 use crate::wire::Micros;
 
@@ -172,6 +174,17 @@ impl ViewerHandle {
     /// Whether the viewer is being served from the cache.
     pub fn is_fed_from_cache(&self, engine: &Engine) -> bool {
         self.viewer(engine).is_fed_from_cache()
+    }
+
+    /// Whether the title is known to be a live stream.
+    pub fn is_live(&self, engine: &Engine) -> bool {
+        self.title(engine).freshness() == Freshness::Live
+    }
+
+    /// How the origin's sender reports would date the viewer's [cue](Self::cue), and name their sender.
+    pub fn dateline(&self, engine: &mut Engine, now: Instant) -> Option<Dateline> {
+        let (cx, delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        dating::dateline(&cx, &delivery)
     }
 
     /// Where the viewer is, if the cache is serving it.

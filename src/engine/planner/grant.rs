@@ -13,6 +13,8 @@ pub struct Situation {
     pub request: PlayRequest,
     /// The origin was asked for another position than the viewer's, to close a gap or to end soon.
     pub is_moved: bool,
+    /// The cache was to serve the request, and has turned out to have other content than the origin.
+    pub is_replaced: bool,
     /// The title's length, as far as the cache knows it.
     pub duration: Option<Micros>,
     /// That length is from an earlier answer, since the description has none.
@@ -27,6 +29,8 @@ pub enum Grant {
     Until(Micros),
     /// The origin has something else in mind for this viewer, so the cache cannot stand in for it.
     Other,
+    /// The origin has other content than the cache.
+    OtherTitle,
     /// The title is longer than an earlier answer said, so that one was only a viewer's limit.
     LongerTitle,
     /// The title is played as a live stream, although it has been given a duration.
@@ -40,6 +44,9 @@ pub fn is_short(until: Micros, duration: Option<Micros>) -> bool {
 
 pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     let Situation { request, is_moved, duration, .. } = *situation;
+    if situation.is_replaced && request.start != Start::Here {
+        return Grant::OtherTitle;
+    }
     if request.start == Start::At(Micros::ZERO) && response.starts_now && duration.is_some() {
         return Grant::LiveTitle;
     }
@@ -55,7 +62,7 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
 
     if let (Start::At(asked), Some(position), false) = (request.start, response.position, is_moved)
     {
-        let tolerance = if asked == Micros::ZERO { NEAR_START } else { situation.uncertainty * 2 };
+        let tolerance = if asked == Micros::ZERO { NEAR_START } else { situation.uncertainty };
         if (position - asked).abs() > tolerance {
             return Grant::Other;
         }
@@ -81,6 +88,7 @@ mod tests {
         let plain = Situation {
             request: from(0),
             is_moved: false,
+            is_replaced: false,
             duration: Some(secs(60)),
             is_duration_learned: false,
             uncertainty: secs(3),
@@ -104,6 +112,12 @@ mod tests {
             ("a start of its own", plain, range(4, None), Grant::Other),
             ("the key frame before", seek, range(28, None), Grant::AsAsked),
             ("a seek that is ignored", seek, range(0, None), Grant::Other),
+            (
+                "replaced",
+                Situation { is_replaced: true, ..plain },
+                range(0, None),
+                Grant::OtherTitle,
+            ),
             ("a handover", moved, range(20, Some(60)), Grant::AsAsked),
             ("a handover past a preview", moved, range(20, Some(20)), Grant::Other),
             ("more than was known", learned, range(0, Some(90)), Grant::LongerTitle),

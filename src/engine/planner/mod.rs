@@ -30,6 +30,8 @@ use crate::wire::Micros;
 /// What lies further ahead of a viewer than this can be fetched again in time if the origin seeks,
 /// so it need not be kept from eviction.
 pub const CLAIM_AHEAD: Micros = Micros::secs(40);
+/// A viewer of a live stream is brought to within this of the live point.
+pub(super) const LIVE_LAG: Micros = Micros::secs(2);
 /// Origins report a title's start as its first frame's time, which is not quite zero.
 pub(super) const NEAR_START: Micros = Micros::millis(500);
 /// Stopping the origin for less than this saves too little to be worth another splice.

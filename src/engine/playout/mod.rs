@@ -114,6 +114,20 @@ impl Playout {
         Self { title, tracks }
     }
 
+    /// Whether each picture that it is about to start brings its parameter sets along. That is not
+    /// known of a key frame that is on the disk.
+    pub fn starts_with_parameter_sets(&self, cache: &Cache) -> bool {
+        let mut pictures = self.tracks.iter().filter(|track| track.spec.codec.has_parameter_sets());
+        pictures.all(|track| {
+            seek::has_parameter_sets(
+                cache,
+                self.title,
+                track.spec,
+                track.sender.cursor.splice_point.id,
+            )
+        })
+    }
+
     pub fn start(&mut self, now: Instant, boost: Boost) {
         for track in &mut self.tracks {
             track.sender.start(now, boost);
@@ -178,6 +192,9 @@ impl Playout {
 
     /// Lets a track step over a gap, unless a fill has closed it by the time that it gets there.
     pub fn add_gap_skip(&mut self, track: usize, gap_skip: GapSkip) {
+        if matches!(gap_skip.onward, SkipTo::To { to, .. } if to.id == gap_skip.from) {
+            return;
+        }
         let Track { sender, gap_skips, .. } = &mut self.tracks[track];
         let behind = sender.cursor.splice_point.position - KEEP_GAP_SKIPS_FOR;
         gap_skips.retain(|old| match old.onward {

@@ -1,13 +1,17 @@
 //! Finds where each track starts when a viewer seeks in the cache.
 
 use super::cursor::{Cursor, SAME_FRAME, Seek};
-use crate::cache::{Cache, Kind, SegmentMeta, SplicePoint, SplicePointId, Timeline, TitleId};
+use crate::cache::{
+    Cache, Kind, Record, SegmentMeta, SplicePoint, SplicePointId, Timeline, TitleId,
+};
 use crate::engine::{TrackSpec, lead_track};
 use crate::wire::Micros;
 use crate::wire::codec::Codec;
 
 /// How many segments to look back through, which is enough for a long GOP in small segments.
 const MAX_SEGMENTS: usize = 1024;
+/// Parameter sets come within this many packets of a key frame's first.
+const MAX_PREAMBLE: usize = 4;
 
 /// A cursor for each track at the last key frame at or before `target`, or with no target at the
 /// newest. Returns `None` unless the cache has every track there.
@@ -31,6 +35,22 @@ pub(super) fn cursors(
         cursors.push(Cursor::seeking(spec.clock, from, seek));
     }
     Some(cursors)
+}
+
+/// Whether a viewer who starts at a splice point gets what the origin sends to make a start possible.
+pub(super) fn has_parameter_sets(
+    cache: &Cache,
+    title: TitleId,
+    spec: TrackSpec,
+    splice_point: SplicePointId,
+) -> bool {
+    if splice_point == SplicePointId::START {
+        return true;
+    }
+    let segment = cache.after(title, spec.number, splice_point).map(|(_, segment)| segment);
+    let mut records = segment.and_then(|segment| segment.bytes()).unwrap_or_default();
+    let first = std::iter::from_fn(|| Record::pop(&mut records));
+    first.take(MAX_PREAMBLE).any(|record| spec.codec.carries_parameter_sets(record.media.payload()))
 }
 
 /// The splice point before the lead track's key frame, and the key frame's position.

@@ -40,6 +40,11 @@ pub trait Demand {
     /// Whether a request of its own is on the way to the origin.
     fn has_pending_request(&self) -> bool;
 
+    /// Whether a playout serves it, or is ready to once the origin has agreed.
+    fn has_playout(&self) -> bool {
+        false
+    }
+
     /// How far it has come through the cache. A viewer whom the origin feeds has no place there.
     fn cached_position(&self, cache: &Cache) -> Option<Micros>;
 

@@ -19,7 +19,9 @@ pub use self::meter::WatchedSpan;
 pub(super) use self::peer_fetch::{PeerFetch, PeerFetches, WaitingPlay};
 pub(super) use self::preload::Preload;
 pub(super) use self::sharing::{Generations, Leader, Sharing};
-pub(super) use self::upstream::{DemandId, Seek, StartReason, Upstream, UpstreamId};
+pub(super) use self::upstream::{
+    DemandId, Sample, Seek, StartReason, TimeShift, Upstream, UpstreamId,
+};
 pub(super) use self::viewer::{PendingPlay, Viewer};
 use crate::cache::TitleKey;
 

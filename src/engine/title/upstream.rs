@@ -47,6 +47,8 @@ pub struct Upstream {
     /// When its fill began, the cache reached past the title's first group of pictures. A live
     /// origin that starts viewers at its last key frame would then not have started it in that one.
     pub came_after_first_gop: bool,
+    /// It is there while the upstream, should the title be live, may be sending its past.
+    pub time_shift: Option<TimeShift>,
     pub seeks: SeekEvidence,
     pub handover: HandoverProgress,
     pub role: Role,
@@ -74,6 +76,26 @@ pub enum StartReason {
     Record { from: Option<Micros> },
     /// Only so that its session is where the viewer is. It is stopped again at once.
     Align,
+}
+
+/// What is needed to judge whether an upstream is sending the present of a live stream.
+#[derive(Debug)]
+pub struct TimeShift {
+    pub sample: Option<Sample>,
+    pub next_sample: Instant,
+}
+
+impl TimeShift {
+    pub fn new(now: Instant) -> Self {
+        Self { sample: None, next_sample: now }
+    }
+}
+
+/// One unit that an upstream has sent.
+#[derive(Clone, Copy, Debug)]
+pub struct Sample {
+    pub hash: u64,
+    pub arrival: Instant,
 }
 
 /// What is needed to judge from an upstream's content whether it has really moved.
@@ -138,6 +160,7 @@ impl Upstream {
             has_fetched: false,
             bytes: 0,
             came_after_first_gop: false,
+            time_shift: None,
             seeks: SeekEvidence::default(),
             handover: HandoverProgress::default(),
             role: Role::default(),

@@ -174,6 +174,10 @@ impl Demand for Viewer {
         self.pending.is_some()
     }
 
+    fn has_playout(&self) -> bool {
+        self.is_fed_from_cache() || self.pending.as_ref().is_some_and(|play| play.playout.is_some())
+    }
+
     fn cached_position(&self, _: &Cache) -> Option<Micros> {
         self.playout().map(Playout::position)
     }

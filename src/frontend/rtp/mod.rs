@@ -81,20 +81,26 @@ impl RtpSenders {
     /// Sends the reports that are due. They are ours to make only while the cache feeds the viewer.
     pub fn send_reports(
         &mut self,
-        engine: &Engine,
+        engine: &mut Engine,
         link: &mut dyn Link,
         now: Instant,
         viewer: &ViewerHandle,
     ) {
-        if viewer.is_fed_from_cache(engine) {
-            self.send_reports_at(engine, link, now, || Some(viewer.cue(engine)?.ticks));
-        } else {
+        if !viewer.is_fed_from_cache(engine) {
             self.next_report = None;
+        } else if self.take_due_report(now)
+            && let Some(cue) = viewer.cue(engine)
+            && let Some(dateline) = viewer.dateline(engine, now)
+        {
+            for sender in &mut self.tracks {
+                sender.suggest_cname(dateline.cname.as_deref());
+            }
+            self.report(link, dateline.date, &cue.ticks);
         }
     }
 
-    /// Sends the reports that are due. `source_ticks` returns each track's timestamp for the
-    /// position that the play has reached.
+    /// Sends the reports that are due, dated by the box's clock. `source_ticks` returns each track's
+    /// timestamp for the position that the play has reached.
     pub fn send_reports_at(
         &mut self,
         engine: &Engine,
@@ -102,22 +108,32 @@ impl RtpSenders {
         now: Instant,
         source_ticks: impl FnOnce() -> Option<Vec<u32>>,
     ) {
+        if self.take_due_report(now)
+            && let Some(source_ticks) = source_ticks()
+        {
+            self.report(link, wall_clock(engine, now), &source_ticks);
+        }
+    }
+
+    /// Returns true if it is time to report, and sets the time for the next.
+    fn take_due_report(&mut self, now: Instant) -> bool {
         if !self.is_sending() {
             self.next_report = None;
-            return;
+            return false;
         }
-        if now < *self.next_report.get_or_insert(now + FIRST_REPORT) {
-            return;
+        let is_due = now >= *self.next_report.get_or_insert(now + FIRST_REPORT);
+        if is_due {
+            self.next_report = Some(now + REPORT_EVERY);
         }
-        self.next_report = Some(now + REPORT_EVERY);
+        is_due
+    }
 
-        // One wall-clock time for that position keeps the tracks in step. It is the origin's if the
-        // viewer has had a report from there.
-        let Some(source_ticks) = source_ticks() else { return };
-        let mut tracks = self.tracks.iter_mut().zip(&source_ticks);
-        let known = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks));
-        let time = known.unwrap_or(wall_clock(engine, now));
-        for (sender, &ticks) in self.tracks.iter_mut().zip(&source_ticks) {
+    /// One wall-clock time for all the `source_ticks` keeps the tracks in step. That is `date`,
+    /// unless the viewer has already had a report in this play.
+    fn report(&mut self, link: &mut dyn Link, date: Ntp, source_ticks: &[u32]) {
+        let mut tracks = self.tracks.iter_mut().zip(source_ticks);
+        let time = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks)).unwrap_or(date);
+        for (sender, &ticks) in self.tracks.iter_mut().zip(source_ticks) {
             sender.anchor_at(time, ticks);
             if sender.is_sending() {
                 sender.report(link, time, false);

@@ -64,6 +64,8 @@ pub struct RtpSender {
     /// A wall-clock time and the viewer's timestamp for it.
     anchor: Option<(Ntp, u32)>,
     cname: String,
+    /// The viewer has been told that name.
+    is_named: bool,
     packets: u32,
     octets: u32,
     bytes_sent: u64,
@@ -86,6 +88,7 @@ impl RtpSender {
             clocking: Clocking::Offset(0),
             anchor: None,
             cname,
+            is_named: false,
             packets: 0,
             octets: 0,
             bytes_sent: 0,
@@ -190,6 +193,14 @@ impl RtpSender {
         }
         if let Some(cname) = cname {
             self.cname = cname;
+            self.is_named = true;
+        }
+    }
+
+    /// Takes the name that the origin has used elsewhere, unless the viewer has been given one.
+    pub(super) fn suggest_cname(&mut self, cname: Option<&str>) {
+        if let (Some(cname), false) = (cname, self.is_named) {
+            self.cname = cname.into();
         }
     }
 
@@ -312,6 +323,7 @@ impl RtpSender {
         if goodbye {
             self.is_sending = false;
         }
+        self.is_named = true;
         self.send_raw(link, Lane::Rtcp, &report.encode(&self.cname, goodbye));
     }
 

@@ -330,6 +330,7 @@ impl Proxy {
     /// Passes on what has been read from the viewer and not yet acted on.
     fn flush_viewer(&mut self, cx: &mut Context<'_>) {
         if let Some(request) = self.deferred.take() {
+            self.router.search = Search::Idle;
             self.router.requests.write(cx.link, &request);
         }
         cx.link.to_origin(std::mem::take(&mut self.from_viewer).pending());

@@ -41,6 +41,8 @@ pub fn write_rtp_info(reply: &mut Message, tracks: impl IntoIterator<Item = (Str
     }
     if !entries.is_empty() {
         reply.set("RTP-Info", entries.join(","));
+    } else if reply.header("RTP-Info") == Some("") {
+        *reply = reply.clone().without("RTP-Info");
     }
 }
 

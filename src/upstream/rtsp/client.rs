@@ -374,6 +374,12 @@ impl Client {
             Step::Pause | Step::PauseAtOnce => self.queue.give_up_on_pause(),
             Step::Teardown => self.reception.report(engine, now, Event::StopRefused),
             Step::PauseToSeek | Step::KeepAlive => {}
+            Step::PlayFrom(None)
+                if !self.writer.refuses_now && refusal.is_some_and(blames_position) =>
+            {
+                self.writer.refuses_now = true;
+                self.queue.steps.push_front(step);
+            }
             Step::Greet
             | Step::Describe
             | Step::Setup(_)

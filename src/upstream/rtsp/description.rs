@@ -118,6 +118,12 @@ impl Description {
         self.request.is_none() && media.payload().first().is_some_and(|&byte| byte != SYNC_BYTE)
     }
 
+    /// Whether a picture's parameter sets must come in the stream, because they are not given here.
+    pub fn lacks_parameter_sets(&self) -> bool {
+        let mut tracks = self.sdp.tracks.iter();
+        tracks.any(|track| track.codec.has_parameter_sets() && !track.has_parameter_sets)
+    }
+
     /// Where the title starts and ends, as far as the origin has said.
     pub fn range(&self) -> Range {
         Range { start: self.sdp.start, end: self.sdp.duration }

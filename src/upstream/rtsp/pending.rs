@@ -55,6 +55,8 @@ pub struct Pending {
     pub is_overdue: bool,
     /// When we do so.
     deadline: Instant,
+    /// The origin has answered a later request, so it does not mean to answer this one.
+    pub is_passed_over: bool,
     /// The number that the origin was given.
     cseq: Option<u32>,
     /// It is being sent a second time, in answer to a challenge.
@@ -193,6 +195,7 @@ impl PendingRequests {
             deadline: sent,
             cseq,
             is_overdue: false,
+            is_passed_over: false,
             is_repeat: false,
         };
         pending.deadline = sent
@@ -238,7 +241,11 @@ impl PendingRequests {
         let has_number = |pending: &Pending| pending.cseq.is_some() && pending.cseq == reply.cseq();
         let by_number = self.pending.iter().position(has_number);
         let by_order = self.pending.iter().position(|pending| !pending.is_overdue);
-        let pending = self.pending.remove(by_number.or(by_order).unwrap_or(0))?;
+        let index = by_number.or(by_order).unwrap_or(0);
+        let pending = self.pending.remove(index)?;
+        for earlier in self.pending.range_mut(..index) {
+            earlier.is_passed_over = true;
+        }
         self.round_trip = Micros::between(pending.sent, now);
         Some(pending)
     }

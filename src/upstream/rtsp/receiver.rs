@@ -171,17 +171,24 @@ impl RtpReceiver {
     }
 
     fn is_stale(&self, packet: &Packet<'_>) -> bool {
+        self.play.has_stragglers && self.precedes(self.play.start, self.play.earlier_ticks, packet)
+    }
+
+    /// Whether a packet was sent before a play that is about to [begin](Self::begin) at `next`.
+    pub fn is_before_next_play(&self, next: TrackStart, packet: &Packet<'_>) -> bool {
+        self.precedes(next, self.play.ticks, packet)
+    }
+
+    fn precedes(&self, start: TrackStart, earlier_ticks: Option<u32>, packet: &Packet<'_>) -> bool {
         let is_before = |first| (-MAX_IN_FLIGHT..0).contains(&packet.seq.ahead_of(first));
         // GStreamer can announce too high a number. The timestamp then shows the packet to be new,
         // unless it lies nearer to the earlier play's, as after a short seek back.
         let since = |ticks| self.clock.between(ticks, packet.media.ticks);
         let is_on_time = |announced| {
             (Micros::ZERO..Micros::secs(1)).contains(&since(announced))
-                && self.play.earlier_ticks.is_none_or(|old| since(announced) <= since(old).abs())
+                && earlier_ticks.is_none_or(|old| since(announced) <= since(old).abs())
         };
-        self.play.has_stragglers
-            && self.play.start.seq.is_some_and(is_before)
-            && !self.play.start.ticks.is_some_and(is_on_time)
+        start.seq.is_some_and(is_before) && !start.ticks.is_some_and(is_on_time)
     }
 }
 

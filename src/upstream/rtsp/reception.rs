@@ -139,20 +139,26 @@ impl Reception {
         engine: &mut Engine,
         now: Instant,
         response: &PlayResponse,
+        is_seek: bool,
     ) {
         let Some(early) = self.early.as_mut().filter(|early| early.is_mixed) else { return };
         let mut is_doubtful = false;
         for (inbound, bytes) in std::mem::take(&mut early.packets) {
-            let is_bare = self.tracks[inbound.track].is_bare;
-            if is_bare || inbound.lane != Lane::Rtp {
+            let Track { receiver, is_bare, .. } = &self.tracks[inbound.track];
+            if *is_bare || inbound.lane != Lane::Rtp {
                 continue;
             }
-            match response.tracks[inbound.track].seq.zip(Packet::parse(&bytes)) {
-                Some((first, packet)) if packet.seq.ahead_of(first) >= 0 => {
+            let mut start = response.tracks[inbound.track];
+            // The timestamps of a play that carries on say nothing of where the earlier one ends.
+            if !is_seek {
+                start.ticks = None;
+            }
+            match (start.seq, Packet::parse(&bytes)) {
+                (Some(_), Some(packet)) if !receiver.is_before_next_play(start, &packet) => {
                     early.packets.push((inbound, bytes));
                 }
-                numbers => {
-                    is_doubtful |= numbers.is_none();
+                (seq, packet) => {
+                    is_doubtful |= seq.is_none() || packet.is_none();
                     self.released.push((inbound, bytes));
                 }
             }
@@ -229,6 +235,10 @@ impl Reception {
             Received::Rtp(Packet { seq, media, .. }, Arrival::Current) => {
                 let packet = &InboundPacket { seq, media, doubtful: false };
                 upstream.report(engine, now, Event::Packet { track, packet });
+            }
+            Received::Control(Notice { report: Some(report), ref cname, bye: false }) => {
+                let cname = cname.as_deref();
+                upstream.report(engine, now, Event::Dated { track, report, cname });
             }
             Received::Foreign | Received::Control(_) | Received::Rtp(_, Arrival::Stale) => {}
             Received::Rtp(..) if self.ports != Ports::Owned => self.ports = Ports::Reused,

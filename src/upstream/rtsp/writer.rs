@@ -15,6 +15,8 @@ pub(super) struct RequestWriter {
     pub pending_play: Option<Message>,
     /// The description that a new session is being set up from.
     pub new_description: Option<Description>,
+    /// The origin has refused `npt=now-`.
+    pub refuses_now: bool,
 }
 
 impl RequestWriter {
@@ -71,7 +73,9 @@ impl RequestWriter {
         let model = self.last_play.clone()?;
         self.in_session(match from {
             Some(position) => model.with("Range", Range::open(position)),
-            None => model.without("Range"),
+            None if self.refuses_now => model.without("Range"),
+            // With no `Range`, an origin with a time-shift buffer would go on from where we paused it.
+            None => model.with("Range", Range::UNSTATED),
         })
     }
 

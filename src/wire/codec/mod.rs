@@ -28,6 +28,22 @@ pub enum Codec {
     Opaque,
 }
 
+impl Codec {
+    /// Whether a decoder needs parameter sets that a key frame may come without.
+    pub fn has_parameter_sets(self) -> bool {
+        matches!(self, Self::H264 | Self::H265)
+    }
+
+    /// Whether a payload holds a sequence parameter set, which the others come with.
+    pub fn carries_parameter_sets(self, payload: &[u8]) -> bool {
+        match self {
+            Self::H264 => nal::h264(payload).has_sps,
+            Self::H265 => nal::h265(payload).has_sps,
+            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque => false,
+        }
+    }
+}
+
 /// A piece of a payload.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Unit {
@@ -107,7 +123,7 @@ impl Cutter {
             Codec::H264 => nal::h264(payload),
             Codec::H265 => nal::h265(payload),
             Codec::Mp2t | Codec::Bare => nal::Role::default(),
-            Codec::Audio | Codec::Opaque => nal::Role { random_access: true, filler: false },
+            Codec::Audio | Codec::Opaque => nal::Role::KEY_FRAME,
         };
         let hash = if role.filler { None } else { Some(xxh3_64(payload)) };
         let hash = hash.filter(|&hash| !self.is_repeat(ticks, hash));

@@ -9,6 +9,12 @@ pub(super) struct Role {
     pub random_access: bool,
     /// The payload holds parameter sets and nothing else.
     pub filler: bool,
+    /// The payload holds a sequence parameter set.
+    pub has_sps: bool,
+}
+
+impl Role {
+    pub const KEY_FRAME: Self = Self { random_access: true, filler: false, has_sps: false };
 }
 
 const FRAGMENT_START: u8 = 0x80;
@@ -18,10 +24,10 @@ pub(super) fn h264(payload: &[u8]) -> Role {
     const FU_A: u8 = 28;
     const RECOVERY_POINT: u8 = 6;
     let single = |nal: &[u8]| match (nal.first().map(|header| header & 0x1f), nal.get(1)) {
-        (Some(5), _) | (Some(6), Some(&RECOVERY_POINT)) => {
-            Role { random_access: true, filler: false }
+        (Some(5), _) | (Some(6), Some(&RECOVERY_POINT)) => Role::KEY_FRAME,
+        (Some(kind @ (7 | 8)), _) => {
+            Role { random_access: kind == 7, filler: true, has_sps: kind == 7 }
         }
-        (Some(kind @ (7 | 8)), _) => Role { random_access: kind == 7, filler: true },
         _ => Role::default(),
     };
     match *payload {
@@ -38,8 +44,10 @@ pub(super) fn h265(payload: &[u8]) -> Role {
     const FRAGMENT: u8 = 49;
     let kind = |header: u8| (header >> 1) & 0x3f;
     let single = |nal: &[u8]| match nal.first().copied().map(kind) {
-        Some(16..=21) => Role { random_access: true, filler: false },
-        Some(kind @ 32..=34) => Role { random_access: kind != 34, filler: true },
+        Some(16..=21) => Role::KEY_FRAME,
+        Some(kind @ 32..=34) => {
+            Role { random_access: kind != 34, filler: true, has_sps: kind == 33 }
+        }
         _ => Role::default(),
     };
     match *payload {
@@ -57,9 +65,10 @@ fn fragment_of(fragment: u8, whole: Role) -> Role {
 }
 
 fn aggregate(rest: &[u8], single: impl Fn(&[u8]) -> Role) -> Role {
-    units(rest).map(single).fold(Role { random_access: false, filler: true }, |all, role| Role {
+    units(rest).map(single).fold(Role { filler: true, ..Role::default() }, |all, role| Role {
         random_access: all.random_access || role.random_access,
         filler: all.filler && role.filler,
+        has_sps: all.has_sps || role.has_sps,
     })
 }
 

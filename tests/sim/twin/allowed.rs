@@ -7,6 +7,7 @@
 //! 3. **An earlier key frame.** A play may start at the key frame before the one that the origin
 //!    would start at, and is then behind by as much: see [`EARLIER_START`].
 //! 4. **Less loss.** A packet that the WAN would have lost may arrive.
+//! 5. **Parameter sets that the viewer has had** may be repeated at other times than the origin would.
 
 use super::middlebox::{FAST_START, TCP_SPEED, UDP_SPEED};
 use super::scenario::{GOP, Scenario, Script, ViewerTrait};

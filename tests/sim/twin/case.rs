@@ -4,7 +4,9 @@ use std::fmt;
 
 use super::allowed::RESOLUTION;
 use super::compare::{Difference, Kind, Signal};
-use super::scenario::{Action, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait};
+use super::scenario::{
+    Action, FIRST_REPORT, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait,
+};
 use crate::world::Micros;
 
 /// The box keeps a leader's origin session for up to 5 s after the leader has left.
@@ -75,6 +77,18 @@ impl Case<'_> {
                 || script.steps[1].at <= self.difference.at
         };
         self.company().next().is_some() && self.company().chain([self.script()]).any(is_unsteady)
+    }
+
+    /// Whether this viewer began to play before any play from the start had lasted to its first report.
+    pub fn has_begun_before_any_report(&self) -> bool {
+        let began = self.script().steps[0].at;
+        !self.others().any(|other| {
+            let [first, second, ..] = other.steps[..] else { return false };
+            let reported = first.at + FIRST_REPORT + RESOLUTION;
+            let is_from_start =
+                matches!(first.action, Action::PlayFrom(Micros::ZERO) | Action::Play);
+            is_from_start && reported < second.at && reported < began
+        })
     }
 
     /// Whether this viewer has taken such a step by now.

@@ -38,6 +38,9 @@ impl Content {
             let seconds = length.as_secs_f64() as u32;
             let recipe = Recipe { seed: version as u32, ..Recipe::seconds(seconds) };
             let title = match scenario.format {
+                Format::Film if scenario.has(OriginTrait::ParameterSetsOnce) => {
+                    recipe.film().without_fmtp()
+                }
                 Format::Film => recipe.film(),
                 Format::Opaque => recipe.opaque(),
                 Format::TransportStream => in_rtp_packets(recipe.transport_stream()),

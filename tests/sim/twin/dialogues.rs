@@ -5,12 +5,11 @@ use super::known::{from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
 use super::scenario::ViewerTrait::{ConnectionPerRequest, French, Guest, SecondConnection, Tcp};
-use super::scenario::{Action, Scenario};
+use super::scenario::{Action, OriginTrait, Scenario};
 use crate::world::Micros;
 
 /// The known differences that nearly every cached play has. These dialogues may have no others.
-const EVERYDAY: [&str; 4] =
-    ["report_schedule", "report_cname", "report_date_is_off", "reply_waits_for_the_boxes_requests"];
+const EVERYDAY: [&str; 2] = ["report_schedule", "reply_waits_for_the_boxes_requests"];
 
 /// Returns how many packets the origin sent for the last viewer, through the box and with none.
 #[track_caller]
@@ -37,6 +36,12 @@ const fn between(start: i64, end: i64) -> Action {
     PlayBetween(Micros::millis(start), Micros::millis(end))
 }
 
+/// A viewer who joins a live title that two others are watching, which has shown the box that it is live.
+fn third_live_viewer(origin: &[OriginTrait], steps: &[(Action, i64)]) -> Scenario {
+    let stay = [(from(0), 40_000)];
+    Scenario::new(origin).then(&[], &stay).beside(2_300, &[], &stay).beside(4_400, &[], steps)
+}
+
 mod the_origin_is_where_the_viewer_is {
     use super::*;
 
@@ -55,6 +60,45 @@ mod the_origin_is_where_the_viewer_is {
     fn for_a_resume_after_a_parameter_is_set() {
         let steps = [(from(0), 4_000), (ReportBuffer, 1_000), (Pause, 1_000), (Play, 2_000)];
         assert_same_and_saves(0.5, hit(&[], &[], &steps));
+    }
+
+    #[test]
+    fn for_a_resume_on_a_channel_with_time_shift() {
+        let steps = [(from(0), 3_000), (Pause, 4_000), (Play, 3_000)];
+        assert_same_and_saves(0.3, third_live_viewer(&[Live, TimeShift], &steps));
+    }
+
+    #[test]
+    fn for_a_seek_into_a_channels_past() {
+        assert_same(third_live_viewer(&[Live, TimeShift], &[(from(2_000), 3_000)]));
+        assert_same(third_live_viewer(
+            &[Live, TimeShift],
+            &[(from(0), 3_000), (from(2_000), 3_000)],
+        ));
+    }
+
+    #[test]
+    fn and_one_viewers_past_is_not_anothers_present() {
+        let probe = [(from(0), 5_000), (Teardown, 500)];
+        let known_to_be_live =
+            || Scenario::new(&[Live, TimeShift]).then(&[], &probe).beside(2_300, &[], &probe);
+        for past in [[(Pause, 4_000), (Play, 15_000)], [(Pause, 500), (from(1_000), 18_500)]] {
+            let shifted = known_to_be_live().then(&[], &[(from(0), 2_000), past[0], past[1]]);
+            assert_same(shifted.beside(12_000, &[], &[(from(0), 5_000)]));
+        }
+    }
+
+    #[test]
+    fn and_a_viewer_who_is_live_again_shares_again() {
+        let steps = [(from(0), 2_000), (Pause, 2_000), (PlayNow, 25_000)];
+        assert_same_and_saves(0.75, third_live_viewer(&[Live, TimeShift], &steps));
+        let steps = [(from(0), 2_000), (Pause, 2_000), (Play, 25_000)];
+        assert_same_and_saves(0.75, third_live_viewer(&[Live], &steps));
+    }
+
+    #[test]
+    fn and_a_play_while_playing_live_changes_nothing() {
+        assert_same_and_saves(0.9, third_live_viewer(&[Live], &[(from(0), 3_000), (Play, 3_000)]));
     }
 
     #[test]
@@ -103,6 +147,13 @@ mod the_origins_word_stands {
     fn and_its_packets_before_a_seek_arrive_although_it_does_not_number_its_plays() {
         let steps = [(from(0), 6_000), (from(10_000), 2_000), (from(0), 3_000)];
         assert_same(Scenario::new(&[NoRtpInfo]).over_wan(25).then(&[], &steps));
+    }
+
+    #[test]
+    fn in_the_dates_that_it_gives_its_pictures() {
+        let steps = [(from(0), 3_000), (from(9_000), 3_000)];
+        assert_same_and_saves(0.9, hit(&[CameraClock], &[], &steps));
+        assert_same_and_saves(0.9, third_live_viewer(&[Live, CameraClock], &[(from(0), 6_000)]));
     }
 
     #[test]
@@ -216,5 +267,16 @@ mod sessions_are_not_connections {
     fn and_want_digest_credentials_too() {
         let steps = [(from(0), 5_000), (Pause, 1_000), (Play, 14_000)];
         assert_same(hit(&[ClosesAtEnd, DigestAuth], &[], &steps));
+    }
+}
+
+mod a_viewer_who_starts_in_the_middle {
+    use super::*;
+
+    #[test]
+    fn gets_the_parameter_sets_that_come_once_after_each_play() {
+        assert_same_and_saves(0.5, hit(&[ParameterSetsOnce], &[], &[(from(3_000), 14_000)]));
+        let live = third_live_viewer(&[Live, ParameterSetsOnce], &[(from(0), 20_000)]);
+        assert_same_and_saves(0.75, live);
     }
 }

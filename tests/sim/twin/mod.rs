@@ -19,6 +19,8 @@ mod tampering;
 mod transcript;
 mod viewer;
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Mutex;
 use std::time::Instant;
 
 use strum::VariantArray;
@@ -86,15 +88,39 @@ impl Trial {
     }
 }
 
+/// With `--nocapture`, it prints in how many dialogues each known difference has turned up.
 #[test]
 fn seeded_dialogues_differ_only_in_known_ways() {
+    let counts = Counts::default();
     for_seeds(100, || {
         let rng = fork();
         for &setting in Setting::VARIANTS {
             log::debug!("{setting:?}");
-            Trial::run(draw::scenario(&mut rng.clone(), setting)).assert_no_unnamed_difference();
+            let trial = Trial::run(draw::scenario(&mut rng.clone(), setting));
+            trial.assert_no_unnamed_difference();
+            counts.add(trial.cases().iter().filter_map(known::name_of).collect());
         }
     });
+}
+
+/// In how many dialogues each known difference has been seen. It prints that when it is dropped, so
+/// that a search which fails shows it too.
+#[derive(Default)]
+struct Counts(Mutex<BTreeMap<&'static str, usize>>);
+
+impl Counts {
+    fn add(&self, names: BTreeSet<&'static str>) {
+        let mut counts = self.0.lock().unwrap();
+        for name in names {
+            *counts.entry(name).or_default() += 1;
+        }
+    }
+}
+
+impl Drop for Counts {
+    fn drop(&mut self) {
+        println!("known differences: {:#?}", self.0.get_mut().unwrap());
+    }
 }
 
 #[test]

@@ -11,6 +11,8 @@ use crate::world::Micros;
 pub const DURATION: Micros = Micros::secs(16);
 /// The time from one key frame to the next.
 pub const GOP: Micros = Micros::secs(2);
+/// The origin sends its first sender reports this long after a PLAY.
+pub const FIRST_REPORT: Micros = Micros::secs(1);
 /// A viewer has set up its session by this long after it arrives, and then takes its first step.
 pub const SETUP_TIME: Micros = Micros::millis(500);
 

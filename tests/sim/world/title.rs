@@ -27,6 +27,16 @@ pub struct Title {
     pub tracks: Vec<Track>,
 }
 
+impl Title {
+    /// The same title, described with no parameter sets.
+    pub fn without_fmtp(mut self) -> Self {
+        for track in &mut self.tracks {
+            track.media = track.media.split("\r\na=fmtp").next().unwrap();
+        }
+        self
+    }
+}
+
 /// How to make a title.
 #[derive(Clone, Copy, Debug)]
 pub struct Recipe {
@@ -57,7 +67,8 @@ impl Recipe {
 
     /// H.264 with B-frames, and AAC.
     pub fn film(self) -> Title {
-        self.title(vec![self.video("video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000"), self.audio()])
+        let media = "video 0 RTP/AVP 96\r\na=rtpmap:96 H264/90000\r\na=fmtp:96 sprop-parameter-sets=ZwECAw==";
+        self.title(vec![self.video(media), self.audio()])
     }
 
     pub fn opaque(self) -> Title {

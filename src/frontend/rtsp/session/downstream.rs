@@ -99,9 +99,13 @@ impl Downstream {
         Ok(())
     }
 
-    /// Sends on none of the origin's packets until the next play begins.
+    /// Sends on none of the origin's packets until the next play begins or is refused.
     pub fn mute(&mut self) {
         self.is_muted = true;
+    }
+
+    pub fn unmute(&mut self) {
+        self.is_muted = false;
     }
 
     /// A play begins. One from the cache needs the origin's packets to be withheld already.

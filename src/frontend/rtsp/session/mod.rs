@@ -13,6 +13,7 @@
 //! | `Queries` | knows which requests need the origin to be where the viewer is |
 //! | `Contact` | tells an origin that has thrown the viewer off from one that is down |
 
+mod attendance;
 mod bridge;
 mod contact;
 mod downstream;
@@ -23,6 +24,7 @@ mod replies;
 
 use std::time::Instant;
 
+use self::attendance::Attendance;
 use self::bridge::Bridge;
 use self::contact::Task;
 use self::phase::Phase;
@@ -49,8 +51,7 @@ pub(super) struct Session {
     phase: Phase,
     bridge: Bridge,
     queries: Queries,
-    /// While the viewer has no connection: when it is taken to be gone, unless it is heard from.
-    unattended_until: Option<Instant>,
+    attendance: Attendance,
 }
 
 /// What the session is doing.
@@ -87,7 +88,7 @@ impl Session {
 
     /// Whether the viewer has closed its connection, and may still be watching.
     pub fn is_unattended(&self) -> bool {
-        self.unattended_until.is_some() && matches!(self.phase, Phase::Viewing(_))
+        self.attendance.is_unattended() && matches!(self.phase, Phase::Viewing(_))
     }
 
     /// Whether it can do without the connection that it is on.
@@ -109,7 +110,7 @@ impl Session {
                     || self.bridge.origin.reception.are_ports_reused()
                     || !playback.viewer.upstream().is_needed(cx.engine, cx.now)
             }
-            _ => self.unattended_until.is_some_and(|until| cx.now >= until),
+            _ => self.attendance.has_timed_out(cx.now),
         }
     }
 
@@ -121,7 +122,7 @@ impl Session {
             downstream.senders.deadline(),
             origin.reception.deadline(),
             contact.deadline(),
-            self.unattended_until,
+            self.attendance.deadline(),
             if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
             if requests.is_idle() { playback.deadline() } else { None },
         ];
@@ -148,7 +149,7 @@ impl Session {
             phase,
             bridge: Bridge::new(origin),
             queries: Queries::default(),
-            unattended_until: None,
+            attendance: Attendance::Connected,
         }
     }
 
@@ -181,7 +182,11 @@ impl Session {
     /// Returns true if a request must wait, because the origin is first being brought to the viewer.
     pub fn align_origin_for(&mut self, cx: &mut Context<'_>, request: &Message) -> bool {
         let Phase::Viewing(playback) = &self.phase else { return false };
-        if self.queries.needs_alignment(request, self.bridge.origin.session_id().is_some()) {
+        // A live stream may be resumed where it was paused, so that has to be the right place.
+        let pause_has_place =
+            playback.viewer.is_live(cx.engine) && self.bridge.replies.pause_refusal().is_none();
+        let has_session = self.bridge.origin.session_id().is_some();
+        if self.queries.needs_alignment(request, has_session, pause_has_place) {
             self.bridge.align_origin(cx, &playback.viewer);
         }
         self.bridge.origin.is_busy()
@@ -203,9 +208,11 @@ impl Session {
                 return playback.handle_play(cx, &mut self.bridge, requests, request);
             }
             (Some("PAUSE"), Some(playback)) => {
-                let is_refused = self.bridge.replies.pause_refusal().is_some()
-                    && playback.viewer.is_fed_from_cache(cx.engine);
-                if is_refused || self.bridge.pause_without_origin(cx, &playback.viewer) {
+                let is_ours_to_answer = match self.bridge.replies.pause_refusal() {
+                    Some(_) => playback.viewer.is_fed_from_cache(cx.engine),
+                    None => self.bridge.pause_without_origin(cx, &playback.viewer),
+                };
+                if is_ours_to_answer {
                     return self.bridge.answer(cx, &request);
                 }
                 Purpose::Pause
@@ -334,7 +341,7 @@ impl Session {
 
     pub fn handle_punch(&mut self, cx: &mut Context<'_>, flow: Flow, sure: bool) {
         // A receiver report is a sign of life too (RFC 2326 §A).
-        if let Some(until) = &mut self.unattended_until {
+        if let Attendance::UnattendedUntil(until) = &mut self.attendance {
             *until = cx.now + self.bridge.origin.timeout();
         }
         self.bridge.handle_punch(cx, flow, sure, self.phase.viewer().is_some());
@@ -347,7 +354,10 @@ impl Session {
 
     /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
     pub fn handle_hang_up(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) -> bool {
-        self.bridge.origin.reception.report(cx.engine, cx.now, Event::HungUp);
+        // An origin that only closes in its turn is not ending the title.
+        let is_echo = self.attendance == Attendance::Left && !self.is_lingering();
+        let event = if is_echo { Event::Interrupted } else { Event::HungUp };
+        self.bridge.origin.reception.report(cx.engine, cx.now, event);
         if !self.is_fed_from_cache(cx.engine) {
             return false;
         }
@@ -373,7 +383,8 @@ impl Session {
         self.bridge.origin.lose(cx.engine, cx.now);
         for pending in requests.abandon() {
             match (pending.purpose, self.phase.playback_mut()) {
-                (Purpose::Step(_) | Purpose::Other, _) if pending.is_overdue => {}
+                (Purpose::Step(_), _) if pending.is_overdue => {}
+                (Purpose::Other, _) if pending.is_passed_over => {}
                 (Purpose::Step(step), _) => self.handle_silence(cx, requests, step),
                 (Purpose::Play, Some(playback)) => {
                     playback.answer_without_origin(cx, &mut self.bridge);
@@ -389,10 +400,9 @@ impl Session {
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
-        if self.unattended_until.is_some_and(|until| {
-            cx.now >= until
-                || self.bridge.downstream.is_displaced(cx.link.udp(), self.bridge.tracks())
-        }) {
+        let is_displaced = self.attendance.is_unattended()
+            && self.bridge.downstream.is_displaced(cx.link.udp(), self.bridge.tracks());
+        if is_displaced || self.attendance.has_timed_out(cx.now) {
             self.end_if_unattended(cx);
         }
         if let Some(playback) = self.phase.playback_mut() {
@@ -433,23 +443,29 @@ impl Session {
                 "{} has closed its connection, and may play on",
                 self.bridge.viewer_address()
             );
-            self.unattended_until.get_or_insert(cx.now + self.bridge.origin.timeout());
+            let until = self.attendance.deadline().unwrap_or(cx.now + self.bridge.origin.timeout());
+            self.attendance = Attendance::UnattendedUntil(until);
         } else {
+            self.attendance = Attendance::Left;
             self.linger(cx);
         }
     }
 
     /// There is a sign that the viewer is gone, which counts if it has no connection either.
     pub fn end_if_unattended(&mut self, cx: &mut Context<'_>) {
-        if self.unattended_until.is_some() {
-            self.unattended_until = if self.linger(cx) { None } else { Some(cx.now) };
+        if self.attendance.is_unattended() {
+            self.attendance = if self.linger(cx) {
+                Attendance::Left
+            } else {
+                Attendance::UnattendedUntil(cx.now)
+            };
         }
     }
 
     /// Carries on over the connection `flow`, which is the one that `cx` writes to.
     pub fn move_to(&mut self, cx: &mut Context<'_>, flow: Flow) {
         log::debug!("the session of {} moves to {}", self.bridge.viewer_address(), flow.from);
-        self.unattended_until = None;
+        self.attendance = Attendance::Connected;
         self.bridge.origin.presentation.flow = flow;
         self.bridge.downstream.take_ports_over(cx.link.udp(), &self.bridge.origin.reception.tracks);
     }
@@ -530,6 +546,7 @@ impl Session {
             Some(Outcome::StartFailed { refusal: Some(refusal), .. })
                 if is_final_refusal(&refusal)
                     && !playback.is_attempting()
+                    && !self.queries.is_waiting()
                     && self.bridge.origin.can_sign() =>
             {
                 return self.throw_off(cx);

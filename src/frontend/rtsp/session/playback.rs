@@ -6,7 +6,6 @@
 use std::time::Instant;
 
 use super::bridge::Bridge;
-use crate::cache::Freshness;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::hold::{Hold, plan_or_hold};
 use crate::frontend::log_bypass;
@@ -14,8 +13,8 @@ use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::{Context, offline, play, to_viewer};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
-    Pending, PendingRequests, Purpose, alters_media, blames_position, can_sign, read_play_response,
-    read_rtp_info,
+    Description, Pending, PendingRequests, Purpose, alters_media, blames_position, can_sign,
+    read_play_response, read_rtp_info,
 };
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
@@ -148,11 +147,13 @@ impl Playback {
             }
             self.viewer.cancel_request(cx.engine);
             bridge.origin.cancel_play();
+            bridge.downstream.unmute();
             return to_viewer::pass_reply(cx, requests, &pending.request, reply);
         }
 
         let response = read_play_response(bridge.tracks(), &reply);
-        bridge.origin.reception.release_earlier_play(cx.engine, cx.now, &response);
+        let is_seek = attempt.request.start != Start::Here;
+        bridge.origin.reception.release_earlier_play(cx.engine, cx.now, &response, is_seek);
         bridge.receive_released(cx, &self.viewer);
         // A step that is pending is the PAUSE that went right behind the PLAY.
         let is_pausing = requests.awaited().any(Purpose::is_step);
@@ -230,6 +231,7 @@ impl Playback {
         let Some(attempt) = self.attempt.take() else { return };
         self.viewer.cancel_request(cx.engine);
         bridge.origin.cancel_play();
+        bridge.downstream.unmute();
         let reply = refusal.unwrap_or_else(|| Message::reply(503, "Service Unavailable"));
         to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
     }
@@ -308,8 +310,7 @@ impl Playback {
         let was_cached = self.viewer.is_fed_from_cache(cx.engine);
         self.viewer.start_play(cx.engine, cx.now, response, round_trip);
         let cue = self.viewer.cue(cx.engine);
-        let title = self.viewer.title(cx.engine);
-        let is_live = title.freshness() == Freshness::Live;
+        let is_live = self.viewer.is_live(cx.engine);
         if let Some(reason) = attempt.objection {
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
         }
@@ -322,7 +323,7 @@ impl Playback {
         let resumes = attempt.request.start == Start::Here
             && attempt.resume_at.is_none()
             && bridge.origin.last_play().is_some()
-            && !is_live;
+            && (!is_live || was_cached && cue.is_some());
         let continuity = if !resumes {
             Continuity::Seek
         } else if was_cached == cue.is_some() {
@@ -377,5 +378,7 @@ fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypa
     let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
     request.plain = objection.is_none();
     request.can_sign = can_sign(message);
+    request.lacks_parameter_sets =
+        presentation.description().is_ok_and(Description::lacks_parameter_sets);
     (request, objection)
 }

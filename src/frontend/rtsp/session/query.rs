@@ -21,18 +21,30 @@ pub(super) struct Queries {
 
 impl Queries {
     /// Whether the origin must be brought to the viewer before it gets this request. This is true
-    /// only once for each request.
-    pub fn needs_alignment(&mut self, request: &Message, has_session: bool) -> bool {
+    /// only once for each request. With `pause_has_place`, the origin must be there for a PAUSE too,
+    /// because a later PLAY cannot name that place.
+    pub fn needs_alignment(
+        &mut self,
+        request: &Message,
+        has_session: bool,
+        pause_has_place: bool,
+    ) -> bool {
         let depends_on_state = match request.method() {
             Some("GET_PARAMETER") => {
                 let is_position = request.body().trim_ascii().eq_ignore_ascii_case(b"position");
                 !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
             }
             Some("SET_PARAMETER") => !request.body().is_empty() && !has_session,
-            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PLAY" | "PAUSE" | "TEARDOWN") => false,
+            Some("PAUSE") => pause_has_place,
+            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PLAY" | "TEARDOWN") => false,
             _ => true,
         };
         self.is_aligned = depends_on_state && !self.is_aligned;
+        self.is_aligned
+    }
+
+    /// Whether a request is waiting for the origin to be brought to the viewer.
+    pub fn is_waiting(&self) -> bool {
         self.is_aligned
     }
 

@@ -234,7 +234,14 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
         let list = |headers: &Headers| headers.versions.iter().copied().collect();
         differs(Kind::Version { direct: list(&direct), boxed: list(&boxed) });
     }
-    if direct.other_payloads != boxed.other_payloads {
+    let has_had = |transcript: &Transcript, payload: &Vec<u8>| {
+        let mut so_far =
+            transcript.rtp.iter().filter(|rtp| rtp.track == track && rtp.after <= Some(play));
+        so_far.any(|rtp| rtp.bytes.ends_with(payload))
+    };
+    if !direct.other_payloads.iter().all(|payload| has_had(twins.boxed, payload))
+        || !boxed.other_payloads.iter().all(|payload| has_had(twins.direct, payload))
+    {
         let (direct, boxed) = (direct.other_payloads.len(), boxed.other_payloads.len());
         differs(Kind::OtherPayloads { direct, boxed });
     }

@@ -116,10 +116,10 @@ fn without_offsets(rtp_info: &str) -> Vec<&str> {
 /// The start may be earlier by a key frame or later by a fast start. The rest must be the same text.
 fn agree_in_range(twins: &Twins<'_>, direct: &str, boxed: &str) -> bool {
     let start = |text| Range::parse(text).and_then(|range| range.start);
+    let end = |text: &str| text.split_once('-').map(|(_, end)| end.to_owned());
     match (start(direct), start(boxed)) {
         (Some(direct_start), Some(boxed_start)) if direct_start != boxed_start => {
-            is_allowed_shift(twins, boxed_start - direct_start)
-                && direct.split_once('-').unwrap().1 == boxed.split_once('-').unwrap().1
+            is_allowed_shift(twins, boxed_start - direct_start) && end(direct) == end(boxed)
         }
         _ => direct == boxed,
     }

@@ -3,7 +3,7 @@
 use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{Pause, Play, ReportBuffer};
-use crate::twin::scenario::OriginTrait::{Live, NoRtpInfo, ParameterSetsOnce, SoundLeads};
+use crate::twin::scenario::OriginTrait::{Live, NoRtpInfo, SoundLeads};
 use crate::twin::scenario::ViewerTrait::{LossyPath, Tcp};
 use crate::twin::scenario::{Action, Scenario, Script};
 use crate::world::Micros;
@@ -13,14 +13,6 @@ const fn between(start: i64, end: i64) -> Action {
 }
 
 pub const KNOWN: &[Known] = &[
-    Known {
-        name: "parameter_sets_are_not_repeated",
-        what: "Parameter sets that the origin sends after each PLAY come only where they were stored.",
-        recognises: |case| {
-            case.origin_has(ParameterSetsOnce) && matches!(case.kind(), Kind::OtherPayloads { .. })
-        },
-        example: || hit(&[ParameterSetsOnce], &[], &[(from(5_000), 2_000)]),
-    },
     Known {
         name: "sound_does_not_lead",
         what: "After a seek, cached sound starts with the picture, where the origin's would start before it.",
@@ -125,23 +117,6 @@ pub const KNOWN: &[Known] = &[
                 &[],
                 &[(from(0), 6_000)],
             )
-        },
-    },
-    Known {
-        name: "live_follower_is_misplaced",
-        what: "When those who share a live title pause, move or leave, one of them can miss packets, \
-               resume in the past, or have its sound dated wrongly.",
-        recognises: |case| {
-            case.origin_has(Live)
-                && case.company_is_unsteady()
-                && (case.is_misplaced() || case.is_in_reports())
-        },
-        example: || {
-            Scenario::new(&[Live])
-                .over_wan(17)
-                .then(&[], &[(from(0), 3_536), (from(13_300), 10_000)])
-                .beside(2_616, &[LossyPath], &[(from(1_200), 1_080), (from(14_700), 10_000)])
-                .beside(3_048, &[Tcp], &[(Play, 2_500)])
         },
     },
 ];

@@ -4,7 +4,6 @@
 //!
 //! The first entry that recognises a difference names it, so the narrow ones come first.
 
-mod content;
 mod media;
 mod origin_state;
 mod sessions;
@@ -22,9 +21,7 @@ pub struct Known {
 }
 
 pub fn all() -> impl Iterator<Item = &'static Known> {
-    [wording::KNOWN, origin_state::KNOWN, content::KNOWN, sessions::KNOWN, media::KNOWN]
-        .into_iter()
-        .flatten()
+    [wording::KNOWN, origin_state::KNOWN, sessions::KNOWN, media::KNOWN].into_iter().flatten()
 }
 
 pub fn name_of(case: &Case<'_>) -> Option<&'static str> {

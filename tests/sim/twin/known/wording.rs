@@ -2,11 +2,10 @@
 
 use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
-use crate::twin::scenario::Action::{Pause, Play};
 use crate::twin::scenario::OriginTrait::{
     AnnouncesEnd, CameraClock, EchoesRange, PingsViewer, SendsAppPackets,
 };
-use crate::world::Micros;
+use crate::twin::scenario::Scenario;
 
 pub const KNOWN: &[Known] = &[
     Known {
@@ -16,24 +15,20 @@ pub const KNOWN: &[Known] = &[
         example: || hit(&[], &[], &[(from(0), 3_000)]),
     },
     Known {
-        name: "report_cname",
-        what: "Those reports give the origin's address as the CNAME.",
-        recognises: |case| matches!(case.kind(), Kind::Cname { boxed: Some(name), .. } if name == "192.0.2.1"),
-        example: || hit(&[], &[], &[(from(0), 3_000)]),
-    },
-    Known {
-        name: "report_date_is_off",
-        what: "The date in the box's reports is out by up to 0.75 s.",
-        recognises: |case| matches!(case.kind(), Kind::ReportDate(by) if by.abs() <= Micros::millis(750)),
-        example: || hit(&[], &[], &[(from(0), 700), (Pause, 1_000), (Play, 6_000)]),
-    },
-    Known {
-        name: "report_date_is_the_boxes",
-        what: "Reports date cached media by the box's clock, where a camera would use its own.",
+        name: "first_reports_are_the_boxes",
+        what: "Until the box has seen a sender report for a title, its own go by its own clock, and give \
+               the origin's address as the CNAME.",
         recognises: |case| {
-            case.origin_has(CameraClock) && matches!(case.kind(), Kind::ReportDate(_))
+            let is_address =
+                matches!(case.kind(), Kind::Cname { boxed: Some(name), .. } if name == "192.0.2.1");
+            let is_date =
+                case.origin_has(CameraClock) && matches!(case.kind(), Kind::ReportDate(_));
+            (is_address || is_date) && case.has_begun_before_any_report()
         },
-        example: || hit(&[CameraClock], &[], &[(from(0), 3_000)]),
+        example: || {
+            let stay = [(from(0), 3_000)];
+            Scenario::new(&[]).then(&[], &stay).beside(500, &[], &stay)
+        },
     },
     Known {
         name: "other_rtcp_is_dropped",

@@ -8,13 +8,12 @@ use millpond::wire::rtsp::{Message, Pair, Range, Transport, interleave};
 use super::{Output, Peer, SERVER_PORT};
 use crate::twin::UNIX_START;
 use crate::twin::content::{Content, Place, Version};
-use crate::twin::scenario::{OriginTrait, Scenario};
+use crate::twin::scenario::{FIRST_REPORT, OriginTrait, Scenario};
 use crate::world::{Micros, URL};
 
 const PREVIEW: Micros = Micros::secs(6);
 const DEFAULT_START: Micros = Micros::secs(4);
 const SOUND_LEAD: Micros = Micros::millis(400);
-const FIRST_REPORT: Micros = Micros::secs(1);
 const REPORT_INTERVAL: Micros = Micros::secs(3);
 const PING_INTERVAL: Micros = Micros::secs(5);
 const YEAR: Micros = Micros::secs(365 * 86_400);

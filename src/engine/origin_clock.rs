@@ -1,0 +1,111 @@
+//! How an origin dates one title in its sender reports (RFC 3550 §6.4.1).
+//!
+//! Most origins give the time of sending, by a clock that may be wrong. A recorder gives the time at
+//! which the picture was taken, which is the same in every play.
+
+use crate::wire::Micros;
+use crate::wire::rtcp::Ntp;
+
+/// A date that is this close to the box's own is the time of sending.
+const NEARLY_NOW: Micros = Micros::secs(5);
+/// Two reports that agree this well are by the same rule.
+const TOLERANCE: Micros = Micros::secs(1);
+
+/// What a sender report for cached media says in the origin's place.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Dateline {
+    pub date: Ntp,
+    pub cname: Option<String>,
+}
+
+/// One sender report.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Reading {
+    /// How far its date is ahead of the box's clock.
+    pub skew: Micros,
+    /// The date that it gives the title's start, if its own place in the title is known exactly.
+    pub start: Option<Ntp>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Rule {
+    /// One play cannot tell a recorder from a wrong clock. Its dates are repeated meanwhile.
+    Unknown,
+    TimeOfSending,
+    TimeOfRecording,
+}
+
+#[derive(Clone, Debug)]
+pub(super) struct OriginClock {
+    last: Reading,
+    rule: Rule,
+    pub cname: Option<String>,
+}
+
+impl OriginClock {
+    pub fn new(reading: Reading) -> Self {
+        let is_now = reading.skew.abs() <= NEARLY_NOW;
+        let rule = if is_now { Rule::TimeOfSending } else { Rule::Unknown };
+        Self { last: reading, rule, cname: None }
+    }
+
+    pub fn note(&mut self, reading: Reading) {
+        let has_same_skew = (reading.skew - self.last.skew).abs() <= TOLERANCE;
+        if let (Some(start), Some(last_start)) = (reading.start, self.last.start) {
+            let has_same_start = start.since(last_start).abs() <= TOLERANCE;
+            self.rule = match (has_same_skew, has_same_start) {
+                (true, true) => self.rule,
+                (false, true) => Rule::TimeOfRecording,
+                (_, false) => Rule::TimeOfSending,
+            };
+        }
+        // Each pair of readings is compared as a whole, so one with no place must not split a pair.
+        if reading.start.is_some() || self.last.start.is_none() {
+            self.last = reading;
+        }
+    }
+
+    /// The date of a position in a recording, which the box sends at `sent` by its own clock.
+    pub fn date_of(&self, position: Micros, sent: Ntp) -> Ntp {
+        match (self.rule, self.last.start) {
+            (Rule::Unknown | Rule::TimeOfRecording, Some(start)) => start.plus(position),
+            _ => self.date_of_live(sent),
+        }
+    }
+
+    /// The date of a live packet that reached the box at `arrival` by its own clock.
+    pub fn date_of_live(&self, arrival: Ntp) -> Ntp {
+        arrival.plus(self.last.skew)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn time(seconds: i64) -> Ntp {
+        Ntp::from_unix(Micros::secs(seconds))
+    }
+
+    /// The date for second 7 of a title that is sent at 5,000, after plays that each began at one
+    /// time by the box's clock and at another by the origin's.
+    fn date_after(plays: &[(i64, i64)]) -> Ntp {
+        let mut readings = plays.iter().map(|&(ours, theirs)| Reading {
+            skew: Micros::secs(theirs - ours),
+            start: Some(time(theirs)),
+        });
+        let mut clock = OriginClock::new(readings.next().unwrap());
+        for reading in readings {
+            clock.note(reading);
+        }
+        clock.date_of(Micros::secs(7), time(5_000))
+    }
+
+    #[test]
+    fn a_second_play_tells_a_recorder_from_a_wrong_clock() {
+        assert_eq!(date_after(&[(1_000, 1_002)]), time(5_002));
+        assert_eq!(date_after(&[(1_000, 100)]), time(107));
+        assert_eq!(date_after(&[(1_000, 100), (2_000, 100)]), time(107));
+        assert_eq!(date_after(&[(1_000, 100), (2_000, 1_100)]), time(4_100));
+    }
+}
