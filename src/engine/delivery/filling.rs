@@ -42,6 +42,11 @@ pub fn begin<D: Demand>(
         FillStart::About(at) => log::debug!("{}: recording from about {at} s", delivery.name()),
     }
 
+    // A recording would have gone where it was asked to.
+    if response.starts_now && asked > Some(NEAR_START) {
+        delivery.sharing_mut().may_be_live = true;
+    }
+
     let is_first_fill = delivery.title(cx).segment_count() == 0;
     // The end of a range is passed on to the origin only while the origin feeds the viewer.
     let mut stops_short = delivery.demand.consumer() == Consumer::RelayedViewer

@@ -3,6 +3,7 @@
 use super::{Context, Delivery, filling};
 use crate::cache::Freshness;
 use crate::engine::planner::grant::{self, Grant, Situation};
+use crate::engine::playout::Playout;
 use crate::engine::title::{PendingPlay, Viewer};
 use crate::engine::{PlayPlan, PlayResponse, Start, uncertainty};
 
@@ -13,7 +14,9 @@ pub fn review(
     delivery: &mut Delivery<'_, Viewer>,
     response: &PlayResponse,
 ) -> bool {
-    let Some(PendingPlay { request, plan, .. }) = delivery.demand.pending else { return true };
+    let Some(PendingPlay { request, plan, ref playout, .. }) = delivery.demand.pending else {
+        return true;
+    };
     let title = delivery.title(cx);
     if !request.plain || title.freshness() == Freshness::Live {
         return true;
@@ -25,6 +28,7 @@ pub fn review(
         is_moved: matches!(plan, PlayPlan::FromCache { from: Some(_), stop: false }),
         duration: title.identity.duration,
         is_replaced,
+        cached_start: playout.as_ref().map(Playout::position),
         is_duration_learned: described.duration.is_none(),
         uncertainty: uncertainty(title, delivery.tracks()),
     };

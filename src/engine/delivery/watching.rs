@@ -211,7 +211,7 @@ pub fn pause_alone(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
 }
 
 fn stop_media(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
-    delivery.demand.pause();
+    delivery.demand.pause(cx.now);
     let id = delivery.upstream.id;
     delivery.sharing_mut().set_follower(id, Vec::new());
     if delivery.is_live(cx) {

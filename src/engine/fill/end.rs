@@ -150,7 +150,8 @@ impl EndDetector {
             .iter()
             .all(|goodbye| matches!(goodbye.ending, Some(Ending::Clean | Ending::Truncated)));
         let Goodbye { ending, mut signals } = self.goodbyes[track];
-        signals.hang_up = self.hung_up_at.is_some() && ending.is_none();
+        // A goodbye lets a viewer go by itself, and a hang-up after it may have another cause.
+        signals.hang_up = self.hung_up_at.is_some() && !signals.goodbye;
         let is_complete = if ending == Some(Ending::Truncated) {
             false
         } else if has_reached_duration {

@@ -15,6 +15,8 @@ pub struct Situation {
     pub is_moved: bool,
     /// The cache was to serve the request, and has turned out to have other content than the origin.
     pub is_replaced: bool,
+    /// Where the cache would start the viewer, if it was to start it anew.
+    pub cached_start: Option<Micros>,
     /// The title's length, as far as the cache knows it.
     pub duration: Option<Micros>,
     /// That length is from an earlier answer, since the description has none.
@@ -47,7 +49,7 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     if situation.is_replaced && request.start != Start::Here {
         return Grant::OtherTitle;
     }
-    if request.start == Start::At(Micros::ZERO) && response.starts_now && duration.is_some() {
+    if request.start != Start::Here && response.starts_now && duration.is_some() {
         return Grant::LiveTitle;
     }
     if let Some(duration) = duration
@@ -63,7 +65,9 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     if let (Start::At(asked), Some(position), false) = (request.start, response.position, is_moved)
     {
         let tolerance = if asked == Micros::ZERO { NEAR_START } else { situation.uncertainty };
-        if (position - asked).abs() > tolerance {
+        let starts_earlier =
+            situation.cached_start.is_some_and(|start| position + NEAR_START < start);
+        if (position - asked).abs() > tolerance || starts_earlier {
             return Grant::Other;
         }
     }
@@ -89,6 +93,7 @@ mod tests {
             request: from(0),
             is_moved: false,
             is_replaced: false,
+            cached_start: None,
             duration: Some(secs(60)),
             is_duration_learned: false,
             uncertainty: secs(3),
@@ -111,6 +116,12 @@ mod tests {
             ("the part asked for", bounded, range(0, Some(9)), Grant::AsAsked),
             ("a start of its own", plain, range(4, None), Grant::Other),
             ("the key frame before", seek, range(28, None), Grant::AsAsked),
+            (
+                "an earlier key frame than ours",
+                Situation { cached_start: Some(secs(30)), ..seek },
+                range(28, None),
+                Grant::Other,
+            ),
             ("a seek that is ignored", seek, range(0, None), Grant::Other),
             (
                 "replaced",
@@ -123,6 +134,7 @@ mod tests {
             ("more than was known", learned, range(0, Some(90)), Grant::LongerTitle),
             ("no end this time", learned, range(0, None), Grant::LongerTitle),
             ("live", plain, now.clone(), Grant::LiveTitle),
+            ("live, at a seek", seek, now.clone(), Grant::LiveTitle),
             ("live, as expected", Situation { duration: None, ..plain }, now, Grant::AsAsked),
         ];
         for (name, situation, response, expected) in table {

@@ -141,9 +141,9 @@ impl Playout {
         }
     }
 
-    pub fn pause(&mut self) {
+    pub fn pause(&mut self, now: Instant) {
         for track in &mut self.tracks {
-            track.sender.pause();
+            track.sender.pause(now);
         }
     }
 

@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::cursor::Cursor;
-use super::pace::{Beat, Boost, Burst, Pace};
+use super::pace::{BATCH, Beat, Boost, Burst, Pace};
 use super::prefetch::Prefetcher;
 use super::{Finish, Sink};
 use crate::cache::{Cache, Layers, Record, Segment};
@@ -20,8 +20,13 @@ const MAX_STEPS: usize = 16;
 
 #[derive(Clone, Copy, Debug)]
 enum State {
-    Paused,
-    Sending { pace: Pace, wake: Instant, is_stalled: bool },
+    /// The schedule had come as far as this, if it was running on time.
+    Paused(Option<Micros>),
+    Sending {
+        pace: Pace,
+        wake: Instant,
+        is_stalled: bool,
+    },
     Finished,
 }
 
@@ -69,7 +74,7 @@ impl Sender {
         Self {
             cursor,
             prefetcher,
-            state: State::Paused,
+            state: State::Paused(None),
             burst: Burst::default(),
             totals: Totals::default(),
             refused_since: None,
@@ -81,27 +86,31 @@ impl Sender {
         matches!(self.state, State::Finished)
     }
 
-    /// Starts sending, as if the last packet had gone at `now`.
+    /// Starts sending from where the schedule was paused, or else as if the last packet had gone at `now`.
     pub fn start(&mut self, now: Instant, boost: Boost) {
-        if let State::Paused = self.state {
-            let pace =
-                Pace::starting(now, self.cursor.base.sent + self.cursor.progress.sent, boost);
-            self.state = State::Sending { pace, wake: now, is_stalled: false };
+        if let State::Paused(paused_at) = self.state {
+            let last_sent = self.cursor.base.sent + self.cursor.progress.sent;
+            let at = paused_at.map_or(last_sent, |at| at.max(last_sent));
+            self.state = State::Sending {
+                pace: Pace::starting(now, at, boost),
+                wake: now,
+                is_stalled: false,
+            };
         }
     }
 
-    pub fn pause(&mut self) {
+    pub fn pause(&mut self, now: Instant) {
         self.refused_since = None;
         self.lateness = None;
-        if let State::Sending { .. } = self.state {
-            self.state = State::Paused;
+        if let State::Sending { pace, is_stalled, .. } = self.state {
+            self.state = State::Paused((!is_stalled).then(|| pace.allowed(now) - BATCH));
         }
     }
 
     pub fn deadline(&self) -> Option<Instant> {
         match self.state {
             State::Sending { wake, .. } => Some(wake),
-            State::Paused | State::Finished => None,
+            State::Paused(_) | State::Finished => None,
         }
     }
 
@@ -132,7 +141,7 @@ impl Sender {
             Stop::Until(sent) => sending(beat.before(output.pace.due(sent)), false),
             Stop::BurstUsedUp => sending(self.burst.end().unwrap_or(now), false),
             Stop::Stalled => sending(now + RETRY, true),
-            Stop::Bound => State::Paused,
+            Stop::Bound => State::Paused(None),
             Stop::Finished => State::Finished,
         };
         match stop {

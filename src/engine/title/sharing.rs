@@ -61,7 +61,7 @@ pub struct Sharing {
     takeover: Option<(UpstreamId, Instant)>,
     /// Recent losses, for followers who are too close behind to fetch what is missing.
     gap_skips: VecDeque<SharedGapSkip>,
-    /// A second viewer's first packets were not the first viewer's.
+    /// A second viewer's first packets were not the first viewer's, or a seek was answered with "now".
     pub may_be_live: bool,
     /// The origin has been seen to have other content, which will never join up with this.
     pub is_replaced: bool,

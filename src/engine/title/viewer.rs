@@ -123,12 +123,12 @@ impl Viewer {
         }
     }
 
-    pub fn pause(&mut self) {
+    pub fn pause(&mut self, now: Instant) {
         if let Activity::Watching(request) = self.activity {
             self.activity = Activity::Paused(request);
         }
         if let Feed::Cache { playout, pending_start } = &mut self.feed {
-            playout.pause();
+            playout.pause(now);
             *pending_start = None;
         }
     }

@@ -9,8 +9,8 @@ use super::keep_alive::KeepAlive;
 use super::queue::{Activity, RequestQueue};
 use super::writer::RequestWriter;
 use super::{
-    Inbound, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received, Reception,
-    Setup, Step, read_play_response,
+    Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
+    Reception, Setup, Step, read_play_response,
 };
 use crate::engine::upstream::{Command, Event};
 use crate::engine::{Engine, PlayResponse};
@@ -90,6 +90,13 @@ impl Client {
         }
         tracks.push(track);
         Ok(replaced)
+    }
+
+    /// Takes note of a SET_PARAMETER that the origin has agreed to.
+    pub fn note_parameters(&mut self, request: &Message) {
+        if !request.body().is_empty() && !self.writer.parameters.note(request) {
+            self.presentation.stop_caching(NotCached::TooManyParameters);
+        }
     }
 
     /// Reports what is left to report, and makes no more requests. The handle is not used again.
@@ -269,7 +276,7 @@ impl Client {
             if step == Step::ViewersPlay {
                 return Some(Outcome::ViewersTurn);
             }
-            let description = self.presentation.description().ok();
+            let description = self.presentation.description_to_renew();
             let request = match step {
                 Step::KeepAlive => self.writer.simple(self.keep_alive.method),
                 _ => self.writer.write(step, description, &self.reception.tracks),
@@ -348,7 +355,7 @@ impl Client {
                 self.reception.report(engine, now, Event::Started { response, round_trip });
                 self.begin(response);
             }
-            Step::ViewersPlay | Step::KeepAlive => {}
+            Step::SetParameter(_) | Step::ViewersPlay | Step::KeepAlive => {}
         }
         None
     }
@@ -383,10 +390,11 @@ impl Client {
             Step::Greet
             | Step::Describe
             | Step::Setup(_)
+            | Step::SetParameter(_)
             | Step::PlayFrom(_)
             | Step::ViewersPlay => {
                 self.queue.steps.clear();
-                if let Step::Describe | Step::Setup(_) = step {
+                if let Step::Describe | Step::Setup(_) | Step::SetParameter(_) = step {
                     self.writer.session_id = None;
                 }
                 // If the viewer asked for this start, it is the viewer who is refused.
@@ -407,8 +415,10 @@ impl Client {
         if self.session_id().is_none() {
             let flow = self.presentation.flow;
             log::debug!("setting up a new session at {} for {}", flow.to, flow.from);
-            let description = self.presentation.description().ok();
+            let description = self.presentation.description_to_renew();
             self.queue.push_new_session(description, self.reception.tracks.len());
+            let parameters = 0..self.writer.parameters.requests().len();
+            self.queue.steps.extend(parameters.map(Step::SetParameter));
             self.writer.new_description = description.cloned();
         } else if self.queue.is_playing() && self.can_sign() {
             self.queue.steps.push_back(Step::PauseToSeek);

@@ -25,6 +25,7 @@ mod description;
 mod keep_alive;
 mod objection;
 mod own;
+mod parameters;
 mod pending;
 mod policy;
 mod presentation;

@@ -7,7 +7,7 @@ use crate::metrics::Bypass;
 use crate::wire::rtsp::Message;
 
 /// Why a session's media cannot be taken for the title that was described. No later play of the
-/// session is stored or served from the cache, and the session cannot be set up again.
+/// session is stored or served from the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum NotCached {
     /// There never was a description that we could use.
@@ -16,6 +16,8 @@ pub enum NotCached {
     TrackAdded,
     /// A parameter may change what the origin sends, in ways that we cannot know.
     ParameterSet,
+    /// So many parameters have been set that a new session could not be given them all.
+    TooManyParameters,
     /// Two sessions could each own a port behind a NAT. The origin can tell where to send, but we
     /// cannot.
     AmbiguousPort,
@@ -31,7 +33,7 @@ impl NotCached {
         match self {
             Self::Undescribed | Self::NotMpeg => Bypass::UnknownTitle,
             Self::TrackAdded => Bypass::TrackAdded,
-            Self::ParameterSet => Bypass::ParameterSet,
+            Self::ParameterSet | Self::TooManyParameters => Bypass::ParameterSet,
             Self::SteeredElsewhere => Bypass::SplitSession,
             Self::AmbiguousPort => Bypass::AmbiguousPort,
         }
@@ -44,6 +46,7 @@ impl fmt::Display for NotCached {
             Self::Undescribed => "it has no usable description",
             Self::TrackAdded => "a track was set up after PLAY",
             Self::ParameterSet => "SET_PARAMETER may have changed the media",
+            Self::TooManyParameters => "it has set too many parameters to remember",
             Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
             Self::SteeredElsewhere => "it is steered over another connection",
             Self::NotMpeg => "it has no description, and is not an MPEG transport stream",

@@ -19,24 +19,34 @@ pub struct Presentation {
     /// The control connection, from the owner to the origin.
     pub flow: Flow,
     pub policy: Policy,
-    description: Result<Description, NotCached>,
+    description: Option<Description>,
+    not_cached: Option<NotCached>,
 }
 
 impl Presentation {
     pub fn new(flow: Flow, policy: Policy, description: Option<Description>) -> Self {
-        Self { flow, policy, description: description.ok_or(NotCached::Undescribed) }
+        Self { flow, policy, description, not_cached: None }
     }
 
     /// The description, for as long as the session's media can be taken for that title.
     pub fn description(&self) -> Result<&Description, NotCached> {
-        self.description.as_ref().map_err(|&reason| reason)
+        match self.not_cached {
+            Some(reason) => Err(reason),
+            None => self.description.as_ref().ok_or(NotCached::Undescribed),
+        }
     }
 
-    /// The first reason is the one that is kept.
+    /// The description, for as long as a session that is set up from it can be made like this one.
+    pub(super) fn description_to_renew(&self) -> Option<&Description> {
+        let can_renew = matches!(self.not_cached, None | Some(NotCached::ParameterSet));
+        self.description.as_ref().filter(|_| can_renew)
+    }
+
+    /// The first reason is the one that is kept, unless it has let the session be set up again.
     pub fn stop_caching(&mut self, reason: NotCached) {
-        if self.description.is_ok() {
+        if self.description_to_renew().is_some() && self.not_cached != Some(reason) {
             log::debug!("the session of {} is not cached any more: {reason}", self.flow.from);
-            self.description = Err(reason);
+            self.not_cached = Some(reason);
         }
     }
 
@@ -48,7 +58,7 @@ impl Presentation {
         now: Instant,
         media: &Media<'_>,
     ) -> bool {
-        let Ok(description) = &self.description else { return false };
+        let Ok(description) = self.description() else { return false };
         if !description.is_belied_by(media) {
             return false;
         }
@@ -63,7 +73,7 @@ impl Presentation {
         if let Some(reason) = objection(&self.policy, request, reply) {
             return Err(reason);
         }
-        let Ok(description) = &mut self.description else { return Ok(()) };
+        let Some(description) = &mut self.description else { return Ok(()) };
         description.note_caching(&self.policy, request, reply);
         if description.is_same_version(request, reply) { Ok(()) } else { Err(Bypass::NoCache) }
     }
@@ -126,6 +136,6 @@ impl Presentation {
     /// Reads the reply to another DESCRIBE. Returns `None` if it describes other content.
     pub(super) fn confirm(&self, request: &Message, reply: &Message) -> Option<Description> {
         let new = Description::new(self.flow.to, &self.policy, request, reply)?;
-        self.description().ok()?.is_confirmed_by(&new).then_some(new)
+        self.description_to_renew()?.is_confirmed_by(&new).then_some(new)
     }
 }

@@ -23,6 +23,8 @@ pub enum Step {
     Greet,
     Describe,
     Setup(usize),
+    /// One of the owner's parameters is set in a new session.
+    SetParameter(usize),
     PlayFrom(Option<Micros>),
     /// The viewer's own PLAY, which has had to wait for the steps before it.
     ViewersPlay,
@@ -37,6 +39,7 @@ impl Step {
             Self::Greet | Self::KeepAlive => "OPTIONS",
             Self::Describe => "DESCRIBE",
             Self::Setup(_) => "SETUP",
+            Self::SetParameter(_) => "SET_PARAMETER",
             Self::PlayFrom(_) | Self::ViewersPlay => "PLAY",
         }
     }

@@ -1,6 +1,7 @@
 //! Writes a client's requests, with the URLs, credentials and name that the session's owner used.
 
 use super::credentials::can_sign;
+use super::parameters::Parameters;
 use super::{Description, Step, Track};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
@@ -15,6 +16,7 @@ pub(super) struct RequestWriter {
     pub pending_play: Option<Message>,
     /// The description that a new session is being set up from.
     pub new_description: Option<Description>,
+    pub parameters: Parameters,
     /// The origin has refused `npt=now-`.
     pub refuses_now: bool,
 }
@@ -42,6 +44,9 @@ impl RequestWriter {
             }
             Step::Describe => Some(self.in_new_session(description?.request.clone()?)),
             Step::Setup(track) => self.setup(&tracks[track]),
+            Step::SetParameter(index) => {
+                self.in_session(self.parameters.requests().get(index)?.clone())
+            }
             Step::PlayFrom(position) => self.play(position),
             _ => self.simple(step.method()),
         }

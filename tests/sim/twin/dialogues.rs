@@ -63,6 +63,12 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn with_its_parameters_in_a_session_that_is_set_up_again() {
+        let steps = [(from(0), 3_000), (ReportBuffer, 3_000), (FastForward, 2_000)];
+        assert_same_and_saves(0.3, hit(&[RefusesPause], &[], &steps));
+    }
+
+    #[test]
     fn for_a_resume_on_a_channel_with_time_shift() {
         let steps = [(from(0), 3_000), (Pause, 4_000), (Play, 3_000)];
         assert_same_and_saves(0.3, third_live_viewer(&[Live, TimeShift], &steps));
@@ -140,6 +146,7 @@ mod the_origins_word_stands {
     #[test]
     fn when_it_ignores_a_seek() {
         assert_same(hit(&[IgnoresRange], &[], &[(from(12_000), 2_000)]));
+        assert_same(hit(&[IgnoresRange], &[], &[(from(2_400), 2_000)]));
         assert_same(hit(&[IgnoresRange, IsGStreamer], &[], &[(from(12_000), 2_000)]));
     }
 

@@ -279,6 +279,9 @@ impl Session {
                     reply = self.queries.correct_position(reply, position);
                 }
             }
+            _ if pending.request.method() == Some("SET_PARAMETER") && reply.is_success() => {
+                self.bridge.origin.note_parameters(&pending.request);
+            }
             _ => {}
         }
         to_viewer::pass_reply(cx, requests, &pending.request, reply);

@@ -100,6 +100,32 @@ pub const KNOWN: &[Known] = &[
         },
     },
     Known {
+        name: "loss_hides_a_splice",
+        what: "If the WAN loses a packet just before a gap, the viewer can stall there and miss a few more.",
+        recognises: |case| {
+            let is_in_step_over = match case.kind() {
+                Kind::Skip { packets, .. } => *packets <= 50,
+                _ => case.is_stall(),
+            };
+            case.script().has_over_udp(LossyPath)
+                && case.others().next().is_some()
+                && is_in_step_over
+        },
+        example: || {
+            let steps = [
+                (from(4_200), 2_928),
+                (between(2_500, 4_274), 1_337),
+                (from(600), 2_121),
+                (from(0), 9_000),
+            ];
+            Scenario::new(&[])
+                .over_wan(3)
+                .watched_for(5_975)
+                .then(&[], &[(from(10_000), 8_606), (Action::Teardown, 500)])
+                .then(&[LossyPath], &steps)
+        },
+    },
+    Known {
         name: "follower_stalls",
         what: "A viewer who shares a stream stalls, or is told of the end late, when one of those who \
                share it pauses, moves, leaves or loses a packet.",

@@ -2,8 +2,12 @@
 
 use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
-use crate::twin::scenario::Action::{FastForward, GetThrownOff, Pause, Play, ReportBuffer};
-use crate::twin::scenario::OriginTrait::{IgnoresRange, RefusesPause, RefusesSeeks};
+use crate::twin::scenario::Action::{
+    AskPosition, FastForward, GetThrownOff, Pause, Play, ReportBuffer,
+};
+use crate::twin::scenario::OriginTrait::{
+    DigestAuth, EchoesRange, IgnoresRange, Live, RefusesPause, RefusesSeeks,
+};
 use crate::twin::scenario::Scenario;
 
 pub const KNOWN: &[Known] = &[
@@ -57,6 +61,65 @@ pub const KNOWN: &[Known] = &[
                 && *case.kind() == Kind::Missing(Signal::HangUp)
         },
         example: || hit(&[RefusesPause], &[], &[(from(0), 3_000), (GetThrownOff, 3_000)]),
+    },
+    Known {
+        name: "digest_viewer_is_thrown_off_late",
+        what: "Under Digest the box cannot ask again, so it takes 3.5 s to tell that an origin has thrown \
+               a viewer off. It does not notice at all once it has played that origin to the end.",
+        recognises: |case| {
+            case.origin_has(DigestAuth)
+                && case.has_done(GetThrownOff)
+                && *case.kind() == Kind::Missing(Signal::HangUp)
+        },
+        example: || hit(&[DigestAuth], &[], &[(from(0), 3_000), (GetThrownOff, 6_000)]),
+    },
+    Known {
+        name: "untried_pause_is_accepted",
+        what: "The box accepts a PAUSE that it has not put to the origin, unless the origin has refused \
+               one in that session before.",
+        recognises: |case| {
+            case.origin_has(RefusesPause) && case.action() == Pause && case.is_status(Some(200))
+        },
+        example: || {
+            let stay = [(from(0), 8_000)];
+            Scenario::new(&[RefusesPause]).then(&[], &[(from(0), 3_000), (Pause, 2_000)]).beside(
+                500,
+                &[],
+                &stay,
+            )
+        },
+    },
+    Known {
+        name: "position_rests_on_the_origins_word",
+        what: "In media that was stored after a seek, the position that the box reports is out by as much \
+               as the origin's reply to that seek was.",
+        recognises: |case| case.origin_has(EchoesRange) && case.is_position(),
+        example: || {
+            Scenario::new(&[EchoesRange])
+                .then(&[], &[(from(1_500), 9_000)])
+                .then(&[], &[(from(0), 2_200), (AskPosition, 1_000)])
+        },
+    },
+    Known {
+        name: "live_viewer_jumps_to_its_origin",
+        what: "A viewer who shares a live title can miss or repeat up to a few seconds when its own \
+               session at the origin takes over, at a seek, a change of speed or a resume.",
+        recognises: |case| {
+            let is_jump = matches!(case.kind(), Kind::Skip { .. } | Kind::Repeat { .. });
+            let has_played_again = case.script().steps[1..]
+                .iter()
+                .any(|step| step.action.is_play() && step.at == case.difference.at);
+            case.origin_has(Live) && case.others().next().is_some() && has_played_again && is_jump
+        },
+        example: || {
+            let stay = [(from(0), 20_000)];
+            let steps = [(from(0), 3_000), (from(5_000), 2_000)];
+            Scenario::new(&[Live]).then(&[], &stay).beside(2_300, &[], &stay).beside(
+                4_400,
+                &[],
+                &steps,
+            )
+        },
     },
     Known {
         name: "resume_is_refused",

@@ -1,9 +1,11 @@
 //! Differences with sessions, connections and requests in other patterns than the usual.
 
-use super::{Known, from};
-use crate::twin::compare::Kind;
+use super::{Known, from, hit};
+use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::FastForward;
-use crate::twin::scenario::OriginTrait::DigestAuth;
+use crate::twin::scenario::OriginTrait::{
+    ClosesAtEnd, DigestAuth, NeverAnswersGetParameter, NoDuration,
+};
 use crate::twin::scenario::ViewerTrait::ConnectionPerRequest;
 use crate::twin::scenario::{Action, Scenario};
 use crate::world::Micros;
@@ -38,6 +40,34 @@ pub const KNOWN: &[Known] = &[
                 &[],
                 &[(from(0), 12_000)],
             )
+        },
+    },
+    Known {
+        name: "open_request_is_answered",
+        what: "When the origin hangs up, the box answers a request that the origin would have ignored.",
+        recognises: |case| {
+            let is_unanswered =
+                matches!(case.kind(), Kind::Status { direct, .. } if direct.is_empty());
+            case.origin_has(NeverAnswersGetParameter) && is_unanswered && case.is_status(Some(200))
+        },
+        example: || {
+            let steps =
+                [(from(0), 2_000), (Action::KeepAlive, 1_000), (Action::GetThrownOff, 2_000)];
+            hit(&[NeverAnswersGetParameter], &[], &steps)
+        },
+    },
+    Known {
+        name: "hang_up_is_not_taken_for_the_end",
+        what: "If a title has no duration and its origin ends it by hanging up, a viewer who shares the \
+               first play is not hung up on.",
+        recognises: |case| {
+            case.origin_has(NoDuration)
+                && case.origin_has(ClosesAtEnd)
+                && *case.kind() == Kind::Missing(Signal::HangUp)
+        },
+        example: || {
+            let stay = [(from(0), 20_000)];
+            Scenario::new(&[NoDuration, ClosesAtEnd]).then(&[], &stay).beside(1_000, &[], &stay)
         },
     },
     Known {

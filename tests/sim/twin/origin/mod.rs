@@ -186,6 +186,10 @@ impl<'a> Origin<'a> {
             "GET_PARAMETER" if !request.body().is_empty() => ok
                 .with("Content-Type", "text/parameters")
                 .with_body(format!("position: {}\r\n", session.position(now)).as_bytes()),
+            "SET_PARAMETER" => {
+                session.has_parameter = true;
+                ok
+            }
             "TEARDOWN" => {
                 self.sessions.remove(index);
                 ok

@@ -109,6 +109,8 @@ pub struct Session<'a> {
     number: u32,
     version: Version,
     is_guest: bool,
+    /// A parameter has been set, which the replies to fast forward then show.
+    pub has_parameter: bool,
     senders: Vec<Sender>,
     state: State,
     requests_sent: u32,
@@ -124,6 +126,7 @@ impl<'a> Session<'a> {
             number: 10_000 * (peer.viewer as u32 + 1) + 10 * count,
             version: Version::Plain,
             is_guest: false,
+            has_parameter: false,
             senders: Vec::new(),
             state: State::Ready,
             requests_sent: 0,
@@ -226,6 +229,7 @@ impl<'a> Session<'a> {
         let mut reply = Message::reply(200, "OK").with("Range", range);
         if request.header("Scale").is_some() {
             reply.set("Scale", if is_fast { 2 } else { 1 });
+            reply.set("x-has-parameter", self.has_parameter);
         }
         if !self.has(OriginTrait::NoRtpInfo) {
             reply.set("RTP-Info", rtp_info);
