@@ -95,12 +95,22 @@ impl SegmentChain<'_> {
                 Kind::End(signals) => Step::End(signals, segment.meta.sent),
             };
         }
-        let skip = self.gap_skips.iter().find(|skip| skip.from == splice_point);
+        let mut skips = self.gap_skips.iter();
+        let skip = skips.find(|skip| skip.from == splice_point && !self.leads_back(cache, skip));
         match skip.map(|skip| skip.onward) {
             Some(SkipTo::To { to, lost }) => Step::GapSkip { to, lost },
             Some(SkipTo::End(signals)) => Step::End(signals, Micros::ZERO),
             None => Step::Gap,
         }
+    }
+
+    /// Whether a gap skip lands before its own gap, as one that was placed by a guess can.
+    fn leads_back(&self, cache: &Cache, skip: &GapSkip) -> bool {
+        const MAX_SEGMENTS: usize = 8;
+        let SkipTo::To { to, .. } = skip.onward else { return false };
+        let next =
+            |&id: &SplicePointId| Some(cache.after(self.title, self.track, id)?.1.meta.to.id);
+        std::iter::successors(Some(to.id), next).take(MAX_SEGMENTS).any(|id| id == skip.from)
     }
 
     /// Follows the track from a splice point to its first gap, its end or the horizon.

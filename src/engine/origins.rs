@@ -44,6 +44,8 @@ pub(super) enum Seeks {
 pub(super) struct Capabilities {
     pub seeks: Seeks,
     pub refuses_pause: bool,
+    /// It has begun a first play that named no start at the title's start. A recorder may not.
+    pub starts_at_zero: bool,
     /// It is asked for a position this much earlier, because it has started later than it was asked.
     pub back_off: Micros,
     /// How many handovers in a row have found no match.

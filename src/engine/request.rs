@@ -16,6 +16,9 @@ pub enum Start {
 #[derive(Clone, Copy, Debug)]
 pub struct PlayRequest {
     pub start: Start,
+    /// The engine sets this if it has taken a session's first request, which names no start, to
+    /// mean the title's.
+    pub names_no_start: bool,
     /// Where the play stops, if that is short of the title's end.
     pub until: Option<Micros>,
     /// The request is for the title as it is: at normal speed, with every frame.
@@ -35,6 +38,7 @@ impl PlayRequest {
     pub fn plain(start: Start) -> Self {
         Self {
             start,
+            names_no_start: false,
             until: None,
             plain: true,
             can_sign: true,

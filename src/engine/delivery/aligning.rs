@@ -43,7 +43,7 @@ pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost:
 
 /// Where an origin that is to take over from the cache must be told to start, unless it stands there.
 pub fn resume_position(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
-    if delivery.is_live(cx) || delivery.upstream.is_paused_in_step() {
+    if delivery.seems_live(cx) || delivery.upstream.is_paused_in_step() {
         return None;
     }
     delivery.demand.playout().map(Playout::position)

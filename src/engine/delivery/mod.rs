@@ -119,6 +119,12 @@ impl<D: Demand> Delivery<'_, D> {
         self.title(cx).freshness() == Freshness::Live
     }
 
+    /// Whether the title is live, or the origin speaks of it so and content has yet to decide.
+    fn seems_live(&self, cx: &Context<'_>) -> bool {
+        let is_undecided = self.title(cx).freshness() == Freshness::Provisional;
+        self.is_live(cx) || is_undecided && self.upstream.began_now
+    }
+
     /// Whether the title may be served without first comparing it with the origin.
     fn is_fresh(&self, cx: &Context<'_>) -> bool {
         let title = self.title(cx);

@@ -10,7 +10,7 @@ use crate::cache::{Freshness, Kind};
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
-use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG, NEAR_START};
 use crate::engine::playout::{Boost, Playout};
 use crate::engine::title::{Demand, PendingPlay, TimeShift, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
@@ -25,7 +25,9 @@ pub fn plan(
     delivery: &mut Delivery<'_, Viewer>,
     mut request: PlayRequest,
 ) -> PlayPlan {
-    request.start = resolve_start(delivery, request.start);
+    let start = resolve_start(delivery, request.start);
+    request.names_no_start = start != request.start;
+    request.start = start;
     let viewer = &mut *delivery.demand;
     if viewer.pending.is_none() || viewer.meter.asked_at.is_none() {
         viewer.meter.asked_at = Some(cx.now);
@@ -69,7 +71,7 @@ fn prepare(
     if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up(cx, delivery) {
         return from_origin("the origin hangs up at the title's end, and wants Digest credentials");
     }
-    if facts.is_live && time_shift::may_leave_live(delivery, request) {
+    if delivery.seems_live(cx) && time_shift::may_leave_live(delivery, request) {
         return from_origin("only the origin knows where a live stream goes on from");
     }
     let mut new_playout = None;
@@ -104,6 +106,12 @@ fn prepare(
     let Decision { plan, handover, why } = planner::play::decide(&situation);
     if plan == PlayPlan::FromOrigin {
         return from_origin(why);
+    }
+    let is_moved = matches!(plan, PlayPlan::FromCache { from: Some(_), .. });
+    if is_moved && request.names_no_start && !facts.origin.starts_at_zero {
+        return from_origin(
+            "the origin has yet to show where it starts a play that names no start",
+        );
     }
     (PendingPlay { request, plan, playout: new_playout, handover }, why)
 }
@@ -228,6 +236,14 @@ pub fn start(
     else {
         return;
     };
+    if delivery.demand.request().is_none() {
+        delivery.upstream.began_now = response.starts_now;
+    }
+    if request.names_no_start && !matches!(plan, PlayPlan::FromCache { from: Some(_), .. }) {
+        let is_zero = response.position.is_none_or(|position| position < NEAR_START);
+        cx.origins
+            .learn(&delivery.upstream.origin, cx.now, |origin| origin.starts_at_zero = is_zero);
+    }
     let may_leave_live = time_shift::may_leave_live(delivery, request);
     request.until = request.until.into_iter().chain(delivery.demand.granted_until).min();
     if request.start != Start::Here {

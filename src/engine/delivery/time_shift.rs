@@ -5,7 +5,7 @@
 //! its origin, and nothing that it gets is stored. It shares again once one of its packets is seen to
 //! be among the newest that another viewer has had.
 
-use super::{Context, Delivery, filling};
+use super::{Context, Delivery, filling, leading};
 use crate::cache::{Cache, Record, TitleId};
 use crate::engine::title::{Demand, Sample, TimeShift, Viewer};
 use crate::engine::upstream::State;
@@ -56,8 +56,11 @@ pub fn review(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     if delivery.upstream.time_shift.is_none() || !delivery.is_live(cx) {
         return;
     }
-    // The fill is from before the title was known to be live.
-    if !delivery.demand.is_fed_from_cache() {
+    // Any fill is from before the title was known to be live. Others follow it only if what their
+    // own origins sent has matched it.
+    if leading::is_needed(cx, delivery) {
+        delivery.upstream.time_shift = None;
+    } else if !delivery.demand.is_fed_from_cache() {
         filling::close(cx, delivery);
     }
     let Some(shift) = &mut delivery.upstream.time_shift else { return };

@@ -136,8 +136,15 @@ impl EndDetector {
         };
     }
 
-    /// What the stop means for one track. The fill's longest track has `reached` this position.
-    pub fn verdict(&self, track: usize, reached: Option<Micros>, is_mid_frame: bool) -> Verdict {
+    /// What the stop means for one track. The fill's longest track has `reached` this position,
+    /// which rests on the origin's word unless it `is_exact`.
+    pub fn verdict(
+        &self,
+        track: usize,
+        reached: Option<Micros>,
+        is_exact: bool,
+        is_mid_frame: bool,
+    ) -> Verdict {
         let shortfall = match self.goal {
             Goal::End(Some(duration)) => {
                 Some(reached.map_or(Micros::FOREVER, |reached| duration - reached))
@@ -162,6 +169,8 @@ impl EndDetector {
         };
         let evidence = match self.goal {
             Goal::Short => Evidence::None,
+            // The viewer may have been thrown off just before the end.
+            Goal::End(_) if is_complete && signals.hang_up && !is_exact => Evidence::Hint,
             Goal::End(_) if is_complete => Evidence::Proof,
             // Two fills can lose the same last packet.
             Goal::End(_) if ending == Some(Ending::Truncated) && is_mid_frame => Evidence::None,

@@ -344,9 +344,12 @@ impl Fill {
             stops.push(track.stop(&mut cx));
         }
         let reached = self.tracks.iter().filter_map(|track| track.end(self.last_match)).max();
+        let timeline = |track: &Track| track.writer.locator.best_offset(self.last_match).timeline;
+        let is_exact = self.tracks.iter().all(|track| timeline(track) == Timeline::EXACT);
 
         for (index, stop) in stops.into_iter().enumerate() {
-            let verdict = self.end.verdict(index, reached, self.tracks[index].is_mid_frame);
+            let verdict =
+                self.end.verdict(index, reached, is_exact, self.tracks[index].is_mid_frame);
             let (track, mut cx) = self.track_with_context(cache, index);
             if let Some(stop) = stop {
                 verdict.record(&mut cx, stop);

@@ -192,9 +192,6 @@ impl Playout {
 
     /// Lets a track step over a gap, unless a fill has closed it by the time that it gets there.
     pub fn add_gap_skip(&mut self, track: usize, gap_skip: GapSkip) {
-        if matches!(gap_skip.onward, SkipTo::To { to, .. } if to.id == gap_skip.from) {
-            return;
-        }
         let Track { sender, gap_skips, .. } = &mut self.tracks[track];
         let behind = sender.cursor.splice_point.position - KEEP_GAP_SKIPS_FOR;
         gap_skips.retain(|old| match old.onward {

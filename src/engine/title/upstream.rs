@@ -47,6 +47,8 @@ pub struct Upstream {
     /// When its fill began, the cache reached past the title's first group of pictures. A live
     /// origin that starts viewers at its last key frame would then not have started it in that one.
     pub came_after_first_gop: bool,
+    /// The origin has answered the first request as if for a live stream.
+    pub began_now: bool,
     /// It is there while the upstream, should the title be live, may be sending its past.
     pub time_shift: Option<TimeShift>,
     pub seeks: SeekEvidence,
@@ -160,6 +162,7 @@ impl Upstream {
             has_fetched: false,
             bytes: 0,
             came_after_first_gop: false,
+            began_now: false,
             time_shift: None,
             seeks: SeekEvidence::default(),
             handover: HandoverProgress::default(),

@@ -184,6 +184,9 @@ mod a_url_is_not_proof_of_content {
     #[test]
     fn a_play_with_no_range_starts_where_the_origin_starts_it() {
         assert_same(hit(&[HasDefaultStart], &[], &[(Play, 2_000)]));
+        assert_same(
+            Scenario::new(&[HasDefaultStart]).watched_for(9_000).then(&[], &[(Play, 2_000)]),
+        );
         assert_same(hit(&[HasDefaultStart, IsGStreamer], &[], &[(Play, 2_000)]));
     }
 
