@@ -54,8 +54,8 @@ class _Exchange:
     media_after_reply: int = 0  # In bytes, until the end of the capture.
 
 
-def rtsp_excess(traffic: Traffic) -> list[str]:
-    """Each way in which one play cost an RTSP origin more than a hit does."""
+def rtsp_excess(traffic: Traffic, plays: int = 1) -> list[str]:
+    """Each way in which the last of a viewer's `plays` cost an RTSP origin more than a hit does."""
     if traffic.overflowed:
         return ["the origin sent more than could be captured"]
     exchanges = _exchanges(traffic.origin)
@@ -65,9 +65,9 @@ def rtsp_excess(traffic: Traffic) -> list[str]:
         for index, exchange in enumerate(exchanges)
         if methods[index] == "PLAY" and exchange.reply and exchange.reply.status == 200
     ]
-    if len(starts) != 1:
+    if len(starts) != plays:
         return [f"the origin was started {len(starts)} times: {methods}"]
-    later = exchanges[starts[0] + 1 :]
+    later = exchanges[starts[-1] + 1 :]
     if not later or later[0].request.method not in STOPS:
         return [f"the request after the PLAY did not stop the origin: {methods}"]
 
@@ -75,7 +75,7 @@ def rtsp_excess(traffic: Traffic) -> list[str]:
     played = sum(
         len(packet.payload)
         for packet in traffic.viewer
-        if not packet.outgoing and exchanges[starts[0]].arrived < packet.time < stop.arrived
+        if not packet.outgoing and exchanges[starts[-1]].arrived < packet.time < stop.arrived
     )
     if played > FIRST_BURST:
         excess.append(f"the viewer had {played} bytes before the {stop.request.method} was sent")

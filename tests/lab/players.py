@@ -1,8 +1,9 @@
-"""GStreamer and mpv as viewers. Like `ffmpeg.view`, each plays from `start` to the end."""
+"""GStreamer and mpv as viewers. Like `ffmpeg.view`, those with a `start` play on to the end."""
 
 import sys
 from pathlib import Path
 
+from lab import LabError
 from lab.ffmpeg import Viewing, checksums
 from lab.network import Lab
 from lab.rtsp import Transport
@@ -23,6 +24,16 @@ def _gst_viewer(lab: Lab, start: float | None, *arguments: str) -> Viewing:
     program = str(Path(__file__).with_name("gst_viewer.py"))
     seek = () if start is None else ("--seek", str(start))
     return checksums(lab, [sys.executable, "-P", program, *seek, *arguments])
+
+
+def remote_control(lab: Lab, url: str, transport: Transport, steps: str) -> list[list[str]]:
+    """rtspsrc's pictures at first, and after each seek. `steps` are those of gst_remote.py."""
+    program = Path(__file__).with_name("gst_remote.py")
+    arguments = steps, f"location={url}", f"protocols={transport}"
+    player = lab.viewer.spawn(sys.executable, "-P", program, *arguments, urgent=True)
+    if player.wait(120) != 0:
+        raise LabError(f"rtspsrc could not follow its steps: {player.stderr}")
+    return [run.split() for run in player.stdout.split("\n\n")]
 
 
 def mpv(lab: Lab, url: str, transport: Transport, *, start: float | None = None) -> Viewing:
