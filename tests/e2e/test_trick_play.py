@@ -17,7 +17,8 @@ from lab.probe import watch
 # The steps that cause each PLAY, and the picture at which it starts.
 # With or without a box, rtspsrc can stall if it seeks over UDP while it plays.
 TRICKS = [
-    ("speed 2 0, play", 0),
+    ("play", 0),
+    ("pause, speed 2 8.5, play", 200),
     ("pause, scale 2 6.5, play", 150),
     ("pause, seek 2.5, play", 50),
 ]

@@ -195,6 +195,22 @@ fn media_before_the_reply_and_junk_between_frames() {
 }
 
 #[test]
+fn media_before_the_reply_to_a_seek_is_not_taken_for_a_pause_that_has_failed() {
+    let mut world = World::new(Recipe::seconds(60).film());
+    world.behaviour.sends_before_it_answers = true;
+    world.watch(Via::Tcp, START, Some(secs(10.0)));
+    world.watch(Via::Tcp, START, Some(secs(12.0)));
+    let id = world.set_up(Via::Tcp);
+    world.play(id, START);
+    world.run(secs(2.0));
+    assert!(!world.origin_is_playing(id));
+    world.play(id, secs(50.0));
+    world.run(secs(1.0));
+    assert!(world.origin_is_playing(id));
+    assert!(world.requests(id).iter().all(|request| request.method() != Some("TEARDOWN")));
+}
+
+#[test]
 fn a_redirect_is_relayed_and_the_new_url_is_a_title_of_its_own() {
     let mut world = world(Behaviour::default());
     world.watch_all(Via::Udp);

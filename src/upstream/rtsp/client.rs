@@ -201,7 +201,7 @@ impl Client {
         {
             requests.send(cx, pause, Purpose::Step(Step::PauseAtOnce));
         }
-        self.reception.expect_play(self.queue.is_playing());
+        self.expect_play();
         true
     }
 
@@ -289,7 +289,7 @@ impl Client {
             };
             requests.send(cx, request, Purpose::Step(step));
             if let Step::PlayFrom(_) = step {
-                self.reception.expect_play(self.queue.is_playing());
+                self.expect_play();
             }
             if let Step::PlayFrom(_) | Step::KeepAlive = step {
                 self.punch(cx.link);
@@ -424,6 +424,14 @@ impl Client {
             self.queue.steps.push_back(Step::PauseToSeek);
         }
         self.queue.steps.push_back(play);
+    }
+
+    /// A PLAY has been sent. Its media may come before its reply, and says nothing against a PAUSE.
+    fn expect_play(&mut self) {
+        self.reception.expect_play(self.queue.is_playing());
+        if let Activity::Paused(_) = self.queue.activity {
+            self.queue.activity = Activity::Idle;
+        }
     }
 
     fn begin(&mut self, response: &PlayResponse) {

@@ -106,7 +106,10 @@ impl Playback {
     ) {
         let Some(attempt) = &self.attempt else { return };
         let (range, stop) = match attempt.plan {
-            PlayPlan::FromCache { from, stop } => (from.map(Range::open), stop),
+            // GStreamer's server can hang if a PAUSE comes while it is resuming.
+            PlayPlan::FromCache { from, stop } => {
+                (from.map(Range::open), stop && attempt.request.start != Start::Here)
+            }
             PlayPlan::FromOrigin | PlayPlan::Local => {
                 let end = attempt.request.until;
                 (attempt.resume_at.map(|start| Range { start: Some(start), end }), false)
