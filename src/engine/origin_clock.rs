@@ -37,7 +37,10 @@ enum Rule {
 
 #[derive(Clone, Debug)]
 pub(super) struct OriginClock {
-    last: Reading,
+    /// The skew of the latest report.
+    skew: Micros,
+    /// The latest report whose place in the title was known, or else the first.
+    placed: Reading,
     rule: Rule,
     pub cname: Option<String>,
 }
@@ -46,12 +49,12 @@ impl OriginClock {
     pub fn new(reading: Reading) -> Self {
         let is_now = reading.skew.abs() <= NEARLY_NOW;
         let rule = if is_now { Rule::TimeOfSending } else { Rule::Unknown };
-        Self { last: reading, rule, cname: None }
+        Self { skew: reading.skew, placed: reading, rule, cname: None }
     }
 
     pub fn note(&mut self, reading: Reading) {
-        let has_same_skew = (reading.skew - self.last.skew).abs() <= TOLERANCE;
-        if let (Some(start), Some(last_start)) = (reading.start, self.last.start) {
+        let has_same_skew = (reading.skew - self.placed.skew).abs() <= TOLERANCE;
+        if let (Some(start), Some(last_start)) = (reading.start, self.placed.start) {
             let has_same_start = start.since(last_start).abs() <= TOLERANCE;
             self.rule = match (has_same_skew, has_same_start) {
                 (true, true) => self.rule,
@@ -59,15 +62,15 @@ impl OriginClock {
                 (_, false) => Rule::TimeOfSending,
             };
         }
-        // Each pair of readings is compared as a whole, so one with no place must not split a pair.
-        if reading.start.is_some() || self.last.start.is_none() {
-            self.last = reading;
+        self.skew = reading.skew;
+        if reading.start.is_some() {
+            self.placed = reading;
         }
     }
 
     /// The date of a position in a recording, which the box sends at `sent` by its own clock.
     pub fn date_of(&self, position: Micros, sent: Ntp) -> Ntp {
-        match (self.rule, self.last.start) {
+        match (self.rule, self.placed.start) {
             (Rule::Unknown | Rule::TimeOfRecording, Some(start)) => start.plus(position),
             _ => self.date_of_live(sent),
         }
@@ -75,7 +78,7 @@ impl OriginClock {
 
     /// The date of a live packet that reached the box at `arrival` by its own clock.
     pub fn date_of_live(&self, arrival: Ntp) -> Ntp {
-        arrival.plus(self.last.skew)
+        arrival.plus(self.skew)
     }
 }
 
@@ -99,6 +102,13 @@ mod tests {
             clock.note(reading);
         }
         clock.date_of(Micros::secs(7), time(5_000))
+    }
+
+    #[test]
+    fn a_live_stream_follows_a_clock_that_is_put_right() {
+        let mut clock = OriginClock::new(Reading { skew: Micros::secs(-60), start: Some(time(0)) });
+        clock.note(Reading { skew: Micros::secs(1), start: None });
+        assert_eq!(clock.date_of_live(time(5_000)), time(5_001));
     }
 
     #[test]

@@ -70,7 +70,7 @@ pub enum PlayPlan {
     /// `from` if there is one, and with `stop`, the origin is stopped right after it.
     FromCache { from: Option<Micros>, stop: bool },
     /// The cache serves the viewer, and the origin is not asked. It has let this viewer watch
-    /// before, and must not be disturbed because other viewers depend on what it is sending.
+    /// before, and must not be disturbed because this viewer or others depend on what it is sending.
     Local,
 }
 

@@ -15,8 +15,11 @@ pub fn note_report<D: Demand>(
     cname: Option<&str>,
 ) {
     let Some(fill) = delivery.upstream.fill().filter(|fill| fill.has_started()) else { return };
-    let position =
-        if delivery.is_live(cx) { None } else { fill.exact_position(track, report.ticks) };
+    let position = if delivery.is_live(cx) {
+        None
+    } else {
+        fill.exact_position(cx.cache, track, report.ticks)
+    };
     let reading = Reading {
         skew: report.ntp.since(Ntp::from_unix(cx.unix_now())),
         start: position.map(|position| report.ntp.plus(-position)),

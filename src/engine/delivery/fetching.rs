@@ -22,6 +22,10 @@ pub fn replan<D: Demand>(
 ) -> Result<(), Stranded> {
     let look_aheads = if delivery.demand.is_active() {
         leading::look_past_shared_losses(cx, delivery, &facts)
+    } else if delivery.demand.consumer() == Consumer::CachedViewer
+        && delivery.upstream.fill().is_some()
+    {
+        delivery.look_ahead(cx, &facts)
     } else {
         Vec::new()
     };
@@ -34,7 +38,7 @@ pub fn replan<D: Demand>(
     let facts = delivery.facts_for(cx, facts.request);
 
     let covers_gaps = filling::aim(cx, delivery, &facts, &look_aheads);
-    let leaders = if facts.can_stop() {
+    let leaders = if facts.can_stop() && delivery.demand.is_active() {
         leading::leaders(cx, delivery, &facts, &look_aheads)
     } else {
         Vec::new()
@@ -44,6 +48,7 @@ pub fn replan<D: Demand>(
         facts,
         consumer: delivery.demand.consumer(),
         needs_checking: delivery.demand.is_active() && !delivery.is_fresh(cx),
+        is_paused: !delivery.demand.is_active(),
         fetch,
         state: upstream.state(),
         has_played: upstream.position.is_some(),

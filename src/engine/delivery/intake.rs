@@ -87,7 +87,12 @@ pub fn handle_event<D: Demand>(
                 fill.hang_up(cx.now);
             }
         }
-        Event::Untrusted => filling::close(cx, delivery),
+        Event::Untrusted => {
+            filling::close(cx, delivery);
+            if let Some(time_shift) = &mut delivery.upstream.time_shift {
+                time_shift.is_untrusted = true;
+            }
+        }
         Event::WrongContent => {
             log::debug!(
                 "{}: the origin has sent something else, so it is dropped",

@@ -26,7 +26,7 @@ pub fn plan(
     mut request: PlayRequest,
 ) -> PlayPlan {
     let start = resolve_start(delivery, request.start);
-    request.names_no_start = start != request.start;
+    request.names_no_start = request.plain && start != request.start;
     request.start = start;
     let viewer = &mut *delivery.demand;
     if viewer.pending.is_none() || viewer.meter.asked_at.is_none() {
@@ -97,6 +97,7 @@ fn prepare(
         fetch: planner::fetch::next(&look_aheads, &facts),
         has_leaders: !leading::leaders(cx, delivery, &facts, &look_aheads).is_empty(),
         upstream_is_needed: leading::is_needed(cx, delivery),
+        upstream_is_filling: delivery.upstream.is_filling(),
         upstream_position: delivery.upstream.position,
         upstream_is_in_step: delivery.upstream.is_paused_in_step()
             && look_ahead::is_at_gaps(&look_aheads),
@@ -249,7 +250,7 @@ pub fn start(
     if request.start != Start::Here {
         watching::end_span(cx, delivery);
     }
-    delivery.upstream.begin_new_play(cx.now);
+    delivery.upstream.begin_new_play(cx.now, plan != PlayPlan::Local);
     delivery.upstream.time_shift = may_leave_live.then(|| TimeShift::new(cx.now));
     if plan != PlayPlan::Local {
         delivery.upstream.round_trip = round_trip;

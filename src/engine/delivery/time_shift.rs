@@ -2,8 +2,8 @@
 //!
 //! A camera answers every PLAY with the present. A channel with a time-shift buffer resumes where
 //! it was paused, and seeks. Their replies look alike, so a viewer who has paused or moved is fed by
-//! its origin, and nothing that it gets is stored. It shares again once one of its packets is seen to
-//! be among the newest that another viewer has had.
+//! its origin, and nothing that it gets is stored. It shares again once its packets are seen to be
+//! among the newest that another viewer has had.
 
 use super::{Context, Delivery, filling, leading};
 use crate::cache::{Cache, Record, TitleId};
@@ -17,6 +17,8 @@ use crate::wire::rtp::Media;
 /// Two sessions that are both live get the same packet no further apart than this.
 const JITTER: Micros = Micros::millis(300);
 const BETWEEN_SAMPLES: Micros = Micros::secs(1);
+/// One sample could be a transport stream's table, which comes round again every few seconds.
+const MATCHES_NEEDED: u8 = 3;
 /// A smaller unit may stand for a picture that has not changed, and so come again and again.
 const MIN_SAMPLE_LEN: usize = 64;
 
@@ -51,7 +53,7 @@ pub fn take_sample(
     }
 }
 
-/// Stores nothing of an upstream that may be in the past, until its sample shows that it is not.
+/// Stores nothing of an upstream that may be in the past, until its samples show that it is not.
 pub fn review(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     if delivery.upstream.time_shift.is_none() || !delivery.is_live(cx) {
         return;
@@ -68,23 +70,32 @@ pub fn review(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     let Some(sample) = shift.sample.take_if(|sample| cx.now >= sample.arrival + JITTER) else {
         return;
     };
-    shift.next_sample = cx.now + BETWEEN_SAMPLES;
+    let is_present = is_present(cx, delivery, sample);
+    let Some(shift) = &mut delivery.upstream.time_shift else { return };
+    if !is_present || shift.is_untrusted {
+        shift.matches = 0;
+        shift.next_sample = cx.now + BETWEEN_SAMPLES;
+        return;
+    }
+    shift.matches += 1;
+    if shift.matches == MATCHES_NEEDED {
+        log::debug!("{}: a viewer who has paused or moved is watching live", delivery.name());
+        delivery.upstream.time_shift = None;
+        filling::begin(cx, delivery, &PlayResponse::default(), None);
+    }
+}
 
+/// Whether the viewer is playing plainly, and got its sample at about the same time as a leader did.
+fn is_present(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, sample: Sample) -> bool {
     let can_share = delivery.demand.request().is_some_and(|request| request.plain)
         && !delivery.demand.is_fed_from_cache()
         && !delivery.demand.has_pending_request()
         && delivery.upstream.state() == State::Playing
         && delivery.sharing().other_leaders(delivery.upstream.id, cx.now).next().is_some();
-    if !can_share {
-        return;
-    }
     let lead = delivery.tracks()[lead_track(delivery.tracks())];
-    let age = age_in_cache(cx.cache, delivery.title_id(), lead, sample.hash);
-    if age.is_some_and(|age| age <= Micros::between(sample.arrival, cx.now) + JITTER) {
-        log::debug!("{}: a viewer who has paused or moved is watching live", delivery.name());
-        delivery.upstream.time_shift = None;
-        filling::begin(cx, delivery, &PlayResponse::default(), None);
-    }
+    can_share
+        && age_in_cache(cx.cache, delivery.title_id(), lead, sample.hash)
+            .is_some_and(|age| age <= Micros::between(sample.arrival, cx.now) + JITTER)
 }
 
 /// How long before a track's newest packet a unit was sent, if it came exactly once lately.

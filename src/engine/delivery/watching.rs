@@ -204,6 +204,13 @@ pub fn detach(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool
     delivery.demand.is_fed_from_cache()
 }
 
+/// Whether a viewer who pauses now should leave its upstream filling, so that it can resume at once.
+pub fn should_fill_on(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
+    let Some(facts) = delivery.facts(cx) else { return false };
+    let fetch = planner::fetch::next(&delivery.look_ahead(cx, &facts), &facts);
+    delivery.upstream.is_filling() && planner::upstream::should_fill_on(&facts, fetch.as_ref())
+}
+
 /// Stops the viewer's media. Its upstream goes on until the planner stops it.
 pub fn pause_alone(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     stop_media(cx, delivery);

@@ -121,11 +121,8 @@ impl Fill {
     }
 
     /// Where in the title a timestamp of a track lies, if that does not rest on the origin's word.
-    pub fn exact_position(&self, track: usize, ticks: u32) -> Option<Micros> {
-        let track = &self.tracks[track];
-        let offset = track.writer.locator.best_offset(self.last_match);
-        let distance = track.timing.distance_of(ticks)?;
-        (offset.timeline == Timeline::EXACT).then_some(offset.start + distance)
+    pub fn exact_position(&self, cache: &Cache, track: usize, ticks: u32) -> Option<Micros> {
+        Some(self.exact_start(cache, track)? + self.tracks[track].timing.distance_of(ticks)?)
     }
 
     /// How much of a track has come.
@@ -286,6 +283,12 @@ impl Fill {
         }
     }
 
+    /// Where a track began, counted from the title's start, if content has shown that.
+    fn exact_start(&self, cache: &Cache, track: usize) -> Option<Micros> {
+        let offset = self.tracks[track].writer.locator.best_offset(self.last_match);
+        cache.title(self.title).timelines().convert(offset.start, offset.timeline, Timeline::EXACT)
+    }
+
     fn end_of_holding(&self) -> Option<Instant> {
         self.first_packet.map(|first| first + MAX_WAIT_FOR_MATCH)
     }
@@ -344,8 +347,7 @@ impl Fill {
             stops.push(track.stop(&mut cx));
         }
         let reached = self.tracks.iter().filter_map(|track| track.end(self.last_match)).max();
-        let timeline = |track: &Track| track.writer.locator.best_offset(self.last_match).timeline;
-        let is_exact = self.tracks.iter().all(|track| timeline(track) == Timeline::EXACT);
+        let is_exact = (0..self.tracks.len()).all(|track| self.exact_start(cache, track).is_some());
 
         for (index, stop) in stops.into_iter().enumerate() {
             let verdict =

@@ -228,7 +228,14 @@ impl ViewerHandle {
         watching::detach(&mut cx, &mut delivery)
     }
 
-    /// After [`Self::detach`]: stops the viewer's media, and leaves its upstream playing until it
+    /// Whether a pause should be taken with [`Self::pause_alone`], because the viewer is so close
+    /// behind its own fill that it would stall at a resume.
+    pub fn should_fill_on(&self, engine: &mut Engine, now: Instant) -> bool {
+        let (cx, delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::should_fill_on(&cx, &delivery)
+    }
+
+    /// Stops the media of a viewer whom the cache serves, and leaves its upstream playing until it
     /// is told to stop.
     pub fn pause_alone(&self, engine: &mut Engine, now: Instant) {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);

@@ -1,5 +1,6 @@
 //! Whether a viewer is served from the cache or from the origin.
 
+use super::upstream::should_fill_on;
 use super::{Facts, Fetch, NEAR_START, WORTH_A_SPLICE};
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::origins::Seeks;
@@ -26,6 +27,8 @@ pub struct Situation {
     pub has_leaders: bool,
     /// Other viewers depend on this viewer's upstream.
     pub upstream_is_needed: bool,
+    /// The viewer's upstream is filling the cache ahead of it.
+    pub upstream_is_filling: bool,
     /// Where the viewer's upstream stands, if it has ever played.
     pub upstream_position: Option<Micros>,
     /// The upstream was paused just where the viewer was, with nothing cached in between.
@@ -69,6 +72,9 @@ pub fn decide(situation: &Situation) -> Decision {
     let can_manage_alone = !is_new || !has_gap || is_led || facts.origin_seeks();
     if situation.upstream_is_needed && can_manage_alone {
         return Decision::new(PlayPlan::Local, "other viewers depend on this session");
+    }
+    if !is_new && situation.upstream_is_filling && should_fill_on(facts, situation.fetch.as_ref()) {
+        return Decision::new(PlayPlan::Local, "this session is fetching what comes next");
     }
     let Some(fetch) = &situation.fetch else {
         return if facts.can_stop() {
@@ -178,6 +184,7 @@ mod tests {
             fetch: Some(fetch(20, 17)),
             has_leaders: false,
             upstream_is_needed: false,
+            upstream_is_filling: false,
             upstream_position: None,
             upstream_is_in_step: false,
             has_room_for_fill: true,
@@ -188,7 +195,7 @@ mod tests {
 
     #[test]
     fn each_situation_has_its_plan() {
-        let table: [Row; 17] = [
+        let table: [Row; 18] = [
             ("the gap can wait", |_| {}, STOPPED),
             ("all is cached", |s| s.fetch = None, STOPPED),
             ("the gap is near", |s| s.fetch = Some(fetch(20, 0)), HANDOVER),
@@ -239,6 +246,15 @@ mod tests {
                     s.upstream_position = Some(Micros::secs(600));
                 },
                 PlayPlan::FromCache { from: Some(Micros::secs(3)), stop: true },
+            ),
+            (
+                "a resume close behind the viewer's own fill",
+                |s| {
+                    s.entry = Entry::Resume(Micros::secs(19));
+                    s.fetch = Some(fetch(20, -2));
+                    s.upstream_is_filling = true;
+                },
+                PlayPlan::Local,
             ),
             (
                 "a resume in step with the origin",

@@ -59,6 +59,7 @@ mod tests {
             facts: facts(),
             consumer: Consumer::Preload,
             needs_checking: false,
+            is_paused: false,
             fetch: Some(fetch(100, -3)),
             state: State::Idle,
             has_played: false,

@@ -26,6 +26,8 @@ pub struct Situation {
     pub consumer: Consumer,
     /// More of the title is wanted, and it has not been compared with the origin lately.
     pub needs_checking: bool,
+    /// The viewer has paused.
+    pub is_paused: bool,
     /// What would close the first gap, if there is one in sight.
     pub fetch: Option<Fetch>,
     pub state: State,
@@ -123,8 +125,27 @@ impl Situation {
 pub fn plan(situation: &Situation) -> Plan {
     match situation.consumer {
         Consumer::RelayedViewer => Plan::CarryOn,
+        Consumer::CachedViewer if situation.is_paused => plan_pause(situation),
         Consumer::CachedViewer => plan_next_gap(situation),
         Consumer::Preload => super::preload::plan(situation, plan_next_gap(situation)),
+    }
+}
+
+/// Whether a viewer's fill should go on through its pause. If it stopped, the overlap could not be
+/// fetched again before a resume brought the viewer to the gap.
+pub fn should_fill_on(facts: &Facts, fetch: Option<&Fetch>) -> bool {
+    facts.origin_seeks()
+        && facts.can_stop()
+        && !facts.is_live
+        && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)
+}
+
+fn plan_pause(situation: &Situation) -> Plan {
+    let is_filling = situation.fill.is_some_and(|fill| fill.covers_gaps);
+    if is_filling && should_fill_on(&situation.facts, situation.fetch.as_ref()) {
+        Plan::CarryOn
+    } else {
+        Plan::Stop(StopReason::NoGap)
     }
 }
 
@@ -234,6 +255,7 @@ mod tests {
             facts: facts(),
             consumer: Consumer::CachedViewer,
             needs_checking: false,
+            is_paused: false,
             has_played: true,
             fetch: Some(fetch(20, 10)),
             state: State::Idle,
@@ -266,6 +288,15 @@ mod tests {
     fn with_facts(mut situation: Situation, change: impl FnOnce(&mut Facts)) -> Situation {
         change(&mut situation.facts);
         situation
+    }
+
+    #[test]
+    fn a_fill_goes_on_through_a_pause_only_until_a_resume_would_not_stall() {
+        let paused =
+            |slack| Situation { is_paused: true, fetch: Some(fetch(20, slack)), ..filling(20) };
+        assert_eq!(plan(&paused(-2)), Plan::CarryOn);
+        assert_eq!(plan(&paused(1)), Plan::Stop(NoGap));
+        assert_eq!(plan(&Situation { fill: None, ..paused(-2) }), Plan::Stop(NoGap));
     }
 
     #[test]

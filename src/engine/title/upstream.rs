@@ -85,11 +85,15 @@ pub enum StartReason {
 pub struct TimeShift {
     pub sample: Option<Sample>,
     pub next_sample: Instant,
+    /// How many samples in a row have been found to be live.
+    pub matches: u8,
+    /// What it sends may not be the title, whatever the samples show.
+    pub is_untrusted: bool,
 }
 
 impl TimeShift {
     pub fn new(now: Instant) -> Self {
-        Self { sample: None, next_sample: now }
+        Self { sample: None, next_sample: now, matches: 0, is_untrusted: false }
     }
 }
 
@@ -181,6 +185,11 @@ impl Upstream {
         }
     }
 
+    /// Whether it is sending for a fill, and has not been told to stop.
+    pub fn is_filling(&self) -> bool {
+        matches!(self.phase, Phase::Playing(Some(_)))
+    }
+
     pub fn is_aligning(&self) -> bool {
         matches!(self.phase, Phase::Starting(StartReason::Align))
     }
@@ -216,11 +225,15 @@ impl Upstream {
         }
     }
 
-    /// A viewer's own request has been accepted, so earlier attempts no longer count.
-    pub fn begin_new_play(&mut self, now: Instant) {
+    /// A viewer's own request has been accepted. If it `has_moved` the upstream, earlier attempts no
+    /// longer count.
+    pub fn begin_new_play(&mut self, now: Instant, has_moved: bool) {
         self.replan_at = now;
-        self.seeks = SeekEvidence::default();
-        self.handover = HandoverProgress::default();
+        if has_moved {
+            self.seeks = SeekEvidence::default();
+            self.handover = HandoverProgress::default();
+        }
+        self.handover.stalled_since = None;
         self.role.is_reclaimed = false;
     }
 

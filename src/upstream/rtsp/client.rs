@@ -21,6 +21,7 @@ use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Lane, Message, Range};
 
 const SESSION_NOT_FOUND: u16 = 454;
+const NOT_IN_THIS_STATE: u16 = 455;
 
 /// Whether a refusal may be of the range that we asked for, rather than of the viewer.
 pub fn blames_position(reply: &Message) -> bool {
@@ -77,7 +78,10 @@ impl Client {
     /// Learns about the origin from its reply to a SETUP.
     pub fn note_setup(&mut self, reply: &Message) {
         self.keep_alive.read_timeout(reply);
-        self.queue.recognise(reply.header("Server").unwrap_or_default());
+        let server = reply.header("Server").unwrap_or_default();
+        self.queue.recognise(server);
+        // It takes "now" for zero, and may rewind a source that others share.
+        self.writer.mistakes_now |= server.starts_with("ZLMediaKit");
     }
 
     /// Adds a track after the others. If it had been set up before, returns the place that it left.
@@ -381,10 +385,18 @@ impl Client {
             Step::Pause | Step::PauseAtOnce => self.queue.give_up_on_pause(),
             Step::Teardown => self.reception.report(engine, now, Event::StopRefused),
             Step::PauseToSeek | Step::KeepAlive => {}
-            Step::PlayFrom(None)
-                if !self.writer.refuses_now && refusal.is_some_and(blames_position) =>
+            Step::SetParameter(_) if self.queue.is_playing() => {}
+            // The origin takes this parameter only while it plays.
+            Step::SetParameter(_)
+                if refusal.and_then(Message::status) == Some(NOT_IN_THIS_STATE)
+                    && self.is_play_queued() =>
             {
-                self.writer.refuses_now = true;
+                self.queue.steps.push_back(step);
+            }
+            Step::PlayFrom(None)
+                if !self.writer.mistakes_now && refusal.is_some_and(blames_position) =>
+            {
+                self.writer.mistakes_now = true;
                 self.queue.steps.push_front(step);
             }
             Step::Greet
@@ -394,8 +406,10 @@ impl Client {
             | Step::PlayFrom(_)
             | Step::ViewersPlay => {
                 self.queue.steps.clear();
-                if let Step::Describe | Step::Setup(_) | Step::SetParameter(_) = step {
-                    self.writer.session_id = None;
+                match step {
+                    Step::Describe | Step::Setup(_) => self.writer.session_id = None,
+                    Step::SetParameter(_) => self.queue.steps.push_back(Step::Teardown),
+                    _ => {}
                 }
                 // If the viewer asked for this start, it is the viewer who is refused.
                 if self.writer.pending_play.is_none() {
@@ -408,6 +422,10 @@ impl Client {
             }
         }
         None
+    }
+
+    fn is_play_queued(&self) -> bool {
+        self.queue.steps.iter().any(|step| step.method() == "PLAY")
     }
 
     /// Queues `play` behind a new session or a PAUSE, if it needs either.

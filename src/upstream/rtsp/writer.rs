@@ -17,8 +17,8 @@ pub(super) struct RequestWriter {
     /// The description that a new session is being set up from.
     pub new_description: Option<Description>,
     pub parameters: Parameters,
-    /// The origin has refused `npt=now-`.
-    pub refuses_now: bool,
+    /// The origin refuses `npt=now-`, or takes it for something else.
+    pub mistakes_now: bool,
 }
 
 impl RequestWriter {
@@ -78,7 +78,7 @@ impl RequestWriter {
         let model = self.last_play.clone()?;
         self.in_session(match from {
             Some(position) => model.with("Range", Range::open(position)),
-            None if self.refuses_now => model.without("Range"),
+            None if self.mistakes_now => model.without("Range"),
             // With no `Range`, an origin with a time-shift buffer would go on from where we paused it.
             None => model.with("Range", Range::UNSTATED),
         })

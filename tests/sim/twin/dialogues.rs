@@ -69,6 +69,14 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn for_a_resume_just_behind_the_viewers_own_fill() {
+        for pause in [500, 2_000, 8_000] {
+            let steps = [(from(0), 8_000), (Pause, pause), (Play, 10_000)];
+            assert_same_and_saves(0.1, Scenario::new(&[]).watched_for(7_500).then(&[], &steps));
+        }
+    }
+
+    #[test]
     fn for_a_resume_on_a_channel_with_time_shift() {
         let steps = [(from(0), 3_000), (Pause, 4_000), (Play, 3_000)];
         assert_same_and_saves(0.3, third_live_viewer(&[Live, TimeShift], &steps));

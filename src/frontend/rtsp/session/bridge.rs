@@ -221,6 +221,11 @@ impl Bridge {
         if self.pause_alone(cx, viewer) {
             return true;
         }
+        if viewer.should_fill_on(cx.engine, cx.now) {
+            viewer.pause_alone(cx.engine, cx.now);
+            self.downstream.senders.stop();
+            return true;
+        }
         // An origin that we have stopped would refuse to pause again.
         let is_stopped =
             viewer.is_fed_from_cache(cx.engine) && !viewer.upstream().state(cx.engine).is_active();

@@ -106,9 +106,11 @@ impl Playback {
     ) {
         let Some(attempt) = &self.attempt else { return };
         let (range, stop) = match attempt.plan {
-            // GStreamer's server can hang if a PAUSE comes while it is resuming.
             PlayPlan::FromCache { from, stop } => {
-                (from.map(Range::open), stop && attempt.request.start != Start::Here)
+                // GStreamer's server can hang if a PAUSE comes while it is resuming.
+                let resumes =
+                    attempt.request.start == Start::Here && bridge.origin.last_play().is_some();
+                (from.map(Range::open), stop && !resumes)
             }
             PlayPlan::FromOrigin | PlayPlan::Local => {
                 let end = attempt.request.until;

@@ -63,17 +63,15 @@ pub const KNOWN: &[Known] = &[
     },
     Known {
         name: "resume_stalls_near_a_gap",
-        what: "A resume just before a gap stalls while the origin plays up to it from a key frame.",
+        what: "A resume just before a gap stalls while the origin plays up to it from a key frame, unless \
+               the viewer's own fill was running and its origin is known to seek.",
         recognises: |case| case.has_just_resumed() && case.is_stall(),
         example: || {
-            let steps = [
-                (from(0), 3_200),
-                (Pause, 1_000),
-                (from(2_400), 1_600),
-                (Pause, 3_600),
-                (Play, 2_000),
-            ];
-            Scenario::new(&[]).then(&[], &steps).beside(4_050, &[], &[(from(0), 1_900)])
+            Scenario::new(&[]).then(&[], &[(from(0), 4_000), (Action::Teardown, 500)]).beside(
+                300,
+                &[],
+                &[(from(0), 3_500), (Pause, 3_600), (Play, 4_000)],
+            )
         },
     },
     Known {

@@ -4,7 +4,7 @@ use super::{Known, from, hit};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::FastForward;
 use crate::twin::scenario::OriginTrait::{
-    ClosesAtEnd, DigestAuth, NeverAnswersGetParameter, NoDuration,
+    ClosesAtEnd, DigestAuth, NeverAnswersGetParameter, NoDuration, SoundLeads,
 };
 use crate::twin::scenario::ViewerTrait::ConnectionPerRequest;
 use crate::twin::scenario::{Action, Scenario};
@@ -18,7 +18,15 @@ pub const KNOWN: &[Known] = &[
         name: "reply_waits_for_the_boxes_requests",
         what: "A reply is up to four round trips late, because the box pauses the origin or sets it up \
                again first.",
-        recognises: |case| matches!(case.kind(), Kind::LateReply(by) if *by <= case.round_trip() * 4),
+        recognises: |case| match case.kind() {
+            Kind::LateReply(by) => *by <= case.round_trip() * 4,
+            // Sound that leads the picture comes all at once, right behind the reply.
+            Kind::Behind { track: 1 } => {
+                case.origin_has(SoundLeads)
+                    && case.difference.at <= case.difference.stretch_began + case.round_trip() * 4
+            }
+            _ => false,
+        },
         example: || {
             Scenario::new(&[])
                 .watched_for(5_000)
