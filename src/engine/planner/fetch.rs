@@ -31,8 +31,9 @@ pub struct Fetch {
 /// Returns `None` if there is no gap in sight.
 pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
     let first = look_ahead::first_gap(look_aheads)?;
-    // The track with the latest anchor places the others.
-    let guide = (0..look_aheads.len()).max_by_key(|&track| look_aheads[track].anchor)?;
+    // The track with the latest anchor places the others. Among equals that is the first, which is
+    // usually the picture.
+    let guide = (0..look_aheads.len()).rev().max_by_key(|&track| look_aheads[track].anchor)?;
 
     let mut from = look_aheads[guide].anchor.unwrap_or(first.splice_point.position);
     let mut unanchored = Vec::new();
@@ -97,5 +98,11 @@ mod tests {
     fn a_silent_still_is_asked_for_from_before_it_began() {
         let fetch = next(&[track(60, 10), track(60, 0)], &facts()).unwrap();
         assert_eq!((fetch.from, fetch.unanchored), (Micros::millis(9_700), vec![1]));
+    }
+
+    #[test]
+    fn with_no_anchor_at_all_the_picture_does_not_wait_for_the_sound() {
+        let unanchored = LookAhead { anchor: None, ..track(3, 0) };
+        assert_eq!(next(&[unanchored, unanchored], &facts()).unwrap().unanchored, [1]);
     }
 }
