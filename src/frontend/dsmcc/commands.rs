@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::playback::Mode;
+use super::playback::{Mode, Play};
 use super::sender::Role;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
@@ -17,6 +17,9 @@ const REPEAT_TIME: Micros = Micros::secs(1);
 pub(super) struct Situation {
     pub role: Role,
     pub mode: Mode,
+    pub play: Play,
+    /// The server may have ended the viewer's session.
+    pub is_in_doubt: bool,
     /// Where the viewer believes that it is, if we know.
     pub position: Option<Micros>,
     /// The cache has played the title out, and the viewer has not moved since.
@@ -34,8 +37,7 @@ pub(super) enum Action {
     Pass,
     /// Acknowledge it. It changes nothing.
     Accept,
-    Refuse,
-    /// Acknowledge it, and report the end of the title again.
+    /// Acknowledge it, and end the title again as the server does.
     RepeatEnd,
     /// Play at normal speed for this long, or to the end.
     Play {
@@ -44,62 +46,77 @@ pub(super) enum Action {
     Resume,
     /// Pause or stop.
     Halt(Mode),
-    /// Move to `target`. A jump of no `length` only asks for the position.
+    /// Move to `target`, which is `length` further on.
     Jump {
         target: Micros,
         length: Micros,
     },
-    /// The server must carry it out, from where the viewer is. With a reason, what comes of it is
-    /// not cached.
+    /// The server must judge it, in the viewer's position and state. Any reason is counted as a
+    /// bypass.
     LeaveToServer(Option<Bypass>),
 }
 
 impl Situation {
+    /// The box answers only what every server is taken to accept, and leaves the rest to this one.
     pub fn action(self, command: Command) -> Action {
-        let is_relaying = self.role == Role::Relaying;
-        match command {
-            Command::Jump { direction, span } => self.jump(direction == self.forward, span),
-            Command::Play { normal_speed: true, direction, span } if direction == self.forward => {
-                self.play(Action::Play { span: span.map(Pts::span) })
-            }
-            Command::Play { .. } => Action::LeaveToServer(Some(Bypass::TrickPlay)),
-            Command::Resume if is_relaying && self.mode != Mode::Paused => Action::Pass,
-            Command::Resume | Command::Pause if !is_relaying && self.mode == Mode::Stopped => {
-                Action::Refuse
-            }
-            Command::Resume => self.play(Action::Resume),
-            Command::Pause => Action::Halt(Mode::Paused),
-            Command::Stop => Action::Halt(Mode::Stopped),
-            Command::Select { .. } | Command::Record { .. } | Command::StopRecording => {
+        let is_plain = self.play != Play::Other;
+        match (command, self.mode) {
+            (Command::Select { .. } | Command::Record { .. } | Command::StopRecording, _) => {
                 Action::LeaveToServer(Some(Bypass::Record))
             }
+            (Command::Play { normal_speed, direction, .. }, _)
+                if !normal_speed || direction != self.forward =>
+            {
+                Action::LeaveToServer(Some(Bypass::TrickPlay))
+            }
+            _ if self.is_in_doubt => Action::LeaveToServer(None),
+            (Command::Play { span, .. }, _) => self.play(span),
+            (Command::Resume, Mode::Paused) if is_plain => Action::Resume,
+            (Command::Resume, Mode::Playing) if is_plain => self.no_change(),
+            (Command::Pause, Mode::Playing | Mode::Paused) => Action::Halt(Mode::Paused),
+            (Command::Stop, _) => Action::Halt(Mode::Stopped),
+            (_, Mode::Stopped) if is_position_query(command) => self.no_change(),
+            (Command::Jump { direction, span: Some(span) }, Mode::Stopped) => {
+                self.jump(if direction == self.forward { span.span() } else { -span.span() })
+            }
+            _ => Action::LeaveToServer(None),
         }
     }
 
-    fn play(self, start: Action) -> Action {
-        match (self.mode, self.role) {
-            (Mode::Playing, Role::Relaying) if self.is_receiving => Action::Pass,
-            (Mode::Playing, Role::StandingIn) => Action::Accept,
+    fn play(self, span: Option<Pts>) -> Action {
+        let is_followed = self.role == Role::StandingIn || self.is_receiving;
+        let is_under_way =
+            self.mode == Mode::Playing && is_followed && self.play == Play::UNBOUNDED;
+        if is_under_way && span.is_none() {
+            self.no_change()
+        } else if self.at_end {
             // A play from the key frame before the end would repeat what the viewer has had.
-            _ if self.at_end => Action::RepeatEnd,
-            _ => start,
+            Action::RepeatEnd
+        } else {
+            Action::Play { span: span.map(Pts::span) }
         }
     }
 
-    fn jump(self, is_forward: bool, span: Option<Pts>) -> Action {
-        // A jump is valid only while stopped.
-        if self.mode != Mode::Stopped {
-            return match self.role {
-                Role::Relaying => Action::Pass,
-                Role::StandingIn => Action::Refuse,
-            };
+    fn jump(self, length: Micros) -> Action {
+        match self.position {
+            Some(position) => {
+                Action::Jump { target: (position + length).max(Micros::ZERO), length }
+            }
+            None => Action::LeaveToServer(None),
         }
-        let (Some(position), Some(span)) = (self.position, span) else {
-            return Action::LeaveToServer(None);
-        };
-        let length = if is_forward { span.span() } else { -span.span() };
-        Action::Jump { target: (position + length).max(Micros::ZERO), length }
     }
+
+    fn no_change(self) -> Action {
+        match self.role {
+            Role::Relaying => Action::Pass,
+            Role::StandingIn => Action::Accept,
+        }
+    }
+}
+
+/// A jump of no length moves nothing, and only asks for the position.
+pub(super) fn is_position_query(command: Command) -> bool {
+    matches!(command, Command::Jump { span: Some(span), .. } if span.ticks() == 0)
 }
 
 /// The viewer's commands that are not done with.
@@ -153,7 +170,17 @@ mod tests {
     fn at_ten_seconds(role: Role, mode: Mode) -> Situation {
         let position = Some(Micros::secs(10));
         let is_receiving = mode == Mode::Playing;
-        Situation { role, mode, position, at_end: false, is_receiving, forward: true }
+        let play = Play::UNBOUNDED;
+        Situation {
+            role,
+            mode,
+            play,
+            is_in_doubt: false,
+            position,
+            at_end: false,
+            is_receiving,
+            forward: true,
+        }
     }
 
     #[test]
@@ -161,15 +188,16 @@ mod tests {
         let back = Command::Jump { direction: false, span: Some(Pts::new(15 * 90_000)) };
         let to_start = Action::Jump { target: Micros::ZERO, length: Micros::secs(-15) };
         let trick_play = Action::LeaveToServer(Some(Bypass::TrickPlay));
+        let ask = Action::LeaveToServer(None);
         let table = [
             // The mode, the command, and the action while relaying and while standing in.
             (Mode::Playing, PLAY, Action::Pass, Action::Accept),
             (Mode::Playing, Command::Resume, Action::Pass, Action::Accept),
-            (Mode::Playing, back, Action::Pass, Action::Refuse),
+            (Mode::Playing, back, ask, ask),
             (Mode::Playing, FAST, trick_play, trick_play),
             (Mode::Paused, Command::Resume, Action::Resume, Action::Resume),
-            (Mode::Stopped, Command::Resume, Action::Pass, Action::Refuse),
-            (Mode::Stopped, Command::Pause, Action::Halt(Mode::Paused), Action::Refuse),
+            (Mode::Stopped, Command::Resume, ask, ask),
+            (Mode::Stopped, Command::Pause, ask, ask),
             (Mode::Stopped, back, to_start, to_start),
             (Mode::Stopped, REVERSE, trick_play, trick_play),
         ];

@@ -2,14 +2,14 @@
 
 use std::time::Instant;
 
-use super::playback::{Mode, Playback};
+use super::playback::{Mode, Play, Playback};
 use super::sender::{MediaSink, Role, Sender};
 use crate::engine::{Engine, Finish, PlayRequest, PlayResponse, Start, ViewerStatus};
 use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Context, Server};
 use crate::wire::Micros;
-use crate::wire::dsmcc::{Ack, Command};
+use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
 
 /// Keeps what the viewer believes, the engine and the real server in agreement as media starts,
@@ -21,6 +21,13 @@ pub(super) struct Feed {
     pub playback: Playback,
     pub sender: Sender,
     pub server: Server,
+    /// The value of `direction_indicator` that means forward.
+    pub forward: bool,
+    /// How far the server had brought the viewer when the box began to stand in. A playout that
+    /// takes over starts behind that, by the datagrams that the engine had yet to hear of.
+    switched_at: Option<Micros>,
+    /// The viewer has halted, and its playout runs on until it has skipped those datagrams.
+    is_catching_up: bool,
 }
 
 impl Feed {
@@ -37,14 +44,22 @@ impl Feed {
             server: Server::new(playback.viewer().upstream(), flow, media_flow, forward),
             playback,
             sender: Sender::new(flow.reversed()),
+            forward,
+            switched_at: None,
+            is_catching_up: false,
         }
     }
 
     /// Whether a sibling is still sending the title's start. It may have told of the server too.
     pub fn awaits_sibling(&mut self, cx: &mut Context<'_>) -> bool {
-        let viewer = self.playback.viewer();
-        self.server.load_notes(viewer.title(cx.engine).notes());
-        viewer.awaits_sibling(cx.engine, cx.now, PlayRequest::plain(Start::At(Micros::ZERO)))
+        self.load_notes(cx.engine);
+        let request = PlayRequest::plain(Start::At(Micros::ZERO));
+        self.playback.viewer().awaits_sibling(cx.engine, cx.now, request)
+    }
+
+    /// Takes up what other viewers' plays have shown of the server.
+    pub fn load_notes(&mut self, engine: &Engine) {
+        self.server.load_notes(self.playback.viewer().title(engine).notes());
     }
 
     /// Takes a datagram of the server's media, which passes unless the box is standing in.
@@ -58,21 +73,43 @@ impl Feed {
     }
 
     pub fn start_from_server(&mut self, cx: &mut Context<'_>) {
-        let response = self.server.observe_play(cx);
+        let response = self.server.observe_play(cx, self.playback.planned != Play::Other);
+        self.forget_switch();
         self.playback.start(cx, &response, Micros::ZERO);
+    }
+
+    /// Records the plain play that the server is in the middle of.
+    pub fn record_again(&mut self, cx: &mut Context<'_>, until: Option<Micros>) {
+        self.playback.plan_play(cx, until, self.server.is_clock_known());
+        self.playback.viewer().decline_cache(cx.engine);
+        self.start_from_server(cx);
     }
 
     pub fn start_from_cache(&mut self, cx: &mut Context<'_>, response: &PlayResponse) {
         if let Start::At(start) = self.playback.next {
             self.sender.outflow =
                 if start == Micros::ZERO { Outflow::Whole } else { Outflow::Align };
+            self.switched_at = None;
         }
+        self.is_catching_up = false;
         self.playback.start(cx, response, self.server.round_trip());
         self.accept(cx);
     }
 
     pub fn stop_viewer(&mut self, cx: &mut Context<'_>, mode: Mode) {
-        self.playback.mode = mode;
+        let was_playing = std::mem::replace(&mut self.playback.mode, mode) == Mode::Playing;
+        if mode == Mode::Stopped {
+            self.playback.play = Play::UNBOUNDED;
+        }
+        let is_behind = self.is_standing_in() && matches!(self.sender.outflow, Outflow::Skip(1..));
+        self.is_catching_up |= was_playing && is_behind;
+        if !self.is_catching_up {
+            self.stop_media(cx);
+        }
+    }
+
+    fn stop_media(&mut self, cx: &mut Context<'_>) {
+        self.is_catching_up = false;
         if self.is_standing_in() && self.playback.viewer().detach(cx.engine, cx.now) {
             self.playback.viewer().pause_alone(cx.engine, cx.now);
             return;
@@ -84,36 +121,86 @@ impl Feed {
         }
     }
 
+    /// Has the server play from `position` for the cache, before the viewer's play starts.
+    pub fn fetch_from(&mut self, cx: &mut Context<'_>, position: Micros) {
+        if self.is_catching_up {
+            self.stop_media(cx);
+        }
+        self.server.play_for_viewer(position);
+    }
+
     /// Takes the server back from the engine, and leaves it stopped at `position`.
     pub fn move_server(&mut self, cx: &mut Context<'_>, position: Micros) {
         log::debug!("moving the server of DSM-CC viewer {} to {position}", self.flow.from);
+        self.is_catching_up = false;
         self.server.flush(cx);
         self.playback.pause(cx);
-        self.server.move_for_viewer(position);
+        self.server.move_for_viewer(position, &[], None);
+    }
+
+    /// Brings the server to the viewer's position and state, and then sends it the viewer's
+    /// `command`, if there is one. The cache plays on meanwhile, since the server may refuse.
+    pub fn align_server(&mut self, cx: &mut Context<'_>, command: Option<Command>) {
+        let position = self.position_for_server(cx.engine);
+        log::debug!("bringing the server of DSM-CC viewer {} to {position}", self.flow.from);
+        let play = self.rest_of_play(cx.engine);
+        let setup: &[Command] = match (command, self.playback.mode) {
+            // A play does the same in every state.
+            (Some(Command::Play { .. }), _) | (_, Mode::Stopped) => &[],
+            (_, Mode::Playing) => &[play],
+            (_, Mode::Paused) => &[play, Command::Pause],
+        };
+        self.server.stop_recording(cx);
+        self.server.move_for_viewer(position, setup, command);
+    }
+
+    /// Where to send a server so that it lands where the viewer is.
+    pub fn position_for_server(&self, engine: &Engine) -> Micros {
+        self.playback.jump_target.or(self.position(engine)).unwrap_or_default()
+    }
+
+    /// The command that has a stopped server play what is left of the present play.
+    pub fn rest_of_play(&self, engine: &Engine) -> Command {
+        let position = self.position(engine).unwrap_or_default();
+        let left = self.playback.play.until().map(|until| (until - position).max(Micros::ZERO));
+        let span = left.map(|left| Pts::default().plus(left));
+        Command::Play { normal_speed: true, direction: self.forward, span }
     }
 
     /// Moves the media that is due, from the server and from the cache, and acts on what the engine
     /// has decided.
-    pub fn poll(&mut self, cx: &mut Context<'_>, is_command_pending: bool) {
+    pub fn poll(&mut self, cx: &mut Context<'_>) {
         if self.server.has_ended_silently(cx.now) {
             self.handle_server_end(cx, false);
         }
         self.server.poll_media(cx);
 
-        let mut sink = MediaSink::new(cx.link, self.server.media_flow(), &mut self.sender.outflow);
+        let flow = self.server.media_flow();
+        let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, self.is_catching_up);
         let is_stranded = self.playback.viewer().poll(cx.engine, cx.now, &mut sink).is_err();
-        let MediaSink { sent, finish, .. } = sink;
+        let MediaSink { sent, finish, has_new_media, .. } = sink;
         self.sender.count_sent(cx, sent);
         self.server.poll_engine(cx);
-        self.follow_switch_to_cache(cx, is_command_pending);
+        self.follow_switch_to_cache(cx);
+        if self.is_catching_up && (has_new_media || self.sender.outflow == Outflow::Skip(0)) {
+            self.stop_media(cx);
+        }
         if is_stranded {
             log::debug!("DSM-CC viewer {} is at a gap that will not be filled", self.flow.from);
             self.finish_playout(cx, true);
+        }
+        if self.server.take_has_barred_viewer() && self.is_standing_in() {
+            log::debug!("the server no longer plays for DSM-CC viewer {}", self.flow.from);
+            self.playback.is_in_doubt = true;
+            if self.playback.mode == Mode::Playing {
+                return self.finish_playout(cx, true);
+            }
         }
         match finish {
             Some(Finish::Title(signals)) => {
                 self.finish_playout(cx, signals.notice);
                 self.playback.at_end = true;
+                self.playback.has_end_notice = signals.notice;
             }
             Some(Finish::Bound) => {
                 self.stop_viewer(cx, Mode::Stopped);
@@ -129,23 +216,26 @@ impl Feed {
     }
 
     /// If other viewers need this one's server, serves this one from the cache and returns true.
-    pub fn detach(&mut self, cx: &mut Context<'_>, is_command_pending: bool) -> bool {
+    pub fn detach(&mut self, cx: &mut Context<'_>) -> bool {
         let is_needed = self.playback.viewer().detach(cx.engine, cx.now);
-        self.follow_switch_to_cache(cx, is_command_pending);
+        self.follow_switch_to_cache(cx);
         is_needed
     }
 
     /// The server has reached the end of the title, and has or has not given `notice` of it.
     pub fn handle_server_end(&mut self, cx: &mut Context<'_>, notice: bool) {
-        let was_feeding_viewer = self.sender.is_relaying() && self.server.is_receiving();
         self.server.handle_end(cx, notice);
-        if was_feeding_viewer {
+        if self.sender.is_relaying() && self.playback.mode == Mode::Playing {
+            self.server.observe_end();
             self.restart(cx, None);
         }
     }
 
     /// Returns false if the server's datagrams cannot be kept from the viewer.
     pub fn stand_in(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.sender.is_relaying() {
+            self.switched_at = self.server.media_position();
+        }
         self.sender.stand_in(cx, self.server.media_flow())
     }
 
@@ -157,8 +247,10 @@ impl Feed {
     pub fn position(&self, engine: &Engine) -> Option<Micros> {
         match (self.playback.next, self.sender.role) {
             (Start::At(position), _) => Some(position),
-            (Start::Here, Role::Relaying) => self.server.position(),
-            (Start::Here, Role::StandingIn) => self.playback.viewer().position(engine),
+            (Start::Here, Role::Relaying) => self.server.media_position(),
+            (Start::Here, Role::StandingIn) => {
+                self.playback.viewer().position(engine).max(self.switched_at)
+            }
         }
     }
 
@@ -200,12 +292,10 @@ impl Feed {
         self.end_play(cx);
     }
 
-    /// Stands in, if the engine has moved the viewer from the server's datagrams to the cache. That
-    /// has to wait while the server owes the viewer an answer.
-    fn follow_switch_to_cache(&mut self, cx: &mut Context<'_>, is_command_pending: bool) {
+    /// Stands in, if the engine has moved the viewer from the server's datagrams to the cache.
+    fn follow_switch_to_cache(&mut self, cx: &mut Context<'_>) {
         if self.sender.is_relaying()
             && self.playback.mode == Mode::Playing
-            && !is_command_pending
             && self.playback.viewer().is_fed_from_cache(cx.engine)
         {
             self.sender.outflow = Outflow::Skip(self.server.held_len());
@@ -216,9 +306,16 @@ impl Feed {
         }
     }
 
+    /// The playout that took over from the server is being dropped.
+    fn forget_switch(&mut self) {
+        self.switched_at = None;
+        self.is_catching_up = false;
+        self.sender.outflow = Outflow::Whole;
+    }
+
     /// The cache has sent all that it will. The viewer gets a `notice` of that or not.
     fn finish_playout(&mut self, cx: &mut Context<'_>, notice: bool) {
-        if notice {
+        if notice && self.playback.mode == Mode::Playing {
             self.sender.acknowledge(cx, Ack::END);
         }
         self.server.stop();
@@ -227,6 +324,7 @@ impl Feed {
 
     /// Ends the play, and leaves the viewer stopped at `position`, ready for another.
     fn restart(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
+        self.forget_switch();
         self.end_play(cx);
         self.playback.rejoin(cx, position);
         self.server.rejoin(cx, self.playback.viewer().upstream());

@@ -3,13 +3,15 @@
 //! A [`Session`] is one viewer's address and port talking to one server. Every select goes to the
 //! server, which thereby decides who watches. After that the box has one of two roles. While it
 //! *relays*, commands, acknowledgements and media all pass and are only watched. While it *stands
-//! in*, it answers as the server, and moves the real one about as the engine needs it.
+//! in*, it answers as the server, and moves the real one about as the engine needs it. A command that
+//! the box cannot judge goes to the server, once that is in the viewer's position and state.
 //!
 //! | Module | Job |
 //! |---|---|
 //! | this one | The select, and when to forget a viewer |
 //! | `commands` | Which commands the box answers itself, and those that are waiting |
 //! | `stream` | Sees each command on a selected bitstream through to its answer |
+//! | `relay` | Follows the server's answers to the viewer's own commands |
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
 //! | `sender` | Acknowledgements and cached media, sent as the server |
@@ -17,6 +19,7 @@
 mod commands;
 mod feed;
 mod playback;
+mod relay;
 mod sender;
 mod stream;
 
@@ -24,6 +27,7 @@ use std::num::NonZeroU16;
 use std::time::Instant;
 
 use self::feed::Feed;
+use self::playback::Mode;
 use self::stream::Stream;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
@@ -197,6 +201,13 @@ impl Session {
             log::debug!("DSM-CC viewer {} is idle, and will be forgotten", self.flow.from);
             stream.step_aside(cx);
         }
+        // The server of a viewer who has paused is left paused.
+        if let Phase::Leaving { stream } = &mut self.phase
+            && stream.feed.playback.mode == Mode::Paused
+            && stream.feed.server.is_idle()
+        {
+            stream.feed.server.observe_stop();
+        }
     }
 
     pub fn deadline(&self, engine: &Engine) -> Instant {
@@ -276,7 +287,7 @@ impl Session {
             Phase::Selecting { bitstream } if ack.accepted => {
                 let forward = self.dialect.forward;
                 let feed = Feed::new(cx, self.flow, self.media_flow(), forward, bitstream);
-                let mut stream = Stream::new(feed, forward);
+                let mut stream = Stream::new(feed);
                 let held = stream.feed.awaits_sibling(cx).then(|| HeldAck {
                     ack,
                     datagram: datagram.into(),

@@ -13,6 +13,11 @@ use crate::wire::{ClockRate, Micros};
 
 /// An acknowledgement this near the end of a bounded play is the one that ends it.
 const NEAR_BOUND: Micros = Micros::millis(500);
+/// A server that is sent less far ahead of the viewer than this may land on the viewer's own key
+/// frame. That saves nothing, and the viewer would wait while the new media is checked for loss.
+const MIN_HEAD_START: Micros = Micros::millis(1_500);
+/// The cache and the server place one key frame no further apart than this.
+const SAME_KEY_FRAME: Micros = Micros::millis(250);
 
 /// What the viewer believes the server to be doing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,6 +25,26 @@ pub(super) enum Mode {
     Stopped,
     Playing,
     Paused,
+}
+
+/// What kind of play the viewer has asked for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Play {
+    /// The title at normal speed, up to a bound or to its end.
+    Plain { until: Option<Micros> },
+    /// Trick play, or whatever else the server has agreed to that the box does not follow.
+    Other,
+}
+
+impl Play {
+    pub const UNBOUNDED: Self = Self::Plain { until: None };
+
+    pub fn until(self) -> Option<Micros> {
+        match self {
+            Self::Plain { until } => until,
+            Self::Other => None,
+        }
+    }
 }
 
 #[derive(Debug)]
@@ -30,10 +55,20 @@ pub(super) struct Playback {
     pub mode: Mode,
     /// Where the next play starts.
     pub next: Start,
-    /// Where the present play ends, if it is bounded.
-    pub until: Option<Micros>,
+    /// Where the jump that led to `next` was aimed, if the cache chose the key frame. A server that
+    /// was sent to the key frame's own position might land on the one before.
+    pub jump_target: Option<Micros>,
+    /// The present play, which a resume goes on with.
+    pub play: Play,
+    /// The play that [`Self::start`] will begin.
+    pub planned: Play,
+    /// The server has reported an error and has accepted nothing since, so it may have ended the
+    /// viewer's session.
+    pub is_in_doubt: bool,
     /// The cache has played the title out, and the viewer has not moved since.
     pub at_end: bool,
+    /// The server gives notice of that end.
+    pub has_end_notice: bool,
 }
 
 impl Playback {
@@ -55,8 +90,12 @@ impl Playback {
             source,
             mode: Mode::Stopped,
             next: Start::At(Micros::ZERO),
-            until: None,
+            jump_target: None,
+            play: Play::UNBOUNDED,
+            planned: Play::UNBOUNDED,
+            is_in_doubt: false,
             at_end: false,
+            has_end_notice: false,
         }
     }
 
@@ -69,15 +108,44 @@ impl Playback {
     }
 
     /// Asks the engine how to serve a play at normal speed from where the viewer is.
-    pub fn plan_play(&self, cx: &mut Context<'_>, is_clock_known: bool) -> PlayPlan {
+    pub fn plan_play(
+        &mut self,
+        cx: &mut Context<'_>,
+        until: Option<Micros>,
+        is_clock_known: bool,
+    ) -> PlayPlan {
+        self.planned = Play::Plain { until };
         // Without the server's word for where the title starts, our acknowledgements would be wrong.
         let plain = is_clock_known || self.viewer().title(cx.engine).segment_count() == 0;
-        let request = PlayRequest { until: self.until, plain, ..PlayRequest::plain(self.next) };
-        self.viewer().plan_play(cx.engine, cx.now, request)
+        let request = PlayRequest { until, plain, ..PlayRequest::plain(self.next) };
+        let would_go_back = self.would_cache_go_back(cx);
+        match (self.viewer().plan_play(cx.engine, cx.now, request), self.next) {
+            _ if would_go_back => self.viewer().decline_cache(cx.engine),
+            (PlayPlan::FromCache { from: Some(from), stop: false }, Start::At(start))
+                if from < start + MIN_HEAD_START =>
+            {
+                self.viewer().decline_cache(cx.engine)
+            }
+            (plan, _) => plan,
+        }
     }
 
-    /// Tells the engine that what the server sends next is not the title at normal speed.
-    pub fn plan_uncached_play(&self, cx: &mut Context<'_>) {
+    /// Whether the cache would start at an earlier key frame than the one that the server has
+    /// brought the viewer to.
+    fn would_cache_go_back(&self, cx: &mut Context<'_>) -> bool {
+        let Start::At(start) = self.next else { return false };
+        start > Micros::ZERO
+            && self.jump_target.is_none()
+            && self
+                .viewer()
+                .cached_start(cx.engine, cx.now, start)
+                .is_some_and(|at| at + SAME_KEY_FRAME < start)
+    }
+
+    /// Tells the engine that what the server sends next may not be the title at normal speed. Until
+    /// the play starts or the request is cancelled, the engine leaves the server alone.
+    pub fn plan_uncached_play(&mut self, cx: &mut Context<'_>) {
+        self.planned = Play::Other;
         let request = PlayRequest { plain: false, ..PlayRequest::plain(Start::Here) };
         self.viewer().plan_play(cx.engine, cx.now, request);
     }
@@ -86,7 +154,9 @@ impl Playback {
     pub fn start(&mut self, cx: &mut Context<'_>, response: &PlayResponse, round_trip: Micros) {
         self.viewer().start_play(cx.engine, cx.now, response, round_trip);
         self.mode = Mode::Playing;
-        self.next = Start::Here;
+        self.play = self.planned;
+        self.at_end = false;
+        self.move_to(None);
     }
 
     /// Tells the engine that neither the viewer nor its server is playing.
@@ -97,11 +167,13 @@ impl Playback {
     /// Has the next play start at `position`, or wherever the server is if that is unknown.
     pub fn move_to(&mut self, position: Option<Micros>) {
         self.next = position.map_or(Start::Here, Start::At);
+        self.jump_target = None;
     }
 
     /// Whether a bounded play is under way, and is over at `position`.
     pub fn ends_at(&self, position: Micros) -> bool {
-        self.mode == Mode::Playing && self.until.is_some_and(|until| position + NEAR_BOUND >= until)
+        self.mode == Mode::Playing
+            && self.play.until().is_some_and(|until| position + NEAR_BOUND >= until)
     }
 
     /// Leaves the engine, and counts and logs what the viewer at `address` has played.
@@ -115,6 +187,7 @@ impl Playback {
     pub fn rejoin(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
         self.viewer = Some(ViewerHandle::join(cx.engine, cx.now, self.source.clone()));
         self.mode = Mode::Stopped;
+        self.play = Play::UNBOUNDED;
         self.move_to(position);
     }
 }

@@ -73,20 +73,25 @@ pub(super) struct MediaSink<'a> {
     udp: &'a mut dyn Udp,
     flow: Flow,
     outflow: &'a mut Outflow,
+    /// The viewer has halted, so datagrams are only skipped and none is sent.
+    is_shut: bool,
+    /// A datagram was due that the viewer has not had.
+    pub has_new_media: bool,
     pub sent: u64,
     pub finish: Option<Finish>,
 }
 
 impl<'a> MediaSink<'a> {
-    pub fn new(udp: &'a mut dyn Udp, flow: Flow, outflow: &'a mut Outflow) -> Self {
-        Self { udp, flow, outflow, sent: 0, finish: None }
+    pub fn new(udp: &'a mut dyn Udp, flow: Flow, outflow: &'a mut Outflow, is_shut: bool) -> Self {
+        Self { udp, flow, outflow, is_shut, has_new_media: false, sent: 0, finish: None }
     }
 }
 
 impl Sink for MediaSink<'_> {
     fn send(&mut self, _track: usize, packets: &[Media<'_>]) -> usize {
         self.outflow.send(packets, |datagrams| {
-            let taken = self.udp.send(self.flow, datagrams);
+            self.has_new_media = true;
+            let taken = if self.is_shut { 0 } else { self.udp.send(self.flow, datagrams) };
             self.sent += datagrams[..taken].iter().map(Parts::size).sum::<usize>() as u64;
             taken
         })

@@ -1,9 +1,10 @@
 //! Carries out a viewer's commands on the bitstream that it has selected.
 
-use super::commands::{Action, CommandQueue, Situation};
+use super::commands::{Action, CommandQueue, Situation, is_position_query};
 use super::feed::Feed;
-use super::playback::Mode;
-use crate::engine::{PlayPlan, PlayResponse, Start};
+use super::playback::{Mode, Play};
+use super::relay;
+use crate::engine::{PlayPlan, PlayResponse};
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Context, Reply};
 use crate::wire::Micros;
@@ -13,15 +14,13 @@ use crate::wire::ip::Datagram;
 /// Sees each command through to its answer, be that the server's or the box's.
 #[derive(Debug)]
 pub(super) struct Stream {
-    /// The value of `direction_indicator` that means forward.
-    forward: bool,
     commands: CommandQueue,
     pub feed: Feed,
 }
 
 impl Stream {
-    pub fn new(feed: Feed, forward: bool) -> Self {
-        Self { forward, commands: CommandQueue::default(), feed }
+    pub fn new(feed: Feed) -> Self {
+        Self { commands: CommandQueue::default(), feed }
     }
 
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
@@ -38,35 +37,32 @@ impl Stream {
             );
             return self.feed.answer(cx, ack);
         }
+        self.feed.load_notes(cx.engine);
         let situation = Situation {
             role: self.feed.sender.role,
             mode: self.feed.playback.mode,
+            play: self.feed.playback.play,
+            is_in_doubt: self.feed.playback.is_in_doubt,
             position: self.feed.position(cx.engine),
             at_end: self.feed.playback.at_end,
             is_receiving: self.feed.server.is_receiving(),
-            forward: self.forward,
+            forward: self.feed.forward,
         };
         match situation.action(command) {
-            Action::Pass => Verdict::Pass,
+            Action::Pass => self.pass(cx, command),
             Action::Accept => self.feed.accept(cx),
-            Action::Refuse => self.feed.answer(cx, Ack::REFUSED),
-            Action::RepeatEnd => {
-                self.feed.accept(cx);
-                self.feed.answer(cx, Ack::END)
-            }
+            Action::RepeatEnd => self.repeat_end(cx),
             Action::Play { span } => {
                 let position = situation.position.unwrap_or_default();
-                self.feed.playback.until = span.map(|span| position + span);
-                self.play(cx, command)
+                self.play(cx, command, span.map(|span| position + span))
             }
-            Action::Resume => self.play(cx, command),
+            Action::Resume => self.play(cx, command, situation.play.until()),
             Action::Halt(mode) => self.halt(cx, command, mode),
             Action::Jump { target, length } => self.jump(cx, command, target, length),
             Action::LeaveToServer(bypass) => {
                 if let Some(reason) = bypass {
                     let title = self.feed.playback.title_name().into();
                     cx.engine.metrics.bypass(cx.now, reason, self.feed.flow, Some(title));
-                    self.feed.playback.plan_uncached_play(cx);
                 }
                 self.leave_to_server(cx, command)
             }
@@ -74,15 +70,28 @@ impl Stream {
     }
 
     pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
-        let verdict = if self.feed.is_standing_in() { Verdict::Drop } else { Verdict::Pass };
+        let is_relaying = self.feed.sender.is_relaying();
+        let is_unprompted = self.feed.server.is_unprompted(cx.now, ack);
         if ack.subject == Subject::Error {
             self.feed.handle_server_end(cx, true);
-        } else if self.feed.sender.is_relaying() {
-            self.follow_relayed_ack(cx, ack);
-        } else if let Some(reply) = self.feed.server.handle_ack(cx, ack) {
-            self.finish_pending(cx, reply);
+            if !is_relaying && !is_unprompted {
+                return Verdict::Drop;
+            }
+            if !is_relaying {
+                self.feed.stop_viewer(cx, Mode::Stopped);
+            }
+            self.feed.playback.is_in_doubt = true;
+        } else if is_relaying {
+            relay::follow(cx, &mut self.feed, self.commands.pending.take(), ack);
+        } else if is_unprompted && !ack.accepted {
+            // This refuses a datagram that has passed the box because it is no command that we know.
+        } else {
+            match self.feed.server.handle_ack(cx, ack) {
+                Some(reply) => return self.finish_pending(cx, reply),
+                None => return Verdict::Drop,
+            }
         }
-        verdict
+        Verdict::Pass
     }
 
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
@@ -105,7 +114,7 @@ impl Stream {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         loop {
-            self.feed.poll(cx, self.commands.pending.is_some());
+            self.feed.poll(cx);
             while let Some(reply) = self.feed.server.poll_control(cx) {
                 self.finish_pending(cx, reply);
             }
@@ -121,7 +130,8 @@ impl Stream {
 
     /// The viewer has gone. Its server plays on only for as long as other viewers need it.
     pub fn abandon(&mut self, cx: &mut Context<'_>) {
-        self.feed.detach(cx, self.commands.pending.is_some());
+        self.feed.playback.viewer().cancel_request(cx.engine);
+        self.feed.detach(cx);
         self.feed.stand_in(cx);
         self.commands.pending = None;
         self.commands.deferred = None;
@@ -132,23 +142,23 @@ impl Stream {
     /// Leaves the server where the viewer believes it to be, so that we can forget them both.
     pub fn step_aside(&mut self, cx: &mut Context<'_>) {
         if self.feed.is_standing_in() {
-            self.feed.move_server(cx, self.feed.position(cx.engine).unwrap_or_default());
+            self.feed.align_server(cx, None);
         } else {
             self.feed.server.observe_stop();
         }
         self.poll(cx);
     }
 
-    fn play(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
-        match self.feed.playback.plan_play(cx, self.feed.server.is_clock_known()) {
-            PlayPlan::FromOrigin => return self.leave_to_server(cx, command),
+    fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
+        match self.feed.playback.plan_play(cx, until, self.feed.server.is_clock_known()) {
+            PlayPlan::FromOrigin => return self.play_from_server(cx, command),
             _ if !self.feed.stand_in(cx) => {
                 self.feed.playback.viewer().decline_cache(cx.engine);
-                return self.leave_to_server(cx, command);
+                return self.play_from_server(cx, command);
             }
             PlayPlan::FromCache { from: Some(from), stop: false } => {
                 self.commands.pending = Some(command);
-                self.feed.server.play_for_viewer(from);
+                self.feed.fetch_from(cx, from);
             }
             PlayPlan::FromCache { .. } => {
                 self.commands.pending = None;
@@ -165,11 +175,19 @@ impl Stream {
         Verdict::Drop
     }
 
+    fn repeat_end(&self, cx: &mut Context<'_>) -> Verdict {
+        self.feed.accept(cx);
+        if self.feed.playback.has_end_notice {
+            self.feed.sender.acknowledge(cx, Ack::END);
+        }
+        Verdict::Drop
+    }
+
     fn halt(&mut self, cx: &mut Context<'_>, command: Command, mode: Mode) -> Verdict {
-        if !self.feed.detach(cx, self.commands.pending.is_some()) && self.feed.sender.is_relaying()
-        {
-            self.commands.pending = Some(command);
-            return Verdict::Pass;
+        // A server that owes the viewer an answer may have stopped already, so it cannot be lent.
+        let is_lent = self.commands.pending.is_none() && self.feed.detach(cx);
+        if !is_lent && self.feed.sender.is_relaying() {
+            return self.pass(cx, command);
         }
         self.feed.stop_viewer(cx, mode);
         self.feed.accept(cx)
@@ -189,16 +207,10 @@ impl Stream {
             return self.feed.accept(cx);
         }
         self.feed.playback.at_end = false;
-        let viewer = self.feed.playback.viewer();
-        if length == Micros::ZERO
-            && self.feed.playback.next == Start::Here
-            && viewer.is_fed_from_cache(cx.engine)
-        {
-            return self.feed.accept(cx);
-        }
-        match viewer.cached_start(cx.engine, cx.now, target) {
+        match self.feed.playback.viewer().cached_start(cx.engine, cx.now, target) {
             Some(start) if self.feed.server.is_clock_known() => {
-                self.finish_jump(cx, command, Some(start))
+                self.finish_jump(cx, command, Some(start));
+                self.feed.playback.jump_target = Some(target);
             }
             _ => {
                 self.commands.pending = Some(command);
@@ -215,79 +227,117 @@ impl Stream {
         self.feed.sender.acknowledge(cx, ack);
     }
 
-    /// Has the server carry the command out, from where the viewer is.
-    fn leave_to_server(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
+    /// Lets a command through that cannot change what kind of media the server sends.
+    fn pass(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
+        // The engine must not move the viewer to the cache while the server owes it an answer.
+        self.feed.playback.plan_uncached_play(cx);
         self.commands.pending = Some(command);
-        self.feed.playback.at_end = false;
+        Verdict::Pass
+    }
+
+    /// Has the server carry out a plain play, from where the viewer is.
+    fn play_from_server(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
+        self.commands.pending = Some(command);
         if self.feed.sender.is_relaying() {
             return Verdict::Pass;
         }
-        self.feed.move_server(cx, self.feed.position(cx.engine).unwrap_or_default());
+        self.feed.move_server(cx, self.feed.position_for_server(cx.engine));
         Verdict::Drop
     }
 
-    /// Goes on with the pending command, for which the box has had to move the server.
-    fn finish_pending(&mut self, cx: &mut Context<'_>, reply: Reply) {
-        let Some(command) = self.commands.pending else { return };
+    /// Has the server judge a command whose effect the box cannot tell. Nothing is recorded from now
+    /// on, because what comes of the command can overtake its acknowledgement.
+    fn leave_to_server(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
+        self.feed.playback.plan_uncached_play(cx);
+        self.commands.pending = Some(command);
+        // A server that has never said where the title starts has to be asked before it moves.
+        let is_untried = !self.feed.server.is_clock_known()
+            && self.feed.server.last_media().is_none()
+            && self.feed.playback.mode == Mode::Stopped;
+        if self.feed.is_standing_in() || is_untried && self.feed.stand_in(cx) {
+            self.feed.align_server(cx, Some(command));
+            return Verdict::Drop;
+        }
+        self.feed.server.stop_recording(cx);
+        Verdict::Pass
+    }
+
+    /// Goes on with the pending command, for which the box has had to move the server. The verdict
+    /// is for the acknowledgement that has ended the move.
+    fn finish_pending(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
+        let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
         let server_at = self.feed.server.position();
         match reply {
-            Reply::Playing(response) => {
-                self.commands.pending = None;
-                self.feed.start_from_cache(cx, &response);
-            }
-            Reply::InPosition if matches!(command, Command::Jump { span: Some(_), .. }) => {
+            Reply::Playing(response) => self.feed.start_from_cache(cx, &response),
+            Reply::InPosition if matches!(command, Command::Jump { .. }) => {
                 self.feed.sender.relay();
                 self.finish_jump(cx, command, server_at);
             }
             Reply::InPosition => self.relay_pending(cx, command),
+            // The server could be brought only to the last key frame, and would repeat what follows.
+            Reply::Answered(ack) if ack.accepted && self.would_play_past_end(command) => {
+                self.give_up(cx);
+                self.repeat_end(cx);
+            }
+            Reply::Answered(ack)
+                if ack.accepted
+                    && is_position_query(command)
+                    && !self.feed.playback.is_in_doubt =>
+            {
+                self.give_up(cx);
+                self.feed.accept(cx);
+            }
+            Reply::Answered(ack) => {
+                if ack.accepted {
+                    relay::hand_back(cx, &mut self.feed, command, ack);
+                } else {
+                    self.give_up(cx);
+                }
+                return Verdict::Pass;
+            }
             // The server will not be moved for us, so it is still where the viewer believes it is.
-            Reply::Refused if server_at.is_none() || server_at == self.feed.position(cx.engine) => {
+            Reply::Refused
+                if self.feed.playback.mode != Mode::Playing
+                    && (server_at.is_none() || server_at == self.feed.position(cx.engine)) =>
+            {
                 self.feed.playback.viewer().fall_back(cx.engine, cx.now);
                 self.relay_pending(cx, command);
             }
-            Reply::Refused | Reply::NoAnswer => {
-                self.feed.playback.viewer().cancel_request(cx.engine);
-                self.commands.pending = None;
-                // Silence is passed on as silence, so that the viewer tries again.
-                if matches!(reply, Reply::Refused) {
-                    self.feed.sender.acknowledge(cx, Ack::REFUSED);
-                }
+            Reply::Refused => {
+                self.give_up(cx);
+                let is_storage = matches!(command, Command::Record { .. } | Command::StopRecording);
+                let subject = if is_storage { Subject::Storage } else { Subject::Retrieval };
+                self.feed.sender.acknowledge(cx, Ack { subject, ..Ack::REFUSED });
             }
+            // Silence is passed on as silence, so that the viewer tries again.
+            Reply::NoAnswer => self.give_up(cx),
+        }
+        Verdict::Drop
+    }
+
+    fn would_play_past_end(&self, command: Command) -> bool {
+        let plays_forward = match command {
+            Command::Play { direction, .. } => direction == self.feed.forward,
+            _ => command == Command::Resume,
+        };
+        plays_forward && self.feed.playback.at_end
+    }
+
+    /// Leaves the viewer as it was before its command, and gives the server back to the engine.
+    fn give_up(&mut self, cx: &mut Context<'_>) {
+        self.feed.playback.viewer().cancel_request(cx.engine);
+        if !self.feed.server.is_at_rest() {
+            self.feed.server.stop();
         }
     }
 
     fn relay_pending(&mut self, cx: &mut Context<'_>, mut command: Command) {
         // The server is stopped, although the viewer believes it to be paused.
-        if command == Command::Resume {
-            command = Command::Play { normal_speed: true, direction: self.forward, span: None };
+        if command == Command::Resume && self.feed.playback.planned != Play::Other {
+            command = self.feed.rest_of_play(cx.engine);
         }
         self.feed.sender.relay();
         self.commands.pending = Some(command);
         self.feed.server.send(cx, command);
-    }
-
-    /// Follows the server's answer to the viewer's own command.
-    fn follow_relayed_ack(&mut self, cx: &mut Context<'_>, ack: Ack) {
-        self.feed.server.observe_ack(cx, ack);
-        let position = self.feed.server.position();
-        match self.commands.pending.take() {
-            Some(_) if !ack.accepted => self.feed.playback.viewer().cancel_request(cx.engine),
-            Some(Command::Play { .. } | Command::Resume | Command::Record { .. }) => {
-                self.feed.start_from_server(cx);
-            }
-            Some(Command::Pause) => {
-                self.feed.server.observe_pause();
-                self.feed.stop_viewer(cx, Mode::Paused);
-            }
-            Some(Command::Jump { .. } | Command::Select { .. }) => {
-                self.feed.playback.move_to(position)
-            }
-            None if !position.is_some_and(|position| self.feed.playback.ends_at(position)) => {}
-            // The server has been told to stop, or has come to the end of a bounded play.
-            Some(Command::Stop | Command::StopRecording) | None => {
-                self.feed.server.observe_stop();
-                self.feed.stop_viewer(cx, Mode::Stopped);
-            }
-        }
     }
 }

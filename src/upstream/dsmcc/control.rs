@@ -40,7 +40,11 @@ pub(super) enum Outcome {
     Playing,
     /// It stands still at the position that it was moved to.
     InPosition,
+    /// It has answered the viewer's own command.
+    Answered(Ack),
     Refused,
+    /// It has been moved, but will not play.
+    PlayRefused,
     NoAnswer,
 }
 
@@ -55,6 +59,10 @@ enum Step {
         length: Micros,
     },
     Play,
+    /// Send a play or a pause, only to put the server in the state that it leads to.
+    Enter(Command),
+    /// Send the viewer's own command, and report the answer.
+    Relay(Command),
     /// Send nothing, and report that the steps before this one are done.
     ReportPosition,
 }
@@ -122,9 +130,12 @@ impl Controller {
         self.steps.push_back(Step::Stop);
     }
 
-    /// Stops the server, since a jump is valid only while stopped, and moves it.
-    pub fn move_to(&mut self, position: Micros) {
-        self.steps.extend([Step::Stop, Step::GoTo(position), Step::ReportPosition]);
+    /// Stops the server, since a jump is valid only while stopped, and moves it. It then gets the
+    /// commands of `setup`, and last the viewer's own `command`, if there is one.
+    pub fn move_to(&mut self, position: Micros, setup: &[Command], command: Option<Command>) {
+        self.steps.extend([Step::Stop, Step::GoTo(position)]);
+        self.steps.extend(setup.iter().copied().map(Step::Enter));
+        self.steps.push_back(command.map_or(Step::ReportPosition, Step::Relay));
     }
 
     /// Stops the server, moves it and has it play.
@@ -134,6 +145,12 @@ impl Controller {
 
     pub fn is_idle(&self) -> bool {
         self.steps.is_empty()
+    }
+
+    /// Whether an acknowledgement that comes now could be for one of our own commands, or be a late
+    /// copy of one that was.
+    pub fn expects_ack(&self, now: Instant) -> bool {
+        !self.is_idle() || self.quiet_until.is_some_and(|until| now < until + BASE_TIMEOUT)
     }
 
     pub fn round_trip(&self) -> Micros {
@@ -158,7 +175,10 @@ impl Controller {
         clock.first_pts = clock.first_pts.or(clock.reading);
 
         let step = *self.steps.front()?;
-        if self.attempt.tries == MAX_TRIES {
+        // The viewer's jump is not sent twice. The viewer repeats it, and the server is moved again.
+        let max_tries =
+            if matches!(step, Step::Relay(Command::Jump { .. })) { 1 } else { MAX_TRIES };
+        if self.attempt.tries == max_tries {
             return Some(Output::Report(self.give_up(clock)));
         }
         let command = match (step, clock.reading) {
@@ -173,6 +193,10 @@ impl Controller {
             (Step::Stop, _) => Command::Stop,
             (Step::Play, _) => {
                 Command::Play { normal_speed: true, direction: self.forward, span: None }
+            }
+            (Step::Enter(command) | Step::Relay(command), _) => {
+                self.needs_stop = true;
+                command
             }
             (Step::GoTo(_), None) | (Step::Check { .. }, _) => self.position_query(),
             (Step::GoTo(target), Some(reading)) => {
@@ -191,9 +215,14 @@ impl Controller {
         Some(Output::Send(command))
     }
 
-    /// Takes an acknowledgement of a retrieval command.
+    /// Takes an acknowledgement of a retrieval or storage command.
     pub fn handle_ack(&mut self, now: Instant, clock: &mut Clock, ack: Ack) -> Option<Outcome> {
         let (command, sent_at) = self.attempt.sent?;
+        if let Some(Step::Relay(_)) = self.steps.front() {
+            self.quiet_until = Some(now + SETTLING);
+            self.next_step();
+            return Some(Outcome::Answered(ack));
+        }
         let must_move =
             matches!(command, Command::Jump { span: Some(span), .. } if span.span() > SURE_TO_MOVE);
         let has_not_moved = ack.position.is_some_and(|pts| !self.has_jumped(clock, pts));
@@ -212,12 +241,14 @@ impl Controller {
             return Some(Outcome::Stopped);
         }
         let (true, Some(pts)) = (ack.accepted, ack.position) else {
+            let is_play = self.steps.front() == Some(&Step::Play);
             self.drop_steps();
-            return Some(Outcome::Refused);
+            return Some(if is_play { Outcome::PlayRefused } else { Outcome::Refused });
         };
         clock.reading = Some(pts);
         match (*self.steps.front()?, clock.position_of(pts)) {
             (Step::Play, _) => self.quiet_until = Some(now + SPIN_UP),
+            (Step::Enter(_), _) => self.next_step(),
             (Step::Check { target, length }, Some(position)) => {
                 self.correct(target, length, position - target);
             }
@@ -291,12 +322,13 @@ impl Controller {
         // there.
         let is_unmoved = self.attempt.jump.is_some()
             && clock.reading.is_some_and(|reading| !self.has_jumped(clock, reading));
+        let may_be_playing = matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_)));
         self.drop_steps();
         if is_unmoved {
             return Outcome::Refused;
         }
         clock.reading = None;
-        self.needs_stop = false;
+        self.needs_stop = may_be_playing;
         Outcome::NoAnswer
     }
 
@@ -305,7 +337,7 @@ impl Controller {
         self.attempt = Attempt::default();
     }
 
-    fn drop_steps(&mut self) {
+    pub fn drop_steps(&mut self) {
         self.steps.clear();
         self.attempt = Attempt::default();
         self.corrections = 0;

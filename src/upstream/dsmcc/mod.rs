@@ -21,8 +21,14 @@ use crate::engine::upstream::{self, Event};
 use crate::engine::{PlayResponse, UpstreamHandle};
 use crate::link::Udp;
 use crate::wire::Micros;
-use crate::wire::dsmcc::{Ack, Command, Pts};
+use crate::wire::dsmcc::{Ack, Command, Pts, Subject};
 use crate::wire::ip::{Datagram, Flow};
+
+/// An error that follows the end of a title this closely is a copy of the report of that end.
+const END_NOTICE_TIME: Micros = Micros::millis(500);
+/// One refusal could be the answer to another command, so it takes this many in a row to show that
+/// the server no longer lets the viewer watch.
+const MAX_REFUSED_PLAYS: u8 = 2;
 
 /// What every input to a DSM-CC session comes with.
 pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
@@ -34,6 +40,8 @@ pub(crate) enum Reply {
     Playing(PlayResponse),
     /// The server has done as [`Server::move_for_viewer`] asked.
     InPosition,
+    /// The server has been moved, and has answered the viewer's own command.
+    Answered(Ack),
     Refused,
     NoAnswer,
 }
@@ -56,6 +64,12 @@ pub(crate) struct Server {
     clock: Clock,
     controller: Controller,
     receiver: Receiver,
+    /// How long the present play had lasted when the server last said where it was.
+    played_at_reading: Micros,
+    /// When the server last reached the end of the title.
+    ended_at: Option<Instant>,
+    /// How many of our plays in a row the server has refused.
+    refused_plays: u8,
     /// The bytes of media that have come since this was last taken.
     fetched: u64,
 }
@@ -71,6 +85,9 @@ impl Server {
             clock: Clock::default(),
             controller: Controller::new(forward),
             receiver: Receiver::default(),
+            played_at_reading: Micros::ZERO,
+            ended_at: None,
+            refused_plays: 0,
             fetched: 0,
         }
     }
@@ -84,6 +101,7 @@ impl Server {
     /// Takes up what an earlier play, here or at a sibling, has learned of the server.
     pub fn load_notes(&mut self, notes: &[u8]) {
         if self.clock.first_pts.is_none()
+            && self.last_media().is_none()
             && let Some(Notes { first_pts, media_port, discontinuities }) = Notes::parse(notes)
         {
             self.media_flow.from.set_port(media_port);
@@ -100,10 +118,21 @@ impl Server {
         self.controller.play_from(from);
     }
 
-    /// Leaves the server stopped at `position`. The viewer's command waits for the [`Reply`].
-    pub fn move_for_viewer(&mut self, position: Micros) {
+    /// Stops the server at `position`, and sends it `setup` and then the viewer's own `command`, if
+    /// there is one. The viewer waits for the [`Reply`].
+    pub fn move_for_viewer(
+        &mut self,
+        position: Micros,
+        setup: &[Command],
+        command: Option<Command>,
+    ) {
         self.requester = Requester::Viewer;
-        self.controller.move_to(position);
+        self.controller.move_to(position, setup, command);
+    }
+
+    /// The server is the viewer's again, so none of our own commands is still to be sent.
+    pub fn hand_back(&mut self) {
+        self.controller.drop_steps();
     }
 
     /// The viewer no longer waits for a [`Reply`].
@@ -144,7 +173,7 @@ impl Server {
         cx.engine.metrics.origin_bytes.inc_by(len);
         if let Some(step) = self.receiver.push(cx, self.handle, datagram.payload) {
             log::debug!("the clock of DSM-CC server {} jumps by {step} s", self.flow.to);
-            self.clock.note_discontinuity(self.receiver.played(), step);
+            self.clock.note_discontinuity(self.played_since_reading(), step);
             self.save_notes(cx);
         }
     }
@@ -153,15 +182,30 @@ impl Server {
     pub fn handle_end(&mut self, cx: &mut Context<'_>, notice: bool) {
         if self.receiver.is_receiving() {
             self.receiver.stop(cx, self.handle, Some(Signals { notice, ..Signals::default() }));
-            self.controller.needs_stop = false;
-            self.clock.reading = None;
+            self.ended_at = Some(cx.now);
+            self.observe_end();
         }
+    }
+
+    /// The server has ended a play by itself, and has not said where.
+    pub fn observe_end(&mut self) {
+        self.controller.needs_stop = false;
+        self.clock.reading = None;
     }
 
     /// Learns where the server is from its answer to a command that the viewer sent.
     pub fn observe_ack(&mut self, cx: &mut Context<'_>, ack: Ack) {
         let Some(pts) = ack.position else { return };
+        // A play that is not recorded may have crossed a discontinuity unseen.
+        if !self.is_receiving()
+            && self.controller.needs_stop
+            && self.clock.reading != Some(pts)
+            && let Some(last) = self.position()
+        {
+            self.clock.skew = self.clock.skew_on_arrival(last, pts);
+        }
         self.clock.reading = Some(pts);
+        self.played_at_reading = self.receiver.played();
         if self.clock.first_pts.is_none() {
             // If the first acknowledgement was lost, this one comes some way into the play.
             self.clock.first_pts = Some(pts.plus(-self.receiver.played()));
@@ -169,11 +213,15 @@ impl Server {
         }
     }
 
-    /// The server has begun to play on the viewer's own command.
-    pub fn observe_play(&mut self, cx: &mut Context<'_>) -> PlayResponse {
+    /// The server has begun to play on the viewer's own command. Only a plain play is recorded.
+    pub fn observe_play(&mut self, cx: &mut Context<'_>, is_plain: bool) -> PlayResponse {
         self.flush(cx);
         self.controller.needs_stop = true;
-        self.receiver.start(self.position())
+        if is_plain {
+            self.start_receiving()
+        } else {
+            PlayResponse { position: self.position(), ..PlayResponse::default() }
+        }
     }
 
     /// The server has paused on the viewer's own command.
@@ -189,6 +237,14 @@ impl Server {
     /// Hands the engine what has come of the present play, and records no more of it.
     pub fn flush(&mut self, cx: &mut Context<'_>) {
         self.receiver.stop(cx, self.handle, None);
+    }
+
+    /// Tells the engine that the present play is over, although the server may still be sending.
+    pub fn stop_recording(&mut self, cx: &mut Context<'_>) {
+        let played = self.played_since_reading();
+        self.clock.reading = self.clock.reading.map(|reading| reading.plus(played));
+        self.flush(cx);
+        self.handle.report(cx.engine, cx.now, Event::Stopped);
     }
 
     /// Hands the engine the media that has been held back long enough.
@@ -225,6 +281,15 @@ impl Server {
         [self.receiver.deadline(), self.controller.deadline()].into_iter().flatten().min()
     }
 
+    /// Returns true, once, when the server has shown that it will not play for this viewer.
+    pub fn take_has_barred_viewer(&mut self) -> bool {
+        let is_barred = self.refused_plays >= MAX_REFUSED_PLAYS;
+        if is_barred {
+            self.refused_plays = 0;
+        }
+        is_barred
+    }
+
     /// Whether the title has ended with an end code and silence, and no notice has come.
     pub fn has_ended_silently(&self, now: Instant) -> bool {
         self.receiver.ends_at().is_some_and(|end| now >= end)
@@ -233,6 +298,19 @@ impl Server {
     /// Where in the title the server last said that it was, unless it may have moved since.
     pub fn position(&self) -> Option<Micros> {
         self.clock.position()
+    }
+
+    /// Where the media that has come since then has brought the server.
+    pub fn media_position(&self) -> Option<Micros> {
+        Some(self.position()? + self.played_since_reading())
+    }
+
+    /// Whether nothing that the box has asked for explains this acknowledgement.
+    pub fn is_unprompted(&self, now: Instant, ack: Ack) -> bool {
+        let has_played =
+            self.is_receiving() || self.ended_at.is_some_and(|at| now < at + END_NOTICE_TIME);
+        let reports_end = ack.subject == Subject::Error && has_played;
+        !reports_end && !self.controller.expects_ack(now)
     }
 
     /// Whether the server has said what time stamp the title starts at. Until it has, we cannot
@@ -286,6 +364,16 @@ impl Server {
         std::mem::take(&mut self.fetched)
     }
 
+    fn start_receiving(&mut self) -> PlayResponse {
+        self.refused_plays = 0;
+        self.played_at_reading = Micros::ZERO;
+        self.receiver.start(self.position())
+    }
+
+    fn played_since_reading(&self) -> Micros {
+        (self.receiver.played() - self.played_at_reading).max(Micros::ZERO)
+    }
+
     /// Tells the engine of an outcome, or returns it if the viewer is waiting for it.
     fn report(&mut self, cx: &mut Context<'_>, outcome: Outcome) -> Option<Reply> {
         let reply = match outcome {
@@ -297,9 +385,18 @@ impl Server {
                 }
                 return None;
             }
-            Outcome::Playing => Reply::Playing(self.receiver.start(self.position())),
+            Outcome::Playing => {
+                if self.requester == Requester::Viewer {
+                    self.receiver.hurry();
+                }
+                Reply::Playing(self.start_receiving())
+            }
+            Outcome::Answered(ack) => Reply::Answered(ack),
             Outcome::InPosition => Reply::InPosition,
-            Outcome::Refused => {
+            Outcome::Refused | Outcome::PlayRefused => {
+                if outcome == Outcome::PlayRefused {
+                    self.refused_plays = self.refused_plays.saturating_add(1);
+                }
                 log::debug!("DSM-CC server {} will not move or play for the box", self.flow.to);
                 Reply::Refused
             }
@@ -313,7 +410,7 @@ impl Server {
         }
         let event = match &reply {
             Reply::Playing(response) => Event::Started { response, round_trip: self.round_trip() },
-            Reply::InPosition => return None,
+            Reply::InPosition | Reply::Answered(_) => return None,
             Reply::Refused => Event::Refused { blames_position: true },
             Reply::NoAnswer => Event::Refused { blames_position: false },
         };

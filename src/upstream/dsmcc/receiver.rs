@@ -19,6 +19,8 @@ pub(super) struct Receiver {
     /// The present play. Media that comes between plays is not recorded.
     intake: Option<Intake>,
     last_media: Option<Instant>,
+    /// The next datagram goes to the engine at once.
+    is_awaited: bool,
 }
 
 impl Receiver {
@@ -28,6 +30,12 @@ impl Receiver {
         self.intake = Some(Intake::new(0, from_start));
         let track = TrackStart { seq: Some(Intake::FIRST), ..TrackStart::default() };
         PlayResponse { position, until: None, starts_now: false, tracks: vec![track] }
+    }
+
+    /// Does not hold the play's first datagram back, because a playout waits for it to start. A loss
+    /// cannot lie before that datagram, so it needs no check.
+    pub fn hurry(&mut self) {
+        self.is_awaited = true;
     }
 
     /// Takes a datagram. Returns how far the stream's clock jumps in it, if it does.
@@ -40,6 +48,9 @@ impl Receiver {
         self.last_media = Some(cx.now);
         let intake = self.intake.as_mut()?;
         intake.push(cx.engine, upstream, cx.now, payload);
+        if std::mem::take(&mut self.is_awaited) {
+            intake.flush(cx.engine, upstream);
+        }
         intake.take_clock_jump()
     }
 

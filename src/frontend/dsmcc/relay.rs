@@ -1,0 +1,91 @@
+//! Follows the server's answers to the viewer's own commands.
+
+use super::commands::is_position_query;
+use super::feed::Feed;
+use super::playback::{Mode, Play};
+use crate::upstream::dsmcc::Context;
+use crate::wire::dsmcc::{Ack, Command};
+
+/// Takes an acknowledgement that passes to the viewer, and the command that was waiting for one.
+pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Command>, ack: Ack) {
+    feed.server.observe_ack(cx, ack);
+    match command {
+        Some(command) if ack.accepted => follow_acceptance(cx, feed, command),
+        Some(_) => {
+            feed.playback.viewer().cancel_request(cx.engine);
+            record_as_before(cx, feed);
+        }
+        None => {
+            if ack.accepted && feed.server.position().is_some_and(|at| feed.playback.ends_at(at)) {
+                stop(cx, feed);
+            }
+        }
+    }
+}
+
+/// The server has accepted a command that the box put to it for the viewer, so it takes over from
+/// the cache.
+pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
+    feed.server.hand_back();
+    feed.sender.relay();
+    feed.server.observe_ack(cx, ack);
+    let was_stopped = feed.playback.mode == Mode::Stopped;
+    play_uncached(cx, feed);
+    if was_stopped {
+        stop(cx, feed);
+    }
+    follow_acceptance(cx, feed, command);
+}
+
+fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
+    feed.playback.is_in_doubt = false;
+    let position = feed.server.position();
+    let is_planned = feed.playback.planned != Play::Other;
+    if !is_planned {
+        feed.playback.viewer().cancel_request(cx.engine);
+    }
+    match (command, feed.playback.mode) {
+        (Command::Play { normal_speed: true, direction, span }, _) if direction == feed.forward => {
+            // Only the answer says exactly where the span is counted from.
+            let until = span.map(|span| position.unwrap_or_default() + span.span());
+            if is_planned {
+                feed.playback.planned = Play::Plain { until };
+                feed.start_from_server(cx);
+            } else if !feed.server.is_receiving() {
+                feed.record_again(cx, until);
+            }
+        }
+        (Command::Resume, _) if is_planned => feed.start_from_server(cx),
+        (Command::Resume, Mode::Playing) if feed.server.is_receiving() => {}
+        (Command::Pause, Mode::Playing | Mode::Paused) => {
+            feed.server.observe_pause();
+            feed.stop_viewer(cx, Mode::Paused);
+        }
+        (Command::Stop | Command::StopRecording, _) => stop(cx, feed),
+        _ if is_position_query(command) => record_as_before(cx, feed),
+        (Command::Jump { .. }, Mode::Stopped) => feed.playback.move_to(position),
+        _ => play_uncached(cx, feed),
+    }
+}
+
+/// The server goes on as it was, so a play whose recording was stopped for the command is recorded
+/// again.
+fn record_as_before(cx: &mut Context<'_>, feed: &mut Feed) {
+    if let Play::Plain { until } = feed.playback.play
+        && feed.playback.mode == Mode::Playing
+        && !feed.server.is_receiving()
+    {
+        feed.record_again(cx, until);
+    }
+}
+
+/// Steps aside until the server accepts a stop or a plain play.
+fn play_uncached(cx: &mut Context<'_>, feed: &mut Feed) {
+    feed.playback.plan_uncached_play(cx);
+    feed.start_from_server(cx);
+}
+
+fn stop(cx: &mut Context<'_>, feed: &mut Feed) {
+    feed.server.observe_stop();
+    feed.stop_viewer(cx, Mode::Stopped);
+}
