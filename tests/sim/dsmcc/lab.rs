@@ -7,53 +7,29 @@ use millpond::cache::Tiers;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::dsmcc::{Context, Dialect, Session};
 use millpond::link::{Parts, Udp, Verdict};
-use millpond::wire::dsmcc::{Ack, Command, Pts, Subject};
+use millpond::wire::dsmcc::{Ack, Command};
 use millpond::wire::ip::{Datagram, Flow};
 
+use super::server::{Access, Output, Server};
+use super::title::{position_of, program_stream, time_of};
 use crate::world::{Disk, Micros, WHEN, chance, engine, secs};
 
-pub const PACK_LEN: usize = 500;
-pub const PACK_TIME: Micros = Micros::millis(20);
-pub const PACKS_PER_GOP: usize = 50;
 pub const PLAY: Command = Command::Play { normal_speed: true, direction: true, span: None };
-const DELAY: Micros = Micros::millis(15);
-/// The title starts five seconds before the 33-bit clock wraps.
-const FIRST_PTS: u64 = (1 << 33) - 450_000;
+/// How long a datagram takes to cross the WAN.
+pub const DELAY: Micros = Micros::millis(15);
+pub const DIALECT: Dialect = Dialect { media_port: None, forward: true };
 
-/// Makes a constant-rate MPEG-2 program stream.
-pub fn program_stream(seconds: usize) -> Vec<u8> {
-    let pack = |index: usize| {
-        let scr = Pts::new(FIRST_PTS).plus(PACK_TIME * index as i64).ticks();
-        let clock = [
-            0x44 | (scr >> 30) << 3 | scr >> 28 & 3,
-            scr >> 20,
-            (scr >> 15) << 3 | 4 | scr >> 13 & 3,
-            scr >> 5,
-            scr << 3 | 4,
-        ];
-        let mut pack =
-            [&[0, 0, 1, 0xba][..], &clock.map(|byte| byte as u8), &[1, 0, 0, 3, 0xf8]].concat();
-        pack.extend(if index == 0 { &[0, 0, 1, 0xbb, 0, 1, 0xff][..] } else { &[] });
-        let len = (PACK_LEN - pack.len() - 6) as u16;
-        pack.extend([&[0, 0, 1, 0xe0][..], &len.to_be_bytes(), &[0x80, 0, 0]].concat());
-        pack.extend(if index.is_multiple_of(PACKS_PER_GOP) { &[0, 0, 1, 0xb3][..] } else { &[] });
-        pack.resize(PACK_LEN, 2 + (index % 250) as u8);
-        pack
-    };
-    (0..seconds * 50).flat_map(pack).collect()
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Toward {
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Toward {
     Server,
     Viewer,
 }
 
 /// What the box has sent in one step.
 #[derive(Default)]
-struct Wires {
-    upstream: Vec<Vec<u8>>,
-    downstream: Vec<Vec<u8>>,
+pub struct Wires {
+    pub upstream: Vec<Vec<u8>>,
+    pub downstream: Vec<Vec<u8>>,
 }
 
 pub struct Lab {
@@ -70,8 +46,7 @@ pub struct Lab {
     session: Option<Session>,
     wires: Wires,
     in_flight: VecDeque<(Instant, Toward, Vec<u8>)>,
-    offset: usize,
-    next_datagram: Option<Instant>,
+    server: Server,
     /// For the present viewer: what reached the server, what it sent, and what the viewer got.
     pub commands: Vec<Command>,
     pub cost: usize,
@@ -79,8 +54,9 @@ pub struct Lab {
     pub acks: Vec<Ack>,
 }
 
-fn flow() -> Flow {
-    Flow { from: ([10, 0, 0, 1], 5000).into(), to: ([192, 0, 2, 7], 4000).into() }
+/// The way that the commands of the viewer with this number take.
+pub fn flow(viewer: usize) -> Flow {
+    Flow { from: ([10, 0, 0, 1 + viewer as u8], 5000).into(), to: ([192, 0, 2, 7], 4000).into() }
 }
 
 impl Lab {
@@ -102,8 +78,7 @@ impl Lab {
             session: None,
             wires: Wires::default(),
             in_flight: VecDeque::new(),
-            offset: 0,
-            next_datagram: None,
+            server: Server::new(&[], Access::NoSelect, 0, 0),
             commands: Vec::new(),
             cost: 0,
             media: Vec::new(),
@@ -119,13 +94,13 @@ impl Lab {
     /// Replaces the viewer with a new one, and has that select the title.
     pub fn select(&mut self) -> Ack {
         self.with(|session, cx| session.close(cx));
-        self.session =
-            Some(Session::new(flow(), Dialect { media_port: None, forward: true }, self.now));
+        self.session = Some(Session::new(flow(0), DIALECT, self.now));
         self.in_flight.clear();
         self.commands.clear();
         self.cost = 0;
         self.media.clear();
-        self.next_datagram = None;
+        let access = if self.refuses_select { Access::NoSelect } else { Access::Full };
+        self.server = Server::new(&[], access, self.file.len(), self.datagram_len);
         self.command(Command::Select { bitstream: 7, for_retrieval: true })
     }
 
@@ -151,7 +126,7 @@ impl Lab {
     }
 
     pub fn is_quiet(&self) -> bool {
-        self.next_datagram.is_none() && self.session.as_ref().is_none_or(Session::is_over)
+        self.server.deadline().is_none() && self.session.as_ref().is_none_or(Session::is_over)
     }
 
     pub fn run(&mut self, span: Micros) {
@@ -159,12 +134,12 @@ impl Lab {
     }
 
     pub fn play_to_end(&mut self) {
-        self.run(PACK_TIME * (self.file.len() / PACK_LEN) as i64 + secs(15.0));
+        self.run(time_of(self.file.len()) + secs(15.0));
     }
 
     /// How far into the title an acknowledgement says that the server is.
     pub fn position(ack: Ack) -> Micros {
-        ack.position.unwrap().since(Pts::new(FIRST_PTS))
+        position_of(ack.position.unwrap())
     }
 
     fn run_until(&mut self, most: Micros, done: impl Fn(&Self) -> bool) {
@@ -176,10 +151,11 @@ impl Lab {
                 .as_ref()
                 .filter(|session| !session.is_over())
                 .map(|session| session.deadline(&self.engine));
-            let next = [session, self.next_datagram, self.in_flight.front().map(|&(at, ..)| at)]
-                .into_iter()
-                .flatten()
-                .min();
+            let next =
+                [session, self.server.deadline(), self.in_flight.front().map(|&(at, ..)| at)]
+                    .into_iter()
+                    .flatten()
+                    .min();
             let Some(next) = next.filter(|&next| next <= end) else {
                 self.now = end;
                 return;
@@ -191,9 +167,9 @@ impl Lab {
             while let Some((_, toward, bytes)) =
                 self.in_flight.pop_front_if(|(at, ..)| *at <= self.now)
             {
-                let datagram = Datagram { flow: flow().reversed(), label: 0, payload: &bytes };
+                let datagram = Datagram { flow: flow(0).reversed(), label: 0, payload: &bytes };
                 if toward == Toward::Server {
-                    self.obey(Command::parse(&bytes).unwrap());
+                    self.obey(&bytes);
                 } else if self.with(|session, cx| session.handle_datagram(cx, datagram))
                     != Some(Verdict::Drop)
                 {
@@ -240,45 +216,22 @@ impl Lab {
     }
 
     fn send_media(&mut self) {
-        let Some(due) = self.next_datagram.filter(|&due| due <= self.now) else { return };
-        let bytes =
-            self.file[self.offset..].chunks(self.datagram_len).next().unwrap_or_default().to_vec();
-        self.offset += bytes.len();
-        self.cost += bytes.len();
-        self.next_datagram =
-            (!bytes.is_empty()).then_some(due + PACK_TIME * bytes.len() as i64 / PACK_LEN as i64);
-        self.transmit(Toward::Viewer, if bytes.is_empty() { Ack::END.encode() } else { bytes });
-    }
-
-    fn obey(&mut self, command: Command) {
-        log::debug!("the server gets {command:?} at {}", self.offset / PACK_LEN);
-        self.commands.push(command);
-        let ack = self.carry_out(command);
-        self.transmit(Toward::Viewer, ack.encode());
-    }
-
-    fn carry_out(&mut self, command: Command) -> Ack {
-        match command {
-            Command::Select { .. } => {
-                self.offset = 0;
-                self.next_datagram = None;
-                let accepted = !self.refuses_select;
-                return Ack { subject: Subject::Select, accepted, position: None };
-            }
-            Command::Jump { .. } if self.next_datagram.is_some() => return Ack::REFUSED,
-            Command::Jump { direction, span: Some(span) } if span.ticks() > 0 => {
-                let packs = span.span().0 / PACK_TIME.0 * if direction { 1 } else { -1 };
-                let last = (self.file.len() / PACK_LEN - 1) as i64;
-                let pack = ((self.offset / PACK_LEN) as i64 + packs).clamp(0, last) as usize;
-                self.offset = pack / PACKS_PER_GOP * PACKS_PER_GOP * PACK_LEN;
-            }
-            Command::Play { .. } | Command::Resume if !self.refuses_select => {
-                self.next_datagram.get_or_insert(self.now);
-            }
-            Command::Pause | Command::Stop => self.next_datagram = None,
-            _ => {}
+        while let Some(output) = self.server.poll(self.now) {
+            let bytes = match output {
+                Output::Ack(ack) => ack.encode(),
+                Output::Media(piece) => {
+                    self.cost += piece.end - piece.start;
+                    self.file[piece.start..piece.end].to_vec()
+                }
+            };
+            self.transmit(Toward::Viewer, bytes);
         }
-        Ack::at(Pts::new(FIRST_PTS).plus(PACK_TIME * (self.offset / PACK_LEN) as i64))
+    }
+
+    fn obey(&mut self, datagram: &[u8]) {
+        self.commands.push(Command::parse(datagram).unwrap());
+        let ack = self.server.handle(self.now, datagram).unwrap();
+        self.transmit(Toward::Viewer, ack.encode());
     }
 }
 

@@ -1,10 +1,14 @@
 //! The box answers as a DSM-CC server.
 
 mod lab;
+mod server;
+mod title;
+mod twin;
 
 use millpond::wire::dsmcc::{Ack, Command, Pts};
 
-use self::lab::{Lab, PACK_LEN, PLAY};
+use self::lab::{Lab, PLAY};
+use self::title::PACK_LEN;
 use crate::world::{Disk, Micros, chance, for_seeds, millis_in, number_in, one_of, secs};
 
 const BYTES_A_SECOND: usize = 50 * PACK_LEN;
