@@ -126,8 +126,10 @@ fn report_position(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, fa
     let can_fetch_again = facts.request.can_sign && !facts.request.offline && facts.origin_seeks();
     let claim_end =
         if can_fetch_again { position + CLAIM_AHEAD + facts.gop } else { Micros::FOREVER };
+    let earliest = viewer.playout().and_then(|playout| playout.earliest_ahead(cx.cache));
+    let claim_start = earliest.map_or(position, |earliest| earliest.min(position));
     let unix_now = cx.unix_now();
-    cx.cache.move_reader(&mut viewer.hold.reader, position, position..=claim_end, unix_now);
+    cx.cache.move_reader(&mut viewer.hold.reader, position, claim_start..=claim_end, unix_now);
     viewer.meter.extend_span(unix_now, position, viewer.bytes_sent());
 }
 

@@ -172,6 +172,18 @@ impl Playout {
         unfinished.or_else(|| self.senders().map(position).max()).unwrap_or_default()
     }
 
+    /// The earliest position at which the cache has placed any of the next segments' ends. That lies
+    /// behind the viewer's own position where an origin's word on a seek was wrong.
+    pub fn earliest_ahead(&self, cache: &Cache) -> Option<Micros> {
+        const SEGMENTS: usize = 8;
+        let ends = self.tracks.iter().flat_map(|Track { spec, sender, .. }| {
+            let next =
+                |from: &SplicePoint| Some(cache.after(self.title, spec.number, from.id)?.1.meta.to);
+            std::iter::successors(next(&sender.cursor.splice_point), next).take(SEGMENTS)
+        });
+        ends.map(|end| end.position).min()
+    }
+
     /// A position that no packet still to be sent lies before.
     pub fn cue(&self) -> Cue {
         let margin = if self.bytes_sent() > 0 { REORDERING } else { Micros::ZERO };
