@@ -37,6 +37,9 @@ pub fn plan(
     }
     let (pending, why) = prepare(cx, delivery, request);
     log::debug!("{}: a request to {request} is served {}: {why}", delivery.name(), pending.plan);
+    if let Some(playout) = &pending.playout {
+        cx.cache.claim_from(&mut delivery.demand.hold.reader, playout.position());
+    }
     delivery.demand.pending.insert(pending).plan
 }
 

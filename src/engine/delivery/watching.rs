@@ -43,7 +43,10 @@ pub fn poll(
         );
         delivery.demand.feed_from_cache(playout);
     }
-    report_position(cx, delivery, &facts);
+    // A play that is about to start has claimed what it needs.
+    if delivery.demand.pending.is_none() {
+        report_position(cx, delivery, &facts);
+    }
     fetching::replan(cx, delivery, facts)
 }
 

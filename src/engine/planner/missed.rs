@@ -59,10 +59,13 @@ pub fn decide(situation: &Situation) -> Remedy {
     // Eviction explains one miss. If the same gap is missed again, too little leads up to it, or
     // it lies in content that repeats, such as silence.
     let is_unrecognisable = cause == Cause::Eviction && situation.was_blamed_on_eviction;
-    // A wait is better than a hole that is our fault, or than an end that is not the title's.
+    // A wait is better than a hole that is our fault, or than an end that is not the title's. For
+    // such a hole it is even worth repeating a request whose credentials may have gone stale.
     let is_worth_asking = cause == Cause::Eviction
-        || (situation.has_time || situation.would_cut_short) && situation.retries < MAX_RETRIES;
-    if situation.can_sign && is_worth_asking && !is_unrecognisable {
+        || situation.can_sign
+            && (situation.has_time || situation.would_cut_short)
+            && situation.retries < MAX_RETRIES;
+    if is_worth_asking && !is_unrecognisable {
         return Remedy::AskAgain { further_back: matches!(cause, Cause::Content | Cause::Ended) };
     }
     Remedy::StepOver {
@@ -115,6 +118,7 @@ mod tests {
             ("a loss", Situation { cause: Cause::Loss, ..unmatched }, ask(false)),
             ("a loss and no time", Situation { cause: Cause::Loss, ..late }, step_over(false)),
             ("an eviction", evicted, ask(false)),
+            ("an eviction, under Digest", Situation { can_sign: false, ..evicted }, ask(false)),
             ("the same gap again", evicted_again, step_over(true)),
             (
                 "the same, with no signature",
