@@ -161,6 +161,19 @@ mod tests {
     }
 
     #[test]
+    fn parameter_sets_count_only_if_they_have_a_value() {
+        for (fmtp, expected) in [
+            ("96 packetization-mode=1; sprop-parameter-sets=Z0IA,aM4=", true),
+            ("96 sprop-vps=QAE=;Sprop-SPS=QgE=", true),
+            ("96 sprop-parameter-sets=,;packetization-mode=1", false),
+            ("96 packetization-mode=1", false),
+        ] {
+            let sdp = Sdp::parse(format!("m=video 0 RTP/AVP 96\na=fmtp:{fmtp}\n").as_bytes());
+            assert_eq!(sdp.tracks[0].has_parameter_sets, expected, "{fmtp}");
+        }
+    }
+
+    #[test]
     fn the_fingerprint_follows_the_content_and_not_the_session() {
         let of = |from, to| Sdp::parse(CLIP.replace(from, to).as_bytes()).fingerprint;
         let original = of("v=0", "v=0");

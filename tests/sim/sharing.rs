@@ -183,6 +183,27 @@ fn a_live_stream_crosses_once_and_later_viewers_start_at_its_last_key_frame() {
 }
 
 #[test]
+fn a_viewer_who_joins_long_after_a_key_frame_catches_up_with_live() {
+    for via in BOTH {
+        let mut world = World::new(Recipe { gop: 100, ..Recipe::seconds(90) }.film());
+        let since = world.now;
+        world.behaviour =
+            Behaviour { no_duration: true, live_since: Some(since), ..Behaviour::default() };
+        arrive(&mut world, 2, 13.8);
+        let id = world.set_up(via);
+        world.play(id, START);
+        world.run(secs(10.0));
+
+        let picture = &world.title.tracks[0];
+        let first = live_start(&world, id)[0];
+        assert_eq!(picture.units[first].due, secs(20.0));
+        let last = first + world.recording(id).tracks[0].packets.len() - 1;
+        let lag = Micros::between(since, world.now) - picture.units[last].due;
+        assert!(lag < secs(2.0) && world.cost(id) < 0.3, "{lag} s behind");
+    }
+}
+
+#[test]
 fn a_live_stream_is_never_replayed() {
     let mut world = World::new(Recipe::seconds(60).film());
     let since = world.now;

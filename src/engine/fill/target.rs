@@ -107,7 +107,10 @@ impl Target {
     }
 
     fn cause_of_miss(&self, cx: &Context<'_>, track: Progress<'_>) -> Cause {
-        if track.has_lost_packets {
+        // A fill that was started for another purpose, beyond the gap, had no chance to close it.
+        let began_beyond =
+            self.overshoot(cx, Progress { distance: Micros::ZERO, ..track }) > Micros::ZERO;
+        if track.has_lost_packets && (self.was_requested || !began_beyond) {
             return Cause::Loss;
         }
         // A distinctive gap is found even with nothing leading to it. If it is missed all the same,
