@@ -37,7 +37,7 @@ pub(super) enum Action {
     Pass,
     /// Acknowledge it. It changes nothing.
     Accept,
-    /// Acknowledge it, and end the title again as the server does.
+    /// Acknowledge it, and report the end of the title again.
     RepeatEnd,
     /// Play at normal speed for this long, or to the end.
     Play {

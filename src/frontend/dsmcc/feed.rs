@@ -200,7 +200,6 @@ impl Feed {
             Some(Finish::Title(signals)) => {
                 self.finish_playout(cx, signals.notice);
                 self.playback.at_end = true;
-                self.playback.has_end_notice = signals.notice;
             }
             Some(Finish::Bound) => {
                 self.stop_viewer(cx, Mode::Stopped);

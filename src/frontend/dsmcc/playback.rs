@@ -67,8 +67,6 @@ pub(super) struct Playback {
     pub is_in_doubt: bool,
     /// The cache has played the title out, and the viewer has not moved since.
     pub at_end: bool,
-    /// The server gives notice of that end.
-    pub has_end_notice: bool,
 }
 
 impl Playback {
@@ -95,7 +93,6 @@ impl Playback {
             planned: Play::UNBOUNDED,
             is_in_doubt: false,
             at_end: false,
-            has_end_notice: false,
         }
     }
 

@@ -4,7 +4,7 @@ use super::commands::{Action, CommandQueue, Situation, is_position_query};
 use super::feed::Feed;
 use super::playback::{Mode, Play};
 use super::relay;
-use crate::engine::{PlayPlan, PlayResponse};
+use crate::engine::{PlayPlan, PlayResponse, Start};
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Context, Reply};
 use crate::wire::Micros;
@@ -49,6 +49,7 @@ impl Stream {
             forward: self.feed.forward,
         };
         match situation.action(command) {
+            Action::Pass if self.knows_start(command) => self.feed.accept(cx),
             Action::Pass => self.pass(cx, command),
             Action::Accept => self.feed.accept(cx),
             Action::RepeatEnd => self.repeat_end(cx),
@@ -175,11 +176,11 @@ impl Stream {
         Verdict::Drop
     }
 
+    /// The end is reported even if the server was not heard to do so. Its report may have been
+    /// lost, and a viewer who asks again is waiting for it.
     fn repeat_end(&self, cx: &mut Context<'_>) -> Verdict {
         self.feed.accept(cx);
-        if self.feed.playback.has_end_notice {
-            self.feed.sender.acknowledge(cx, Ack::END);
-        }
+        self.feed.sender.acknowledge(cx, Ack::END);
         Verdict::Drop
     }
 
@@ -225,6 +226,13 @@ impl Stream {
         let ack = self.feed.acceptance(cx.engine);
         self.commands.finish_jump(cx.now, jump, ack);
         self.feed.sender.acknowledge(cx, ack);
+    }
+
+    /// Whether the command asks for the position before any play, which earlier viewers have shown.
+    fn knows_start(&self, command: Command) -> bool {
+        is_position_query(command)
+            && self.feed.playback.next == Start::At(Micros::ZERO)
+            && self.feed.server.is_clock_known()
     }
 
     /// Lets a command through that cannot change what kind of media the server sends.

@@ -123,12 +123,6 @@ fn a_partial_hit_ends_when_the_server_will_not_play_the_rest() {
 }
 
 #[test]
-fn a_play_at_the_end_draws_no_report_that_the_server_would_not_give() {
-    let scenario = Scenario { has_end_code: true, ..Scenario::new(&[EndsSilently]) };
-    same(scenario.watched().then(&[(Play, 23_000), (Play, 2_000)]));
-}
-
-#[test]
 fn the_refusal_of_an_unknown_command_reaches_the_viewer_of_a_hit() {
     same(Scenario::new(&[RefusesUnknown]).watched().then(&[(Play, 2_000), (Unknown, 1_000)]));
 }

@@ -2,6 +2,8 @@
 //! and a scenario that shows it. When one is mended, its scenario fails until the entry is removed.
 //! `docs/dsmcc.md` lists them too.
 
+use millpond::wire::dsmcc::Ack;
+
 use super::Case;
 use super::allowed::{EARLIER_START, RESOLUTION};
 use super::compare::Kind;
@@ -72,6 +74,21 @@ pub const KNOWN: &[Known] = &[
             let cut_off = Access::Expires(Micros::millis(5_005));
             let scenario = Scenario { datagram_len: 500, ..Scenario::new(&[]) };
             scenario.watched().with_access(cut_off).watched()
+        },
+    },
+    Known {
+        name: "play_at_a_silent_end_draws_a_report",
+        recognises: |case| {
+            let scenario = &case.trial.scenario;
+            scenario.has(EndsSilently)
+                && case.kind == Kind::Notice
+                && case.boxed().seen.starts.is_empty()
+                && case.boxed().seen.acks.last() == Some(&Ack::END)
+                && case.direct().seen.position >= Micros::secs(scenario.seconds as i64)
+        },
+        example: || {
+            let scenario = Scenario { has_end_code: true, ..Scenario::new(&[EndsSilently]) };
+            scenario.watched().then(&[(Play, 23_000), (Play, 2_000)])
         },
     },
     Known {
