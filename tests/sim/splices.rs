@@ -33,6 +33,28 @@ fn teach_that_the_origin_seeks(world: &mut World) {
     world.url = URL.into();
 }
 
+/// The WAN loses all that is sent in this time.
+fn lose(world: &mut World, time: Micros) {
+    world.wan.loss = 1.0;
+    world.run(time);
+    world.wan.loss = 0.0;
+}
+
+/// Plays on to the title's end. Nothing may come twice, or be missing unless the WAN has lost it.
+fn assert_lacks_only_what_was_lost(world: &mut World, id: Id) {
+    world.run(secs(60.0));
+    let losses = world.losses();
+    for (number, track) in world.title.tracks.iter().enumerate() {
+        let runs = world.recording(id).tracks[number].runs(track).unwrap();
+        let is_lost =
+            |unit| losses.iter().any(|loss| loss.track == number && loss.units.contains(&unit));
+        for unit in 0..track.units.len() {
+            let has_come = runs.iter().any(|run| run.contains(&unit));
+            assert!(has_come || is_lost(unit), "track {number} lacks unit {unit}");
+        }
+    }
+}
+
 /// The play from the start has a packet that begins with the null packet before the key frame at
 /// 18 s, and starts a segment there. The play from 4 s has one that begins with the key frame.
 #[test]
@@ -179,4 +201,80 @@ fn sound_is_not_repeated_when_eviction_moves_a_gap_to_where_the_origin_starts() 
     evict(&mut world, 1, 16.0..17.0);
     world.run(secs(40.0));
     Recording { paused: true, ..world.leave(id) }.assert_plays(&world.title, START);
+}
+
+/// The origin starts at 16 s, too late for the gap four frames on to be recognised, and then a packet
+/// of sound is lost.
+#[test]
+fn a_loss_is_no_reason_to_step_over_a_gap_that_the_origin_started_too_late_for() {
+    let mut world = World::new(Recipe::seconds(40).film());
+    teach_that_the_origin_seeks(&mut world);
+    world.watch(Via::Udp, START, Some(secs(30.0)));
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    world.run(secs(10.0));
+
+    let asked = world.requests(id).len();
+    evict(&mut world, 1, 17.0..19.0);
+    world.run_until(secs(15.0), |world| world.requests(id).len() > asked);
+    evict(&mut world, 1, 16.0..17.0);
+    world.run(secs(1.0));
+    lose(&mut world, Micros::millis(40));
+    assert_lacks_only_what_was_lost(&mut world, id);
+}
+
+/// A loss hides the gap, which lies within the origin's packet that has the next key frame.
+#[test]
+fn a_transport_stream_repeats_nothing_when_its_gap_is_just_before_a_key_frame() {
+    for millis in (5_800..6_000).step_by(20) {
+        // So little RAM makes for short segments, so that the fill is located before the loss.
+        let title = Recipe { gop: 30, ..Recipe::seconds(15) }.transport_stream();
+        let mut world = World::with_tiers(title, Tiers { ram: 256 << 10, disk: 0 });
+        teach_that_the_origin_seeks(&mut world);
+        evict(&mut world, 0, 0.0..15.0);
+        world.watch(Via::Udp, START, Some(Micros::millis(millis)));
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        let asked = world.requests(id).len() + 1;
+        world.run_until(secs(15.0), |world| world.requests(id).len() > asked);
+        world.run(secs(2.6));
+        lose(&mut world, Micros::millis(100));
+        world.run(secs(30.0));
+        let runs = world.recording(id).tracks[0].runs(&world.title.tracks[0]).unwrap();
+        assert_eq!(runs.last().unwrap().end, world.title.tracks[0].units.len());
+        assert_eq!(world.handovers(Unmatched), 1, "the loss has not hidden the gap at {millis} ms");
+    }
+}
+
+/// Too few units lead up to the gap to recognise it by, so it can only be counted to from the start.
+#[test]
+fn a_gap_just_after_the_start_is_closed() {
+    for millis in (200..500).step_by(20) {
+        let mut world = World::new(Recipe::seconds(20).transport_stream());
+        teach_that_the_origin_seeks(&mut world);
+        world.watch(Via::Udp, START, Some(Micros::millis(millis)));
+        // The viewer's own session is leading another's, so its seek is served from the cache.
+        let [id, follower] = [Via::Udp; 2].map(|via| world.set_up(via));
+        world.play(id, secs(10.0));
+        world.run(secs(1.0));
+        world.play(follower, secs(10.0));
+        world.run(secs(2.0));
+        world.pause(id);
+        world.play(id, START);
+        assert_lacks_only_what_was_lost(&mut world, id);
+    }
+}
+
+/// The box cannot count from the start until the origin has shown that it goes back there, which
+/// takes it two tries.
+#[test]
+fn a_gap_just_after_the_start_is_closed_by_an_origin_that_is_not_known_to_seek() {
+    let mut world = World::new(Recipe::seconds(20).transport_stream());
+    world.behaviour.echoes_range = true;
+    world.watch(Via::Udp, START, Some(Micros::millis(200)));
+    world.watch_all(Via::Udp);
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    evict(&mut world, 0, 0.1..1.0);
+    assert_lacks_only_what_was_lost(&mut world, id);
 }

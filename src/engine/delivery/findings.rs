@@ -7,7 +7,7 @@ use crate::engine::fill::{Cause, Finding, WOBBLE};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::missed::{self, Remedy};
-use crate::engine::planner::{self, Consumer};
+use crate::engine::planner::{self, Consumer, NEAR_START};
 use crate::engine::title::{Demand, Seek};
 use crate::engine::uncertainty;
 use crate::metrics::Handover;
@@ -171,8 +171,10 @@ fn handle_miss<D: Demand>(
         has_signature: gap.signature.is_some(),
     };
     // A gap at the start is found as soon as the origin has shown that it rewinds, so missing it
-    // twice proves nothing.
-    if cause == Cause::Eviction && gap.id != SplicePointId::START {
+    // twice proves nothing. One just after the start is then counted to, and is given one more try.
+    let is_near_start = gap.timeline == Timeline::EXACT && gap.position < NEAR_START;
+    let awaits_rewind = gap.id == SplicePointId::START || is_near_start && situation.retries == 0;
+    if cause == Cause::Eviction && !awaits_rewind {
         upstream.handover.blamed_on_eviction = Some(gap.id);
     }
     let remedy = missed::decide(&situation);

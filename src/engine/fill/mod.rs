@@ -18,6 +18,7 @@ mod context;
 mod end;
 mod finding;
 mod locator;
+mod losses;
 mod overlap;
 mod play;
 mod reorder;

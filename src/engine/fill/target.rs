@@ -2,6 +2,7 @@
 
 use super::context::Context;
 use super::locator::Locator;
+use super::losses::Losses;
 use super::splice::{WOBBLE, is_distinctive};
 use super::{Cause, Finding};
 use crate::cache::{SplicePoint, Timeline};
@@ -15,7 +16,10 @@ pub(super) struct Progress<'a> {
     /// How far the track has come.
     pub distance: Micros,
     pub is_sound: bool,
+    /// How far apart two positions may be that mean the same place.
+    pub resolution: Micros,
     pub has_lost_packets: bool,
+    pub losses: &'a Losses,
     /// A cached segment has turned out not to be what the origin sends.
     pub has_differed: bool,
 }
@@ -47,21 +51,24 @@ impl Target {
             && self.exact_start(cx, track).is_none()
             && track.locator.best_offset(*cx.last_match).timeline != Timeline::EXACT;
         let margin = if is_unsure { cx.cache.title(cx.title).gop() } else { Micros::ZERO };
-        self.overshoot(cx, track) > margin
+        self.overshoot(cx, track) > margin + track.resolution
     }
 
     /// Whether the track is so far past the gap that no match can come any more.
     pub fn is_out_of_reach(&self, cx: &Context<'_>, track: Progress<'_>) -> bool {
-        let is_exact = track.locator.is_located && self.exact_start(cx, track).is_some();
-        let margin = if is_exact || cx.is_live { WOBBLE } else { cx.uncertainty };
-        self.overshoot(cx, track) > margin
+        self.overshoot(cx, track) > self.uncertainty(cx, track)
+    }
+
+    /// Whether there is a fallback, but what follows it has been evicted, or dropped as overlap at
+    /// a later match.
+    pub fn has_lost_fallback(&self, cx: &Context<'_>) -> bool {
+        self.fallback.is_some_and(|to| cx.segment_after(to.splice_point.id).is_none())
     }
 
     /// Forgets a fallback that is of no use any more. Returns true if that is because it lies before
     /// the gap: a match can show that the origin's word was wrong, and a loss can put it in doubt.
     pub fn review_fallback(&mut self, cx: &Context<'_>, track: Progress<'_>) -> bool {
-        // What follows the fallback may have been evicted, or dropped as overlap at a later match.
-        if self.fallback.is_some_and(|to| cx.segment_after(to.splice_point.id).is_none()) {
+        if self.has_lost_fallback(cx) {
             self.fallback = None;
         }
         // Sound is sent in the order in which it plays, so a playout can leave out what it has had.
@@ -100,25 +107,48 @@ impl Target {
         self.exact_start(cx, track).unwrap_or(guess) + track.distance - self.gap.position
     }
 
+    /// How far out that guess may be.
+    fn uncertainty(&self, cx: &Context<'_>, track: Progress<'_>) -> Micros {
+        let is_exact = track.locator.is_located && self.exact_start(cx, track).is_some();
+        if is_exact || cx.is_live { WOBBLE } else { cx.uncertainty }
+    }
+
     /// Whether a loss may keep the gap from being seen: one in this fill, or one just before the
     /// gap, which has left it without a signature.
     fn may_be_hidden(&self, track: Progress<'_>) -> bool {
         track.has_lost_packets || self.gap.signature.is_none()
     }
 
+    /// Whether the track would have found the gap but for a loss. It would not if it began too late,
+    /// or if all that it has lost lies elsewhere.
+    fn is_hidden_by_loss(&self, cx: &Context<'_>, track: Progress<'_>) -> bool {
+        let gap_distance = track.distance - self.overshoot(cx, track);
+        let reach = self.gap.signature.map_or(Micros::ZERO, |signature| signature.reach);
+        if gap_distance < reach {
+            return false;
+        }
+        // A gap that is not distinctive is found by following the cache up to it, which any loss breaks off.
+        if !self.is_distinctive(cx) {
+            return true;
+        }
+        let margin = self.uncertainty(cx, track);
+        track.losses.touch(gap_distance - reach - margin..=gap_distance + margin)
+    }
+
+    /// Whether the gap can be recognised by its content alone.
+    fn is_distinctive(&self, cx: &Context<'_>) -> bool {
+        self.gap.signature.is_some_and(|signature| is_distinctive(&signature, cx.uncertainty))
+    }
+
     fn cause_of_miss(&self, cx: &Context<'_>, track: Progress<'_>) -> Cause {
-        // A fill that was started for another purpose, beyond the gap, had no chance to close it.
-        let began_beyond =
-            self.overshoot(cx, Progress { distance: Micros::ZERO, ..track }) > Micros::ZERO;
-        if track.has_lost_packets && (self.was_requested || !began_beyond) {
+        // A fill that was started for another purpose may have had no chance to close the gap.
+        if track.has_lost_packets && (self.was_requested || self.is_hidden_by_loss(cx, track)) {
             return Cause::Loss;
         }
         // A distinctive gap is found even with nothing leading to it. If it is missed all the same,
         // what did match may have been fetched since the origin's content changed.
-        let is_distinctive =
-            self.gap.signature.is_some_and(|signature| is_distinctive(&signature, cx.uncertainty));
         let has_passed = self.overshoot(cx, track) > Micros::ZERO;
-        let was_on_course = !is_distinctive && track.locator.is_located && has_passed;
+        let was_on_course = !self.is_distinctive(cx) && track.locator.is_located && has_passed;
         if !track.has_differed && (was_on_course || !self.was_requested) {
             Cause::Eviction
         } else if has_passed {

@@ -21,7 +21,7 @@ const LATE_START: Micros = Micros::millis(100);
 const SETTLING: Micros = Micros::millis(500);
 const LEAP: Micros = Micros::millis(1_500);
 /// A transport stream has a clock reference at least this often (ISO/IEC 13818-1 §2.7.2).
-const LONGEST_GROUP: Micros = Micros::millis(100);
+pub(super) const LONGEST_GROUP: Micros = Micros::millis(100);
 
 /// A packet's times.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]

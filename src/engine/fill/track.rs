@@ -4,10 +4,11 @@
 use std::time::Instant;
 
 use super::context::Context;
+use super::losses::Losses;
 use super::reorder::Reorder;
 use super::splice::{SpliceIndex, TimelineOffset, WOBBLE};
 use super::target::{Fallback, Progress, Target};
-use super::timing::{PacketTime, Timing};
+use super::timing::{LONGEST_GROUP, PacketTime, Timing};
 use super::writer::{Passed, Piece, SegmentWriter};
 use super::{Finding, InboundPacket, TrackStart};
 use crate::cache::{Cache, Kind, MAX_BODY_LEN, Signals, SplicePoint, Timeline, Timelines};
@@ -54,6 +55,7 @@ pub(super) struct Track {
     pub has_agreed: bool,
     has_differed: bool,
     pub has_lost_packets: bool,
+    losses: Losses,
     /// The last packet did not finish its frame.
     pub is_mid_frame: bool,
 }
@@ -77,6 +79,7 @@ impl Track {
             has_agreed: false,
             has_differed: false,
             has_lost_packets: false,
+            losses: Losses::default(),
             is_mid_frame: false,
         }
     }
@@ -141,6 +144,7 @@ impl Track {
         packet: &InboundPacket<'_>,
         mut lost: u16,
     ) {
+        let before = self.timing.furthest;
         let time = self.timing.observe(epoch, arrival, packet.media.ticks);
         self.timing.note_length(packet.media.payload().len());
         self.is_mid_frame =
@@ -154,10 +158,10 @@ impl Track {
             }
         }
         if packet.media.body.len() > MAX_BODY_LEN {
-            return self.note_loss(cx, 1);
+            return self.note_loss(cx, before, 1);
         }
         if lost > 0 {
-            self.note_loss(cx, lost);
+            self.note_loss(cx, before, lost);
         }
 
         let mut units = std::mem::take(&mut self.units);
@@ -308,11 +312,18 @@ impl Track {
     }
 
     fn progress(&self) -> Progress<'_> {
+        // Within a packet of a transport stream, positions are only estimates.
+        let resolution = match self.spec.codec {
+            Codec::Mp2t => self.timing.last_step.min(LONGEST_GROUP),
+            _ => Micros::ZERO,
+        };
         Progress {
             locator: &self.writer.locator,
             distance: self.timing.furthest,
             is_sound: self.spec.codec == Codec::Audio,
+            resolution,
             has_lost_packets: self.has_lost_packets,
+            losses: &self.losses,
             has_differed: self.has_differed,
         }
     }
@@ -338,9 +349,11 @@ impl Track {
         self.check_if_reached(cx);
     }
 
-    fn note_loss(&mut self, cx: &mut Context<'_>, lost: u16) {
+    /// `lost` packets are missing since the track had come to the distance `since`.
+    fn note_loss(&mut self, cx: &mut Context<'_>, since: Micros, lost: u16) {
         log::debug!("{cx}: packets lost before {}: {lost}", self.position(*cx.last_match));
         self.has_lost_packets = true;
+        self.losses.add(since..=self.timing.furthest);
         let end = self.writer.break_off(cx.cache);
         self.check_if_reached(cx);
         // The cache keeps the gap for a later fill to mend. Only this fill's viewers step over it.
@@ -365,7 +378,8 @@ impl Track {
     /// Gives up on the target once the track is past it beyond doubt.
     fn check_if_missed(&mut self, cx: &mut Context<'_>) {
         let Some(target) = self.target else { return };
-        if !target.is_out_of_reach(cx, self.progress()) {
+        // Storing this very packet may have evicted the fallback. The next one looks for another.
+        if !target.is_out_of_reach(cx, self.progress()) || target.has_lost_fallback(cx) {
             return;
         }
         if self.seems_rewound && !self.writer.locator.is_located && cx.last_match.is_none() {

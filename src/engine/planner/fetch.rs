@@ -1,6 +1,6 @@
 //! Where to ask an origin to play from so that it closes the next gap, and how soon.
 
-use super::Facts;
+use super::{Facts, NEAR_START};
 use crate::cache::{SplicePointId, Timeline};
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::schedule::{self, Deadline, Link};
@@ -49,7 +49,12 @@ pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
         let error = if gap.timeline == Timeline::EXACT { Micros::ZERO } else { facts.gop };
         from = from.min(near_anchor.unwrap_or(gap.position - reach) - error);
     }
-    let from = (from - MARGIN - facts.origin.back_off).max(Micros::ZERO);
+    from = from - MARGIN - facts.origin.back_off;
+    // A play from the very start can be followed by counting, up to a gap that is too early to have
+    // a signature.
+    if from < NEAR_START {
+        from = Micros::ZERO;
+    }
 
     // The origin must get through the overlap before the viewer reaches the gap. A link that is
     // slower than the title also needs a head start that lasts it to the end.
