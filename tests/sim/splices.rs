@@ -278,3 +278,27 @@ fn a_gap_just_after_the_start_is_closed_by_an_origin_that_is_not_known_to_seek()
     evict(&mut world, 0, 0.1..1.0);
     assert_lacks_only_what_was_lost(&mut world, id);
 }
+
+/// The handover falls due while the viewer's PAUSE is on its way.
+#[test]
+fn a_pause_calls_off_a_handover_that_is_queued_behind_it() {
+    for millis in (0..1_000).step_by(100) {
+        let mut world = World::new(Recipe::seconds(30).film());
+        world.watch_all(Via::Udp);
+        world.header = |method| Some(("Authorization", format!("Digest {method}")));
+        world.wan.delay = Micros::millis(100);
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        world.run(secs(5.0));
+        evict(&mut world, 0, 12.0..16.0);
+        world.run(Micros::millis(millis));
+
+        let before = world.requests(id).len();
+        world.pause(id);
+        world.run(secs(1.0));
+        let requests = world.requests(id);
+        let mut since_pause =
+            requests[before..].iter().skip_while(|request| request.method() != Some("PAUSE"));
+        assert!(since_pause.all(|request| request.method() != Some("PLAY")), "at {millis} ms");
+    }
+}

@@ -228,8 +228,9 @@ impl Client {
         self.queue.steps.push_front(self.queue.stop_step());
     }
 
-    /// The owner has paused the session.
+    /// The owner has paused the session, which calls off any PLAY of ours that was waiting its turn.
     pub fn note_pause(&mut self, engine: &mut Engine) {
+        self.queue.steps.retain(|step| !matches!(step, Step::PlayFrom(_)));
         self.reception.flush(engine);
         if self.queue.is_playing() {
             self.queue.activity = Activity::Idle;

@@ -175,7 +175,11 @@ impl RtpReceiver {
     }
 
     /// Whether a packet was sent before a play that is about to [begin](Self::begin) at `next`.
-    pub fn is_before_next_play(&self, next: TrackStart, packet: &Packet<'_>) -> bool {
+    pub fn is_before_next_play(&self, mut next: TrackStart, packet: &Packet<'_>) -> bool {
+        // Two plays from one place can have the same timestamps, so only the numbers tell them apart.
+        if next.ticks == self.play.start.ticks {
+            next.ticks = None;
+        }
         self.precedes(next, self.play.ticks, packet)
     }
 
@@ -200,12 +204,15 @@ mod tests {
     use crate::wire::rtp::{Flags, Media};
     use crate::wire::rtsp::Pair;
 
+    fn receiver() -> RtpReceiver {
+        let flow = Flow { from: ([192, 0, 2, 1], 1).into(), to: ([192, 0, 2, 2], 1).into() };
+        RtpReceiver::new(Path::Udp(Pair { rtp: flow, rtcp: flow }), ClockRate::MPEG)
+    }
+
     /// How a play ends in which, at each step, a packet arrives and then a report with this count.
     /// The last report is the goodbye.
     fn ending(steps: &[(u16, u32)]) -> Option<Ending> {
-        let flow = Flow { from: ([192, 0, 2, 1], 1).into(), to: ([192, 0, 2, 2], 1).into() };
-        let path = Path::Udp(Pair { rtp: flow, rtcp: flow });
-        let mut receiver = RtpReceiver::new(path, ClockRate::MPEG);
+        let mut receiver = receiver();
         for (index, &(seq, packets)) in steps.iter().enumerate() {
             let media = Media { flags: Flags::default(), ticks: 0, body: b"x" };
             receiver.classify(&Packet { ssrc: 1, seq: SeqNo(seq), media });
@@ -213,6 +220,18 @@ mod tests {
             receiver.handle_rtcp(&Notice::parse(&report.encode("", index + 1 == steps.len())));
         }
         receiver.ending()
+    }
+
+    #[test]
+    fn two_plays_from_one_key_frame_are_told_apart_by_their_numbers() {
+        let start =
+            |seq| TrackStart { seq: Some(SeqNo(seq)), ticks: Some(900), ..TrackStart::default() };
+        let mut receiver = receiver();
+        receiver.begin(start(10));
+        let media = Media { flags: Flags::default(), ticks: 900, body: b"x" };
+        let packet = |seq| Packet { ssrc: 1, seq: SeqNo(seq), media };
+        assert!(receiver.is_before_next_play(start(16), &packet(10)));
+        assert!(!receiver.is_before_next_play(start(16), &packet(16)));
     }
 
     #[test]
