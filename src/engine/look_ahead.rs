@@ -108,9 +108,18 @@ impl SegmentChain<'_> {
     fn leads_back(&self, cache: &Cache, skip: &GapSkip) -> bool {
         const MAX_SEGMENTS: usize = 8;
         let SkipTo::To { to, .. } = skip.onward else { return false };
-        let next =
-            |&id: &SplicePointId| Some(cache.after(self.title, self.track, id)?.1.meta.to.id);
-        std::iter::successors(Some(to.id), next).take(MAX_SEGMENTS).any(|id| id == skip.from)
+        let later = self.splice_points_after(cache, to.id).map(|point| point.id);
+        std::iter::once(to.id).chain(later).take(MAX_SEGMENTS).any(|id| id == skip.from)
+    }
+
+    /// The ends of the cached segments that follow a splice point, with no gap skipped.
+    pub fn splice_points_after(
+        self,
+        cache: &Cache,
+        from: SplicePointId,
+    ) -> impl Iterator<Item = SplicePoint> {
+        let next = move |id| Some(cache.after(self.title, self.track, id)?.1.meta.to);
+        std::iter::successors(next(from), move |point| next(point.id))
     }
 
     /// Follows the track from a splice point to its first gap, its end or the horizon.

@@ -11,20 +11,13 @@ It prints the checksum of each picture, and an empty line where a seek takes eff
 """
 
 import argparse
-import hashlib
-import os
-import sys
 import threading
 from collections.abc import Callable
 from typing import Any
 
-import gi
-
-gi.require_version("Gst", "1.0")
-from gi.repository import Gst  # noqa: E402
+from lab.gst_program import Gst, checksum_of, initialise
 
 PATIENCE = 30
-# PyGObject loads a class at its first use, and if two threads do so at once, it has no methods.
 USED_BY_STREAMING_THREADS = "Buffer Event EventType Pad PadProbeInfo PadProbeReturn"
 
 
@@ -100,7 +93,7 @@ class Player:
                 raise TimeoutError(f"{what} of run {self._seeks}", error and error.parse_error())
 
     def _show(self, _sink: Any, picture: Any, _pad: Any) -> None:
-        checksum = hashlib.md5(picture.extract_dup(0, picture.get_size())).hexdigest()
+        checksum = checksum_of(picture)
         with self._changed:
             print(checksum, flush=True)
             self._shown.add(checksum)
@@ -122,20 +115,11 @@ def main() -> None:
     parser.add_argument("properties", nargs="+", metavar="NAME=VALUE", help="of rtspsrc")
     options = parser.parse_args()
 
-    Gst.init(None)
-    sys.excepthook = _fail
-    for name in USED_BY_STREAMING_THREADS.split():
-        getattr(Gst, name)
+    initialise(USED_BY_STREAMING_THREADS)
     player = Player(options.properties)
     for name, *arguments in map(str.split, options.steps.split(",")):
         getattr(player, name)(*arguments)
     player.stop()
-
-
-def _fail(*exception: Any) -> None:
-    """What a callback raises would otherwise only be printed."""
-    sys.__excepthook__(*exception)
-    os._exit(1)
 
 
 if __name__ == "__main__":

@@ -1,20 +1,15 @@
 """GStreamer's rtspsrc as a program that prints a checksum of every frame, as `framemd5` does."""
 
 import argparse
-import hashlib
 import os
 import sys
 import threading
 from typing import Any
 
-import gi
-
-gi.require_version("Gst", "1.0")
-from gi.repository import Gst  # noqa: E402
+from lab.gst_program import Gst, checksum_of, initialise
 
 # On a busy machine rtspsrc often misses the end of a title, with or without a box.
 SILENCE_MEANS_END = 4
-# PyGObject loads a class at its first use, and if two threads do so at once, it has no methods.
 USED_BY_STREAMING_THREADS = "Buffer Caps ElementFactory GhostPad Pad PadLinkReturn Structure"
 
 
@@ -27,16 +22,13 @@ def main() -> str | None:
     parser.add_argument("properties", nargs="+", metavar="NAME=VALUE", help="of rtspsrc")
     options = parser.parse_args()
 
-    Gst.init(None)
-    sys.excepthook = _fail
-    for name in USED_BY_STREAMING_THREADS.split():
-        getattr(Gst, name)
+    initialise(USED_BY_STREAMING_THREADS)
     properties = ["udp-buffer-size=4000000", *options.properties]
     pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
     decoded = threading.Event()
 
     def show(sink: Any, frame: Any, _pad: Any) -> None:
-        checksum = hashlib.md5(frame.extract_dup(0, frame.get_size())).hexdigest()
+        checksum = checksum_of(frame)
         os.write(sys.stdout.fileno(), f"{sink.name}, {checksum}\n".encode())
         if sink.name == "0":
             decoded.set()
@@ -60,12 +52,6 @@ def main() -> str | None:
     stopping.start()
     stopping.join(SILENCE_MEANS_END)
     return str(end.parse_error()) if end and end.type == Gst.MessageType.ERROR else None
-
-
-def _fail(*exception: Any) -> None:
-    """What a callback raises would otherwise only be printed."""
-    sys.__excepthook__(*exception)
-    os._exit(1)
 
 
 def _seek(sink: Any, seconds: float) -> None:

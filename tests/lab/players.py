@@ -1,9 +1,8 @@
 """GStreamer and mpv as viewers. Like `ffmpeg.view`, those with a `start` play on to the end."""
 
 import sys
-from pathlib import Path
 
-from lab import LabError
+from lab import REPOSITORY, LabError
 from lab.ffmpeg import Viewing, checksums
 from lab.network import Lab
 from lab.rtsp import Transport
@@ -20,17 +19,20 @@ def gstreamer(lab: Lab, uri: str, transport: Transport, *, start: float | None =
     return _gst_viewer(lab, start, "--uri", uri, f"protocols={transport}")
 
 
+def _program(name: str) -> list[str]:
+    """The command that runs one of the lab's modules."""
+    return ["env", f"PYTHONPATH={REPOSITORY / 'tests'}", sys.executable, "-P", "-m", f"lab.{name}"]
+
+
 def _gst_viewer(lab: Lab, start: float | None, *arguments: str) -> Viewing:
-    program = str(Path(__file__).with_name("gst_viewer.py"))
     seek = () if start is None else ("--seek", str(start))
-    return checksums(lab, [sys.executable, "-P", program, *seek, *arguments])
+    return checksums(lab, [*_program("gst_viewer"), *seek, *arguments])
 
 
 def remote_control(lab: Lab, url: str, transport: Transport, steps: str) -> list[list[str]]:
     """rtspsrc's pictures at first, and after each seek. `steps` are those of gst_remote.py."""
-    program = Path(__file__).with_name("gst_remote.py")
     arguments = steps, f"location={url}", f"protocols={transport}"
-    player = lab.viewer.spawn(sys.executable, "-P", program, *arguments, urgent=True)
+    player = lab.viewer.spawn(*_program("gst_remote"), *arguments, urgent=True)
     if player.wait(120) != 0:
         raise LabError(f"rtspsrc could not follow its steps: {player.stderr}")
     return [run.split() for run in player.stdout.split("\n\n")]

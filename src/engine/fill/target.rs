@@ -127,7 +127,7 @@ impl Target {
         if gap_distance < reach {
             return false;
         }
-        // A gap that is not distinctive is found by following the cache up to it, which any loss breaks off.
+        // A gap that is not distinctive is found by following the cache, which any loss breaks off.
         if !self.is_distinctive(cx) {
             return true;
         }

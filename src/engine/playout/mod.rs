@@ -177,9 +177,8 @@ impl Playout {
     pub fn earliest_ahead(&self, cache: &Cache) -> Option<Micros> {
         const SEGMENTS: usize = 8;
         let ends = self.tracks.iter().flat_map(|Track { spec, sender, .. }| {
-            let next =
-                |from: &SplicePoint| Some(cache.after(self.title, spec.number, from.id)?.1.meta.to);
-            std::iter::successors(next(&sender.cursor.splice_point), next).take(SEGMENTS)
+            let chain = SegmentChain { title: self.title, track: spec.number, gap_skips: &[] };
+            chain.splice_points_after(cache, sender.cursor.splice_point.id).take(SEGMENTS)
         });
         ends.map(|end| end.position).min()
     }
