@@ -226,7 +226,7 @@ fn a_loss_is_no_reason_to_step_over_a_gap_that_the_origin_started_too_late_for()
 /// A loss hides the gap, which lies within the origin's packet that has the next key frame.
 #[test]
 fn a_transport_stream_repeats_nothing_when_its_gap_is_just_before_a_key_frame() {
-    for millis in (5_800..6_000).step_by(20) {
+    for millis in (5_800..6_100).step_by(20) {
         // So little RAM makes for short segments, so that the fill is located before the loss.
         let title = Recipe { gop: 30, ..Recipe::seconds(15) }.transport_stream();
         let mut world = World::with_tiers(title, Tiers { ram: 256 << 10, disk: 0 });
@@ -242,7 +242,9 @@ fn a_transport_stream_repeats_nothing_when_its_gap_is_just_before_a_key_frame() 
         world.run(secs(30.0));
         let runs = world.recording(id).tracks[0].runs(&world.title.tracks[0]).unwrap();
         assert_eq!(runs.last().unwrap().end, world.title.tracks[0].units.len());
-        assert_eq!(world.handovers(Unmatched), 1, "the loss has not hidden the gap at {millis} ms");
+        if millis < 6_000 {
+            assert_eq!(world.handovers(Unmatched), 1, "the gap at {millis} ms was not hidden");
+        }
     }
 }
 
@@ -265,18 +267,38 @@ fn a_gap_just_after_the_start_is_closed() {
     }
 }
 
-/// The box cannot count from the start until the origin has shown that it goes back there, which
-/// takes it two tries.
-#[test]
-fn a_gap_just_after_the_start_is_closed_by_an_origin_that_is_not_known_to_seek() {
+/// Starts a hit at an origin that is not known to seek, and evicts from 0.2 s to the end of the
+/// segment that is playing at `until`.
+fn open_a_gap_just_after_the_start(until: f64) -> (World, Id) {
     let mut world = World::new(Recipe::seconds(20).transport_stream());
     world.behaviour.echoes_range = true;
     world.watch(Via::Udp, START, Some(Micros::millis(200)));
     world.watch_all(Via::Udp);
     let id = world.set_up(Via::Udp);
     world.play(id, START);
-    evict(&mut world, 0, 0.1..1.0);
+    evict(&mut world, 0, 0.1..until);
+    (world, id)
+}
+
+/// The box cannot count from the start until the origin has shown that it goes back there, which
+/// takes it two tries.
+#[test]
+fn a_short_gap_just_after_the_start_is_closed_by_an_origin_that_is_not_known_to_seek() {
+    let (mut world, id) = open_a_gap_just_after_the_start(1.0);
     assert_lacks_only_what_was_lost(&mut world, id);
+}
+
+/// This is a known fault. No cached splice point is near enough to show where the origin has started,
+/// so the viewer misses the rest of the first two GOPs although the WAN has lost nothing.
+#[test]
+fn a_long_gap_just_after_the_start_is_still_skipped_at_an_origin_that_is_not_known_to_seek() {
+    let (mut world, id) = open_a_gap_just_after_the_start(5.0);
+    world.run(secs(60.0));
+    let track = &world.title.tracks[0];
+    let runs = world.recording(id).tracks[0].runs(track).unwrap();
+    let [before, after] = &runs[..] else { panic!("it got {runs:?}") };
+    assert_eq!((before.start, after.end), (0, track.units.len()));
+    assert!(after.start <= track.index_at(world.title.gop() * 2), "it got {runs:?}");
 }
 
 /// The handover falls due while the viewer's PAUSE is on its way.
