@@ -77,6 +77,7 @@ fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
             pauses_in_place: true,
             prefetch: Default::default(),
             lifetime: None,
+            manner: None,
         },
     );
     viewer.plan_play(engine, now, PlayRequest::plain(Start::At(Micros::ZERO)));

@@ -94,6 +94,8 @@ pub enum Bypass {
     TrackAdded,
     SplitSession,
     AmbiguousPort,
+    OriginEvents,
+    TrackRemoved,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

@@ -46,6 +46,8 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::TrackAdded => "The viewer has set up a track after it began to play.",
         Bypass::SplitSession => "The session has several ids, or is spread over connections.",
         Bypass::AmbiguousPort => "Two sessions behind one NAT could own the same port.",
+        Bypass::OriginEvents => "The origin tells its viewers things that the cache cannot repeat.",
+        Bypass::TrackRemoved => "The viewer has paused or torn down only some of its tracks.",
     }
 }
 
@@ -77,6 +79,8 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         | Bypass::UnknownHeader
         | Bypass::ParameterSet
         | Bypass::TrackAdded
+        | Bypass::TrackRemoved
+        | Bypass::OriginEvents
         | Bypass::SplitSession
         | Bypass::UnknownRange => return None,
     })

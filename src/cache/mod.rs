@@ -37,6 +37,7 @@ mod store;
 mod tiering;
 mod timelines;
 mod title;
+mod trust;
 
 pub use eviction::{Need, NoRoom};
 pub use identity::{Identity, TitleKey};
@@ -54,6 +55,7 @@ pub use segment::{Digest, Kind, Segment, SegmentId, SegmentMeta, Signals};
 pub use splice_point::{Signature, SplicePoint, SplicePointId, Timeline};
 pub use timelines::Timelines;
 pub use title::{Freshness, Title, TitleId};
+pub use trust::{Manner, Trust};
 
 use crate::metrics::Tier;
 

@@ -142,6 +142,10 @@ impl Cache {
         self.store.index[id].expires = expires;
     }
 
+    pub fn trust_mut(&mut self, id: TitleId) -> &mut super::Trust {
+        &mut self.store.index[id].trust
+    }
+
     /// Notes that a provisional title has turned out to be live.
     pub fn make_live(&mut self, id: TitleId) {
         self.store.index[id].make_live();

@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use super::policy::{SLICES, Slices, slices};
 use super::reader::Claims;
-use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines};
+use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines, Trust};
 use crate::wire::Micros;
 
 /// A title that states no duration is cut into slices as if it were this long.
@@ -47,6 +47,7 @@ pub struct Title {
     /// The Unix time at which the origin said that this content would expire. It is not written to
     /// disk.
     pub expires: Option<Micros>,
+    pub trust: Trust,
     pub(super) pinned_until: Option<Micros>,
     pub(super) claims: Claims,
     pub(super) totals: Totals,
@@ -79,6 +80,7 @@ impl Title {
             last_used: 0,
             notes: Vec::new(),
             expires: None,
+            trust: Trust::default(),
             pinned_until: None,
             claims: Claims::default(),
             totals: Totals::default(),

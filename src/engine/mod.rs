@@ -41,13 +41,14 @@ pub use delivery::Stranded;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
 pub use origin_clock::Dateline;
+pub use origins::Phrase;
 pub use planner::CLAIM_AHEAD;
-pub use playout::{BATCH, Cue, Finish, Sink};
+pub use playout::{BATCH, Cue, Finish, Sink, TrackSeam};
 pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
 pub use upstream::{PeerSource, Source};
 
-use crate::cache::{Cache, Freshness, Title};
+use crate::cache::{Cache, Freshness, Kind, Signals, Title, TitleId, TitleKey};
 use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::codec::Codec;
@@ -148,6 +149,21 @@ impl Engine {
         !self.new_peer_fetches.queue.is_empty()
     }
 
+    /// Whether the origin tells a title's viewers things that the cache could not repeat.
+    pub fn has_remarks(&self, title: &TitleKey, now: Instant) -> bool {
+        self.origins.has_remarks(title, now)
+    }
+
+    /// How the origin has worded something for an earlier viewer of a title.
+    pub fn phrase(&self, title: TitleKey, phrase: Phrase) -> Option<&[u8]> {
+        self.origins.phrase(title, phrase)
+    }
+
+    /// Keeps the origin's wording for later viewers, so `text` must hold nothing of this one's.
+    pub fn learn_phrase(&mut self, title: TitleKey, now: Instant, phrase: Phrase, text: &[u8]) {
+        self.origins.learn_phrase(title, now, phrase, text);
+    }
+
     /// Whether the title may be served without first comparing it with the origin.
     pub(crate) fn is_fresh(&self, title: &Title, now: Instant) -> bool {
         self.settings.is_fresh(title, self.calendar.unix_at(now))
@@ -166,6 +182,17 @@ fn longest_gop(title: &Title, tracks: &[TrackSpec]) -> Micros {
 /// The seek uncertainty: how far from the truth an origin's word on its position may be.
 fn uncertainty(title: &Title, tracks: &[TrackSpec]) -> Micros {
     longest_gop(title, tracks) + Micros::millis(1_500)
+}
+
+/// How the origin ends a title, if the cache has its end.
+fn end_signals(cache: &Cache, title: TitleId) -> Option<Signals> {
+    /// The tracks of a title need not end together, but its last segments include an end marker.
+    const LAST_SEGMENTS: usize = 4;
+    let last = cache.title(title).starting_in(Micros::ZERO, Micros::FOREVER).rev();
+    last.take(LAST_SEGMENTS).find_map(|id| match cache.segment(id)?.meta.kind {
+        Kind::End(signals) => Some(signals),
+        Kind::Media { .. } => None,
+    })
 }
 
 /// The track whose content says most about where a stream is: the picture, if there is one.

@@ -15,6 +15,8 @@ const TOLERANCE: Micros = Micros::secs(1);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Dateline {
     pub date: Ntp,
+    /// What each cached track's clock reads at that date.
+    pub ticks: Vec<u32>,
     pub cname: Option<String>,
 }
 
@@ -23,8 +25,10 @@ pub struct Dateline {
 pub(super) struct Reading {
     /// How far its date is ahead of the box's clock.
     pub skew: Micros,
-    /// The date that it gives the title's start, if its own place in the title is known exactly.
+    /// The date that it gives the title's start, if its own place in the title is known.
     pub start: Option<Ntp>,
+    /// That place rests on the origin's word, which may be seconds out.
+    pub is_guess: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -54,7 +58,10 @@ impl OriginClock {
 
     pub fn note(&mut self, reading: Reading) {
         let has_same_skew = (reading.skew - self.placed.skew).abs() <= TOLERANCE;
-        if let (Some(start), Some(last_start)) = (reading.start, self.placed.start) {
+        if let (Some(start), Some(last_start)) = (reading.start, self.placed.start)
+            && !reading.is_guess
+            && !self.placed.is_guess
+        {
             let has_same_start = start.since(last_start).abs() <= TOLERANCE;
             self.rule = match (has_same_skew, has_same_start) {
                 (true, true) => self.rule,
@@ -63,7 +70,8 @@ impl OriginClock {
             };
         }
         self.skew = reading.skew;
-        if reading.start.is_some() {
+        // A guess is better than nothing, until there is a reading that is none.
+        if reading.start.is_some() && (!reading.is_guess || self.placed.start.is_none()) {
             self.placed = reading;
         }
     }
@@ -96,6 +104,7 @@ mod tests {
         let mut readings = plays.iter().map(|&(ours, theirs)| Reading {
             skew: Micros::secs(theirs - ours),
             start: Some(time(theirs)),
+            is_guess: false,
         });
         let mut clock = OriginClock::new(readings.next().unwrap());
         for reading in readings {
@@ -106,8 +115,12 @@ mod tests {
 
     #[test]
     fn a_live_stream_follows_a_clock_that_is_put_right() {
-        let mut clock = OriginClock::new(Reading { skew: Micros::secs(-60), start: Some(time(0)) });
-        clock.note(Reading { skew: Micros::secs(1), start: None });
+        let mut clock = OriginClock::new(Reading {
+            skew: Micros::secs(-60),
+            start: Some(time(0)),
+            is_guess: false,
+        });
+        clock.note(Reading { skew: Micros::secs(1), start: None, is_guess: false });
         assert_eq!(clock.date_of_live(time(5_000)), time(5_001));
     }
 

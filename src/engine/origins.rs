@@ -17,6 +17,7 @@ const LIFETIME: Micros = Micros::secs(3_600);
 /// After more unmatched handovers in a row than this, an origin is taken not to seek.
 const MAX_FAILED_HANDOVERS: u8 = 2;
 const MAX_BACK_OFF: Micros = Micros::secs(30);
+const MAX_PHRASE_LEN: usize = 512;
 
 /// Capabilities are kept for each kind of title and transport: one server seeks in MP4 but not in
 /// TS, and its UDP may be blocked where its TCP is not.
@@ -44,6 +45,8 @@ pub(super) enum Seeks {
 pub(super) struct Capabilities {
     pub seeks: Seeks,
     pub refuses_pause: bool,
+    /// It has not started at a key frame that it was asked for, so no viewer is handed back to it.
+    pub misses_key_frames: bool,
     /// It has begun a first play that named no start at the title's start. A recorder may not.
     pub starts_at_zero: bool,
     /// It is asked for a position this much earlier, because it has started later than it was asked.
@@ -68,6 +71,14 @@ impl Capabilities {
     }
 }
 
+/// Something that an origin says to each viewer of a title, and that a front end may have to say in
+/// its place.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Phrase {
+    EndNotice,
+    PauseReply,
+}
+
 /// The capabilities of origins, and what their titles have turned out to be.
 #[derive(Debug, Default)]
 pub(super) struct Origins {
@@ -75,7 +86,10 @@ pub(super) struct Origins {
     live_titles: HashMap<TitleKey, Learned<()>>,
     /// The titles that are described with a duration, but played as live streams.
     false_durations: HashMap<TitleKey, Learned<()>>,
+    /// The titles whose viewers are told things that the cache could not repeat.
+    remarked_titles: HashMap<TitleKey, Learned<()>>,
     clocks: HashMap<TitleKey, Learned<OriginClock>>,
+    phrases: HashMap<(TitleKey, Phrase), Learned<Vec<u8>>>,
 }
 
 #[derive(Debug)]
@@ -126,6 +140,24 @@ impl Origins {
             clock.cname = Some(cname.into());
         }
         insert(&mut self.clocks, title, Learned { value: clock, at: now });
+    }
+
+    pub fn phrase(&self, title: TitleKey, phrase: Phrase) -> Option<&[u8]> {
+        Some(&self.phrases.get(&(title, phrase))?.value)
+    }
+
+    pub fn learn_phrase(&mut self, title: TitleKey, now: Instant, phrase: Phrase, text: &[u8]) {
+        if text.len() <= MAX_PHRASE_LEN {
+            insert(&mut self.phrases, (title, phrase), Learned { value: text.into(), at: now });
+        }
+    }
+
+    pub fn has_remarks(&self, title: &TitleKey, now: Instant) -> bool {
+        self.remarked_titles.get(title).is_some_and(|known| now < known.at + LIFETIME)
+    }
+
+    pub fn learn_remarks(&mut self, title: TitleKey, now: Instant) {
+        insert(&mut self.remarked_titles, title, Learned { value: (), at: now });
     }
 
     pub fn is_live(&self, title: &TitleKey, now: Instant) -> bool {

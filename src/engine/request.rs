@@ -21,8 +21,13 @@ pub struct PlayRequest {
     pub names_no_start: bool,
     /// Where the play stops, if that is short of the title's end.
     pub until: Option<Micros>,
+    /// The viewer is told of that stop only if its origin would tell it.
+    pub hears_end: bool,
     /// The request is for the title as it is: at normal speed, with every frame.
     pub plain: bool,
+    /// An earlier request of the session has changed the speed, and this one does not undo that.
+    /// Some origins go back to normal speed, and live555 does not.
+    pub may_keep_speed: bool,
     /// The box can authenticate further requests in the viewer's name. It cannot with Digest
     /// credentials, which fit only the request that they came with, and go stale.
     pub can_sign: bool,
@@ -40,7 +45,9 @@ impl PlayRequest {
             start,
             names_no_start: false,
             until: None,
+            hears_end: false,
             plain: true,
+            may_keep_speed: false,
             can_sign: true,
             offline: false,
             lacks_parameter_sets: false,

@@ -7,7 +7,7 @@
 use std::net::SocketAddr;
 
 use super::{Ending, InboundPacket, PlayResponse, TrackSpec};
-use crate::cache::{Identity, Signals};
+use crate::cache::{Identity, Manner, Signals};
 use crate::config::Prefetch;
 use crate::wire::Micros;
 use crate::wire::rtcp::SenderReport;
@@ -25,6 +25,9 @@ pub struct Source {
     pub prefetch: Prefetch,
     /// How long the origin lets a copy be served before it is compared again, if it has said so.
     pub lifetime: Option<Micros>,
+    /// Who asks for the title and how. There is none if its identity proves its content, as a web
+    /// server's validator does.
+    pub manner: Option<Manner>,
 }
 
 /// What a fetch from siblings is for.
@@ -66,6 +69,8 @@ pub enum Event<'a> {
     Packet { track: usize, packet: &'a InboundPacket<'a> },
     /// A sender report has given the date of one of a track's timestamps.
     Dated { track: usize, report: SenderReport, cname: Option<&'a str> },
+    /// It has told its viewer something that the cache could not repeat to another.
+    Remarked,
     /// A sibling has listed what it has, and has said whether that is all of the title.
     Offered { is_complete: bool },
     /// A whole segment has come from a sibling, and is in the cache.

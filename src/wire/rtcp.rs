@@ -59,25 +59,36 @@ impl SenderReport {
     }
 }
 
+/// The parts of a compound packet, as far as it makes sense. A stray trailing byte hides nothing.
+pub fn packets(mut compound: &[u8]) -> impl Iterator<Item = &[u8]> {
+    std::iter::from_fn(move || {
+        let [_, _, high, low, ..] = *compound else { return None };
+        let len = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
+        let (packet, rest) = compound.split_at_checked(len)?;
+        compound = rest;
+        Some(packet)
+    })
+}
+
+/// Whether it is an APP packet, whose meaning only the application knows (RFC 3550 §6.7).
+pub fn is_app(packet: &[u8]) -> bool {
+    matches!(packet, [0x80..0xc0, 204, ..])
+}
+
 /// What a compound packet from a sender says.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Notice {
     pub report: Option<SenderReport>,
     pub cname: Option<String>,
     pub bye: bool,
+    pub has_app_data: bool,
 }
 
 impl Notice {
-    /// Reads as far as the packet makes sense, so that a stray trailing byte does not hide a BYE.
-    pub fn parse(mut bytes: &[u8]) -> Self {
+    pub fn parse(compound: &[u8]) -> Self {
         let mut notice = Self::default();
-        while let [_, _, high, low, ..] = *bytes {
-            let len = (usize::from(u16::from_be_bytes([high, low])) + 1) * 4;
-            let Some((packet, rest)) = bytes.split_at_checked(len) else {
-                break;
-            };
+        for packet in packets(compound) {
             notice.read_packet(packet);
-            bytes = rest;
         }
         notice
     }
@@ -89,6 +100,7 @@ impl Notice {
                 let name = text.get(..usize::from(*len));
                 self.cname = name.map(|name| String::from_utf8_lossy(name).into_owned());
             }
+            _ if is_app(bytes) => self.has_app_data = true,
             [_, 200 | 203, ..] => match Packet::parse(bytes) {
                 Ok(Packet::Sr(report)) => {
                     self.report = Some(SenderReport {

@@ -16,6 +16,8 @@ STALL = 1.0  # Seconds. Generous, because tests share the processors.
 # Seconds that a handover may fetch again: the unfinished segment, a margin before it, and the way
 # back from there to a key frame.
 OVERLAP = 5
+# Seconds that a title's second play takes from the origin, to compare them with the cache.
+COMPARISON = 0.8
 HEADERS = 1.06  # Bytes on the wire for each byte of media.
 
 

@@ -74,8 +74,11 @@ def test_ffmpeg_and_gstreamers_own_checks(lab, box, scheme):
     miss = play_as(RIGHT)
     with pytest.raises(LabError, match="401"):
         play_as(WRONG)
+    second = play_as(RIGHT)
     hit = play_hit(lab, title, scheme, lambda: play_as(RIGHT))
 
+    assert_same_frames(second, miss, "tcp")
     assert_same_frames(hit, miss, "tcp")
-    assert box.results(2) == ["miss", "hit"]
+    # Under Digest the origin cannot be stopped once the second play has agreed.
+    assert box.results(3) == ["miss", "hit" if scheme == "basic" else "miss", "hit"]
     assert "sesame" not in box.log

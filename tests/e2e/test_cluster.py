@@ -4,7 +4,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_plays, assert_same, assert_same_frames, costs_a_hit
+from checks import COMPARISON, assert_plays, assert_same, assert_same_frames, costs_a_hit
 from lab import dsmcc
 from lab.admin import reload, report
 from lab.clips import clip
@@ -71,7 +71,7 @@ def test_a_catalogue_of_two_and_a_half_disks_comes_from_the_cluster_the_second_t
     wait_until(lambda: on_disk() > 0.95 * count * title.size, "the catalogue to be on the disks")
     cost = watch_all()
     print(f"The second pass took {cost:.1%} from the origin.")
-    assert cost < SIBLING_COST
+    assert cost < SIBLING_COST + COMPARISON / title.duration
 
 
 def test_a_sibling_that_is_cut_off_or_killed_costs_its_viewers_a_handover(site):
@@ -134,7 +134,7 @@ def test_the_origin_still_decides_who_watches_and_etcd_holds_no_token(site):
     assert (refused.reply.status, [track.rtp for track in refused.tracks]) == (401, [[], []])
     allowed = watch(lab, name, "udp", credentials=GOOD)
     assert_plays(allowed, title)
-    assert allowed.wan_bytes < SIBLING_COST * title.size
+    assert allowed.wan_bytes < (SIBLING_COST + COMPARISON / title.duration) * title.size
     stored = site.etcdctl("get", "--prefix", "")
     assert "/millpond/titles/" in stored
     assert [

@@ -43,12 +43,13 @@ def test_a_session_goes_on_over_other_connections(lab, box, miss, closes):
 
 @pytest.mark.usefixtures("miss")
 def test_a_viewer_who_closes_its_ports_too_is_gone_at_once(lab, box):
+    watch(lab, url(), "udp", seconds=4)
     probe = Probe(lab, url(), "udp")
     probe.play()
     probe.receive(1)
     probe.close()
 
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3)[-1] == "hit"
 
 
 @pytest.mark.usefixtures("miss")

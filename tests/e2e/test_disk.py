@@ -17,16 +17,18 @@ def test_a_title_ten_times_the_ram_is_a_hit_from_disk_and_again_after_a_restart(
     box.configure(ram="1MiB")
     box.start()
     view(lab, url(), "tcp")
+    assert_same_frames(view(lab, url(), "tcp"), direct, "tcp")
 
     with costs_a_hit(lab):
         hit = view(lab, url(), "udp")
     assert_same_frames(hit, direct, "udp")
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3) == ["miss", "hit", "hit"]
     assert box.metric("cache_bytes", tier="ram") <= MIB
     assert box.metric("cache_bytes", tier="disk") > title.size - 2 * MIB
 
     assert box.terminate() == 0
     box.start()
+    view(lab, url(), "tcp", seconds=2)
     with costs_a_hit(lab):
         hit_after_restart = view(lab, url(), "tcp")
     assert_same_frames(hit_after_restart, direct, "tcp")

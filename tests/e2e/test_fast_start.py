@@ -7,7 +7,7 @@ import pytest
 
 from checks import assert_plays
 from lab.origins import url
-from lab.probe import watch
+from lab.probe import confirm, watch
 from lab.scripted import titles
 from lab.scripted.origin import ScriptedOrigin
 
@@ -25,6 +25,7 @@ def hit(lab, box, transport):
     ScriptedOrigin(lab, TITLE)
     box.start()
     watch(lab, url(), transport)
+    confirm(lab, url())
     recording = watch(lab, url(), transport)
     assert_plays(recording, TITLE)
     return recording
@@ -56,7 +57,8 @@ def test_it_does_not_outrun_a_fill_that_is_under_way(lab, box, transport):
 
     with ThreadPoolExecutor() as pool:
         first = pool.submit(watch, lab, url(), transport)
-        time.sleep(3)
+        time.sleep(2.2)
+        confirm(lab, url())
         second = watch(lab, url(), transport)
 
     assert_plays(first.result(), TITLE)

@@ -12,7 +12,7 @@ from checks import (
     partial_hit_cost,
 )
 from lab.origins import url
-from lab.probe import watch
+from lab.probe import confirm, watch
 from lab.scripted import titles
 from lab.scripted.behaviour import SERVERS, Behaviour
 from lab.scripted.origin import ScriptedOrigin
@@ -25,6 +25,7 @@ def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, t
     box.configure(ignore_no_cache=behaviour.no_cache)
     box.start()
     watch(lab, url(), transport, seconds=9)
+    confirm(lab, url())
 
     partial = watch(lab, url(), transport)
     with costs_a_hit(lab):
@@ -33,7 +34,7 @@ def test_the_seam_is_invisible_and_the_joined_title_is_a_hit(lab, box, server, t
     for recording in partial, hit:
         assert_plays(recording, title, short_by=behaviour.ends_early_by)
         assert {track.said_bye for track in recording.tracks} == {behaviour.says_bye}
-    assert box.results(3) == ["miss", "partial", "hit"]
+    assert box.results(4) == ["miss", "miss", "partial", "hit"]
     assert box.metric("handovers_total", result="matched") >= 1
     assert box.metric("handovers_total", result="unmatched") == 0
     assert 0 < origin.seeks()[0] <= 9
@@ -103,6 +104,7 @@ def test_content_swapped_under_the_same_description_is_noticed_and_dropped(lab, 
     origin = ScriptedOrigin(lab, titles.h264_and_aac())
     box.start()
     watch(lab, url(), transport, seconds=7)
+    confirm(lab, url())
     origin.title = titles.h264_and_aac(seed=1)
 
     caught_out = watch(lab, url(), transport)

@@ -2,11 +2,19 @@
 
 import pytest
 
-from checks import STALL, assert_one_stream, assert_plays, assert_same, costs_a_hit
+from checks import (
+    COMPARISON,
+    HEADERS,
+    STALL,
+    assert_one_stream,
+    assert_plays,
+    assert_same,
+    costs_a_hit,
+)
 from lab import auth
 from lab.network import ORIGIN
 from lab.origins import url
-from lab.probe import Probe, watch
+from lab.probe import Probe, confirm, watch
 from lab.rtp import ticks_between
 from lab.rtsp import number_pair
 from lab.scripted import titles
@@ -24,18 +32,41 @@ def origin(lab):
 def test_what_one_transport_cached_the_other_serves(lab, box, origin, first, second):
     box.start()
     assert_plays(watch(lab, url(), first), origin.title)
+    confirm(lab, url())
 
     with costs_a_hit(lab):
         hit = watch(lab, url(), second)
 
     assert_plays(hit, origin.title)
+    assert box.results(3) == ["miss", "miss", "hit"]
+
+
+def test_the_second_play_is_compared_with_the_origin_and_then_served(lab, box, origin, transport):
+    box.start()
+    watch(lab, url(), transport)
+
+    second = watch(lab, url(), transport)
+
+    assert_plays(second, origin.title)
+    assert second.wan_bytes < HEADERS * origin.title.size * COMPARISON / origin.title.duration
     assert box.results(2) == ["miss", "hit"]
+
+
+@pytest.mark.parametrize("plays", [1, 2], ids=["played-once", "trusted"])
+def test_other_content_under_the_same_description_is_never_served(lab, box, origin, plays):
+    box.start()
+    for _ in range(plays):
+        watch(lab, url(), "udp")
+    origin.title = titles.h264_and_aac(seconds=10, seed=1)
+
+    assert_plays(watch(lab, url(), "udp"), origin.title)
 
 
 def test_a_hit_looks_like_a_fresh_session_with_the_origin(lab, box, origin, transport):
     box.configure(extra='[fast_start]\namount = "0s"')
     box.start()
     miss = watch(lab, url(), transport)
+    confirm(lab, url())
 
     hit = watch(lab, url(), transport)
 
@@ -53,7 +84,7 @@ def test_a_hit_looks_like_a_fresh_session_with_the_origin(lab, box, origin, tran
             assert {arrival.source for arrival in track.rtp} == {(ORIGIN, rtp_port)}
             assert {arrival.source for arrival in track.rtcp} == {(ORIGIN, rtcp_port)}
     _assert_reports_agree_with_the_media(hit)
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3) == ["miss", "miss", "hit"]
 
 
 def _assert_reports_agree_with_the_media(recording):
@@ -81,10 +112,11 @@ def test_metrics_and_log_account_for_each_play(lab, box, origin):
     miss, hit = box.plays(2)
 
     assert (miss.result, miss.saved) == ("miss", 0)
-    assert (hit.result, hit.saved) == ("hit", pytest.approx(size, rel=0.05))
+    fetched = box.metric("origin_bytes_total")
+    assert size < fetched < size * (1.05 + COMPARISON / origin.title.duration)
+    assert (hit.result, hit.saved) == ("hit", pytest.approx(2 * size - fetched, rel=0.05))
     wait_until(lambda: box.metric("plays_total") == 2, "both plays to be counted")
     assert box.metric("plays_total", result="miss") == box.metric("plays_total", result="hit") == 1
-    assert box.metric("origin_bytes_total") == pytest.approx(size, rel=0.05)
     assert box.metric("viewer_bytes_total") == pytest.approx(2 * size, rel=0.05)
     assert size <= box.metric("cache_bytes", tier="ram") < 2 * size
     assert ORIGIN not in box.get("/metrics")[1]
@@ -184,9 +216,10 @@ def test_a_changed_description_drops_the_title(lab, box, origin):
 def test_a_hit_plays_where_the_device_refuses_gso(lab, box, origin):
     box.start()
     watch(lab, url(), "udp")
+    confirm(lab, url())
     # Older kernels refuse GSO without checksum offload; all refuse segments larger than the MTU.
     lab.box.sh("ethtool -K lan0 tx off; ip link set lan0 mtu 1280")
 
     assert_plays(watch(lab, url(), "udp"), origin.title)
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3) == ["miss", "miss", "hit"]
     assert box.metric("gso_fallbacks_total") >= 1

@@ -9,7 +9,7 @@ from lab import dsmcc
 from lab.clips import clip
 from lab.network import VIEWER
 from lab.origins import url
-from lab.probe import watch
+from lab.probe import confirm, watch
 from lab.scripted import titles
 from lab.scripted.behaviour import Behaviour
 from lab.scripted.origin import ScriptedOrigin
@@ -29,9 +29,10 @@ def test_rtsp_messages_are_shown_on_both_sides_without_credentials(lab, box, sch
     origin = ScriptedOrigin(lab, titles.h264_and_aac(seconds=3), behaviour)
     box.start(under=TRACING)
 
-    for _ in "miss", "hit":
-        watch(lab, url(), "udp", credentials=CREDENTIALS)
-    assert box.results(2) == ["miss", "hit"]
+    watch(lab, url(), "udp", credentials=CREDENTIALS)
+    confirm(lab, url(), credentials=CREDENTIALS)
+    watch(lab, url(), "udp", credentials=CREDENTIALS)
+    assert box.results(3) == ["miss", "miss", "hit"]
     assert box.terminate() == 0
 
     def methods(direction):
@@ -42,8 +43,8 @@ def test_rtsp_messages_are_shown_on_both_sides_without_credentials(lab, box, sch
 
     # The first PLAY of each session is challenged.
     dialogue = ["OPTIONS", "DESCRIBE", "SETUP", "SETUP", "PLAY", "PLAY", "TEARDOWN"]
-    assert methods("viewer->box") == 2 * dialogue
-    assert statuses("box->viewer") == 2 * [200, 200, 200, 200, 401, 200, 200]
+    assert methods("viewer->box") == 3 * dialogue
+    assert statuses("box->viewer") == 3 * [200, 200, 200, 200, 401, 200, 200]
     # The origin's side has the box's own requests too.
     assert methods("box->origin") == [request.method for request in origin.requests]
     assert ("PAUSE" in methods("box->origin")) == (scheme == "basic")

@@ -12,7 +12,7 @@ from lab.clips import clip
 from lab.dsmcc import Client, Server
 from lab.network import VIEWER
 from lab.origins import url
-from lab.probe import Probe, watch
+from lab.probe import Probe, confirm, watch
 from lab.wait import wait_until
 
 
@@ -24,6 +24,8 @@ def test_a_miss_a_hit_and_a_preload_show_in_series_that_were_there_from_the_star
     box.start()
     at_start = box.get("/metrics")[1]
     for source, fills in ("origin", 1), ("cache", 0):
+        if source == "cache":
+            confirm(lab, url())
         with Probe(lab, url(), "udp") as viewer:
             viewer.play()
             viewer.receive(2)
@@ -39,12 +41,12 @@ def test_a_miss_a_hit_and_a_preload_show_in_series_that_were_there_from_the_star
 
     sent, fetched = box.metric("viewer_bytes_total"), box.metric("origin_bytes_total")
     preloaded, saved = box.metric("preloaded_bytes_total"), box.metric("saved_bytes_total")
-    assert 2 * origin.title.size < sent < 2.05 * origin.title.size
+    assert 2.2 * origin.title.size < sent < 2.3 * origin.title.size
     assert preloaded > origin.title.size / 8
     assert saved == sent - fetched + preloaded > 0.9 * origin.title.size
-    assert (box.metric("hit_ratio"), box.metric("byte_hit_ratio")) == (0.5, saved / sent)
-    assert [box.metric(name) for name in ("plays_total", "fills_total", "viewers")] == [2, 2, 0]
-    assert box.metric("startup_seconds_count") == 2
+    assert (box.metric("hit_ratio"), box.metric("byte_hit_ratio")) == (1 / 3, saved / sent)
+    assert [box.metric(name) for name in ("plays_total", "fills_total", "viewers")] == [3, 3, 0]
+    assert box.metric("startup_seconds_count") == 3
     assert box.metric("fills_running") == 0
 
     at_end = box.get("/metrics")[1]

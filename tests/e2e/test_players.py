@@ -23,11 +23,12 @@ def test_miss_partial_hit_and_hit_decode_like_direct_play(lab, box, play, transp
     assert_same_frames(play(lab, url("new"), transport), direct, transport)
     watch(lab, url("abandoned"), transport, seconds=6)
     assert_same_frames(play(lab, url("abandoned"), transport), direct, transport)
+    assert_same_frames(play(lab, url("new"), transport), direct, transport)
     with costs_a_hit(lab):
         hit = play(lab, url("new"), transport)
     assert_same_frames(hit, direct, transport)
 
-    assert box.results(4) == ["miss", "miss", "partial", "hit"]
+    assert box.results(5) == ["miss", "miss", "partial", "hit", "hit"]
 
 
 @players
@@ -35,6 +36,7 @@ def test_a_seek_in_a_cached_title_decodes_like_direct_play(lab, box, play, trans
     title = clip("bframes.mp4")
     start_gstreamer(lab, {"clip": title})
     box.start()
+    play(lab, url(), transport)
     whole = play(lab, url(), transport)
 
     seen = play(lab, url(), transport, start=8)

@@ -61,7 +61,7 @@ def test_the_daemons_trace_has_a_row_for_each_stretch_and_can_be_replayed(lab, b
     watch(lab, url("clip?token=s3cret"), "udp")
     with Probe(lab, url("clip?token=s3cret"), "udp") as viewer:
         viewer.play()
-        viewer.receive(1)
+        viewer.receive(2)
         viewer.pause()
         viewer.play(4)
         viewer.receive_to_end()

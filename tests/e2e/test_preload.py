@@ -109,6 +109,7 @@ def test_vlc_which_has_only_udp_is_preloaded_for_ffmpeg(lab, box):
     box.configure(ignore_no_cache=True)
     box.start()
     assert preload(lab, box, url()).returncode == 0
+    assert_same_frames(view(lab, url(), "udp"), direct, "udp", from_vlc=True)
     with costs_a_hit(lab):
         hit = view(lab, url(), "udp")
     assert_same_frames(hit, direct, "udp", from_vlc=True)

@@ -47,11 +47,13 @@ def test_miss_partial_hit_and_hit_decode_like_direct_play(lab, box, server, name
     partial = view(lab, url("abandoned"), transport)
     assert_same_frames(partial, direct, transport, from_vlc=server == "vlc")
 
+    view(lab, url("new"), transport, seconds=2)
     with costs_a_hit(lab):
         hit = view(lab, url("new"), transport)
     assert_same_frames(hit, direct, transport, from_vlc=server == "vlc")
 
-    assert box.results(4) == ["miss", "miss", "partial", "hit"]
+    *results, _, last = box.results(5)
+    assert (results, last) == (["miss", "miss", "partial"], "hit")
     assert partial.wan_bytes < partial_hit_cost(title.size, title.duration, watched)
     assert partial.wan_bytes < direct.wan_bytes
 

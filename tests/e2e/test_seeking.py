@@ -6,7 +6,7 @@ import pytest
 
 from checks import STALL, assert_excerpt, assert_plays, assert_same
 from lab.origins import url
-from lab.probe import Probe, watch
+from lab.probe import Probe, confirm, watch
 from lab.rtsp import npt_range
 from lab.scripted import titles
 from lab.scripted.origin import ScriptedOrigin
@@ -29,7 +29,8 @@ def origin(lab, title):
 def cached(lab, box, origin):
     box.start()
     watch(lab, url(), "tcp")
-    box.plays(1)
+    confirm(lab, url())
+    box.plays(2)
 
 
 @pytest.mark.usefixtures("cached")
@@ -39,7 +40,7 @@ def test_a_first_play_in_mid_title_starts_at_the_key_frame_before(lab, box, titl
     assert_plays(seen, title, start=4)
     assert npt_range(seen.reply.header("Range"))[0] == pytest.approx(4, abs=0.1)
     assert seen.wan_bytes < ALMOST_NOTHING * title.size
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3) == ["miss", "miss", "hit"]
 
 
 @pytest.mark.usefixtures("cached")

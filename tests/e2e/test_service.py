@@ -13,7 +13,7 @@ from lab.box import BINARY
 from lab.namespace import AS_NOBODY
 from lab.network import ORIGIN
 from lab.origins import url
-from lab.probe import Probe, watch
+from lab.probe import Probe, confirm, watch
 from lab.wait import wait_until
 
 
@@ -79,6 +79,7 @@ def test_it_caches_and_notifies_with_two_capabilities_and_no_root(lab, box, orig
     assert [next_state(), next_state()] == ["RELOADING=1", "READY=1"]
 
     watch(lab, url(), "udp")
+    confirm(lab, url())
     assert_plays(watch(lab, url(), "udp"), origin.title)
     wait_until(lambda: "result=hit" in daemon.stderr, "a hit")
     assert manager.recv(256) == b"WATCHDOG=1\n"

@@ -9,7 +9,7 @@ import pytest
 
 from checks import assert_same, assert_same_frames, costs_a_hit
 from lab.clips import clip
-from lab.cost import capture, rtsp_excess
+from lab.cost import capture
 from lab.origins import start_gstreamer, url
 from lab.players import gstreamer, remote_control, rtspsrc
 from lab.probe import watch
@@ -39,6 +39,7 @@ def assert_watched(first, run, pictures):
 
 def check_tricks(lab, transport, pictures):
     steps = [f"{step}, until {pictures[first + WATCHED]}" for step, first in TRICKS]
+    steps.append(f"until {pictures[300]}")
     runs = remote_control(lab, url(), transport, ", ".join(steps))
 
     for run, (_, first) in zip(runs, TRICKS, strict=True):
@@ -69,7 +70,8 @@ def pictures(lab, transport):
 def start_with_the_title_cached(lab, box):
     box.start()
     watch(lab, url(), "tcp")
-    box.plays(1)
+    rtspsrc(lab, url(), "tcp")
+    box.plays(2)
 
 
 def test_after_trick_play_the_cache_serves_again(lab, box, transport, pictures):
@@ -81,12 +83,18 @@ def test_after_trick_play_the_cache_serves_again(lab, box, transport, pictures):
         check_tricks(lab, transport, pictures)
     requests = b"".join(packet.payload for packet in traffic.origin if not packet.outgoing)
     assert re.findall(rb"(Speed|Scale): 2\r", requests) == [b"Speed", b"Scale"]
-    assert rtsp_excess(traffic, plays=len(TRICKS)) == []
+    # rtspsrc names no speed when it goes back to normal, so the origin may have kept the last one.
+    # It is stopped once it has been seen not to, which takes two groups of pictures out of five.
+    resumed = max(packet.time for packet in traffic.origin if packet.payload.startswith(b"PLAY"))
+    fetched = sum(len(p.payload) for p in traffic.origin if p.outgoing and p.time > resumed)
+    seen = sum(len(p.payload) for p in traffic.viewer if not p.outgoing and p.time > resumed)
+    assert not traffic.overflowed
+    assert 0 < fetched < 0.6 * seen
 
     with costs_a_hit(lab):
         later = rtspsrc(lab, url(), transport)
     assert_same_frames(later, direct, transport)
-    assert box.results(3)[-1] == "hit"
+    assert box.results(4)[-1] == "hit"
 
 
 def test_a_hit_is_paused_and_moved_like_direct_play(lab, box, transport, pictures):
@@ -95,4 +103,4 @@ def test_a_hit_is_paused_and_moved_like_direct_play(lab, box, transport, picture
 
     check_pauses(lab, transport, pictures)
 
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(3) == ["miss", "hit", "hit"]

@@ -20,6 +20,7 @@ def demonstrate(clip: Clip) -> bool:
     """Print the tables, and return whether every play was what it should be."""
     print("In network namespaces and in real time.")
     print("Each partial hit follows a viewer who left half way.")
+    print("A title's first hit starts from the origin, to see that it sends what is cached.")
     return all([_rtsp(clip), _dsmcc(clips.clip("mpeg2.vob")), _web(clip)])
 
 
@@ -49,9 +50,10 @@ def _rtsp(clip: Clip) -> bool:
         identical = [row("miss", "new")]
         play("abandoned", seconds=clip.duration / 2)
         identical.append(row("partial hit", "abandoned"))
+        identical.append(row("first hit", "new"))
         with capture(lab) as hit:
-            identical.append(row("hit", "new"))
-        return _as_labelled(box, rtsp_excess(hit)) and all(identical)
+            identical.append(row("later hit", "new"))
+        return _as_labelled(box, rtsp_excess(hit), hits=2) and all(identical)
 
 
 def _dsmcc(clip: Clip) -> bool:
@@ -109,9 +111,9 @@ def _web(clip: Clip) -> bool:
         return _as_labelled(box, web_excess(hit)) and all(identical)
 
 
-def _as_labelled(box: Box, excess: list[str]) -> bool:
+def _as_labelled(box: Box, excess: list[str], hits: int = 1) -> bool:
     """`excess` is what the hit cost the origin beyond what a hit should."""
-    as_labelled = box.results(4) == ["miss", "miss", "partial", "hit"]
+    as_labelled = box.results(3 + hits) == ["miss", "miss", "partial"] + ["hit"] * hits
     if not as_labelled:
         print(f"\nmillpond counted these plays differently:\n{box.log}", file=sys.stderr)
     for each in excess:

@@ -242,3 +242,13 @@ def watch(
             probe.receive(seconds)
     recording.wan_bytes = lab.wan_bytes() - wan_before
     return recording
+
+
+def confirm(lab: Lab, url: str, **options: Unpack[Options]) -> None:
+    """A second play of a title's first moments, after which the box trusts its copy.
+
+    The range is closed, so the box learns nothing else about the origin, and logs a miss.
+    """
+    with Probe(lab, url, "udp", **options) as probe:
+        _accepted(probe.play(Range="npt=0.000-1.200").reply)
+        probe.receive(1.3)

@@ -14,7 +14,7 @@ from lab.box import Box
 from lab.cost import capture, rtsp_excess
 from lab.network import ORIGIN, ORIGIN6, Lab
 from lab.origins import url
-from lab.probe import Probe, watch
+from lab.probe import Probe, confirm, watch
 from lab.recording import Recording
 from lab.rtsp import TRANSPORTS
 from lab.scripted import titles
@@ -65,6 +65,7 @@ def soak(minutes: float) -> bool:
             time.sleep(5)
         # After all that, a new title must still be cached, and cost no more than any hit.
         watch(lab, url("new"), "udp")
+        confirm(lab, url("new"))
         with capture(lab) as hit:
             wrong += not _is_excerpt(watch(lab, url("new"), "udp"), known)
         excess = rtsp_excess(hit)

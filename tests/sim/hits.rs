@@ -13,11 +13,32 @@ const LEAK: f64 = 0.3;
 fn cached(seconds: u32) -> World {
     let mut world = World::new(Recipe::seconds(seconds).film());
     world.watch_all(Via::Udp).assert_was(Miss, seconds.into());
+    world.confirm();
     world
 }
 
 #[test]
-fn second_viewer_costs_the_origin_nothing() {
+fn the_second_viewer_costs_the_origin_less_than_a_group_of_pictures_and_the_third_nothing() {
+    for via in BOTH {
+        let mut world = World::new(Recipe::seconds(30).film());
+        world.watch_all(via);
+        let second = world.watch_all(via);
+        second.assert_was(Hit, 1.0);
+        assert!(second.cost > LEAK);
+        world.watch_all(via).assert_was(Hit, LEAK);
+    }
+}
+
+#[test]
+fn each_manner_of_asking_is_compared_once() {
+    let mut world = cached(30);
+    world.header = |_| Some(("User-Agent", "another player".into()));
+    assert!((LEAK..1.0).contains(&world.watch_all(Via::Udp).cost));
+    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+}
+
+#[test]
+fn a_trusted_title_costs_the_origin_nothing() {
     for via in BOTH {
         cached(30).watch_all(via).assert_was(Hit, LEAK);
     }
@@ -157,7 +178,7 @@ fn a_fast_start_does_not_outrun_the_origin() {
         world.engine.settings.fast_start = secs(5.0);
         world.engine.settings.udp_speed = 10.0;
         world.watch(Via::Udp, START, Some(secs(watched)));
-        world.watch_all(Via::Udp).assert_was(Partial, cost);
+        world.confirm().watch_all(Via::Udp).assert_was(Partial, cost);
     }
 }
 
@@ -234,7 +255,7 @@ fn an_old_title_that_has_changed_is_replaced() {
     world.title = Recipe { seed: 1, ..Recipe::seconds(30) }.film().into();
     world.watch_all(Via::Udp).assert_was(Miss, 30.0);
     world.watch_all(Via::Udp).assert_was(Partial, 5.0);
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }
 
 #[test]
@@ -298,5 +319,5 @@ fn no_cache_is_obeyed_unless_the_operator_says_otherwise() {
 
     world.policy.ignore_no_cache = true;
     world.watch_all(Via::Udp);
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }

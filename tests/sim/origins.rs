@@ -15,7 +15,7 @@ fn a_hit_ends_the_way_that_the_fill_did() {
     for no_goodbye in [false, true] {
         let mut world = with(Behaviour { no_goodbye, ..Behaviour::default() }, 10);
         world.watch_all(Via::Udp);
-        let hit = world.watch_all(Via::Udp);
+        let hit = world.confirm().watch_all(Via::Udp);
         hit.assert_was(Hit, 0.3);
         assert!(hit.recording.tracks.iter().all(|track| track.goodbye != no_goodbye));
     }
@@ -36,7 +36,7 @@ fn an_origin_that_will_not_pause_is_torn_down_and_set_up_again() {
     for behaviour in [refuses, Behaviour { ignores_pause: true, ..Behaviour::default() }] {
         let mut world = with(behaviour, 30);
         world.watch_all(Via::Udp);
-        let id = world.set_up(Via::Udp);
+        let id = world.confirm().set_up(Via::Udp);
         world.play(id, START);
         world.run(secs(5.0));
         assert!(!world.origin_is_playing(id) && world.cost(id) < 1.0);
@@ -58,7 +58,7 @@ fn digest_credentials_are_used_only_for_the_request_that_they_came_with() {
     );
     world.header = |method| Some(("Authorization", format!("Digest {method}")));
     world.watch(Via::Udp, START, Some(secs(30.0)));
-    world.watch_all(Via::Udp).assert_was(Partial, 33.0);
+    world.confirm().watch_all(Via::Udp).assert_was(Partial, 33.0);
     let hit = world.watch_all(Via::Udp);
     hit.assert_was(Hit, 2.1);
     for request in world.requests(hit.id) {

@@ -160,7 +160,7 @@ fn what_is_popular_is_still_known_after_a_restart() {
         site.world.watch_all(Via::Tcp);
     }
     site.choose(0);
-    site.world.watch_all(Via::Tcp).assert_was(Hit, 0.3);
+    site.world.confirm().watch_all(Via::Tcp).assert_was(Hit, 0.3);
 }
 
 #[test]
@@ -184,8 +184,9 @@ fn upper_layers_go_first_and_are_fetched_again_unless_the_operator_says_otherwis
             assert!(site.world.watch_all(Via::Tcp).cost > 10.0);
             continue;
         }
+        // It is the title's second play, which is compared with the origin.
         let visit = site.world.watch(Via::Tcp, START, None);
-        visit.assert_was(Hit, 0.3);
+        visit.assert_was(Hit, 0.7);
         let ([picture, sound], tracks) = (&visit.recording.tracks[..], &site.titles[0].tracks)
         else {
             panic!()

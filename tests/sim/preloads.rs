@@ -16,7 +16,7 @@ fn a_cold_title_takes_one_play_and_its_first_viewer_gets_a_hit() {
     let mut world = film(20);
     let preloaded = preload(&mut world, None);
     assert_eq!((preloaded.sessions, preloaded.plays), (1, 1));
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }
 
 #[test]
@@ -33,7 +33,7 @@ fn a_stale_title_is_compared_with_the_origin_and_not_fetched_again() {
     world.run(REVALIDATE_AFTER);
     let preloaded = preload(&mut world, None);
     assert!(preloaded.plays == 1 && preloaded.cost < 6.0, "{preloaded:?}");
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }
 
 #[test]
@@ -44,7 +44,7 @@ fn only_the_gaps_are_fetched() {
     let preloaded = preload(&mut world, None);
     // There are two gaps of 20 s, and each costs an overlap at either end.
     assert!(preloaded.sessions == 1 && preloaded.cost < 40.0 + 4.0 * 4.0, "{preloaded:?}");
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }
 
 #[test]
@@ -62,7 +62,7 @@ fn a_viewer_who_is_fetching_the_title_spares_the_preload_its_own_stream() {
     world.run(secs(17.0));
     assert_eq!(preload(&mut world, None).plays, 0);
     world.leave(viewer).assert_plays_part(&world.title, START, world.title.duration);
-    world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
 }
 
 #[test]
@@ -84,6 +84,6 @@ fn whatever_is_cached_and_however_the_origin_seeks_a_preload_completes_the_title
             world.watch(one_of(&BOTH), from, Some(millis_in(500..15_000)));
         }
         preload(&mut world, None);
-        world.watch_all(Via::Udp).assert_was(Hit, LEAK);
+        world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
     });
 }

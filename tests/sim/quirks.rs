@@ -123,7 +123,7 @@ fn a_false_number_just_before_the_true_one_cannot_be_told_from_loss() {
     let miss = world.watch_all(Via::Udp);
     assert!(world.was_relayed_unchanged(miss.id));
     assert_ne!(world.watch_all(Via::Tcp).result, Some(Hit));
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]
@@ -154,7 +154,7 @@ fn ranges_that_cannot_be_read() {
 fn our_own_ranges_have_three_decimals() {
     let mut world = world(Behaviour::default());
     world.watch(Via::Udp, START, Some(secs(12.0)));
-    let id = world.watch_all(Via::Udp).id;
+    let id = world.confirm().watch_all(Via::Udp).id;
     let range = world.requests(id).iter().find_map(|request| request.header("Range")).unwrap();
     assert!(matches!(range.as_bytes(), [b'n', b'p', b't', b'=', b'1', _, b'.', _, _, _, b'-']));
 }
@@ -171,7 +171,7 @@ fn keep_alives_and_their_challenges_are_relayed_during_a_hit() {
     const CHALLENGES: &str = "401 Unauthorized\r\nWWW-Authenticate: B\r\nWWW-Authenticate: A";
     let mut world = world(misspelling(&[("401 Unauthorized", CHALLENGES)]));
     world.watch_all(Via::Udp);
-    let id = world.set_up(Via::Udp);
+    let id = world.confirm().set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(5.0));
 
@@ -228,7 +228,7 @@ fn a_redirect_is_relayed_and_the_new_url_is_a_title_of_its_own() {
     world.play_with(id, Message::request("PLAY", &format!("{moved}/")));
     world.play_to_end(id);
     assert!(world.was_relayed_unchanged(id) && world.cost(id) > 19.9);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 /// Replies of real devices, which the retina project collected (MIT or Apache-2.0) and publishes

@@ -1,5 +1,6 @@
-//! A partly cached title is replaced at its origin, under the same description. The viewer who
-//! finds that out sees a jump, and is the only one.
+//! A partly cached title is replaced at its origin, under the same description and with the same
+//! opening, so that only a handover can show it. The viewer who finds that out sees a jump, and is
+//! the only one.
 
 use millpond::metrics::Handover::Unmatched;
 
@@ -10,6 +11,14 @@ const CACHED: [f64; 8] = [9.0, 15.0, 30.0, 53.0, 55.0, 57.0, 58.5, 59.5];
 
 fn film(seed: u32) -> Title {
     Recipe { seed, ..Recipe::seconds(60) }.film()
+}
+
+fn with_opening_of(mut title: Title, other: &Title) -> Title {
+    for (track, other) in title.tracks.iter_mut().zip(&other.tracks) {
+        let opening = track.index_at(secs(2.0));
+        track.units[..opening].clone_from_slice(&other.units[..opening]);
+    }
+    title
 }
 
 /// `arrange` is called just before the title is replaced, and `meanwhile` just after.
@@ -23,7 +32,7 @@ fn assert_recovers(
         let mut world = World::new(title(0));
         arrange(&mut world);
         world.watch(Via::Udp, START, Some(secs(cached)));
-        world.title = title(1).into();
+        world.confirm().title = with_opening_of(title(1), &title(0)).into();
         meanwhile(&mut world, cached);
 
         let id = world.set_up(Via::Udp);
@@ -64,7 +73,7 @@ fn at_an_origin_that_is_known_to_seek() {
     let teach = |world: &mut World| {
         world.url = format!("{URL}2");
         world.watch(Via::Udp, START, Some(secs(20.0)));
-        world.watch_all(Via::Udp);
+        world.confirm().watch_all(Via::Udp);
         world.url = URL.into();
     };
     assert_recovers(film, teach, |_, _| {});

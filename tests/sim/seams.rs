@@ -13,6 +13,7 @@ fn with_prefix(title: Title, behaviour: Behaviour, seconds: f64) -> World {
     let mut world = World::new(title);
     world.behaviour = behaviour;
     world.watch(Via::Udp, START, Some(secs(seconds)));
+    world.confirm();
     world
 }
 
@@ -23,6 +24,29 @@ fn a_partial_hit_costs_the_missing_part_and_the_overlap() {
         world.watch_all(via).assert_was(Partial, 14.7 + OVERLAP);
         world.watch_all(via).assert_was(Hit, 0.3);
         assert_eq!((world.handovers(Matched), world.handovers(Unmatched)), (1, 0));
+    }
+}
+
+#[test]
+fn the_second_play_is_a_partial_hit_too() {
+    for via in BOTH {
+        let mut world = World::new(Recipe::seconds(40).film());
+        world.watch(via, START, Some(secs(25.3)));
+        world.watch_all(via).assert_was(Partial, 0.5 + 14.7 + OVERLAP);
+    }
+}
+
+/// The origin is asked for the gap once the viewer has had half a second, and loses that much time if
+/// it does not seek.
+#[test]
+fn the_second_play_misses_nothing_at_an_origin_that_turns_out_not_to_seek() {
+    let ignores = Behaviour { ignores_range: true, ..Behaviour::default() };
+    let lies = Behaviour { echoes_range: true, ..ignores.clone() };
+    for behaviour in [Behaviour { refuses_range: true, ..Behaviour::default() }, ignores, lies] {
+        let mut world = World::new(Recipe::seconds(40).film());
+        world.behaviour = behaviour;
+        world.watch(Via::Udp, START, Some(secs(20.0)));
+        assert!(world.watch_all(Via::Udp).cost < 41.0);
     }
 }
 
@@ -84,7 +108,7 @@ fn viewers_who_start_together_leave_one_copy() {
     let mut alone = World::new(Recipe::seconds(20).film());
     alone.watch_all(Via::Udp);
     assert!(world.engine.cache.used().ram <= alone.engine.cache.used().ram * 5 / 4);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]
@@ -168,7 +192,7 @@ fn a_lost_packet_is_never_served_as_whole_and_is_fetched_again() {
     assert!(lossy.tracks[0].check_lossy(&world.title.tracks[0], 0).unwrap() > 0);
 
     world.wan.loss = 0.0;
-    world.watch_all(Via::Udp).assert_was(Partial, 60.0);
+    world.confirm().watch_all(Via::Udp).assert_was(Partial, 60.0);
     world.watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
@@ -207,12 +231,17 @@ fn any_seam_is_invisible() {
             ..Behaviour::default()
         };
         log::debug!("kind {kind}, {recipe:?}, {behaviour:?}");
-        let mut world = with_prefix(title, behaviour, draw(|rng| rng.f64()) * 30.0);
+        let mut world = World::new(title);
+        world.behaviour = behaviour;
+        world.watch(Via::Udp, START, Some(secs(draw(|rng| rng.f64()) * 30.0)));
+        if chance(0.7) {
+            world.confirm();
+        }
         world.wan.delay = millis_in(1..150);
         let via = one_of(&BOTH);
 
         world.watch_all(via);
-        world.watch_all(via).assert_was(Hit, 1.5);
+        world.confirm().watch_all(via).assert_was(Hit, 1.5);
         assert_eq!(world.handovers(Unmatched), 0);
     });
 }

@@ -26,12 +26,13 @@ fn beside_a_full_sibling(seconds: i64) -> World {
 #[test]
 fn a_short_title_is_a_hit_and_a_long_one_costs_one_try_of_the_origins_seeking() {
     for via in BOTH {
-        beside_a_full_sibling(20).watch_all(via).assert_was(PlayResult::Hit, 0.2);
+        // A sibling's copy is compared with the origin as the box's own is.
+        beside_a_full_sibling(20).watch_all(via).assert_was(PlayResult::Hit, 1.0);
 
         let mut world = beside_a_full_sibling(LONG);
         assert!(world.watch_all(via).cost < 4.0);
         world.engine.cache.purge(Scope::All);
-        world.watch_all(via).assert_was(PlayResult::Hit, 0.2);
+        world.watch_all(via).assert_was(PlayResult::Hit, 1.0);
     }
 }
 
@@ -177,7 +178,7 @@ fn a_stale_copy_is_compared_with_the_origin_and_the_sibling_hears_of_it() {
 
     let sibling = world.sibling();
     assert_eq!(sibling.requests.iter().filter(|&&route| route == Route::Confirm).count(), 1);
-    sibling.world.watch_all(Via::Udp).assert_was(PlayResult::Hit, 0.2);
+    sibling.world.confirm().watch_all(Via::Udp).assert_was(PlayResult::Hit, 0.2);
 }
 
 #[test]

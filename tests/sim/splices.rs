@@ -29,7 +29,7 @@ fn evict(world: &mut World, track: u8, seconds: Range<f64>) {
 fn teach_that_the_origin_seeks(world: &mut World) {
     world.url = format!("{URL}-other");
     world.watch(Via::Udp, START, Some(secs(12.0)));
-    world.watch(Via::Udp, START, Some(secs(5.0)));
+    world.confirm().watch(Via::Udp, START, Some(secs(5.0)));
     world.url = URL.into();
 }
 
@@ -80,7 +80,7 @@ fn a_segment_that_closes_a_gap_is_not_evicted_under_a_viewer_who_then_pauses() {
     world.watch(Via::Udp, START, Some(secs(9.93)));
 
     // The origin's packets are lost, so the viewer waits at the gap until the sibling closes it.
-    let id = world.set_up(Via::Udp);
+    let id = world.confirm().set_up(Via::Udp);
     world.play(id, START);
     world.wan.loss = 1.0;
     world.run(secs(10.0));
@@ -188,7 +188,7 @@ fn sound_is_not_repeated_when_eviction_moves_a_gap_to_where_the_origin_starts() 
     world.behaviour.echoes_range = true;
     world.watch(Via::Udp, START, Some(secs(30.0)));
     world.header = |method| Some(("Authorization", format!("Digest {method}")));
-    let id = world.set_up(Via::Udp);
+    let id = world.confirm().set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(10.0));
 
@@ -210,7 +210,7 @@ fn a_loss_is_no_reason_to_step_over_a_gap_that_the_origin_started_too_late_for()
     let mut world = World::new(Recipe::seconds(40).film());
     teach_that_the_origin_seeks(&mut world);
     world.watch(Via::Udp, START, Some(secs(30.0)));
-    let id = world.set_up(Via::Udp);
+    let id = world.confirm().set_up(Via::Udp);
     world.play(id, START);
     world.run(secs(10.0));
 
@@ -233,7 +233,7 @@ fn a_transport_stream_repeats_nothing_when_its_gap_is_just_before_a_key_frame() 
         teach_that_the_origin_seeks(&mut world);
         evict(&mut world, 0, 0.0..15.0);
         world.watch(Via::Udp, START, Some(Micros::millis(millis)));
-        let id = world.set_up(Via::Udp);
+        let id = world.confirm().set_up(Via::Udp);
         world.play(id, START);
         let asked = world.requests(id).len() + 1;
         world.run_until(secs(15.0), |world| world.requests(id).len() > asked);
@@ -274,7 +274,7 @@ fn open_a_gap_just_after_the_start(until: f64) -> (World, Id) {
     world.behaviour.echoes_range = true;
     world.watch(Via::Udp, START, Some(Micros::millis(200)));
     world.watch_all(Via::Udp);
-    let id = world.set_up(Via::Udp);
+    let id = world.confirm().set_up(Via::Udp);
     world.play(id, START);
     evict(&mut world, 0, 0.1..until);
     (world, id)
@@ -309,7 +309,7 @@ fn a_pause_calls_off_a_handover_that_is_queued_behind_it() {
         world.watch_all(Via::Udp);
         world.header = |method| Some(("Authorization", format!("Digest {method}")));
         world.wan.delay = Micros::millis(100);
-        let id = world.set_up(Via::Udp);
+        let id = world.confirm().set_up(Via::Udp);
         world.play(id, START);
         world.run(secs(5.0));
         evict(&mut world, 0, 12.0..16.0);

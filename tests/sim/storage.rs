@@ -28,9 +28,18 @@ fn segment_files(world: &World) -> Vec<PathBuf> {
 fn a_title_ten_times_the_ram_is_a_hit_and_again_after_a_restart() {
     let mut world = big(1 << 30);
     world.watch_all(Via::Udp);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     world.restart(true);
-    world.watch_all(Via::Tcp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Tcp).assert_was(Hit, 0.3);
+}
+
+#[test]
+fn a_second_play_moves_to_the_cache_although_its_segments_on_disk_are_very_short() {
+    let title = Recipe { payload_len: 9_000, ..Recipe::seconds(10) }.film();
+    let mut world = World::with_tiers(title, Tiers { ram: 1 << 20, disk: 1 << 30 });
+    world.watch_all(Via::Udp);
+    world.restart(true);
+    world.watch_all(Via::Udp).assert_was(Hit, 1.0);
 }
 
 #[test]
@@ -38,6 +47,7 @@ fn a_title_that_does_not_fit_keeps_its_beginning() {
     for (disk, kept) in [(0, 6.0), (3 << 20, 50.0)] {
         let mut world = big(disk);
         world.watch_all(Via::Udp);
+        world.confirm();
         for _ in 0..3 {
             world.watch_all(Via::Udp).assert_was(Partial, 120.0 - kept + 3.0);
         }
@@ -86,7 +96,7 @@ fn damaged_files_are_dropped_and_fetched_again() {
         // What is still in RAM hides the damage to its file until it has been evicted.
         world.restart(true);
         world.watch(Via::Udp, START, None);
-        world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+        world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     }
 }
 
@@ -109,7 +119,7 @@ fn a_changed_title_does_not_come_back_after_a_restart() {
     world.title = Recipe { seed: 1, ..Recipe::seconds(10) }.film().into();
     world.watch_all(Via::Udp).assert_was(Miss, 10.0);
     world.restart(true);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     assert!(segment_files(&world).len() < 20);
 }
 
@@ -119,7 +129,7 @@ fn a_title_stored_in_format_1_is_a_hit() {
     let mut world = World::with_tiers(Recipe::seconds(4).film().without_fmtp(), tiers);
     world.disk = Some(Disk::from_fixture("format-1"));
     world.restart(false);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     world.watch(Via::Tcp, secs(2.5), None).recording.assert_plays(&world.title, secs(2.0));
 }
 

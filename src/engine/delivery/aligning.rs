@@ -46,5 +46,6 @@ pub fn resume_position(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> Opt
     if delivery.seems_live(cx) || delivery.upstream.is_paused_in_step() {
         return None;
     }
-    delivery.demand.playout().map(Playout::position)
+    let position = delivery.demand.playout()?.position();
+    Some(position.min(delivery.title(cx).identity.duration.unwrap_or(position)))
 }

@@ -2,6 +2,7 @@
 
 use super::{Context, Delivery, Stranded, filling, leading, siblings};
 use crate::engine::look_ahead::{self, LookAhead};
+use crate::engine::origins::Seeks;
 use crate::engine::planner::upstream::{
     Action, FillProgress, Plan, Restraints, Situation, StopReason,
 };
@@ -55,6 +56,7 @@ pub fn replan<D: Demand>(
         has_pending_request: delivery.demand.has_pending_request(),
         fill: upstream.fill_position().map(|position| FillProgress { position, covers_gaps }),
         is_handing_over: upstream.handover.is_open,
+        has_asked: upstream.handover.last_request.is_some(),
         leaders: leading::describe(cx, delivery, &leaders, &look_aheads),
     };
     let plan = planner::upstream::plan(&situation);
@@ -138,7 +140,12 @@ fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, pl
             delivery.upstream.stop();
             return leading::publish(cx, delivery);
         }
-        Plan::HandOver(fetch) => {
+        Plan::HandOver(mut fetch) => {
+            if delivery.capabilities(cx).seeks == Seeks::No {
+                let stands = delivery.upstream.fill_position().or(delivery.upstream.position);
+                fetch.resumes = stands.is_some_and(|stands| stands <= fetch.from);
+                fetch.from = stands.filter(|_| fetch.resumes).unwrap_or(fetch.from);
+            }
             log::debug!("{name}: handing over to the origin from {} s, to close a gap", fetch.from);
             (fetch.from, Some(fetch))
         }
@@ -152,7 +159,8 @@ fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, pl
         }
     };
     filling::close(cx, delivery);
-    let from = if delivery.is_live(cx) { None } else { Some(from) };
+    let resumes = handover.as_ref().is_some_and(|fetch| fetch.resumes);
+    let from = if delivery.is_live(cx) || resumes { None } else { Some(from) };
     delivery.upstream.handover.last_request = Some(cx.now);
     delivery
         .upstream

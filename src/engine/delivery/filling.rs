@@ -1,6 +1,6 @@
 //! Begins and ends the fill that records what an upstream sends.
 
-use super::{Context, Delivery, leading};
+use super::{Context, Delivery, leading, trust};
 use crate::cache::{Kind, Need};
 use crate::engine::PlayResponse;
 use crate::engine::fill::{Fill, FillStart, Goal};
@@ -8,7 +8,7 @@ use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::missed::MAX_RETRIES;
 use crate::engine::planner::{Consumer, Facts, Fetch, NEAR_START, grant};
-use crate::engine::title::{Demand, Seek};
+use crate::engine::title::{Demand, Seek, Standing};
 use crate::engine::{OPAQUE_GOP, lead_track};
 use crate::wire::Micros;
 use crate::wire::codec::Codec;
@@ -47,6 +47,7 @@ pub fn begin<D: Demand>(
         delivery.sharing_mut().may_be_live = true;
     }
 
+    trust::note_fill(cx, delivery, start);
     let is_first_fill = delivery.title(cx).segment_count() == 0;
     // The end of a range is passed on to the origin only while the origin feeds the viewer.
     let mut stops_short = delivery.demand.consumer() == Consumer::RelayedViewer
@@ -68,7 +69,9 @@ pub fn begin<D: Demand>(
     };
     cx.metrics.fills.inc();
     cx.metrics.fills_running.inc();
-    let fill = Fill::new(delivery.title_id(), delivery.tracks(), response, start, goal);
+    let mut fill = Fill::new(delivery.title_id(), delivery.tracks(), response, start, goal);
+    fill.set_earlier_position(stood.unwrap_or_default());
+    fill.only_compares = delivery.upstream.standing == Standing::Altered;
 
     let upstream = &mut *delivery.upstream;
     upstream.set_filling(fill);
@@ -119,7 +122,7 @@ pub fn begin_handover<D: Demand>(
     response: &PlayResponse,
     fetch: &Fetch,
 ) {
-    begin(cx, delivery, response, Some(fetch.from));
+    begin(cx, delivery, response, (!fetch.resumes).then_some(fetch.from));
     delivery.upstream.handover.last_request = Some(cx.now);
     delivery.upstream.handover.is_open = true;
     let Some(facts) = delivery.facts(cx) else { return };

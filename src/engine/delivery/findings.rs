@@ -1,7 +1,7 @@
 //! Acts on what a fill finds out when it compares the origin's content with the cache.
 
 use super::filling::{self, REAL_MOVE};
-use super::{Context, Delivery};
+use super::{Context, Delivery, trust};
 use crate::cache::{Freshness, SplicePoint, SplicePointId, Timeline};
 use crate::engine::fill::{Cause, Finding, WOBBLE};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
@@ -21,7 +21,10 @@ pub fn handle_all<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D
     while let Some(fill) = delivery.upstream.fill_mut() {
         match fill.findings.pop_front() {
             Some((track, finding)) => handle(cx, delivery, track, finding),
-            None if fill.is_over() => filling::close(cx, delivery),
+            None if fill.is_over() => {
+                trust::stop_awaiting_report(cx, delivery);
+                filling::close(cx, delivery);
+            }
             None => return,
         }
     }
@@ -64,6 +67,7 @@ fn handle<D: Demand>(
 
 fn handle_new_segment<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
     delivery.upstream.has_fetched = true;
+    trust::note_segment(cx, delivery);
     // Of a live stream, only what a new viewer needs to start on a key frame is kept.
     if delivery.is_live(cx)
         && let Some(fill) = delivery.upstream.fill()
@@ -90,9 +94,7 @@ fn handle_match<D: Demand>(
         && delivery.sharing().may_be_live
         && delivery.title(cx).freshness() == Freshness::Provisional
     {
-        log::debug!("{}: it has turned out to be a live stream", delivery.name());
-        cx.cache.make_live(delivery.title_id());
-        cx.origins.learn_live(delivery.demand.hold().identity.key, cx.now);
+        delivery.make_live(cx);
     }
 
     let mut verdict = None;
@@ -241,12 +243,12 @@ fn count_handover<D: Demand>(
     cx.origins.learn(&upstream.origin, cx.now, |origin| origin.note_handover(has_matched));
 }
 
-/// Takes the title for fresh once every track has been seen to agree with the origin.
+/// Takes the title for fresh and trusts it, once every track has been seen to agree with the origin.
 fn handle_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
-    if !delivery.upstream.fill().is_some_and(|fill| fill.has_agreed()) {
-        return;
-    }
+    let Some(fill) = delivery.upstream.fill_mut().filter(|fill| fill.has_agreed()) else { return };
+    fill.only_compares = false;
     delivery.upstream.replan_at = cx.now;
+    trust::note_agreement(cx, delivery);
     // Two viewers of a live stream can start on the same key frame, so with others watching or
     // soon after another, agreement counts only for a title that is known to be a recording.
     let title = delivery.title(cx);
@@ -262,6 +264,9 @@ fn handle_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_,
 
 /// The origin has other content than the cache.
 fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    if delivery.upstream.fill().is_some_and(|fill| fill.only_compares) {
+        return;
+    }
     let id = delivery.upstream.id;
     let leader = delivery.sharing().other_leaders(id, cx.now).next();
     let leader_position = leader.map(|leader| leader.live_position(cx.now));

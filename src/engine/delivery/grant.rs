@@ -1,11 +1,12 @@
 //! The origin's word stands: its answer to a viewer's request can limit or overrule the plan.
 
-use super::{Context, Delivery, filling};
+use super::{Context, Delivery, filling, trust};
 use crate::cache::Freshness;
 use crate::engine::planner::grant::{self, Grant, Situation};
 use crate::engine::playout::Playout;
 use crate::engine::title::{PendingPlay, Viewer};
 use crate::engine::{PlayPlan, PlayResponse, Start, uncertainty};
+use crate::wire::Micros;
 
 /// Returns false if the cache must not serve the request after all. The plan is then to play from
 /// the origin.
@@ -21,11 +22,19 @@ pub fn review(
     if !request.plain || title.freshness() == Freshness::Live {
         return true;
     }
+    if playout.is_some() && !request.offline && !trust::is_earned(cx, delivery) {
+        delivery.demand.pending = Some(PendingPlay::from_origin(request));
+        review(cx, delivery, response);
+        return false;
+    }
     let is_replaced = delivery.sharing().is_replaced && plan != PlayPlan::FromOrigin;
     let described = &delivery.demand.hold.identity;
     let situation = Situation {
         request,
-        is_moved: matches!(plan, PlayPlan::FromCache { from: Some(_), stop: false }),
+        moved_to: match plan {
+            PlayPlan::FromCache { from, stop: false } => from,
+            _ => None,
+        },
         duration: title.identity.duration,
         is_replaced,
         cached_start: playout.as_ref().map(Playout::position),
@@ -43,9 +52,16 @@ pub fn review(
         Grant::Until(until) => {
             log::debug!("{}: the origin lets this viewer play until {until} s", delivery.name());
             delivery.demand.granted_until = Some(until);
-            return true;
+            if !request.hears_end || delivery.knows_goodbye(cx) {
+                return true;
+            }
+            delivery.demand.pending = Some(PendingPlay::from_origin(request));
+            return plan == PlayPlan::FromOrigin;
         }
         Grant::Other => {
+            let is_short = |&until: &Micros| grant::is_short(until, situation.duration);
+            delivery.demand.granted_until =
+                response.until.filter(is_short).filter(|_| !gives_duration);
             log::debug!("{}: the origin does not play what the cache would", delivery.name());
         }
         Grant::OtherTitle => {

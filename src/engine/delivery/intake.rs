@@ -2,7 +2,8 @@
 
 use std::time::Instant;
 
-use super::{Context, Delivery, dating, filling, findings, leading};
+use super::{Context, Delivery, dating, filling, findings, leading, trust};
+use crate::cache::Freshness;
 use crate::engine::origins::Seeks;
 use crate::engine::title::{Demand, StartReason};
 use crate::engine::upstream::{Event, State};
@@ -23,7 +24,7 @@ pub fn handle_event<D: Demand>(
                     filling::begin_handover(cx, delivery, response, &fetch)
                 }
                 StartReason::Record { from } => filling::begin(cx, delivery, response, from),
-                StartReason::Align => {
+                StartReason::Align | StartReason::HandBack => {
                     let upstream = &mut *delivery.upstream;
                     upstream.position = response.position.or(Some(Micros::ZERO));
                     upstream.replan_at = cx.now;
@@ -31,8 +32,14 @@ pub fn handle_event<D: Demand>(
             }
         }
         Event::Refused { blames_position } => {
+            let was_thought_to_seek = delivery.capabilities(cx).seeks != Seeks::No;
             if !delivery.upstream.is_aligning() {
                 count_refusal(cx, delivery, blames_position);
+            }
+            // The next request will be another one, so it need not wait.
+            if blames_position && was_thought_to_seek {
+                delivery.upstream.handover.last_request = None;
+                delivery.upstream.replan_at = cx.now;
             }
             filling::close(cx, delivery);
             delivery.upstream.set_idle();
@@ -48,6 +55,18 @@ pub fn handle_event<D: Demand>(
         }
         Event::Dated { track, report, cname } => {
             dating::note_report(cx, delivery, track, report, cname);
+            if cx.origins.clock(&delivery.demand.hold().identity.key).is_some() {
+                trust::stop_awaiting_report(cx, delivery);
+            }
+        }
+        Event::Remarked => {
+            if delivery.upstream.fill().is_some()
+                && delivery.title(cx).freshness() != Freshness::Retired
+            {
+                log::debug!("{}: its origin says what the cache cannot repeat", delivery.name());
+                cx.origins.learn_remarks(delivery.demand.hold().identity.key, cx.now);
+                cx.cache.retire(delivery.title_id());
+            }
         }
         Event::Ended { track, ending, signals } => {
             if let Some(fill) = delivery.upstream.fill_mut() {

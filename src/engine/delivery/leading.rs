@@ -1,7 +1,7 @@
 //! One upstream's part in collapsed forwarding: leading other viewers, or following them.
 
 use super::{Context, Delivery};
-use crate::cache::{Cache, SplicePointId};
+use crate::cache::{Cache, Freshness, SplicePointId};
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::planner::upstream::{Leaders, MIN_SLACK};
 use crate::engine::planner::{self, Consumer, Facts};
@@ -54,6 +54,7 @@ fn as_leader(upstream: &Upstream) -> Option<Leader> {
         upstream: upstream.id,
         edges: upstream.role.edges.clone(),
         position: upstream.fill_position()?,
+        distance: upstream.fill()?.distance(0),
         last_packet: upstream.fill()?.last_packet()?,
         is_leaving: upstream.role.is_leaving,
     })
@@ -134,6 +135,28 @@ pub fn is_redundant<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> 
     };
     !upstream.role.edges.is_empty()
         && delivery.sharing().other_leaders(upstream.id, cx.now).any(does_for_both)
+}
+
+/// Takes an undecided title for live if a play from its start is level with a longer one. Two plays
+/// of a recording cannot be.
+pub fn check_if_live<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    const CLEARLY_LONGER: Micros = Micros::secs(1);
+    let upstream = &*delivery.upstream;
+    let Some(fill) = upstream.fill() else { return };
+    let is_from_start = upstream.seeks.last_seek.is_some_and(|seek| seek.is_first_from_start());
+    let has_had_more = |leader: &Leader| {
+        leader.edges.iter().any(|edge| upstream.role.edges.contains(edge))
+            && leader.distance > fill.distance(0) + CLEARLY_LONGER
+    };
+    let is_undecided = delivery.title(cx).freshness() == Freshness::Provisional;
+    let leader = delivery.sharing().other_leaders(upstream.id, cx.now).find(|it| has_had_more(it));
+    if let Some(leader) = leader.filter(|_| is_from_start && is_undecided) {
+        let position = leader.live_position(cx.now);
+        delivery.make_live(cx);
+        if let Some(fill) = delivery.upstream.fill_mut() {
+            fill.jump_to(cx.cache, position);
+        }
+    }
 }
 
 /// Looks ahead. A follower with no time to fetch what its leader's fill has just lost first steps

@@ -7,6 +7,7 @@
 //! | [`grant`] | the origin's answer may not be what the cache would give |
 //! | [`aligning`] | the origin must be where the viewer is, to be asked something |
 //! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
+//! | [`hand_back`] | the origin must feed a viewer again in mid-play |
 //! | [`time_shift`] | a viewer of a live stream has paused or moved |
 //! | [`preloading`] | it is time to look at a preload again |
 //! | [`intake`] | an upstream reports something |
@@ -16,6 +17,7 @@
 //! | [`siblings`] | sibling boxes may have what is missing |
 //! | [`leading`] | other viewers' fills matter, or this one's matters to them |
 //! | [`filling`] | a fill begins or ends |
+//! | [`trust`] | it matters whether the origin would send this session what is cached |
 //!
 //! Each of them calls only those below it.
 
@@ -25,12 +27,14 @@ pub(super) mod fetching;
 mod filling;
 mod findings;
 pub(super) mod grant;
+mod hand_back;
 pub(super) mod intake;
 pub(super) mod leading;
 pub(super) mod play;
 pub(super) mod preloading;
 pub(super) mod siblings;
 mod time_shift;
+pub(super) mod trust;
 pub(super) mod watching;
 
 use std::collections::VecDeque;
@@ -41,10 +45,10 @@ use super::origins::{Capabilities, Origins, Seeks};
 use super::planner::{Consumer, Facts};
 use super::playout::Playout;
 use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
-use super::title::{UpstreamId, WatchedSpan};
+use super::title::{Standing, UpstreamId, WatchedSpan};
 use super::upstream::PeerSource;
-use super::{Calendar, PlayRequest, Settings, TrackSpec};
-use crate::cache::{Cache, Freshness, Title, TitleId};
+use super::{Calendar, PlayRequest, Settings, TrackSpec, end_signals};
+use crate::cache::{Cache, Freshness, Signals, Title, TitleId};
 use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::Micros;
@@ -116,13 +120,34 @@ impl<D: Demand> Delivery<'_, D> {
     }
 
     fn is_live(&self, cx: &Context<'_>) -> bool {
-        self.title(cx).freshness() == Freshness::Live
+        match self.title(cx).freshness() {
+            Freshness::Live => true,
+            Freshness::Retired => cx.origins.is_live(&self.demand.hold().identity.key, cx.now),
+            Freshness::Provisional | Freshness::Checked(_) => false,
+        }
+    }
+
+    fn make_live(&self, cx: &mut Context<'_>) {
+        log::debug!("{}: it has turned out to be a live stream", self.name());
+        cx.cache.make_live(self.title_id());
+        cx.origins.learn_live(self.demand.hold().identity.key, cx.now);
     }
 
     /// Whether the title is live, or the origin speaks of it so and content has yet to decide.
     fn seems_live(&self, cx: &Context<'_>) -> bool {
         let is_undecided = self.title(cx).freshness() == Freshness::Provisional;
         self.is_live(cx) || is_undecided && self.upstream.began_now
+    }
+
+    /// How the origin ends the title, if the cache has its end.
+    fn end_signals(&self, cx: &Context<'_>) -> Option<Signals> {
+        end_signals(cx.cache, self.title_id())
+    }
+
+    /// Whether the title's end shows if the origin says goodbye at the end of a range. An origin that
+    /// hangs up at the one may do either at the other.
+    fn knows_goodbye(&self, cx: &Context<'_>) -> bool {
+        self.end_signals(cx).is_some_and(|signals| signals.goodbye || !signals.hang_up)
     }
 
     /// Whether the title may be served without first comparing it with the origin.
@@ -159,6 +184,10 @@ impl<D: Demand> Delivery<'_, D> {
             fill.move_to(cx.cache, reader.title());
         }
         self.upstream.role.edges.clear();
+        if self.upstream.standing != Standing::Altered {
+            let is_first = cx.cache.title(reader.title()).segment_count() == 0;
+            self.upstream.standing = if is_first { Standing::Author } else { Standing::Newcomer };
+        }
         self.generations.leave(self.title_id(), self.upstream.id);
         self.generations.join(reader.title());
         let old_reader = std::mem::replace(&mut self.demand.hold_mut().reader, reader);

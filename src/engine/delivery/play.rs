@@ -5,14 +5,14 @@
 //! matches.
 
 use super::watching::{self, has_room_for_playout};
-use super::{Context, Delivery, filling, intake, leading, siblings, time_shift};
-use crate::cache::{Freshness, Kind};
+use super::{Context, Delivery, filling, intake, leading, siblings, time_shift, trust};
+use crate::cache::Freshness;
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
 use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG, NEAR_START};
 use crate::engine::playout::{Boost, Playout};
-use crate::engine::title::{Demand, PendingPlay, TimeShift, Viewer, WaitingPlay};
+use crate::engine::title::{Demand, PendingPlay, Standing, TimeShift, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
 use crate::wire::Micros;
 
@@ -35,12 +35,17 @@ pub fn plan(
     if let Some(peer_fetch) = delivery.peer_fetches.get_mut(&delivery.upstream.id) {
         peer_fetch.waiting_play = None;
     }
+    if request.may_keep_speed && request.plain {
+        delivery.upstream.standing = Standing::Altered;
+    }
     let (pending, why) = prepare(cx, delivery, request);
     log::debug!("{}: a request to {request} is served {}: {why}", delivery.name(), pending.plan);
     if let Some(playout) = &pending.playout {
         cx.cache.claim_from(&mut delivery.demand.hold.reader, playout.position());
     }
-    delivery.demand.pending.insert(pending).plan
+    let plan = delivery.demand.pending.insert(pending).plan;
+    trust::expect_opening(delivery);
+    plan
 }
 
 /// Where a play from `target` would really start, if the cache could serve it.
@@ -71,14 +76,30 @@ fn prepare(
     }
     let facts = delivery.facts_for(cx, request);
     // The origin would be left to play to the end, and the session could not be set up again.
-    if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up(cx, delivery) {
+    let ends_by_hang_up = delivery.end_signals(cx).is_some_and(|signals| signals.hang_up);
+    if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up {
         return from_origin("the origin hangs up at the title's end, and wants Digest credentials");
     }
     if delivery.seems_live(cx) && time_shift::may_leave_live(delivery, request) {
         return from_origin("only the origin knows where a live stream goes on from");
     }
+    if delivery.upstream.standing == Standing::Altered {
+        return from_origin("the origin may have kept the speed of an earlier request");
+    }
+    if request.until.is_some() && request.hears_end && !delivery.knows_goodbye(cx) && !facts.is_live
+    {
+        return from_origin(
+            "it is not known whether the origin says goodbye at the end of a range",
+        );
+    }
     let mut new_playout = None;
     if request.start != Start::Here {
+        if !request.offline && !trust::is_earned(cx, delivery) {
+            return from_origin("no second play that was asked for in this manner has agreed");
+        }
+        if !request.offline && trust::awaits_report(cx, delivery) {
+            return from_origin("the origin's RTCP has yet to be seen");
+        }
         match enter_cache(cx, delivery, &facts, request.start) {
             Ok(playout) => new_playout = Some(playout),
             Err(why) => return from_origin(why),
@@ -118,12 +139,6 @@ fn prepare(
         );
     }
     (PendingPlay { request, plan, playout: new_playout, handover }, why)
-}
-
-fn ends_by_hang_up(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
-    let last = delivery.title(cx).starting_in(Micros::ZERO, Micros::FOREVER).next_back();
-    let kind = last.and_then(|id| cx.cache.segment(id)).map(|segment| segment.meta.kind);
-    matches!(kind, Some(Kind::End(signals)) if signals.hang_up)
 }
 
 /// A playout that begins at `start`, or else the reason why the cache cannot be entered there.
@@ -222,6 +237,13 @@ pub fn fall_back(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> O
         PlayPlan::FromCache { from: Some(_), stop: false } if pending.playout.is_some() => {
             *pending = PendingPlay::from_origin(pending.request);
         }
+        // A viewer who resumes stays on its playout, and the origin goes on from where it stands.
+        PlayPlan::FromCache { from: Some(_), stop: false } => {
+            pending.plan = PlayPlan::FromCache { from: None, stop: false };
+            if let Some(fetch) = &mut pending.handover {
+                fetch.resumes = true;
+            }
+        }
         _ => return None,
     }
     let plan = pending.plan;
@@ -263,7 +285,10 @@ pub fn start(
     let has_new_playout = playout.is_some();
     match playout {
         Some(playout) => viewer.feed_from_cache(playout),
-        None if plan == PlayPlan::FromOrigin => viewer.feed_from_origin(),
+        None if plan == PlayPlan::FromOrigin => {
+            viewer.feed_from_origin();
+            viewer.opening = None;
+        }
         None => {}
     }
     viewer.watch(request);

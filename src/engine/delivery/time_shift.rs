@@ -5,6 +5,7 @@
 //! its origin, and nothing that it gets is stored. It shares again once its packets are seen to be
 //! among the newest that another viewer has had.
 
+use super::trust::MIN_TELLING_LEN;
 use super::{Context, Delivery, filling, leading};
 use crate::cache::{Cache, Record, TitleId};
 use crate::engine::title::{Demand, Sample, TimeShift, Viewer};
@@ -19,8 +20,6 @@ const JITTER: Micros = Micros::millis(300);
 const BETWEEN_SAMPLES: Micros = Micros::secs(1);
 /// One sample could be a transport stream's table, which comes round again every few seconds.
 const MATCHES_NEEDED: u8 = 3;
-/// A smaller unit may stand for a picture that has not changed, and so come again and again.
-const MIN_SAMPLE_LEN: usize = 64;
 
 /// Whether the origin may answer this request with the past, should the title be live.
 pub fn may_leave_live(delivery: &Delivery<'_, Viewer>, request: PlayRequest) -> bool {
@@ -47,7 +46,7 @@ pub fn take_sample(
     }
     let mut units = Vec::new();
     Cutter::midway(delivery.tracks()[track].codec).cut(media, &mut units);
-    let hash = units.iter().filter(|unit| unit.len >= MIN_SAMPLE_LEN).find_map(|unit| unit.hash);
+    let hash = units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN).find_map(|unit| unit.hash);
     if let Some(shift) = &mut delivery.upstream.time_shift {
         shift.sample = hash.map(|hash| Sample { hash, arrival: cx.now });
     }

@@ -1,17 +1,20 @@
 //! A viewer who is watching: sends what is due, moves it to the cache, and lets it pause.
 
-use super::{Context, Delivery, Stranded, fetching, filling, intake, leading, time_shift};
-use crate::cache::Freshness;
+use super::{
+    Context, Delivery, Stranded, fetching, filling, hand_back, intake, leading, time_shift, trust,
+};
+use crate::engine::fill::Fill;
 use crate::engine::look_ahead;
 use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG};
 use crate::engine::playout::{Beat, Playout, Sink};
-use crate::engine::title::{Demand, Viewer};
+use crate::engine::title::{Demand, HandBack, Viewer};
 use crate::engine::upstream::{Event, State};
 use crate::metrics::{Feed, PlayResult};
 use crate::wire::Micros;
 
 /// A playout that is this close to a gap has caught up with the fill that was feeding it.
 const CAUGHT_UP: Micros = Micros::millis(300);
+const DISK_READ: Micros = Micros::millis(10);
 
 /// Sends what is due, and asks the planner again if it is time to.
 pub fn poll(
@@ -30,34 +33,71 @@ pub fn poll(
         }
     }
 
+    hand_back::poll(cx, delivery);
+
     if cx.now < delivery.upstream.replan_at {
         return Ok(());
     }
+    if cx.origins.has_remarks(&delivery.demand.hold.identity.key, cx.now) {
+        step_aside(delivery);
+    }
+    leading::check_if_live(cx, delivery);
     time_shift::review(cx, delivery);
     let Some(facts) = delivery.facts(cx) else { return Ok(()) };
-    if let Some(playout) = playout_in_place_of_origin(cx, delivery, &facts) {
+    let may_move = may_move_to_cache(cx, delivery, &facts);
+    if may_move && let Some(playout) = playout_in_place_of_origin(cx, delivery, &facts) {
         log::debug!(
             "{}: moving a viewer to the cache at {} s, since the origin is sending what is cached",
             delivery.name(),
             playout.position()
         );
         delivery.demand.feed_from_cache(playout);
+        if delivery.upstream.fill().is_some_and(|fill| fill.has_matched()) {
+            trust::note_agreement(cx, delivery);
+        }
     }
     // A play that is about to start has claimed what it needs.
     if delivery.demand.pending.is_none() {
         report_position(cx, delivery, &facts);
     }
-    fetching::replan(cx, delivery, facts)
+    fetching::replan(cx, delivery, facts)?;
+    // By the next regular look, the fill may have left the segments that are being read for it.
+    if may_move && delivery.upstream.fill().is_some_and(|fill| !fill.is_in_ram(cx.cache)) {
+        delivery.upstream.replan_at = cx.now + DISK_READ;
+    }
+    Ok(())
+}
+
+/// The origin may no longer send this viewer what is cached, so it should feed the viewer itself.
+pub fn step_aside(delivery: &mut Delivery<'_, Viewer>) {
+    let viewer = &mut *delivery.demand;
+    if viewer.is_fed_from_cache() && viewer.hand_back == HandBack::No {
+        viewer.hand_back = HandBack::Wanted;
+    }
 }
 
 /// Takes an event of the viewer's upstream, and counts a packet that the viewer gets too.
 pub fn handle_event(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, event: Event<'_>) {
-    if let Event::Packet { track, packet } = event
-        && !delivery.demand.is_fed_from_cache()
-    {
-        delivery.demand.meter.forwarded_bytes += packet.media.body.len() as u64;
-        time_startup(cx, delivery.demand, Feed::Origin);
-        time_shift::take_sample(cx, delivery, track, &packet.media);
+    match event {
+        Event::Packet { track, packet } if delivery.demand.is_fed_from_cache() => {
+            trust::check_opening(cx, delivery, track, &packet.media);
+        }
+        Event::Packet { track, packet } => {
+            delivery.demand.meter.forwarded_bytes += packet.media.body.len() as u64;
+            time_startup(cx, delivery.demand, Feed::Origin);
+            time_shift::take_sample(cx, delivery, track, &packet.media);
+        }
+        Event::Started { response, .. } => {
+            // What comes now is from somewhere else in the title.
+            delivery.demand.opening = None;
+            if delivery.upstream.is_taking_back() {
+                hand_back::finish(cx, delivery, response);
+            }
+        }
+        Event::Refused { .. } if delivery.upstream.is_taking_back() => {
+            hand_back::call_off(cx, delivery);
+        }
+        _ => {}
     }
     intake::handle_event(cx, delivery, event);
 }
@@ -69,35 +109,34 @@ fn time_startup(cx: &Context<'_>, viewer: &mut Viewer, feed: Feed) {
     }
 }
 
-/// For a viewer whom the origin is feeding: a playout to take over, if the origin is sending what
-/// the cache has, and the cache has enough of it.
-fn playout_in_place_of_origin(
-    cx: &mut Context<'_>,
-    delivery: &Delivery<'_, Viewer>,
-    facts: &Facts,
-) -> Option<Playout> {
+/// Whether the origin is feeding the viewer with what the cache has, and could be stopped.
+fn may_move_to_cache(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, facts: &Facts) -> bool {
     let is_free_to_move = !delivery.demand.is_fed_from_cache()
         && delivery.demand.pending.is_none()
         && delivery.upstream.state() == State::Playing
         && facts.can_stop()
         && facts.request.until.is_none();
-    if !is_free_to_move {
-        return None;
-    }
-    let fill = delivery.upstream.fill()?;
-    if !fill.is_following(cx.cache) && !leading::is_redundant(cx, delivery) {
-        return None;
-    }
-    let is_trusted = delivery.is_fresh(cx) || fill.has_agreed() || facts.is_live;
-    let is_retired = delivery.title(cx).freshness() == Freshness::Retired;
-    if !is_trusted || is_retired || !has_room_for_playout(cx, delivery) {
-        return None;
-    }
+    let is_in_cache =
+        |fill: &Fill| fill.is_following(cx.cache) || leading::is_redundant(cx, delivery);
+    is_free_to_move
+        && delivery.upstream.fill().is_some_and(is_in_cache)
+        && trust::allows_move(cx, delivery)
+        && has_room_for_playout(cx, delivery)
+}
+
+/// For such a viewer: a playout to take over, if the cache has enough of the title.
+fn playout_in_place_of_origin(
+    cx: &mut Context<'_>,
+    delivery: &Delivery<'_, Viewer>,
+    facts: &Facts,
+) -> Option<Playout> {
     let playout = playout_after_fill(cx, delivery)?;
     let look_aheads = delivery.look_ahead_of(cx, facts, &playout);
     let fetch = planner::fetch::next(&look_aheads, facts);
     let has_leaders = !leading::leaders(cx, delivery, facts, &look_aheads).is_empty();
-    planner::play::can_move_to_cache(facts, fetch.as_ref(), has_leaders).then_some(playout)
+    let position = playout.position();
+    planner::play::can_move_to_cache(facts, position, fetch.as_ref(), has_leaders)
+        .then_some(playout)
 }
 
 /// A playout that goes on from just after the last packets that the origin has sent.
@@ -179,6 +218,10 @@ fn catch_up(
     let Some(facts) = delivery.facts(cx) else { return false };
     let is_behind_fill = delivery.demand.is_fed_from_cache() && delivery.upstream.fill().is_some();
     if !is_behind_fill || !delivery.upstream.pauses_in_place || facts.origin_seeks() {
+        return false;
+    }
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    if look_ahead::first_gap(&look_aheads).is_none_or(|gap| gap.runway > CAUGHT_UP) {
         return false;
     }
     let soon = cx.now + CAUGHT_UP;

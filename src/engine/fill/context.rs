@@ -17,6 +17,8 @@ pub(super) struct Context<'a> {
     /// The track's place among all the tracks of the title.
     pub track: u8,
     pub need: Need,
+    /// Nothing may be stored.
+    pub only_compares: bool,
     /// How far out the origin's word on its position may be.
     pub uncertainty: Micros,
     pub is_live: bool,

@@ -57,6 +57,8 @@ pub(in crate::engine) struct FillPosition {
     pub bytes: usize,
     /// The origin's timestamp for the packet that had the last unit in `seen`.
     pub ticks: u32,
+    /// How far that unit is from the start of the play, which is the same moment on every track.
+    pub distance: Micros,
     /// When the last packet arrived.
     pub arrival: Instant,
 }

@@ -86,15 +86,31 @@ impl Locator {
         self.find_match(cx, Some(own), is_settled).filter(|found| found.id == awaited.id)
     }
 
-    /// Whether the track is where it would be if the origin had ignored the range and played from
-    /// the start. While the origin's word may yet prove true this is only a hint, since a looped
-    /// clip looks the same.
-    pub fn resembles_opening(&self, cx: &Context<'_>, is_settled: bool) -> bool {
-        let Some((_, opening)) = cx.segment_after(SplicePointId::START) else { return false };
-        let Some(candidate) = self.candidate(cx, is_settled) else { return false };
-        candidate.resembles(&opening.meta.to)
-            && is_distinctive(&candidate.signature, cx.uncertainty)
-            && (candidate.distance - opening.meta.to.position).abs() < WOBBLE
+    /// Where the track has started, if it is where it would be had the origin ignored the range: at
+    /// the title's start, or where it `stood` just after that. While the origin's word may yet prove
+    /// true this is only a hint, since a looped clip looks the same.
+    pub fn start_in_opening(
+        &self,
+        cx: &Context<'_>,
+        stood: Micros,
+        is_settled: bool,
+    ) -> Option<TimelineOffset> {
+        const OPENING_SEGMENTS: usize = 3;
+        let candidate = self.candidate(cx, is_settled)?;
+        let mut end = SplicePoint::START;
+        for index in 0..OPENING_SEGMENTS {
+            end = cx.segment_after(end.id)?.1.meta.to;
+            if !candidate.resembles(&end) || !is_distinctive(&candidate.signature, cx.uncertainty) {
+                continue;
+            }
+            let start = end.position - candidate.distance;
+            if index == 0 && start.abs() < WOBBLE {
+                return Some(TimelineOffset::FROM_START);
+            } else if (start - stood).abs() < WOBBLE {
+                return Some(TimelineOffset::at(&end, candidate.distance));
+            }
+        }
+        None
     }
 
     /// Notes what a match shows: where the fill is, and how its timeline lies against the match's.

@@ -69,6 +69,8 @@ pub(super) struct Fill {
     end: EndDetector,
     /// How hard the cache should try to find room.
     pub need: Need,
+    /// What comes may not be the title, so nothing is stored. It agrees only at the cached pace.
+    pub only_compares: bool,
     /// What has happened, each with its track, for the owner to take.
     pub findings: VecDeque<(usize, Finding)>,
 }
@@ -99,6 +101,7 @@ impl Fill {
             bytes: Some(0),
             end: EndDetector::new(goal, specs.len()),
             need: Need::Optional,
+            only_compares: false,
             findings: VecDeque::new(),
         }
     }
@@ -126,6 +129,12 @@ impl Fill {
         Some(self.exact_start(cache, track)? + self.tracks[track].timing.distance_of(ticks)?)
     }
 
+    /// The best guess at where in the title a timestamp of a track lies.
+    pub fn position_of(&self, track: usize, ticks: u32) -> Option<Micros> {
+        let distance = self.tracks[track].timing.distance_of(ticks)?;
+        Some(self.position(track) - self.distance(track) + distance)
+    }
+
     /// How much of a track has come.
     pub fn distance(&self, track: usize) -> Micros {
         self.tracks[track].timing.furthest
@@ -149,9 +158,26 @@ impl Fill {
         self.tracks.iter().all(|track| track.has_agreed)
     }
 
+    /// Whether it has come to where it is in the cache by recognising the content, and not by
+    /// counting from the title's start.
+    pub fn has_matched(&self) -> bool {
+        self.tracks.iter().all(|track| track.has_matched)
+    }
+
+    /// Whether its place in the title does not rest on the origin's word.
+    pub fn is_exact(&self, cache: &Cache) -> bool {
+        (0..self.tracks.len()).all(|track| self.exact_start(cache, track).is_some())
+    }
+
     /// Whether all that it brings is in the cache already.
     pub fn is_following(&self, cache: &Cache) -> bool {
         self.tracks.iter().all(|track| track.writer.is_following(cache))
+    }
+
+    /// Whether no track is in a segment that is only on the disk.
+    pub fn is_in_ram(&self, cache: &Cache) -> bool {
+        let ids = self.tracks.iter().filter_map(|track| track.writer.segment());
+        ids.filter_map(|id| cache.segment(id)).all(|segment| segment.bytes().is_some())
     }
 
     /// Whether each track's next packet is the first of its gap.
@@ -163,7 +189,8 @@ impl Fill {
 
     /// The gaps that it is writing into, or is about to.
     pub fn edges(&self, cache: &Cache) -> impl Iterator<Item = SplicePointId> {
-        self.tracks.iter().filter_map(|track| track.writer.edge(cache, self.title))
+        let writers = if self.only_compares { &[] } else { &self.tracks[..] };
+        writers.iter().filter_map(|track| track.writer.edge(cache, self.title))
     }
 
     /// Where a track's last packet lies in the cache. Returns `None` unless every packet that has
@@ -190,6 +217,13 @@ impl Fill {
                 track.aim_at(gap.splice_point, request.gaps.contains(&gap.splice_point.id));
             }
             track.is_held = request.unanchored.contains(&index) && !track.writer.locator.is_located;
+        }
+    }
+
+    /// Says where the origin stood, and so may go on from if it ignores ranges.
+    pub fn set_earlier_position(&mut self, stood: Micros) {
+        for track in &mut self.tracks {
+            track.stood = stood;
         }
     }
 
@@ -332,6 +366,9 @@ impl Fill {
     /// packets would undo what is recorded here.
     fn conclude(&mut self, cache: &mut Cache, now: Instant) {
         self.end.conclude();
+        if self.only_compares {
+            return;
+        }
         // A track's very last unit may give the match that a held track is waiting for.
         self.release_held_packets(cache, now + STRAGGLERS);
         for index in 0..self.tracks.len() {
@@ -348,7 +385,7 @@ impl Fill {
             stops.push(track.stop(&mut cx));
         }
         let reached = self.tracks.iter().filter_map(|track| track.end(self.last_match)).max();
-        let is_exact = (0..self.tracks.len()).all(|track| self.exact_start(cache, track).is_some());
+        let is_exact = self.is_exact(cache);
 
         for (index, stop) in stops.into_iter().enumerate() {
             let verdict =
@@ -378,6 +415,7 @@ impl Fill {
             index,
             track: self.specs[index].number,
             need: self.need,
+            only_compares: self.only_compares,
             last_match: &mut self.last_match,
             findings: &mut self.findings,
         };

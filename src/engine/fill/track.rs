@@ -50,8 +50,11 @@ pub(super) struct Track {
     last_random_access: Option<Micros>,
     /// No new run starts before this distance.
     next_run_from: Micros,
-    /// What came would have matched if the origin had ignored the range and played from the start.
-    seems_rewound: bool,
+    /// Where the origin stood before this play.
+    pub stood: Micros,
+    /// What came would have matched if the origin had ignored the range, and had started here.
+    start_in_opening: Option<TimelineOffset>,
+    pub has_matched: bool,
     pub has_agreed: bool,
     has_differed: bool,
     pub has_lost_packets: bool,
@@ -75,7 +78,9 @@ impl Track {
             target: None,
             last_random_access: None,
             next_run_from: -Micros::FOREVER,
-            seems_rewound: false,
+            stood: Micros::ZERO,
+            start_in_opening: None,
+            has_matched: false,
             has_agreed: false,
             has_differed: false,
             has_lost_packets: false,
@@ -216,6 +221,7 @@ impl Track {
     pub fn leave_title(&mut self, cache: &mut Cache) {
         self.writer.close(cache);
         self.writer.locator.index = SpliceIndex::default();
+        self.has_matched = false;
         self.has_agreed = false;
     }
 
@@ -290,11 +296,13 @@ impl Track {
             }
             self.target = Some(target);
         }
-        let may_start = is_past_gap && self.timing.furthest >= self.next_run_from;
+        let may_start =
+            is_past_gap && self.timing.furthest >= self.next_run_from && !cx.only_compares;
         if self.writer.is_unsynchronised() && next.random_access && may_start {
             self.writer.start_run();
         } else if !self.writer.locator.is_located && self.target.is_some() {
-            self.seems_rewound |= self.writer.locator.resembles_opening(cx, next.hash.is_some());
+            let start = self.writer.locator.start_in_opening(cx, self.stood, next.hash.is_some());
+            self.start_in_opening = self.start_in_opening.or(start);
         }
     }
 
@@ -333,6 +341,7 @@ impl Track {
             let locator = &mut self.writer.locator;
             let landed = (!locator.is_located).then_some(locator.offset.start);
             locator.is_located = true;
+            self.has_matched = true;
             cx.report(Finding::Found { landed, from_seek: matched.timeline != Timeline::EXACT });
         }
         match passed.agreed {
@@ -359,6 +368,7 @@ impl Track {
         // The cache keeps the gap for a later fill to mend. Only this fill's viewers step over it.
         if let Some(end) = end
             && cx.segment_after(end.id).is_none()
+            && !cx.only_compares
         {
             let to = self.writer.start_run();
             self.writer.keep_run();
@@ -382,14 +392,17 @@ impl Track {
         if !target.is_out_of_reach(cx, self.progress()) || target.has_lost_fallback(cx) {
             return;
         }
-        if self.seems_rewound && !self.writer.locator.is_located && cx.last_match.is_none() {
-            log::debug!("{cx}: the origin has ignored the range and plays from the start");
+        if let Some(offset) = self.start_in_opening
+            && !self.writer.locator.is_located
+            && cx.last_match.is_none()
+        {
+            log::debug!("{cx}: the origin has ignored the range and plays from {} s", offset.start);
             self.writer.discard_run(cx.cache);
-            self.writer.locator.offset = TimelineOffset::FROM_START;
+            self.writer.locator.offset = offset;
             self.writer.locator.is_located = true;
             self.target = Some(Target { fallback: None, ..target });
-            *cx.last_match = Some(TimelineOffset::FROM_START);
-            cx.report(Finding::Found { landed: Some(Micros::ZERO), from_seek: false });
+            *cx.last_match = Some(offset);
+            cx.report(Finding::Found { landed: Some(offset.start), from_seek: false });
         } else if let Some(onward) = target.skip_to_fallback(self.progress()) {
             self.target = None;
             self.writer.keep_run();

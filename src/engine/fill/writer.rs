@@ -88,7 +88,7 @@ pub(super) struct SegmentWriter {
     /// How many bytes of the present segment have come.
     bytes: usize,
     /// How far the fill had come at that segment's start.
-    entered_at: Micros,
+    entered_at: PacketTime,
     /// The timestamp of the packet that had the last unit that was not filler.
     packet_ticks: u32,
     tentative: Option<TentativeRun>,
@@ -103,7 +103,7 @@ impl SegmentWriter {
             state: State::Unsynchronised,
             locator: Locator::new(spec.codec, offset),
             bytes: 0,
-            entered_at: Micros::ZERO,
+            entered_at: PacketTime::default(),
             packet_ticks: 0,
             tentative: None,
             is_appending: false,
@@ -131,6 +131,7 @@ impl SegmentWriter {
             trailing: self.locator.window.trailing,
             bytes: self.bytes,
             ticks: self.packet_ticks,
+            distance: self.locator.last.distance,
             arrival,
         })
     }
@@ -139,7 +140,8 @@ impl SegmentWriter {
     /// one that is. The segment there may just have been sealed by a fill that has stopped.
     pub fn edge(&self, cache: &Cache, title: TitleId) -> Option<SplicePointId> {
         let SegmentMeta { from, to, .. } = &cache.segment(self.segment()?)?.meta;
-        let behind = to.position - from.position - (self.locator.last.distance - self.entered_at);
+        let behind =
+            to.position - from.position - (self.locator.last.distance - self.entered_at.distance);
         (behind < WOBBLE && cache.after(title, self.spec.number, to.id).is_none()).then_some(to.id)
     }
 
@@ -172,7 +174,7 @@ impl SegmentWriter {
         self.locator.index.note_passed(splice_point.id);
         self.state = State::At(splice_point);
         self.bytes = 0;
-        self.entered_at = self.locator.last.distance;
+        self.entered_at = self.locator.last;
     }
 
     /// Sets the times that the first unit's are counted from.
@@ -291,7 +293,7 @@ impl SegmentWriter {
             self.state = State::Unsynchronised;
             return true;
         };
-        let SegmentMeta { digest, to: end, .. } = segment.meta;
+        let SegmentMeta { digest, to: end, sent, .. } = segment.meta;
         let is_open = segment.is_open();
         let is_at_end = self.is_at_end_of(&segment.meta, &seen, is_settled);
 
@@ -314,7 +316,9 @@ impl SegmentWriter {
         }
         if !is_open {
             // A segment that this writer has just stored proves nothing.
-            if digest.units > 0 && !self.is_appending {
+            let took = self.locator.last.sent - self.entered_at.sent;
+            let has_kept_pace = !cx.only_compares || (took - sent).abs() <= sent / 4;
+            if digest.units > 0 && !self.is_appending && has_kept_pace {
                 passed.agreed.get_or_insert(true);
             }
             self.arrive_at(end);
@@ -355,6 +359,11 @@ impl SegmentWriter {
         cx: &mut Context<'_>,
         piece: &Piece<'_>,
     ) -> Result<Option<SplicePoint>, NoRoom> {
+        if cx.only_compares
+            && (matches!(self.state, State::At(_)) || self.is_past_segment(cx.cache, piece))
+        {
+            self.state = State::Unsynchronised;
+        }
         if let State::In { hold, seen } = &self.state {
             let segment = cx.cache.segment(hold.id()).expect("`advance` has just seen it");
             let meta = &segment.meta;
@@ -469,6 +478,13 @@ impl SegmentWriter {
     fn is_at_end_of(&self, meta: &SegmentMeta, seen: &Digest, is_settled: bool) -> bool {
         let has_all_filler = is_settled || self.locator.window.trailing >= meta.to.trailing;
         seen.units >= meta.digest.units && has_all_filler
+    }
+
+    /// Whether it is in a segment that does not reach as far as `piece`.
+    fn is_past_segment(&self, cache: &Cache, piece: &Piece<'_>) -> bool {
+        let State::In { hold, seen } = &self.state else { return false };
+        let segment = cache.segment(hold.id());
+        segment.is_some_and(|each| self.is_at_end_of(&each.meta, seen, piece.unit.hash.is_some()))
     }
 
     /// The end of the present segment, if every unit of it that is not filler has come.

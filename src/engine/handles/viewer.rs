@@ -3,18 +3,20 @@
 use std::time::Instant;
 
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
-use crate::cache::{Freshness, Title, TitleId};
-use crate::engine::delivery::{aligning, dating, grant, play, watching};
+use crate::cache::{Freshness, Signals, Title, TitleId};
+use crate::engine::delivery::{aligning, dating, grant, play, trust, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
 use crate::engine::title::{
-    Demand, DemandId, PendingPlay, TitleSlot, Upstream, UpstreamId, Viewer,
+    Demand, DemandId, HandBack, PendingPlay, Standing, TitleSlot, Upstream, UpstreamId, Viewer,
 };
 use crate::engine::{
-    Cue, Dateline, Engine, PlayPlan, PlayRequest, PlayResponse, Sink, Source, Stranded,
+    Cue, Dateline, Engine, PlayPlan, PlayRequest, PlayResponse, Sink, Source, Stranded, TrackSeam,
+    end_signals,
 };
 use crate::metrics::{Feed, PlayResult};
 use crate::wire::Micros;
+use crate::wire::rtp::Media;
 
 /// How often a request that [awaits a sibling](ViewerHandle::awaits_sibling) should be tried.
 pub const SIBLING_POLL: Micros = Micros::millis(2);
@@ -118,6 +120,21 @@ impl ViewerHandle {
         viewer.meter.asked_at = None;
     }
 
+    /// Shows the engine the packets that have come since the origin was asked to play, each with its
+    /// track. Returns true if it would like to see more before [`Self::review_grant`].
+    pub fn check_opening<'a>(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+        packets: impl Iterator<Item = (usize, Media<'a>)>,
+    ) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        for (track, media) in packets {
+            trust::check_opening(&mut cx, &mut delivery, track, &media);
+        }
+        trust::awaits_opening(&cx, &delivery)
+    }
+
     /// Shows the engine what the origin has agreed to, before [`Self::start_play`]. Returns false if
     /// the cache must not serve that. The plan is then to play from the origin.
     pub fn review_grant(&self, engine: &mut Engine, now: Instant, response: &PlayResponse) -> bool {
@@ -130,6 +147,21 @@ impl ViewerHandle {
     pub fn align_origin(&self, engine: &mut Engine, now: Instant, is_lost: bool) {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
         aligning::align(&mut cx, &mut delivery, is_lost);
+    }
+
+    /// The origin may no longer send what is cached. It is started at the viewer's next key frame,
+    /// if it can be, and then feeds the viewer.
+    pub fn step_aside(&self, engine: &mut Engine, now: Instant) {
+        watching::step_aside(&mut borrow_viewer(engine, now, self.title, self.slot).1);
+    }
+
+    /// How the origin's tracks join the cache's, once after it has taken the viewer back.
+    pub fn take_seams(&self, engine: &mut Engine) -> Option<Vec<TrackSeam>> {
+        let hand_back = &mut self.viewer_mut(engine).hand_back;
+        let HandBack::Done(seams) = hand_back else { return None };
+        let seams = std::mem::take(seams);
+        *hand_back = HandBack::No;
+        Some(seams)
     }
 
     /// Where an origin that is to take over from the cache must start, unless it stands there.
@@ -176,12 +208,34 @@ impl ViewerHandle {
         self.viewer(engine).is_fed_from_cache()
     }
 
+    pub fn is_paused(&self, engine: &Engine) -> bool {
+        !self.viewer(engine).is_active()
+    }
+
+    /// Whether the origin feeds the viewer only until it has been seen to send what is cached.
+    pub fn is_being_compared(&self, engine: &Engine) -> bool {
+        let upstream = self.upstream_state(engine);
+        upstream.standing != Standing::Author && upstream.is_filling() && !upstream.has_fetched
+    }
+
     /// Whether the title is known to be a live stream.
     pub fn is_live(&self, engine: &Engine) -> bool {
         self.title(engine).freshness() == Freshness::Live
     }
 
-    /// How the origin's sender reports would date the viewer's [cue](Self::cue), and name their sender.
+    /// How the origin ends the title, if the cache has its end.
+    pub fn end_signals(&self, engine: &Engine) -> Option<Signals> {
+        end_signals(&engine.cache, self.title_id(engine))
+    }
+
+    /// The cache sends the viewer no more of one track in this play.
+    pub fn drop_track(&self, engine: &mut Engine, track: usize) {
+        if let Some(playout) = self.viewer_mut(engine).playout_mut() {
+            playout.drop_track(track);
+        }
+    }
+
+    /// How the origin's sender reports would date the viewer's place in the title, and name their sender.
     pub fn dateline(&self, engine: &mut Engine, now: Instant) -> Option<Dateline> {
         let (cx, delivery) = borrow_viewer(engine, now, self.title, self.slot);
         dating::dateline(&cx, &delivery)

@@ -19,6 +19,8 @@ const NEAR: Micros = Micros::secs(6);
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Fetch {
     pub from: Micros,
+    /// The origin does not seek, so it is asked to go on from where it stands instead.
+    pub resumes: bool,
     /// How long the request can still be put off. It is negative if the viewer may have to wait.
     pub slack: Micros,
     /// The gaps that it is meant to close, one for each track that has one.
@@ -74,6 +76,7 @@ pub fn next(look_aheads: &[LookAhead], facts: &Facts) -> Option<Fetch> {
     let link = Link { latency: facts.round_trip, rate };
     Some(Fetch {
         from,
+        resumes: false,
         slack: schedule::slack(facts.prefetch, link, (WINDOW, SAFETY), deadlines),
         gaps: look_ahead::gaps(look_aheads).map(|gap| gap.splice_point.id).collect(),
         unanchored,

@@ -11,8 +11,8 @@ const ROUNDING: Micros = Micros::millis(500);
 #[derive(Clone, Copy, Debug)]
 pub struct Situation {
     pub request: PlayRequest,
-    /// The origin was asked for another position than the viewer's, to close a gap or to end soon.
-    pub is_moved: bool,
+    /// The origin was asked for this position instead of the viewer's, to close a gap or to end soon.
+    pub moved_to: Option<Micros>,
     /// The cache was to serve the request, and has turned out to have other content than the origin.
     pub is_replaced: bool,
     /// Where the cache would start the viewer, if it was to start it anew.
@@ -45,7 +45,8 @@ pub fn is_short(until: Micros, duration: Option<Micros>) -> bool {
 }
 
 pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
-    let Situation { request, is_moved, duration, .. } = *situation;
+    let Situation { request, moved_to, duration, .. } = *situation;
+    let is_moved = moved_to.is_some();
     if situation.is_replaced && request.start != Start::Here {
         return Grant::OtherTitle;
     }
@@ -71,6 +72,13 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
             return Grant::Other;
         }
     }
+    // An origin that has not gone where it was asked would not have gone to the viewer's place either.
+    if let (Some(asked), Some(position)) = (moved_to, response.position)
+        && situation.cached_start > Some(NEAR_START)
+        && (position - asked).abs() > situation.uncertainty
+    {
+        return Grant::Other;
+    }
     let asked_until = if is_moved { duration } else { request.until.or(duration) };
     match response.until {
         Some(until) if !is_short(until, asked_until) => Grant::AsAsked,
@@ -91,7 +99,7 @@ mod tests {
         let from = |start| PlayRequest::plain(Start::At(secs(start)));
         let plain = Situation {
             request: from(0),
-            is_moved: false,
+            moved_to: None,
             is_replaced: false,
             cached_start: None,
             duration: Some(secs(60)),
@@ -99,7 +107,7 @@ mod tests {
             uncertainty: secs(3),
         };
         let seek = Situation { request: from(30), ..plain };
-        let moved = Situation { is_moved: true, ..plain };
+        let moved = Situation { moved_to: Some(Micros::secs(50)), ..plain };
         let bounded =
             Situation { request: PlayRequest { until: Some(secs(9)), ..from(0) }, ..plain };
         let learned = Situation { is_duration_learned: true, ..plain };

@@ -90,6 +90,18 @@ impl Facts {
         self.can_stop() && self.origin.seeks != Seeks::No
     }
 
+    /// Whether an untried origin that has only just begun the title, and has come to `position`,
+    /// can be asked for `fetch` at once. Should it not seek, it has lost too little time to matter.
+    pub fn can_try_seek(&self, position: Micros, fetch: &Fetch) -> bool {
+        const JUST_BEGUN: Micros = Micros::millis(1_500);
+        !self.origin_seeks()
+            && self.may_hand_over()
+            && !self.is_live
+            && position <= JUST_BEGUN
+            && fetch.from - position >= WORTH_A_SPLICE
+            && fetch.slack >= Micros::ZERO
+    }
+
     /// Whether all the rest of the title is on its way from a sibling, with the origin in reserve.
     pub fn is_promised(&self) -> bool {
         self.siblings.has_promised_rest && self.may_hand_over()
@@ -158,6 +170,7 @@ pub(super) mod examples {
     pub fn fetch(from: i64, slack: i64) -> Fetch {
         Fetch {
             from: Micros::secs(from),
+            resumes: false,
             slack: Micros::secs(slack),
             gaps: Vec::new(),
             unanchored: Vec::new(),

@@ -1,6 +1,5 @@
 //! Whether a viewer is served from the cache or from the origin.
 
-use super::upstream::should_fill_on;
 use super::{Facts, Fetch, NEAR_START, WORTH_A_SPLICE};
 use crate::engine::look_ahead::{self, LookAhead};
 use crate::engine::origins::Seeks;
@@ -73,7 +72,7 @@ pub fn decide(situation: &Situation) -> Decision {
     if situation.upstream_is_needed && can_manage_alone {
         return Decision::new(PlayPlan::Local, "other viewers depend on this session");
     }
-    if !is_new && situation.upstream_is_filling && should_fill_on(facts, situation.fetch.as_ref()) {
+    if !is_new && situation.upstream_is_filling && facts.can_stop() && has_gap {
         return Decision::new(PlayPlan::Local, "this session is fetching what comes next");
     }
     let Some(fetch) = &situation.fetch else {
@@ -147,12 +146,21 @@ pub fn bytes_ahead(look_aheads: &[LookAhead], facts: &Facts) -> u64 {
     look_aheads.iter().filter_map(share).sum()
 }
 
-/// Whether a viewer whose origin is sending what the cache already has can safely move to the cache.
-pub fn can_move_to_cache(facts: &Facts, fetch: Option<&Fetch>, has_leaders: bool) -> bool {
+/// Whether a viewer at `position`, whose origin is sending what the cache already has, can safely
+/// move to the cache.
+pub fn can_move_to_cache(
+    facts: &Facts,
+    position: Micros,
+    fetch: Option<&Fetch>,
+    has_leaders: bool,
+) -> bool {
     // While a sibling keeps the gap away, there is time to find out whether the origin seeks.
     let can_come_back =
         facts.origin_seeks() || facts.siblings.is_delivering && facts.may_hand_over();
-    has_leaders || fetch.is_none_or(|fetch| can_come_back && fetch.slack >= WORTH_A_SPLICE)
+    let is_worth_it = |fetch: &Fetch| {
+        can_come_back && fetch.slack >= WORTH_A_SPLICE || facts.can_try_seek(position, fetch)
+    };
+    has_leaders || fetch.is_none_or(is_worth_it)
 }
 
 /// How far ahead of real time a fast start may get without the viewer having to wait at a gap.
@@ -278,10 +286,12 @@ mod tests {
     fn a_viewer_leaves_its_origin_only_if_it_can_come_back() {
         let mut untried = facts();
         untried.origin.seeks = Seeks::Unknown;
-        assert!(can_move_to_cache(&facts(), Some(&fetch(20, 5)), false));
-        assert!(!can_move_to_cache(&facts(), Some(&fetch(20, 0)), false));
-        assert!(!can_move_to_cache(&untried, Some(&fetch(20, 5)), false));
-        assert!(can_move_to_cache(&untried, Some(&fetch(20, 0)), true));
-        assert!(can_move_to_cache(&untried, None, false));
+        let later = Micros::secs(5);
+        assert!(can_move_to_cache(&untried, Micros::millis(400), Some(&fetch(20, 5)), false));
+        assert!(can_move_to_cache(&facts(), later, Some(&fetch(20, 5)), false));
+        assert!(!can_move_to_cache(&facts(), later, Some(&fetch(20, 0)), false));
+        assert!(!can_move_to_cache(&untried, later, Some(&fetch(20, 5)), false));
+        assert!(can_move_to_cache(&untried, later, Some(&fetch(20, 0)), true));
+        assert!(can_move_to_cache(&untried, later, None, false));
     }
 }

@@ -66,6 +66,7 @@ mod tests {
             has_pending_request: false,
             fill: None,
             is_handing_over: false,
+            has_asked: false,
             leaders: None,
         }
     }

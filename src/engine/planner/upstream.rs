@@ -38,6 +38,8 @@ pub struct Situation {
     pub fill: Option<FillProgress>,
     /// A handover has been asked for, and its fill has not yet reached the gap.
     pub is_handing_over: bool,
+    /// The box has asked the origin for a position of its own in this play.
+    pub has_asked: bool,
     /// The other viewers' fills that are pushing every gap away, if there are such.
     pub leaders: Option<Leaders>,
 }
@@ -134,10 +136,7 @@ pub fn plan(situation: &Situation) -> Plan {
 /// Whether a viewer's fill should go on through its pause. If it stopped, the overlap could not be
 /// fetched again before a resume brought the viewer to the gap.
 pub fn should_fill_on(facts: &Facts, fetch: Option<&Fetch>) -> bool {
-    facts.origin_seeks()
-        && facts.can_stop()
-        && !facts.is_live
-        && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)
+    facts.may_hand_over() && !facts.is_live && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)
 }
 
 fn plan_pause(situation: &Situation) -> Plan {
@@ -162,6 +161,9 @@ fn plan_next_gap(situation: &Situation) -> Plan {
     }
     let can_be_put_off = match situation.fill {
         Some(FillProgress { position, covers_gaps: true }) => {
+            if !situation.has_asked && facts.can_try_seek(position, fetch) {
+                return Plan::HandOver(fetch.clone());
+            }
             let cached_ahead = fetch.from - facts.gop - position;
             if !facts.origin_seeks() || situation.is_handing_over || cached_ahead < WORTH_A_SPLICE {
                 return Plan::CarryOn;
@@ -262,6 +264,7 @@ mod tests {
             has_pending_request: false,
             fill: None,
             is_handing_over: false,
+            has_asked: false,
             leaders: None,
         }
     }

@@ -70,6 +70,10 @@ pub(super) struct Cursor {
     had_until: Option<Micros>,
     /// The track pauses at the first packet at or after this position.
     pub until: Option<Micros>,
+    /// That is not the end of the viewer's range, so the viewer is not told.
+    pub is_only_held: bool,
+    /// The position at which the schedule was at zero.
+    pub epoch: Micros,
 }
 
 impl Cursor {
@@ -85,12 +89,14 @@ impl Cursor {
             seek: None,
             had_until: None,
             until: None,
+            is_only_held: false,
+            epoch: splice_point.position,
         }
     }
 
     /// A cursor at a position in the segment after `splice_point`.
     pub fn seeking(clock: ClockRate, splice_point: SplicePoint, seek: Seek) -> Self {
-        Self { seek: Some(seek), ..Self::at(clock, splice_point) }
+        Self { seek: Some(seek), epoch: seek.position(), ..Self::at(clock, splice_point) }
     }
 
     /// A cursor that carries on from the origin's last packet, whose timestamp was `ticks`.
@@ -101,6 +107,12 @@ impl Cursor {
         cursor.progress = entry.last;
         cursor.base.ticks = ticks.wrapping_sub(entry.last.ticks);
         cursor
+    }
+
+    /// Corrects its position, and leaves its timestamps and its schedule as they are.
+    pub fn shift(&mut self, by: Micros) {
+        self.base.position += by;
+        self.epoch += by;
     }
 
     /// Where the last packet sent lies on the viewer's timeline.

@@ -18,12 +18,13 @@ use self::cursor::{Cursor, REORDERING};
 pub use self::pace::BATCH;
 pub(super) use self::pace::{Beat, Boost};
 use self::sender::Sender;
-pub use self::sink::{Cue, Finish, Sink};
+pub use self::sink::{Cue, Finish, Sink, TrackSeam};
 use super::fill::FillPosition;
 use super::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain, SkipTo};
 use super::{TrackSpec, lead_track};
-use crate::cache::{Cache, SplicePoint, SplicePointId, TitleId};
+use crate::cache::{Cache, Kind, SplicePoint, SplicePointId, TitleId};
 use crate::wire::Micros;
+use crate::wire::codec::Codec;
 
 /// A track remembers no more gap skips than this. A further gap is asked for again instead.
 const MAX_GAP_SKIPS: usize = 128;
@@ -91,6 +92,15 @@ impl Playout {
             let entry = entry::find(spec, segment, position)?;
             cursors.push(Cursor::resuming(spec.clock, segment.meta.from, entry, position.ticks));
         }
+        // Tracks that different fills have stored are lined up as the origin has just sent them.
+        let lead = lead_track(specs);
+        let start = cursors[lead].position() - positions[lead].distance;
+        let timeline = cursors[lead].splice_point.timeline;
+        for (cursor, position) in cursors.iter_mut().zip(&positions) {
+            if cursor.splice_point.timeline != timeline {
+                cursor.shift(start + position.distance - cursor.position());
+            }
+        }
         let mut playout = Self::new(cache, now, title, specs, cursors);
         for (track, position) in playout.tracks.iter_mut().zip(&positions) {
             track.sender.start(position.arrival, Boost::NONE);
@@ -138,13 +148,59 @@ impl Playout {
     pub fn stop_at(&mut self, until: Option<Micros>) {
         for track in &mut self.tracks {
             track.sender.cursor.until = until;
+            track.sender.cursor.is_only_held = false;
         }
+    }
+
+    /// The position of the next key frame that no track has come to yet, if the cache has one.
+    pub fn next_key_frame(&self, cache: &Cache) -> Option<Micros> {
+        const SEGMENTS: usize = 16;
+        let lead = &self.tracks[lead_track(self.tracks.iter().map(|track| &track.spec))];
+        if lead.spec.codec == Codec::Opaque {
+            return None;
+        }
+        let furthest = self.senders().map(|sender| sender.cursor.position()).max()?;
+        let mut start = lead.sender.cursor.base.position;
+        let mut from = lead.sender.cursor.splice_point.id;
+        for _ in 0..SEGMENTS {
+            let meta = &cache.after(self.title, lead.spec.number, from)?.1.meta;
+            let first_packet = start + meta.lead_in;
+            if meta.kind == (Kind::Media { random_access: true }) && first_packet > furthest {
+                return Some(first_packet);
+            }
+            start += meta.to.position - meta.from.position;
+            from = meta.to.id;
+        }
+        None
+    }
+
+    /// Stops before `position`, with no word to the viewer.
+    pub fn hold_at(&mut self, position: Micros) {
+        for track in &mut self.tracks {
+            track.sender.cursor.until = Some(position);
+            track.sender.cursor.is_only_held = true;
+        }
+    }
+
+    /// Whether every track has stopped.
+    pub fn is_held(&self) -> bool {
+        self.deadline().is_none()
+    }
+
+    /// Goes on from where it was [held](Self::hold_at).
+    pub fn release(&mut self, now: Instant) {
+        self.stop_at(None);
+        self.start(now, Boost::NONE);
     }
 
     pub fn pause(&mut self, now: Instant) {
         for track in &mut self.tracks {
             track.sender.pause(now);
         }
+    }
+
+    pub fn drop_track(&mut self, track: usize) {
+        self.tracks[track].sender.finish();
     }
 
     /// Sends what is due.
@@ -186,7 +242,20 @@ impl Playout {
     /// A position that no packet still to be sent lies before.
     pub fn cue(&self) -> Cue {
         let margin = if self.bytes_sent() > 0 { REORDERING } else { Micros::ZERO };
-        let position = (self.position() - margin).max(Micros::ZERO);
+        self.cue_at((self.position() - margin).max(Micros::ZERO))
+    }
+
+    /// The position that the schedule has come to. Unlike the packets' own, it moves on evenly.
+    pub fn cue_of_clock(&self, now: Instant) -> Cue {
+        const FRAME_OR_TWO: Micros = Micros::millis(200);
+        let position = self.position();
+        let mut senders = self.senders().filter(|sender| !sender.is_finished());
+        let by_schedule = senders.next().map_or(position, |sender| sender.scheduled_position(now));
+        // The schedule runs on during a stall.
+        self.cue_at(by_schedule.clamp(position - FRAME_OR_TWO, position + FRAME_OR_TWO))
+    }
+
+    pub fn cue_at(&self, position: Micros) -> Cue {
         let ticks = self.senders().map(|sender| sender.cursor.ticks_at(position)).collect();
         Cue { position, ticks }
     }

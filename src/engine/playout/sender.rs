@@ -107,6 +107,21 @@ impl Sender {
         }
     }
 
+    pub fn scheduled_position(&self, now: Instant) -> Micros {
+        let scheduled = match self.state {
+            State::Sending { pace, .. } => pace.allowed(now) - BATCH,
+            State::Paused(Some(at)) => at,
+            State::Paused(None) | State::Finished => return self.cursor.position(),
+        };
+        self.cursor.epoch + scheduled
+    }
+
+    /// Sends no more, and lets go of what it has held.
+    pub fn finish(&mut self) {
+        self.state = State::Finished;
+        self.prefetcher = Prefetcher::default();
+    }
+
     pub fn deadline(&self) -> Option<Instant> {
         match self.state {
             State::Sending { wake, .. } => Some(wake),
@@ -189,7 +204,7 @@ impl Sender {
                 Some(output.end(base.sent + delay, Finish::Title(signals)))
             }
             Step::Gap if self.cursor.is_gap_beyond_range(base.position) => {
-                Some(output.end(base.sent, Finish::Bound))
+                Some(self.stop_at_bound(base.sent, output))
             }
             Step::Gap => Some(Stop::Stalled),
         }
@@ -225,6 +240,11 @@ impl Sender {
         None
     }
 
+    /// The cursor has come to its bound, and the next packet would be due `at` this time.
+    fn stop_at_bound(&self, at: Micros, output: &mut Output<'_, impl Sink>) -> Stop {
+        if self.cursor.is_only_held { Stop::Bound } else { output.end(at, Finish::Bound) }
+    }
+
     /// Sends from the front of `records`. Returns `None` once they are all sent.
     fn send_records(
         &mut self,
@@ -235,7 +255,7 @@ impl Sender {
         loop {
             let next = base.sent + Record::pop(&mut { *records })?.sent;
             if self.cursor.range_ends_before(records) {
-                return Some(output.end(next, Finish::Bound));
+                return Some(self.stop_at_bound(next, output));
             }
             // Lateness is measured before the pace makes allowance for a stall.
             let pace_before = output.pace;

@@ -22,6 +22,14 @@ pub enum Finish {
     Bound,
 }
 
+/// Where the origin's packets of a track take over from the cache's: one moment on both clocks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct TrackSeam {
+    pub cached: u32,
+    /// The origin may not have said.
+    pub origin: Option<u32>,
+}
+
 /// A position, and what each track's clock reads there.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Cue {

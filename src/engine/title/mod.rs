@@ -20,9 +20,9 @@ pub(super) use self::peer_fetch::{PeerFetch, PeerFetches, WaitingPlay};
 pub(super) use self::preload::Preload;
 pub(super) use self::sharing::{Generations, Leader, Sharing};
 pub(super) use self::upstream::{
-    DemandId, Sample, Seek, StartReason, TimeShift, Upstream, UpstreamId,
+    DemandId, Sample, Seek, Standing, StartReason, TimeShift, Upstream, UpstreamId,
 };
-pub(super) use self::viewer::{PendingPlay, Viewer};
+pub(super) use self::viewer::{HandBack, Opening, PendingPlay, Viewer};
 use crate::cache::TitleKey;
 
 /// The engine of one title.

@@ -27,6 +27,8 @@ pub struct Leader {
     /// The end of each track that it is adding to.
     pub edges: Vec<SplicePointId>,
     pub position: Micros,
+    /// How much of the title its fill has had.
+    pub distance: Micros,
     pub last_packet: Instant,
     /// It wants to stop, and goes on only until a follower has taken over.
     pub is_leaving: bool,

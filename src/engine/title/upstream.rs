@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use crate::cache::SplicePointId;
+use crate::cache::{Manner, SplicePointId};
 use crate::config::Prefetch;
 use crate::engine::fill::Fill;
 use crate::engine::lead_track;
@@ -33,6 +33,8 @@ pub struct Upstream {
     /// Pausing the origin and resuming it loses nothing.
     pub pauses_in_place: bool,
     pub prefetch: Prefetch,
+    pub manner: Option<Manner>,
+    pub standing: Standing,
     /// Where the session was last known to stand. It is `None` if the session has never played.
     pub position: Option<Micros>,
     pub round_trip: Micros,
@@ -57,6 +59,20 @@ pub struct Upstream {
     phase: Phase,
 }
 
+/// What is known of whether an upstream would send what the cache has.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Standing {
+    /// Nothing, beyond what other sessions that asked in the same manner have shown.
+    Newcomer,
+    /// The cache has the title from this very session.
+    Author,
+    /// It has been seen to send what the cache has.
+    Agreed,
+    /// An earlier request may still be changing what it sends. Nothing of it is stored until it has
+    /// been seen to agree.
+    Altered,
+}
+
 /// What an upstream is doing. It has no fill while what it sends is not to be stored.
 #[derive(Debug)]
 enum Phase {
@@ -78,6 +94,8 @@ pub enum StartReason {
     Record { from: Option<Micros> },
     /// Only so that its session is where the viewer is. It is stopped again at once.
     Align,
+    /// To feed its viewer in place of the cache.
+    HandBack,
 }
 
 /// What is needed to judge whether an upstream is sending the present of a live stream.
@@ -117,6 +135,13 @@ pub struct Seek {
     /// Where the session stood before.
     pub stood: Micros,
     pub asked: Micros,
+}
+
+impl Seek {
+    /// Whether a session that stood at the title's start has been asked to play from there.
+    pub fn is_first_from_start(self) -> bool {
+        self.stood == Micros::ZERO && self.asked == Micros::ZERO
+    }
 }
 
 /// How the attempts to close the next gap are going.
@@ -159,6 +184,8 @@ impl Upstream {
             origin,
             pauses_in_place: source.pauses_in_place,
             prefetch: source.prefetch,
+            manner: source.manner,
+            standing: Standing::Newcomer,
             position: None,
             round_trip: Micros::ZERO,
             command: None,
@@ -190,8 +217,13 @@ impl Upstream {
         matches!(self.phase, Phase::Playing(Some(_)))
     }
 
+    /// Whether it has been asked to start for the sake of its viewer's position, and not of a gap.
     pub fn is_aligning(&self) -> bool {
-        matches!(self.phase, Phase::Starting(StartReason::Align))
+        matches!(self.phase, Phase::Starting(StartReason::Align | StartReason::HandBack))
+    }
+
+    pub fn is_taking_back(&self) -> bool {
+        matches!(self.phase, Phase::Starting(StartReason::HandBack))
     }
 
     pub fn is_paused_in_step(&self) -> bool {

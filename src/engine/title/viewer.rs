@@ -8,7 +8,7 @@ use crate::cache::Cache;
 use crate::engine::look_ahead::{GapSkip, LookAhead};
 use crate::engine::planner::{Consumer, Fetch};
 use crate::engine::playout::{Boost, Playout};
-use crate::engine::{PlayPlan, PlayRequest};
+use crate::engine::{PlayPlan, PlayRequest, TrackSeam};
 use crate::wire::Micros;
 
 #[derive(Debug)]
@@ -19,6 +19,9 @@ pub struct Viewer {
     pub pending: Option<PendingPlay>,
     /// Where the origin has last said that it would stop this viewer, short of the title's end.
     pub granted_until: Option<Micros>,
+    /// It is there while the origin's first packets are to be compared with a cached play's.
+    pub opening: Option<Opening>,
+    pub hand_back: HandBack,
     pub meter: Meter,
     activity: Activity,
     feed: Feed,
@@ -45,6 +48,25 @@ enum Feed {
     },
 }
 
+/// How far a viewer has come on its way from the cache back to its origin.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum HandBack {
+    No,
+    Wanted,
+    /// The playout stops before the key frame at this position, where the origin is to start.
+    At(Micros),
+    /// The origin feeds the viewer, and the front end has yet to learn how the tracks join up.
+    Done(Vec<TrackSeam>),
+}
+
+/// Where an origin has been asked to start a play that the cache serves.
+#[derive(Debug)]
+pub struct Opening {
+    pub position: Micros,
+    /// The tracks whose first packets have yet to be compared.
+    pub unchecked: Vec<usize>,
+}
+
 /// A request to play that has been planned, and that the origin has yet to accept.
 #[derive(Debug)]
 pub struct PendingPlay {
@@ -69,6 +91,8 @@ impl Viewer {
             upstream,
             pending: None,
             granted_until: None,
+            opening: None,
+            hand_back: HandBack::No,
             meter: Meter::default(),
             activity: Activity::New,
             feed: Feed::Origin,
@@ -111,6 +135,7 @@ impl Viewer {
     /// The origin has accepted this request.
     pub fn watch(&mut self, request: PlayRequest) {
         self.activity = Activity::Watching(request);
+        self.hand_back = HandBack::No;
         if let Some(playout) = self.playout_mut() {
             playout.stop_at(request.until);
         }
@@ -127,6 +152,7 @@ impl Viewer {
         if let Activity::Watching(request) = self.activity {
             self.activity = Activity::Paused(request);
         }
+        self.hand_back = HandBack::No;
         if let Feed::Cache { playout, pending_start } = &mut self.feed {
             playout.pause(now);
             *pending_start = None;

@@ -82,6 +82,7 @@ impl Playback {
             pauses_in_place: false,
             prefetch: Prefetch::Active,
             lifetime: None,
+            manner: None,
         };
         Self {
             viewer: Some(ViewerHandle::join(cx.engine, cx.now, source.clone())),

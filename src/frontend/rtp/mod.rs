@@ -36,6 +36,8 @@ pub fn wall_clock(engine: &Engine, now: Instant) -> Ntp {
 #[derive(Debug, Default)]
 pub struct RtpSenders {
     pub tracks: Vec<RtpSender>,
+    /// The origin sends no BYE, so neither do we at the end of a range.
+    pub ends_silently: bool,
     next_report: Option<Instant>,
     /// How much of what has been sent [`Self::take_new_bytes`] has returned.
     bytes_taken: u64,
@@ -75,7 +77,13 @@ impl RtpSenders {
 
     /// Where the engine puts cached packets. `now` is the [`wall_clock`].
     pub fn sink<'a>(&'a mut self, link: &'a mut dyn Link, now: Ntp) -> RtpSink<'a> {
-        RtpSink { tracks: &mut self.tracks, link, now, end: Signals::default() }
+        RtpSink {
+            tracks: &mut self.tracks,
+            link,
+            now,
+            ends_silently: self.ends_silently,
+            end: Signals::default(),
+        }
     }
 
     /// Sends the reports that are due. They are ours to make only while the cache feeds the viewer.
@@ -88,14 +96,37 @@ impl RtpSenders {
     ) {
         if !viewer.is_fed_from_cache(engine) {
             self.next_report = None;
-        } else if self.take_due_report(now)
-            && let Some(cue) = viewer.cue(engine)
-            && let Some(dateline) = viewer.dateline(engine, now)
-        {
+        } else if self.take_due_report(now) {
+            self.report_from_cache(engine, link, now, viewer);
+        }
+    }
+
+    /// Dates a cached play before its first poll. A player goes by its last report until it has another,
+    /// so a later play's first report must come before its first packet.
+    pub fn renew_reports(
+        &mut self,
+        engine: &mut Engine,
+        link: &mut dyn Link,
+        now: Instant,
+        viewer: &ViewerHandle,
+    ) {
+        if self.tracks.iter().any(RtpSender::awaits_date) {
+            self.report_from_cache(engine, link, now, viewer);
+        }
+    }
+
+    fn report_from_cache(
+        &mut self,
+        engine: &mut Engine,
+        link: &mut dyn Link,
+        now: Instant,
+        viewer: &ViewerHandle,
+    ) {
+        if let Some(dateline) = viewer.dateline(engine, now) {
             for sender in &mut self.tracks {
                 sender.suggest_cname(dateline.cname.as_deref());
             }
-            self.report(link, dateline.date, &cue.ticks);
+            self.report(link, dateline.date, &dateline.ticks);
         }
     }
 
@@ -134,9 +165,10 @@ impl RtpSenders {
         let mut tracks = self.tracks.iter_mut().zip(source_ticks);
         let time = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks)).unwrap_or(date);
         for (sender, &ticks) in self.tracks.iter_mut().zip(source_ticks) {
+            let is_wanted = sender.is_sending() || sender.has_outdated_report();
             sender.anchor_at(time, ticks);
-            if sender.is_sending() {
-                sender.report(link, time, false);
+            if is_wanted {
+                sender.report_at(link, ticks);
             }
         }
     }
@@ -166,6 +198,7 @@ pub struct RtpSink<'a> {
     tracks: &'a mut [RtpSender],
     link: &'a mut dyn Link,
     now: Ntp,
+    ends_silently: bool,
     /// How the origin ended the tracks that have ended in this call.
     end: Signals,
 }
@@ -189,8 +222,7 @@ impl Sink for RtpSink<'_> {
     fn end(&mut self, track: usize, finish: Finish) {
         let signals = match finish {
             Finish::Title(signals) => signals,
-            // A player has no other way of knowing that its range is over.
-            Finish::Bound => Signals { goodbye: true, ..Signals::default() },
+            Finish::Bound => Signals { goodbye: !self.ends_silently, ..Signals::default() },
         };
         self.tracks[track].end(self.link, self.now, signals.goodbye);
         self.end.notice |= signals.notice;

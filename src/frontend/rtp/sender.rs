@@ -1,10 +1,10 @@
 //! One track as the viewer receives it: one SSRC, one sequence and one clock, whether a packet
 //! comes from the cache or from any of the origin's plays.
 
-use crate::engine::TrackStart;
+use crate::engine::{TrackSeam, TrackStart};
 use crate::frontend::bare::Outflow;
 use crate::link::{Link, Parts};
-use crate::wire::rtcp::{Ntp, SenderReport};
+use crate::wire::rtcp::{self, Ntp, SenderReport};
 use crate::wire::rtp::{self, Media, Packet, SeqNo};
 use crate::wire::rtsp::{Lane, Path, interleave};
 use crate::wire::{ClockRate, Micros};
@@ -49,6 +49,14 @@ enum Clocking {
     Offset(u32),
 }
 
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Activity {
+    Stopped,
+    /// A play has begun, and its first packet is to come.
+    Starting,
+    Sending,
+}
+
 /// Sends one track to one viewer, over UDP or interleaved in its connection.
 #[derive(Debug)]
 pub struct RtpSender {
@@ -63,13 +71,17 @@ pub struct RtpSender {
     clocking: Clocking,
     /// A wall-clock time and the viewer's timestamp for it.
     anchor: Option<(Ntp, u32)>,
+    /// The origin has sent this before the play's first packet.
+    early_report: Option<SenderReport>,
+    /// The viewer has had everything before this timestamp from the cache.
+    had_until: Option<u32>,
     cname: String,
     /// The viewer has been told that name.
     is_named: bool,
     packets: u32,
     octets: u32,
     bytes_sent: u64,
-    is_sending: bool,
+    activity: Activity,
 }
 
 impl RtpSender {
@@ -87,12 +99,14 @@ impl RtpSender {
             numbering: Numbering::Offset(0),
             clocking: Clocking::Offset(0),
             anchor: None,
+            early_report: None,
+            had_until: None,
             cname,
             is_named: false,
             packets: 0,
             octets: 0,
             bytes_sent: 0,
-            is_sending: false,
+            activity: Activity::Stopped,
         }
     }
 
@@ -115,12 +129,24 @@ impl RtpSender {
 
     /// Whether a packet of the present play has been sent, and the track has not ended since.
     pub fn is_sending(&self) -> bool {
-        self.is_sending
+        self.activity == Activity::Sending
+    }
+
+    /// Whether the viewer dates this track by a report from an earlier play, and is about to get a
+    /// new one's packets.
+    pub(super) fn has_outdated_report(&self) -> bool {
+        self.awaits_date() && self.is_named
+    }
+
+    /// Whether a play has begun whose timestamps have yet to be given a date.
+    pub(super) fn awaits_date(&self) -> bool {
+        self.activity == Activity::Starting && !self.is_anchored()
     }
 
     /// Prepares for a play that starts at `start`, and returns that as the viewer will see it.
     pub fn begin(&mut self, start: TrackStart, continuity: Continuity) -> TrackStart {
         self.stop();
+        self.activity = Activity::Starting;
         self.numbering = Numbering::Open { resumed: None, announced: start.seq };
         let step = match continuity {
             Continuity::Seek => Some(STEP_AT_SEEK),
@@ -149,6 +175,17 @@ impl RtpSender {
         }
     }
 
+    /// The origin takes over from the cache in mid-play, and the viewer's clock runs on.
+    pub fn join_origin(&mut self, seam: TrackSeam) {
+        let at_seam = self.viewer_ticks(seam.cached);
+        self.clocking = match seam.origin {
+            Some(ticks) => Clocking::Offset(at_seam.wrapping_sub(ticks)),
+            None => Clocking::Open(at_seam),
+        };
+        self.had_until = Some(at_seam);
+        self.skip(0);
+    }
+
     /// Says what a bare stream leaves out of the next cached datagrams. RTP leaves out nothing.
     pub(in crate::frontend) fn set_outflow(&mut self, outflow: Outflow) {
         if let Some(bare) = &mut self.bare {
@@ -159,7 +196,9 @@ impl RtpSender {
     /// The play has stopped, so its timestamps no longer follow the wall clock.
     pub fn stop(&mut self) {
         self.anchor = None;
-        self.is_sending = false;
+        self.early_report = None;
+        self.had_until = None;
+        self.activity = Activity::Stopped;
     }
 
     /// The track is over. With `goodbye`, the viewer is told so by RTCP.
@@ -167,12 +206,12 @@ impl RtpSender {
         if goodbye {
             self.report(link, now, true);
         }
-        self.is_sending = false;
+        self.activity = Activity::Stopped;
     }
 
     /// Follows a packet that reaches the viewer untouched.
     pub fn observe(&mut self, packet: &Packet<'_>) {
-        if !self.is_sending || packet.seq.ahead_of(self.next_seq) >= 0 {
+        if !self.is_sending() || packet.seq.ahead_of(self.next_seq) >= 0 {
             self.next_seq = packet.seq.plus(1);
         }
         self.ssrc = packet.ssrc;
@@ -187,13 +226,23 @@ impl RtpSender {
     /// Adopts the origin's name and wall clock, so that our reports agree with its own.
     pub fn observe_report(&mut self, report: Option<SenderReport>, cname: Option<String>) {
         if let Some(report) = report
-            && self.is_sending
+            && self.is_sending()
         {
             self.anchor = Some((report.ntp, self.viewer_ticks(report.ticks)));
         }
         if let Some(cname) = cname {
             self.cname = cname;
             self.is_named = true;
+        }
+    }
+
+    /// Sends on a report of the origin's that has been observed, with the viewer's numbers. One that
+    /// comes before a play's first packet, as live555's does, waits for that to set the clock.
+    pub fn forward_report(&mut self, link: &mut dyn Link, report: SenderReport) {
+        match self.activity {
+            Activity::Sending => self.report_at(link, report.ticks),
+            Activity::Starting => self.early_report = Some(report),
+            Activity::Stopped => {}
         }
     }
 
@@ -206,6 +255,16 @@ impl RtpSender {
 
     /// Sends on an origin's packet, keeping any loss and disorder that it shows.
     pub fn forward(&mut self, link: &mut dyn Link, seq: SeqNo, media: Media<'_>) {
+        let media = Media { ticks: self.viewer_ticks(media.ticks), ..media };
+        if self.had_until.is_some_and(|until| self.clock.between(until, media.ticks) < Micros::ZERO)
+        {
+            return;
+        }
+        self.had_until = None;
+        if let Some(report) = self.early_report.take() {
+            self.anchor_at(report.ntp, report.ticks);
+            self.report_at(link, report.ticks);
+        }
         let offset = match self.numbering {
             Numbering::Offset(offset) => offset,
             Numbering::Open { resumed, announced } => {
@@ -216,7 +275,6 @@ impl RtpSender {
         };
         self.numbering = Numbering::Offset(offset);
         let seq = seq.plus(offset);
-        let media = Media { ticks: self.viewer_ticks(media.ticks), ..media };
         if seq.ahead_of(self.next_seq) >= 0 {
             self.next_seq = seq.plus(1);
         }
@@ -268,7 +326,14 @@ impl RtpSender {
         taken
     }
 
-    /// Sends a packet that we do not understand, as it is.
+    /// Sends on the APP packets that have come with a report of the origin's.
+    pub fn forward_app_data(&self, link: &mut dyn Link, compound: &[u8]) {
+        for packet in rtcp::packets(compound).filter(|packet| rtcp::is_app(packet)) {
+            self.send_raw(link, Lane::Rtcp, packet);
+        }
+    }
+
+    /// Sends a packet as it is.
     pub fn send_raw(&self, link: &mut dyn Link, lane: Lane, body: &[u8]) {
         match self.path {
             Path::Udp(flows) => {
@@ -304,15 +369,28 @@ impl RtpSender {
         self.anchor.get_or_insert((time, ticks));
     }
 
+    /// Sends a sender report for the source's timestamp `ticks`, if the clock is anchored.
+    pub(super) fn report_at(&mut self, link: &mut dyn Link, ticks: u32) {
+        let ticks = self.viewer_ticks(ticks);
+        if let Some(date) = self.wall_clock(ticks) {
+            self.send_report(link, date, ticks, false);
+        }
+    }
+
     /// Sends a sender report for the last packet. `now` is used only if there is no anchor.
     pub fn report(&mut self, link: &mut dyn Link, now: Ntp, goodbye: bool) {
+        let date = self.wall_clock(self.last_ticks).unwrap_or(now);
+        self.send_report(link, date, self.last_ticks, goodbye);
+    }
+
+    fn send_report(&mut self, link: &mut dyn Link, ntp: Ntp, ticks: u32, goodbye: bool) {
         if self.is_bare() {
             return;
         }
         let report = SenderReport {
             ssrc: self.ssrc,
-            ntp: self.wall_clock(self.last_ticks).unwrap_or(now),
-            ticks: self.last_ticks,
+            ntp,
+            ticks,
             packets: self.packets,
             octets: self.octets,
         };
@@ -321,7 +399,7 @@ impl RtpSender {
             self.anchor = Some((report.ntp, report.ticks));
         }
         if goodbye {
-            self.is_sending = false;
+            self.activity = Activity::Stopped;
         }
         self.is_named = true;
         self.send_raw(link, Lane::Rtcp, &report.encode(&self.cname, goodbye));
@@ -383,7 +461,7 @@ impl RtpSender {
 
     fn count(&mut self, media: &Media<'_>) {
         self.last_ticks = media.ticks;
-        self.is_sending = true;
+        self.activity = Activity::Sending;
         self.packets = self.packets.wrapping_add(1);
         self.octets = self.octets.wrapping_add(media.body.len() as u32);
         self.bytes_sent += (rtp::HEADER_LEN + media.body.len()) as u64;

@@ -224,6 +224,7 @@ impl Proxy {
     pub fn handle_origin_closed(&mut self, cx: &mut Context<'_>) -> bool {
         if let Some(session) = self.router.sessions.current_mut()
             && session.handle_hang_up(cx, &mut self.router.requests)
+            && !self.router.has_other_session
         {
             self.from_origin = Framer::default();
             return true;

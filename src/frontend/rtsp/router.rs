@@ -27,6 +27,8 @@ pub(super) struct Router {
     pub requests: PendingRequests,
     pub sessions: SessionTable,
     pub search: Search,
+    /// The viewer has set up another session, which is only relayed and needs its origin.
+    pub has_other_session: bool,
     policy: Policy,
     described: Described,
 }
@@ -38,6 +40,7 @@ impl Router {
             requests: PendingRequests::for_viewer(flow.from),
             sessions: SessionTable::default(),
             search: Search::Idle,
+            has_other_session: false,
             policy,
             described: Described::Nothing,
         }
@@ -57,6 +60,13 @@ impl Router {
             self.close(cx);
             return Some(message);
         }
+        // A viewer who does not wait for the reply to its TEARDOWN takes its session for ended.
+        if self.requests.awaited().any(|purpose| purpose == Purpose::Teardown)
+            && let Some(session) = self.sessions.current_mut()
+        {
+            session.finish(cx);
+        }
+        let session = self.sessions.current();
         // What a PLAY or a PAUSE means depends on the replies before it.
         let needs_replies =
             matches!(method, "PLAY" | "PAUSE") && self.requests.is_session_changing();
@@ -139,10 +149,12 @@ impl Router {
     /// Stops waiting for replies that are overdue.
     pub fn expire_requests(&mut self, cx: &mut Context<'_>) {
         while let Some(&Pending { purpose, .. }) = self.requests.expire(cx.now) {
-            if let Purpose::Step(step) = purpose
-                && let Some(session) = self.sessions.current_mut()
-            {
-                session.handle_silence(cx, &mut self.requests, step);
+            match (purpose, self.sessions.current_mut()) {
+                (Purpose::Step(step), Some(session)) => {
+                    session.handle_silence(cx, &mut self.requests, step);
+                }
+                (Purpose::Teardown, Some(session)) => session.finish(cx),
+                _ => {}
             }
         }
     }
@@ -238,7 +250,9 @@ impl Router {
             };
             Session::new(self.flow, self.policy.clone(), id, description)
         });
-        if let Some(session) = self.sessions.find(Some(id)) {
+        let session = self.sessions.find(Some(id));
+        self.has_other_session = session.is_none();
+        if let Some(session) = session {
             session.handle_setup(cx, request, reply);
         }
     }

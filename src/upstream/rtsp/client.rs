@@ -33,6 +33,10 @@ pub fn is_final_refusal(reply: &Message) -> bool {
     matches!(reply.status(), Some(401..=404))
 }
 
+pub fn is_session_unknown(reply: &Message) -> bool {
+    reply.status() == Some(SESSION_NOT_FOUND)
+}
+
 /// Something that the session's owner must see to.
 #[derive(Debug)]
 pub enum Outcome {
@@ -140,6 +144,11 @@ impl Client {
         self.writer.in_session(request)
     }
 
+    /// The track that a request is about, if that is only one of several.
+    pub fn single_track(&self, request: &Message) -> Option<usize> {
+        self.presentation.single_track(&self.reception.tracks, request)
+    }
+
     /// The origin's session is gone.
     pub fn lose(&mut self, engine: &mut Engine, now: Instant) {
         self.reception.flush(engine);
@@ -169,6 +178,12 @@ impl Client {
     /// Queues the proposed PLAY behind a PAUSE or a new session, if it needs either.
     pub fn queue_play(&mut self) {
         self.queue_start(Step::ViewersPlay);
+    }
+
+    /// As [`Self::queue_play`], in place of the steps that were queued for a session that is gone.
+    pub fn queue_play_afresh(&mut self) {
+        self.queue.steps.clear();
+        self.queue_play();
     }
 
     /// Makes the proposed PLAY the next request, for another try.
@@ -325,7 +340,7 @@ impl Client {
             return None;
         }
         if !reply.is_success() {
-            if can_lose && reply.status() == Some(SESSION_NOT_FOUND) {
+            if can_lose && is_session_unknown(reply) {
                 self.lose(engine, now);
             }
             return self.handle_failure(engine, now, step, Some(reply));
@@ -435,7 +450,7 @@ impl Client {
             let flow = self.presentation.flow;
             log::debug!("setting up a new session at {} for {}", flow.to, flow.from);
             let description = self.presentation.description_to_renew();
-            self.queue.push_new_session(description, self.reception.tracks.len());
+            self.queue.push_new_session(description, &self.reception.tracks);
             let parameters = 0..self.writer.parameters.requests().len();
             self.queue.steps.extend(parameters.map(Step::SetParameter));
             self.writer.new_description = description.cloned();

@@ -14,6 +14,8 @@ pub enum NotCached {
     Undescribed,
     /// A track that is added after the first PLAY needs an origin that plays for the viewer.
     TrackAdded,
+    /// The viewer has paused or torn down some of its tracks, and not the others.
+    TrackRemoved,
     /// A parameter may change what the origin sends, in ways that we cannot know.
     ParameterSet,
     /// So many parameters have been set that a new session could not be given them all.
@@ -33,6 +35,7 @@ impl NotCached {
         match self {
             Self::Undescribed | Self::NotMpeg => Bypass::UnknownTitle,
             Self::TrackAdded => Bypass::TrackAdded,
+            Self::TrackRemoved => Bypass::TrackRemoved,
             Self::ParameterSet | Self::TooManyParameters => Bypass::ParameterSet,
             Self::SteeredElsewhere => Bypass::SplitSession,
             Self::AmbiguousPort => Bypass::AmbiguousPort,
@@ -45,6 +48,7 @@ impl fmt::Display for NotCached {
         f.write_str(match self {
             Self::Undescribed => "it has no usable description",
             Self::TrackAdded => "a track was set up after PLAY",
+            Self::TrackRemoved => "one of its tracks was stopped",
             Self::ParameterSet => "SET_PARAMETER may have changed the media",
             Self::TooManyParameters => "it has set too many parameters to remember",
             Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
@@ -59,17 +63,21 @@ pub fn objection(policy: &Policy, request: &Message, reply: &Message) -> Option<
     if policy.forbids_caching(reply) { Some(Bypass::NoCache) } else { alters_media(request) }
 }
 
+/// Whether a request or a reply names another speed than the normal one, if it names any.
+pub fn changes_speed(message: &Message) -> Option<bool> {
+    let rates = message.headers("Scale").chain(message.headers("Speed"));
+    rates.map(|rate| rate.parse() != Ok(1.0)).reduce(|one, other| one || other)
+}
+
 /// What in a request asks for anything but the title as it is.
 pub fn alters_media(request: &Message) -> Option<Bypass> {
     let has_any = |names: &[&str]| names.iter().any(|name| request.header(name).is_some());
-    let mut rates = request.headers("Scale").chain(request.headers("Speed"));
-    let changes_rate = rates.any(|rate| rate.parse() != Ok(1.0));
     let is_unpaced =
         request.header("Rate-Control").is_some_and(|value| !value.eq_ignore_ascii_case("yes"));
     let is_shaped = has_any(&["Blocksize", "Bandwidth", "Require"]);
     // Either header makes live555 start playing with no PLAY.
     let plays_at_setup = request.method() == Some("SETUP") && has_any(&["x-playNow", "Range"]);
-    if changes_rate || is_unpaced || has_any(&["Frames"]) {
+    if changes_speed(request) == Some(true) || is_unpaced || has_any(&["Frames"]) {
         Some(Bypass::TrickPlay)
     } else if is_shaped || plays_at_setup {
         Some(Bypass::UnknownHeader)

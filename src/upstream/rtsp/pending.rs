@@ -42,6 +42,11 @@ impl Purpose {
     pub fn is_step(self) -> bool {
         matches!(self, Self::Step(_))
     }
+
+    /// Whether it is a TEARDOWN, of the owner's or of ours.
+    pub fn is_teardown(self) -> bool {
+        matches!(self, Self::Teardown | Self::Step(Step::Teardown))
+    }
 }
 
 /// A request that has been sent.

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::{Description, NotCached, Policy, Setup, Track, objection};
+use super::{Description, NotCached, Policy, Setup, Track, manner, objection};
 use crate::engine::Source;
 use crate::metrics::{Bypass, Metrics};
 use crate::wire::Micros;
@@ -38,8 +38,16 @@ impl Presentation {
 
     /// The description, for as long as a session that is set up from it can be made like this one.
     pub(super) fn description_to_renew(&self) -> Option<&Description> {
-        let can_renew = matches!(self.not_cached, None | Some(NotCached::ParameterSet));
+        let can_renew = matches!(
+            self.not_cached,
+            None | Some(NotCached::ParameterSet | NotCached::TrackRemoved)
+        );
         self.description.as_ref().filter(|_| can_renew)
+    }
+
+    /// The URL by which the owner asked for the description.
+    pub fn described_url(&self) -> Option<&str> {
+        self.description.as_ref()?.request.as_ref()?.url()
     }
 
     /// The first reason is the one that is kept, unless it has let the session be set up again.
@@ -114,6 +122,15 @@ impl Presentation {
         Ok(description)
     }
 
+    /// The track that a request is about, if that is only one of several.
+    pub(super) fn single_track(&self, tracks: &[Track], request: &Message) -> Option<usize> {
+        let asked = request.url()?;
+        if tracks.len() < 2 || self.description.as_ref()?.is_whole(asked) {
+            return None;
+        }
+        tracks.iter().position(|track| url::same(track.url(), asked))
+    }
+
     /// What the engine is told of the session at its first PLAY.
     pub fn source(
         &self,
@@ -130,6 +147,7 @@ impl Presentation {
             pauses_in_place: true,
             prefetch: self.policy.prefetch,
             lifetime: description.lifetime(unix_now),
+            manner: Some(manner::of(description, tracks, play)),
         })
     }
 

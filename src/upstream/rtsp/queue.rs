@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::time::Instant;
 
-use super::Description;
+use super::{Description, Track};
 use crate::wire::Micros;
 
 /// Media that still comes this long after a PAUSE was answered shows that pausing does not work.
@@ -96,7 +96,7 @@ impl RequestQueue {
     }
 
     /// Queues the requests that the owner once set the session up with.
-    pub fn push_new_session(&mut self, description: Option<&Description>, tracks: usize) {
+    pub fn push_new_session(&mut self, description: Option<&Description>, tracks: &[Track]) {
         match description {
             // An owner who went straight to SETUP made no such request.
             Some(description) => {
@@ -110,7 +110,8 @@ impl RequestQueue {
             // The session is not cached, so this step cannot be written, which fails the start.
             None => self.steps.push_back(Step::Describe),
         }
-        self.steps.extend((0..tracks).map(Step::Setup));
+        let wanted = (0..tracks.len()).filter(|&track| !tracks[track].is_torn_down);
+        self.steps.extend(wanted.map(Step::Setup));
     }
 
     /// Media has come from the origin.

@@ -12,6 +12,8 @@ use crate::wire::{ClockRate, Micros};
 const MAX_IN_FLIGHT: i16 = 2_000;
 /// How near the announced number a packet from an unexpected address must be to be believed.
 const NEAR_ANNOUNCED: i16 = 16;
+/// B-frames put two packets that follow each other up to this far apart in time.
+const REORDERING: Micros = Micros::millis(300);
 
 /// What a packet is to the present play.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -190,7 +192,7 @@ impl RtpReceiver {
         let since = |ticks| self.clock.between(ticks, packet.media.ticks);
         let is_on_time = |announced| {
             (Micros::ZERO..Micros::secs(1)).contains(&since(announced))
-                && earlier_ticks.is_none_or(|old| since(announced) <= since(old).abs())
+                && earlier_ticks.is_none_or(|old| since(announced) + REORDERING <= since(old).abs())
         };
         start.seq.is_some_and(is_before) && !start.ticks.is_some_and(is_on_time)
     }

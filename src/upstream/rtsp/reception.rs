@@ -10,7 +10,7 @@ use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle}
 use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::rtcp::Notice;
-use crate::wire::rtp::Packet;
+use crate::wire::rtp::{Media, Packet};
 use crate::wire::rtsp::{Address, Lane, Message};
 
 /// What may arrive ahead of a PLAY's reply. More than this is lost.
@@ -114,6 +114,14 @@ impl Reception {
     /// [`Client::receive`](super::Client::receive).
     pub fn take_released(&mut self) -> Vec<(Inbound, Vec<u8>)> {
         std::mem::take(&mut self.released)
+    }
+
+    /// The RTP that is being held back for the reply to a PLAY, each packet with its track.
+    pub fn early_media(&self) -> impl Iterator<Item = (usize, Media<'_>)> {
+        let packets = self.early.iter().flat_map(|early| &early.packets);
+        packets
+            .filter(|(inbound, _)| inbound.lane == Lane::Rtp)
+            .filter_map(|(inbound, bytes)| Some((inbound.track, Packet::parse(bytes)?.media)))
     }
 
     /// A PLAY has been sent, so packets are held back until it is settled.
@@ -236,7 +244,10 @@ impl Reception {
                 let packet = &InboundPacket { seq, media, doubtful: false };
                 upstream.report(engine, now, Event::Packet { track, packet });
             }
-            Received::Control(Notice { report: Some(report), ref cname, bye: false }) => {
+            Received::Control(Notice { has_app_data: true, .. }) => {
+                upstream.report(engine, now, Event::Remarked);
+            }
+            Received::Control(Notice { report: Some(report), ref cname, bye: false, .. }) => {
                 let cname = cname.as_deref();
                 upstream.report(engine, now, Event::Dated { track, report, cname });
             }
@@ -269,6 +280,10 @@ impl Reception {
         let ending = if may_have_timed_out { Ending::Suspect } else { ending };
         let signals = Signals { goodbye: true, ..Signals::default() };
         self.report(engine, now, Event::Ended { track, ending, signals });
+        // A track that has been torn down will say nothing.
+        for track in (0..self.tracks.len()).filter(|&track| self.tracks[track].is_torn_down) {
+            self.report(engine, now, Event::Ended { track, ending, signals });
+        }
     }
 
     /// Takes a request of the origin's about this session. If that announces the end of the title,
@@ -276,6 +291,9 @@ impl Reception {
     pub fn handle_request(&mut self, engine: &mut Engine, now: Instant, request: &Message) -> bool {
         let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
         if !notices.any(|notice| notice.starts_with(END_OF_STREAM)) {
+            if is_remark(request) {
+                self.report(engine, now, Event::Remarked);
+            }
             return false;
         }
         self.flush(engine);
@@ -308,4 +326,15 @@ impl Reception {
     pub fn deadline(&self) -> Option<Instant> {
         self.tracks.iter().filter_map(|track| track.intake.as_ref()?.deadline()).min()
     }
+}
+
+/// Whether a request of the origin's tells of the title, and is not a keep-alive or about the fate
+/// of one session. Notices from 4000 up are errors.
+fn is_remark(request: &Message) -> bool {
+    let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
+    let is_about_title = match notices.next() {
+        Some(notice) => notice < "4",
+        None => !request.body().is_empty(),
+    };
+    is_about_title && matches!(request.method(), Some("ANNOUNCE" | "SET_PARAMETER"))
 }

@@ -21,6 +21,8 @@ pub struct Track {
     pub setup: Message,
     /// It is an MPEG stream with no RTP around it.
     pub is_bare: bool,
+    /// The owner has torn this track down, and goes on with the others.
+    pub is_torn_down: bool,
     /// The owner's ports as they appear from here, if a NAT has changed them.
     pub public_ports: Option<Pair<SocketAddr>>,
     pub(super) receiver: RtpReceiver,
@@ -34,6 +36,7 @@ impl Track {
             spec,
             setup: request.clone(),
             is_bare: setup.is_bare,
+            is_torn_down: false,
             public_ports: None,
             receiver: RtpReceiver::new(setup.path, spec.clock),
             intake: None,

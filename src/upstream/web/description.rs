@@ -88,6 +88,7 @@ impl Selection {
             pauses_in_place: true,
             prefetch: self.title.prefetch,
             lifetime: None,
+            manner: None,
         }
     }
 

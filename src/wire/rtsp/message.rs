@@ -89,6 +89,13 @@ impl Message {
             .map(|header| str::from_utf8(&self.bytes[header.value]).unwrap_or("\u{fffd}"))
     }
 
+    /// The name and the value of every header, in order.
+    pub fn all_headers(&self) -> impl Iterator<Item = (&str, &str)> {
+        let text = |range: Range<usize>| str::from_utf8(&self.bytes[range]).unwrap_or("\u{fffd}");
+        scan(&self.bytes[..self.head_len])
+            .map(move |header| (text(header.name), text(header.value)))
+    }
+
     /// Replaces the header's value where it stands, or adds the header at the end.
     pub fn set(&mut self, name: &str, value: impl Display) {
         let existing = self.find(name).next();

@@ -45,8 +45,11 @@ def disk() -> None:
             _forget_pages(box.cache)
             box.configure(ram=ram, disk="4GiB")
             box.start()
+            _confirm(lab, box, title, VIEWERS)
+            fetched, sent = box.metric("origin_bytes_total"), box.metric("viewer_bytes_total")
             report = load.view(lab.viewer, url("{}"), title, box.pid, viewers=VIEWERS)
-            share = 1 - box.metric("origin_bytes_total") / box.metric("viewer_bytes_total")
+            fetched = box.metric("origin_bytes_total") - fetched
+            share = 1 - fetched / (box.metric("viewer_bytes_total") - sent)
             rows[f"{label} ({share:.0%} from the cache)"] = report
     rows["GStreamer"] = _gstreamer("8-mbit.mp4")
     _print("UDP, 100 titles at 8 Mbit/s from disk", rows)
@@ -97,7 +100,13 @@ def _filled(
             lab.viewer, url("{}"), title, box.pid, viewers=titles, tcp=True, ramp=1, seconds=whole
         )
         box.plays(titles)
+        _confirm(lab, box, title, titles)
         yield lab, box
+
+
+def _confirm(lab: Lab, box: Box, title: Path, titles: int) -> None:
+    """Play the start of each title again, after which the box trusts its copies."""
+    load.view(lab.viewer, url("{}"), title, box.pid, viewers=titles, tcp=True, ramp=2, seconds=2)
 
 
 def _hits(

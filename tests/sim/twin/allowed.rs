@@ -1,4 +1,4 @@
-//! The differences that the box is allowed to make. The comparison overlooks these and no others.
+//! The differences that any play from the cache may have. The comparison overlooks these and no others.
 //!
 //! 1. **Offsets.** A track may have another SSRC, and its sequence numbers and timestamps may be
 //!    offset. RTP-Info and the sender reports must be offset with them.
@@ -8,6 +8,7 @@
 //!    would start at, and is then behind by as much: see [`EARLIER_START`].
 //! 4. **Less loss.** A packet that the WAN would have lost may arrive.
 //! 5. **Parameter sets that the viewer has had** may be repeated at other times than the origin would.
+//! 6. **Sender reports** may come at other times: see [`BETWEEN_REPORTS`].
 
 use super::middlebox::{FAST_START, TCP_SPEED, UDP_SPEED};
 use super::scenario::{GOP, Scenario, Script, ViewerTrait};
@@ -15,6 +16,12 @@ use crate::world::Micros;
 
 /// How much earlier in the title a play may start.
 pub const EARLIER_START: Micros = GOP;
+
+/// The Range of a resume starts this early, so that no B-frame lies before it.
+pub const RESUME_MARGIN: Micros = Micros::millis(250);
+
+/// The longest that a track plays without a sender report.
+pub const BETWEEN_REPORTS: Micros = Micros::secs(5);
 
 /// How finely the timing of media is compared. Pictures come 100 ms apart, and a PAUSE takes effect
 /// at the box half a round trip sooner than at the origin, so the two runs drift a little.

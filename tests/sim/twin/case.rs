@@ -1,12 +1,12 @@
-//! A difference in its circumstances, which is what a known difference is recognised by.
+//! A difference in its circumstances, which is what a listed difference is recognised by.
 
 use std::fmt;
 
+use millpond::wire::rtsp::Range;
+
 use super::allowed::RESOLUTION;
 use super::compare::{Difference, Kind, Signal};
-use super::scenario::{
-    Action, FIRST_REPORT, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait,
-};
+use super::scenario::{Action, Format, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait};
 use crate::world::Micros;
 
 /// The box keeps a leader's origin session for up to 5 s after the leader has left.
@@ -18,6 +18,8 @@ pub struct Case<'a> {
     pub difference: Difference,
     /// When the box first did more for this viewer than pass things on.
     pub stood_in_since: Option<Micros>,
+    /// When the origin threw off a viewer whose session, through the box, was at the title's end.
+    pub near_end_throw_offs: &'a [Micros],
 }
 
 impl Case<'_> {
@@ -45,8 +47,11 @@ impl Case<'_> {
     /// Whether the box has had any cause to do more than relay. It has none if the viewer is alone,
     /// and its packets and messages have all been passed on as they were.
     pub fn involves_the_box(&self) -> bool {
-        let has_stood_in =
-            self.stood_in_since.is_some_and(|at| at <= self.difference.at + RESOLUTION);
+        // A difference in version is dated by the play's start, wherever in it that lies.
+        let is_of_whole_play = matches!(self.kind(), Kind::Version { .. });
+        let has_stood_in = self
+            .stood_in_since
+            .is_some_and(|at| is_of_whole_play || at <= self.difference.at + RESOLUTION);
         has_stood_in || self.company().next().is_some()
     }
 
@@ -79,26 +84,40 @@ impl Case<'_> {
         self.company().next().is_some() && self.company().chain([self.script()]).any(is_unsteady)
     }
 
-    /// Whether this viewer began to play before any play from the start had lasted to its first report.
-    pub fn has_begun_before_any_report(&self) -> bool {
-        let began = self.script().steps[0].at;
-        !self.others().any(|other| {
-            let [first, second, ..] = other.steps[..] else { return false };
-            let reported = first.at + FIRST_REPORT + RESOLUTION;
-            let is_from_start =
-                matches!(first.action, Action::PlayFrom(Micros::ZERO) | Action::Play);
-            is_from_start && reported < second.at && reported < began
-        })
-    }
-
     /// Whether this viewer has taken such a step by now.
     pub fn has_done(&self, wanted: Action) -> bool {
-        self.has_done_since(Micros::ZERO, wanted)
+        let steps = &self.script().steps;
+        steps.iter().any(|step| step.action == wanted && step.at <= self.difference.at)
     }
 
-    /// Whether it has taken such a step since a PLAY last moved it to another place in the title.
-    pub fn has_done_in_stretch(&self, wanted: Action) -> bool {
-        self.has_done_since(self.difference.stretch_began, wanted)
+    /// How long ago the origin has thrown this viewer off, if it has.
+    pub fn since_thrown_off(&self) -> Option<Micros> {
+        let step = self.script().steps.iter().find(|step| step.action == Action::GetThrownOff)?;
+        Some(self.difference.at - step.at).filter(|&since| since >= Micros::ZERO)
+    }
+
+    /// Whether it takes such a step before its next PLAY.
+    pub fn is_followed_by(&self, wanted: Action) -> bool {
+        let later = self.script().steps.iter().filter(|step| step.at > self.difference.at);
+        later.take_while(|step| !step.action.is_play()).any(|step| step.action == wanted)
+    }
+
+    /// Whether it has by now asked for anything but the whole title from its start.
+    pub fn has_needed_the_origin(&self) -> bool {
+        let mut later =
+            self.script().steps[1..].iter().filter(|step| step.at <= self.difference.at);
+        let starts_midway = self.script().steps[0].action.start() > Some(Micros::ZERO);
+        let is_limited =
+            self.origin_has(OriginTrait::GuestsGetPreview) && self.script().has(ViewerTrait::Guest);
+        starts_midway
+            || is_limited
+            || later.any(|step| {
+                step.action.start().is_some()
+                    || matches!(
+                        step.action,
+                        Action::FastForward | Action::ReportBuffer | Action::DropSound
+                    )
+            })
     }
 
     /// Whether it has resumed from a pause within the last three groups of pictures.
@@ -114,9 +133,9 @@ impl Case<'_> {
         false
     }
 
-    fn has_done_since(&self, since: Micros, wanted: Action) -> bool {
-        let times = since..=self.difference.at;
-        self.script().steps.iter().any(|step| step.action == wanted && times.contains(&step.at))
+    /// Whether the origin has by now hung up on any viewer as it got to the title's end for that one.
+    pub fn follows_a_throw_off_near_the_end(&self) -> bool {
+        self.near_end_throw_offs.iter().any(|&at| at <= self.difference.at)
     }
 
     /// Whether the origin has been asked by now, for any viewer, to stop short of the title's end.
@@ -149,24 +168,40 @@ impl Case<'_> {
 
     /// Whether the media stalls, or never comes.
     pub fn is_stall(&self) -> bool {
-        match self.kind() {
-            Kind::End { by, .. } => *by < Micros::ZERO,
-            kind => matches!(kind, Kind::Behind { .. }),
+        self.is_stall_of_at_most(Micros::FOREVER)
+    }
+
+    pub fn is_stall_of_at_most(&self, most: Micros) -> bool {
+        match *self.kind() {
+            Kind::End { by, .. } => (-most..Micros::ZERO).contains(&by),
+            Kind::Behind { by, .. } => by <= most,
+            _ => false,
         }
     }
 
-    /// Whether it lies in the start of the Range in a reply.
-    pub fn is_range_start(&self) -> bool {
-        let Kind::Header { direct: Some(direct), boxed: Some(boxed), .. } = self.kind() else {
-            return false;
-        };
-        self.is_header("Range") && direct.split('-').next() != boxed.split('-').next()
+    /// Whether no more than a group of pictures is left out.
+    pub fn is_short_skip(&self) -> bool {
+        matches!(self.kind(), Kind::Skip { packets: ..=50, .. })
+    }
+
+    /// The longest that an origin takes to reach a gap. It starts up to a GOP before where it is
+    /// asked, which may be two before the gap. The box assumes 6 s for a GOP that it cannot see.
+    pub fn longest_wait(&self) -> Micros {
+        let gop = if self.scenario.format == Format::Opaque { Micros::secs(6) } else { GOP };
+        gop * 3 + Micros::secs(1)
+    }
+
+    /// How much later the Range in a reply starts, if that is the difference.
+    pub fn range_shift(&self) -> Option<Micros> {
+        let Kind::Header { name, direct, boxed } = self.kind() else { return None };
+        let start = |text: &Option<String>| Range::parse(text.as_ref()?)?.start;
+        Some(start(boxed)? - start(direct)?).filter(|&by| name == "Range" && by != Micros::ZERO)
     }
 
     /// Whether the viewer is at another place in the title, or is told so.
     pub fn is_misplaced(&self) -> bool {
         use Kind::{Ahead, Behind, End, Repeat, Skip, Start};
-        self.is_range_start()
+        self.range_shift().is_some()
             || matches!(
                 self.kind(),
                 Start { .. }

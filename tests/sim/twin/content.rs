@@ -1,8 +1,10 @@
 //! The origin's media. Every payload is unique, so it tells which packet of which version it is.
 
 use std::collections::HashMap;
+use std::sync::{Arc, LazyLock, Mutex};
 
 use strum::VariantArray;
+use xxhash_rust::xxh3::Xxh3DefaultBuilder;
 
 use super::scenario::{DURATION, Format, OriginTrait, Scenario};
 use crate::world::{Micros, Recipe, Title};
@@ -24,23 +26,30 @@ pub struct Place {
 
 pub struct Content {
     versions: Vec<Title>,
-    places: HashMap<Vec<u8>, Place>,
+    places: HashMap<Vec<u8>, Place, Xxh3DefaultBuilder>,
 }
 
+/// The format, whether the description lacks parameter sets, and the length in seconds.
+type Shape = (Format, bool, u32);
+
 impl Content {
-    pub fn new(scenario: &Scenario) -> Self {
-        let length = match scenario.has(OriginTrait::Live) {
-            true => scenario.end() + DURATION,
-            false => DURATION,
+    /// Scenarios share their content, since it takes longer to make than they take to run.
+    pub fn of(scenario: &Scenario) -> Arc<Self> {
+        static MADE: LazyLock<Mutex<HashMap<Shape, Arc<Content>>>> = LazyLock::new(Mutex::default);
+        let seconds = match scenario.has(OriginTrait::Live) {
+            true => ((scenario.end() + DURATION).as_secs_f64() as u32).next_multiple_of(32),
+            false => DURATION.as_secs_f64() as u32,
         };
-        let mut content = Self { versions: Vec::new(), places: HashMap::new() };
+        let shape = (scenario.format, scenario.has(OriginTrait::ParameterSetsOnce), seconds);
+        MADE.lock().unwrap().entry(shape).or_insert_with(|| Arc::new(Self::new(shape))).clone()
+    }
+
+    fn new((format, lacks_parameter_sets, seconds): Shape) -> Self {
+        let mut content = Self { versions: Vec::new(), places: HashMap::default() };
         for &version in Version::VARIANTS {
-            let seconds = length.as_secs_f64() as u32;
             let recipe = Recipe { seed: version as u32, ..Recipe::seconds(seconds) };
-            let title = match scenario.format {
-                Format::Film if scenario.has(OriginTrait::ParameterSetsOnce) => {
-                    recipe.film().without_fmtp()
-                }
+            let title = match format {
+                Format::Film if lacks_parameter_sets => recipe.film().without_fmtp(),
                 Format::Film => recipe.film(),
                 Format::Opaque => recipe.opaque(),
                 Format::TransportStream => in_rtp_packets(recipe.transport_stream()),

@@ -1,23 +1,21 @@
 //! Named dialogues in which a viewer must see what it would with no box.
 
 use super::Trial;
-use super::known::{from, hit};
+use super::listed::{between, from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
-use super::scenario::ViewerTrait::{ConnectionPerRequest, French, Guest, SecondConnection, Tcp};
+use super::scenario::ViewerTrait::{
+    ConnectionPerRequest, French, Guest, NamesTheEnd, SecondConnection, Tcp,
+};
 use super::scenario::{Action, OriginTrait, Scenario};
-use crate::world::Micros;
 
-/// The known differences that nearly every cached play has. These dialogues may have no others.
-const EVERYDAY: [&str; 2] = ["report_schedule", "reply_waits_for_the_boxes_requests"];
-
-/// Returns how many packets the origin sent for the last viewer, through the box and with none.
+/// Nothing may differ but the time of a reply. Returns how many packets the origin sent for the last viewer, through the box and with none.
 #[track_caller]
 fn assert_same(scenario: Scenario) -> (usize, usize) {
     let trial = Trial::run(scenario);
     let mut others = Vec::new();
     for case in trial.cases() {
-        if !super::known::name_of(&case).is_some_and(|name| EVERYDAY.contains(&name)) {
+        if super::listed::name_of(&case) != Some("later_reply") {
             others.push(case.to_string());
         }
     }
@@ -30,10 +28,6 @@ fn assert_same(scenario: Scenario) -> (usize, usize) {
 fn assert_same_and_saves(share: f64, scenario: Scenario) {
     let (boxed, direct) = assert_same(scenario);
     assert!(boxed as f64 <= direct as f64 * (1.0 - share), "{boxed} packets against {direct}");
-}
-
-const fn between(start: i64, end: i64) -> Action {
-    PlayBetween(Micros::millis(start), Micros::millis(end))
 }
 
 /// A viewer who joins a live title that two others are watching, which has shown the box that it is live.
@@ -60,6 +54,34 @@ mod the_origin_is_where_the_viewer_is {
     fn for_a_resume_after_a_parameter_is_set() {
         let steps = [(from(0), 4_000), (ReportBuffer, 1_000), (Pause, 1_000), (Play, 2_000)];
         assert_same_and_saves(0.5, hit(&[], &[], &steps));
+    }
+
+    #[test]
+    fn for_a_parameter_that_changes_the_media_in_mid_play() {
+        for origin in [&[ObeysParameter][..], &[ObeysParameter, SoundLeads, EchoesRange]] {
+            for viewer in [&[][..], &[Tcp]] {
+                let steps = [(from(0), 4_500), (ReportBuffer, 14_000)];
+                assert_same_and_saves(0.3, hit(origin, viewer, &steps));
+            }
+        }
+    }
+
+    #[test]
+    fn and_a_scale_may_outlast_its_request() {
+        let fast = [(from(0), 2_000), (FastForward, 1_000), (from(0), 10_000), (Teardown, 500)];
+        assert_same(hit(&[KeepsScale], &[], &fast));
+        let uncached = [(FastForward, 1_000), (from(0), 10_000), (Teardown, 500)];
+        let first = Scenario::new(&[KeepsScale]).then(&[], &uncached);
+        assert_same(first.then(&[], &uncached).watched());
+        let steps = [(from(0), 2_000), (FastForward, 1_000), (NormalSpeed, 12_000)];
+        assert_same_and_saves(0.5, hit(&[KeepsScale], &[], &steps));
+    }
+
+    #[test]
+    fn when_one_track_is_torn_down() {
+        let steps = [(from(0), 5_000), (DropSound, 4_000), (from(2_000), 3_000)];
+        assert_same_and_saves(0.4, hit(&[], &[], &steps));
+        assert_same_and_saves(0.9, hit(&[KeepsTracksTogether], &[], &steps));
     }
 
     #[test]
@@ -133,6 +155,44 @@ mod the_origins_word_stands {
     }
 
     #[test]
+    fn when_it_throws_off_a_viewer_whose_session_the_box_has_torn_down() {
+        let steps = [(from(0), 3_000), (GetThrownOff, 3_000)];
+        assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &steps));
+    }
+
+    #[test]
+    fn in_what_it_says_of_its_own_accord() {
+        assert_same(hit(&[SendsAppPackets], &[], &[(from(0), 9_000)]));
+        assert_same(hit(&[AnnouncesChapter], &[], &[(from(0), 9_000)]));
+        assert_same_and_saves(0.9, hit(&[AnnouncesEnd], &[], &[(from(0), 19_000)]));
+    }
+
+    #[test]
+    fn in_reporting_before_the_first_packet_of_a_seek() {
+        let steps = [(from(0), 3_000), (from(8_000), 3_000), (FastForward, 2_000)];
+        assert_same_and_saves(0.4, hit(&[ReportsFirst], &[], &steps));
+    }
+
+    #[test]
+    fn in_its_reports_to_a_viewer_who_shares_the_first_play() {
+        let stay = [(from(0), 12_000)];
+        let first = Scenario::new(&[CameraClock]).then(&[], &stay);
+        assert_same_and_saves(0.8, first.beside(500, &[], &stay));
+    }
+
+    #[test]
+    fn in_whether_it_says_goodbye_at_the_end_of_a_range() {
+        assert_same_and_saves(0.9, hit(&[NoBye], &[], &[(between(2_000, 6_000), 6_000)]));
+    }
+
+    #[test]
+    fn when_it_states_only_the_end_that_it_is_asked_for() {
+        let partly = Scenario::new(&[LeavesRangeOpen]).watched_for(9_000);
+        let trusted = partly.confirmed_by(&[]);
+        assert_same_and_saves(0.3, trusted.then(&[NamesTheEnd], &[(from(0), 19_000)]));
+    }
+
+    #[test]
     fn when_it_grants_only_a_preview() {
         assert_same_and_saves(0.9, hit(&[GuestsGetPreview], &[Guest], &[(from(0), 9_000)]));
     }
@@ -186,7 +246,39 @@ mod a_url_is_not_proof_of_content {
     #[test]
     fn each_language_is_a_title_of_its_own() {
         let french = hit(&[VariesByLanguage], &[French], &[(from(0), 19_000), (Teardown, 500)]);
-        assert_same_and_saves(0.9, french.then(&[French], &[(from(0), 2_000)]));
+        assert_same_and_saves(
+            0.9,
+            french.confirmed_by(&[French]).then(&[French], &[(from(0), 2_000)]),
+        );
+    }
+
+    #[test]
+    fn each_user_gets_its_own_content_although_nothing_says_that_it_varies() {
+        let plays = [(from(0), 5_000), (Teardown, 500)];
+        assert_same(hit(&[VariesByUser], &[], &plays).then(&[Guest], &plays).then(&[], &plays));
+    }
+
+    #[test]
+    fn and_cannot_seek_from_its_own_into_anothers() {
+        let guest = [(from(5_300), 4_100), (from(1_300), 3_000)];
+        let first = Scenario::new(&[VariesByUser]).then(&[Guest], &guest);
+        assert_same(first.beside(1_100, &[], &[(from(0), 9_000)]));
+    }
+
+    #[test]
+    fn a_trusted_title_is_still_compared_at_every_play() {
+        for start in [0, 6_000] {
+            let trusted = Scenario::new(&[]).watched().confirmed_by(&[]);
+            assert_same(trusted.replaced().then(&[], &[(from(start), 5_000)]));
+        }
+    }
+
+    #[test]
+    fn a_live_stream_may_pose_as_a_recording_in_every_reply() {
+        let poser = [Live, ClaimsDuration, CountsFromZero, StartsAtLastKeyFrame];
+        let probe = [(from(0), 400), (Teardown, 100)];
+        let scenario = Scenario::new(&poser).starting_at(1_600).then(&[], &probe);
+        assert_same(scenario.beside(600, &[], &[(from(0), 6_000)]).then(&[], &[(from(0), 3_000)]));
     }
 
     #[test]
@@ -272,6 +364,16 @@ mod sessions_are_not_connections {
     #[test]
     fn no_unsigned_request_spoils_a_nonce() {
         assert_same(hit(&[DigestAuth], &[], &[(from(0), 1_000), (from(6_000), 2_000)]));
+    }
+
+    #[test]
+    fn no_media_follows_a_teardown() {
+        let steps = [(from(0), 2_000), (Teardown, 500)];
+        let partly = Scenario::new(&[DigestAuth]).over_wan(25).watched_for(8_000);
+        assert_same(partly.confirmed_by(&[]).then(&[ConnectionPerRequest], &steps));
+        let leader =
+            Scenario::new(&[]).over_wan(25).then(&[], &[(from(0), 5_000), (Teardown, 9_000)]);
+        assert_same(leader.beside(2_000, &[], &[(from(0), 14_000)]));
     }
 
     #[test]

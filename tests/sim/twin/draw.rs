@@ -36,14 +36,14 @@ pub fn scenario(rng: &mut Rng, setting: Setting) -> Scenario {
                     [(Action::PlayFrom(start), rng.i64(2_000..11_000)), (Action::Teardown, 500)];
                 scenario = scenario.then(&viewer_traits(rng), &visit);
             }
-            scenario.then(&traits, &actions)
+            maybe_confirmed(rng, scenario, &traits).then(&traits, &actions)
         }
         Setting::WhollyCached => {
             // A title with no duration is trusted only once two plays have agreed.
             for _ in 0..rng.usize(1..=2) {
                 scenario = scenario.watched();
             }
-            scenario.then(&traits, &actions)
+            maybe_confirmed(rng, scenario, &traits).then(&traits, &actions)
         }
         Setting::BesideAnother => {
             scenario = scenario.then(&viewer_traits(rng), &dialogue(rng));
@@ -55,12 +55,21 @@ pub fn scenario(rng: &mut Rng, setting: Setting) -> Scenario {
     }
 }
 
+/// Mostly, a viewer who asks in the same manner has been there before, so that the box trusts its copy.
+fn maybe_confirmed(rng: &mut Rng, scenario: Scenario, traits: &[ViewerTrait]) -> Scenario {
+    if rng.u8(0..3) > 0 { scenario.confirmed_by(traits) } else { scenario }
+}
+
 /// Few at a time, because the first known difference in a play hides whatever follows it there.
 fn origin_traits(rng: &mut Rng) -> Vec<OriginTrait> {
     let count = rng.usize(0..=3);
     let mut traits = rng.choose_multiple(OriginTrait::VARIANTS.iter().copied(), count);
-    let needs_live =
-        [OriginTrait::StartsAtLastKeyFrame, OriginTrait::TimeShift, OriginTrait::ClaimsDuration];
+    let needs_live = [
+        OriginTrait::StartsAtLastKeyFrame,
+        OriginTrait::TimeShift,
+        OriginTrait::ClaimsDuration,
+        OriginTrait::CountsFromZero,
+    ];
     if needs_live.iter().any(|each| traits.contains(each)) && !traits.contains(&OriginTrait::Live) {
         traits.push(OriginTrait::Live);
     }
@@ -72,7 +81,7 @@ fn viewer_traits(rng: &mut Rng) -> Vec<ViewerTrait> {
     for &each in ViewerTrait::VARIANTS {
         let chance = match each {
             ViewerTrait::Tcp => 0.4,
-            ViewerTrait::Guest | ViewerTrait::French => 0.3,
+            ViewerTrait::Guest | ViewerTrait::French | ViewerTrait::NamesTheEnd => 0.3,
             _ => 0.08,
         };
         if rng.f64() < chance {
@@ -89,7 +98,7 @@ fn dialogue(rng: &mut Rng) -> Vec<(Action, i64)> {
         _ => seek(rng),
     }];
     for _ in 0..rng.usize(0..=4) {
-        match rng.u8(0..20) {
+        match rng.u8(0..22) {
             0..4 => actions.extend([Action::Pause, Action::Play]),
             4..7 => actions.extend([Action::Pause, seek(rng)]),
             7..11 => actions.push(seek(rng)),
@@ -101,11 +110,17 @@ fn dialogue(rng: &mut Rng) -> Vec<(Action, i64)> {
             16 => actions.push(Action::AskPosition),
             17 => actions.push(Action::ReportBuffer),
             18 => actions.extend([Action::Pause, Action::KeepAlive, Action::Play]),
+            19 => actions.extend([Action::FastForward, Action::NormalSpeed]),
+            20 => actions.push(Action::DropSound),
             _ => actions.push(Action::GetThrownOff),
         }
     }
-    let mut timed: Vec<_> =
-        actions.into_iter().map(|action| (action, rng.i64(600..4_500))).collect();
+    let mut timed = Vec::new();
+    for action in actions {
+        // FFmpeg, VLC and media3 seek by a PAUSE, and a PLAY as soon as that has been answered.
+        let is_hasty = action == Action::Pause && rng.u8(0..4) == 0;
+        timed.push((action, if is_hasty { rng.i64(45..150) } else { rng.i64(600..4_500) }));
+    }
     if rng.bool() {
         // The viewer stays for the end of the title.
         timed.last_mut().unwrap().1 += DURATION.0 / 1_000 + 3_000;

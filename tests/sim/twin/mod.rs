@@ -1,7 +1,8 @@
 //! The twin test: one scenario is run twice, straight to a model origin and through the box, and all
 //! that each viewer saw is compared.
 //!
-//! A difference must be either allowed (`allowed.rs`) or known by name (`known/`). Any other fails.
+//! A difference must be either allowed everywhere (`allowed.rs`) or listed by name (`listed/`). Any
+//! other fails.
 //! `SEEDS=0..100000 cargo test --test sim twin` tries more dialogues, and `SEED=17` replays one with a log.
 
 mod allowed;
@@ -10,7 +11,7 @@ mod compare;
 mod content;
 mod dialogues;
 mod draw;
-mod known;
+mod listed;
 mod middlebox;
 mod network;
 mod origin;
@@ -20,7 +21,7 @@ mod transcript;
 mod viewer;
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use strum::VariantArray;
@@ -29,7 +30,7 @@ use self::case::Case;
 use self::compare::Twins;
 use self::content::Content;
 use self::draw::Setting;
-use self::known::Known;
+use self::listed::Listed;
 use self::middlebox::{NoBox, TheBox};
 use self::network::Outcome;
 use self::scenario::{Action, Scenario, ViewerTrait};
@@ -41,7 +42,7 @@ const UNIX_START: Micros = Micros::secs(1_800_000_000);
 /// Both runs of a scenario.
 struct Trial {
     scenario: Scenario,
-    content: Content,
+    content: Arc<Content>,
     direct: Outcome,
     boxed: Outcome,
 }
@@ -49,7 +50,7 @@ struct Trial {
 impl Trial {
     fn run(scenario: Scenario) -> Self {
         seed_by_default();
-        let content = Content::new(&scenario);
+        let content = Content::of(&scenario);
         let start = Instant::now();
         log::debug!("with no box");
         let direct = network::run(&scenario, &content, start, &mut NoBox::default());
@@ -58,7 +59,7 @@ impl Trial {
         Self { scenario, content, direct, boxed }
     }
 
-    /// Every viewer's differences, known or not.
+    /// Every viewer's differences, listed or not.
     fn cases(&self) -> Vec<Case<'_>> {
         let scenario = &self.scenario;
         let mut cases = Vec::new();
@@ -71,14 +72,21 @@ impl Trial {
                 boxed: &self.boxed.transcripts[viewer],
             };
             for difference in twins.differences() {
-                cases.push(Case { scenario, viewer, difference, stood_in_since });
+                let near_end_throw_offs = &self.boxed.near_end_throw_offs;
+                cases.push(Case {
+                    scenario,
+                    viewer,
+                    difference,
+                    stood_in_since,
+                    near_end_throw_offs,
+                });
             }
         }
         cases
     }
 
     fn unnamed(&self) -> Vec<Case<'_>> {
-        self.cases().into_iter().filter(|case| known::name_of(case).is_none()).collect()
+        self.cases().into_iter().filter(|case| listed::name_of(case).is_none()).collect()
     }
 
     #[track_caller]
@@ -88,9 +96,9 @@ impl Trial {
     }
 }
 
-/// With `--nocapture`, it prints in how many dialogues each known difference has turned up.
+/// With `--nocapture`, it prints in how many dialogues each listed difference has turned up.
 #[test]
-fn seeded_dialogues_differ_only_in_known_ways() {
+fn seeded_dialogues_differ_only_in_listed_ways() {
     let counts = Counts::default();
     for_seeds(100, || {
         let rng = fork();
@@ -98,12 +106,12 @@ fn seeded_dialogues_differ_only_in_known_ways() {
             log::debug!("{setting:?}");
             let trial = Trial::run(draw::scenario(&mut rng.clone(), setting));
             trial.assert_no_unnamed_difference();
-            counts.add(trial.cases().iter().filter_map(known::name_of).collect());
+            counts.add(trial.cases().iter().filter_map(listed::name_of).collect());
         }
     });
 }
 
-/// In how many dialogues each known difference has been seen. It prints that when it is dropped, so
+/// In how many dialogues each listed difference has been seen. It prints that when it is dropped, so
 /// that a search which fails shows it too.
 #[derive(Default)]
 struct Counts(Mutex<BTreeMap<&'static str, usize>>);
@@ -119,21 +127,29 @@ impl Counts {
 
 impl Drop for Counts {
     fn drop(&mut self) {
-        println!("known differences: {:#?}", self.0.get_mut().unwrap());
+        println!("listed differences: {:#?}", self.0.get_mut().unwrap());
     }
 }
 
 #[test]
-fn each_known_difference_is_still_there() {
-    let mut mended = Vec::new();
-    for Known { name, what, example, .. } in known::all() {
+fn each_listed_difference_is_still_there() {
+    let mut gone = Vec::new();
+    for Listed { name, example, .. } in listed::all() {
         let trial = Trial::run(example());
         trial.assert_no_unnamed_difference();
-        if !trial.cases().iter().any(|case| known::name_of(case) == Some(name)) {
-            mended.push(format!("{name}: {what}"));
+        if !trial.cases().iter().any(|case| listed::name_of(case) == Some(name)) {
+            gone.push(name);
         }
     }
-    assert!(mended.is_empty(), "take these out of known/: {mended:#?}");
+    assert!(gone.is_empty(), "take these out of listed/: {gone:?}");
+}
+
+#[test]
+fn the_manual_lists_the_same_differences() {
+    let manual = include_str!("../../../docs/compatibility.md");
+    let last_cells = manual.lines().filter_map(|row| row.strip_suffix("` |")?.rsplit_once("| `"));
+    let in_manual: BTreeSet<_> = last_cells.map(|(_, name)| name).collect();
+    assert_eq!(in_manual, listed::all().map(|listed| listed.name).collect());
 }
 
 #[test]

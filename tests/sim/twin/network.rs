@@ -24,6 +24,7 @@ pub struct Outcome {
     pub stood_in_since: Vec<Option<Micros>>,
     /// For each viewer, how many RTP packets the origin has sent.
     pub packets_sent: Vec<usize>,
+    pub near_end_throw_offs: Vec<Micros>,
 }
 
 struct Network<'a> {
@@ -73,6 +74,7 @@ pub fn run(
         transcripts,
         stood_in_since: network.stood_in_since,
         packets_sent: network.origin.packets_sent,
+        near_end_throw_offs: network.origin.near_end_throw_offs,
     }
 }
 
@@ -163,6 +165,7 @@ impl Network<'_> {
 
     /// Returns true if there was anything to carry.
     fn carry_from_viewers(&mut self) -> bool {
+        let elapsed = self.elapsed();
         let mut any = false;
         for (viewer, Viewer { output, .. }) in self.viewers.iter_mut().enumerate() {
             for output in output.drain(..) {
@@ -175,7 +178,7 @@ impl Network<'_> {
                     viewer::Output::Close(number) => {
                         self.middle.handle_viewer_closed(self.now, Peer { viewer, number });
                     }
-                    viewer::Output::AskToBeThrownOff => self.origin.throw_off(viewer),
+                    viewer::Output::AskToBeThrownOff => self.origin.throw_off(elapsed, viewer),
                 }
             }
         }

@@ -11,6 +11,8 @@ use crate::world::Micros;
 pub const DURATION: Micros = Micros::secs(16);
 /// The time from one key frame to the next.
 pub const GOP: Micros = Micros::secs(2);
+/// The time from one picture to the next.
+pub const FRAME: Micros = Micros::millis(100);
 /// The origin sends its first sender reports this long after a PLAY.
 pub const FIRST_REPORT: Micros = Micros::secs(1);
 /// A viewer has set up its session by this long after it arrives, and then takes its first step.
@@ -41,6 +43,16 @@ pub enum OriginTrait {
     /// It closes the connection at the end, with no BYE, as ZLMediaKit does.
     ClosesAtEnd,
     RefusesPause,
+    /// It answers 455 to a PAUSE unless it is playing, as GStreamer does.
+    RefusesSecondPause,
+    /// It closes the connection after a TEARDOWN, as GStreamer does.
+    ClosesAfterTeardown,
+    /// It answers 460 to the TEARDOWN of one track, as GStreamer does.
+    KeepsTracksTogether,
+    /// A PLAY with no Scale goes on at the last one's, as with live555.
+    KeepsScale,
+    /// A sender report comes before the first packet of each play, as from live555.
+    ReportsFirst,
     /// Its replies have `Server: GStreamer RTSP server`, so the box sends it two requests at once.
     IsGStreamer,
     /// The reply to SETUP names the SSRC.
@@ -53,6 +65,8 @@ pub enum OriginTrait {
     SendsAppPackets,
     /// It sends the viewer a GET_PARAMETER every 5 s of play.
     PingsViewer,
+    /// It sends the viewer an ANNOUNCE with a body when a play passes 7 s.
+    AnnouncesChapter,
     NeverAnswersGetParameter,
     /// Parameter sets come once after each PLAY, and are not in the description.
     ParameterSetsOnce,
@@ -63,6 +77,10 @@ pub enum OriginTrait {
     GuestsGetPreview,
     /// The content depends on `Accept-Language`, and `Vary` says so.
     VariesByLanguage,
+    /// Guests get other content, and nothing says so.
+    VariesByUser,
+    /// Its session sends other content once a parameter has been set.
+    ObeysParameter,
     ForbidsCaching,
     /// A PLAY joins the title wherever it has got to.
     Live,
@@ -72,6 +90,8 @@ pub enum OriginTrait {
     TimeShift,
     /// If it is live, its description claims five hours.
     ClaimsDuration,
+    /// If it is live, it answers each PLAY with `npt=0.000-`, as live555 does.
+    CountsFromZero,
 }
 
 /// A way in which a viewer departs from the plain one, which takes every track over UDP and keeps
@@ -82,6 +102,8 @@ pub enum ViewerTrait {
     VideoOnly,
     Guest,
     French,
+    /// Its Range ends at the title's duration instead of being open, as rtspsrc's does.
+    NamesTheEnd,
     /// Over UDP, its path from the origin loses one RTP packet in 53.
     LossyPath,
     /// Over UDP, it closes its connection once it is playing, and opens one for each later request.
@@ -90,7 +112,7 @@ pub enum ViewerTrait {
     SecondConnection,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, VariantArray)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, VariantArray)]
 pub enum Format {
     /// H.264 and AAC.
     Film,
@@ -112,6 +134,8 @@ pub enum Action {
     PlayNow,
     /// A PLAY with `Scale: 2` and no Range, as VLC sends.
     FastForward,
+    /// A PLAY with `Scale: 1.000000` and no Range, as live555's client sends after another speed.
+    NormalSpeed,
     Pause,
     /// A GET_PARAMETER with no body.
     KeepAlive,
@@ -119,6 +143,8 @@ pub enum Action {
     AskPosition,
     /// A SET_PARAMETER with a body.
     ReportBuffer,
+    /// A TEARDOWN of the sound alone, as VLC sends when that is turned off.
+    DropSound,
     Teardown,
     /// The viewer closes its connections and stops listening.
     Leave,
@@ -128,7 +154,8 @@ pub enum Action {
 
 impl Action {
     pub fn is_play(self) -> bool {
-        self.start().is_some() || matches!(self, Self::Play | Self::PlayNow | Self::FastForward)
+        self.start().is_some()
+            || matches!(self, Self::Play | Self::PlayNow | Self::FastForward | Self::NormalSpeed)
     }
 
     /// Whether it starts, moves or stops the media.
@@ -199,6 +226,8 @@ pub struct Scenario {
     pub fast_start: bool,
     /// No viewer arrives before this.
     pub start: Micros,
+    /// From this viewer on, the origin has other content under the same description.
+    pub replaced_for: Option<usize>,
     pub viewers: Vec<Script>,
 }
 
@@ -211,6 +240,7 @@ impl Scenario {
             wan_delay: Micros::millis(10),
             fast_start: false,
             start: Micros::ZERO,
+            replaced_for: None,
             viewers: Vec::new(),
         }
     }
@@ -222,6 +252,16 @@ impl Scenario {
     /// Makes the first viewer arrive so many milliseconds after a live title has begun.
     pub fn starting_at(self, millis: i64) -> Self {
         Self { start: Micros::millis(millis), ..self }
+    }
+
+    /// Gives other content to the viewers who are added after this.
+    pub fn replaced(self) -> Self {
+        Self { replaced_for: Some(self.viewers.len()), ..self }
+    }
+
+    /// Adds a viewer who stays just long enough for the box to compare the title with the origin.
+    pub fn confirmed_by(self, traits: &[ViewerTrait]) -> Self {
+        self.then(traits, &[(Action::PlayFrom(Micros::ZERO), 1_200), (Action::Teardown, 500)])
     }
 
     /// Adds a viewer who arrives once all the others have left.

@@ -113,7 +113,7 @@ fn a_delay_is_found() {
     assert_finds!(Kind::LateReply(_), |seen, _| {
         seen.exchanges[DESCRIBE].replies[0].0 += Micros::millis(1);
     });
-    assert_finds!(Kind::Behind { track: 0 }, |seen, _| {
+    assert_finds!(Kind::Behind { track: 0, .. }, |seen, _| {
         for packet in later_packets(seen) {
             packet.at += Micros::millis(400);
         }

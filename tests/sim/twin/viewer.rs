@@ -3,6 +3,7 @@
 use std::collections::{BTreeMap, VecDeque};
 
 use millpond::wire::rtsp::{Frame, Framer, Message, Range};
+use millpond::wire::sdp::Sdp;
 
 use super::origin::credentials;
 use super::scenario::{Action, Script, Step, ViewerTrait};
@@ -29,6 +30,9 @@ pub struct Viewer<'a> {
     cseq: u32,
     /// The exchange that each unanswered CSeq belongs to.
     awaited: BTreeMap<u32, usize>,
+    tracks: usize,
+    /// The end of the title, if the viewer names it in each Range and the description has given it.
+    named_end: Option<Micros>,
     session: Option<String>,
     challenge: Option<String>,
     last_accepted: Option<usize>,
@@ -52,6 +56,8 @@ impl<'a> Viewer<'a> {
             current_connection: 0,
             cseq: 0,
             awaited: BTreeMap::new(),
+            tracks,
+            named_end: None,
             session: None,
             challenge: None,
             last_accepted: None,
@@ -74,6 +80,11 @@ impl<'a> Viewer<'a> {
                 }
                 Action::GetThrownOff => self.output.push(Output::AskToBeThrownOff),
                 _ if self.transcript.hung_up_on.is_some() => {}
+                Action::DropSound if self.tracks == 1 => {}
+                Action::DropSound => {
+                    self.tracks = 1;
+                    self.begin(now, action);
+                }
                 _ => self.begin(now, action),
             }
         }
@@ -163,6 +174,9 @@ impl<'a> Viewer<'a> {
             if exchange.action.steers() {
                 self.last_accepted = Some(index);
             }
+            if exchange.action == Action::Describe && self.script.has(ViewerTrait::NamesTheEnd) {
+                self.named_end = Sdp::parse(reply.body()).duration;
+            }
             if self.session.is_none() {
                 self.session = reply.session().map(String::from);
             }
@@ -212,11 +226,13 @@ impl<'a> Viewer<'a> {
             Action::Describe => Message::request("DESCRIBE", URL),
             Action::Setup(track) => Message::request("SETUP", &format!("{URL}/track{track}"))
                 .with("Transport", self.transport(2 * track as u16)),
-            Action::PlayFrom(start) => play(Some(start), None),
+            Action::PlayFrom(start) => play(Some(start), self.named_end),
             Action::PlayBetween(start, end) => play(Some(start), Some(end)),
             Action::PlayNow => play(None, None),
             Action::Play => on_session("PLAY"),
             Action::FastForward => on_session("PLAY").with("Scale", 2),
+            Action::NormalSpeed => on_session("PLAY").with("Scale", "1.000000"),
+            Action::DropSound => Message::request("TEARDOWN", &format!("{URL}/track1")),
             Action::Pause => on_session("PAUSE"),
             Action::KeepAlive => on_session("GET_PARAMETER"),
             Action::AskPosition => return (on_session("GET_PARAMETER"), "position\r\n"),

@@ -315,6 +315,17 @@ impl World {
         Visit { id, recording, result: result.map(|(_, &result)| result), cost: self.cost(id) }
     }
 
+    /// A viewer who asks for only the title's first moments, which lets the box compare them with its
+    /// copy. It learns nothing else about the origin from that.
+    pub fn confirm(&mut self) -> &mut Self {
+        let id = self.set_up(Via::Tcp);
+        let range = Range { start: Some(START), end: Some(secs(1.2)) };
+        self.play_with(id, Message::request("PLAY", &self.whole(id)).with("Range", range));
+        self.run(secs(1.2));
+        self.hang_up(id);
+        self
+    }
+
     /// Watches all of the title, and checks that it arrives whole.
     #[track_caller]
     pub fn watch_all(&mut self, via: Via) -> Visit {

@@ -5,7 +5,9 @@ use std::net::SocketAddr;
 
 use super::contact::Contact;
 use super::downstream::{Downstream, Forwarding};
-use super::replies::Replies;
+use super::phrases;
+use super::replies::{Replies, is_conclusive};
+use crate::engine::upstream::Event;
 use crate::engine::{Stranded, ViewerHandle};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtp::{RtpSender, wall_clock};
@@ -13,8 +15,7 @@ use crate::frontend::rtsp::{Context, to_viewer};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
-    Arrival, Client, END_OF_STREAM, Inbound, NOTICE_HEADERS, NotCached, Received, Setup, Track,
-    read_play_response,
+    Arrival, Client, Inbound, NotCached, Pending, Received, Setup, Track, read_play_response,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message, Pair, Path};
@@ -103,6 +104,9 @@ impl Bridge {
 
     /// Takes the packets that were held back for a PLAY that has since been settled.
     pub fn receive_released(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        if let Some(seams) = viewer.take_seams(cx.engine) {
+            self.downstream.switch_to_origin(seams);
+        }
         for (inbound, bytes) in self.origin.reception.take_released() {
             self.receive(cx, viewer, inbound, &bytes);
         }
@@ -158,11 +162,14 @@ impl Bridge {
             self.detach(cx, viewer);
         }
         self.origin.reception.poll(cx.engine, cx.now);
+        self.downstream.senders.renew_reports(cx.engine, cx.link, cx.now, viewer);
         let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         let progress = viewer.poll(cx.engine, cx.now, &mut sink);
         let end = sink.end_of_title();
         if end.notice {
-            self.announce_end(cx, session_id);
+            let notice = phrases::end_notice(cx, viewer, &self.origin);
+            let notice = notice.with("CSeq", OWN_CSEQ).with("Session", session_id);
+            to_viewer::send(cx, self.viewer_address(), &notice);
         }
         if end.hang_up {
             cx.link.hang_up();
@@ -186,11 +193,37 @@ impl Bridge {
         self.replies.answer(cx, self.viewer_address(), request);
     }
 
-    /// Takes note of a PLAY that the origin has agreed to, whoever made it.
-    pub fn note_play(&mut self, cx: &Context<'_>, reply: &Message) {
-        let duration =
-            self.origin.presentation.description().ok().and_then(|title| title.range().end);
-        self.contact.note_play(cx.now, &read_play_response(&[], reply), duration);
+    /// Takes in what a reply shows of the origin's session, whoever made the request.
+    pub fn note_reply(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: Option<&ViewerHandle>,
+        pending: &Pending,
+        reply: &Message,
+    ) {
+        let request = &pending.request;
+        self.replies.note(request, reply);
+        let Some(viewer) = viewer else { return };
+        match (request.method(), self.origin.single_track(request)) {
+            (Some("PAUSE"), None) if is_conclusive(reply) => {
+                phrases::learn_pause_reply(cx, viewer, reply);
+            }
+            _ if !reply.is_success() => {}
+            (Some("PLAY"), _) => {
+                let title = self.origin.presentation.description().ok();
+                let duration = title.and_then(|title| title.range().end);
+                self.contact.note_play(cx.now, &read_play_response(&[], reply), duration);
+            }
+            (Some(method @ ("PAUSE" | "TEARDOWN")), Some(track)) => {
+                self.stop_track(cx, viewer, track, method == "TEARDOWN");
+            }
+            (Some("SET_PARAMETER"), _)
+                if !pending.purpose.is_step() && !request.body().is_empty() =>
+            {
+                viewer.step_aside(cx.engine, cx.now);
+            }
+            _ => {}
+        }
     }
 
     fn obey_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
@@ -221,14 +254,15 @@ impl Bridge {
         if self.pause_alone(cx, viewer) {
             return true;
         }
-        if viewer.should_fill_on(cx.engine, cx.now) {
+        if self.replies.has_accepted_pause() && viewer.should_fill_on(cx.engine, cx.now) {
             viewer.pause_alone(cx.engine, cx.now);
             self.downstream.senders.stop();
             return true;
         }
-        // An origin that we have stopped would refuse to pause again.
-        let is_stopped =
-            viewer.is_fed_from_cache(cx.engine) && !viewer.upstream().state(cx.engine).is_active();
+        // An origin that we have stopped may refuse to pause again, as it would a viewer who has paused.
+        let is_stopped = !viewer.is_paused(cx.engine)
+            && viewer.is_fed_from_cache(cx.engine)
+            && !viewer.upstream().state(cx.engine).is_active();
         if is_stopped {
             self.pause(cx, viewer);
         }
@@ -241,6 +275,23 @@ impl Bridge {
         let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         viewer.pause(cx.engine, cx.now, &mut sink);
         self.downstream.senders.stop();
+    }
+
+    /// The origin has agreed to pause one of the viewer's tracks, or to tear it down.
+    fn stop_track(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: &ViewerHandle,
+        track: usize,
+        is_torn_down: bool,
+    ) {
+        self.origin.presentation.stop_caching(NotCached::TrackRemoved);
+        self.origin.reception.tracks[track].is_torn_down |= is_torn_down;
+        self.downstream.senders.tracks[track].stop();
+        viewer.drop_track(cx.engine, track);
+        // A fill would take the track's silence for its end.
+        self.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
+        viewer.step_aside(cx.engine, cx.now);
     }
 
     /// Whether a viewer's reply is to our own announcement of the end.
@@ -272,16 +323,5 @@ impl Bridge {
         {
             self.downstream.switch_to_cache(cx.link.udp(), &self.origin.reception.tracks);
         }
-    }
-
-    /// Tells the viewer of the title's end, as the origin once did.
-    fn announce_end(&self, cx: &mut Context<'_>, session_id: &str) {
-        let url = self.origin.last_play().and_then(Message::url).unwrap_or("*");
-        let mut notice =
-            Message::request("ANNOUNCE", url).with("CSeq", OWN_CSEQ).with("Session", session_id);
-        for name in NOTICE_HEADERS {
-            notice.set(name, format!("{END_OF_STREAM} \"End-of-Stream Reached\""));
-        }
-        to_viewer::send(cx, self.viewer_address(), &notice);
     }
 }

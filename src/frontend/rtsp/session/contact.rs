@@ -7,6 +7,7 @@
 use std::time::Instant;
 
 use crate::engine::{PlayResponse, STRAGGLERS};
+use crate::upstream::rtsp::{Client, PendingRequests, Purpose};
 use crate::wire::Micros;
 
 /// An origin that hangs up this close to the time at which it should reach the title's end has done so.
@@ -17,6 +18,8 @@ const PROBE_TIME: Micros = Micros::millis(3_500);
 /// An origin that keeps hanging up is asked again ever more slowly.
 const FIRST_DELAY: Micros = Micros::secs(2);
 const MAX_DELAY: Micros = Micros::secs(60);
+/// An origin that hangs up this soon after a TEARDOWN does so because of that.
+const AFTER_TEARDOWN: Micros = Micros::millis(500);
 
 /// What the session must do now.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,6 +28,8 @@ pub(super) enum Task {
     LoseSession,
     /// Set the session up again, and see whether the origin refuses.
     AskAgain,
+    /// Do so unless the cache has by now seen that hanging up is how the origin ends the title.
+    AskUnlessOver,
     /// Connect to the origin without asking anything, since we cannot sign a request.
     Probe,
     /// Hang up on the viewer, as the origin has done although it is there.
@@ -38,6 +43,9 @@ pub(super) struct Contact {
     draining_until: Option<Instant>,
     next: Option<(Instant, Task)>,
     delay: Micros,
+    /// The origin has done so before, and has been asked why.
+    has_closed_idle: bool,
+    has_hung_up_at_end: bool,
 }
 
 impl Contact {
@@ -57,7 +65,7 @@ impl Contact {
     }
 
     /// Whether an origin that is playing has come to the title's end about now.
-    pub fn is_at_end(&self, now: Instant) -> bool {
+    fn is_at_end(&self, now: Instant) -> bool {
         self.plays_until.is_some_and(|end| (end + -BEFORE_END..end + AFTER_END).contains(&now))
     }
 
@@ -69,9 +77,26 @@ impl Contact {
         self.delay = (self.delay * 2).clamp(FIRST_DELAY, MAX_DELAY);
     }
 
-    /// The connection has closed. If that was a probe, the origin is down.
-    pub fn note_hang_up(&mut self) {
+    /// The connection has closed. Decides whether, and how, to ask the origin why.
+    pub fn note_hang_up(&mut self, now: Instant, origin: &Client, requests: &PendingRequests) {
+        // If that was a probe, the origin is down.
         self.next.take_if(|(_, task)| *task == Task::HangUp);
+        let is_tearing_down = requests.awaited().any(Purpose::is_teardown);
+        if is_tearing_down || origin.session_id().is_none() && requests.is_idle() {
+            // An origin that still has the viewer just closes such connections, so it is asked once.
+            let is_unprompted = requests.last_sent().is_some_and(|at| now > at + AFTER_TEARDOWN);
+            if (is_tearing_down || is_unprompted) && origin.can_sign() && !self.has_closed_idle {
+                self.has_closed_idle = true;
+                self.next = Some((now, Task::AskAgain));
+            }
+        } else if origin.is_playing() && self.is_at_end(now) {
+            if origin.can_sign() && !self.has_hung_up_at_end {
+                self.has_hung_up_at_end = true;
+                self.next = Some((now, Task::AskUnlessOver));
+            }
+        } else {
+            self.note_loss(now, origin.can_sign());
+        }
     }
 
     pub fn deadline(&self) -> Option<Instant> {

@@ -2,6 +2,7 @@
 
 use std::io;
 
+use crate::engine::TrackSeam;
 use crate::frontend::bare::Outflow;
 use crate::frontend::nat::{NatLatch, PortMatch};
 use crate::frontend::rtp::{RtpSender, RtpSenders, wall_clock};
@@ -128,6 +129,14 @@ impl Downstream {
         }
     }
 
+    /// The engine has moved the viewer from the cache to the origin's packets, in mid-play.
+    pub fn switch_to_origin(&mut self, seams: Vec<TrackSeam>) {
+        self.forwarding = Forwarding::Rewritten;
+        for (sender, seam) in self.senders.tracks.iter_mut().zip(seams) {
+            sender.join_origin(seam);
+        }
+    }
+
     /// Follows or sends on a packet of the origin's. The viewer's playout sends it instead if the
     /// viewer `is_fed_from_cache`.
     pub fn forward(
@@ -154,10 +163,13 @@ impl Downstream {
                 if is_untouched {
                     return;
                 }
-                if notice.report.is_none() && !notice.bye {
-                    sender.send_raw(cx.link, inbound.lane, bytes);
-                } else if notice.bye || sender.is_anchored() {
-                    sender.report(cx.link, wall_clock(cx.engine, cx.now), notice.bye);
+                match (notice.bye, notice.report) {
+                    (true, _) => sender.report(cx.link, wall_clock(cx.engine, cx.now), true),
+                    (false, Some(report)) => sender.forward_report(cx.link, report),
+                    (false, None) => return sender.send_raw(cx.link, inbound.lane, bytes),
+                }
+                if notice.has_app_data {
+                    sender.forward_app_data(cx.link, bytes);
                 }
             }
         }

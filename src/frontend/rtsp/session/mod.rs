@@ -10,14 +10,17 @@
 //! | `Bridge` | moves media between the origin's [`Client`], the engine and the downstream |
 //! | `Downstream` | knows who feeds the viewer, and at which ports |
 //! | `Replies` | answers in the origin's place, as the origin would |
+//! | `phrases` | does so with what the origin has said to other viewers |
 //! | `Queries` | knows which requests need the origin to be where the viewer is |
 //! | `Contact` | tells an origin that has thrown the viewer off from one that is down |
 
+mod attempt;
 mod attendance;
 mod bridge;
 mod contact;
 mod downstream;
 mod phase;
+mod phrases;
 mod playback;
 mod query;
 mod replies;
@@ -39,7 +42,7 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
-    Purpose, Setup, Step, is_final_refusal,
+    Purpose, Setup, Step, is_final_refusal, is_session_unknown,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message};
@@ -104,11 +107,10 @@ impl Session {
 
     pub fn is_over(&self, cx: &mut Context<'_>, requests: &PendingRequests) -> bool {
         match &self.phase {
-            Phase::Ending => !requests.awaited().any(|purpose| purpose == Purpose::Teardown),
-            Phase::Lingering(playback) => {
+            Phase::Ending => !requests.awaited().any(Purpose::is_teardown),
+            Phase::Lingering(_) => {
                 self.bridge.downstream.is_displaced(cx.link.udp(), self.bridge.tracks())
                     || self.bridge.origin.reception.are_ports_reused()
-                    || !playback.viewer.upstream().is_needed(cx.engine, cx.now)
             }
             _ => self.attendance.has_timed_out(cx.now),
         }
@@ -124,7 +126,7 @@ impl Session {
             contact.deadline(),
             self.attendance.deadline(),
             if self.has_interfered() { origin.keep_alive_due(requests) } else { None },
-            if requests.is_idle() { playback.deadline() } else { None },
+            if requests.is_idle() && !contact.is_draining() { playback.deadline() } else { None },
         ];
         deadlines.into_iter().flatten().min()
     }
@@ -182,11 +184,15 @@ impl Session {
     /// Returns true if a request must wait, because the origin is first being brought to the viewer.
     pub fn align_origin_for(&mut self, cx: &mut Context<'_>, request: &Message) -> bool {
         let Phase::Viewing(playback) = &self.phase else { return false };
+        if request.method() == Some("PAUSE") {
+            self.bridge.replies.assume_pause_reply(phrases::pause_reply(cx, &playback.viewer));
+        }
         // A live stream may be resumed where it was paused, so that has to be the right place.
         let pause_has_place =
             playback.viewer.is_live(cx.engine) && self.bridge.replies.pause_refusal().is_none();
         let has_session = self.bridge.origin.session_id().is_some();
-        if self.queries.needs_alignment(request, has_session, pause_has_place) {
+        let is_for_one_track = self.bridge.origin.single_track(request).is_some();
+        if self.queries.needs_alignment(request, has_session, pause_has_place, is_for_one_track) {
             self.bridge.align_origin(cx, &playback.viewer);
         }
         self.bridge.origin.is_busy()
@@ -203,7 +209,9 @@ impl Session {
         if let Some("PLAY" | "RECORD") = request.method() {
             self.join_or_bypass(cx, &request);
         }
+        let is_for_one_track = self.bridge.origin.single_track(&request).is_some();
         let purpose = match (request.method(), self.phase.playback_mut()) {
+            (Some("PAUSE" | "TEARDOWN"), Some(_)) if is_for_one_track => Purpose::Other,
             (Some("PLAY"), Some(playback)) => {
                 return playback.handle_play(cx, &mut self.bridge, requests, request);
             }
@@ -221,7 +229,12 @@ impl Session {
                 if self.linger(cx) {
                     return self.bridge.answer(cx, &request);
                 }
-                self.finish(cx);
+                if self.has_interfered() && self.bridge.origin.session_id().is_some() {
+                    // The origin may refuse, and the viewer then plays on. Its BYE ends no title.
+                    self.bridge.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
+                } else {
+                    self.finish(cx);
+                }
                 Purpose::Teardown
             }
             (Some("SET_PARAMETER"), _) if !request.body().is_empty() => {
@@ -246,10 +259,7 @@ impl Session {
         pending: &Pending,
         mut reply: Message,
     ) {
-        self.bridge.replies.note(&pending.request, &reply);
-        if pending.request.method() == Some("PLAY") && reply.is_success() {
-            self.bridge.note_play(cx, &reply);
-        }
+        self.bridge.note_reply(cx, self.phase.viewer(), pending, &reply);
         if pending.purpose.is_step() {
             let can_lose = self.is_fed_from_cache(cx.engine);
             let origin = &mut self.bridge.origin;
@@ -271,6 +281,9 @@ impl Session {
             }
             (Purpose::Pause, Some(playback)) if reply.is_success() => {
                 self.bridge.pause(cx, &playback.viewer);
+            }
+            (Purpose::Teardown, Some(_)) if reply.is_success() || is_session_unknown(&reply) => {
+                self.finish(cx);
             }
             (Purpose::Other, Some(playback))
                 if pending.request.method() == Some("GET_PARAMETER") =>
@@ -309,6 +322,9 @@ impl Session {
             return Some(request);
         }
         let is_end = self.bridge.origin.reception.handle_request(cx.engine, cx.now, &request);
+        if let (Some(viewer), true) = (self.phase.viewer(), is_end) {
+            phrases::learn_end_notice(cx, viewer, &self.bridge.origin, &request);
+        }
         // A viewer whom the cache feeds is told when it gets to the end itself.
         if is_end && self.is_fed_from_cache(cx.engine) {
             requests.acknowledge(cx.link, &request);
@@ -357,6 +373,9 @@ impl Session {
 
     /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
     pub fn handle_hang_up(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) -> bool {
+        if requests.awaited().any(|purpose| purpose == Purpose::Teardown) {
+            self.finish(cx);
+        }
         // An origin that only closes in its turn is not ending the title.
         let is_echo = self.attendance == Attendance::Left && !self.is_lingering();
         let event = if is_echo { Event::Interrupted } else { Event::HungUp };
@@ -366,13 +385,7 @@ impl Session {
         }
         log::debug!("the origin has hung up on {}, who plays on", self.bridge.viewer_address());
         let Bridge { origin, contact, .. } = &mut self.bridge;
-        contact.note_hang_up();
-        let is_torn_down = requests.awaited().any(|step| step == Purpose::Step(Step::Teardown))
-            || (origin.session_id().is_none() && requests.is_idle());
-        let has_played_out = origin.is_playing() && contact.is_at_end(cx.now);
-        if !is_torn_down && !has_played_out {
-            contact.note_loss(cx.now, origin.can_sign());
-        }
+        contact.note_hang_up(cx.now, origin, requests);
         if origin.is_playing() && requests.is_idle() {
             contact.drain(cx.now);
         } else {
@@ -388,7 +401,13 @@ impl Session {
             match (pending.purpose, self.phase.playback_mut()) {
                 (Purpose::Step(_), _) if pending.is_overdue => {}
                 (Purpose::Other, _) if pending.is_passed_over => {}
-                (Purpose::Step(step), _) => self.handle_silence(cx, requests, step),
+                (Purpose::Step(step), playback) => {
+                    let prepares_play = step != Step::PauseAtOnce && step != Step::KeepAlive;
+                    let playback = playback.filter(|_| prepares_play);
+                    if !playback.is_some_and(|playback| playback.retry(&mut self.bridge)) {
+                        self.handle_silence(cx, requests, step);
+                    }
+                }
                 (Purpose::Play, Some(playback)) => {
                     playback.answer_without_origin(cx, &mut self.bridge);
                     self.bridge.receive_released(cx, &playback.viewer);
@@ -408,6 +427,13 @@ impl Session {
         if is_displaced || self.attendance.has_timed_out(cx.now) {
             self.end_if_unattended(cx);
         }
+        // The origin's last packets are withheld until it has answered the TEARDOWN.
+        if let Phase::Lingering(playback) = &self.phase
+            && !playback.viewer.upstream().is_needed(cx.engine, cx.now)
+        {
+            self.bridge.origin.tear_down(cx, requests);
+            self.finish(cx);
+        }
         if let Some(playback) = self.phase.playback_mut() {
             if self.bridge.play_out(cx, &playback.viewer, &self.id).is_err() {
                 return self.give_up(cx);
@@ -417,7 +443,11 @@ impl Session {
                 Some(Task::LoseSession) => self.outlive_origin(cx, requests),
                 // Something else may have made a new session meanwhile.
                 Some(_) if self.bridge.origin.session_id().is_some() => {}
-                Some(Task::AskAgain) => self.bridge.align_origin(cx, &playback.viewer),
+                Some(Task::AskUnlessOver)
+                    if playback.viewer.end_signals(cx.engine).is_some_and(|end| end.hang_up) => {}
+                Some(Task::AskAgain | Task::AskUnlessOver) => {
+                    self.bridge.align_origin(cx, &playback.viewer)
+                }
                 // Origins skip an empty line before a request.
                 Some(Task::Probe) => cx.link.to_origin(b"\r\n"),
                 Some(Task::HangUp) => return self.throw_off(cx),
@@ -437,11 +467,10 @@ impl Session {
     /// The viewer has closed its connection. A session that the origin could not carry on by itself
     /// is kept for as long as the origin would keep it.
     pub fn handle_viewer_closed(&mut self, cx: &mut Context<'_>) {
-        let feeds_others = self
-            .phase
-            .viewer()
-            .is_some_and(|viewer| viewer.upstream().is_needed(cx.engine, cx.now));
-        if self.can_move() && (self.has_interfered() || feeds_others) {
+        let is_of_use = self.phase.viewer().is_some_and(|viewer| {
+            viewer.upstream().is_needed(cx.engine, cx.now) || viewer.is_being_compared(cx.engine)
+        });
+        if self.can_move() && (self.has_interfered() || is_of_use) {
             log::debug!(
                 "{} has closed its connection, and may play on",
                 self.bridge.viewer_address()
@@ -530,6 +559,9 @@ impl Session {
             play,
             cx.engine.calendar.unix_at(cx.now),
         )?;
+        if cx.engine.has_remarks(&source.identity.key, cx.now) {
+            return Err(Bypass::OriginEvents);
+        }
         self.bridge.downstream.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
         let viewer = ViewerHandle::join(cx.engine, cx.now, source);
         self.bridge.origin.reception.attach(viewer.upstream());
@@ -581,7 +613,7 @@ impl Session {
     }
 
     /// Leaves the engine, and logs the play.
-    fn finish(&mut self, cx: &mut Context<'_>) {
+    pub fn finish(&mut self, cx: &mut Context<'_>) {
         self.bridge.origin.detach(cx.engine);
         if let Phase::Viewing(playback) | Phase::Lingering(playback) =
             std::mem::replace(&mut self.phase, Phase::Ending)

@@ -5,37 +5,37 @@
 
 use std::time::Instant;
 
+use super::attempt::{Attempt, named_end, read_request};
 use super::bridge::Bridge;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::hold::{Hold, plan_or_hold};
 use crate::frontend::log_bypass;
-use crate::frontend::rtp::Continuity;
-use crate::frontend::rtsp::{Context, offline, play, to_viewer};
+use crate::frontend::rtsp::{Context, offline, to_viewer};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
-    Description, Pending, PendingRequests, Purpose, alters_media, blames_position, can_sign,
-    read_play_response, read_rtp_info,
+    Pending, PendingRequests, Purpose, blames_position, changes_speed, read_play_response,
 };
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
-/// A PLAY that the engine has yet to plan.
+/// How long the reply to a PLAY is held for the origin's first picture, which is compared with the
+/// cache's before that is sent. Without the box, the viewer would have no picture by then either.
+const OPENING_PATIENCE: Micros = Micros::millis(50);
+
+/// A PLAY that cannot go on yet.
 #[derive(Debug)]
-struct Waiting {
-    message: Message,
-    hold: Hold,
+enum Waiting {
+    /// The engine has yet to plan it.
+    ForPlan { message: Message, hold: Hold },
+    /// The origin has agreed to it, and has until this time to send its first picture.
+    ForOpening { agreement: Agreement, until: Instant },
 }
 
-/// A PLAY that has been planned, and has yet to be answered.
+/// The origin's agreement to a PLAY.
 #[derive(Debug)]
-struct Attempt {
-    message: Message,
-    request: PlayRequest,
-    plan: PlayPlan,
-    /// Where the origin must start, if it is to take over from the cache and has not been told.
-    resume_at: Option<Micros>,
-    /// Why the play cannot be cached, which is counted if it starts.
-    objection: Option<Bypass>,
+struct Agreement {
+    reply: Message,
+    round_trip: Micros,
 }
 
 /// A viewer whom the engine knows, and its PLAY requests.
@@ -44,11 +44,13 @@ pub(super) struct Playback {
     pub viewer: ViewerHandle,
     waiting: Option<Waiting>,
     attempt: Option<Attempt>,
+    /// The origin has been asked for another speed, which the engine has yet to be told may last.
+    keeps_speed: bool,
 }
 
 impl Playback {
     pub fn new(viewer: ViewerHandle) -> Self {
-        Self { viewer, waiting: None, attempt: None }
+        Self { viewer, waiting: None, attempt: None, keeps_speed: false }
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -67,7 +69,10 @@ impl Playback {
 
     /// When a waiting PLAY is next looked at, provided that no request is pending.
     pub fn deadline(&self) -> Option<Instant> {
-        Some(self.waiting.as_ref()?.hold.deadline())
+        Some(match self.waiting.as_ref()? {
+            Waiting::ForPlan { hold, .. } => hold.deadline(),
+            Waiting::ForOpening { until, .. } => *until,
+        })
     }
 
     pub fn handle_play(
@@ -87,13 +92,27 @@ impl Playback {
         bridge: &mut Bridge,
         requests: &mut PendingRequests,
     ) {
-        let Some(waiting) = &self.waiting else { return };
-        if waiting.hold.is_due(cx.engine, cx.now, &self.viewer)
-            && !bridge.origin.is_busy()
-            && requests.is_idle()
-            && let Some(waiting) = self.waiting.take()
-        {
-            self.plan(cx, bridge, requests, waiting.message, Some(waiting.hold));
+        let is_due = match &self.waiting {
+            Some(Waiting::ForPlan { hold, .. }) => {
+                hold.is_due(cx.engine, cx.now, &self.viewer)
+                    && !bridge.origin.is_busy()
+                    && !bridge.contact.is_draining()
+                    && requests.is_idle()
+            }
+            Some(Waiting::ForOpening { until, .. }) => {
+                !self.awaits_opening(cx, bridge) || cx.now >= *until
+            }
+            None => false,
+        };
+        match self.waiting.take_if(|_| is_due) {
+            Some(Waiting::ForPlan { message, hold }) => {
+                self.plan(cx, bridge, requests, message, Some(hold));
+            }
+            Some(Waiting::ForOpening { agreement, .. }) => {
+                self.handle_agreement(cx, bridge, requests, agreement);
+                bridge.receive_released(cx, &self.viewer);
+            }
+            None => {}
         }
     }
 
@@ -110,10 +129,12 @@ impl Playback {
                 // GStreamer's server can hang if a PAUSE comes while it is resuming.
                 let resumes =
                     attempt.request.start == Start::Here && bridge.origin.last_play().is_some();
-                (from.map(Range::open), stop && !resumes)
+                // An end that is the title's own is kept, because live555 states only such a one.
+                let end = named_end(&attempt.message).filter(|_| attempt.request.until.is_none());
+                (from.map(|start| Range { start: Some(start), end }), stop && !resumes)
             }
             PlayPlan::FromOrigin | PlayPlan::Local => {
-                let end = attempt.request.until;
+                let end = named_end(&attempt.message);
                 (attempt.resume_at.map(|start| Range { start: Some(start), end }), false)
             }
         };
@@ -137,7 +158,7 @@ impl Playback {
         bridge: &mut Bridge,
         requests: &PendingRequests,
         pending: &Pending,
-        mut reply: Message,
+        reply: Message,
     ) {
         let Some(mut attempt) = self.attempt.take() else {
             return to_viewer::pass_reply(cx, requests, &pending.request, reply);
@@ -156,6 +177,29 @@ impl Playback {
             return to_viewer::pass_reply(cx, requests, &pending.request, reply);
         }
 
+        self.attempt = Some(attempt);
+        let agreement = Agreement { reply, round_trip: Micros::between(pending.sent, cx.now) };
+        if self.awaits_opening(cx, bridge) && requests.is_idle() && !requests.is_offline() {
+            let until = cx.now + OPENING_PATIENCE;
+            self.waiting = Some(Waiting::ForOpening { agreement, until });
+        } else {
+            self.handle_agreement(cx, bridge, requests, agreement);
+        }
+    }
+
+    /// Shows the engine what the origin has sent so far. Returns true if it would like to see more.
+    fn awaits_opening(&self, cx: &mut Context<'_>, bridge: &Bridge) -> bool {
+        self.viewer.check_opening(cx.engine, cx.now, bridge.origin.reception.early_media())
+    }
+
+    fn handle_agreement(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        requests: &PendingRequests,
+        Agreement { mut reply, round_trip }: Agreement,
+    ) {
+        let Some(mut attempt) = self.attempt.take() else { return };
         let response = read_play_response(bridge.tracks(), &reply);
         let is_seek = attempt.request.start != Start::Here;
         bridge.origin.reception.release_earlier_play(cx.engine, cx.now, &response, is_seek);
@@ -180,10 +224,11 @@ impl Playback {
         if matches!(attempt.plan, PlayPlan::FromCache { stop: true, .. }) && !is_pausing {
             bridge.origin.stop_first();
         }
-        let round_trip = Micros::between(pending.sent, cx.now);
+        self.keeps_speed = changes_speed(&reply).or(changes_speed(&attempt.message)) == Some(true)
+            || self.keeps_speed && !attempt.request.plain && changes_speed(&reply).is_none();
         self.start(cx, bridge, &attempt, &response, round_trip, &mut reply);
         bridge.origin.accept_play(Some(&response));
-        to_viewer::pass_reply(cx, requests, &pending.request, reply);
+        to_viewer::pass_reply(cx, requests, &attempt.message, reply);
     }
 
     /// Whether the plan stands, now that the origin has agreed to play. If it does not, the origin
@@ -196,10 +241,14 @@ impl Playback {
         reply: &Message,
         response: &PlayResponse,
     ) -> bool {
-        if !bridge.origin.presentation.forbids_caching(&attempt.message, reply) {
+        let objection = if bridge.origin.presentation.forbids_caching(&attempt.message, reply) {
+            Bypass::NoCache
+        } else if changes_speed(reply) == Some(true) {
+            Bypass::TrickPlay
+        } else {
             return self.viewer.review_grant(cx.engine, cx.now, response);
-        }
-        attempt.objection.get_or_insert(Bypass::NoCache);
+        };
+        attempt.objection.get_or_insert(objection);
         attempt.request.plain = false;
         self.viewer.plan_play(cx.engine, cx.now, attempt.request);
         attempt.plan == PlayPlan::FromOrigin
@@ -217,6 +266,17 @@ impl Playback {
             return None;
         }
         self.viewer.resume_position(cx.engine, cx.now)
+    }
+
+    /// The origin has hung up before the planned PLAY was put to it, as one does after a TEARDOWN.
+    /// Returns true if that is tried again over a new connection, which is done once.
+    pub fn retry(&mut self, bridge: &mut Bridge) -> bool {
+        let Some(attempt) = self.attempt.as_mut().filter(|attempt| !attempt.is_retried) else {
+            return false;
+        };
+        attempt.is_retried = true;
+        bridge.origin.queue_play_afresh();
+        true
     }
 
     /// Answers the planned PLAY, which cannot be put to the origin.
@@ -251,12 +311,13 @@ impl Playback {
     ) {
         let (mut request, objection) = read_request(bridge, &message);
         request.offline = requests.is_offline();
+        request.may_keep_speed = self.keeps_speed && changes_speed(&message).is_none();
         let viewer = &self.viewer;
         let is_needed = bridge.detach(cx, viewer);
         let mut plan = match plan_or_hold(cx.engine, cx.now, viewer, request, is_needed, held) {
             Ok(plan) => plan,
             Err(hold) => {
-                self.waiting = Some(Waiting { message, hold });
+                self.waiting = Some(Waiting::ForPlan { message, hold });
                 return;
             }
         };
@@ -273,7 +334,8 @@ impl Playback {
             PlayPlan::FromOrigin => self.resume_position(cx, request, &message),
             PlayPlan::FromCache { .. } | PlayPlan::Local => None,
         };
-        self.attempt = Some(Attempt { message, request, plan, resume_at, objection });
+        self.attempt =
+            Some(Attempt { message, request, plan, resume_at, objection, is_retried: false });
 
         let has_session = bridge.origin.session_id().is_some();
         // The origin has already let this viewer watch what it is about to resume.
@@ -297,6 +359,11 @@ impl Playback {
     fn start_alone(&mut self, cx: &mut Context<'_>, bridge: &mut Bridge) {
         let Some(attempt) = self.attempt.take() else { return };
         let mut reply = bridge.replies.model(cx, &attempt.message);
+        if bridge.replies.is_play_bounded() && reply.header("Range").is_some() {
+            let duration = self.viewer.title(cx.engine).identity.duration;
+            let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
+            reply.set("Range", Range { start, end: named_end(&attempt.message).or(duration) });
+        }
         self.start(cx, bridge, &attempt, &PlayResponse::default(), Micros::ZERO, &mut reply);
         bridge.origin.accept_play(None);
         to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
@@ -314,76 +381,15 @@ impl Playback {
     ) {
         let was_cached = self.viewer.is_fed_from_cache(cx.engine);
         self.viewer.start_play(cx.engine, cx.now, response, round_trip);
-        let cue = self.viewer.cue(cx.engine);
-        let is_live = self.viewer.is_live(cx.engine);
         if let Some(reason) = attempt.objection {
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
         }
         offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
-        bridge.downstream.begin(cue.is_some());
+        bridge.downstream.begin(self.viewer.is_fed_from_cache(cx.engine));
         if bridge.downstream.is_untouched() {
             return;
         }
 
-        let resumes = attempt.request.start == Start::Here
-            && attempt.resume_at.is_none()
-            && bridge.origin.last_play().is_some()
-            && (!is_live || was_cached && cue.is_some());
-        let continuity = if !resumes {
-            Continuity::Seek
-        } else if was_cached == cue.is_some() {
-            Continuity::Resume
-        } else {
-            Continuity::ResumeFromOtherSource
-        };
-        let senders = &mut bridge.downstream.senders;
-        let starts = match &cue {
-            Some(cue) => senders.begin_at(cue, continuity),
-            None => senders.begin(&response.tracks, continuity),
-        };
-        let tracks = &bridge.origin.reception.tracks;
-        let mut entries = Vec::new();
-        for (index, info) in read_rtp_info(tracks, reply).into_iter().enumerate() {
-            let track = &tracks[index];
-            if resumes {
-                senders.tracks[index].resume_at(track.resumes_at());
-            }
-            if !track.is_bare {
-                let url = info.map_or_else(|| track.url().into(), |info| info.url);
-                entries.push((url, starts[index]));
-            }
-        }
-        if reply.header("RTP-Info").is_some() {
-            play::write_rtp_info(reply, entries);
-        }
-        if let (Some(cue), false) = (cue, is_live) {
-            // An origin that was asked for the viewer's own range has said where that ends.
-            let has_said = response.until.is_some()
-                && matches!(attempt.plan, PlayPlan::FromCache { from: None, .. });
-            let end = if has_said { None } else { attempt.request.until };
-            play::correct_range(reply, cue.position, end);
-        }
+        attempt.announce(cx.engine, &self.viewer, bridge, was_cached, response, reply);
     }
-}
-
-/// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
-fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypass>) {
-    let presentation = &bridge.origin.presentation;
-    let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
-    let parsed = play::parse_request(message, title);
-    let objection = if let Some(reason) = alters_media(message) {
-        Some(reason)
-    } else if let Err(reason) = presentation.check_play(bridge.tracks(), message) {
-        Some(reason)
-    } else if parsed.is_err() {
-        Some(Bypass::UnknownRange)
-    } else {
-        None
-    };
-    let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
-    request.plain = objection.is_none();
-    request.can_sign = can_sign(message);
-    request.lacks_parameter_sets =
-        presentation.description().is_ok_and(Description::lacks_parameter_sets);
-    (request, objection)
 }

@@ -28,6 +28,7 @@ impl Queries {
         request: &Message,
         has_session: bool,
         pause_has_place: bool,
+        is_for_one_track: bool,
     ) -> bool {
         let depends_on_state = match request.method() {
             Some("GET_PARAMETER") => {
@@ -35,6 +36,7 @@ impl Queries {
                 !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
             }
             Some("SET_PARAMETER") => !request.body().is_empty() && !has_session,
+            Some("PAUSE" | "TEARDOWN") if is_for_one_track => !has_session,
             Some("PAUSE") => pause_has_place,
             Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PLAY" | "TEARDOWN") => false,
             _ => true,

@@ -4,6 +4,7 @@ use std::net::SocketAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
 use crate::frontend::rtsp::{Context, to_viewer};
+use crate::upstream::rtsp::changes_speed;
 use crate::wire::rtsp::{Message, Range};
 
 /// The headers that belong to the reply to one kind of request.
@@ -13,8 +14,10 @@ const PARTICULAR: [&str; 7] =
 /// The origin's latest replies in one session.
 #[derive(Debug, Default)]
 pub(super) struct Replies {
-    /// Its agreement to play the title as it is, to the end.
+    /// Its agreement to play the title as it is, to the end if it has been asked for that.
     play: Option<Message>,
+    /// The end in that reply is the one that the request named.
+    is_play_bounded: bool,
     /// Its answer to a PAUSE, which is a refusal if it has no such method.
     pause: Option<Message>,
     /// Its agreement to anything else.
@@ -24,21 +27,35 @@ pub(super) struct Replies {
 impl Replies {
     /// Takes the origin's reply to a request of the viewer's or of ours.
     pub fn note(&mut self, request: &Message, reply: &Message) {
-        let is_unsupported = matches!(reply.status(), Some(405 | 501 | 551));
-        if request.method() == Some("PAUSE") && (reply.is_success() || is_unsupported) {
+        if request.method() == Some("PAUSE") && is_conclusive(reply) {
             self.pause = Some(reply.clone());
         }
         if !reply.is_success() || !reply.body().is_empty() {
             return;
         }
         let range = request.header("Range").map_or(Some(Range::UNSTATED), Range::parse);
-        if request.method() == Some("PLAY")
-            && range.is_some_and(|range| range.end.is_none())
-            && request.header("Scale").or(request.header("Speed")).is_none()
+        if let (Some("PLAY"), Some(range)) = (request.method(), range)
+            && changes_speed(request) != Some(true)
+            && (range.end.is_none() || self.play.is_none())
         {
-            self.play = Some(reply.clone());
+            self.play = Some(reply.clone().without("Scale").without("Speed"));
+            self.is_play_bounded = range.end.is_some();
         }
         self.other = Some(PARTICULAR.into_iter().fold(reply.clone(), Message::without));
+    }
+
+    /// Takes the answer that another session has had, unless this one has had its own.
+    pub fn assume_pause_reply(&mut self, reply: Option<Message>) {
+        self.pause = self.pause.take().or(reply);
+    }
+
+    pub fn has_accepted_pause(&self) -> bool {
+        self.pause.as_ref().is_some_and(Message::is_success)
+    }
+
+    /// Whether the end in a [modelled](Self::model) reply to PLAY belongs to another request.
+    pub fn is_play_bounded(&self) -> bool {
+        self.is_play_bounded
     }
 
     /// The origin's refusal of a PAUSE, if it has given one.
@@ -56,6 +73,14 @@ impl Replies {
             (Some("PAUSE"), _, Some(pause)) => pause.clone().without("Range"),
             _ => other(),
         };
+        if request.method() == Some("PLAY") {
+            // An origin states the speed if the request does (RFC 2326 §12.34).
+            for name in ["Scale", "Speed"] {
+                if let Some(speed) = request.header(name) {
+                    reply.set(name, speed);
+                }
+            }
+        }
         if reply.header("Date").is_some() {
             let seconds = cx.engine.calendar.unix_at(cx.now).as_secs_f64() as u32;
             let now = UNIX_EPOCH + Duration::from_secs(seconds.into());
@@ -69,4 +94,9 @@ impl Replies {
         let reply = self.model(cx, request);
         to_viewer::answer(cx, viewer, request, reply);
     }
+}
+
+/// Whether a reply says if the origin has the method at all, and not only how things stand.
+pub(super) fn is_conclusive(reply: &Message) -> bool {
+    reply.is_success() || matches!(reply.status(), Some(405 | 501 | 551))
 }

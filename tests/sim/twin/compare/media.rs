@@ -10,7 +10,7 @@ use super::plays::{Stretch, TitlePacket, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::content::Version;
-use crate::twin::scenario::{Action, ViewerTrait};
+use crate::twin::scenario::{Action, OriginTrait, ViewerTrait};
 use crate::twin::transcript::Transcript;
 
 /// Range is written to the millisecond.
@@ -41,8 +41,11 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) {
     let is_stray = |after: Option<usize>| {
         after.is_none_or(|exchange| !twins.boxed.exchanges[exchange].action.is_play())
     };
-    let mut strays = twins.boxed.rtp.iter().filter(|rtp| is_stray(rtp.after)).collect::<Vec<_>>();
+    // With no box too, media can overtake a reply that comes over another connection.
+    let is_new = |after| !twins.direct.rtp.iter().any(|rtp| rtp.after == after);
+    let mut strays: Vec<_> = twins.boxed.rtp.iter().filter(|rtp| is_stray(rtp.after)).collect();
     strays.dedup_by_key(|rtp| rtp.after);
+    strays.retain(|rtp| is_new(rtp.after));
     found.extend(strays.iter().map(|rtp| (rtp.at, Kind::MediaWhileStopped)));
 }
 
@@ -68,7 +71,8 @@ impl Passage<'_> {
         let is_allowed = match self.track {
             // The viewer may have been ahead by a fast start.
             _ if self.stretch.carries_on => {
-                (-EARLIER_START - RESOLUTION * 2..=self.twins.lead() + RESOLUTION * 2).contains(&by)
+                let earliest = -self.stretch.earlier_setback - EARLIER_START - RESOLUTION * 2;
+                (earliest..=self.twins.lead() + RESOLUTION * 2).contains(&by)
             }
             0 => is_at_key_frame && boxed < direct && setback <= EARLIER_START,
             // Sound may be taken back with the picture.
@@ -109,6 +113,7 @@ impl Passage<'_> {
         let settled = at + self.stretch.setback + RESOLUTION * 2;
         if self.twins.is_steered_between(at - self.twins.lead() - RESOLUTION, settled)
             || self.only_losses_between(direct.place.index, boxed.place.index)
+            || self.track > 0 && self.twins.has_dropped_sound(settled)
         {
             return None;
         }
@@ -124,22 +129,29 @@ impl Passage<'_> {
         let mut times: Vec<_> =
             self.direct.iter().chain(&self.boxed).map(|s| s.arrival.at).collect();
         times.sort();
-        let is_fast =
-            |&play: &usize| self.twins.direct.exchanges[play].action == Action::FastForward;
+        let keeps_scale = self.twins.scenario.has(OriginTrait::KeepsScale);
+        let is_fast = |&play: &usize| {
+            let requests = &self.twins.direct.exchanges[if keeps_scale { 0 } else { play }..=play];
+            requests.iter().any(|each| each.action == Action::FastForward)
+        };
         let scale = if self.stretch.plays.iter().any(is_fast) { 2 } else { 1 };
         // A run that has no packets at all stays where the other one starts.
         let reached = |own: &[TitlePacket<'_>], other: &[TitlePacket<'_>], time: Micros| {
             let count = own.partition_point(|packet| packet.arrival.at <= time);
             self.due(own.get(count.saturating_sub(1)).unwrap_or_else(|| &other[0]).place.index)
         };
-        for time in times.into_iter().take_while(|&time| time < self.stretch.until) {
-            let lead =
-                reached(&self.boxed, &self.direct, time) - reached(&self.direct, &self.boxed, time);
-            if -lead > self.stretch.setback + RESOLUTION * scale {
-                return Some((time, Kind::Behind { track: self.track }));
+        times.retain(|&time| time < self.stretch.until);
+        let lead_at = |time: Micros| {
+            reached(&self.boxed, &self.direct, time) - reached(&self.direct, &self.boxed, time)
+        };
+        for &time in &times {
+            if -lead_at(time) > self.stretch.setback + RESOLUTION * scale {
+                let by = -times.iter().map(|&time| lead_at(time)).min()? - self.stretch.setback;
+                return Some((time, Kind::Behind { track: self.track, by }));
             }
-            if lead > self.twins.lead() + RESOLUTION * scale {
-                return Some((time, Kind::Ahead { track: self.track }));
+            if lead_at(time) > self.twins.lead() + RESOLUTION * scale {
+                let by = times.iter().map(|&time| lead_at(time)).max()? - self.twins.lead();
+                return Some((time, Kind::Ahead { track: self.track, by }));
             }
         }
         None
@@ -168,8 +180,6 @@ struct Headers {
     /// Each packet's first two bytes, with the marker flipped where the title has one.
     flags: BTreeSet<[u8; 2]>,
     source_ports: BTreeSet<Option<u16>>,
-    /// Each packet's sequence number, less its index in the title.
-    seq_offsets: BTreeSet<u16>,
     /// Each packet's timestamp, less the title's own.
     tick_offsets: BTreeSet<u32>,
     /// How far the first sequence number is from RTP-Info's, and from the last one before this PLAY.
@@ -197,7 +207,6 @@ impl Headers {
             headers
                 .flags
                 .insert([arrival.bytes[0], arrival.bytes[1] ^ (u8::from(unit.marker) << 7)]);
-            headers.seq_offsets.insert(packet.seq.0.wrapping_sub(place.index as u16));
             headers.tick_offsets.insert(packet.media.ticks.wrapping_sub(unit.ticks));
         }
         let ticks_at_zero = *headers.tick_offsets.first()?;
@@ -253,6 +262,8 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
     }
     if let (Some(direct), Some(boxed)) = (direct.position_error, boxed.position_error)
         && (boxed - direct).abs() > POSITION_ROUNDING
+        // A live origin counts from whenever it is asked.
+        && !twins.scenario.has(OriginTrait::Live)
     {
         differs(Kind::Position(boxed - direct));
     }
@@ -276,9 +287,17 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
     let change = |offset: &dyn Fn(&TitlePacket<'_>) -> u32| {
         seen.iter().find(|each| offset(each) != offset(&seen[0])).unwrap_or(&seen[0]).arrival.at
     };
-    if direct.seq_offsets.len() != boxed.seq_offsets.len() {
-        let at = change(&|each| each.packet.seq.0.wrapping_sub(each.place.index as u16).into());
-        found.push((at, Kind::Numbering));
+    // Other payloads take numbers too, and may come at other times.
+    let others = arrivals(&twins.boxed.rtp, track, &[play]);
+    let others: Vec<_> =
+        others.into_iter().filter(|rtp| twins.content.find(&rtp.bytes[12..]).is_none()).collect();
+    let seq_offset = |each: &TitlePacket<'_>| -> u32 {
+        let before =
+            others.iter().filter(|other| other.rtp_before < each.arrival.rtp_before).count();
+        each.packet.seq.0.wrapping_sub((each.place.index + before) as u16).into()
+    };
+    if seen.iter().any(|each| seq_offset(each) != seq_offset(&seen[0])) {
+        found.push((change(&seq_offset), Kind::Numbering));
     }
     if direct.tick_offsets.len() != boxed.tick_offsets.len() {
         let at =

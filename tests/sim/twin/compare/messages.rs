@@ -3,10 +3,15 @@
 use millpond::wire::rtsp::{Message, Range};
 
 use super::{Found, Kind, Twins};
-use crate::twin::allowed::{EARLIER_START, RESOLUTION};
+use crate::twin::allowed::{EARLIER_START, RESOLUTION, RESUME_MARGIN};
 use crate::world::Micros;
 
-pub fn compare(twins: &Twins<'_>, found: &mut Found) {
+type Shifts = std::ops::RangeInclusive<Micros>;
+
+/// `setback` is the most by which any of the viewer's plays has started earlier.
+pub fn compare(twins: &Twins<'_>, setback: Micros, found: &mut Found) {
+    let shifts =
+        &(-EARLIER_START.max(setback) - RESUME_MARGIN - RESOLUTION..=twins.lead() + RESOLUTION);
     // A viewer stops asking only after a hang-up or a refusal, which are differences of their own.
     for (direct, boxed) in twins.direct.exchanges.iter().zip(&twins.boxed.exchanges) {
         let at = direct.sent;
@@ -22,7 +27,7 @@ pub fn compare(twins: &Twins<'_>, found: &mut Found) {
             if late > Micros::ZERO {
                 found.push((at, Kind::LateReply(late)));
             }
-            for kind in compare_messages(twins, direct_reply, boxed_reply) {
+            for kind in compare_messages(shifts, direct_reply, boxed_reply) {
                 found.push((at, kind));
             }
         }
@@ -33,14 +38,16 @@ pub fn compare(twins: &Twins<'_>, found: &mut Found) {
     }
 }
 
-pub fn compare_messages(twins: &Twins<'_>, direct: &Message, boxed: &Message) -> Vec<Kind> {
+/// A position in the title may differ by any of these `shifts`.
+pub fn compare_messages(shifts: &Shifts, direct: &Message, boxed: &Message) -> Vec<Kind> {
+    let is_request = direct.method().is_some();
     let (direct, boxed) = (Text::of(direct), Text::of(boxed));
     let mut kinds = Vec::new();
     if direct.start_line != boxed.start_line {
         let (direct, boxed) = (direct.start_line.into(), boxed.start_line.into());
         kinds.push(Kind::StartLine { direct, boxed });
     }
-    let bodies_agree = agree_in_position(twins, direct.body, boxed.body);
+    let bodies_agree = agree_in_position(shifts, direct.body, boxed.body);
     if !bodies_agree {
         kinds.push(Kind::Body { direct: direct.body.into(), boxed: boxed.body.into() });
     }
@@ -57,10 +64,12 @@ pub fn compare_messages(twins: &Twins<'_>, direct: &Message, boxed: &Message) ->
         let agree = match (name, direct, boxed) {
             // The framer has checked it against the body.
             ("Content-Length", Some(_), Some(_)) => true,
+            // The origin numbers its own requests from the start of a session that may be the box's.
+            ("CSeq", Some(_), Some(_)) if is_request => true,
             ("RTP-Info", Some(direct), Some(boxed)) => {
                 without_offsets(direct) == without_offsets(boxed)
             }
-            ("Range", Some(direct), Some(boxed)) => agree_in_range(twins, direct, boxed),
+            ("Range", Some(direct), Some(boxed)) => agree_in_range(shifts, direct, boxed),
             _ => direct == boxed,
         };
         if !agree {
@@ -114,26 +123,22 @@ fn without_offsets(rtp_info: &str) -> Vec<&str> {
 }
 
 /// The start may be earlier by a key frame or later by a fast start. The rest must be the same text.
-fn agree_in_range(twins: &Twins<'_>, direct: &str, boxed: &str) -> bool {
+fn agree_in_range(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
     let start = |text| Range::parse(text).and_then(|range| range.start);
     let end = |text: &str| text.split_once('-').map(|(_, end)| end.to_owned());
     match (start(direct), start(boxed)) {
         (Some(direct_start), Some(boxed_start)) if direct_start != boxed_start => {
-            is_allowed_shift(twins, boxed_start - direct_start) && end(direct) == end(boxed)
+            shifts.contains(&(boxed_start - direct_start)) && end(direct) == end(boxed)
         }
         _ => direct == boxed,
     }
 }
 
 /// Bodies must be the same, but for a position that is shifted as the media may be.
-fn agree_in_position(twins: &Twins<'_>, direct: &str, boxed: &str) -> bool {
+fn agree_in_position(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
     let position = |body: &str| body.strip_prefix("position: ")?.trim_end().parse::<f64>().ok();
     match (position(direct), position(boxed)) {
-        (Some(direct), Some(boxed)) => is_allowed_shift(twins, crate::world::secs(boxed - direct)),
+        (Some(direct), Some(boxed)) => shifts.contains(&crate::world::secs(boxed - direct)),
         _ => direct == boxed,
     }
-}
-
-fn is_allowed_shift(twins: &Twins<'_>, shift: Micros) -> bool {
-    (-EARLIER_START - RESOLUTION..=twins.lead() + RESOLUTION).contains(&shift)
 }

@@ -20,6 +20,8 @@ pub struct Difference {
     pub action: Action,
     /// When a PLAY last moved the viewer to another place in the title.
     pub stretch_began: Micros,
+    /// That PLAY needs the origin, and has come after the end of the media.
+    pub is_taken_over_at_the_end: bool,
     pub kind: Kind,
 }
 
@@ -70,9 +72,13 @@ pub enum Kind {
     /// The viewer has got less far in the title than it would have by now.
     Behind {
         track: usize,
+        /// The most that it is behind in this stretch, beyond an earlier start.
+        by: Micros,
     },
     Ahead {
         track: usize,
+        /// The most that it is ahead in this stretch, beyond a fast start.
+        by: Micros,
     },
     /// Media comes before a PLAY has been accepted, or after a PAUSE or TEARDOWN has.
     MediaWhileStopped,
@@ -94,8 +100,10 @@ pub enum Kind {
     /// The position that a player works out from Range, RTP-Info and a packet's timestamp.
     Position(Micros),
 
-    /// Sender reports come at other times.
-    ReportTimes,
+    /// The viewer has had no sender report for longer than RFC 3550 §6.2 suggests.
+    NoReport,
+    /// A later play's packets come before its first report, so they are dated by an earlier play's.
+    OutdatedReport,
     /// The date in a sender report.
     ReportDate(Micros),
     /// How the reports line up the sound with the picture.
@@ -170,7 +178,8 @@ impl Twins<'_> {
     pub fn differences(&self) -> Vec<Difference> {
         let mut found = Found::new();
         let stretches = plays::stretches(self);
-        messages::compare(self, &mut found);
+        let setback = stretches.iter().map(|stretch| stretch.setback).max().unwrap_or_default();
+        messages::compare(self, setback, &mut found);
         media::compare(self, &stretches, &mut found);
         reports::compare(self, &stretches, &mut found);
         let comparable_until = signals::compare(self, &stretches, &mut found);
@@ -183,7 +192,14 @@ impl Twins<'_> {
                 continue;
             }
             let stretch = Stretch::at(&stretches, at);
-            muted_until = match kind.reach() {
+            let exchange = self.direct.exchanges.iter().rfind(|exchange| exchange.sent <= at);
+            let action = exchange.unwrap().action;
+            // At twice the speed, a late start leaves the viewer twice as far behind.
+            let reach = match (action, &kind) {
+                (Action::FastForward, Kind::LateReply(by)) => Kind::LateReply(*by * 2).reach(),
+                _ => kind.reach(),
+            };
+            muted_until = match reach {
                 Reach::Session => Micros::FOREVER,
                 Reach::Stretch => {
                     let next = stretches.iter().find(|next| next.from > at && !next.carries_on);
@@ -191,11 +207,11 @@ impl Twins<'_> {
                 }
                 Reach::Itself => at,
             };
-            let exchange = self.direct.exchanges.iter().rfind(|exchange| exchange.sent <= at);
             differences.push(Difference {
                 at,
-                action: exchange.unwrap().action,
+                action,
                 stretch_began: stretch.map_or(at, |stretch| stretch.from),
+                is_taken_over_at_the_end: stretch.is_some_and(|stretch| stretch.is_at_the_end),
                 kind,
             });
         }
@@ -210,9 +226,16 @@ impl Twins<'_> {
         allowed::lead(self.scenario, self.script())
     }
 
+    /// Whether the origin has agreed by this time to stop the sound.
+    fn has_dropped_sound(&self, by: Micros) -> bool {
+        let mut accepted = self.direct.exchanges.iter().filter(|each| each.acceptance().is_some());
+        accepted.any(|exchange| exchange.action == Action::DropSound && exchange.sent <= by)
+    }
+
     /// Whether a step of the script starts, moves or stops the media between these times.
     fn is_steered_between(&self, from: Micros, to: Micros) -> bool {
         let steps = &self.script().steps;
-        steps.iter().any(|step| step.action.steers() && (from..=to).contains(&step.at))
+        let steers = |action: Action| action.steers() || action == Action::DropSound;
+        steps.iter().any(|step| steers(step.action) && (from..=to).contains(&step.at))
     }
 }

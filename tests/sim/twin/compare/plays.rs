@@ -3,6 +3,7 @@
 use millpond::wire::rtp::Packet;
 
 use super::Twins;
+use crate::twin::allowed::RESOLUTION;
 use crate::twin::content::Place;
 use crate::twin::scenario::{Action, OriginTrait};
 use crate::twin::transcript::{Arrival, Transcript};
@@ -18,8 +19,12 @@ pub struct Stretch {
     pub until: Micros,
     /// How much earlier in the title the boxed run starts it.
     pub setback: Micros,
+    /// How far behind the viewer already was in the stretch before it.
+    pub earlier_setback: Micros,
     /// It goes on from where the last one had got to, in a way that only the origin can play.
     pub carries_on: bool,
+    /// It does so at the end of the media, or so near it that a fast start has reached it.
+    pub is_at_the_end: bool,
 }
 
 impl Stretch {
@@ -88,19 +93,26 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
                     from,
                     until,
                     setback: Micros::ZERO,
+                    earlier_setback: Micros::ZERO,
                     carries_on,
+                    is_at_the_end: false,
                 });
             }
         }
     }
+    let mut earlier_setback = Micros::ZERO;
     for stretch in &mut stretches {
         let start = |transcript| {
             let first = title_packets(twins, transcript, 0, &stretch.plays).first()?.place.index;
             Some(twins.content.due(0, first))
         };
+        let end = twins.content.title().duration - twins.lead() - RESOLUTION;
+        stretch.is_at_the_end =
+            stretch.carries_on && start(twins.direct).is_none_or(|at| at >= end);
         if let (Some(direct), Some(boxed)) = (start(twins.direct), start(twins.boxed)) {
             stretch.setback = Micros::ZERO.max(direct - boxed);
         }
+        stretch.earlier_setback = std::mem::replace(&mut earlier_setback, stretch.setback);
     }
     stretches
 }
@@ -117,10 +129,13 @@ fn moves(twins: &Twins<'_>, action: Action, was_paused: bool) -> bool {
     action.start().is_some() && !scenario.has(OriginTrait::IgnoresRange)
 }
 
-/// Whether a PLAY of a recording asks for another speed, or follows a parameter that has been set.
+/// Whether a PLAY of a recording asks for another speed, or follows a change to the session.
 fn needs_the_origin(twins: &Twins<'_>, play: usize) -> bool {
     let exchanges = &twins.direct.exchanges[..=play];
-    let has_set_parameter = exchanges.iter().any(|each| each.action == Action::ReportBuffer);
+    let has_changed = exchanges.iter().any(|each| {
+        each.acceptance().is_some()
+            && matches!(each.action, Action::ReportBuffer | Action::DropSound)
+    });
     !twins.scenario.has(OriginTrait::Live)
-        && (exchanges[play].action == Action::FastForward || has_set_parameter)
+        && (exchanges[play].action == Action::FastForward || has_changed)
 }

@@ -6,8 +6,8 @@ use millpond::wire::{ClockRate, Micros};
 use super::plays::{Stretch, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::UNIX_START;
-use crate::twin::allowed::RESOLUTION;
-use crate::twin::scenario::{OriginTrait, ViewerTrait};
+use crate::twin::allowed::{BETWEEN_REPORTS, RESOLUTION};
+use crate::twin::scenario::{FRAME, OriginTrait, ViewerTrait};
 use crate::twin::transcript::Transcript;
 
 /// Clocks are read to the tick.
@@ -16,7 +16,8 @@ const SYNC_ROUNDING: Micros = Micros::millis(2);
 /// A sender report, with the allowed offsets taken out.
 struct Report {
     at: Micros,
-    is_bye: bool,
+    /// It has come before any of the play's packets.
+    is_ahead: bool,
     cname: Option<String>,
     is_of_the_media: bool,
     /// The date that it gives, counted from the start of the scenario.
@@ -35,8 +36,8 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) {
                 tracks.clone().map(|track| reports(twins, transcript, track, play)).collect()
             };
             let (direct, boxed) = (of(twins.direct), of(twins.boxed));
-            for (direct, boxed) in direct.iter().zip(&boxed) {
-                compare_times(twins, stretch, direct, boxed, found);
+            for (track, (direct, boxed)) in direct.iter().zip(&boxed).enumerate() {
+                found.extend(check_times(twins, track, play, direct, boxed));
                 compare_contents(twins, stretch, direct, boxed, found);
             }
             if let (Some((_, direct)), Some((at, boxed))) = (sync(&direct), sync(&boxed))
@@ -48,27 +49,26 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) {
     }
 }
 
-fn compare_times(
+/// Reports may come at other times than the origin's, but often enough and in time for a seek.
+fn check_times(
     twins: &Twins<'_>,
-    stretch: &Stretch,
+    track: usize,
+    play: usize,
     direct: &[Report],
     boxed: &[Report],
-    found: &mut Found,
-) {
-    let unmatched = |own: &[Report], other: &[Report]| {
-        let is_matched = |one: &Report| {
-            one.is_bye
-                || twins.is_steered_between(one.at, one.at + RESOLUTION)
-                || other.iter().any(|other| (other.at - one.at).abs() <= RESOLUTION)
-        };
-        own.iter().find(|report| !is_matched(report)).map(|report| report.at)
-    };
-    let first = [unmatched(direct, boxed), unmatched(boxed, direct)].into_iter().flatten().min();
-    if let Some(at) = first
-        && at < stretch.until
-    {
-        found.push((at, Kind::ReportTimes));
+) -> Option<(Micros, Kind)> {
+    let media = title_packets(twins, twins.boxed, track, &[play]);
+    let first = media.first()?.arrival;
+    let has_had_report =
+        twins.boxed.rtcp.iter().any(|rtcp| rtcp.track == track && rtcp.after < Some(play));
+    let comes_first = |reports: &[Report]| reports.first().is_some_and(|report| report.is_ahead);
+    if has_had_report && comes_first(direct) && !comes_first(boxed) {
+        return Some((first.at, Kind::OutdatedReport));
     }
+    let last_report = |at| boxed.iter().map(|report| report.at).rfind(|&time| time <= at);
+    let mut times = media.iter().map(|packet| packet.arrival.at);
+    let overdue = times.find(|&at| at > last_report(at).unwrap_or(first.at) + BETWEEN_REPORTS)?;
+    Some((overdue, Kind::NoReport))
 }
 
 /// All of the origin's reports in one play say the same of the media, so its first stands for them.
@@ -87,7 +87,8 @@ fn compare_contents(
             true => (report.date - report.position) - (model.date - model.position),
             false => (report.date - report.at) - (model.date - model.at),
         };
-        let allowed = -stretch.setback - RESOLUTION..=twins.lead() + RESOLUTION;
+        // The report with a BYE is for the last packet, which has come a frame before.
+        let allowed = -stretch.setback - RESOLUTION - FRAME..=twins.lead() + RESOLUTION;
         let is_lossy = twins.script().has_over_udp(ViewerTrait::LossyPath);
         let cnames = Kind::Cname { direct: model.cname.clone(), boxed: report.cname.clone() };
         let checks = [
@@ -122,7 +123,7 @@ fn reports(twins: &Twins<'_>, transcript: &Transcript, track: usize, play: usize
 
     let mut reports = Vec::new();
     for arrival in arrivals(&transcript.rtcp, track, &[play]) {
-        let Notice { report: Some(report), cname, bye } = Notice::parse(&arrival.bytes) else {
+        let Notice { report: Some(report), cname, .. } = Notice::parse(&arrival.bytes) else {
             continue;
         };
         let SenderReport { ssrc, ntp, ticks, packets, octets } = report;
@@ -133,7 +134,7 @@ fn reports(twins: &Twins<'_>, transcript: &Transcript, track: usize, play: usize
         }
         reports.push(Report {
             at: arrival.at,
-            is_bye: bye,
+            is_ahead: arrival.rtp_before <= first.arrival.rtp_before,
             cname,
             is_of_the_media: ssrc == first.packet.ssrc,
             date: since_start(ntp),

@@ -37,7 +37,7 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) -> M
         };
         let twin = boxed.remove(index);
         if let (Some(one), Some(other)) = (direct.request, twin.request) {
-            for kind in compare_messages(twins, one, other) {
+            for kind in compare_messages(&(Micros::ZERO..=Micros::ZERO), one, other) {
                 found.push((direct.at, kind));
             }
         }

@@ -58,6 +58,8 @@ pub struct Origin<'a> {
     thrown_off: HashSet<usize>,
     /// How many RTP packets have been sent for each viewer.
     pub packets_sent: Vec<usize>,
+    /// When it has thrown off a viewer whose session was within half a second of the title's end.
+    pub near_end_throw_offs: Vec<Micros>,
     pub output: Vec<Output>,
 }
 
@@ -71,6 +73,7 @@ impl<'a> Origin<'a> {
             session_counts: vec![0; scenario.viewers.len()],
             thrown_off: HashSet::new(),
             packets_sent: vec![0; scenario.viewers.len()],
+            near_end_throw_offs: Vec::new(),
             output: Vec::new(),
         }
     }
@@ -100,6 +103,13 @@ impl<'a> Origin<'a> {
                 reply.set("Cache-Control", "no-cache");
             }
             self.output.push(Output::Stream(peer, reply.as_bytes().to_vec()));
+            let is_torn_down = request.method() == Some("TEARDOWN")
+                && reply.is_success()
+                && !self.sessions.iter().any(|session| session.peer.viewer == peer.viewer);
+            if is_torn_down && self.scenario.has(OriginTrait::ClosesAfterTeardown) {
+                self.closed(peer);
+                return self.output.push(Output::HangUp(peer));
+            }
         }
     }
 
@@ -109,7 +119,12 @@ impl<'a> Origin<'a> {
         self.sessions.retain(|session| !(session.peer == peer && session.is_interleaved()));
     }
 
-    pub fn throw_off(&mut self, viewer: usize) {
+    pub fn throw_off(&mut self, now: Micros, viewer: usize) {
+        let near_end = self.content.title().duration - Micros::millis(500);
+        let mut sessions = self.sessions.iter().filter(|session| session.peer.viewer == viewer);
+        if sessions.any(|session| session.position(now) >= near_end) {
+            self.near_end_throw_offs.push(now);
+        }
         self.thrown_off.insert(viewer);
         self.end_sessions_of(viewer);
     }
@@ -179,6 +194,11 @@ impl<'a> Origin<'a> {
             "PAUSE" if self.scenario.has(OriginTrait::RefusesPause) => {
                 Message::reply(405, "Method Not Allowed")
             }
+            "PAUSE"
+                if self.scenario.has(OriginTrait::RefusesSecondPause) && session.is_paused() =>
+            {
+                Message::reply(455, "Method Not Valid in This State")
+            }
             "PAUSE" => {
                 session.pause(now);
                 ok
@@ -189,6 +209,14 @@ impl<'a> Origin<'a> {
             "SET_PARAMETER" => {
                 session.has_parameter = true;
                 ok
+            }
+            "TEARDOWN" if request.url().unwrap().ends_with("track1") => {
+                if self.scenario.has(OriginTrait::KeepsTracksTogether) {
+                    Message::reply(460, "Only Aggregate Operation Allowed")
+                } else {
+                    session.drop_sound();
+                    ok
+                }
             }
             "TEARDOWN" => {
                 self.sessions.remove(index);

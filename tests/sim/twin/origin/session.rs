@@ -13,6 +13,7 @@ use crate::world::{Micros, URL};
 
 const PREVIEW: Micros = Micros::secs(6);
 const DEFAULT_START: Micros = Micros::secs(4);
+const CHAPTER: Micros = Micros::secs(7);
 const SOUND_LEAD: Micros = Micros::millis(400);
 const REPORT_INTERVAL: Micros = Micros::secs(3);
 const PING_INTERVAL: Micros = Micros::secs(5);
@@ -89,6 +90,7 @@ struct Play {
     scale: i64,
     next_report: Micros,
     next_ping: Micros,
+    is_before_chapter: bool,
 }
 
 impl Play {
@@ -113,6 +115,9 @@ pub struct Session<'a> {
     pub has_parameter: bool,
     senders: Vec<Sender>,
     state: State,
+    /// The scale of the last PLAY that named one.
+    last_scale: i64,
+    is_paused: bool,
     requests_sent: u32,
 }
 
@@ -129,6 +134,8 @@ impl<'a> Session<'a> {
             has_parameter: false,
             senders: Vec::new(),
             state: State::Ready,
+            last_scale: 1,
+            is_paused: false,
             requests_sent: 0,
         }
     }
@@ -152,10 +159,13 @@ impl<'a> Session<'a> {
         transport: &Transport,
         request: &Message,
     ) -> (u32, Option<u32>) {
-        if self.has(OriginTrait::VariesByLanguage) && request.header("Accept-Language").is_some() {
+        self.is_guest = request.header("User-Agent") == Some("guest");
+        if self.has(OriginTrait::VariesByLanguage) && request.header("Accept-Language").is_some()
+            || self.has(OriginTrait::VariesByUser) && self.is_guest
+            || self.scenario.replaced_for.is_some_and(|first| self.peer.viewer >= first)
+        {
             self.version = Version::French;
         }
-        self.is_guest = request.header("User-Agent") == Some("guest");
         let own_id = self.number + track as u32;
         let ssrc = own_id.wrapping_mul(0x9e37_79b9);
         self.senders.push(Sender {
@@ -186,7 +196,17 @@ impl<'a> Session<'a> {
         }
     }
 
+    pub fn drop_sound(&mut self) {
+        self.senders.truncate(1);
+    }
+
+    /// Whether the last request that started or stopped it was a PAUSE.
+    pub fn is_paused(&self) -> bool {
+        self.is_paused
+    }
+
     pub fn pause(&mut self, now: Micros) {
+        self.is_paused = true;
         if let State::Playing(play) = self.state {
             self.state = State::Stopped(play.position(now));
         }
@@ -205,13 +225,17 @@ impl<'a> Session<'a> {
         let limit = self.limit(asked_end);
         let until = limit.unwrap_or(self.content.title().duration).max(from);
         // A live title cannot be played faster than it is made.
-        let is_fast = request.header("Scale").is_some() && !is_live;
+        let named_scale = request.header("Scale").map(|scale| scale.parse::<f64>().unwrap() as i64);
+        let kept_scale = if self.has(OriginTrait::KeepsScale) { self.last_scale } else { 1 };
+        self.last_scale = if is_live { 1 } else { named_scale.unwrap_or(kept_scale) };
+        self.is_paused = false;
         self.state = State::Playing(Play {
             since: now,
             from,
             until,
-            scale: if is_fast { 2 } else { 1 },
-            next_report: now + FIRST_REPORT,
+            scale: self.last_scale,
+            next_report: if self.has(OriginTrait::ReportsFirst) { now } else { now + FIRST_REPORT },
+            is_before_chapter: from < CHAPTER,
             next_ping: now + PING_INTERVAL,
         });
         let rtp_info = self.cue(from, target.is_some());
@@ -224,11 +248,14 @@ impl<'a> Session<'a> {
             range.end = limit;
         }
         if is_live {
-            range = Range { start: None, end: None };
+            let start = self.has(OriginTrait::CountsFromZero).then_some(Micros::ZERO);
+            range = Range { start, end: None };
         }
         let mut reply = Message::reply(200, "OK").with("Range", range);
-        if request.header("Scale").is_some() {
-            reply.set("Scale", if is_fast { 2 } else { 1 });
+        if named_scale.is_some() {
+            reply.set("Scale", format!("{}.000000", self.last_scale));
+        }
+        if named_scale > Some(1) {
             reply.set("x-has-parameter", self.has_parameter);
         }
         if !self.has(OriginTrait::NoRtpInfo) {
@@ -315,6 +342,10 @@ impl<'a> Session<'a> {
     pub fn send_due(&mut self, now: Micros, output: &mut Vec<Output>) -> bool {
         let State::Playing(mut play) = self.state else { return false };
         let position = play.position(now);
+        if play.next_report == play.since {
+            play.next_report += REPORT_INTERVAL;
+            self.send_reports(now, false, output);
+        }
         self.send_media(&play, position, output);
         if position == play.until {
             self.state = State::Stopped(position);
@@ -325,6 +356,13 @@ impl<'a> Session<'a> {
         if now >= play.next_report {
             play.next_report += REPORT_INTERVAL;
             self.send_reports(now, false, output);
+        }
+        if position >= CHAPTER
+            && std::mem::take(&mut play.is_before_chapter)
+            && self.has(OriginTrait::AnnouncesChapter)
+        {
+            let request = self.request(Message::request("ANNOUNCE", URL).with_body(b"chapter: 2"));
+            output.push(request);
         }
         if now >= play.next_ping {
             play.next_ping += PING_INTERVAL;
@@ -337,7 +375,11 @@ impl<'a> Session<'a> {
     }
 
     fn send_media(&mut self, play: &Play, position: Micros, output: &mut Vec<Output>) {
-        let version = if play.scale == 1 { self.version } else { Version::FastForward };
+        let version = match play.scale {
+            1 if self.has_parameter && self.has(OriginTrait::ObeysParameter) => Version::French,
+            1 => self.version,
+            _ => Version::FastForward,
+        };
         for sender in &mut self.senders {
             let units = &self.content.title().tracks[sender.track].units;
             while let Some(unit) = units.get(sender.next)

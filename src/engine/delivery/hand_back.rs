@@ -1,0 +1,83 @@
+//! Gives a viewer whom the cache serves back to its origin, in mid-play and without a seam.
+//!
+//! This is for a session whose origin may no longer send what is cached, as after a parameter has
+//! been set. The playout stops just before its next key frame, the origin is started at that key
+//! frame, and the front end carries the viewer's clocks on over the change.
+
+use super::{Context, Delivery, filling, leading};
+use crate::engine::origins::Seeks;
+use crate::engine::title::{Demand, HandBack, StartReason, Viewer};
+use crate::engine::upstream::State;
+use crate::engine::{PlayResponse, TrackSeam};
+use crate::wire::Micros;
+
+/// The origin is asked for this much after the key frame, so that rounding cannot take it back to
+/// the one before.
+const MARGIN: Micros = Micros::millis(70);
+
+/// Takes the hand-back a step further, if one is wanted.
+pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
+    match delivery.demand.hand_back.clone() {
+        HandBack::Wanted if is_possible(cx, delivery) => {
+            let Some(playout) = delivery.demand.playout_mut() else { return };
+            if let Some(key_frame) = playout.next_key_frame(cx.cache) {
+                playout.hold_at(key_frame);
+                delivery.demand.hand_back = HandBack::At(key_frame);
+            }
+        }
+        HandBack::At(key_frame) => {
+            let is_there = delivery.demand.playout().is_some_and(|playout| playout.is_held());
+            let is_settled = delivery.demand.pending.is_none()
+                && !matches!(delivery.upstream.state(), State::Starting | State::Stopping);
+            if is_there && is_settled {
+                log::debug!("{}: handing a viewer back at {key_frame} s", delivery.name());
+                filling::close(cx, delivery);
+                delivery.upstream.handover.is_open = false;
+                delivery.upstream.start(Some(key_frame + MARGIN), StartReason::HandBack);
+            }
+        }
+        _ => {}
+    }
+}
+
+fn is_possible(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
+    let Some(facts) = delivery.facts(cx) else { return false };
+    delivery.demand.is_active()
+        && delivery.demand.pending.is_none()
+        && !facts.is_live
+        && facts.request.can_sign
+        && facts.request.until.is_none()
+        && facts.origin.seeks != Seeks::No
+        && !facts.origin.misses_key_frames
+        && !leading::is_needed(cx, delivery)
+}
+
+/// The origin has agreed to play. It feeds the viewer from now on, if it starts at the key frame.
+pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, response: &PlayResponse) {
+    let (HandBack::At(key_frame), Some(playout)) =
+        (delivery.demand.hand_back.clone(), delivery.demand.playout())
+    else {
+        return;
+    };
+    let start = response.position.unwrap_or(key_frame);
+    if (start - key_frame).abs() > MARGIN + Micros::millis(1) {
+        return call_off(cx, delivery);
+    }
+    let starts = playout.cue_at(key_frame).ticks.into_iter().zip(&response.tracks);
+    let seams = starts.map(|(cached, origin)| TrackSeam { cached, origin: origin.ticks }).collect();
+    delivery.demand.feed_from_origin();
+    delivery.demand.hand_back = HandBack::Done(seams);
+}
+
+/// The origin cannot take over, so the playout goes on.
+pub fn call_off(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
+    if let HandBack::At(_) = delivery.demand.hand_back {
+        cx.origins
+            .learn(&delivery.upstream.origin, cx.now, |origin| origin.misses_key_frames = true);
+        log::debug!("{}: the origin does not take the viewer back", delivery.name());
+        delivery.demand.hand_back = HandBack::No;
+        if let Some(playout) = delivery.demand.playout_mut() {
+            playout.release(cx.now);
+        }
+    }
+}

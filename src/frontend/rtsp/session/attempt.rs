@@ -1,0 +1,110 @@
+//! One PLAY: what it asks of the engine, and what its reply tells the viewer.
+
+use super::bridge::Bridge;
+use crate::engine::{Engine, PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
+use crate::frontend::rtp::Continuity;
+use crate::frontend::rtsp::play;
+use crate::metrics::Bypass;
+use crate::upstream::rtsp::{Description, alters_media, can_sign, read_rtp_info};
+use crate::wire::Micros;
+use crate::wire::rtsp::{Message, Range};
+
+/// A PLAY that has been planned, and has yet to be answered.
+#[derive(Debug)]
+pub(super) struct Attempt {
+    pub message: Message,
+    pub request: PlayRequest,
+    pub plan: PlayPlan,
+    /// Where the origin must start, if it is to take over from the cache and has not been told.
+    pub resume_at: Option<Micros>,
+    /// Why the play cannot be cached, which is counted if it starts.
+    pub objection: Option<Bypass>,
+    /// The origin has hung up once while the way for this request was being prepared.
+    pub is_retried: bool,
+}
+
+impl Attempt {
+    /// Readies the viewer's senders for the play that has just started, and makes `reply` tell of what
+    /// they will send. `was_cached` says whether the cache fed the viewer until now.
+    pub fn announce(
+        &self,
+        engine: &Engine,
+        viewer: &ViewerHandle,
+        bridge: &mut Bridge,
+        was_cached: bool,
+        response: &PlayResponse,
+        reply: &mut Message,
+    ) {
+        let cue = viewer.cue(engine);
+        let is_live = viewer.is_live(engine);
+        let resumes = self.request.start == Start::Here
+            && self.resume_at.is_none()
+            && bridge.origin.last_play().is_some()
+            && (!is_live || was_cached && cue.is_some());
+        let continuity = if !resumes {
+            Continuity::Seek
+        } else if was_cached == cue.is_some() {
+            Continuity::Resume
+        } else {
+            Continuity::ResumeFromOtherSource
+        };
+        let senders = &mut bridge.downstream.senders;
+        senders.ends_silently = viewer.end_signals(engine).is_some_and(|end| !end.goodbye);
+        let starts = match &cue {
+            Some(cue) => senders.begin_at(cue, continuity),
+            None => senders.begin(&response.tracks, continuity),
+        };
+        let tracks = &bridge.origin.reception.tracks;
+        let mut entries = Vec::new();
+        for (index, info) in read_rtp_info(tracks, reply).into_iter().enumerate() {
+            let track = &tracks[index];
+            if resumes {
+                senders.tracks[index].resume_at(track.resumes_at());
+            }
+            if !track.is_bare && !track.is_torn_down {
+                let url = info.map_or_else(|| track.url().into(), |info| info.url);
+                entries.push((url, starts[index]));
+            }
+        }
+        if reply.header("RTP-Info").is_some() {
+            play::write_rtp_info(reply, entries);
+        }
+        if let (Some(cue), false) = (cue, is_live) {
+            // An origin that was asked for the viewer's own range has said where that ends.
+            let has_said = response.until.is_some()
+                && matches!(self.plan, PlayPlan::FromCache { from: None, .. });
+            let is_open = named_end(reply).is_none();
+            let end = self.request.until.or(named_end(&self.message).filter(|_| is_open));
+            let end = end.filter(|_| !has_said);
+            play::correct_range(reply, cue.position, end);
+        }
+    }
+}
+
+/// The end of the `Range` in a request or a reply.
+pub(super) fn named_end(message: &Message) -> Option<Micros> {
+    Range::parse(message.header("Range")?)?.end
+}
+
+/// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
+pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypass>) {
+    let presentation = &bridge.origin.presentation;
+    let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
+    let parsed = play::parse_request(message, title);
+    let objection = if let Some(reason) = alters_media(message) {
+        Some(reason)
+    } else if let Err(reason) = presentation.check_play(bridge.tracks(), message) {
+        Some(reason)
+    } else if parsed.is_err() {
+        Some(Bypass::UnknownRange)
+    } else {
+        None
+    };
+    let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
+    request.plain = objection.is_none();
+    request.can_sign = can_sign(message);
+    request.hears_end = true;
+    request.lacks_parameter_sets =
+        presentation.description().is_ok_and(Description::lacks_parameter_sets);
+    (request, objection)
+}

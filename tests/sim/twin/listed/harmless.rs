@@ -1,0 +1,138 @@
+//! Differences that a player does not mind, and that come of playing from a cache at all.
+
+use super::{Listed, between, from, hit};
+use crate::twin::compare::{Kind, Signal};
+use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause};
+use crate::twin::scenario::OriginTrait::{
+    EchoesRange, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads, StartsAtLastKeyFrame,
+};
+use crate::twin::scenario::ViewerTrait::NamesTheEnd;
+use crate::twin::scenario::{FRAME, GOP, Scenario};
+use crate::world::Micros;
+
+/// At most, the box waits for its TEARDOWN, makes a session of two tracks with a parameter, and plays
+/// and pauses that.
+const OWN_REQUESTS: i64 = 8;
+/// How long it waits for the origin's first picture.
+const OPENING: Micros = Micros::millis(50);
+/// How long it waits for the answer to a keep-alive, before it makes a request of its own.
+const KEEP_ALIVE: Micros = Micros::millis(300);
+
+pub const LISTED: &[Listed] = &[
+    Listed {
+        name: "later_reply",
+        recognises: |case| {
+            let is_ignored = case.origin_has(NeverAnswersGetParameter) && case.has_done(KeepAlive);
+            let most =
+                case.round_trip() * OWN_REQUESTS + if is_ignored { KEEP_ALIVE } else { OPENING };
+            match case.kind() {
+                Kind::LateReply(by) => *by <= most,
+                // A live stream does not wait.
+                Kind::Start { by, .. } if case.origin_has(Live) => {
+                    (Micros::ZERO..=most + FRAME).contains(by)
+                }
+                // Sound that leads the picture comes all at once, right behind the reply.
+                Kind::Behind { track: 1, .. } => {
+                    case.origin_has(SoundLeads)
+                        && case.difference.at <= case.difference.stretch_began + most
+                }
+                _ => false,
+            }
+        },
+        example: || {
+            let steps = [(from(0), 1_000), (from(12_000), 2_000)];
+            Scenario::new(&[]).watched_for(9_000).then(&[], &steps)
+        },
+    },
+    Listed {
+        name: "other_position",
+        recognises: |case| {
+            let shift = match *case.kind() {
+                Kind::Position(by) | Kind::ReportDate(by) => Some(by),
+                Kind::Start { by, .. } if case.action() == FastForward => Some(by),
+                _ => case.range_shift(),
+            };
+            let is_position = shift.is_some_and(|by| by.abs() <= GOP);
+            let adds_end = matches!(
+                case.kind(),
+                Kind::Header { direct: Some(direct), boxed: Some(boxed), .. }
+                    if direct.ends_with('-') && boxed.ends_with("-16.000")
+            );
+            case.origin_has(EchoesRange) && (is_position || case.is_position())
+                || case.script().has(NamesTheEnd) && adds_end
+        },
+        example: || hit(&[EchoesRange], &[], &[(from(5_000), 2_000)]),
+    },
+    Listed {
+        name: "sound_starts_with_picture",
+        recognises: |case| {
+            case.origin_has(SoundLeads)
+                && matches!(
+                    case.kind(),
+                    Kind::Start { track: 1, .. } | Kind::Ahead { track: 1, .. }
+                )
+        },
+        example: || hit(&[SoundLeads], &[], &[(from(5_000), 2_000)]),
+    },
+    Listed {
+        name: "range_ends_otherwise",
+        recognises: |case| {
+            let is_one_frame = |by: &Micros| by.abs() <= FRAME;
+            let differs = match case.kind() {
+                Kind::End { by, .. } => is_one_frame(by),
+                Kind::Extra(Signal::Bye { .. }) => {
+                    case.scenario.fast_start && case.has_just_resumed()
+                }
+                _ => false,
+            };
+            case.follows_a_bounded_play() && differs
+        },
+        example: || hit(&[], &[], &[(between(9_600, 10_730), 5_000)]),
+    },
+    Listed {
+        name: "pause_runs_over",
+        recognises: |case| {
+            let most = Micros::millis(if case.origin_has(Live) { 2_000 } else { 600 });
+            let is_little = |by: &Micros| *by <= most;
+            (case.action() == Pause || case.has_just_resumed())
+                && (matches!(case.kind(), Kind::Ahead { by, .. } if is_little(by))
+                    || case.range_shift().is_some_and(|by| by > Micros::ZERO && is_little(&by)))
+        },
+        example: || {
+            let first = Scenario::new(&[Live, StartsAtLastKeyFrame]);
+            let first = first.then(&[], &[(from(0), 4_380), (Pause, 1_000)]);
+            first.beside(860, &[], &[(from(0), 9_000)])
+        },
+    },
+    Listed {
+        name: "end_is_replayed",
+        recognises: |case| {
+            let is_replay = matches!(
+                case.kind(),
+                Kind::Ahead { .. }
+                    | Kind::Extra(_)
+                    | Kind::Missing(Signal::Bye { .. } | Signal::HangUp | Signal::Request(_))
+            );
+            case.difference.is_taken_over_at_the_end && is_replay
+        },
+        example: || hit(&[], &[], &[(from(14_000), 3_000), (FastForward, 2_000)]),
+    },
+    Listed {
+        name: "other_keep_alives",
+        recognises: |case| {
+            let is_ping = matches!(
+                case.kind(),
+                Kind::Missing(Signal::Request(method)) | Kind::Extra(Signal::Request(method))
+                    if method == "GET_PARAMETER"
+            );
+            let is_answered = case.is_status(Some(200))
+                && matches!(case.kind(), Kind::Status { direct, .. } if direct.is_empty());
+            case.origin_has(PingsViewer) && is_ping
+                || case.origin_has(NeverAnswersGetParameter) && is_answered
+        },
+        example: || {
+            let steps = [(from(0), 7_000), (KeepAlive, 1_000), (GetThrownOff, 2_000)];
+            hit(&[PingsViewer, NeverAnswersGetParameter], &[], &steps)
+        },
+    },
+];

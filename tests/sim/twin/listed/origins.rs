@@ -1,0 +1,149 @@
+//! Limits that come of what an origin cannot do, or does not say in time.
+
+use super::{Listed, from, hit};
+use crate::twin::compare::{Kind, Signal};
+use crate::twin::content::Version;
+use crate::twin::scenario::Action::{
+    FastForward, GetThrownOff, KeepAlive, Pause, Play, ReportBuffer,
+};
+use crate::twin::scenario::OriginTrait::{
+    AnnouncesChapter, AnnouncesEnd, ClaimsDuration, ClosesAtEnd, CountsFromZero, DigestAuth,
+    IgnoresRange, Live, NoBye, NoDuration, NoRtpInfo, ObeysParameter, RefusesPause, RefusesSeeks,
+    StartsAtLastKeyFrame,
+};
+use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection, Tcp};
+use crate::twin::scenario::{Format, GOP, Scenario, Script};
+use crate::world::Micros;
+
+pub const LISTED: &[Listed] = &[
+    Listed {
+        name: "origin_cannot_seek",
+        recognises: |case| {
+            let cannot_seek = case.origin_has(IgnoresRange) || case.origin_has(RefusesSeeks);
+            // The box takes an origin that states no length for one that cannot seek.
+            let is_doubted = cannot_seek || case.origin_has(NoDuration);
+            let is_left_behind = case.is_in_media() || case.is_in_reports();
+            !case.origin_has(Live)
+                && (cannot_seek
+                    && (case.has_needed_the_origin() || case.is_followed_by(ReportBuffer))
+                    && is_left_behind
+                    || is_doubted
+                        && (case.is_position() || case.is_stall() || case.is_short_skip()))
+        },
+        example: || hit(&[IgnoresRange], &[], &[(from(0), 5_000), (FastForward, 2_000)]),
+    },
+    Listed {
+        name: "live_poses_as_recording",
+        recognises: |case| {
+            let is_poser = [Live, ClaimsDuration, CountsFromZero].map(|each| case.origin_has(each));
+            is_poser == [true; 3] && case.others().next().is_some() && case.is_misplaced()
+        },
+        example: || {
+            let leader = [(from(0), 20_000)];
+            let steps = [(from(2_000), 6_000), (Pause, 3_000), (Play, 3_000)];
+            let poser = Scenario::new(&[Live, ClaimsDuration, CountsFromZero]);
+            poser.then(&[], &leader).beside(1_100, &[], &steps)
+        },
+    },
+    Listed {
+        name: "thrown_off_late",
+        recognises: |case| {
+            let is_served_on = *case.kind() == Kind::Missing(Signal::HangUp)
+                || matches!(case.kind(), Kind::Status { direct, .. } if direct == &[403]);
+            let is_unnoticed = case.origin_has(DigestAuth) || case.origin_has(RefusesPause);
+            let stops_soon =
+                matches!(case.kind(), Kind::Ahead { by, .. } if *by <= Micros::secs(5));
+            case.since_thrown_off().is_some() && (is_unnoticed && is_served_on || stops_soon)
+        },
+        example: || hit(&[DigestAuth], &[], &[(from(0), 3_000), (GetThrownOff, 6_000)]),
+    },
+    Listed {
+        name: "hang_up_is_taken_for_the_end",
+        recognises: |case| {
+            let is_hang_up =
+                matches!(case.kind(), Kind::Missing(Signal::HangUp) | Kind::Extra(Signal::HangUp));
+            is_hang_up && case.follows_a_throw_off_near_the_end()
+        },
+        example: || {
+            let first =
+                Scenario::new(&[NoBye]).then(&[], &[(from(0), 16_300), (GetThrownOff, 500)]);
+            first.then(&[], &[(from(0), 19_000)])
+        },
+    },
+    Listed {
+        name: "parameter_takes_effect_later",
+        recognises: |case| {
+            let is_unchanged = matches!(
+                case.kind(),
+                Kind::Version { direct, boxed }
+                    if direct.ends_with(&[Version::French]) && boxed == &[Version::Plain]
+            );
+            case.origin_has(ObeysParameter) && is_unchanged && case.is_followed_by(ReportBuffer)
+        },
+        example: || hit(&[ObeysParameter], &[], &[(from(0), 2_500), (ReportBuffer, 1_000)]),
+    },
+    Listed {
+        name: "first_event_is_missed",
+        recognises: |case| {
+            let is_event = matches!(
+                case.kind(),
+                Kind::Missing(Signal::Request(method)) | Kind::Extra(Signal::Request(method))
+                    if method == "ANNOUNCE"
+            );
+            case.origin_has(AnnouncesChapter) && is_event
+        },
+        example: || {
+            let stay = [(from(0), 9_000)];
+            Scenario::new(&[AnnouncesChapter]).then(&[], &stay).beside(500, &[], &stay)
+        },
+    },
+    Listed {
+        name: "end_on_another_connection",
+        recognises: |case| {
+            let is_notice = matches!(
+                case.kind(),
+                Kind::Missing(Signal::Request(method)) | Kind::Extra(Signal::Request(method))
+                    if method == "ANNOUNCE"
+            );
+            let moves = |script: &Script| {
+                script.has_over_udp(SecondConnection) || script.has_over_udp(ConnectionPerRequest)
+            };
+            let is_hang_up = matches!(case.kind(), Kind::Extra(Signal::HangUp))
+                || matches!(case.kind(), Kind::Status { direct, boxed } if direct == &[454] || boxed == &[454]);
+            (case.origin_has(AnnouncesEnd) && is_notice
+                || case.origin_has(ClosesAtEnd) && is_hang_up)
+                && case.others().chain([case.script()]).any(moves)
+        },
+        example: || {
+            let steps = [(from(0), 3_000), (KeepAlive, 16_000)];
+            Scenario::new(&[AnnouncesEnd]).then(&[SecondConnection], &steps).watched()
+        },
+    },
+    Listed {
+        name: "live_dates_are_the_leaders",
+        recognises: |case| {
+            let is_earlier =
+                matches!(case.kind(), Kind::ReportDate(by) if (-GOP..Micros::ZERO).contains(by));
+            case.origin_has(Live) && case.origin_has(StartsAtLastKeyFrame) && is_earlier
+        },
+        example: || {
+            let stay = [(from(0), 9_000)];
+            let origin = Scenario::new(&[Live, StartsAtLastKeyFrame]).over_wan(3);
+            let first = Scenario { format: Format::Opaque, ..origin }.then(&[], &stay);
+            first.beside(504, &[], &stay).beside(1_319, &[], &stay)
+        },
+    },
+    Listed {
+        name: "tracks_are_aligned_by_arrival",
+        recognises: |case| {
+            case.origin_has(NoRtpInfo)
+                && matches!(case.kind(), Kind::ReportSync(by) | Kind::ReportDate(by) if by.abs() <= Micros::millis(500))
+        },
+        example: || {
+            let first = Scenario::new(&[NoRtpInfo, Live, CountsFromZero, ClaimsDuration]);
+            let first = first.over_wan(1).then(&[Tcp], &[(from(1_400), 4_151), (Pause, 4_000)]);
+            let second = first.beside(2_546, &[Tcp], &[(from(6_600), 5_300)]);
+            second.beside(2_488, &[Tcp], &[(from(0), 3_000)])
+        },
+    },
+];

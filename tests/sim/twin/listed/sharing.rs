@@ -1,0 +1,88 @@
+//! The price of sharing one viewer's session at the origin with others.
+
+use super::{Listed, from};
+use crate::twin::compare::{Kind, Signal};
+use crate::twin::scenario::Action::{FastForward, GetThrownOff, ReportBuffer};
+use crate::twin::scenario::OriginTrait::{ClosesAtEnd, Live, StartsAtLastKeyFrame, TimeShift};
+use crate::twin::scenario::ViewerTrait::LossyPath;
+use crate::twin::scenario::{Scenario, Script};
+use crate::world::Micros;
+
+/// The longest that the box holds a leader's PLAY while it finds another origin session for the followers.
+const LONGEST_HOLD: Micros = Micros::millis(5_300);
+
+pub const LISTED: &[Listed] = &[
+    Listed {
+        name: "leaders_play_is_held",
+        recognises: |case| {
+            let is_held = matches!(case.kind(), Kind::LateReply(by) if *by <= LONGEST_HOLD);
+            // The viewer may have left or been thrown off before the hold is over.
+            let is_overtaken = case.is_status(None) || case.is_status(Some(403));
+            case.company().next().is_some() && case.action().is_play() && (is_held || is_overtaken)
+        },
+        example: || {
+            Scenario::new(&[]).then(&[], &[(from(0), 5_000), (FastForward, 6_000)]).beside(
+                2_000,
+                &[],
+                &[(from(0), 12_000)],
+            )
+        },
+    },
+    Listed {
+        name: "follower_inherits_loss",
+        recognises: |case| {
+            let is_lossy = |script: &Script| script.has_over_udp(LossyPath);
+            match case.kind() {
+                Kind::Skip { packets: 1, .. } => case.others().any(is_lossy),
+                Kind::Numbering | Kind::Timestamps => {
+                    case.others().chain([case.script()]).any(is_lossy)
+                }
+                _ => false,
+            }
+        },
+        example: || {
+            let stay = [(from(0), 12_000)];
+            Scenario::new(&[]).then(&[LossyPath], &stay).beside(700, &[], &stay)
+        },
+    },
+    Listed {
+        name: "follower_stalls",
+        recognises: |case| {
+            let is_late = match case.kind() {
+                Kind::Missing(Signal::HangUp) => {
+                    case.origin_has(ClosesAtEnd) && !case.has_done(GetThrownOff)
+                }
+                Kind::Skip { .. } => case.origin_has(Live) && case.is_short_skip(),
+                Kind::Repeat { .. } => {
+                    case.origin_has(Live) && case.origin_has(StartsAtLastKeyFrame)
+                }
+                Kind::Missing(signal) | Kind::Extra(signal) => matches!(signal, Signal::Bye { .. }),
+                Kind::ReportDate(by) => (-case.longest_wait()..Micros::ZERO).contains(by),
+                _ => case.is_stall_of_at_most(case.longest_wait()),
+            };
+            case.company_is_unsteady() && is_late
+        },
+        example: || {
+            Scenario::new(&[]).then(&[], &[(from(0), 2_930), (ReportBuffer, 6_000)]).beside(
+                460,
+                &[],
+                &[(from(0), 8_000)],
+            )
+        },
+    },
+    Listed {
+        name: "live_viewer_jumps",
+        recognises: |case| {
+            let is_jump = matches!(case.kind(), Kind::Skip { .. } | Kind::Repeat { .. });
+            let has_played_again = case.script().steps[1..]
+                .iter()
+                .any(|step| step.action.is_play() && step.at == case.difference.at);
+            case.origin_has(Live) && case.others().next().is_some() && has_played_again && is_jump
+        },
+        example: || {
+            let first = Scenario::new(&[Live, TimeShift]).over_wan(17);
+            let first = Scenario { fast_start: true, ..first }.then(&[], &[(from(0), 20_000)]);
+            first.beside(5_734, &[], &[(from(0), 3_413), (FastForward, 1_300)])
+        },
+    },
+];
