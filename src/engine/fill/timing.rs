@@ -55,6 +55,8 @@ pub(super) struct Timing {
     lengths: [usize; 2],
     /// The step in the timestamps between those two.
     between_packets: Micros,
+    /// The lengths of all the packets before the last.
+    bytes_before: i64,
 }
 
 impl Timing {
@@ -70,6 +72,7 @@ impl Timing {
             last_step: Micros::ZERO,
             lengths: [0; 2],
             between_packets: Micros::ZERO,
+            bytes_before: 0,
         }
     }
 
@@ -123,6 +126,7 @@ impl Timing {
 
     /// Notes the length of the packet that has just been observed.
     pub fn note_length(&mut self, length: usize) {
+        self.bytes_before += self.lengths[0] as i64;
         self.lengths = [length, self.lengths[0]];
     }
 
@@ -138,6 +142,20 @@ impl Timing {
             (self.between_packets * offset as i64 / length_before as i64).min(LONGEST_GROUP);
         let ticks = packet.ticks.wrapping_add(self.clock.ticks(later));
         PacketTime { ticks, distance: packet.distance + later, ..packet }
+    }
+
+    /// The times of the byte at `offset` in the last datagram of a bare stream. Its clock references
+    /// may be far apart, so it is taken to go on at its mean rate.
+    pub fn within_datagram(&self, datagram: PacketTime, offset: usize) -> PacketTime {
+        if self.bytes_before == 0 {
+            return datagram;
+        }
+        let later = (datagram.sent * offset as i64 / self.bytes_before).min(LONGEST_GROUP);
+        PacketTime {
+            ticks: datagram.ticks.wrapping_add(self.clock.ticks(later)),
+            distance: datagram.distance + later,
+            sent: datagram.sent + later,
+        }
     }
 
     fn start(&mut self, ticks: u32, elapsed: Micros) {

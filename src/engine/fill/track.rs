@@ -16,6 +16,7 @@ use crate::engine::TrackSpec;
 use crate::engine::look_ahead::{Gap, GapSkip, SkipTo};
 use crate::wire::Micros;
 use crate::wire::codec::{Codec, Cutter, Unit};
+use crate::wire::mpeg;
 use crate::wire::rtp::Media;
 
 /// A live origin may replay its last GOP within this time, and so still close a gap.
@@ -166,15 +167,23 @@ impl Track {
 
         let mut units = std::mem::take(&mut self.units);
         self.cutter.cut(&packet.media, &mut units);
+        let key_frame = match self.spec.codec {
+            Codec::Bare if packet.media.flags.marker() => mpeg::entry_point(packet.media.payload()),
+            _ => None,
+        };
         let mut offset = 0;
         for &(mut unit) in &units {
-            // Origins group a transport stream's packets differently after a seek. A time of its
-            // own for each makes a splice point's position the same in every play.
-            let time = match self.spec.codec {
-                Codec::Mp2t => self.timing.within_packet(time, offset),
-                _ => time,
-            };
             loop {
+                // Origins cut an MPEG stream into other packets after a seek. A time of its own for
+                // each unit makes a splice point's position the same in every play.
+                let time = match self.spec.codec {
+                    Codec::Mp2t => self.timing.within_packet(time, offset),
+                    Codec::Bare => self.timing.within_datagram(time, offset),
+                    _ => time,
+                };
+                // If the cache has the datagram's first bytes already, the rest has the key frame.
+                unit.random_access |= key_frame.is_some_and(|at| (1..=at).contains(&offset))
+                    && !self.writer.has_stored_last_unit();
                 let taken = self.take_unit(cx, packet, offset, unit, time);
                 offset += taken;
                 if taken == unit.len {
@@ -189,6 +198,14 @@ impl Track {
         self.check_if_reached(cx);
         if !cx.is_live || arrival >= epoch + LIVE_PATIENCE {
             self.check_if_missed(cx);
+        }
+    }
+
+    /// Looks for a splice point just after the last unit, which otherwise waits for the next unit.
+    pub fn look_for_match(&mut self, cx: &mut Context<'_>) {
+        if self.writer.is_unsynchronised() {
+            let passed = self.writer.advance(cx, false);
+            self.report_passed(cx, &passed);
         }
     }
 

@@ -52,9 +52,14 @@ impl Piece<'_> {
         // A segment that starts between key frames ends at the next, so that a seek can start there.
         let starts_mid_gop = meta.kind == Kind::Media { random_access: false }
             && meta.from.signature.is_some()
-            && self.gop > Micros::ZERO;
+            && (self.gop > Micros::ZERO || codec == Codec::Bare);
         let at_key_frame = self.unit.random_access && (length >= shortest || starts_mid_gop);
-        meta.digest.units > 0 && (at_key_frame || (self.starts_packet && length >= longest))
+        if meta.digest.units == 0 {
+            // What a splice has left of a bare datagram may have no unit, and is no part of the key
+            // frame after it, as parameter sets would be.
+            return codec == Codec::Bare && at_key_frame && meta.to.trailing > meta.from.trailing;
+        }
+        at_key_frame || (self.starts_packet && length >= longest)
     }
 }
 
@@ -112,6 +117,10 @@ impl SegmentWriter {
 
     pub fn is_unsynchronised(&self) -> bool {
         matches!(self.state, State::Unsynchronised)
+    }
+
+    pub fn has_stored_last_unit(&self) -> bool {
+        self.is_appending
     }
 
     /// The segment that it is in.

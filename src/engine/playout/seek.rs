@@ -12,6 +12,8 @@ use crate::wire::codec::Codec;
 const MAX_SEGMENTS: usize = 1024;
 /// Parameter sets come within this many packets of a key frame's first.
 const MAX_PREAMBLE: usize = 4;
+/// Positions within a bare stream's datagram are estimates, which lie up to this far after its own.
+const LONGEST_DATAGRAM: Micros = Micros::millis(100);
 
 /// A cursor for each track at the last key frame at or before `target`, or with no target at the
 /// newest. Returns `None` unless the cache has every track there.
@@ -65,7 +67,11 @@ fn find_key_frame(
     }
     let until = target.map_or(Micros::FOREVER, |target| target + SAME_FRAME);
     // Positions that rest on an origin's word are no good for a seek.
-    let mut earlier = segments_before(cache, title, lead.number, until).filter(|meta| {
+    let latest_start = match lead.codec {
+        Codec::Bare if target.is_some() => until + LONGEST_DATAGRAM,
+        _ => until,
+    };
+    let mut earlier = segments_before(cache, title, lead.number, latest_start).filter(|meta| {
         first_packet(meta) <= until && (target.is_none() || meta.from.timeline == Timeline::EXACT)
     });
     let mut meta = earlier.next()?;
@@ -85,12 +91,28 @@ fn find_key_frame(
     }
     while meta.from.id != SplicePointId::START {
         if meta.kind == (Kind::Media { random_access: true }) {
-            return Some((meta.from, first_packet(meta)));
+            let stub_end = end_of_stub(cache, title, lead, meta);
+            return Some((stub_end.unwrap_or(meta.from), first_packet(meta)));
         }
         // A live viewer steps over a loss since the key frame, as the others have.
         meta = earlier.find(|before| before.to.id == meta.from.id || target.is_none())?;
     }
     Some((meta.from, Micros::ZERO))
+}
+
+/// A bare stream's key frame is marked on a whole datagram, and a splice can divide that before the
+/// key frame. Returns the end of the segment if it is only the first part of such a datagram.
+fn end_of_stub(
+    cache: &Cache,
+    title: TitleId,
+    lead: TrackSpec,
+    meta: &SegmentMeta,
+) -> Option<SplicePoint> {
+    let (_, next) = cache.after(title, lead.number, meta.to.id)?;
+    let is_stub = lead.codec == Codec::Bare
+        && meta.to.position - first_packet(meta) < LONGEST_DATAGRAM
+        && next.meta.kind == Kind::Media { random_access: true };
+    is_stub.then_some(meta.to)
 }
 
 /// The splice point before the track's segment that is playing at `position`.
