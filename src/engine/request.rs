@@ -31,6 +31,12 @@ pub struct PlayRequest {
     /// The description has not given the viewer the picture's parameter sets, so it needs them in
     /// the stream.
     pub lacks_parameter_sets: bool,
+    /// The origin may be unable to take over from the cache, so a viewer whom it feeds stays with it.
+    pub stays_with_origin: bool,
+    /// The viewer keeps enough slack to fetch its next gap by itself, even while it follows another,
+    /// has paused or nears the end of its range. This is for sessions that can be taken from the
+    /// engine with no time for a takeover, and whose origin is known to accept a seek.
+    pub needs_own_slack: bool,
 }
 
 impl PlayRequest {
@@ -44,6 +50,8 @@ impl PlayRequest {
             can_sign: true,
             offline: false,
             lacks_parameter_sets: false,
+            stays_with_origin: false,
+            needs_own_slack: false,
         }
     }
 }

@@ -89,6 +89,12 @@ pub fn leaders<D: Demand>(
     if !(is_near || facts.is_live || facts.origin_seeks()) {
         return Vec::new();
     }
+    if facts.request.needs_own_slack {
+        let fetch = planner::fetch::next(look_aheads, facts);
+        if !facts.origin_seeks() || fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK) {
+            return Vec::new();
+        }
+    }
     let leaders: Vec<_> = delivery
         .sharing()
         .other_leaders(delivery.upstream.id, cx.now)

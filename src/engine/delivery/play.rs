@@ -85,7 +85,7 @@ fn prepare(
         }
     }
     if let Some(playout) = new_playout.as_mut().or(delivery.demand.playout_mut()) {
-        playout.stop_at(request.until);
+        playout.set_range(request);
     }
     let (playout, entry) = match (&new_playout, delivery.demand.playout()) {
         (Some(playout), _) => (playout, Entry::New),

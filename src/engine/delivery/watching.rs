@@ -80,6 +80,7 @@ fn playout_in_place_of_origin(
         && delivery.demand.pending.is_none()
         && delivery.upstream.state() == State::Playing
         && facts.can_stop()
+        && !facts.request.stays_with_origin
         && facts.request.until.is_none();
     if !is_free_to_move {
         return None;
@@ -189,6 +190,26 @@ fn catch_up(
     let look_aheads = delivery.look_ahead(cx, &facts);
     look_ahead::is_at_gaps(&look_aheads)
         && delivery.upstream.fill().is_some_and(|fill| fill.is_at(cx.cache, &look_aheads))
+}
+
+/// If the viewer has had every packet that its upstream has sent, has the upstream feed it from now
+/// on. Returns true if so.
+pub fn return_to_origin(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> bool {
+    let Some(facts) = delivery.facts(cx) else { return false };
+    let has_had_all =
+        delivery.demand.playout().is_some_and(|playout| playout.has_sent_all(cx.cache));
+    if !has_had_all || !delivery.upstream.is_filling() {
+        return false;
+    }
+    let look_aheads = delivery.look_ahead(cx, &facts);
+    let Some(fill) = delivery.upstream.fill_mut() else { return false };
+    fill.look_for_match(cx.cache);
+    let is_level = fill.is_at(cx.cache, &look_aheads);
+    if is_level {
+        log::debug!("{}: a viewer has caught up with its origin", delivery.name());
+        delivery.demand.feed_from_origin();
+    }
+    is_level
 }
 
 /// If other viewers need the upstream's packets, serves this viewer from the cache too, so that it

@@ -169,6 +169,7 @@ impl EndDetector {
         };
         let evidence = match self.goal {
             Goal::Short => Evidence::None,
+            Goal::End(_) if ending == Some(Ending::Fault) => Evidence::None,
             // The viewer may have been thrown off just before the end.
             Goal::End(_) if is_complete && signals.hang_up && !is_exact => Evidence::Hint,
             Goal::End(_) if is_complete => Evidence::Proof,
@@ -220,8 +221,9 @@ impl Verdict {
             return;
         }
         if let Some((id, next)) = cx.segment_after(stop.id) {
-            // A hang-up may follow the silence for which the end has been recorded.
-            if !self.signals.hang_up || next.meta.kind != Kind::End(Signals::default()) {
+            // A hang-up or a notice may follow the silence for which the end has been recorded.
+            let is_signalled = self.signals.hang_up || self.signals.notice;
+            if !is_signalled || next.meta.kind != Kind::End(Signals::default()) {
                 return;
             }
             cx.cache.remove(id);

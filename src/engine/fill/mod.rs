@@ -161,6 +161,14 @@ impl Fill {
         })
     }
 
+    /// The origin has fallen silent, perhaps just at a splice point that has yet to be recognised.
+    pub fn look_for_match(&mut self, cache: &mut Cache) {
+        for index in 0..self.tracks.len() {
+            let (track, mut cx) = self.track_with_context(cache, index);
+            track.look_for_match(&mut cx);
+        }
+    }
+
     /// The gaps that it is writing into, or is about to.
     pub fn edges(&self, cache: &Cache) -> impl Iterator<Item = SplicePointId> {
         self.tracks.iter().filter_map(|track| track.writer.edge(cache, self.title))

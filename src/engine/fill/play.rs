@@ -60,4 +60,6 @@ pub enum Ending {
     Suspect,
     /// The origin counted more packets than arrived.
     Truncated,
+    /// The origin has failed or has thrown the viewer off, which says nothing about the title's end.
+    Fault,
 }

@@ -228,6 +228,13 @@ impl ViewerHandle {
         watching::detach(&mut cx, &mut delivery)
     }
 
+    /// If the cache has sent the viewer all that its own upstream has delivered, the upstream's
+    /// packets are the viewer's from now on. Returns true if so.
+    pub fn return_to_origin(&self, engine: &mut Engine, now: Instant) -> bool {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        watching::return_to_origin(&mut cx, &mut delivery)
+    }
+
     /// Whether a pause should be taken with [`Self::pause_alone`], because the viewer is so close
     /// behind its own fill that it would stall at a resume.
     pub fn should_fill_on(&self, engine: &mut Engine, now: Instant) -> bool {

@@ -134,7 +134,7 @@ pub fn plan(situation: &Situation) -> Plan {
 /// Whether a viewer's fill should go on through its pause. If it stopped, the overlap could not be
 /// fetched again before a resume brought the viewer to the gap.
 pub fn should_fill_on(facts: &Facts, fetch: Option<&Fetch>) -> bool {
-    facts.origin_seeks()
+    (facts.origin_seeks() || facts.request.needs_own_slack)
         && facts.can_stop()
         && !facts.is_live
         && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)

@@ -21,7 +21,7 @@ use self::sender::Sender;
 pub use self::sink::{Cue, Finish, Sink};
 use super::fill::FillPosition;
 use super::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain, SkipTo};
-use super::{TrackSpec, lead_track};
+use super::{PlayRequest, TrackSpec, lead_track};
 use crate::cache::{Cache, SplicePoint, SplicePointId, TitleId};
 use crate::wire::Micros;
 
@@ -42,6 +42,8 @@ struct Track {
 pub(super) struct Playout {
     title: TitleId,
     tracks: Vec<Track>,
+    /// A gap beyond the end of the viewer's range counts as one that it will reach.
+    looks_past_range: bool,
 }
 
 impl Playout {
@@ -111,7 +113,7 @@ impl Playout {
             let sender = Sender::new(cache, chain, now, cursor);
             tracks.push(Track { spec, sender, gap_skips: Vec::new() });
         }
-        Self { title, tracks }
+        Self { title, tracks, looks_past_range: false }
     }
 
     /// Whether each picture that it is about to start brings its parameter sets along. That is not
@@ -135,9 +137,10 @@ impl Playout {
     }
 
     /// Sets the end of the viewer's range.
-    pub fn stop_at(&mut self, until: Option<Micros>) {
+    pub fn set_range(&mut self, request: PlayRequest) {
+        self.looks_past_range = request.needs_own_slack;
         for track in &mut self.tracks {
-            track.sender.cursor.until = until;
+            track.sender.cursor.until = request.until;
         }
     }
 
@@ -191,6 +194,15 @@ impl Playout {
         Cue { position, ticks }
     }
 
+    /// Whether each track has sent every byte that is cached before a gap.
+    pub fn has_sent_all(&self, cache: &Cache) -> bool {
+        self.tracks.iter().all(|Track { spec, sender, .. }| {
+            let cursor = &sender.cursor;
+            let next = cache.after(self.title, spec.number, cursor.splice_point.id);
+            next.is_none_or(|(_, next)| next.is_open() && cursor.offset == next.stored_len())
+        })
+    }
+
     pub fn bytes_sent(&self) -> u64 {
         self.senders().map(|sender| sender.totals.bytes).sum()
     }
@@ -230,7 +242,8 @@ impl Playout {
             let mut look_ahead = chain.survey(cache, cursor.splice_point, horizon);
             if let Some(gap) = &mut look_ahead.gap {
                 gap.runway = gap.runway - cursor.progress.sent;
-                if sender.is_finished() || cursor.is_gap_beyond_range(gap.splice_point.position) {
+                let is_beyond = cursor.is_gap_beyond_range(gap.splice_point.position);
+                if sender.is_finished() || is_beyond && !self.looks_past_range {
                     look_ahead.gap = None;
                 }
             }

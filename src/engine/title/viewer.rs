@@ -112,7 +112,7 @@ impl Viewer {
     pub fn watch(&mut self, request: PlayRequest) {
         self.activity = Activity::Watching(request);
         if let Some(playout) = self.playout_mut() {
-            playout.stop_at(request.until);
+            playout.set_range(request);
         }
     }
 
