@@ -4,7 +4,8 @@ use super::disk::Found;
 use super::segment::State;
 use super::store::Store;
 use super::{
-    Freshness, Identity, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, TitleId, pins, ram,
+    Freshness, Identity, Kind, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, TitleId, pins,
+    ram,
 };
 use crate::wire::Micros;
 
@@ -57,6 +58,13 @@ pub(super) fn from_sibling(
         id
     });
     if source.apply_to(&mut store.index[title]) {
+        store.save_title(title);
+    }
+    // What an origin shows only at a title's end is missing from notes that were copied earlier.
+    if matches!(meta.kind, Kind::End(_))
+        && !source.notes.is_empty()
+        && store.index[title].set_notes(&source.notes)
+    {
         store.save_title(title);
     }
     for &old in replaced {
