@@ -145,6 +145,15 @@ impl Command {
         fields.0.is_empty().then_some(command)
     }
 
+    /// A jump of no length moves nothing, and only asks for the position.
+    pub fn is_position_query(self) -> bool {
+        matches!(self, Self::Jump { span: Some(span), .. } if span.ticks() == 0)
+    }
+
+    pub fn is_storage(self) -> bool {
+        matches!(self, Self::Record { .. } | Self::StopRecording)
+    }
+
     pub fn encode(self) -> Vec<u8> {
         let marked = |word: u16| (word | 1).to_be_bytes().to_vec();
         let retrieval = |action, rest: Vec<u8>| [marked(RETRIEVAL), marked(action), rest].concat();

@@ -2,7 +2,7 @@
 
 use std::time::Instant;
 
-use super::playback::{Mode, Play};
+use super::playback::{Admission, Mode, Play};
 use super::sender::Role;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
@@ -18,8 +18,7 @@ pub(super) struct Situation {
     pub role: Role,
     pub mode: Mode,
     pub play: Play,
-    /// The server may have ended the viewer's session.
-    pub is_in_doubt: bool,
+    pub admission: Admission,
     /// Where the viewer believes that it is, if we know.
     pub position: Option<Micros>,
     /// The cache has played the title out, and the viewer has not moved since.
@@ -37,7 +36,7 @@ pub(super) enum Action {
     Pass,
     /// Acknowledge it. It changes nothing.
     Accept,
-    /// Acknowledge it, and report the end of the title again.
+    /// Acknowledge it, and end the play as the server ends the title.
     RepeatEnd,
     /// Play at normal speed for this long, or to the end.
     Play {
@@ -69,13 +68,13 @@ impl Situation {
             {
                 Action::LeaveToServer(Some(Bypass::TrickPlay))
             }
-            _ if self.is_in_doubt => Action::LeaveToServer(None),
+            _ if self.admission == Admission::InDoubt => Action::LeaveToServer(None),
             (Command::Play { span, .. }, _) => self.play(span),
             (Command::Resume, Mode::Paused) if is_plain => Action::Resume,
             (Command::Resume, Mode::Playing) if is_plain => self.no_change(),
             (Command::Pause, Mode::Playing | Mode::Paused) => Action::Halt(Mode::Paused),
             (Command::Stop, _) => Action::Halt(Mode::Stopped),
-            (_, Mode::Stopped) if is_position_query(command) => self.no_change(),
+            (_, Mode::Stopped) if command.is_position_query() => self.no_change(),
             (Command::Jump { direction, span: Some(span) }, Mode::Stopped) => {
                 self.jump(if direction == self.forward { span.span() } else { -span.span() })
             }
@@ -108,15 +107,10 @@ impl Situation {
 
     fn no_change(self) -> Action {
         match self.role {
-            Role::Relaying => Action::Pass,
+            Role::Relaying | Role::Inquiring => Action::Pass,
             Role::StandingIn => Action::Accept,
         }
     }
-}
-
-/// A jump of no length moves nothing, and only asks for the position.
-pub(super) fn is_position_query(command: Command) -> bool {
-    matches!(command, Command::Jump { span: Some(span), .. } if span.ticks() == 0)
 }
 
 /// The viewer's commands that are not done with.
@@ -175,7 +169,7 @@ mod tests {
             role,
             mode,
             play,
-            is_in_doubt: false,
+            admission: Admission::Granted,
             position,
             at_end: false,
             is_receiving,

@@ -2,12 +2,13 @@
 
 use std::time::Instant;
 
-use super::playback::{Mode, Play, Playback};
+use super::playback::{Admission, End, Mode, Play, Playback};
 use super::sender::{MediaSink, Role, Sender};
+use super::switch::Switch;
 use crate::engine::{Engine, Finish, PlayRequest, PlayResponse, Start, ViewerStatus};
 use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Context, Server};
+use crate::upstream::dsmcc::{Context, Finding, Server};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
@@ -23,11 +24,7 @@ pub(super) struct Feed {
     pub server: Server,
     /// The value of `direction_indicator` that means forward.
     pub forward: bool,
-    /// How far the server had brought the viewer when the box began to stand in. A playout that
-    /// takes over starts behind that, by the datagrams that the engine had yet to hear of.
-    switched_at: Option<Micros>,
-    /// The viewer has halted, and its playout runs on until it has skipped those datagrams.
-    is_catching_up: bool,
+    switch: Switch,
 }
 
 impl Feed {
@@ -45,8 +42,7 @@ impl Feed {
             playback,
             sender: Sender::new(flow.reversed()),
             forward,
-            switched_at: None,
-            is_catching_up: false,
+            switch: Switch::None,
         }
     }
 
@@ -80,7 +76,7 @@ impl Feed {
 
     /// Records the plain play that the server is in the middle of.
     pub fn record_again(&mut self, cx: &mut Context<'_>, until: Option<Micros>) {
-        self.playback.plan_play(cx, until, self.server.is_clock_known());
+        self.playback.plan_play(cx, until, &self.server);
         self.playback.viewer().decline_cache(cx.engine);
         self.start_from_server(cx);
     }
@@ -89,9 +85,9 @@ impl Feed {
         if let Start::At(start) = self.playback.next {
             self.sender.outflow =
                 if start == Micros::ZERO { Outflow::Whole } else { Outflow::Align };
-            self.switched_at = None;
+            self.switch = Switch::None;
         }
-        self.is_catching_up = false;
+        self.switch.end_catching_up();
         self.playback.start(cx, response, self.server.round_trip());
         self.accept(cx);
     }
@@ -102,17 +98,21 @@ impl Feed {
             self.playback.play = Play::UNBOUNDED;
         }
         let is_behind = self.is_standing_in() && matches!(self.sender.outflow, Outflow::Skip(1..));
-        self.is_catching_up |= was_playing && is_behind;
-        if !self.is_catching_up {
+        if was_playing && is_behind {
+            self.switch = Switch::CatchingUp { from: self.switch.position() };
+        }
+        if !self.switch.is_catching_up() {
             self.stop_media(cx);
         }
     }
 
     fn stop_media(&mut self, cx: &mut Context<'_>) {
-        self.is_catching_up = false;
-        if self.is_standing_in() && self.playback.viewer().detach(cx.engine, cx.now) {
-            self.playback.viewer().pause_alone(cx.engine, cx.now);
-            return;
+        self.switch.end_catching_up();
+        let viewer = self.playback.viewer();
+        let fills_on = self.is_standing_in()
+            && (viewer.detach(cx.engine, cx.now) || viewer.should_fill_on(cx.engine, cx.now));
+        if fills_on {
+            return viewer.pause_alone(cx.engine, cx.now);
         }
         self.server.flush(cx);
         self.playback.pause(cx);
@@ -123,7 +123,7 @@ impl Feed {
 
     /// Has the server play from `position` for the cache, before the viewer's play starts.
     pub fn fetch_from(&mut self, cx: &mut Context<'_>, position: Micros) {
-        if self.is_catching_up {
+        if self.switch.is_catching_up() {
             self.stop_media(cx);
         }
         self.server.play_for_viewer(position);
@@ -132,7 +132,7 @@ impl Feed {
     /// Takes the server back from the engine, and leaves it stopped at `position`.
     pub fn move_server(&mut self, cx: &mut Context<'_>, position: Micros) {
         log::debug!("moving the server of DSM-CC viewer {} to {position}", self.flow.from);
-        self.is_catching_up = false;
+        self.switch.end_catching_up();
         self.server.flush(cx);
         self.playback.pause(cx);
         self.server.move_for_viewer(position, &[], None);
@@ -170,19 +170,18 @@ impl Feed {
     /// Moves the media that is due, from the server and from the cache, and acts on what the engine
     /// has decided.
     pub fn poll(&mut self, cx: &mut Context<'_>) {
-        if self.server.has_ended_silently(cx.now) {
-            self.handle_server_end(cx, false);
-        }
         self.server.poll_media(cx);
 
         let flow = self.server.media_flow();
-        let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, self.is_catching_up);
+        let is_catching_up = self.switch.is_catching_up();
+        let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, is_catching_up);
         let is_stranded = self.playback.viewer().poll(cx.engine, cx.now, &mut sink).is_err();
         let MediaSink { sent, finish, has_new_media, .. } = sink;
         self.sender.count_sent(cx, sent);
         self.server.poll_engine(cx);
         self.follow_switch_to_cache(cx);
-        if self.is_catching_up && (has_new_media || self.sender.outflow == Outflow::Skip(0)) {
+        self.return_to_silent_server(cx);
+        if is_catching_up && (has_new_media || self.sender.outflow == Outflow::Skip(0)) {
             self.stop_media(cx);
         }
         if is_stranded {
@@ -191,7 +190,7 @@ impl Feed {
         }
         if self.server.take_has_barred_viewer() && self.is_standing_in() {
             log::debug!("the server no longer plays for DSM-CC viewer {}", self.flow.from);
-            self.playback.is_in_doubt = true;
+            self.playback.admission = Admission::InDoubt;
             if self.playback.mode == Mode::Playing {
                 return self.finish_playout(cx, true);
             }
@@ -199,10 +198,18 @@ impl Feed {
         match finish {
             Some(Finish::Title(signals)) => {
                 self.finish_playout(cx, signals.notice);
-                self.playback.at_end = true;
+                if self.playback.end == End::FaultAhead {
+                    self.playback.end = End::NotReached;
+                    self.playback.admission = Admission::InDoubt;
+                } else {
+                    self.playback.end = End::Reached { notice: signals.notice };
+                }
             }
             Some(Finish::Bound) => {
+                let bound = self.playback.play.until();
                 self.stop_viewer(cx, Mode::Stopped);
+                // The playout's position is where its last datagram starts, which is short of that.
+                self.switch.advance_to(bound);
                 self.accept(cx);
             }
             None => {}
@@ -221,19 +228,63 @@ impl Feed {
         is_needed
     }
 
-    /// The server has reached the end of the title, and has or has not given `notice` of it.
-    pub fn handle_server_end(&mut self, cx: &mut Context<'_>, notice: bool) {
-        self.server.handle_end(cx, notice);
-        if self.sender.is_relaying() && self.playback.mode == Mode::Playing {
+    /// The server that feeds the viewer has stopped by itself, with or without `notice`. The box
+    /// `can_ask` it why unless it owes the viewer an answer.
+    pub fn handle_relayed_end(&mut self, cx: &mut Context<'_>, notice: bool, can_ask: bool) {
+        let is_asking = can_ask && self.server.is_receiving() && self.begin_inquiry(cx);
+        self.server.handle_end(cx, notice, is_asking);
+        if is_asking {
+            // The viewer has had the end, so the engine must not move it to the cache meanwhile.
+            self.playback.plan_uncached_play(cx);
+        } else {
+            self.end_relayed_play(cx);
+        }
+    }
+
+    /// Keeps the server's answers from the viewer until [`Self::handle_finding`]. Returns false if
+    /// that cannot be done.
+    pub fn begin_inquiry(&mut self, cx: &mut Context<'_>) -> bool {
+        if self.sender.is_relaying() && self.stand_in(cx) {
+            self.sender.role = Role::Inquiring;
+        }
+        self.is_standing_in()
+    }
+
+    /// Acts on what the box has found out by asking the server.
+    pub fn handle_finding(&mut self, cx: &mut Context<'_>, finding: Finding) {
+        if self.sender.role == Role::Inquiring {
+            self.sender.relay();
+            return self.end_relayed_play(cx);
+        }
+        match finding {
+            Finding::Fault => self.playback.end = End::FaultAhead,
+            Finding::ThrownOff => {
+                self.throw_off(cx);
+                self.sender.acknowledge(cx, Ack::END);
+            }
+            Finding::End | Finding::Abilities | Finding::Nothing => {}
+        }
+    }
+
+    /// Ends the viewer's play from the cache, because the server may have ended its session.
+    pub fn throw_off(&mut self, cx: &mut Context<'_>) {
+        self.stop_viewer(cx, Mode::Stopped);
+        self.playback.admission = Admission::InDoubt;
+    }
+
+    fn end_relayed_play(&mut self, cx: &mut Context<'_>) {
+        if self.playback.mode == Mode::Playing {
             self.server.observe_end();
             self.restart(cx, None);
+        } else {
+            self.playback.viewer().cancel_request(cx.engine);
         }
     }
 
     /// Returns false if the server's datagrams cannot be kept from the viewer.
     pub fn stand_in(&mut self, cx: &mut Context<'_>) -> bool {
         if self.sender.is_relaying() {
-            self.switched_at = self.server.media_position();
+            self.switch = Switch::Made { from: self.server.media_position() };
         }
         self.sender.stand_in(cx, self.server.media_flow())
     }
@@ -246,9 +297,9 @@ impl Feed {
     pub fn position(&self, engine: &Engine) -> Option<Micros> {
         match (self.playback.next, self.sender.role) {
             (Start::At(position), _) => Some(position),
-            (Start::Here, Role::Relaying) => self.server.media_position(),
+            (Start::Here, Role::Relaying | Role::Inquiring) => self.server.media_position(),
             (Start::Here, Role::StandingIn) => {
-                self.playback.viewer().position(engine).max(self.switched_at)
+                self.playback.viewer().position(engine).max(self.switch.position())
             }
         }
     }
@@ -305,10 +356,25 @@ impl Feed {
         }
     }
 
+    /// Steps aside if the server has fallen silent and the viewer has had all that it sent. Only the
+    /// server knows whether its play has ended or stalled, and it stands just where the viewer does.
+    fn return_to_silent_server(&mut self, cx: &mut Context<'_>) {
+        let may_be_level = self.sender.role == Role::StandingIn
+            && self.playback.mode == Mode::Playing
+            && self.playback.play == Play::UNBOUNDED
+            && self.sender.outflow == Outflow::Whole
+            && self.server.is_idle()
+            && self.server.is_receiving()
+            && self.server.held_len() == 0;
+        if may_be_level && self.playback.viewer().return_to_origin(cx.engine, cx.now) {
+            self.forget_switch();
+            self.sender.relay();
+        }
+    }
+
     /// The playout that took over from the server is being dropped.
     fn forget_switch(&mut self) {
-        self.switched_at = None;
-        self.is_catching_up = false;
+        self.switch = Switch::None;
         self.sender.outflow = Outflow::Whole;
     }
 

@@ -13,6 +13,7 @@
 //! | `stream` | Sees each command on a selected bitstream through to its answer |
 //! | `relay` | Follows the server's answers to the viewer's own commands |
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
+//! | `switch` | How far a change from the server's media to the cache's has got |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
 //! | `sender` | Acknowledgements and cached media, sent as the server |
 
@@ -22,6 +23,7 @@ mod playback;
 mod relay;
 mod sender;
 mod stream;
+mod switch;
 
 use std::num::NonZeroU16;
 use std::time::Instant;

@@ -7,7 +7,7 @@ use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Source, Start, TrackSpec, ViewerHandle};
 use crate::frontend::log_play;
-use crate::upstream::dsmcc::Context;
+use crate::upstream::dsmcc::{Ability, Context, Server};
 use crate::wire::codec::Codec;
 use crate::wire::{ClockRate, Micros};
 
@@ -47,6 +47,28 @@ impl Play {
     }
 }
 
+/// Whether the server lets the viewer watch.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Admission {
+    Granted,
+    /// The server has reported an error and has accepted nothing since, so it may have ended the
+    /// viewer's session.
+    InDoubt,
+}
+
+/// How the viewer stands to the place where its media from the cache runs out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum End {
+    NotReached,
+    /// The server has stopped ahead of the viewer, at what may not be the end of the title.
+    FaultAhead,
+    /// The cache has played the title out, and the viewer has not moved since. The server does or
+    /// does not give `notice` of that end.
+    Reached {
+        notice: bool,
+    },
+}
+
 #[derive(Debug)]
 pub(super) struct Playback {
     source: Source,
@@ -62,11 +84,8 @@ pub(super) struct Playback {
     pub play: Play,
     /// The play that [`Self::start`] will begin.
     pub planned: Play,
-    /// The server has reported an error and has accepted nothing since, so it may have ended the
-    /// viewer's session.
-    pub is_in_doubt: bool,
-    /// The cache has played the title out, and the viewer has not moved since.
-    pub at_end: bool,
+    pub admission: Admission,
+    pub end: End,
 }
 
 impl Playback {
@@ -91,8 +110,8 @@ impl Playback {
             jump_target: None,
             play: Play::UNBOUNDED,
             planned: Play::UNBOUNDED,
-            is_in_doubt: false,
-            at_end: false,
+            admission: Admission::Granted,
+            end: End::NotReached,
         }
     }
 
@@ -109,15 +128,25 @@ impl Playback {
         &mut self,
         cx: &mut Context<'_>,
         until: Option<Micros>,
-        is_clock_known: bool,
+        server: &Server,
     ) -> PlayPlan {
         self.planned = Play::Plain { until };
         // Without the server's word for where the title starts, our acknowledgements would be wrong.
-        let plain = is_clock_known || self.viewer().title(cx.engine).segment_count() == 0;
-        let request = PlayRequest { until, plain, ..PlayRequest::plain(self.next) };
+        let plain = server.is_clock_known() || self.viewer().title(cx.engine).segment_count() == 0;
+        let request = PlayRequest {
+            until,
+            plain,
+            stays_with_origin: server.jumps() != Ability::Accepts,
+            // A viewer's fast play or select takes its server from the cache at once.
+            needs_own_slack: true,
+            ..PlayRequest::plain(self.next)
+        };
         let would_go_back = self.would_cache_go_back(cx);
         match (self.viewer().plan_play(cx.engine, cx.now, request), self.next) {
-            _ if would_go_back => self.viewer().decline_cache(cx.engine),
+            // A server that cannot be moved could never take over from the cache.
+            _ if would_go_back || server.jumps() == Ability::Refuses => {
+                self.viewer().decline_cache(cx.engine)
+            }
             (PlayPlan::FromCache { from: Some(from), stop: false }, Start::At(start))
                 if from < start + MIN_HEAD_START =>
             {
@@ -152,7 +181,9 @@ impl Playback {
         self.viewer().start_play(cx.engine, cx.now, response, round_trip);
         self.mode = Mode::Playing;
         self.play = self.planned;
-        self.at_end = false;
+        if self.is_at_end() {
+            self.end = End::NotReached;
+        }
         self.move_to(None);
     }
 
@@ -165,6 +196,10 @@ impl Playback {
     pub fn move_to(&mut self, position: Option<Micros>) {
         self.next = position.map_or(Start::Here, Start::At);
         self.jump_target = None;
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        matches!(self.end, End::Reached { .. })
     }
 
     /// Whether a bounded play is under way, and is over at `position`.

@@ -1,8 +1,7 @@
 //! Follows the server's answers to the viewer's own commands.
 
-use super::commands::is_position_query;
 use super::feed::Feed;
-use super::playback::{Mode, Play};
+use super::playback::{Admission, End, Mode, Play};
 use crate::upstream::dsmcc::Context;
 use crate::wire::dsmcc::{Ack, Command};
 
@@ -28,6 +27,7 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
 pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
     feed.server.hand_back();
     feed.sender.relay();
+    feed.playback.end = End::NotReached;
     feed.server.observe_ack(cx, ack);
     let was_stopped = feed.playback.mode == Mode::Stopped;
     play_uncached(cx, feed);
@@ -38,7 +38,10 @@ pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command,
 }
 
 fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
-    feed.playback.is_in_doubt = false;
+    feed.playback.admission = Admission::Granted;
+    if matches!(command, Command::Jump { .. }) {
+        feed.server.observe_jump(cx, true);
+    }
     let position = feed.server.position();
     let is_planned = feed.playback.planned != Play::Other;
     if !is_planned {
@@ -62,7 +65,7 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
             feed.stop_viewer(cx, Mode::Paused);
         }
         (Command::Stop | Command::StopRecording, _) => stop(cx, feed),
-        _ if is_position_query(command) => record_as_before(cx, feed),
+        _ if command.is_position_query() => record_as_before(cx, feed),
         (Command::Jump { .. }, Mode::Stopped) => feed.playback.move_to(position),
         _ => play_uncached(cx, feed),
     }

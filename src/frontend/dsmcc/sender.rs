@@ -15,6 +15,8 @@ pub(super) enum Role {
     Relaying,
     /// The box does, and nothing passes between the viewer and the server.
     StandingIn,
+    /// The server will again in a moment. Nothing passes while the box asks it something.
+    Inquiring,
 }
 
 #[derive(Debug)]
@@ -39,7 +41,7 @@ impl Sender {
 
     /// Starts to stand in. Returns false if the server's datagrams cannot be kept from the viewer.
     pub fn stand_in(&mut self, cx: &mut Context<'_>, media_flow: Flow) -> bool {
-        if self.is_relaying() {
+        if self.role != Role::StandingIn {
             let withheld =
                 cx.link.withhold(self.flow.to).and_then(|()| cx.link.withhold(media_flow.to));
             if let Err(error) = withheld {

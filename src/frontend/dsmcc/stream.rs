@@ -1,12 +1,13 @@
 //! Carries out a viewer's commands on the bitstream that it has selected.
 
-use super::commands::{Action, CommandQueue, Situation, is_position_query};
+use super::commands::{Action, CommandQueue, Situation};
 use super::feed::Feed;
-use super::playback::{Mode, Play};
+use super::playback::{Admission, End, Mode, Play};
 use super::relay;
+use super::sender::Role;
 use crate::engine::{PlayPlan, PlayResponse, Start};
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Context, Reply};
+use crate::upstream::dsmcc::{Ability, Context, Finding, Reply};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Subject};
 use crate::wire::ip::Datagram;
@@ -24,9 +25,7 @@ impl Stream {
     }
 
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
-        if self.feed.is_standing_in()
-            && (self.commands.pending.is_some() || !self.feed.server.is_idle())
-        {
+        if self.must_wait(command) {
             self.commands.defer(command);
             return Verdict::Drop;
         }
@@ -42,9 +41,9 @@ impl Stream {
             role: self.feed.sender.role,
             mode: self.feed.playback.mode,
             play: self.feed.playback.play,
-            is_in_doubt: self.feed.playback.is_in_doubt,
+            admission: self.feed.playback.admission,
             position: self.feed.position(cx.engine),
-            at_end: self.feed.playback.at_end,
+            at_end: self.feed.playback.is_at_end(),
             is_receiving: self.feed.server.is_receiving(),
             forward: self.feed.forward,
         };
@@ -71,25 +70,22 @@ impl Stream {
     }
 
     pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
-        let is_relaying = self.feed.sender.is_relaying();
-        let is_unprompted = self.feed.server.is_unprompted(cx.now, ack);
-        if ack.subject == Subject::Error {
-            self.feed.handle_server_end(cx, true);
-            if !is_relaying && !is_unprompted {
-                return Verdict::Drop;
+        match (self.feed.sender.is_relaying(), ack.subject) {
+            (true, Subject::Error) => {
+                self.feed.handle_relayed_end(cx, true, self.commands.pending.is_none());
+                self.feed.playback.admission = Admission::InDoubt;
             }
-            if !is_relaying {
-                self.feed.stop_viewer(cx, Mode::Stopped);
+            (true, _) => relay::follow(cx, &mut self.feed, self.commands.pending.take(), ack),
+            (false, Subject::Error) if self.feed.server.handle_error(cx) => return Verdict::Drop,
+            (false, Subject::Error) => self.feed.throw_off(cx),
+            (false, _) if !self.feed.server.expects_ack(cx.now) => {
+                return self.handle_answer_to_unknown(cx, ack);
             }
-            self.feed.playback.is_in_doubt = true;
-        } else if is_relaying {
-            relay::follow(cx, &mut self.feed, self.commands.pending.take(), ack);
-        } else if is_unprompted && !ack.accepted {
-            // This refuses a datagram that has passed the box because it is no command that we know.
-        } else {
-            match self.feed.server.handle_ack(cx, ack) {
-                Some(reply) => return self.finish_pending(cx, reply),
-                None => return Verdict::Drop,
+            (false, _) => {
+                return match self.feed.server.handle_ack(cx, ack) {
+                    Some(reply) => self.handle_reply(cx, reply),
+                    None => Verdict::Drop,
+                };
             }
         }
         Verdict::Pass
@@ -101,7 +97,7 @@ impl Stream {
         }
         if self.feed.is_standing_in() {
             if let Some(reply) = self.feed.server.confirm_play(cx) {
-                self.finish_pending(cx, reply);
+                self.handle_reply(cx, reply);
             }
         } else if self.feed.playback.mode != Mode::Playing
             && matches!(self.commands.pending, Some(Command::Play { .. } | Command::Resume))
@@ -115,14 +111,19 @@ impl Stream {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         loop {
+            if self.feed.server.has_ended_silently(cx.now) {
+                self.handle_silent_end(cx);
+            }
             self.feed.poll(cx);
-            while let Some(reply) = self.feed.server.poll_control(cx) {
-                self.finish_pending(cx, reply);
+            if self.feed.sender.role == Role::StandingIn && self.commands.pending.is_none() {
+                self.feed.server.follow_up_stray_error();
+            }
+            if let Some(reply) = self.feed.server.poll_control(cx) {
+                self.handle_reply(cx, reply);
+                continue;
             }
             let Some(command) = self.commands.deferred.take() else { return };
-            if self.handle_command(cx, command) == Verdict::Pass {
-                self.feed.server.send(cx, command);
-            }
+            self.carry_out_late(cx, command);
             if self.commands.deferred.is_some() {
                 return;
             }
@@ -150,9 +151,27 @@ impl Stream {
         self.poll(cx);
     }
 
+    /// Whether the box is too busy with the server to take up `command` now.
+    fn must_wait(&self, command: Command) -> bool {
+        let halts_playout = self.feed.sender.role == Role::StandingIn
+            && self.feed.playback.mode == Mode::Playing
+            && self.feed.playback.admission == Admission::Granted
+            && matches!(command, Command::Pause | Command::Stop);
+        let server = &self.feed.server;
+        let is_free = server.is_idle() || halts_playout && server.is_being_asked();
+        self.feed.is_standing_in() && (self.commands.pending.is_some() || !is_free)
+    }
+
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
-        match self.feed.playback.plan_play(cx, until, self.feed.server.is_clock_known()) {
+        let is_untried = self.feed.server.jumps() == Ability::Unknown;
+        match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
+            PlayPlan::Local | PlayPlan::FromCache { stop: true, .. }
+                if is_untried && self.feed.begin_inquiry(cx) =>
+            {
+                self.feed.playback.viewer().cancel_request(cx.engine);
+                return self.ask_about_jumps(command);
+            }
             _ if !self.feed.stand_in(cx) => {
                 self.feed.playback.viewer().decline_cache(cx.engine);
                 return self.play_from_server(cx, command);
@@ -176,11 +195,38 @@ impl Stream {
         Verdict::Drop
     }
 
-    /// The end is reported even if the server was not heard to do so. Its report may have been
-    /// lost, and a viewer who asks again is waiting for it.
+    /// The cache serves a viewer only if its server could be brought to it later. So the command
+    /// waits until the server has said whether it accepts jumps.
+    fn ask_about_jumps(&mut self, command: Command) -> Verdict {
+        self.commands.pending = Some(command);
+        self.feed.server.ask_about_jumps();
+        Verdict::Drop
+    }
+
+    /// Takes the answer to a datagram that has passed the box because it is no command that we know.
+    fn handle_answer_to_unknown(&self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
+        if !ack.accepted {
+            Verdict::Pass
+        } else if self.feed.server.is_unmoved(ack) {
+            self.feed.answer(cx, Ack { subject: ack.subject, ..self.feed.acceptance(cx.engine) })
+        } else {
+            Verdict::Drop
+        }
+    }
+
+    fn handle_silent_end(&mut self, cx: &mut Context<'_>) {
+        if self.feed.sender.is_relaying() {
+            self.feed.handle_relayed_end(cx, false, self.commands.pending.is_none());
+        } else {
+            self.feed.server.handle_end(cx, false, self.feed.server.is_idle());
+        }
+    }
+
     fn repeat_end(&self, cx: &mut Context<'_>) -> Verdict {
         self.feed.accept(cx);
-        self.feed.sender.acknowledge(cx, Ack::END);
+        if self.feed.playback.end == (End::Reached { notice: true }) {
+            self.feed.sender.acknowledge(cx, Ack::END);
+        }
         Verdict::Drop
     }
 
@@ -201,13 +247,17 @@ impl Stream {
         target: Micros,
         length: Micros,
     ) -> Verdict {
-        if !self.feed.stand_in(cx) {
+        let jumps = self.feed.server.jumps();
+        if jumps == Ability::Unknown && self.feed.begin_inquiry(cx) {
+            return self.ask_about_jumps(command);
+        }
+        if jumps != Ability::Accepts || !self.feed.stand_in(cx) {
             return self.leave_to_server(cx, command);
         }
-        if self.feed.playback.at_end && length >= Micros::ZERO {
+        if self.feed.playback.is_at_end() && length >= Micros::ZERO {
             return self.feed.accept(cx);
         }
-        self.feed.playback.at_end = false;
+        self.feed.playback.end = End::NotReached;
         match self.feed.playback.viewer().cached_start(cx.engine, cx.now, target) {
             Some(start) if self.feed.server.is_clock_known() => {
                 self.finish_jump(cx, command, Some(start));
@@ -230,7 +280,8 @@ impl Stream {
 
     /// Whether the command asks for the position before any play, which earlier viewers have shown.
     fn knows_start(&self, command: Command) -> bool {
-        is_position_query(command)
+        command.is_position_query()
+            && self.feed.server.jumps() == Ability::Accepts
             && self.feed.playback.next == Start::At(Micros::ZERO)
             && self.feed.server.is_clock_known()
     }
@@ -258,6 +309,14 @@ impl Stream {
     fn leave_to_server(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
         self.feed.playback.plan_uncached_play(cx);
         self.commands.pending = Some(command);
+        // A server that is fetching just ahead of the viewer could not make up for a move.
+        if self.feed.is_standing_in()
+            && self.feed.playback.mode == Mode::Playing
+            && self.feed.server.is_sending(cx.now)
+        {
+            self.feed.server.try_in_place(command);
+            return Verdict::Drop;
+        }
         // A server that has never said where the title starts has to be asked before it moves.
         let is_untried = !self.feed.server.is_clock_known()
             && self.feed.server.last_media().is_none()
@@ -270,12 +329,30 @@ impl Stream {
         Verdict::Pass
     }
 
-    /// Goes on with the pending command, for which the box has had to move the server. The verdict
-    /// is for the acknowledgement that has ended the move.
-    fn finish_pending(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
+    /// Goes on with the pending command, for which the box has had to move or ask the server. The
+    /// verdict is for the acknowledgement that has brought the reply.
+    fn handle_reply(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
+        if let Reply::Found(finding) = reply {
+            self.feed.handle_finding(cx, finding);
+        }
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
         let server_at = self.feed.server.position();
         match reply {
+            Reply::Found(Finding::Abilities) => self.carry_out_late(cx, command),
+            Reply::Found(_) => {}
+            Reply::Undisturbed(ack) => {
+                self.feed.playback.viewer().cancel_request(cx.engine);
+                return if ack.accepted { self.feed.accept(cx) } else { Verdict::Pass };
+            }
+            // A storage command changes the server's files, so it is not carried out a second time.
+            Reply::AcceptedInPlace(ack) if command.is_storage() => {
+                relay::hand_back(cx, &mut self.feed, command, ack);
+                return Verdict::Pass;
+            }
+            Reply::AcceptedInPlace(_) => {
+                self.commands.pending = Some(command);
+                self.feed.align_server(cx, Some(command));
+            }
             Reply::Playing(response) => self.feed.start_from_cache(cx, &response),
             Reply::InPosition if matches!(command, Command::Jump { .. }) => {
                 self.feed.sender.relay();
@@ -289,8 +366,8 @@ impl Stream {
             }
             Reply::Answered(ack)
                 if ack.accepted
-                    && is_position_query(command)
-                    && !self.feed.playback.is_in_doubt =>
+                    && command.is_position_query()
+                    && self.feed.playback.admission != Admission::InDoubt =>
             {
                 self.give_up(cx);
                 self.feed.accept(cx);
@@ -304,7 +381,7 @@ impl Stream {
                 return Verdict::Pass;
             }
             // The server will not be moved for us, so it is still where the viewer believes it is.
-            Reply::Refused
+            Reply::Refused | Reply::Unmoved
                 if self.feed.playback.mode != Mode::Playing
                     && (server_at.is_none() || server_at == self.feed.position(cx.engine)) =>
             {
@@ -313,12 +390,12 @@ impl Stream {
             }
             Reply::Refused => {
                 self.give_up(cx);
-                let is_storage = matches!(command, Command::Record { .. } | Command::StopRecording);
-                let subject = if is_storage { Subject::Storage } else { Subject::Retrieval };
+                let subject =
+                    if command.is_storage() { Subject::Storage } else { Subject::Retrieval };
                 self.feed.sender.acknowledge(cx, Ack { subject, ..Ack::REFUSED });
             }
             // Silence is passed on as silence, so that the viewer tries again.
-            Reply::NoAnswer => self.give_up(cx),
+            Reply::NoAnswer | Reply::Unmoved => self.give_up(cx),
         }
         Verdict::Drop
     }
@@ -328,7 +405,14 @@ impl Stream {
             Command::Play { direction, .. } => direction == self.feed.forward,
             _ => command == Command::Resume,
         };
-        plays_forward && self.feed.playback.at_end
+        plays_forward && self.feed.playback.is_at_end()
+    }
+
+    /// Takes up a command whose datagram the box has dropped.
+    fn carry_out_late(&mut self, cx: &mut Context<'_>, command: Command) {
+        if self.handle_command(cx, command) == Verdict::Pass {
+            self.feed.server.send(cx, command);
+        }
     }
 
     /// Leaves the viewer as it was before its command, and gives the server back to the engine.

@@ -42,7 +42,13 @@ pub(super) enum Outcome {
     InPosition,
     /// It has answered the viewer's own command.
     Answered(Ack),
+    /// It has answered one of our questions.
+    Told(Command, Ack),
+    /// It has answered all the questions that it will.
+    Asked,
     Refused,
+    /// It says where it is, but no jump has got through to it.
+    Unmoved,
     /// It has been moved, but will not play.
     PlayRefused,
     NoAnswer,
@@ -63,8 +69,10 @@ enum Step {
     Enter(Command),
     /// Send the viewer's own command, and report the answer.
     Relay(Command),
+    /// Send a command that moves nothing, and report the answer.
+    Ask(Command),
     /// Send nothing, and report that the steps before this one are done.
-    ReportPosition,
+    Report(Outcome),
 }
 
 /// How far the first step in the queue has got.
@@ -111,6 +119,8 @@ pub(super) struct Controller {
     quiet_until: Option<Instant>,
     /// How often the server has been brought back on its way to the present target.
     corrections: u8,
+    /// Whether the server has accepted the last of our jumps that it has answered.
+    jump_answer: Option<bool>,
 }
 
 impl Controller {
@@ -123,6 +133,7 @@ impl Controller {
             attempt: Attempt::default(),
             quiet_until: None,
             corrections: 0,
+            jump_answer: None,
         }
     }
 
@@ -135,7 +146,49 @@ impl Controller {
     pub fn move_to(&mut self, position: Micros, setup: &[Command], command: Option<Command>) {
         self.steps.extend([Step::Stop, Step::GoTo(position)]);
         self.steps.extend(setup.iter().copied().map(Step::Enter));
-        self.steps.push_back(command.map_or(Step::ReportPosition, Step::Relay));
+        self.steps.push_back(command.map_or(Step::Report(Outcome::InPosition), Step::Relay));
+    }
+
+    /// Sends the viewer's own command to the server as it stands.
+    pub fn relay(&mut self, command: Command) {
+        self.steps.push_back(Step::Relay(command));
+    }
+
+    /// Puts questions to a stopped server, and stops it again if they have made it play.
+    pub fn ask(&mut self, questions: &[Command]) {
+        self.steps.extend(questions.iter().copied().map(Step::Ask));
+        self.steps.extend([Step::Stop, Step::Report(Outcome::Asked)]);
+    }
+
+    /// Sends nothing for a moment, so that copies of an error are not taken for an answer.
+    pub fn settle(&mut self, now: Instant) {
+        self.quiet_until = Some(now + SETTLING);
+    }
+
+    /// Takes an error as the answer to a play that we have asked about, whose acknowledgement may
+    /// have been lost. Returns false if no such play is waiting for one.
+    pub fn handle_error(&mut self, now: Instant) -> bool {
+        let is_answer = matches!(self.steps.front(), Some(Step::Ask(Command::Play { .. })))
+            && self.attempt.sent.is_some();
+        if is_answer {
+            self.settle(now);
+            self.next_step();
+        }
+        is_answer
+    }
+
+    /// Returns, once, whether the server has accepted the last of our jumps that it has answered.
+    pub fn take_jump_answer(&mut self) -> Option<bool> {
+        self.jump_answer.take()
+    }
+
+    pub fn position_query(&self) -> Command {
+        self.jump_by(Micros::ZERO)
+    }
+
+    /// A play of no length, which sends no media.
+    pub fn empty_play(&self) -> Command {
+        Command::Play { normal_speed: true, direction: self.forward, span: Some(Pts::default()) }
     }
 
     /// Stops the server, moves it and has it play.
@@ -166,7 +219,9 @@ impl Controller {
         if self.deadline().is_some_and(|deadline| now < deadline) {
             return None;
         }
-        if let Some((Command::Jump { .. }, _)) = self.attempt.sent {
+        if let Some((Command::Jump { .. }, _)) = self.attempt.sent
+            && !matches!(self.steps.front(), Some(Step::Ask(_)))
+        {
             // The jump or its answer was lost, so the server may be in either place.
             self.attempt.sent = None;
             clock.reading = None;
@@ -182,10 +237,11 @@ impl Controller {
             return Some(Output::Report(self.give_up(clock)));
         }
         let command = match (step, clock.reading) {
-            (Step::ReportPosition, _) => {
+            (Step::Report(outcome), _) => {
                 self.next_step();
-                return Some(Output::Report(Outcome::InPosition));
+                return Some(Output::Report(outcome));
             }
+            (Step::Ask(question), _) => question,
             (Step::Stop, _) if !self.needs_stop => {
                 self.next_step();
                 return Some(Output::Report(Outcome::Stopped));
@@ -232,6 +288,13 @@ impl Controller {
         }
         self.round_trip = Micros::between(sent_at, now);
         self.quiet_until = Some(now + SETTLING);
+        if let Command::Jump { .. } = command {
+            self.jump_answer = Some(ack.accepted);
+        }
+        if let Some(Step::Ask(_)) = self.steps.front() {
+            self.next_step();
+            return Some(Outcome::Told(command, ack));
+        }
 
         // A refusal counts too, because a server refuses to stop if it has stopped by itself.
         if command == Command::Stop {
@@ -242,8 +305,11 @@ impl Controller {
         }
         let (true, Some(pts)) = (ack.accepted, ack.position) else {
             let is_play = self.steps.front() == Some(&Step::Play);
+            let outcome = if is_play { Outcome::PlayRefused } else { Outcome::Refused };
+            // The report waits for copies of the refusal, which must not reach the viewer.
             self.drop_steps();
-            return Some(if is_play { Outcome::PlayRefused } else { Outcome::Refused });
+            self.steps.push_back(Step::Report(outcome));
+            return None;
         };
         clock.reading = Some(pts);
         match (*self.steps.front()?, clock.position_of(pts)) {
@@ -276,10 +342,6 @@ impl Controller {
     fn jump_by(&self, distance: Micros) -> Command {
         let direction = self.forward == (distance >= Micros::ZERO);
         Command::Jump { direction, span: Some(Pts::default().plus(distance.abs())) }
-    }
-
-    fn position_query(&self) -> Command {
-        self.jump_by(Micros::ZERO)
     }
 
     /// Ends a [`Step::GoTo`] whose jump has been carried out, or is not needed.
@@ -323,9 +385,13 @@ impl Controller {
         let is_unmoved = self.attempt.jump.is_some()
             && clock.reading.is_some_and(|reading| !self.has_jumped(clock, reading));
         let may_be_playing = matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_)));
+        let was_asking = self.steps.contains(&Step::Report(Outcome::Asked));
         self.drop_steps();
+        if was_asking {
+            return Outcome::Asked;
+        }
         if is_unmoved {
-            return Outcome::Refused;
+            return Outcome::Unmoved;
         }
         clock.reading = None;
         self.needs_stop = may_be_playing;

@@ -4,28 +4,46 @@
 //! It turns the engine's commands into DSM-CC commands, and the server's acknowledgements and media
 //! into events. The front end can also have it move the server for the viewer, and tells it what
 //! the server does on commands that the viewer sends itself.
+//!
+//! | Module | Job |
+//! |---|---|
+//! | `control` | Sends the box's own commands, one at a time, until each is answered |
+//! | `receiver` | Hands the media to the engine |
+//! | `inquiry` | Finds out why the server has stopped, and what it accepts |
+//! | `clock` | Converts between positions and the server's time stamps |
+//! | `notes` | What is stored with the title |
+//! | `reply` | What the front end is told |
 
 mod clock;
 mod control;
+mod inquiry;
 mod notes;
 mod receiver;
+mod reply;
 
 use std::time::Instant;
 
 use self::clock::Clock;
 use self::control::{Controller, Outcome, Output};
+use self::inquiry::{Answer, Inquiry, Occasion};
 use self::notes::Notes;
 use self::receiver::Receiver;
-use crate::cache::Signals;
+pub(crate) use self::reply::{Ability, Finding, Reply};
 use crate::engine::upstream::{self, Event};
 use crate::engine::{PlayResponse, UpstreamHandle};
 use crate::link::Udp;
 use crate::wire::Micros;
-use crate::wire::dsmcc::{Ack, Command, Pts, Subject};
+use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
 
-/// An error that follows the end of a title this closely is a copy of the report of that end.
+/// An error that follows the end of a title this closely may be a copy of the report of that.
 const END_NOTICE_TIME: Micros = Micros::millis(500);
+/// An inquiry that takes longer than this is kept from looking like a silent server.
+const SLOW_INQUIRY: Micros = Micros::millis(500);
+/// A server's time stamp is this close to the clock of the media that it has just sent.
+const UNMOVED: Micros = Micros::secs(1);
+/// A server that is playing seldom leaves longer than this between two datagrams.
+const LULL: Micros = Micros::millis(200);
 /// One refusal could be the answer to another command, so it takes this many in a row to show that
 /// the server no longer lets the viewer watch.
 const MAX_REFUSED_PLAYS: u8 = 2;
@@ -33,24 +51,13 @@ const MAX_REFUSED_PLAYS: u8 = 2;
 /// What every input to a DSM-CC session comes with.
 pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
 
-/// How a move that was made for the viewer has come out.
-#[derive(Debug)]
-pub(crate) enum Reply {
-    /// The server has done as [`Server::play_for_viewer`] asked.
-    Playing(PlayResponse),
-    /// The server has done as [`Server::move_for_viewer`] asked.
-    InPosition,
-    /// The server has been moved, and has answered the viewer's own command.
-    Answered(Ack),
-    Refused,
-    NoAnswer,
-}
-
 /// Who is to hear how the server's next move comes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 enum Requester {
     Engine,
     Viewer,
+    /// The viewer, whose command has been sent to a server that is playing for the cache.
+    Trial(Command),
 }
 
 #[derive(Debug)]
@@ -68,6 +75,10 @@ pub(crate) struct Server {
     played_at_reading: Micros,
     /// When the server last reached the end of the title.
     ended_at: Option<Instant>,
+    inquiry: Option<Inquiry>,
+    /// An error has been kept from the viewer, and the server has yet to be asked about it.
+    has_stray_error: bool,
+    jumps: Ability,
     /// How many of our plays in a row the server has refused.
     refused_plays: u8,
     /// The bytes of media that have come since this was last taken.
@@ -87,6 +98,9 @@ impl Server {
             receiver: Receiver::default(),
             played_at_reading: Micros::ZERO,
             ended_at: None,
+            inquiry: None,
+            has_stray_error: false,
+            jumps: Ability::Unknown,
             refused_plays: 0,
             fetched: 0,
         }
@@ -100,10 +114,14 @@ impl Server {
 
     /// Takes up what an earlier play, here or at a sibling, has learned of the server.
     pub fn load_notes(&mut self, notes: &[u8]) {
-        if self.clock.first_pts.is_none()
-            && self.last_media().is_none()
-            && let Some(Notes { first_pts, media_port, discontinuities }) = Notes::parse(notes)
-        {
+        let Some(Notes { first_pts, media_port, discontinuities, jumps }) = Notes::parse(notes)
+        else {
+            return;
+        };
+        if jumps && self.jumps == Ability::Unknown {
+            self.jumps = Ability::Accepts;
+        }
+        if self.clock.first_pts.is_none() && self.last_media().is_none() {
             self.media_flow.from.set_port(media_port);
             // A server that has just been selected stands at the title's start.
             let start = Some(first_pts);
@@ -130,6 +148,19 @@ impl Server {
         self.controller.move_to(position, setup, command);
     }
 
+    /// Sends the viewer's command to a server that is playing for the cache, without moving it, so
+    /// that a refusal interrupts nothing. The viewer waits for the [`Reply`].
+    pub fn try_in_place(&mut self, command: Command) {
+        self.requester = Requester::Trial(command);
+        self.receiver.begin_quarantine();
+        self.controller.relay(command);
+    }
+
+    /// Asks a stopped server whether it accepts jumps. The viewer waits for the [`Reply`].
+    pub fn ask_about_jumps(&mut self) {
+        self.inquire(Occasion::Command, &[self.controller.position_query()]);
+    }
+
     /// The server is the viewer's again, so none of our own commands is still to be sent.
     pub fn hand_back(&mut self) {
         self.controller.drop_steps();
@@ -138,6 +169,10 @@ impl Server {
     /// The viewer no longer waits for a [`Reply`].
     pub fn forget_viewer(&mut self) {
         self.requester = Requester::Engine;
+    }
+
+    pub fn jumps(&self) -> Ability {
+        self.jumps
     }
 
     pub fn stop(&mut self) {
@@ -152,8 +187,41 @@ impl Server {
 
     /// Takes an acknowledgement of one of our own commands.
     pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Option<Reply> {
-        let outcome = self.controller.handle_ack(cx.now, &mut self.clock, ack)?;
-        self.report(cx, outcome)
+        let outcome = self.controller.handle_ack(cx.now, &mut self.clock, ack);
+        if let Some(accepted) = self.controller.take_jump_answer() {
+            self.observe_jump(cx, accepted);
+        }
+        self.report(cx, outcome?)
+    }
+
+    /// Takes an error while the box is standing in. Returns false if nothing that the box has done
+    /// explains it, so that it is the viewer's to hear.
+    pub fn handle_error(&mut self, cx: &mut Context<'_>) -> bool {
+        if let Some(inquiry) = &mut self.inquiry {
+            if let Occasion::Command = inquiry.occasion {
+                return false;
+            }
+            if self.controller.handle_error(cx.now) || inquiry.play == Answer::Accepted {
+                inquiry.play = Answer::Error;
+                return true;
+            }
+        } else if self.is_receiving() {
+            let can_ask = self.is_idle();
+            self.handle_end(cx, true, can_ask);
+            self.has_stray_error = !can_ask;
+            return true;
+        }
+        let may_be_copy = self.ended_at.is_some_and(|at| cx.now < at + END_NOTICE_TIME);
+        let is_explained = may_be_copy || self.expects_ack(cx.now);
+        self.has_stray_error |= is_explained;
+        is_explained
+    }
+
+    /// Asks whether the viewer still has a session, if an error has been kept from it.
+    pub fn follow_up_stray_error(&mut self) {
+        if self.is_idle() && std::mem::take(&mut self.has_stray_error) && self.is_at_rest() {
+            self.inquire(Occasion::StrayError, &[self.controller.position_query()]);
+        }
     }
 
     /// Takes note that media is coming, which proves that our own play command has arrived. Call
@@ -171,19 +239,28 @@ impl Server {
         let len = datagram.payload.len() as u64;
         self.fetched += len;
         cx.engine.metrics.origin_bytes.inc_by(len);
+        if self.inquiry.is_some() {
+            // The server has taken a play of no length for one with no limit.
+            self.controller.needs_stop = true;
+        }
         if let Some(step) = self.receiver.push(cx, self.handle, datagram.payload) {
-            log::debug!("the clock of DSM-CC server {} jumps by {step} s", self.flow.to);
-            self.clock.note_discontinuity(self.played_since_reading(), step);
-            self.save_notes(cx);
+            self.note_clock_jump(cx, step);
         }
     }
 
-    /// The server has reached the end of the title, and has or has not given `notice` of it.
-    pub fn handle_end(&mut self, cx: &mut Context<'_>, notice: bool) {
-        if self.receiver.is_receiving() {
-            self.receiver.stop(cx, self.handle, Some(Signals { notice, ..Signals::default() }));
-            self.ended_at = Some(cx.now);
-            self.observe_end();
+    /// The play that is being recorded has stopped by itself, with or without `notice`. If the box
+    /// `can_ask` the server why, a [`Reply::Found`] follows.
+    pub fn handle_end(&mut self, cx: &mut Context<'_>, notice: bool, can_ask: bool) {
+        let Some(last) = self.receiver.stop(cx, self.handle) else { return };
+        self.ended_at = Some(cx.now);
+        self.observe_end();
+        if can_ask {
+            self.controller.settle(cx.now);
+            let questions = [self.controller.empty_play(), self.controller.position_query()];
+            let at = if notice { cx.now } else { self.last_media().unwrap_or(cx.now) };
+            self.inquire(Occasion::Stop { at, last, notice }, &questions);
+        } else {
+            self.handle.report(cx.engine, cx.now, Event::Stopped);
         }
     }
 
@@ -224,6 +301,17 @@ impl Server {
         }
     }
 
+    /// The server has accepted or refused a jump while it was stopped.
+    pub fn observe_jump(&mut self, cx: &mut Context<'_>, accepted: bool) {
+        self.jumps = if accepted { Ability::Accepts } else { Ability::Refuses };
+        let title = self.handle.title_id(cx.engine);
+        if let Some(notes) = Notes::parse(cx.engine.cache.title(title).notes())
+            && notes.jumps != accepted
+        {
+            cx.engine.cache.set_notes(title, &Notes { jumps: accepted, ..notes }.encode());
+        }
+    }
+
     /// The server has paused on the viewer's own command.
     pub fn observe_pause(&mut self) {
         self.controller.needs_stop = true;
@@ -236,7 +324,7 @@ impl Server {
 
     /// Hands the engine what has come of the present play, and records no more of it.
     pub fn flush(&mut self, cx: &mut Context<'_>) {
-        self.receiver.stop(cx, self.handle, None);
+        self.receiver.stop(cx, self.handle);
     }
 
     /// Tells the engine that the present play is over, although the server may still be sending.
@@ -250,10 +338,16 @@ impl Server {
     /// Hands the engine the media that has been held back long enough.
     pub fn poll_media(&mut self, cx: &mut Context<'_>) {
         self.receiver.poll(cx, self.handle);
+        if self.inquiry.is_some() && self.ended_at.is_some_and(|at| cx.now >= at + SLOW_INQUIRY) {
+            self.handle.report(cx.engine, cx.now, Event::Interrupted);
+        }
     }
 
     /// Takes up the engine's next command.
     pub fn poll_engine(&mut self, cx: &mut Context<'_>) {
+        if self.inquiry.is_some() {
+            return;
+        }
         match self.handle.poll_command(cx.engine) {
             Some(upstream::Command::Start { from, .. }) => {
                 self.controller.play_from(from.unwrap_or_default());
@@ -305,12 +399,9 @@ impl Server {
         Some(self.position()? + self.played_since_reading())
     }
 
-    /// Whether nothing that the box has asked for explains this acknowledgement.
-    pub fn is_unprompted(&self, now: Instant, ack: Ack) -> bool {
-        let has_played =
-            self.is_receiving() || self.ended_at.is_some_and(|at| now < at + END_NOTICE_TIME);
-        let reports_end = ack.subject == Subject::Error && has_played;
-        !reports_end && !self.controller.expects_ack(now)
+    /// Whether an acknowledgement that comes now could be for one of the box's own commands.
+    pub fn expects_ack(&self, now: Instant) -> bool {
+        self.controller.expects_ack(now)
     }
 
     /// Whether the server has said what time stamp the title starts at. Until it has, we cannot
@@ -337,6 +428,19 @@ impl Server {
         self.controller.is_idle()
     }
 
+    pub fn is_being_asked(&self) -> bool {
+        self.inquiry.is_some()
+    }
+
+    /// Whether this answer to a command that the box has not seen shows the server where the box
+    /// has left it.
+    pub fn is_unmoved(&self, ack: Ack) -> bool {
+        match (ack.position, self.media_position()) {
+            (Some(pts), Some(expected)) => pts.since(self.pts_at(expected)).abs() < UNMOVED,
+            _ => false,
+        }
+    }
+
     /// Whether the server is stopped, and none of our own commands is under way.
     pub fn is_at_rest(&self) -> bool {
         self.controller.is_idle() && !self.controller.needs_stop
@@ -345,6 +449,11 @@ impl Server {
     /// Whether a play is being recorded.
     pub fn is_receiving(&self) -> bool {
         self.receiver.is_receiving()
+    }
+
+    /// Whether a play is being recorded, and its media shows that it has not ended in silence.
+    pub fn is_sending(&self, now: Instant) -> bool {
+        self.is_receiving() && self.last_media().is_some_and(|last| now < last + LULL)
     }
 
     pub fn last_media(&self) -> Option<Instant> {
@@ -374,6 +483,42 @@ impl Server {
         (self.receiver.played() - self.played_at_reading).max(Micros::ZERO)
     }
 
+    fn note_clock_jump(&mut self, cx: &mut Context<'_>, step: Micros) {
+        log::debug!("the clock of DSM-CC server {} jumps by {step} s", self.flow.to);
+        self.clock.note_discontinuity(self.played_since_reading(), step);
+        self.save_notes(cx);
+    }
+
+    fn inquire(&mut self, occasion: Occasion, questions: &[Command]) {
+        self.inquiry = Some(Inquiry::new(occasion, self.jumps == Ability::Accepts));
+        self.controller.ask(questions);
+    }
+
+    /// Goes on recording if the viewer's command has changed nothing, and otherwise stops.
+    fn end_trial(&mut self, cx: &mut Context<'_>, command: Command, reply: Reply) -> Reply {
+        match reply {
+            Reply::Answered(ack) if !ack.accepted || command.is_position_query() => {
+                for (arrival, payload) in self.receiver.end_quarantine() {
+                    if let Some(step) = self.receiver.record(cx, self.handle, arrival, &payload) {
+                        self.note_clock_jump(cx, step);
+                    }
+                }
+                if !self.is_receiving() {
+                    self.stop();
+                }
+                Reply::Undisturbed(ack)
+            }
+            Reply::Answered(ack) => {
+                self.stop_recording(cx);
+                Reply::AcceptedInPlace(ack)
+            }
+            other => {
+                self.stop_recording(cx);
+                other
+            }
+        }
+    }
+
     /// Tells the engine of an outcome, or returns it if the viewer is waiting for it.
     fn report(&mut self, cx: &mut Context<'_>, outcome: Outcome) -> Option<Reply> {
         let reply = match outcome {
@@ -391,6 +536,19 @@ impl Server {
                 }
                 Reply::Playing(self.start_receiving())
             }
+            Outcome::Told(question, ack) => {
+                if question.is_position_query() && ack.accepted && self.is_clock_known() {
+                    self.clock.reading = ack.position;
+                }
+                self.inquiry.as_mut()?.note_answer(question, ack);
+                return None;
+            }
+            Outcome::Asked => {
+                let inquiry = self.inquiry.take()?;
+                let finding = inquiry.conclude(cx, self.handle);
+                log::debug!("asking DSM-CC server {} has found: {finding:?}", self.flow.to);
+                return Some(Reply::Found(finding));
+            }
             Outcome::Answered(ack) => Reply::Answered(ack),
             Outcome::InPosition => Reply::InPosition,
             Outcome::Refused | Outcome::PlayRefused => {
@@ -400,19 +558,25 @@ impl Server {
                 log::debug!("DSM-CC server {} will not move or play for the box", self.flow.to);
                 Reply::Refused
             }
+            Outcome::Unmoved => {
+                log::debug!("no jump of the box's has moved DSM-CC server {}", self.flow.to);
+                Reply::Unmoved
+            }
             Outcome::NoAnswer => {
                 log::debug!("DSM-CC server {} does not answer the box", self.flow.to);
                 Reply::NoAnswer
             }
         };
-        if std::mem::replace(&mut self.requester, Requester::Engine) == Requester::Viewer {
-            return Some(reply);
+        match std::mem::replace(&mut self.requester, Requester::Engine) {
+            Requester::Viewer => return Some(reply),
+            Requester::Trial(command) => return Some(self.end_trial(cx, command, reply)),
+            Requester::Engine => {}
         }
         let event = match &reply {
             Reply::Playing(response) => Event::Started { response, round_trip: self.round_trip() },
-            Reply::InPosition | Reply::Answered(_) => return None,
-            Reply::Refused => Event::Refused { blames_position: true },
+            Reply::Refused | Reply::Unmoved => Event::Refused { blames_position: true },
             Reply::NoAnswer => Event::Refused { blames_position: false },
+            _ => return None,
         };
         self.handle.report(cx.engine, cx.now, event);
         None
@@ -420,12 +584,14 @@ impl Server {
 
     fn save_notes(&self, cx: &mut Context<'_>) {
         let Some(first_pts) = self.clock.first_pts else { return };
+        let title = self.handle.title_id(cx.engine);
+        let stored = Notes::parse(cx.engine.cache.title(title).notes());
         let notes = Notes {
             first_pts,
             media_port: self.media_flow.from.port(),
             discontinuities: self.clock.discontinuities.clone(),
+            jumps: stored.map_or(self.jumps == Ability::Accepts, |stored| stored.jumps),
         };
-        let title = self.handle.title_id(cx.engine);
         cx.engine.cache.set_notes(title, &notes.encode());
     }
 }

@@ -3,6 +3,10 @@
 use super::clock::Discontinuities;
 use crate::wire::dsmcc::Pts;
 
+/// The length of one discontinuity. A single byte after the last holds the flags.
+const DISCONTINUITY_LEN: usize = 16;
+const JUMPS: u8 = 1;
+
 #[derive(Debug)]
 pub(super) struct Notes {
     /// The time stamp that the server gives for the title's start.
@@ -10,16 +14,21 @@ pub(super) struct Notes {
     /// The server's port that media comes from.
     pub media_port: u16,
     pub discontinuities: Discontinuities,
+    /// The server has accepted a jump in this title, and has refused none since.
+    pub jumps: bool,
 }
 
 impl Notes {
     pub fn parse(bytes: &[u8]) -> Option<Self> {
         let (pts, rest) = bytes.split_first_chunk()?;
         let (port, rest) = rest.split_first_chunk()?;
+        // A title that was stored with no flags is served on the assumption that its server jumps.
+        let flags = rest.as_chunks::<DISCONTINUITY_LEN>().1.first().copied().unwrap_or(JUMPS);
         Some(Self {
             first_pts: Pts::new(u64::from_le_bytes(*pts)),
             media_port: u16::from_le_bytes(*port),
             discontinuities: Discontinuities::parse(rest),
+            jumps: flags & JUMPS != 0,
         })
     }
 
@@ -27,6 +36,7 @@ impl Notes {
         let mut bytes = self.first_pts.ticks().to_le_bytes().to_vec();
         bytes.extend(self.media_port.to_le_bytes());
         bytes.extend(self.discontinuities.encode());
+        bytes.push(if self.jumps { JUMPS } else { 0 });
         bytes
     }
 }

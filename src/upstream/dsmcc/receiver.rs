@@ -2,23 +2,49 @@
 
 use std::time::Instant;
 
+use xxhash_rust::xxh3::xxh3_64;
+
 use super::Context;
-use crate::cache::Signals;
-use crate::engine::upstream::Event;
-use crate::engine::{Ending, PlayResponse, TrackStart, UpstreamHandle};
+use crate::engine::{PlayResponse, TrackStart, UpstreamHandle};
 use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 
 /// An end code counts once nothing has followed it for this long, because files get joined end to
 /// end.
 const AFTER_END_CODE: Micros = Micros::secs(1);
+/// A server that has sent nothing for this long before it stops has stalled.
+const STALL: Micros = Micros::secs(1);
+/// This many of a play's last bytes tell the place where it has stopped from any other.
+const TAIL_LEN: usize = 32;
+/// No more than this is kept back while the server judges a command.
+const MAX_QUARANTINED_BYTES: usize = 1 << 20;
+const MAX_QUARANTINED_DATAGRAMS: usize = 1024;
+
+/// How the media of a play has left off.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct LastMedia {
+    pub has_end_code: bool,
+    pub is_between_packets: bool,
+    pub has_stalled: bool,
+    /// A hash of the last bytes.
+    pub tail: u64,
+}
+
+/// What has come since the server was sent a command that may have changed what it sends.
+#[derive(Debug, Default)]
+struct Quarantine {
+    datagrams: Vec<(Instant, Vec<u8>)>,
+    bytes: usize,
+}
 
 /// The receiving end of a server's one track.
 #[derive(Debug, Default)]
 pub(super) struct Receiver {
     /// The present play. Media that comes between plays is not recorded.
     intake: Option<Intake>,
+    quarantine: Option<Quarantine>,
     last_media: Option<Instant>,
+    tail: u64,
     /// The next datagram goes to the engine at once.
     is_awaited: bool,
 }
@@ -46,8 +72,40 @@ impl Receiver {
         payload: &[u8],
     ) -> Option<Micros> {
         self.last_media = Some(cx.now);
+        let Some(quarantine) = &mut self.quarantine else {
+            return self.record(cx, upstream, cx.now, payload);
+        };
+        quarantine.bytes += payload.len();
+        quarantine.datagrams.push((cx.now, payload.into()));
+        if quarantine.bytes > MAX_QUARANTINED_BYTES
+            || quarantine.datagrams.len() > MAX_QUARANTINED_DATAGRAMS
+        {
+            self.stop(cx, upstream);
+        }
+        None
+    }
+
+    /// Keeps what comes from the engine, until [`Self::end_quarantine`] or the end of the play.
+    pub fn begin_quarantine(&mut self) {
+        self.quarantine = Some(Quarantine::default());
+    }
+
+    /// Returns the datagrams that were kept back, with their arrival times, for [`Self::record`].
+    pub fn end_quarantine(&mut self) -> Vec<(Instant, Vec<u8>)> {
+        self.quarantine.take().map(|quarantine| quarantine.datagrams).unwrap_or_default()
+    }
+
+    /// Records a datagram. Returns how far the stream's clock jumps in it, if it does.
+    pub fn record(
+        &mut self,
+        cx: &mut Context<'_>,
+        upstream: UpstreamHandle,
+        arrival: Instant,
+        payload: &[u8],
+    ) -> Option<Micros> {
         let intake = self.intake.as_mut()?;
-        intake.push(cx.engine, upstream, cx.now, payload);
+        self.tail = xxh3_64(&payload[payload.len().saturating_sub(TAIL_LEN)..]);
+        intake.push(cx.engine, upstream, arrival, payload);
         if std::mem::take(&mut self.is_awaited) {
             intake.flush(cx.engine, upstream);
         }
@@ -60,22 +118,17 @@ impl Receiver {
         }
     }
 
-    /// Ends the play. There are `signals` if the server has reached the end of the title.
-    pub fn stop(
-        &mut self,
-        cx: &mut Context<'_>,
-        upstream: UpstreamHandle,
-        signals: Option<Signals>,
-    ) {
-        let Some(mut intake) = self.intake.take() else { return };
+    /// Ends the play, if there is one, and says how its media has left off.
+    pub fn stop(&mut self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Option<LastMedia> {
+        self.quarantine = None;
+        let mut intake = self.intake.take()?;
         intake.flush(cx.engine, upstream);
-        if signals.is_none() && !intake.walker().has_ended() {
-            return;
-        }
-        let ending =
-            if intake.walker().is_between_packets() { Ending::Clean } else { Ending::Truncated };
-        let event = Event::Ended { track: 0, ending, signals: signals.unwrap_or_default() };
-        upstream.report(cx.engine, cx.now, event);
+        Some(LastMedia {
+            has_end_code: intake.walker().has_ended(),
+            is_between_packets: intake.walker().is_between_packets(),
+            has_stalled: self.last_media.is_none_or(|last| cx.now >= last + STALL),
+            tail: self.tail,
+        })
     }
 
     pub fn deadline(&self) -> Option<Instant> {

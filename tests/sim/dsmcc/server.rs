@@ -42,6 +42,8 @@ pub enum Access {
     NoPlay,
     /// This long after the select, the server reports an error and forgets the viewer.
     Expires(Micros),
+    /// This long after the select, the server reports an error and stops, but will play on if asked.
+    Fails(Micros),
 }
 
 pub enum Output {
@@ -85,7 +87,7 @@ pub struct Server {
     state: State,
     /// When the last play ended by itself.
     ended_at: Option<Instant>,
-    /// How far apart that play's bound and the title's end were.
+    /// How far apart that play's bound, the title's end and the expiry of access were.
     ends_apart: Micros,
 }
 
@@ -138,8 +140,12 @@ impl Server {
     /// Call this until it returns `None`.
     pub fn poll(&mut self, now: Instant) -> Option<Output> {
         if self.expires_at.take_if(|at| *at <= now).is_some() {
-            self.selected = None;
+            if let Access::Expires(_) = self.access {
+                self.selected = None;
+            }
+            let from_another_end = self.margin(now);
             self.stop_by_itself(now);
+            self.ends_apart = self.ends_apart.min(from_another_end);
             return Some(Output::Ack(Ack::END));
         }
         let mut play = match self.state {
@@ -165,7 +171,7 @@ impl Server {
     }
 
     /// How far the viewer is from a moment at which the server ends a play by itself, be that just
-    /// past or still to come. It is also small if a play's bound and the title's end nearly coincide.
+    /// past or still to come. It is also small if two such moments nearly coincide.
     pub fn margin(&self, now: Instant) -> Micros {
         let mut margins = vec![self.ends_apart];
         for at in self.expires_at.into_iter().chain(self.ended_at) {
@@ -193,7 +199,7 @@ impl Server {
         self.offset = 0;
         self.state = State::Stopped;
         self.expires_at = match self.access {
-            Access::Expires(after) if accepted => Some(now + after),
+            Access::Expires(after) | Access::Fails(after) if accepted => Some(now + after),
             _ => None,
         };
         Ack { subject: Subject::Select, accepted, position: None }

@@ -4,7 +4,7 @@ use std::ops::RangeInclusive;
 
 use millpond::wire::dsmcc::{Ack, Subject};
 
-use super::allowed::{EARLIER_START, MOVE_TIME, RECOVERY, RESOLUTION};
+use super::allowed::{EARLIER_START, FORGETTING_TIME, MOVE_TIME, RECOVERY, RESOLUTION};
 use super::network::Record;
 use super::scenario::{Action, Step};
 use crate::dsmcc::server::Piece;
@@ -39,11 +39,23 @@ pub enum Verdict {
 
 pub fn compare(steps: &[Step], direct: &[Record], boxed: &[Record]) -> Verdict {
     let mut lead = Micros::ZERO;
+    let mut lateness = Micros::ZERO;
     for (index, ((step, direct), boxed)) in steps.iter().zip(direct).zip(boxed).enumerate() {
         let mut twins = Twins::new(step, direct, boxed, lead);
         if index > 0 && steps[index - 1].mishap.is_some() && boxed.server.was_moved {
             // The box may still be making up for a loss at the end of the last step.
             twins.recovery = RECOVERY;
+        }
+        if index > 0 && steps[index - 1].wait >= FORGETTING_TIME {
+            twins.allow_for_forgetting();
+        }
+        lateness = match (step.action, direct.seen.delay, boxed.seen.delay) {
+            (Action::Select(_), ..) => Micros::ZERO,
+            (_, Some(direct), Some(boxed)) => lateness + boxed - direct,
+            _ => lateness,
+        };
+        if direct.server.was_cut_off {
+            twins.allow_for_lateness(lateness);
         }
         let next_mishap = steps.get(index + 1).and_then(|next| next.mishap);
         let reach = *twins.lead.end().max(&-*twins.lead.start())
@@ -68,6 +80,7 @@ struct Twins<'a> {
     /// How far ahead in the title the box may have the viewer.
     lead: RangeInclusive<Micros>,
     recovery: Micros,
+    was_forgotten: bool,
 }
 
 impl<'a> Twins<'a> {
@@ -84,7 +97,19 @@ impl<'a> Twins<'a> {
                 least = least - EARLIER_START;
             }
         }
-        Self { step, direct, boxed, lead: least..=most, recovery }
+        Self { step, direct, boxed, lead: least..=most, recovery, was_forgotten: false }
+    }
+
+    /// Access expires by the clock. A viewer whose answers since its select have taken `lateness`
+    /// longer in all has played that much less by then.
+    fn allow_for_lateness(&mut self, lateness: Micros) {
+        let least = *self.lead.start() - lateness.max(Micros::ZERO);
+        self.lead = least..=*self.lead.end() - lateness.min(Micros::ZERO);
+    }
+
+    fn allow_for_forgetting(&mut self) {
+        self.lead = *self.lead.start() - EARLIER_START..=*self.lead.end();
+        self.was_forgotten = true;
     }
 
     fn difference(&self) -> Option<Kind> {
@@ -99,9 +124,14 @@ impl<'a> Twins<'a> {
         };
         let move_time = if self.boxed.server.was_moved { MOVE_TIME } else { Micros::ZERO };
         let latest_answer = direct.delay.map(|delay| delay + move_time + self.recovery);
+        // An unknown command may get no answer, and a report of the end is none.
+        let answer = |acks: &[Ack]| {
+            let first = acks.first().map(status);
+            first.filter(|&(it, _)| it != Subject::Error || self.step.action != Action::Unknown)
+        };
         let checks = [
             (Kind::ForeignBytes, boxed.foreign == 0),
-            (Kind::Answer, direct_acks.first().map(status) == boxed_acks.first().map(status)),
+            (Kind::Answer, answer(&direct_acks) == answer(&boxed_acks)),
             (Kind::Media, self.has_same_media()),
             (Kind::Stall, boxed.longest_wait <= direct.longest_wait + RESOLUTION + self.recovery),
             (Kind::Notice, direct_acks.iter().map(status).eq(boxed_acks.iter().map(status))),
@@ -120,11 +150,12 @@ impl<'a> Twins<'a> {
         match (&self.direct.seen.starts[..], &self.boxed.seen.starts[..], self.step.action) {
             // An earlier start may leave nothing to play backwards.
             ([direct], [], Action::Reverse) => self.is_near(time_of(direct.start), Micros::ZERO),
+            ([], [boxed], Action::Resume | Action::Play) if self.was_forgotten => {
+                self.starts_at_answer(*boxed)
+            }
             // A stopped server that accepts a resume does so from the key frame that it was moved to.
             ([], [boxed], Action::Resume) if self.boxed.server.heard_viewer => {
-                let answer = self.direct.seen.acks.first().and_then(|ack| ack.position);
-                let is_near = |pts| self.is_near(position_of(pts), time_of(boxed.start));
-                self.boxed.server.was_moved && !boxed.is_trick && answer.is_some_and(is_near)
+                self.boxed.server.was_moved && self.starts_at_answer(*boxed)
             }
             (direct, boxed, _) => {
                 direct.len() == boxed.len()
@@ -134,6 +165,13 @@ impl<'a> Twins<'a> {
                         .all(|(&direct, &boxed)| self.starts_alike(direct, boxed))
             }
         }
+    }
+
+    /// Whether normal play starts near the position that the server answers with when there is no box.
+    fn starts_at_answer(&self, boxed: Piece) -> bool {
+        let answer = self.direct.seen.acks.first().and_then(|ack| ack.position);
+        let is_near = |pts| self.is_near(position_of(pts), time_of(boxed.start));
+        !boxed.is_trick && answer.is_some_and(is_near)
     }
 
     fn starts_alike(&self, direct: Piece, boxed: Piece) -> bool {

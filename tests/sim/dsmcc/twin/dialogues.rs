@@ -9,6 +9,7 @@ use super::scenario::{Link, Mishap, Scenario};
 use crate::dsmcc::lab::Toward;
 use crate::dsmcc::server::Access;
 use crate::dsmcc::server::ServerTrait::*;
+use crate::dsmcc::title::time_of;
 use crate::world::Micros;
 
 const LOST_ACK: Mishap = Mishap { link: Link::Wan, toward: Toward::Viewer, after: 0, copies: 0 };
@@ -145,4 +146,180 @@ fn a_viewer_whom_another_follows_is_answered_after_a_lost_stop() {
 #[test]
 fn a_partial_hit_starts_at_once() {
     same(Scenario::new(&[]).then(&[(Play, 8_000)]).watched());
+}
+
+#[test]
+fn an_error_is_not_taken_for_the_end() {
+    // The errors fall between two packs, and two in a row fall at the same byte.
+    let after = Micros::millis(5_005);
+    let scenario = Scenario { datagram_len: 500, ..Scenario::new(&[]) };
+    same(scenario.clone().watched().with_access(Access::Expires(after)).watched());
+    same(scenario.clone().watched().with_access(Access::Fails(after)).watched());
+    let twice = scenario.watched().with_access(Access::Expires(after));
+    let trial = Trial::run(twice.watched().with_access(Access::Expires(after)).watched());
+    assert!(matches!(trial.verdict(2), Verdict::Same));
+}
+
+#[test]
+fn a_viewer_plays_on_from_the_very_byte_after_a_fault() {
+    let scenario = Scenario::new(&[]).then(&[(Play, 7_000), (Play, 18_000)]);
+    same(scenario.with_access(Access::Fails(Micros::secs(5))).watched());
+}
+
+#[test]
+fn a_viewer_who_is_thrown_off_during_a_partial_hit_hears_so_at_once() {
+    let scenario = Scenario::new(&[]).then(&[(Play, 5_000)]).watched();
+    same(scenario.with_access(Access::Expires(Micros::secs(9))).watched());
+}
+
+#[test]
+fn an_error_just_after_the_end_of_a_fill_is_not_ignored() {
+    for millis in (16_000..19_500).step_by(250) {
+        let scenario = Scenario::new(&[]).then(&[(Play, 5_000)]).watched();
+        same(scenario.with_access(Access::Expires(Micros::millis(millis))));
+    }
+}
+
+#[test]
+fn a_server_that_cannot_be_moved_feeds_its_viewers_itself() {
+    let dialogue = [(Play, 4_000), (Fast, 2_000), (Stop, 500), (JumpTo(3), 1_500), (Play, 2_000)];
+    for has_end_code in [false, true] {
+        let scenario = Scenario { has_end_code, ..Scenario::new(&[RefusesJump]) };
+        same(scenario.clone().watched().then(&dialogue));
+        same(scenario.then(&[(Play, 8_000)]).then(&[(AskPosition, 500), (Play, 23_000)]));
+    }
+}
+
+#[test]
+fn a_play_at_a_silent_end_draws_no_report() {
+    let scenario = Scenario { has_end_code: true, ..Scenario::new(&[EndsSilently]) };
+    let trial = same(scenario.watched().then(&[(Play, 23_000), (Play, 2_000)]));
+    assert_eq!(trial.cost(1), Micros::ZERO);
+}
+
+#[test]
+fn a_silent_end_is_noticed() {
+    let scenario = Scenario { seconds: 12, datagram_len: 1_400, ..Scenario::new(&[EndsSilently]) };
+    let second = [(Play, 4_000), (Pause, 2_400), (Resume, 6_250)];
+    same(scenario.then(&[(Play, 6_700)]).then(&second).then(&[(Play, 12_800), (Pause, 500)]));
+}
+
+#[test]
+fn positions_do_not_drift_over_splices() {
+    let mut scenario = Scenario { seconds: 30, datagram_len: 1_400, ..Scenario::new(&[]) };
+    for millis in (4_000..28_000).step_by(2_300) {
+        scenario = scenario.then(&[(Play, millis)]);
+    }
+    same(scenario.watched().watched().then(&[(Play, 29_000), (Pause, 500)]));
+}
+
+#[test]
+fn a_key_frame_just_after_a_splice_is_found() {
+    let scenario = Scenario { datagram_len: 1_400, ..Scenario::new(&[]) };
+    let first = [(Play, 5_656), (Reverse, 479), (Play, 23_000)];
+    same(scenario.then(&first).then(&[(JumpTo(6), 500), (Play, 2_000)]));
+}
+
+#[test]
+fn a_jump_to_a_splice_starts_with_the_key_frame() {
+    let first = [(JumpTo(3), 1_100), (Play, 2_244), (Pause, 762), (Resume, 9_000)];
+    let second = [(Play, 15_000), (Stop, 500), (JumpTo(6), 500), (Play, 2_000)];
+    same(Scenario { seconds: 12, ..Scenario::new(&[]) }.then(&first).beside(2_678, &second));
+}
+
+#[test]
+fn a_viewer_does_not_wait_when_the_one_ahead_turns_to_fast_play() {
+    for lag in [700, 2_000, 3_500, 6_000] {
+        let leader = [(Play, 8_900), (Fast, 2_000)];
+        same(Scenario::new(&[]).then(&leader).beside(lag, &[(Play, 15_000)]));
+    }
+}
+
+#[test]
+fn a_viewer_who_is_far_enough_behind_another_shares_its_fill() {
+    let trial = same(Scenario::new(&[]).watched().beside(7_000, &[(Play, 23_000)]));
+    assert!(trial.cost(1) < Micros::secs(4), "it cost {} s", trial.cost(1));
+}
+
+#[test]
+fn a_viewer_close_behind_its_own_fill_does_not_wait_after_a_halt_or_a_refusal() {
+    let partly_cached = Scenario::new(&[RefusesTrickPlay]).then(&[(Play, 5_000)]);
+    same(partly_cached.clone().then(&[(Play, 7_000), (Pause, 1_000), (Resume, 5_000)]));
+    same(partly_cached.clone().then(&[(Play, 7_000), (Stop, 4_000), (Play, 5_000)]));
+    let refused = [(Play, 7_000), (Fast, 2_000), (Record, 2_000), (JumpTo(1), 3_000)];
+    same(partly_cached.then(&refused).watched());
+}
+
+#[test]
+fn trick_play_that_interrupts_a_fill_starts_at_the_viewer_and_is_not_stored() {
+    let partly_cached = Scenario::new(&[]).then(&[(Play, 5_000)]);
+    same(partly_cached.then(&[(Play, 7_000), (Fast, 2_000)]).watched());
+}
+
+#[test]
+fn a_forgotten_viewer_goes_back_no_further_than_the_last_key_frame() {
+    let dialogue = [(Play, 2_900), (Pause, 700_000), (Resume, 2_000)];
+    let trial = same(Scenario::new(&[]).watched().then(&dialogue));
+    let start = time_of(trial.boxed[1][3].seen.starts[0].start);
+    assert!((Micros::secs(2)..Micros::millis(2_900)).contains(&start), "it starts at {start} s");
+}
+
+#[test]
+fn the_answer_to_an_unknown_question_gives_the_viewers_position() {
+    let scenario = Scenario::new(&[AnswersUnknown]);
+    same(scenario.clone().watched().then(&[(Play, 2_000), (Unknown, 500)]));
+    same(scenario.then(&[(Play, 5_000)]).then(&[(Play, 7_000), (Unknown, 500)]));
+}
+
+#[test]
+fn a_viewer_does_not_wait_after_a_bounded_play_that_ends_just_before_a_gap() {
+    let dialogue = [(PlayFor(4_700), 6_000), (Play, 4_000)];
+    same(Scenario::new(&[]).then(&[(Play, 5_000)]).then(&dialogue));
+}
+
+#[test]
+fn a_hit_ends_on_time_at_a_server_that_gives_no_notice() {
+    let scenario = Scenario { has_end_code: true, ..Scenario::new(&[EndsSilently]) };
+    same(scenario.watched().then(&[(Play, 20_500), (Pause, 1_500), (Fast, 2_500)]));
+}
+
+#[test]
+fn a_copy_of_the_refusal_of_the_boxs_jump_does_not_reach_the_viewer() {
+    let scenario = Scenario::new(&[RefusesJump]).then(&[(Play, 8_000)]).then(&[(Play, 3_000)]);
+    same(scenario.with_mishap(1, Mishap { copies: 2, ..LOST_ACK }));
+}
+
+#[test]
+fn a_key_frame_is_found_wherever_the_splice_before_it_falls() {
+    for datagram_len in [700, 1_400] {
+        for millis in (6_820..7_000).step_by(28) {
+            let scenario = Scenario { seconds: 12, datagram_len, ..Scenario::new(&[]) };
+            let spliced = scenario.then(&[(Play, millis)]).watched();
+            same(spliced.then(&[(JumpTo(7), 500), (Play, 1_000)]));
+        }
+    }
+}
+
+#[test]
+fn a_silent_end_is_noticed_by_a_fill_that_brings_nothing_new() {
+    let scenario = Scenario { seconds: 12, datagram_len: 500, ..Scenario::new(&[EndsSilently]) };
+    same(scenario.watched().then(&[(Play, 13_000), (Pause, 500)]));
+}
+
+#[test]
+fn a_viewer_does_not_wait_after_a_refusal_during_a_halt() {
+    let partly_cached = Scenario::new(&[RefusesTrickPlay]).then(&[(Play, 5_000)]);
+    for (halt, go) in [(Pause, Resume), (Stop, Play)] {
+        for refused in [Fast, Record] {
+            let dialogue = [(Play, 7_000), (halt, 300), (refused, 300), (go, 5_000)];
+            same(partly_cached.clone().then(&dialogue));
+        }
+    }
+}
+
+#[test]
+fn a_viewer_who_has_had_the_end_from_the_server_does_not_get_it_again_from_the_cache() {
+    let scenario = Scenario { seconds: 12, ..Scenario::new(&[]) };
+    let near_the_end = [(JumpTo(11), 500), (Play, 3_000)];
+    same(scenario.then(&[(JumpTo(11), 500), (Play, 750)]).then(&near_the_end).then(&near_the_end));
 }

@@ -27,7 +27,7 @@ use self::content::Content;
 use self::draw::Setting;
 use self::known::{KNOWN, Known};
 use self::network::Record;
-use self::scenario::{Action, Scenario, Script, Step};
+use self::scenario::{Scenario, Script, Step};
 use super::title::time_of;
 use crate::world::{Micros, for_seeds, one_of, seed_by_default};
 
@@ -95,22 +95,6 @@ impl Case<'_> {
 
     fn step(&self) -> Step {
         self.script().steps[self.step]
-    }
-
-    /// Whether the viewer got foreign bytes, or trick play in place of normal play.
-    fn has_wrong_bytes(&self) -> bool {
-        let has_trick_play = |record: &Record| record.seen.starts.iter().any(|it| it.is_trick);
-        let asks_for_trick_play = matches!(self.step().action, Action::Fast | Action::Reverse);
-        self.kind == Kind::ForeignBytes
-            || has_trick_play(self.boxed())
-                && !has_trick_play(self.direct())
-                && !asks_for_trick_play
-    }
-
-    /// Whether the box has sent the viewer's server a command of its own, from step `since` on.
-    fn has_sent_own_commands(&self, since: usize) -> bool {
-        let records = &self.trial.boxed[self.viewer][since..=self.step];
-        records.iter().any(|record| record.server.box_commands > 0)
     }
 
     fn direct(&self) -> &Record {

@@ -36,8 +36,6 @@ pub struct ServerRecord {
     pub was_moved: bool,
     /// How many commands the box sent.
     pub box_commands: usize,
-    /// The box kept some of the server's datagrams from the viewer.
-    pub was_withheld: bool,
     /// The viewer's access expired while the server was playing.
     pub was_cut_off: bool,
     /// The bytes of media that the server sent.
@@ -161,7 +159,6 @@ impl Line<'_> {
                 heard_viewer: false,
                 was_moved: false,
                 box_commands: 0,
-                was_withheld: false,
                 was_cut_off: false,
                 cost: 0,
                 margin: Micros::FOREVER,
@@ -189,12 +186,7 @@ impl Line<'_> {
         let datagram = Datagram { flow: flow(self.number).reversed(), label: 0, payload: bytes };
         let judge =
             |session: &mut Session, cx: &mut Context<'_>| session.handle_datagram(cx, datagram);
-        let mut has_passed = false;
-        self.with_session(engine, now, judge, |line| {
-            has_passed = true;
-            line.reach_viewer(now, bytes);
-        });
-        self.record().was_withheld |= !has_passed;
+        self.with_session(engine, now, judge, |line| line.reach_viewer(now, bytes));
     }
 
     fn reach_server(&mut self, now: Instant, bytes: &[u8]) {

@@ -1,0 +1,141 @@
+//! Finds out why a server has stopped, by asking it things that move nothing.
+//!
+//! The protocol reports the end of a title, a fault and the end of a session with the same error. So
+//! the box asks for a play of no length, which draws another error only at the end, and then for the
+//! position, which a server gives only to a viewer whose session it still has.
+
+use std::time::Instant;
+
+use super::receiver::LastMedia;
+use super::{Context, Finding};
+use crate::cache::Signals;
+use crate::engine::upstream::Event;
+use crate::engine::{Ending, UpstreamHandle};
+use crate::wire::dsmcc::{Ack, Command};
+
+/// What has made the box ask.
+#[derive(Clone, Copy, Debug)]
+pub(super) enum Occasion {
+    /// A play has stopped by itself `at` this time, with or without `notice`.
+    Stop { at: Instant, last: LastMedia, notice: bool },
+    /// An error has come that may be only a copy of an earlier one.
+    StrayError,
+    /// The viewer's command is waiting to know what the server accepts.
+    Command,
+}
+
+/// What the server has made of one question.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Answer {
+    Missing,
+    Refused,
+    Accepted,
+    /// It has reported an error, as it does for a play at the end of a title.
+    Error,
+}
+
+#[derive(Debug)]
+pub(super) struct Inquiry {
+    pub occasion: Occasion,
+    pub play: Answer,
+    position: Answer,
+    /// The server was known to accept jumps, so it has no other reason to withhold its position.
+    could_jump: bool,
+}
+
+impl Inquiry {
+    pub fn new(occasion: Occasion, could_jump: bool) -> Self {
+        Self { occasion, play: Answer::Missing, position: Answer::Missing, could_jump }
+    }
+
+    pub fn note_answer(&mut self, question: Command, ack: Ack) {
+        let answer = if ack.accepted { Answer::Accepted } else { Answer::Refused };
+        match question {
+            Command::Play { .. } => self.play = answer,
+            Command::Jump { .. } => self.position = answer,
+            _ => {}
+        }
+    }
+
+    /// Tells the engine what the answers say about the title, and returns what they mean for the viewer.
+    pub fn conclude(self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Finding {
+        let (at, last, notice) = match self.occasion {
+            Occasion::Command if self.position == Answer::Missing => return Finding::Nothing,
+            Occasion::Command => return Finding::Abilities,
+            Occasion::StrayError if self.is_thrown_off() => return Finding::ThrownOff,
+            Occasion::StrayError => return Finding::Nothing,
+            Occasion::Stop { at, last, notice } => (at, last, notice),
+        };
+        let ending = self.ending(last);
+        if ending == Ending::Fault && self.position == Answer::Refused {
+            // A server that ends two sessions at the same byte may be doing so at the end of the
+            // title. Nothing is cached as the end, but the viewer must get all that leads up to it.
+            let title = upstream.title_id(cx.engine);
+            let may_be_end =
+                last.is_between_packets && cx.engine.cache.note_break(title, last.tail);
+            if self.is_thrown_off() && !may_be_end {
+                upstream.report(cx.engine, cx.now, Event::Stopped);
+                return Finding::ThrownOff;
+            }
+        }
+        let signals =
+            Signals { notice: notice || self.play == Answer::Error, ..Signals::default() };
+        upstream.report(cx.engine, at, Event::Ended { track: 0, ending, signals });
+        match ending {
+            Ending::Clean | Ending::Truncated => Finding::End,
+            Ending::Suspect | Ending::Fault => Finding::Fault,
+        }
+    }
+
+    /// Whether the server has ended the viewer's session.
+    fn is_thrown_off(&self) -> bool {
+        self.position == Answer::Refused && self.could_jump
+    }
+
+    /// What the answers say about the title, whose play has stopped after `last`.
+    fn ending(&self, last: LastMedia) -> Ending {
+        match (self.play, self.position) {
+            // A silent server gives no error, and one that has ended the session gives no answer.
+            _ if last.has_end_code => Ending::Clean,
+            (Answer::Error, Answer::Accepted) if last.is_between_packets => Ending::Clean,
+            // The engine has counted the silence before the error as one stop at this place already.
+            _ if last.has_stalled => Ending::Fault,
+            (Answer::Error, Answer::Accepted) => Ending::Truncated,
+            // A server may end a play of no length before it looks at the title.
+            (Answer::Accepted, Answer::Accepted) => Ending::Suspect,
+            _ => Ending::Fault,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Answer::*;
+    use super::*;
+
+    #[test]
+    fn an_error_is_the_end_only_if_the_server_repeats_it_and_keeps_the_session() {
+        let plain = LastMedia {
+            has_end_code: false,
+            is_between_packets: true,
+            has_stalled: false,
+            tail: 0,
+        };
+        let table = [
+            (plain, Error, Accepted, Ending::Clean),
+            (LastMedia { is_between_packets: false, ..plain }, Error, Accepted, Ending::Truncated),
+            (LastMedia { has_end_code: true, ..plain }, Refused, Refused, Ending::Clean),
+            (plain, Accepted, Accepted, Ending::Suspect),
+            (LastMedia { has_stalled: true, ..plain }, Accepted, Accepted, Ending::Fault),
+            (plain, Refused, Accepted, Ending::Fault),
+            (plain, Refused, Refused, Ending::Fault),
+            (plain, Error, Refused, Ending::Fault),
+            (plain, Missing, Missing, Ending::Fault),
+        ];
+        for (last, play, position, ending) in table {
+            let occasion = Occasion::Stop { at: Instant::now(), last, notice: true };
+            let inquiry = Inquiry { play, position, ..Inquiry::new(occasion, true) };
+            assert_eq!(inquiry.ending(last), ending, "{inquiry:?}");
+        }
+    }
+}
