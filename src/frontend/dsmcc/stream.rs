@@ -137,7 +137,7 @@ impl Stream {
         self.feed.stand_in(cx);
         self.commands.pending = None;
         self.commands.deferred = None;
-        self.feed.server.forget_viewer();
+        self.feed.server.forget_viewer(cx);
         self.feed.stop_viewer(cx, Mode::Stopped);
     }
 
@@ -342,14 +342,15 @@ impl Stream {
             Reply::Found(_) => {}
             Reply::Undisturbed(ack) => {
                 self.feed.playback.viewer().cancel_request(cx.engine);
-                return if ack.accepted { self.feed.accept(cx) } else { Verdict::Pass };
+                let answer = if ack.accepted { self.feed.acceptance(cx.engine) } else { ack };
+                self.feed.sender.acknowledge(cx, answer);
             }
             // A storage command changes the server's files, so it is not carried out a second time.
-            Reply::AcceptedInPlace(ack) if command.is_storage() => {
+            Reply::Disturbed(ack) if ack.accepted && command.is_storage() => {
                 relay::hand_back(cx, &mut self.feed, command, ack);
                 return Verdict::Pass;
             }
-            Reply::AcceptedInPlace(_) => {
+            Reply::Disturbed(_) => {
                 self.commands.pending = Some(command);
                 self.feed.align_server(cx, Some(command));
             }

@@ -42,6 +42,10 @@ pub(super) enum Outcome {
     InPosition,
     /// It has answered the viewer's own command.
     Answered(Ack),
+    /// It has sent media since it gave this answer.
+    PlaysOn(Ack),
+    /// It has sent none.
+    Silent(Ack),
     /// It has answered one of our questions.
     Told(Command, Ack),
     /// It has answered all the questions that it will.
@@ -152,6 +156,12 @@ impl Controller {
     /// Sends the viewer's own command to the server as it stands.
     pub fn relay(&mut self, command: Command) {
         self.steps.push_back(Step::Relay(command));
+    }
+
+    /// Reports whether media comes before `deadline` from a server that has just given this answer.
+    pub fn await_media(&mut self, deadline: Instant, ack: Ack) {
+        self.quiet_until = Some(deadline);
+        self.steps.push_front(Step::Report(Outcome::Silent(ack)));
     }
 
     /// Puts questions to a stopped server, and stops it again if they have made it play.
@@ -326,6 +336,11 @@ impl Controller {
 
     /// Media shows that a play has been accepted, whatever has become of the acknowledgement.
     pub fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
+        if let Some(&Step::Report(Outcome::Silent(ack))) = self.steps.front() {
+            self.settle(now);
+            self.next_step();
+            return Some(Outcome::PlaysOn(ack));
+        }
         if self.steps.front() != Some(&Step::Play) || self.attempt.sent.is_none() {
             return None;
         }

@@ -167,7 +167,11 @@ impl Server {
     }
 
     /// The viewer no longer waits for a [`Reply`].
-    pub fn forget_viewer(&mut self) {
+    pub fn forget_viewer(&mut self, cx: &mut Context<'_>) {
+        if let Requester::Trial(_) = self.requester {
+            self.stop_recording(cx);
+            self.stop();
+        }
         self.requester = Requester::Engine;
     }
 
@@ -494,34 +498,58 @@ impl Server {
         self.controller.ask(questions);
     }
 
-    /// Goes on recording if the viewer's command has changed nothing, and otherwise stops.
-    fn end_trial(&mut self, cx: &mut Context<'_>, command: Command, reply: Reply) -> Reply {
-        match reply {
-            Reply::Answered(ack) if !ack.accepted || command.is_position_query() => {
-                for (arrival, payload) in self.receiver.end_quarantine() {
-                    if let Some(step) = self.receiver.record(cx, self.handle, arrival, &payload) {
-                        self.note_clock_jump(cx, step);
-                    }
-                }
-                if !self.is_receiving() {
-                    self.stop();
-                }
+    /// Goes on recording if the viewer's command has changed nothing, and otherwise stops. Only media
+    /// that follows the answer shows that the server has judged the command during a play.
+    fn follow_trial(
+        &mut self,
+        cx: &mut Context<'_>,
+        command: Command,
+        outcome: Outcome,
+    ) -> Option<Reply> {
+        let reply = match outcome {
+            Outcome::Answered(ack)
+                if self.is_receiving() && (!ack.accepted || command.is_position_query()) =>
+            {
+                self.controller.await_media(cx.now + LULL, ack);
+                return None;
+            }
+            Outcome::PlaysOn(ack) if self.is_receiving() => {
+                self.record_quarantined(cx);
                 Reply::Undisturbed(ack)
             }
-            Reply::Answered(ack) => {
+            Outcome::Silent(ack) => {
+                self.record_quarantined(cx);
                 self.stop_recording(cx);
-                Reply::AcceptedInPlace(ack)
+                Reply::Disturbed(ack)
             }
-            other => {
+            Outcome::Answered(ack) | Outcome::PlaysOn(ack) => {
                 self.stop_recording(cx);
-                other
+                Reply::Disturbed(ack)
+            }
+            _ => {
+                self.stop_recording(cx);
+                Reply::NoAnswer
+            }
+        };
+        self.requester = Requester::Engine;
+        Some(reply)
+    }
+
+    fn record_quarantined(&mut self, cx: &mut Context<'_>) {
+        for (arrival, payload) in self.receiver.end_quarantine() {
+            if let Some(step) = self.receiver.record(cx, self.handle, arrival, &payload) {
+                self.note_clock_jump(cx, step);
             }
         }
     }
 
     /// Tells the engine of an outcome, or returns it if the viewer is waiting for it.
     fn report(&mut self, cx: &mut Context<'_>, outcome: Outcome) -> Option<Reply> {
+        if let Requester::Trial(command) = self.requester {
+            return self.follow_trial(cx, command, outcome);
+        }
         let reply = match outcome {
+            Outcome::PlaysOn(_) | Outcome::Silent(_) => return None,
             Outcome::Stopped => {
                 self.flush(cx);
                 // A stop that only prepares for a jump is no news to the engine.
@@ -567,10 +595,8 @@ impl Server {
                 Reply::NoAnswer
             }
         };
-        match std::mem::replace(&mut self.requester, Requester::Engine) {
-            Requester::Viewer => return Some(reply),
-            Requester::Trial(command) => return Some(self.end_trial(cx, command, reply)),
-            Requester::Engine => {}
+        if std::mem::replace(&mut self.requester, Requester::Engine) == Requester::Viewer {
+            return Some(reply);
         }
         let event = match &reply {
             Reply::Playing(response) => Event::Started { response, round_trip: self.round_trip() },

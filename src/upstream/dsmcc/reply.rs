@@ -14,8 +14,9 @@ pub(crate) enum Reply {
     Answered(Ack),
     /// The server has answered `try_in_place`, and plays on for the cache as before.
     Undisturbed(Ack),
-    /// The server has carried out the command of `try_in_place`.
-    AcceptedInPlace(Ack),
+    /// The server has carried out the command of `try_in_place`, or had stopped playing when it
+    /// judged it.
+    Disturbed(Ack),
     Refused,
     /// The server answers, but none of the box's jumps has got through to it.
     Unmoved,

@@ -323,3 +323,14 @@ fn a_viewer_who_has_had_the_end_from_the_server_does_not_get_it_again_from_the_c
     let near_the_end = [(JumpTo(11), 500), (Play, 3_000)];
     same(scenario.then(&[(JumpTo(11), 500), (Play, 750)]).then(&near_the_end).then(&near_the_end));
 }
+
+#[test]
+fn a_server_that_has_just_reached_the_end_does_not_judge_for_a_viewer_who_is_still_playing() {
+    for traits in [&[][..], &[EndsSilently]] {
+        for millis in (5_900..6_400).step_by(25) {
+            let scenario = Scenario { seconds: 12, ..Scenario::new(traits) }.then(&[(Play, 6_900)]);
+            let trial = Trial::run(scenario.then(&[(Play, millis), (AskPosition, 1_000)]));
+            assert_eq!(trial.boxed[1][2].seen.acks, [Ack::REFUSED], "after {millis} ms");
+        }
+    }
+}

@@ -5,7 +5,7 @@
 use super::Case;
 use super::compare::Kind;
 use super::scenario::Action::{Pause, Play, PlayFor, Unknown};
-use super::scenario::{Action, Scenario, Step};
+use super::scenario::{Scenario, Step};
 use crate::dsmcc::server::Access;
 use crate::dsmcc::server::ServerTrait::{AnswersUnknown, EndsSilently, RefusesPause};
 use crate::world::Micros;
@@ -44,7 +44,7 @@ pub const KNOWN: &[Known] = &[
                 && !scenario.has_end_code
                 && case.direct().seen.position >= Micros::secs(scenario.seconds as i64)
                 && case.kind == Kind::Answer
-                && (follows_bounded_play || case.step().action == Action::AskPosition)
+                && follows_bounded_play
         },
         example: || {
             let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
