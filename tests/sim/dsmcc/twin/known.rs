@@ -4,11 +4,14 @@
 
 use super::Case;
 use super::compare::Kind;
-use super::scenario::Action::{Pause, Play, PlayFor, Unknown};
+use super::scenario::Action::{Pause, Play, PlayFor, Record, Resume, Unknown};
 use super::scenario::{Scenario, Step};
 use crate::dsmcc::server::Access;
 use crate::dsmcc::server::ServerTrait::{AnswersUnknown, EndsSilently, RefusesPause};
 use crate::world::Micros;
+
+/// A server that is started again needs no longer than this to reach a gap.
+const MAX_WAIT: Micros = Micros::secs(2);
 
 pub struct Known {
     pub name: &'static str,
@@ -49,6 +52,23 @@ pub const KNOWN: &[Known] = &[
         example: || {
             let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
             scenario.then(&[(Play, 2_700)]).then(&[(PlayFor(15_000), 12_600), (Pause, 500)])
+        },
+    },
+    Known {
+        name: "viewer_waits_at_a_gap",
+        recognises: |case| {
+            let follows_refusal =
+                case.trial.boxed[case.viewer][..case.step].last().is_some_and(|step| {
+                    step.server.was_moved && step.seen.acks.first().is_some_and(|ack| !ack.accepted)
+                });
+            case.kind == Kind::Stall
+                && matches!(case.step().action, Play | PlayFor(_) | Resume)
+                && follows_refusal
+                && case.boxed().seen.longest_wait < MAX_WAIT
+        },
+        example: || {
+            let dialogue = [(Play, 4_000), (Pause, 300), (Record, 300), (Play, 5_000)];
+            Scenario::new(&[]).then(&[(Play, 2_200)]).then(&dialogue)
         },
     },
     Known {
