@@ -136,7 +136,9 @@ pub fn plan(situation: &Situation) -> Plan {
 /// Whether a viewer's fill should go on through its pause. If it stopped, the overlap could not be
 /// fetched again before a resume brought the viewer to the gap.
 pub fn should_fill_on(facts: &Facts, fetch: Option<&Fetch>) -> bool {
-    facts.may_hand_over() && !facts.is_live && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)
+    (facts.may_hand_over() || facts.request.needs_own_slack && facts.can_stop())
+        && !facts.is_live
+        && fetch.is_some_and(|fetch| fetch.slack < MIN_SLACK)
 }
 
 fn plan_pause(situation: &Situation) -> Plan {

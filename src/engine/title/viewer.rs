@@ -137,7 +137,7 @@ impl Viewer {
         self.activity = Activity::Watching(request);
         self.hand_back = HandBack::No;
         if let Some(playout) = self.playout_mut() {
-            playout.stop_at(request.until);
+            playout.set_range(request);
         }
     }
 
