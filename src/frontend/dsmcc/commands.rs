@@ -25,6 +25,8 @@ pub(super) struct Situation {
     pub at_end: bool,
     /// The server's present play is being recorded.
     pub is_receiving: bool,
+    /// The server has been seen to accept a pause in this title.
+    pub pauses: bool,
     /// The value of `direction_indicator` that means forward.
     pub forward: bool,
 }
@@ -72,6 +74,9 @@ impl Situation {
             (Command::Play { span, .. }, _) => self.play(span),
             (Command::Resume, Mode::Paused) if is_plain => Action::Resume,
             (Command::Resume, Mode::Playing) if is_plain => self.no_change(),
+            (Command::Pause, Mode::Playing) if !self.pauses && self.role == Role::StandingIn => {
+                Action::LeaveToServer(None)
+            }
             (Command::Pause, Mode::Playing | Mode::Paused) => Action::Halt(Mode::Paused),
             (Command::Stop, _) => Action::Halt(Mode::Stopped),
             (_, Mode::Stopped) if command.is_position_query() => self.no_change(),
@@ -173,6 +178,7 @@ mod tests {
             position,
             at_end: false,
             is_receiving,
+            pauses: false,
             forward: true,
         }
     }
@@ -187,6 +193,7 @@ mod tests {
             // The mode, the command, and the action while relaying and while standing in.
             (Mode::Playing, PLAY, Action::Pass, Action::Accept),
             (Mode::Playing, Command::Resume, Action::Pass, Action::Accept),
+            (Mode::Playing, Command::Pause, Action::Halt(Mode::Paused), ask),
             (Mode::Playing, back, ask, ask),
             (Mode::Playing, FAST, trick_play, trick_play),
             (Mode::Paused, Command::Resume, Action::Resume, Action::Resume),

@@ -69,6 +69,9 @@ impl Feed {
     }
 
     pub fn start_from_server(&mut self, cx: &mut Context<'_>) {
+        if self.playback.planned != Play::Other {
+            self.playback.admission = Admission::Granted;
+        }
         let response = self.server.observe_play(cx, self.playback.planned != Play::Other);
         self.forget_switch();
         self.playback.start(cx, &response, Micros::ZERO);
@@ -252,6 +255,12 @@ impl Feed {
 
     /// Acts on what the box has found out by asking the server.
     pub fn handle_finding(&mut self, cx: &mut Context<'_>, finding: Finding) {
+        if let Finding::Permission { is_granted } = finding
+            && self.playback.admission == Admission::Unasked
+        {
+            self.playback.admission =
+                if is_granted { Admission::Granted } else { Admission::Withheld };
+        }
         if self.sender.role == Role::Inquiring {
             self.sender.relay();
             return self.end_relayed_play(cx);
@@ -262,7 +271,7 @@ impl Feed {
                 self.throw_off(cx);
                 self.sender.acknowledge(cx, Ack::END);
             }
-            Finding::End | Finding::Abilities | Finding::Nothing => {}
+            Finding::End | Finding::Abilities | Finding::Permission { .. } | Finding::Nothing => {}
         }
     }
 

@@ -50,7 +50,11 @@ impl Play {
 /// Whether the server lets the viewer watch.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Admission {
+    /// The server has accepted the select, but no play yet.
+    Unasked,
     Granted,
+    /// The server has refused the box's play, so it judges and serves the viewer's own.
+    Withheld,
     /// The server has reported an error and has accepted nothing since, so it may have ended the
     /// viewer's session.
     InDoubt,
@@ -110,7 +114,7 @@ impl Playback {
             jump_target: None,
             play: Play::UNBOUNDED,
             planned: Play::UNBOUNDED,
-            admission: Admission::Granted,
+            admission: Admission::Unasked,
             end: End::NotReached,
         }
     }
@@ -143,6 +147,7 @@ impl Playback {
         };
         let would_go_back = self.would_cache_go_back(cx);
         match (self.viewer().plan_play(cx.engine, cx.now, request), self.next) {
+            _ if self.admission == Admission::Withheld => self.viewer().decline_cache(cx.engine),
             // A server that cannot be moved could never take over from the cache.
             _ if would_go_back || server.jumps() == Ability::Refuses => {
                 self.viewer().decline_cache(cx.engine)

@@ -10,7 +10,10 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
     feed.server.observe_ack(cx, ack);
     match command {
         Some(command) if ack.accepted => follow_acceptance(cx, feed, command),
-        Some(_) => {
+        Some(command) => {
+            if command == Command::Pause && feed.playback.mode == Mode::Playing {
+                feed.server.observe_answer_to_pause(cx, false);
+            }
             feed.playback.viewer().cancel_request(cx.engine);
             record_as_before(cx, feed);
         }
@@ -38,7 +41,11 @@ pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command,
 }
 
 fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
-    feed.playback.admission = Admission::Granted;
+    feed.playback.admission = match (command, feed.playback.admission) {
+        (Command::Play { .. } | Command::Resume, _) => Admission::Granted,
+        (_, Admission::InDoubt) => Admission::Unasked,
+        (_, admission) => admission,
+    };
     if matches!(command, Command::Jump { .. }) {
         feed.server.observe_jump(cx, true);
     }
@@ -61,6 +68,7 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
         (Command::Resume, _) if is_planned => feed.start_from_server(cx),
         (Command::Resume, Mode::Playing) if feed.server.is_receiving() => {}
         (Command::Pause, Mode::Playing | Mode::Paused) => {
+            feed.server.observe_answer_to_pause(cx, true);
             feed.server.observe_pause();
             feed.stop_viewer(cx, Mode::Paused);
         }

@@ -45,6 +45,7 @@ impl Stream {
             position: self.feed.position(cx.engine),
             at_end: self.feed.playback.is_at_end(),
             is_receiving: self.feed.server.is_receiving(),
+            pauses: self.feed.server.is_known_to_pause(),
             forward: self.feed.forward,
         };
         match situation.action(command) {
@@ -95,7 +96,11 @@ impl Stream {
         if datagram.flow.to != self.feed.server.media_flow().to {
             return Verdict::Pass;
         }
-        if self.feed.is_standing_in() {
+        if self.feed.sender.role == Role::StandingIn && self.feed.server.is_at_rest() {
+            // The server has taken a play of no length for one with no limit.
+            self.feed.server.observe_pause();
+            self.feed.server.stop();
+        } else if self.feed.is_standing_in() {
             if let Some(reply) = self.feed.server.confirm_play(cx) {
                 self.handle_reply(cx, reply);
             }
@@ -156,7 +161,8 @@ impl Stream {
         let halts_playout = self.feed.sender.role == Role::StandingIn
             && self.feed.playback.mode == Mode::Playing
             && self.feed.playback.admission == Admission::Granted
-            && matches!(command, Command::Pause | Command::Stop);
+            && (command == Command::Stop
+                || command == Command::Pause && self.feed.server.is_known_to_pause());
         let server = &self.feed.server;
         let is_free = server.is_idle() || halts_playout && server.is_being_asked();
         self.feed.is_standing_in() && (self.commands.pending.is_some() || !is_free)
@@ -164,13 +170,18 @@ impl Stream {
 
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
         let is_untried = self.feed.server.jumps() == Ability::Unknown;
+        let is_unasked = self.feed.playback.admission == Admission::Unasked;
         match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
             PlayPlan::Local | PlayPlan::FromCache { stop: true, .. }
-                if is_untried && self.feed.begin_inquiry(cx) =>
+                if (is_untried || is_unasked) && self.feed.begin_inquiry(cx) =>
             {
                 self.feed.playback.viewer().cancel_request(cx.engine);
-                return self.ask_about_jumps(command);
+                return if is_untried {
+                    self.ask_about_jumps(command)
+                } else {
+                    self.ask_about_play(command)
+                };
             }
             _ if !self.feed.stand_in(cx) => {
                 self.feed.playback.viewer().decline_cache(cx.engine);
@@ -200,6 +211,13 @@ impl Stream {
     fn ask_about_jumps(&mut self, command: Command) -> Verdict {
         self.commands.pending = Some(command);
         self.feed.server.ask_about_jumps();
+        Verdict::Drop
+    }
+
+    /// The server decides who watches, so it is asked before the cache serves a viewer's first play.
+    fn ask_about_play(&mut self, command: Command) -> Verdict {
+        self.commands.pending = Some(command);
+        self.feed.server.ask_about_play();
         Verdict::Drop
     }
 
@@ -338,8 +356,19 @@ impl Stream {
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
         let server_at = self.feed.server.position();
         match reply {
-            Reply::Found(Finding::Abilities) => self.carry_out_late(cx, command),
+            Reply::Found(Finding::Abilities | Finding::Permission { .. }) => {
+                self.carry_out_late(cx, command)
+            }
             Reply::Found(_) => {}
+            // The server was asked only for its consent, and the cache holds the viewer's place.
+            Reply::Undisturbed(ack) | Reply::Answered(ack)
+                if ack.accepted && command == Command::Pause && self.is_playing_from_cache() =>
+            {
+                self.feed.server.observe_answer_to_pause(cx, true);
+                self.feed.playback.viewer().cancel_request(cx.engine);
+                self.feed.stop_viewer(cx, Mode::Paused);
+                self.feed.accept(cx);
+            }
             Reply::Undisturbed(ack) => {
                 self.feed.playback.viewer().cancel_request(cx.engine);
                 let answer = if ack.accepted { self.feed.acceptance(cx.engine) } else { ack };
@@ -354,7 +383,10 @@ impl Stream {
                 self.commands.pending = Some(command);
                 self.feed.align_server(cx, Some(command));
             }
-            Reply::Playing(response) => self.feed.start_from_cache(cx, &response),
+            Reply::Playing(response) => {
+                self.feed.playback.admission = Admission::Granted;
+                self.feed.start_from_cache(cx, &response);
+            }
             Reply::InPosition if matches!(command, Command::Jump { .. }) => {
                 self.feed.sender.relay();
                 self.finish_jump(cx, command, server_at);
@@ -399,6 +431,11 @@ impl Stream {
             Reply::NoAnswer | Reply::Unmoved => self.give_up(cx),
         }
         Verdict::Drop
+    }
+
+    fn is_playing_from_cache(&self) -> bool {
+        self.feed.playback.mode == Mode::Playing
+            && self.feed.playback.admission == Admission::Granted
     }
 
     fn would_play_past_end(&self, command: Command) -> bool {

@@ -164,6 +164,11 @@ impl Controller {
         self.steps.push_front(Step::Report(Outcome::Silent(ack)));
     }
 
+    /// Has a server that has just been paused play on.
+    pub fn resume(&mut self) {
+        self.steps.push_back(Step::Enter(Command::Resume));
+    }
+
     /// Puts questions to a stopped server, and stops it again if they have made it play.
     pub fn ask(&mut self, questions: &[Command]) {
         self.steps.extend(questions.iter().copied().map(Step::Ask));

@@ -20,8 +20,10 @@ pub(super) enum Occasion {
     Stop { at: Instant, last: LastMedia, notice: bool },
     /// An error has come that may be only a copy of an earlier one.
     StrayError,
-    /// The viewer's command is waiting to know what the server accepts.
-    Command,
+    /// The viewer's command is waiting to know whether the server accepts jumps.
+    Jump,
+    /// The viewer's command is waiting to know whether the server lets it play.
+    Play,
 }
 
 /// What the server has made of one question.
@@ -60,10 +62,12 @@ impl Inquiry {
     /// Tells the engine what the answers say about the title, and returns what they mean for the viewer.
     pub fn conclude(self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Finding {
         let (at, last, notice) = match self.occasion {
-            Occasion::Command if self.position == Answer::Missing => return Finding::Nothing,
-            Occasion::Command => return Finding::Abilities,
+            Occasion::Jump if self.position != Answer::Missing => return Finding::Abilities,
+            Occasion::Play if self.play != Answer::Missing => {
+                return Finding::Permission { is_granted: self.play != Answer::Refused };
+            }
             Occasion::StrayError if self.is_thrown_off() => return Finding::ThrownOff,
-            Occasion::StrayError => return Finding::Nothing,
+            Occasion::Jump | Occasion::Play | Occasion::StrayError => return Finding::Nothing,
             Occasion::Stop { at, last, notice } => (at, last, notice),
         };
         let ending = self.ending(last);

@@ -79,6 +79,8 @@ pub(crate) struct Server {
     /// An error has been kept from the viewer, and the server has yet to be asked about it.
     has_stray_error: bool,
     jumps: Ability,
+    /// The server has accepted a pause in this title, and has refused none since.
+    pauses: bool,
     /// How many of our plays in a row the server has refused.
     refused_plays: u8,
     /// The bytes of media that have come since this was last taken.
@@ -101,6 +103,7 @@ impl Server {
             inquiry: None,
             has_stray_error: false,
             jumps: Ability::Unknown,
+            pauses: false,
             refused_plays: 0,
             fetched: 0,
         }
@@ -114,10 +117,12 @@ impl Server {
 
     /// Takes up what an earlier play, here or at a sibling, has learned of the server.
     pub fn load_notes(&mut self, notes: &[u8]) {
-        let Some(Notes { first_pts, media_port, discontinuities, jumps }) = Notes::parse(notes)
+        let Some(Notes { first_pts, media_port, discontinuities, jumps, pauses }) =
+            Notes::parse(notes)
         else {
             return;
         };
+        self.pauses = pauses;
         if jumps && self.jumps == Ability::Unknown {
             self.jumps = Ability::Accepts;
         }
@@ -158,7 +163,12 @@ impl Server {
 
     /// Asks a stopped server whether it accepts jumps. The viewer waits for the [`Reply`].
     pub fn ask_about_jumps(&mut self) {
-        self.inquire(Occasion::Command, &[self.controller.position_query()]);
+        self.inquire(Occasion::Jump, &[self.controller.position_query()]);
+    }
+
+    /// Asks a stopped server whether it lets the viewer play. The viewer waits for the [`Reply`].
+    pub fn ask_about_play(&mut self) {
+        self.inquire(Occasion::Play, &[self.controller.empty_play()]);
     }
 
     /// The server is the viewer's again, so none of our own commands is still to be sent.
@@ -173,6 +183,10 @@ impl Server {
             self.stop();
         }
         self.requester = Requester::Engine;
+    }
+
+    pub fn is_known_to_pause(&self) -> bool {
+        self.pauses
     }
 
     pub fn jumps(&self) -> Ability {
@@ -202,11 +216,13 @@ impl Server {
     /// explains it, so that it is the viewer's to hear.
     pub fn handle_error(&mut self, cx: &mut Context<'_>) -> bool {
         if let Some(inquiry) = &mut self.inquiry {
-            if let Occasion::Command = inquiry.occasion {
+            if let Occasion::Jump = inquiry.occasion {
                 return false;
             }
             if self.controller.handle_error(cx.now) || inquiry.play == Answer::Accepted {
                 inquiry.play = Answer::Error;
+                // A server that stands at the end answers any play with an error.
+                self.has_stray_error |= matches!(inquiry.occasion, Occasion::Play);
                 return true;
             }
         } else if self.is_receiving() {
@@ -308,12 +324,13 @@ impl Server {
     /// The server has accepted or refused a jump while it was stopped.
     pub fn observe_jump(&mut self, cx: &mut Context<'_>, accepted: bool) {
         self.jumps = if accepted { Ability::Accepts } else { Ability::Refuses };
-        let title = self.handle.title_id(cx.engine);
-        if let Some(notes) = Notes::parse(cx.engine.cache.title(title).notes())
-            && notes.jumps != accepted
-        {
-            cx.engine.cache.set_notes(title, &Notes { jumps: accepted, ..notes }.encode());
-        }
+        self.change_notes(cx, |notes| notes.jumps = accepted);
+    }
+
+    /// The server has accepted or refused a pause during a play.
+    pub fn observe_answer_to_pause(&mut self, cx: &mut Context<'_>, accepted: bool) {
+        self.pauses = accepted;
+        self.change_notes(cx, |notes| notes.pauses = accepted);
     }
 
     /// The server has paused on the viewer's own command.
@@ -513,6 +530,13 @@ impl Server {
                 self.controller.await_media(cx.now + LULL, ack);
                 return None;
             }
+            // A pause and a resume lose nothing, so the fetch goes on, unless the pause has lasted
+            // long enough to show in the schedule that later viewers get.
+            Outcome::Answered(ack) if self.is_sending(cx.now) && command == Command::Pause => {
+                self.record_quarantined(cx);
+                self.controller.resume();
+                Reply::Undisturbed(ack)
+            }
             Outcome::PlaysOn(ack) if self.is_receiving() => {
                 self.record_quarantined(cx);
                 Reply::Undisturbed(ack)
@@ -608,6 +632,14 @@ impl Server {
         None
     }
 
+    fn change_notes(&self, cx: &mut Context<'_>, change: impl FnOnce(&mut Notes)) {
+        let title = self.handle.title_id(cx.engine);
+        if let Some(mut notes) = Notes::parse(cx.engine.cache.title(title).notes()) {
+            change(&mut notes);
+            cx.engine.cache.set_notes(title, &notes.encode());
+        }
+    }
+
     fn save_notes(&self, cx: &mut Context<'_>) {
         let Some(first_pts) = self.clock.first_pts else { return };
         let title = self.handle.title_id(cx.engine);
@@ -616,7 +648,8 @@ impl Server {
             first_pts,
             media_port: self.media_flow.from.port(),
             discontinuities: self.clock.discontinuities.clone(),
-            jumps: stored.map_or(self.jumps == Ability::Accepts, |stored| stored.jumps),
+            jumps: stored.as_ref().map_or(self.jumps == Ability::Accepts, |stored| stored.jumps),
+            pauses: stored.map_or(self.pauses, |stored| stored.pauses),
         };
         cx.engine.cache.set_notes(title, &notes.encode());
     }

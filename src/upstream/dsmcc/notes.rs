@@ -6,6 +6,7 @@ use crate::wire::dsmcc::Pts;
 /// The length of one discontinuity. A single byte after the last holds the flags.
 const DISCONTINUITY_LEN: usize = 16;
 const JUMPS: u8 = 1;
+const PAUSES: u8 = 2;
 
 #[derive(Debug)]
 pub(super) struct Notes {
@@ -16,6 +17,8 @@ pub(super) struct Notes {
     pub discontinuities: Discontinuities,
     /// The server has accepted a jump in this title, and has refused none since.
     pub jumps: bool,
+    /// The same holds for a pause.
+    pub pauses: bool,
 }
 
 impl Notes {
@@ -29,6 +32,7 @@ impl Notes {
             media_port: u16::from_le_bytes(*port),
             discontinuities: Discontinuities::parse(rest),
             jumps: flags & JUMPS != 0,
+            pauses: flags & PAUSES != 0,
         })
     }
 
@@ -36,7 +40,7 @@ impl Notes {
         let mut bytes = self.first_pts.ticks().to_le_bytes().to_vec();
         bytes.extend(self.media_port.to_le_bytes());
         bytes.extend(self.discontinuities.encode());
-        bytes.push(if self.jumps { JUMPS } else { 0 });
+        bytes.push((u8::from(self.jumps) * JUMPS) | (u8::from(self.pauses) * PAUSES));
         bytes
     }
 }

@@ -34,8 +34,12 @@ pub(crate) enum Finding {
     Fault,
     /// The server has ended the viewer's session.
     ThrownOff,
-    /// The server has said what it accepts.
+    /// The server has said whether it accepts jumps.
     Abilities,
+    /// It has also said whether it lets the viewer play.
+    Permission {
+        is_granted: bool,
+    },
     Nothing,
 }
 

@@ -27,6 +27,13 @@ fn watch_all(lab: &mut Lab) -> usize {
     lab.cost / BYTES_A_SECOND
 }
 
+#[track_caller]
+fn assert_was_only_asked(lab: &Lab) {
+    let empty_play = Command::Play { normal_speed: true, direction: true, span: Some(Pts::new(0)) };
+    assert!(matches!(lab.commands[0], Command::Select { .. }));
+    assert_eq!((&lab.commands[1..], lab.cost), (&[empty_play][..], 0));
+}
+
 fn cached(seconds: usize) -> Lab {
     let mut lab = Lab::new(seconds);
     assert_eq!(watch_all(&mut lab), seconds);
@@ -34,10 +41,10 @@ fn cached(seconds: usize) -> Lab {
 }
 
 #[test]
-fn on_a_hit_the_server_hears_only_the_select() {
+fn on_a_hit_the_server_hears_only_the_select_and_a_play_of_no_length() {
     let mut lab = cached(20);
     watch_all(&mut lab);
-    assert!(matches!(lab.commands[..], [Command::Select { .. }]));
+    assert_was_only_asked(&lab);
     assert_eq!(lab.acks.last(), Some(&Ack::END));
 }
 
@@ -80,6 +87,9 @@ fn a_seam_is_exact_although_commands_and_acks_are_lost_and_repeated() {
 fn pauses_stops_and_bounded_plays_lose_and_repeat_nothing() {
     let mut lab = cached(20);
     lab.select();
+    lab.command(PLAY);
+    lab.command(Command::Pause);
+    lab.select();
     let near = |ack, seconds| {
         assert!((Lab::position(ack) - secs(seconds)).abs() < secs(0.1), "{}", Lab::position(ack))
     };
@@ -101,7 +111,8 @@ fn pauses_stops_and_bounded_plays_lose_and_repeat_nothing() {
         near(lab.command(go), position);
     }
     lab.play_to_end();
-    assert!(lab.media == lab.file && lab.commands.len() == 1);
+    assert!(lab.media == lab.file);
+    assert_was_only_asked(&lab);
 }
 
 #[test]
@@ -155,7 +166,7 @@ fn a_title_stored_in_format_1_is_a_hit() {
     let mut lab = Lab::new(2);
     lab.mount(Disk::from_fixture("format-1"));
     watch_all(&mut lab);
-    assert!(matches!(lab.commands[..], [Command::Select { .. }]));
+    assert_was_only_asked(&lab);
 }
 
 #[test]

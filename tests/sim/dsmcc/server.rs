@@ -40,6 +40,8 @@ pub enum Access {
     Full,
     NoSelect,
     NoPlay,
+    /// The server accepts the first play, and no other.
+    OnePlay,
     /// This long after the select, the server reports an error and forgets the viewer.
     Expires(Micros),
     /// This long after the select, the server reports an error and stops, but will play on if asked.
@@ -126,6 +128,9 @@ impl Server {
                 Ack { subject: Subject::Storage, ..Ack::REFUSED }
             }
             _ if self.allows(command) && self.carry_out(now, command) => {
+                if self.access == Access::OnePlay && matches!(command, Command::Play { .. }) {
+                    self.access = Access::NoPlay;
+                }
                 Ack::at(pts_at(self.offset))
             }
             _ => Ack::REFUSED,

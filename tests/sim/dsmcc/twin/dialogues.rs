@@ -118,7 +118,7 @@ fn a_partial_hit_ends_when_the_server_will_not_play_the_rest() {
         (Stop, 500),
         (Play, 9_000),
     ]);
-    let trial = Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::NoPlay));
+    let trial = Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::OnePlay));
     assert_eq!(trial.boxed[2][1].seen.acks.last(), Some(&Ack::END));
     assert!(trial.boxed[2][1].server.box_commands < 10);
 }
@@ -258,7 +258,7 @@ fn trick_play_that_interrupts_a_fill_starts_at_the_viewer_and_is_not_stored() {
 
 #[test]
 fn a_forgotten_viewer_goes_back_no_further_than_the_last_key_frame() {
-    let dialogue = [(Play, 2_900), (Pause, 700_000), (Resume, 2_000)];
+    let dialogue = [(Play, 2_700), (Pause, 700_000), (Resume, 2_000)];
     let trial = same(Scenario::new(&[]).watched().then(&dialogue));
     let start = time_of(trial.boxed[1][3].seen.starts[0].start);
     assert!((Micros::secs(2)..Micros::millis(2_900)).contains(&start), "it starts at {start} s");
@@ -333,4 +333,26 @@ fn a_server_that_has_just_reached_the_end_does_not_judge_for_a_viewer_who_is_sti
             assert_eq!(trial.boxed[1][2].seen.acks, [Ack::REFUSED], "after {millis} ms");
         }
     }
+}
+
+#[test]
+fn a_viewer_whom_the_server_will_not_let_play_gets_nothing_of_a_hit() {
+    let dialogue = [(Play, 2_000), (Stop, 500), (JumpTo(5), 500), (PlayFor(1_000), 2_000)];
+    let trial = same(Scenario::new(&[]).watched().then(&dialogue).with_access(Access::NoPlay));
+    assert!(trial.boxed[1].iter().all(|step| step.seen.starts.is_empty()));
+}
+
+#[test]
+fn a_pause_that_the_server_would_refuse_is_refused() {
+    let dialogue = [(Play, 7_000), (Pause, 1_000), (Resume, 3_000)];
+    same(Scenario::new(&[RefusesPause]).watched().then(&dialogue));
+    same(Scenario::new(&[RefusesPause]).then(&[(Play, 5_000)]).then(&dialogue));
+}
+
+#[test]
+fn only_the_first_pause_in_a_title_is_put_to_the_server() {
+    let dialogue = [(Play, 3_000), (Pause, 1_000), (Resume, 3_000)];
+    let trial = same(Scenario::new(&[]).watched().then(&dialogue).then(&dialogue));
+    assert!(trial.boxed[1][2].server.heard_viewer);
+    assert_eq!(trial.boxed[2][2].server.box_commands, 0);
 }

@@ -6,8 +6,7 @@ use super::Case;
 use super::compare::Kind;
 use super::scenario::Action::{Pause, Play, PlayFor, Record, Resume, Unknown};
 use super::scenario::{Scenario, Step};
-use crate::dsmcc::server::Access;
-use crate::dsmcc::server::ServerTrait::{AnswersUnknown, EndsSilently, RefusesPause};
+use crate::dsmcc::server::ServerTrait::{AnswersUnknown, EndsSilently};
 use crate::world::Micros;
 
 /// A server that is started again needs no longer than this to reach a gap.
@@ -24,18 +23,6 @@ pub fn name_of(case: &Case<'_>) -> Option<&'static str> {
 }
 
 pub const KNOWN: &[Known] = &[
-    Known {
-        name: "refusal_is_not_asked_for",
-        recognises: |case| {
-            let is_barred = match case.step().action {
-                Play | PlayFor(_) => case.script().access == Access::NoPlay,
-                Pause => case.trial.scenario.has(RefusesPause),
-                _ => false,
-            };
-            is_barred && case.kind == Kind::Answer && !case.boxed().server.heard_viewer
-        },
-        example: || Scenario::new(&[]).watched().then(&[(Play, 2_000)]).with_access(Access::NoPlay),
-    },
     Known {
         name: "silent_end_is_not_noticed",
         recognises: |case| {

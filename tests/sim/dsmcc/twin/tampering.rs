@@ -26,10 +26,11 @@ fn found_after(step: usize, alter: impl FnOnce(&mut Seen)) -> Vec<Kind> {
         (JumpTo(5), 500),
         (Play, 5_000),
     ];
-    let mut trial =
-        Trial::run(Scenario { seconds: 8, ..Scenario::new(&[]) }.watched().then(&dialogue));
-    assert_eq!(trial.cost(1), Micros::ZERO);
-    alter(&mut trial.boxed[1][step].seen);
+    // An earlier viewer shows the box that the server pauses, so that the hit costs nothing.
+    let cached = Scenario { seconds: 8, ..Scenario::new(&[]) }.watched();
+    let mut trial = Trial::run(cached.then(&[(Play, 1_000), (Pause, 500)]).then(&dialogue));
+    assert_eq!(trial.cost(2), Micros::ZERO);
+    alter(&mut trial.boxed[2][step].seen);
     let cases = trial.cases().into_iter().filter(|case| known::name_of(case).is_none());
     cases.map(|case| case.kind).collect()
 }
