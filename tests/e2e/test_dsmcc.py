@@ -81,14 +81,14 @@ def assert_whole(seen, clip):
     assert seen.named("stall") == []
 
 
-def assert_only_the_select_got_through(seen):
-    assert set(texts(seen.commands)) == {"select 1"}
+def assert_the_server_was_only_asked(seen):
+    assert set(texts(seen.commands)) == {"select 1", "play forward 0.000"}
     assert dsmcc_excess(seen.traffic) == []
 
 
 def assert_hit(seen, clip):
     assert_whole(seen, clip)
-    assert_only_the_select_got_through(seen)
+    assert_the_server_was_only_asked(seen)
 
 
 def assert_partial_hit(seen, clip):
@@ -164,7 +164,7 @@ def test_positions_on_a_hit_are_the_servers_own_after_a_jump_of_its_clock(lab, b
     [done] = seen.named("done")
     assert done.position > 600
     assert done.position == pytest.approx(Pictures(clip).position(done.received), abs=0.75)
-    assert_only_the_select_got_through(seen)
+    assert_the_server_was_only_asked(seen)
 
 
 def flow_labels_of_a_play(server):
@@ -222,6 +222,9 @@ def cached(request):
 
 def test_pause_resume_stop_and_bounded_play_lose_and_repeat_nothing(server, clip, cached):
     script = "play wait 1 pause wait 1 resume wait 1 stop wait 1 play 2 wait 1 stop play end"
+    if cached:
+        # A title's first pause is put to the server.
+        assert_whole(watch(server, script), clip)
 
     seen = watch(server, script)
 
@@ -238,7 +241,7 @@ def test_pause_resume_stop_and_bounded_play_lose_and_repeat_nothing(server, clip
     played = pictures.position(done.received) - pictures.position(stop.received)
     assert played == pytest.approx(2, abs=0.5)
     if cached:
-        assert_only_the_select_got_through(seen)
+        assert_the_server_was_only_asked(seen)
 
 
 @pytest.mark.parametrize(("first", "jump"), [(1, 4), (6, -3)])
@@ -256,7 +259,7 @@ def test_a_jump_lands_on_a_key_frame_just_before_its_target(server, clip, cached
     assert target - 1.5 <= key_frame <= target + 0.1
     assert landed.position == pytest.approx(key_frame, abs=0.75)
     if cached:
-        assert_only_the_select_got_through(seen)
+        assert_the_server_was_only_asked(seen)
 
 
 def test_a_jump_in_a_cached_transport_stream_lands_on_a_whole_packet(lab, box):
@@ -270,7 +273,7 @@ def test_a_jump_in_a_cached_transport_stream_lands_on_a_whole_packet(lab, box):
     assert 0.3 * clip.size < len(seen.media) < 0.7 * clip.size
     assert_same(seen.media, clip.path.read_bytes()[-len(seen.media) :], "bytes")
     assert len(seen.media) % 188 == 0
-    assert_only_the_select_got_through(seen)
+    assert_the_server_was_only_asked(seen)
 
 
 def test_a_jump_is_refused_while_playing(server, cached):

@@ -105,10 +105,12 @@ def test_a_closed_range_does_not_shorten_the_title_for_the_next_viewer(lab, box,
 @pytest.mark.parametrize(("track", "transport"), [(0, "udp"), (1, "tcp")], ids=["video", "audio"])
 @pytest.mark.usefixtures("cached")
 def test_one_track_of_a_cached_title_is_a_hit(lab, box, title, track, transport):
+    confirm(lab, url(), tracks=[track])
+
     seen = watch(lab, url(), transport, tracks=[track])
 
     assert_plays(seen, replace(title, tracks=[title.tracks[track]]))
-    assert box.results(2) == ["miss", "hit"]
+    assert box.results(4) == ["miss", "miss", "miss", "hit"]
     assert seen.wan_bytes < ALMOST_NOTHING * title.size
 
 

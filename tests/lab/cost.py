@@ -21,7 +21,6 @@ FIRST_BURST = 128 << 10
 STOPS = "PAUSE", "TEARDOWN"
 KEEP_ALIVES = "OPTIONS", "GET_PARAMETER"
 DSMCC_START_CODE = bytes.fromhex("000001f2")
-DSMCC_SELECT = 0x80
 
 
 @dataclass
@@ -89,13 +88,9 @@ def rtsp_excess(traffic: Traffic, plays: int = 1) -> list[str]:
 
 
 def dsmcc_excess(traffic: Traffic) -> list[str]:
-    """A DSM-CC server is never started for a hit: it gets the select, and acknowledges that."""
-    others = [
-        packet
-        for packet in traffic.origin
-        if not (packet.payload.startswith(DSMCC_START_CODE) and packet.payload[7] == DSMCC_SELECT)
-    ]
-    return [f"{len(others)} packets were not about the select"] if others else []
+    """A DSM-CC server is asked whether the viewer may play, and sends no media for a hit."""
+    media = [packet for packet in traffic.origin if not packet.payload.startswith(DSMCC_START_CODE)]
+    return [f"the server sent {len(media)} packets of media"] if media else []
 
 
 def web_excess(traffic: Traffic, index: int = 0) -> list[str]:
