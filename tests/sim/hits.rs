@@ -249,6 +249,20 @@ fn an_old_title_is_compared_with_the_origin_and_then_served() {
 }
 
 #[test]
+fn a_title_that_has_expired_is_compared_at_every_play() {
+    let past = ("Expires", "Thu, 01 Jan 1998 00:00:00 GMT");
+    let distant = ("Expires", "Fri, 01 Jan 2100 00:00:00 GMT");
+    let brief = ("Cache-Control", "max-age=5, must-revalidate");
+    for (header, has_expired) in [(past, true), (brief, true), (distant, false)] {
+        let mut world = World::new(Recipe::seconds(10).film());
+        world.behaviour.extra_header = Some(header);
+        world.watch_all(Via::Udp);
+        world.watch_all(Via::Udp);
+        assert_eq!(world.watch_all(Via::Udp).cost > LEAK, has_expired, "{header:?}");
+    }
+}
+
+#[test]
 fn an_old_title_that_has_changed_is_replaced() {
     let mut world = cached(30);
     world.run(REVALIDATE_AFTER);

@@ -216,6 +216,7 @@ mod the_origins_word_stands {
         assert_same(hit(&[IgnoresRange], &[], &[(from(12_000), 2_000)]));
         assert_same(hit(&[IgnoresRange], &[], &[(from(2_400), 2_000)]));
         assert_same(hit(&[IgnoresRange, IsGStreamer], &[], &[(from(12_000), 2_000)]));
+        assert_same(hit(&[IgnoresRange, IsGStreamer, RefusesPause], &[], &[(from(2_000), 2_000)]));
     }
 
     #[test]

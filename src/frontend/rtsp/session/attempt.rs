@@ -19,7 +19,7 @@ pub(super) struct Attempt {
     pub resume_at: Option<Micros>,
     /// Why the play cannot be cached, which is counted if it starts.
     pub objection: Option<Bypass>,
-    /// The origin has hung up once while the way for this request was being prepared.
+    /// The origin's session has been lost once while the way for this request was being prepared.
     pub is_retried: bool,
 }
 

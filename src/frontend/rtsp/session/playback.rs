@@ -140,7 +140,12 @@ impl Playback {
         };
         let is_sent = bridge.origin.send_play(cx, requests, range, stop);
         if !is_sent {
-            return self.answer_without_origin(cx, bridge);
+            // One of the steps before it has lost the session.
+            let needs_origin = bridge.origin.last_play().is_none() || !self.plans_cache();
+            if !(needs_origin && self.retry(bridge)) {
+                self.answer_without_origin(cx, bridge);
+            }
+            return;
         }
         let needs_punch = match bridge.origin.last_play() {
             // A player that opens its NAT itself does so before its first PLAY, or soon after.
@@ -268,8 +273,8 @@ impl Playback {
         self.viewer.resume_position(cx.engine, cx.now)
     }
 
-    /// The origin has hung up before the planned PLAY was put to it, as one does after a TEARDOWN.
-    /// Returns true if that is tried again over a new connection, which is done once.
+    /// The origin's session has been lost before the planned PLAY was put to it. Returns true if that
+    /// is tried again in a new one, which is done once.
     pub fn retry(&mut self, bridge: &mut Bridge) -> bool {
         let Some(attempt) = self.attempt.as_mut().filter(|attempt| !attempt.is_retried) else {
             return false;

@@ -110,6 +110,7 @@ pub const LISTED: &[Listed] = &[
             let is_replay = matches!(
                 case.kind(),
                 Kind::Ahead { .. }
+                    | Kind::Behind { .. }
                     | Kind::Extra(_)
                     | Kind::Missing(Signal::Bye { .. } | Signal::HangUp | Signal::Request(_))
             );
