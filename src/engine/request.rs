@@ -21,7 +21,7 @@ pub struct PlayRequest {
     pub names_no_start: bool,
     /// Where the play stops, if that is short of the title's end.
     pub until: Option<Micros>,
-    /// The viewer is told of that stop only if its origin would tell it.
+    /// The protocol lets an origin announce the end of a range or not, and the cache must do the same.
     pub hears_end: bool,
     /// The request is for the title as it is: at normal speed, with every frame.
     pub plain: bool,

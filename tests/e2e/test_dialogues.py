@@ -49,7 +49,8 @@ def test_a_viewer_who_closes_its_ports_too_is_gone_at_once(lab, box):
     probe.receive(1)
     probe.close()
 
-    assert box.results(3)[-1] == "hit"
+    first, _, last = box.results(3)
+    assert (first, last) == ("miss", "hit")
 
 
 @pytest.mark.usefixtures("miss")

@@ -9,7 +9,7 @@ import pytest
 
 from checks import assert_same, assert_same_frames, costs_a_hit
 from lab.clips import clip
-from lab.cost import capture
+from lab.cost import capture, rtsp_excess
 from lab.origins import start_gstreamer, url
 from lab.players import gstreamer, remote_control, rtspsrc
 from lab.probe import watch
@@ -85,6 +85,8 @@ def test_after_trick_play_the_cache_serves_again(lab, box, transport, pictures):
     assert re.findall(rb"(Speed|Scale): 2\r", requests) == [b"Speed", b"Scale"]
     # rtspsrc names no speed when it goes back to normal, so the origin may have kept the last one.
     # It is stopped once it has been seen not to, which takes two groups of pictures out of five.
+    [stopped_late] = rtsp_excess(traffic, plays=len(TRICKS))
+    assert "before the PAUSE was sent" in stopped_late
     resumed = max(packet.time for packet in traffic.origin if packet.payload.startswith(b"PLAY"))
     fetched = sum(len(p.payload) for p in traffic.origin if p.outgoing and p.time > resumed)
     seen = sum(len(p.payload) for p in traffic.viewer if not p.outgoing and p.time > resumed)

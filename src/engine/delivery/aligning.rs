@@ -5,7 +5,6 @@ use crate::engine::origins::Seeks;
 use crate::engine::planner::NEAR_START;
 use crate::engine::playout::Playout;
 use crate::engine::title::{Demand, StartReason, Viewer};
-use crate::engine::upstream::State;
 use crate::wire::Micros;
 
 /// Gives the upstream the command to start there, unless that is needless or would do harm. A
@@ -14,8 +13,6 @@ pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost:
     let Some(facts) = delivery.facts(cx) else { return };
     let Some(position) = delivery.demand.playout().map(Playout::position) else { return };
     let upstream = &*delivery.upstream;
-    let is_settled = delivery.demand.pending.is_none()
-        && !matches!(upstream.state(), State::Starting | State::Stopping);
     let can_move = !facts.is_live && facts.origin.seeks != Seeks::No;
     let is_worth_it = if facts.is_live {
         delivery.demand.is_active() && !upstream.state().is_active()
@@ -25,7 +22,7 @@ pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost:
         can_move && !is_there
     };
     let is_worth_it = is_worth_it && facts.can_stop() && !leading::is_needed(cx, delivery);
-    if !is_settled || !facts.request.can_sign || !(is_lost || is_worth_it) {
+    if !delivery.is_settled() || !facts.request.can_sign || !(is_lost || is_worth_it) {
         return;
     }
 

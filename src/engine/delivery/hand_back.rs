@@ -7,7 +7,6 @@
 use super::{Context, Delivery, filling, leading};
 use crate::engine::origins::Seeks;
 use crate::engine::title::{Demand, HandBack, StartReason, Viewer};
-use crate::engine::upstream::State;
 use crate::engine::{PlayResponse, TrackSeam};
 use crate::wire::Micros;
 
@@ -27,9 +26,7 @@ pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
         }
         HandBack::At(key_frame) => {
             let is_there = delivery.demand.playout().is_some_and(|playout| playout.is_held());
-            let is_settled = delivery.demand.pending.is_none()
-                && !matches!(delivery.upstream.state(), State::Starting | State::Stopping);
-            if is_there && is_settled {
+            if is_there && delivery.is_settled() {
                 log::debug!("{}: handing a viewer back at {key_frame} s", delivery.name());
                 filling::close(cx, delivery);
                 delivery.upstream.handover.is_open = false;

@@ -46,7 +46,7 @@ use super::planner::{Consumer, Facts};
 use super::playout::Playout;
 use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
 use super::title::{Standing, UpstreamId, WatchedSpan};
-use super::upstream::PeerSource;
+use super::upstream::{PeerSource, State};
 use super::{Calendar, PlayRequest, Settings, TrackSpec, end_signals};
 use crate::cache::{Cache, Freshness, Signals, Title, TitleId};
 use crate::cluster::Directory;
@@ -193,6 +193,12 @@ impl<D: Demand> Delivery<'_, D> {
         let old_reader = std::mem::replace(&mut self.demand.hold_mut().reader, reader);
         cx.cache.leave(old_reader);
         self.renew_expiry(cx);
+    }
+
+    /// Whether no request to the origin is unanswered.
+    fn is_settled(&self) -> bool {
+        !self.demand.has_pending_request()
+            && !matches!(self.upstream.state(), State::Starting | State::Stopping)
     }
 
     fn sharing(&self) -> &Sharing {

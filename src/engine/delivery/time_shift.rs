@@ -5,8 +5,7 @@
 //! its origin, and nothing that it gets is stored. It shares again once its packets are seen to be
 //! among the newest that another viewer has had.
 
-use super::trust::MIN_TELLING_LEN;
-use super::{Context, Delivery, filling, leading};
+use super::{Context, Delivery, filling, leading, trust};
 use crate::cache::{Cache, Record, TitleId};
 use crate::engine::title::{Demand, Sample, TimeShift, Viewer};
 use crate::engine::upstream::State;
@@ -44,9 +43,7 @@ pub fn take_sample(
     {
         return;
     }
-    let mut units = Vec::new();
-    Cutter::midway(delivery.tracks()[track].codec).cut(media, &mut units);
-    let hash = units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN).find_map(|unit| unit.hash);
+    let hash = trust::telling_hash(delivery.tracks()[track].codec, media);
     if let Some(shift) = &mut delivery.upstream.time_shift {
         shift.sample = hash.map(|hash| Sample { hash, arrival: cx.now });
     }

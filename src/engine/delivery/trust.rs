@@ -13,8 +13,8 @@ use crate::wire::Micros;
 use crate::wire::codec::{Codec, Cutter};
 use crate::wire::rtp::Media;
 
-/// A smaller unit, such as a parameter set, may be the same in any title.
-pub const MIN_TELLING_LEN: usize = 64;
+/// A smaller unit, such as a parameter set or a picture that has not changed, may be the same anywhere.
+const MIN_TELLING_LEN: usize = 64;
 /// An origin that has sent no report in this time sends none (RFC 3550 §6.2).
 const REPORT_PATIENCE: Micros = Micros::secs(6);
 
@@ -28,7 +28,8 @@ pub fn is_earned<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> boo
     }
 }
 
-/// Whether the box could not yet write the origin's RTCP for it, or know if there is more in that.
+/// Whether the title's first play has yet to bring a sender report. Until it has, the box knows
+/// neither the origin's clock nor whether its RTCP holds more than the cache could repeat.
 pub fn awaits_report<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> bool {
     delivery.title(cx).trust.awaits_report
 }
@@ -180,10 +181,7 @@ pub fn check_opening(
         return;
     }
     let spec = delivery.tracks()[track];
-    let mut units = Vec::new();
-    Cutter::midway(spec.codec).cut(media, &mut units);
-    let mut telling = units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN);
-    let Some(hash) = telling.find_map(|unit| unit.hash) else { return };
+    let Some(hash) = telling_hash(spec.codec, media) else { return };
 
     if is_cached_near(cx, delivery, spec, opening.position, hash) == Some(false) {
         log::debug!("{}: the origin's first packets are not the cached ones", delivery.name());
@@ -192,6 +190,13 @@ pub fn check_opening(
     } else if let Some(opening) = &mut delivery.demand.opening {
         opening.unchecked.retain(|&other| other != track);
     }
+}
+
+/// The hash of a packet's first unit that is large enough to recognise the content by, if it has one.
+pub fn telling_hash(codec: Codec, media: &Media<'_>) -> Option<u64> {
+    let mut units = Vec::new();
+    Cutter::midway(codec).cut(media, &mut units);
+    units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN).find_map(|unit| unit.hash)
 }
 
 /// Whether a unit is cached near `position`. That is not known unless the segment there is in RAM.

@@ -14,6 +14,7 @@ use crate::wire::Micros;
 
 /// A playout that is this close to a gap has caught up with the fill that was feeding it.
 const CAUGHT_UP: Micros = Micros::millis(300);
+/// How soon to look again while a segment that a move to the cache needs is being read from disk.
 const DISK_READ: Micros = Micros::millis(10);
 
 /// Sends what is due, and asks the planner again if it is time to.

@@ -149,8 +149,12 @@ impl Playout {
     /// Sets the end of the viewer's range.
     pub fn set_range(&mut self, request: PlayRequest) {
         self.looks_past_range = request.needs_own_slack;
+        self.stop_at(request.until);
+    }
+
+    fn stop_at(&mut self, until: Option<Micros>) {
         for track in &mut self.tracks {
-            track.sender.cursor.until = request.until;
+            track.sender.cursor.until = until;
             track.sender.cursor.is_only_held = false;
         }
     }
@@ -192,10 +196,7 @@ impl Playout {
 
     /// Goes on from where it was [held](Self::hold_at).
     pub fn release(&mut self, now: Instant) {
-        for track in &mut self.tracks {
-            track.sender.cursor.until = None;
-            track.sender.cursor.is_only_held = false;
-        }
+        self.stop_at(None);
         self.start(now, Boost::NONE);
     }
 
