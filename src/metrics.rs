@@ -96,6 +96,7 @@ pub enum Bypass {
     AmbiguousPort,
     OriginEvents,
     TrackRemoved,
+    Retransmission,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

@@ -48,6 +48,7 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::AmbiguousPort => "Two sessions behind one NAT could own the same port.",
         Bypass::OriginEvents => "The origin tells its viewers things that the cache cannot repeat.",
         Bypass::TrackRemoved => "The viewer has paused or torn down only some of its tracks.",
+        Bypass::Retransmission => "The origin offers to send lost packets again.",
     }
 }
 
@@ -60,7 +61,7 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
             origin.port()
         ),
         Bypass::Tls | Bypass::Srtp => "Turn encryption off in the player or the origin.".into(),
-        Bypass::AmbiguousPort => "Set the player to RTP over TCP.".into(),
+        Bypass::AmbiguousPort | Bypass::Retransmission => "Set the player to RTP over TCP.".into(),
         Bypass::HttpTunnel | Bypass::Multicast | Bypass::UnknownTransport => {
             "Set the player to unicast RTP over UDP or TCP.".into()
         }

@@ -52,6 +52,11 @@ impl RamTier {
         self.held() + bytes <= self.limit / 4 * 3
     }
 
+    /// Says whether the next few segments can be stored only by evicting others.
+    pub fn is_nearly_full(&self) -> bool {
+        self.free() < 2 * self.segment_target() as u64
+    }
+
     pub fn limit(&self) -> u64 {
         self.limit
     }

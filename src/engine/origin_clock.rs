@@ -76,6 +76,11 @@ impl OriginClock {
         }
     }
 
+    /// Whether its dates rest on more than the origin's word on where a seek has landed.
+    pub fn is_reliable(&self) -> bool {
+        self.rule != Rule::Unknown || self.placed.start.is_none() || !self.placed.is_guess
+    }
+
     /// The date of a position in a recording, which the box sends at `sent` by its own clock.
     pub fn date_of(&self, position: Micros, sent: Ntp) -> Ntp {
         match (self.rule, self.placed.start) {

@@ -33,8 +33,8 @@ pub struct PlayRequest {
     pub can_sign: bool,
     /// The origin is down, and the operator allows whole titles to be served all the same.
     pub offline: bool,
-    /// The description has not given the viewer the picture's parameter sets, so it needs them in
-    /// the stream.
+    /// The viewer needs the picture's parameter sets ahead of its first key frame, mostly because the
+    /// description has not given them.
     pub lacks_parameter_sets: bool,
     /// The origin may be unable to take over from the cache, so a viewer whom it feeds stays with it.
     pub stays_with_origin: bool,

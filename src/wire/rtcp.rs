@@ -1,5 +1,7 @@
 //! The RTCP that a sender writes (RFC 3550 §6): sender reports and BYE.
 
+use std::time::{Duration, SystemTime};
+
 use rtcp_types::prelude::*;
 use rtcp_types::{Bye, Compound, Packet, Sdes, SdesChunk, SdesItem};
 
@@ -14,6 +16,12 @@ impl Ntp {
 
     pub fn from_unix(since_epoch: Micros) -> Self {
         Self::UNIX_EPOCH.plus(since_epoch)
+    }
+
+    /// The date, which is taken to lie between 1970 and 2106.
+    pub fn to_system_time(self) -> SystemTime {
+        let fixed = u128::from(self.0.wrapping_sub(Self::UNIX_EPOCH.0));
+        SystemTime::UNIX_EPOCH + Duration::from_nanos(((fixed * 1_000_000_000) >> 32) as u64)
     }
 
     pub fn plus(self, span: Micros) -> Self {

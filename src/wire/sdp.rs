@@ -33,6 +33,8 @@ pub struct Track {
     pub clock: Option<ClockRate>,
     /// It gives the parameter sets of H.264 (RFC 6184 §8.1) or H.265 (RFC 7798 §7.1).
     pub has_parameter_sets: bool,
+    /// It offers to send lost packets again (RFC 4588).
+    pub retransmits: bool,
     format: String,
 }
 
@@ -110,6 +112,7 @@ impl Track {
             },
             clock: ClockRate::new(hertz),
             has_parameter_sets: false,
+            retransmits: false,
             format: format.into(),
         }
     }
@@ -127,6 +130,7 @@ impl Track {
     fn read_rtpmap(&mut self, rtpmap: &str) {
         let Some((format, encoding)) = rtpmap.split_once(' ') else { return };
         if format != self.format {
+            self.retransmits |= encoding.trim().to_ascii_lowercase().starts_with("rtx/");
             return;
         }
         let mut parts = encoding.trim().split('/');

@@ -47,7 +47,6 @@ fn a_title_that_does_not_fit_keeps_its_beginning() {
     for (disk, kept) in [(0, 6.0), (3 << 20, 50.0)] {
         let mut world = big(disk);
         world.watch_all(Via::Udp);
-        world.confirm();
         for _ in 0..3 {
             world.watch_all(Via::Udp).assert_was(Partial, 120.0 - kept + 3.0);
         }

@@ -57,6 +57,7 @@ pub fn replan<D: Demand>(
         fill: upstream.fill_position().map(|position| FillProgress { position, covers_gaps }),
         is_handing_over: upstream.handover.is_open,
         has_asked: upstream.handover.last_request.is_some(),
+        is_short_of_room: !cx.cache.has_disk() && cx.cache.ram().is_nearly_full(),
         leaders: leading::describe(cx, delivery, &leaders, &look_aheads),
     };
     let plan = planner::upstream::plan(&situation);
@@ -102,7 +103,9 @@ fn announce<D: Demand>(
             role.failed_takeovers = (role.failed_takeovers + 1).min(MAX_FAILED_TAKEOVERS);
         }
         Plan::Stop(StopReason::Following) => role.failed_takeovers = 0,
-        Plan::Stop(StopReason::SiblingDelivers) => upstream.handover.is_open = false,
+        Plan::Stop(StopReason::SiblingDelivers | StopReason::NoRoom) => {
+            upstream.handover.is_open = false
+        }
         _ => {}
     }
     role.is_leaving = *plan != Plan::CarryOn || role.is_reclaimed;

@@ -89,8 +89,12 @@ fn handle_match<D: Demand>(
     if let Some(landed) = landed {
         log::debug!("{}: the content shows that the origin began at {landed} s", delivery.name());
     }
+    // Two viewers who have had the same opening may be watching a recording, in another version
+    // than a third viewer has had.
+    let is_same_opening = landed.is_some_and(|landed| is_a_leaders_opening(cx, delivery, landed));
     // Two viewers who came at different times are getting the same packets at the same time.
     if (landed.is_some() || from_seek)
+        && !is_same_opening
         && delivery.sharing().may_be_live
         && delivery.title(cx).freshness() == Freshness::Provisional
     {
@@ -112,6 +116,16 @@ fn handle_match<D: Demand>(
     if let Some(verdict) = verdict {
         cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = verdict);
     }
+}
+
+/// Whether another viewer's fill began at this very position.
+fn is_a_leaders_opening<D: Demand>(
+    cx: &Context<'_>,
+    delivery: &Delivery<'_, D>,
+    position: Micros,
+) -> bool {
+    let mut leaders = delivery.sharing().other_leaders(delivery.upstream.id, cx.now);
+    leaders.any(|leader| (leader.position - leader.distance - position).abs() < AT_START)
 }
 
 /// Whether the place where an origin has landed shows that it seeks, or that it does not.

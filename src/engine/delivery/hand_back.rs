@@ -57,7 +57,14 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, respons
         return;
     };
     let start = response.position.unwrap_or(key_frame);
-    if (start - key_frame).abs() > MARGIN + Micros::millis(1) {
+    // An origin that ignores the range may happen to stand just after the key frame.
+    let may_not_have_moved = delivery.capabilities(cx).seeks != Seeks::Yes
+        && delivery.upstream.position.is_some_and(|stood| (stood - start).abs() < MARGIN * 3);
+    // Without a timestamp for each track, sound and picture could not be kept in step.
+    let is_unaligned =
+        response.tracks.len() > 1 && response.tracks.iter().all(|track| track.ticks.is_none());
+    if may_not_have_moved || is_unaligned || (start - key_frame).abs() > MARGIN + Micros::millis(1)
+    {
         return call_off(cx, delivery);
     }
     let starts = playout.cue_at(key_frame).ticks.into_iter().zip(&response.tracks);

@@ -55,7 +55,8 @@ pub fn handle_event<D: Demand>(
         }
         Event::Dated { track, report, cname } => {
             dating::note_report(cx, delivery, track, report, cname);
-            if cx.origins.clock(&delivery.demand.hold().identity.key).is_some() {
+            let clock = cx.origins.clock(&delivery.demand.hold().identity.key);
+            if clock.is_some_and(|clock| clock.is_reliable()) {
                 trust::stop_awaiting_report(cx, delivery);
             }
         }

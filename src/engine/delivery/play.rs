@@ -138,6 +138,9 @@ fn prepare(
             "the origin has yet to show where it starts a play that names no start",
         );
     }
+    if is_moved && request.until.is_some() && request.hears_end && !facts.origin_seeks() {
+        return from_origin("the origin has yet to show that it heeds a range");
+    }
     (PendingPlay { request, plan, playout: new_playout, handover }, why)
 }
 
@@ -276,7 +279,7 @@ pub fn start(
         watching::end_span(cx, delivery);
     }
     delivery.upstream.begin_new_play(cx.now, plan != PlayPlan::Local);
-    delivery.upstream.time_shift = may_leave_live.then(|| TimeShift::new(cx.now));
+    delivery.upstream.time_shift = may_leave_live.then(|| TimeShift::new(cx.now, response));
     if plan != PlayPlan::Local {
         delivery.upstream.round_trip = round_trip;
     }

@@ -9,7 +9,7 @@ use super::{Context, Delivery, filling, leading, trust};
 use crate::cache::{Cache, Record, TitleId};
 use crate::engine::title::{Demand, Sample, TimeShift, Viewer};
 use crate::engine::upstream::State;
-use crate::engine::{PlayRequest, PlayResponse, Start, TrackSpec, lead_track};
+use crate::engine::{PlayRequest, PlayResponse, Start, TrackSpec, TrackStart, lead_track};
 use crate::wire::Micros;
 use crate::wire::codec::Cutter;
 use crate::wire::rtp::Media;
@@ -76,9 +76,22 @@ pub fn review(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     shift.matches += 1;
     if shift.matches == MATCHES_NEEDED {
         log::debug!("{}: a viewer who has paused or moved is watching live", delivery.name());
-        delivery.upstream.time_shift = None;
-        filling::begin(cx, delivery, &PlayResponse::default(), None);
+        if let Some(shift) = delivery.upstream.time_shift.take() {
+            let response = response_by_now(cx, &shift, delivery.tracks());
+            filling::begin(cx, delivery, &response, None);
+        }
     }
+}
+
+/// What the origin would say of its tracks if it began the play now. This keeps them in step.
+fn response_by_now(cx: &Context<'_>, shift: &TimeShift, specs: &[TrackSpec]) -> PlayResponse {
+    let elapsed = Micros::between(shift.began, cx.now);
+    let mut tracks = Vec::new();
+    for (spec, first_ticks) in specs.iter().zip(&shift.first_ticks) {
+        let ticks = first_ticks.map(|ticks| ticks.wrapping_add(spec.clock.ticks(elapsed)));
+        tracks.push(TrackStart { ticks, ..TrackStart::default() });
+    }
+    PlayResponse { tracks, ..PlayResponse::default() }
 }
 
 /// Whether the viewer is playing plainly, and got its sample at about the same time as a leader did.

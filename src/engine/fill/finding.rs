@@ -55,7 +55,7 @@ pub(in crate::engine) struct FillPosition {
     pub trailing: u32,
     /// All the bytes of the segment that have come, filler or not.
     pub bytes: usize,
-    /// The origin's timestamp for the packet that had the last unit in `seen`.
+    /// The origin's timestamp for the record that had the last unit in `seen`.
     pub ticks: u32,
     /// How far that unit is from the start of the play, which is the same moment on every track.
     pub distance: Micros,

@@ -322,7 +322,7 @@ impl Fill {
             self.conclude(cache, now);
         }
         for track in &mut self.tracks {
-            track.writer.close(cache);
+            track.close(cache);
         }
     }
 
@@ -403,7 +403,9 @@ impl Fill {
                 verdict.record(&mut cx, stop);
             }
             // An origin that never says goodbye sends nothing more that could close the gap.
-            if verdict.is_over || (verdict.has_reached_duration && track.gap().is_some()) {
+            // One that hangs up at the end has ended this play, whether or not it ends every play so.
+            let is_last_word = track.gap().is_some() || verdict.signals.hang_up;
+            if verdict.is_over || (verdict.has_reached_duration && is_last_word) {
                 track.finish(&mut cx, stop, verdict.signals);
             }
         }

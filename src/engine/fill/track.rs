@@ -234,6 +234,16 @@ impl Track {
         }
     }
 
+    /// The fill is over. What a handover has brought is kept only if content has shown where that
+    /// lies, because an origin that ignores the range would bring the same again and confirm it.
+    pub fn close(&mut self, cache: &mut Cache) {
+        let was_handover = self.target.is_some_and(|target| target.was_requested);
+        if was_handover && !self.writer.locator.is_located {
+            self.writer.discard_run(cache);
+        }
+        self.writer.close(cache);
+    }
+
     /// Forgets what it has learned of its title's segments.
     pub fn leave_title(&mut self, cache: &mut Cache) {
         self.writer.close(cache);
@@ -337,9 +347,11 @@ impl Track {
     }
 
     fn progress(&self) -> Progress<'_> {
-        // Within a packet of a transport stream, positions are only estimates.
         let resolution = match self.spec.codec {
+            // Within a packet of a transport stream, positions are only estimates.
             Codec::Mp2t => self.timing.last_step.min(LONGEST_GROUP),
+            // Any frame is a way in, even one that was sent ahead of a B-frame before the gap.
+            Codec::Opaque if self.has_lost_packets => WOBBLE,
             _ => Micros::ZERO,
         };
         Progress {

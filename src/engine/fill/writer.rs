@@ -94,7 +94,9 @@ pub(super) struct SegmentWriter {
     bytes: usize,
     /// How far the fill had come at that segment's start.
     entered_at: PacketTime,
-    /// The timestamp of the packet that had the last unit that was not filler.
+    /// The timestamp of the present record, which is a packet or the part of one that starts a segment.
+    record_ticks: u32,
+    /// The timestamp of the record that had the last unit that was not filler.
     packet_ticks: u32,
     tentative: Option<TentativeRun>,
     /// The last unit was stored, so more of its packet goes into the same record.
@@ -109,6 +111,7 @@ impl SegmentWriter {
             locator: Locator::new(spec.codec, offset),
             bytes: 0,
             entered_at: PacketTime::default(),
+            record_ticks: 0,
             packet_ticks: 0,
             tentative: None,
             is_appending: false,
@@ -453,6 +456,9 @@ impl SegmentWriter {
 
     /// Notes that a piece has come, whether or not it is stored.
     fn count(&mut self, piece: &Piece<'_>) {
+        if piece.starts_packet || self.bytes == 0 {
+            self.record_ticks = piece.time.ticks;
+        }
         self.bytes += piece.unit.len;
         self.locator.window.push(&piece.unit, piece.furthest);
         if piece.is_doubtful {
@@ -461,7 +467,7 @@ impl SegmentWriter {
         }
         if let Some(hash) = piece.unit.hash {
             self.locator.last = piece.time;
-            self.packet_ticks = piece.media.ticks;
+            self.packet_ticks = self.record_ticks;
             if let State::In { seen, .. } = &mut self.state {
                 seen.add(hash);
             }

@@ -228,6 +228,11 @@ impl ViewerHandle {
         end_signals(&engine.cache, self.title_id(engine))
     }
 
+    /// Where the origin has last said that it would stop this viewer, short of the title's end.
+    pub fn granted_until(&self, engine: &Engine) -> Option<Micros> {
+        self.viewer(engine).granted_until
+    }
+
     /// The cache sends the viewer no more of one track in this play.
     pub fn drop_track(&self, engine: &mut Engine, track: usize) {
         if let Some(playout) = self.viewer_mut(engine).playout_mut() {

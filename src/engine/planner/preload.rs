@@ -67,6 +67,7 @@ mod tests {
             fill: None,
             is_handing_over: false,
             has_asked: false,
+            is_short_of_room: false,
             leaders: None,
         }
     }

@@ -40,6 +40,8 @@ pub struct Situation {
     pub is_handing_over: bool,
     /// The box has asked the origin for a position of its own in this play.
     pub has_asked: bool,
+    /// There is no disk and RAM is full, so whatever is fetched pushes something else out.
+    pub is_short_of_room: bool,
     /// The other viewers' fills that are pushing every gap away, if there are such.
     pub leaders: Option<Leaders>,
 }
@@ -101,6 +103,8 @@ pub enum StopReason {
     NoGap,
     #[strum(to_string = "the next gap can be fetched later")]
     GapCanWait,
+    #[strum(to_string = "there is no room for what the viewer will not need for a while")]
+    NoRoom,
     #[strum(to_string = "a sibling is sending what is missing")]
     SiblingDelivers,
     #[strum(to_string = "another viewer is fetching what is missing")]
@@ -160,6 +164,13 @@ fn plan_next_gap(situation: &Situation) -> Plan {
     }
     if facts.can_wait() && facts.siblings.is_delivering && fetch.slack >= WORTH_A_SPLICE {
         return Plan::Stop(StopReason::SiblingDelivers);
+    }
+    // A fill that has tried the origin out is far ahead, and would wear the title's beginning away.
+    let is_far_ahead = situation.consumer == Consumer::CachedViewer
+        && situation.fill.is_some()
+        && fetch.slack > WORTH_A_SPLICE * 2;
+    if is_far_ahead && situation.is_short_of_room && facts.origin_seeks() {
+        return Plan::Stop(StopReason::NoRoom);
     }
     let can_be_put_off = match situation.fill {
         Some(FillProgress { position, covers_gaps: true }) => {
@@ -267,6 +278,7 @@ mod tests {
             fill: None,
             is_handing_over: false,
             has_asked: false,
+            is_short_of_room: false,
             leaders: None,
         }
     }

@@ -256,10 +256,14 @@ impl Playout {
     pub fn cue_of_clock(&self, now: Instant) -> Cue {
         const FRAME_OR_TWO: Micros = Micros::millis(200);
         let position = self.position();
-        let mut senders = self.senders().filter(|sender| !sender.is_finished());
-        let by_schedule = senders.next().map_or(position, |sender| sender.scheduled_position(now));
-        // The schedule runs on during a stall.
-        self.cue_at(by_schedule.clamp(position - FRAME_OR_TWO, position + FRAME_OR_TWO))
+        let unfinished = self.senders().filter(|sender| !sender.is_finished());
+        let by_schedule = unfinished.map(|sender| sender.scheduled_position(now)).min();
+        let by_schedule = by_schedule.unwrap_or(position).max(position - FRAME_OR_TWO);
+        // The schedule runs on during a stall, and the packets then catch up with it.
+        if self.senders().any(Sender::is_stalled) {
+            return self.cue_at(by_schedule);
+        }
+        self.cue_at(by_schedule.min(position + FRAME_OR_TWO))
     }
 
     pub fn cue_at(&self, position: Micros) -> Cue {

@@ -86,6 +86,10 @@ impl Sender {
         matches!(self.state, State::Finished)
     }
 
+    pub fn is_stalled(&self) -> bool {
+        matches!(self.state, State::Sending { is_stalled: true, .. })
+    }
+
     /// Starts sending from where the schedule was paused, or else as if the last packet had gone at `now`.
     pub fn start(&mut self, now: Instant, boost: Boost) {
         if let State::Paused(paused_at) = self.state {

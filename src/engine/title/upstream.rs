@@ -4,6 +4,7 @@ use std::time::Instant;
 
 use crate::cache::{Manner, SplicePointId};
 use crate::config::Prefetch;
+use crate::engine::PlayResponse;
 use crate::engine::fill::Fill;
 use crate::engine::lead_track;
 use crate::engine::origins::OriginKey;
@@ -101,6 +102,9 @@ pub enum StartReason {
 /// What is needed to judge whether an upstream is sending the present of a live stream.
 #[derive(Debug)]
 pub struct TimeShift {
+    /// When the origin agreed to the play, and each track's timestamp for that moment if it gave one.
+    pub began: Instant,
+    pub first_ticks: Vec<Option<u32>>,
     pub sample: Option<Sample>,
     pub next_sample: Instant,
     /// How many samples in a row have been found to be live.
@@ -110,8 +114,15 @@ pub struct TimeShift {
 }
 
 impl TimeShift {
-    pub fn new(now: Instant) -> Self {
-        Self { sample: None, next_sample: now, matches: 0, is_untrusted: false }
+    pub fn new(now: Instant, response: &PlayResponse) -> Self {
+        Self {
+            began: now,
+            first_ticks: response.tracks.iter().map(|track| track.ticks).collect(),
+            sample: None,
+            next_sample: now,
+            matches: 0,
+            is_untrusted: false,
+        }
     }
 }
 

@@ -38,6 +38,8 @@ pub struct RtpSenders {
     pub tracks: Vec<RtpSender>,
     /// The origin sends no BYE, so neither do we at the end of a range.
     pub ends_silently: bool,
+    /// A track has come to the end of the viewer's range, so this play does not reach the title's.
+    has_met_bound: bool,
     next_report: Option<Instant>,
     /// How much of what has been sent [`Self::take_new_bytes`] has returned.
     bytes_taken: u64,
@@ -60,6 +62,7 @@ impl RtpSenders {
     /// the viewer will see them.
     pub fn begin(&mut self, starts: &[TrackStart], continuity: Continuity) -> Vec<TrackStart> {
         self.next_report = None;
+        self.has_met_bound = false;
         let mut seen = Vec::new();
         for (index, sender) in self.tracks.iter_mut().enumerate() {
             seen.push(sender.begin(starts.get(index).copied().unwrap_or_default(), continuity));
@@ -82,6 +85,7 @@ impl RtpSenders {
             link,
             now,
             ends_silently: self.ends_silently,
+            has_met_bound: &mut self.has_met_bound,
             end: Signals::default(),
         }
     }
@@ -199,6 +203,7 @@ pub struct RtpSink<'a> {
     link: &'a mut dyn Link,
     now: Ntp,
     ends_silently: bool,
+    has_met_bound: &'a mut bool,
     /// How the origin ended the tracks that have ended in this call.
     end: Signals,
 }
@@ -206,7 +211,8 @@ pub struct RtpSink<'a> {
 impl RtpSink<'_> {
     /// How the origin ended the title, if its last track has just ended.
     pub fn end_of_title(&self) -> Signals {
-        if self.tracks.iter().any(RtpSender::is_sending) { Signals::default() } else { self.end }
+        let is_over = !*self.has_met_bound && !self.tracks.iter().any(RtpSender::is_sending);
+        if is_over { self.end } else { Signals::default() }
     }
 }
 
@@ -225,6 +231,7 @@ impl Sink for RtpSink<'_> {
             Finish::Bound => Signals { goodbye: !self.ends_silently, ..Signals::default() },
         };
         self.tracks[track].end(self.link, self.now, signals.goodbye);
+        *self.has_met_bound |= finish == Finish::Bound;
         self.end.notice |= signals.notice;
         self.end.hang_up |= signals.hang_up;
     }

@@ -224,9 +224,15 @@ impl RtpSender {
     }
 
     /// Adopts the origin's name and wall clock, so that our reports agree with its own.
-    pub fn observe_report(&mut self, report: Option<SenderReport>, cname: Option<String>) {
+    /// A report that the viewer gets `untouched` counts even before the play's first packet.
+    pub fn observe_report(
+        &mut self,
+        report: Option<SenderReport>,
+        cname: Option<String>,
+        untouched: bool,
+    ) {
         if let Some(report) = report
-            && self.is_sending()
+            && (self.is_sending() || untouched)
         {
             self.anchor = Some((report.ntp, self.viewer_ticks(report.ticks)));
         }

@@ -2,12 +2,16 @@
 
 use crate::engine::{PlayRequest, Start, TrackStart};
 use crate::wire::Micros;
+use crate::wire::rtcp::Ntp;
 use crate::wire::rtsp::{Message, Range, RtpInfo};
 
 /// A range that ends this close to the duration is as good as open.
 const NEAR_END: Micros = Micros::millis(50);
 /// Players round the start that a description states.
 const NEAR_START: Micros = Micros::millis(1);
+
+/// This starts a `Range` that is given in dates (RFC 2326 §3.7).
+const CLOCK: &str = "clock=";
 
 /// The `Range` header is in a unit or a form that we do not read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -46,10 +50,20 @@ pub fn write_rtp_info(reply: &mut Message, tracks: impl IntoIterator<Item = (Str
     }
 }
 
+/// Makes a reply's `Range` start at `date` if it is given in dates, as an ONVIF camera's is. The
+/// timestamps in `RTP-Info` stand for that date.
+pub fn correct_date(reply: &mut Message, date: Ntp) {
+    let stated = reply.header("Range").and_then(|text| text.strip_prefix(CLOCK)?.split_once('-'));
+    let Some((_, end)) = stated else { return };
+    let start = humantime::format_rfc3339_millis(date.to_system_time());
+    let text = format!("{CLOCK}{}-{end}", start.to_string().replace(['-', ':'], ""));
+    reply.set("Range", text);
+}
+
 /// Makes the `Range` in an origin's reply start at `start`, and end at `end` if there is one. What
 /// is right already keeps the origin's spelling, and a reply with no `Range` gets none.
 pub fn correct_range(reply: &mut Message, start: Micros, end: Option<Micros>) {
-    let Some(text) = reply.header("Range") else { return };
+    let Some(text) = reply.header("Range").filter(|text| !text.starts_with(CLOCK)) else { return };
     let ours = Range { start: Some(start), end }.to_string();
     let (Some(stated), Some(theirs), Some(ours)) =
         (Range::parse(text), text.split_once('-'), ours.split_once('-'))

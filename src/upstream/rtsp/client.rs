@@ -175,6 +175,11 @@ impl Client {
         self.queue.is_playing()
     }
 
+    /// Whether PAUSE is known not to stop this origin.
+    pub fn is_stopped_by_teardown(&self) -> bool {
+        self.queue.stop_step() == Step::Teardown
+    }
+
     /// Queues the proposed PLAY behind a PAUSE or a new session, if it needs either.
     pub fn queue_play(&mut self) {
         self.queue_start(Step::ViewersPlay);

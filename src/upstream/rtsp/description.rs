@@ -124,6 +124,11 @@ impl Description {
         tracks.any(|track| track.codec.has_parameter_sets() && !track.has_parameter_sets)
     }
 
+    /// Whether the origin offers to send a track's lost packets again.
+    pub(super) fn retransmits(&self, track: TrackSpec) -> bool {
+        self.sdp.tracks.get(usize::from(track.number)).is_some_and(|track| track.retransmits)
+    }
+
     /// Where the title starts and ends, as far as the origin has said.
     pub fn range(&self) -> Range {
         Range { start: self.sdp.start, end: self.sdp.duration }

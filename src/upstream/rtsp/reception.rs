@@ -297,6 +297,10 @@ impl Reception {
             return false;
         }
         self.flush(engine);
+        // Any BYE that has come with it is being held back, so the end would be stored without that.
+        if self.early.as_ref().is_some_and(|early| early.is_mixed) {
+            self.report(engine, now, Event::Untrusted);
+        }
         for (index, track) in self.tracks.iter().enumerate() {
             let is_cut = |intake: &Intake| !intake.walker().is_between_packets();
             let is_truncated = track.intake.as_ref().is_some_and(is_cut);

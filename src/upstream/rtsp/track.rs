@@ -118,7 +118,10 @@ pub fn read_play_response(tracks: &[Track], reply: &Message) -> PlayResponse {
         });
     }
     let until = range.end.filter(|&end| end > Micros::ZERO);
-    let starts_now = stated == Some(Range::UNSTATED);
+    // An ONVIF camera gives the date of "now" instead.
+    let is_open_date = |text: &str| text.starts_with("clock=") && text.ends_with('-');
+    let starts_now =
+        stated == Some(Range::UNSTATED) || reply.header("Range").is_some_and(is_open_date);
     PlayResponse { position: range.start, until, starts_now, tracks: starts }
 }
 

@@ -11,14 +11,15 @@
 //! 6. **Sender reports** may come at other times: see [`BETWEEN_REPORTS`].
 
 use super::middlebox::{FAST_START, TCP_SPEED, UDP_SPEED};
-use super::scenario::{GOP, Scenario, Script, ViewerTrait};
+use super::scenario::{FRAME, GOP, Scenario, Script, ViewerTrait};
 use crate::world::Micros;
 
 /// How much earlier in the title a play may start.
 pub const EARLIER_START: Micros = GOP;
 
-/// The Range of a resume starts this early, so that no B-frame lies before it.
-pub const RESUME_MARGIN: Micros = Micros::millis(250);
+/// The Range of a resume starts 250 ms before the last picture that was sent, so that no B-frame lies
+/// before it. That picture may be a frame old.
+pub const RESUME_MARGIN: Micros = Micros(250_000 + FRAME.0);
 
 /// The longest that a track plays without a sender report.
 pub const BETWEEN_REPORTS: Micros = Micros::secs(5);

@@ -6,11 +6,10 @@ use millpond::wire::rtsp::Range;
 
 use super::allowed::RESOLUTION;
 use super::compare::{Difference, Kind, Signal};
-use super::scenario::{Action, Format, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait};
+use super::scenario::{
+    Action, DURATION, Format, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait,
+};
 use crate::world::Micros;
-
-/// The box keeps a leader's origin session for up to 5 s after the leader has left.
-const HANDOVER_TIME: Micros = Micros::secs(6);
 
 pub struct Case<'a> {
     pub scenario: &'a Scenario,
@@ -18,6 +17,10 @@ pub struct Case<'a> {
     pub difference: Difference,
     /// When the box first did more for this viewer than pass things on.
     pub stood_in_since: Option<Micros>,
+    /// For each viewer, when the origin has sent it the last packet through the box.
+    pub last_sent: &'a [Micros],
+    /// When the origin first announced a chapter through the box.
+    pub first_chapter: Option<Micros>,
     /// When the origin threw off a viewer whose session, through the box, was at the title's end.
     pub near_end_throw_offs: &'a [Micros],
 }
@@ -55,12 +58,16 @@ impl Case<'_> {
         has_stood_in || self.company().next().is_some()
     }
 
-    /// The other viewers who are there at the time, or have only just left this one.
+    /// The other viewers who are there at the time, or whose sessions at the origin have played so
+    /// lately that this one may still be waiting for its own to take over.
     pub fn company(&self) -> impl Iterator<Item = &Script> {
-        let at = self.difference.at;
-        self.others().filter(move |other| {
-            other.leaves() > self.script().arrives
-                && (other.arrives..other.leaves() + HANDOVER_TIME).contains(&at)
+        let all = self.scenario.viewers.iter().zip(self.last_sent).enumerate();
+        all.filter_map(move |(number, (other, &last_sent))| {
+            let until = other.leaves().max(last_sent + self.longest_wait());
+            let has_met = number != self.viewer
+                && other.arrives < self.script().leaves()
+                && other.leaves() > self.script().arrives;
+            (has_met && (other.arrives..until).contains(&self.difference.at)).then_some(other)
         })
     }
 
@@ -96,6 +103,13 @@ impl Case<'_> {
         Some(self.difference.at - step.at).filter(|&since| since >= Micros::ZERO)
     }
 
+    /// Whether it leaves or is thrown off within this time.
+    pub fn is_gone_within(&self, span: Micros) -> bool {
+        let times = self.difference.at..=self.difference.at + span;
+        let ends = |action| matches!(action, Action::Leave | Action::GetThrownOff);
+        self.script().steps.iter().any(|step| ends(step.action) && times.contains(&step.at))
+    }
+
     /// Whether it takes such a step before its next PLAY.
     pub fn is_followed_by(&self, wanted: Action) -> bool {
         let later = self.script().steps.iter().filter(|step| step.at > self.difference.at);
@@ -122,7 +136,11 @@ impl Case<'_> {
 
     /// Whether it has resumed from a pause within the last three groups of pictures.
     pub fn has_just_resumed(&self) -> bool {
-        let times = self.difference.at - GOP * 3..=self.difference.at;
+        self.has_resumed_within(GOP * 3)
+    }
+
+    pub fn has_resumed_within(&self, span: Micros) -> bool {
+        let times = self.difference.at - span..=self.difference.at;
         let mut is_paused = false;
         for Step { at, action } in self.script().steps.iter().filter(|step| step.action.steers()) {
             if is_paused && matches!(action, Action::Play | Action::PlayNow) && times.contains(at) {
@@ -138,6 +156,11 @@ impl Case<'_> {
         self.near_end_throw_offs.iter().any(|&at| at <= self.difference.at)
     }
 
+    /// Whether the viewer began to play before the box could have heard the origin announce a chapter.
+    pub fn began_before_first_chapter(&self) -> bool {
+        self.first_chapter.is_none_or(|at| self.script().steps[0].at <= at + self.round_trip())
+    }
+
     /// Whether the origin has been asked by now, for any viewer, to stop short of the title's end.
     pub fn follows_a_bounded_play(&self) -> bool {
         let previews = self.origin_has(OriginTrait::GuestsGetPreview);
@@ -146,6 +169,16 @@ impl Case<'_> {
             let is_preview = previews && script.has(ViewerTrait::Guest);
             taken.any(|step| is_preview || matches!(step.action, Action::PlayBetween(..)))
         })
+    }
+
+    /// Whether its last PLAY has named an end less than 50 ms before the title's.
+    pub fn has_asked_for_nearly_all(&self) -> bool {
+        let mut steps = self.script().steps.iter();
+        let last_play = steps.rfind(|step| step.action.is_play() && step.at <= self.difference.at);
+        let nearly_all = DURATION - Micros::millis(50)..DURATION;
+        last_play.is_some_and(
+            |step| matches!(step.action, Action::PlayBetween(_, end) if nearly_all.contains(&end)),
+        )
     }
 
     pub fn is_header(&self, wanted: &str) -> bool {
@@ -175,7 +208,17 @@ impl Case<'_> {
         match *self.kind() {
             Kind::End { by, .. } => (-most..Micros::ZERO).contains(&by),
             Kind::Behind { by, .. } => by <= most,
+            Kind::Late { by, .. } => by <= most,
             _ => false,
+        }
+    }
+
+    /// Whether it is a stall that is no longer than an origin takes to reach a gap. The report that
+    /// comes with a late BYE shows that too, since it has the date of the last packet.
+    pub fn is_wait_at_a_gap(&self) -> bool {
+        match self.kind() {
+            Kind::ReportDate(by) => (-self.longest_wait()..Micros::ZERO).contains(by),
+            _ => self.is_stall_of_at_most(self.longest_wait()),
         }
     }
 
@@ -196,6 +239,13 @@ impl Case<'_> {
         let Kind::Header { name, direct, boxed } = self.kind() else { return None };
         let start = |text: &Option<String>| Range::parse(text.as_ref()?)?.start;
         Some(start(boxed)? - start(direct)?).filter(|&by| name == "Range" && by != Micros::ZERO)
+    }
+
+    /// How much later the position in an answer is, if that is the difference.
+    pub fn position_shift(&self) -> Option<Micros> {
+        let Kind::Body { direct, boxed } = self.kind() else { return None };
+        let seconds = |body: &str| body.strip_prefix("position: ")?.trim_end().parse::<f64>().ok();
+        Some(crate::world::secs(seconds(boxed)? - seconds(direct)?))
     }
 
     /// Whether the viewer is at another place in the title, or is told so.
@@ -224,6 +274,7 @@ impl Case<'_> {
                     | Kind::Numbering
                     | Kind::Timestamps
                     | Kind::Position(_)
+                    | Kind::Late { .. }
                     | Kind::Missing(Signal::Bye { .. })
                     | Kind::Extra(Signal::Bye { .. })
             )

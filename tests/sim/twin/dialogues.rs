@@ -1,13 +1,15 @@
 //! Named dialogues in which a viewer must see what it would with no box.
 
 use super::Trial;
+use super::compare::Kind;
 use super::listed::{between, from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
 use super::scenario::ViewerTrait::{
-    ConnectionPerRequest, French, Guest, NamesTheEnd, SecondConnection, Tcp,
+    ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, SecondConnection, Tcp,
+    VideoOnly,
 };
-use super::scenario::{Action, OriginTrait, Scenario};
+use super::scenario::{Action, Format, OriginTrait, Scenario};
 
 /// Nothing may differ but the time of a reply. Returns how many packets the origin sent for the last viewer, through the box and with none.
 #[track_caller]
@@ -144,6 +146,13 @@ mod the_origin_is_where_the_viewer_is {
         assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &steps));
         assert_same(Scenario::new(&[]).watched_for(6_500).then(&[], &steps));
     }
+
+    #[test]
+    fn and_that_question_costs_no_stall_at_the_next_gap() {
+        let stream = Scenario { format: Format::TransportStream, ..Scenario::new(&[]) };
+        let partly = Scenario { fast_start: true, ..stream }.watched_for(6_860).confirmed_by(&[]);
+        assert_same_and_saves(0.1, partly.then(&[], &[(from(0), 4_450), (AskPosition, 8_000)]));
+    }
 }
 
 mod the_origins_word_stands {
@@ -158,6 +167,59 @@ mod the_origins_word_stands {
     fn when_it_throws_off_a_viewer_whose_session_the_box_has_torn_down() {
         let steps = [(from(0), 3_000), (GetThrownOff, 3_000)];
         assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &steps));
+    }
+
+    #[test]
+    fn when_it_refuses_a_viewer_who_has_come_back_with_a_question() {
+        let steps = [(from(0), 2_000), (GetThrownOff, 1_000), (AskPosition, 9_000)];
+        let trial = Trial::run(hit(&[RefusesPause], &[ConnectionPerRequest], &steps));
+        let seen = trial.boxed.transcripts.last().unwrap();
+        let question = seen.exchanges.last().unwrap();
+        assert_eq!(question.statuses(), [403]);
+        assert!(seen.rtp.last().unwrap().at <= question.replies[0].0);
+    }
+
+    #[test]
+    fn in_the_date_that_it_gives_a_live_play() {
+        for clock in [&[Live, RepliesWithDate][..], &[Live, RepliesWithDate, CameraClock]] {
+            assert_same_and_saves(0.9, third_live_viewer(clock, &[(from(0), 6_000)]));
+        }
+    }
+
+    #[test]
+    fn in_a_report_that_came_before_the_viewer_moved_to_the_cache() {
+        let origin = Scenario::new(&[ReportsFirst, CameraClock]).over_wan(20);
+        let first = origin.then(&[], &[(from(3_100), 9_000)]);
+        assert_same(first.beside(90, &[VideoOnly], &[(from(0), 6_000)]));
+    }
+
+    #[test]
+    fn when_it_offers_to_send_lost_packets_again() {
+        let (boxed, direct) = assert_same(hit(&[Retransmits], &[], &[(from(0), 5_000)]));
+        assert_eq!(boxed, direct);
+        let stay = [(from(0), 20_000), (Teardown, 500)];
+        let over_tcp = Scenario::new(&[Retransmits]).then(&[Tcp], &stay).confirmed_by(&[Tcp]);
+        assert_same_and_saves(0.9, over_tcp.then(&[Tcp], &[(from(0), 2_000)]));
+    }
+
+    #[test]
+    fn when_it_refuses_to_pause_a_viewer_whom_another_follows() {
+        let origin = Scenario::new(&[RefusesPause]);
+        let leader = origin.then(&[VideoOnly], &[(from(0), 3_200), (Pause, 3_000)]);
+        assert_same(leader.beside(1_980, &[], &[(from(0), 4_000)]));
+    }
+
+    #[test]
+    fn when_it_ignores_the_end_of_a_range_and_cannot_be_stopped() {
+        let trusted = Scenario::new(&[DigestAuth, IgnoresRange]).watched().watched();
+        assert_same(trusted.then(&[], &[(between(200, 3_614), 6_000)]));
+    }
+
+    #[test]
+    fn in_its_goodbye_although_a_seek_has_crossed_that() {
+        let first = Scenario::new(&[AnnouncesEnd]).over_wan(18);
+        let steps = [(from(13_300), 4_000), (from(7_300), 12_000)];
+        assert_same(Scenario { format: Format::TransportStream, ..first }.then(&[], &steps));
     }
 
     #[test]
@@ -186,6 +248,11 @@ mod the_origins_word_stands {
     }
 
     #[test]
+    fn and_a_range_that_ends_in_the_last_frame_does_not_end_the_title() {
+        assert_same(hit(&[AnnouncesEnd], &[], &[(between(12_000, 15_930), 6_000)]));
+    }
+
+    #[test]
     fn when_it_states_only_the_end_that_it_is_asked_for() {
         let partly = Scenario::new(&[LeavesRangeOpen]).watched_for(9_000);
         let trusted = partly.confirmed_by(&[]);
@@ -195,6 +262,12 @@ mod the_origins_word_stands {
     #[test]
     fn when_it_grants_only_a_preview() {
         assert_same_and_saves(0.9, hit(&[GuestsGetPreview], &[Guest], &[(from(0), 9_000)]));
+    }
+
+    #[test]
+    fn and_a_resume_that_the_box_answers_keeps_to_that() {
+        let steps = [(from(0), 3_400), (Pause, 100), (Play, 5_000)];
+        assert_same(hit(&[GuestsGetPreview, RefusesPause], &[Guest, NamesTheEnd], &steps));
     }
 
     #[test]
@@ -260,6 +333,23 @@ mod a_url_is_not_proof_of_content {
     }
 
     #[test]
+    fn and_two_users_of_another_version_do_not_make_a_recording_live() {
+        let stay = [(from(0), 12_000)];
+        let guest = Scenario::new(&[VariesByUser, NoDuration]).then(&[Guest], &stay);
+        let steps = [(from(0), 4_000), (Pause, 3_000), (Play, 3_000)];
+        assert_same(guest.beside(3_090, &[], &stay).beside(1_510, &[], &steps));
+    }
+
+    #[test]
+    fn a_loss_at_a_gap_repeats_no_frame_of_an_unknown_codec() {
+        let first = Scenario { format: Format::Opaque, ..Scenario::new(&[]) }.over_wan(4);
+        let second = first.watched_for(8_850).then(&[LossyPath], &[(from(0), 12_000)]);
+        let trial = Trial::run(Scenario { fast_start: true, ..second });
+        trial.assert_no_unnamed_difference();
+        assert!(trial.cases().iter().any(|case| matches!(case.kind(), Kind::Skip { .. })));
+    }
+
+    #[test]
     fn and_cannot_seek_from_its_own_into_anothers() {
         let guest = [(from(5_300), 4_100), (from(1_300), 3_000)];
         let first = Scenario::new(&[VariesByUser]).then(&[Guest], &guest);
@@ -294,6 +384,8 @@ mod a_url_is_not_proof_of_content {
     #[test]
     fn a_live_stream_may_state_a_duration() {
         assert_same(hit(&[Live, ClaimsDuration], &[], &[(from(0), 2_000)]));
+        let steps = [(from(0), 4_000), (Pause, 2_000), (from(1_800), 2_000)];
+        assert_same(Scenario::new(&[Live, ClaimsDuration, RepliesWithDate]).then(&[], &steps));
     }
 
     #[test]
@@ -393,6 +485,14 @@ mod sessions_are_not_connections {
 
 mod a_viewer_who_starts_in_the_middle {
     use super::*;
+
+    #[test]
+    fn gets_the_origins_first_packet_if_it_will_discard_that() {
+        let steps = [(from(6_000), 6_000)];
+        let (plain, _) = assert_same(hit(&[], &[], &steps));
+        let (media3, direct) = assert_same(hit(&[], &[IsMedia3], &steps));
+        assert!((plain * 10..direct / 2).contains(&media3), "{plain} and {media3} of {direct}");
+    }
 
     #[test]
     fn gets_the_parameter_sets_that_come_once_after_each_play() {

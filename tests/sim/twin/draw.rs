@@ -69,6 +69,7 @@ fn origin_traits(rng: &mut Rng) -> Vec<OriginTrait> {
         OriginTrait::TimeShift,
         OriginTrait::ClaimsDuration,
         OriginTrait::CountsFromZero,
+        OriginTrait::RepliesWithDate,
     ];
     if needs_live.iter().any(|each| traits.contains(each)) && !traits.contains(&OriginTrait::Live) {
         traits.push(OriginTrait::Live);

@@ -34,6 +34,7 @@ use self::listed::Listed;
 use self::middlebox::{NoBox, TheBox};
 use self::network::Outcome;
 use self::scenario::{Action, Scenario, ViewerTrait};
+use self::transcript::Transcript;
 use crate::world::{Micros, for_seeds, fork, seed_by_default};
 
 /// The date at which every scenario starts, by the box's clock and the origin's.
@@ -78,11 +79,23 @@ impl Trial {
                     viewer,
                     difference,
                     stood_in_since,
+                    last_sent: &self.boxed.last_sent,
+                    first_chapter: self.first_chapter(),
                     near_end_throw_offs,
                 });
             }
         }
         cases
+    }
+
+    /// When a viewer who had yet to ask for a TEARDOWN was first told of a chapter, through the box.
+    fn first_chapter(&self) -> Option<Micros> {
+        let first = |seen: &Transcript| {
+            let &(at, _) = seen.requests.iter().find(|(_, request)| !request.body().is_empty())?;
+            let mut asked = seen.exchanges.iter().filter(|exchange| exchange.sent <= at);
+            asked.all(|exchange| exchange.action != Action::Teardown).then_some(at)
+        };
+        self.boxed.transcripts.iter().filter_map(first).min()
     }
 
     fn unnamed(&self) -> Vec<Case<'_>> {

@@ -24,6 +24,8 @@ pub struct Outcome {
     pub stood_in_since: Vec<Option<Micros>>,
     /// For each viewer, how many RTP packets the origin has sent.
     pub packets_sent: Vec<usize>,
+    /// For each viewer, when it has sent the last of them.
+    pub last_sent: Vec<Micros>,
     pub near_end_throw_offs: Vec<Micros>,
 }
 
@@ -74,6 +76,7 @@ pub fn run(
         transcripts,
         stood_in_since: network.stood_in_since,
         packets_sent: network.origin.packets_sent,
+        last_sent: network.origin.last_sent,
         near_end_throw_offs: network.origin.near_end_throw_offs,
     }
 }

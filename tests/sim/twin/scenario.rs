@@ -70,6 +70,8 @@ pub enum OriginTrait {
     NeverAnswersGetParameter,
     /// Parameter sets come once after each PLAY, and are not in the description.
     ParameterSetsOnce,
+    /// It offers to send lost packets again, as GStreamer does with retransmission on.
+    Retransmits,
     BasicAuth,
     /// Digest, with a new nonce after each refusal, as from live555.
     DigestAuth,
@@ -92,6 +94,8 @@ pub enum OriginTrait {
     ClaimsDuration,
     /// If it is live, it answers each PLAY with `npt=0.000-`, as live555 does.
     CountsFromZero,
+    /// If it is live, the Range in its reply to PLAY is a date, as ONVIF prescribes.
+    RepliesWithDate,
 }
 
 /// A way in which a viewer departs from the plain one, which takes every track over UDP and keeps
@@ -110,6 +114,8 @@ pub enum ViewerTrait {
     ConnectionPerRequest,
     /// Over UDP, it sends the requests after its first PLAY on a second connection.
     SecondConnection,
+    /// It gives its name as Android's media3 does, which discards the first packet after a seek.
+    IsMedia3,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, VariantArray)]

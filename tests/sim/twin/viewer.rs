@@ -111,7 +111,9 @@ impl<'a> Viewer<'a> {
             }
         }
         self.connections.insert(connection, framer);
-        if is_done && self.last_accepted.is_some() {
+        let exchanges = &self.transcript.exchanges;
+        let awaits_steering = self.awaited.values().any(|&index| exchanges[index].action.steers());
+        if is_done && self.last_accepted.is_some() && !awaits_steering {
             if self.script.has_over_udp(ViewerTrait::ConnectionPerRequest) {
                 self.close_connections();
                 self.current_connection += 1;
@@ -198,7 +200,9 @@ impl<'a> Viewer<'a> {
         let (request, body) = self.request_for(self.transcript.exchanges[exchange].action);
         let mut request = request.with("CSeq", self.cseq);
         let agent = if self.script.has(ViewerTrait::Guest) { "guest" } else { "subscriber" };
-        request.set("User-Agent", agent);
+        let library =
+            if self.script.has(ViewerTrait::IsMedia3) { " AndroidXMedia3/1.4" } else { "" };
+        request.set("User-Agent", format!("{agent}{library}"));
         if self.script.has(ViewerTrait::French) {
             request.set("Accept-Language", "fr");
         }

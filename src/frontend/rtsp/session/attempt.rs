@@ -1,9 +1,9 @@
 //! One PLAY: what it asks of the engine, and what its reply tells the viewer.
 
 use super::bridge::Bridge;
-use crate::engine::{Engine, PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
+use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::rtp::Continuity;
-use crate::frontend::rtsp::play;
+use crate::frontend::rtsp::{Context, play};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{Description, alters_media, can_sign, read_rtp_info};
 use crate::wire::Micros;
@@ -28,13 +28,15 @@ impl Attempt {
     /// they will send. `was_cached` says whether the cache fed the viewer until now.
     pub fn announce(
         &self,
-        engine: &Engine,
+        cx: &mut Context<'_>,
         viewer: &ViewerHandle,
         bridge: &mut Bridge,
         was_cached: bool,
         response: &PlayResponse,
         reply: &mut Message,
     ) {
+        let dateline = viewer.dateline(cx.engine, cx.now);
+        let engine = &*cx.engine;
         let cue = viewer.cue(engine);
         let is_live = viewer.is_live(engine);
         let resumes = self.request.start == Start::Here
@@ -68,6 +70,10 @@ impl Attempt {
         }
         if reply.header("RTP-Info").is_some() {
             play::write_rtp_info(reply, entries);
+        }
+        if let (Some(cue), Some(dateline)) = (&cue, dateline) {
+            let ahead = tracks[0].spec.clock.between(dateline.ticks[0], cue.ticks[0]);
+            play::correct_date(reply, dateline.date.plus(ahead));
         }
         if let (Some(cue), false) = (cue, is_live) {
             // An origin that was asked for the viewer's own range has said where that ends.
@@ -104,7 +110,16 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
     request.plain = objection.is_none();
     request.can_sign = can_sign(message);
     request.hears_end = true;
+    let is_seek = matches!(request.start, Start::At(position) if position > Micros::ZERO);
     request.lacks_parameter_sets =
-        presentation.description().is_ok_and(Description::lacks_parameter_sets);
+        presentation.description().is_ok_and(Description::lacks_parameter_sets)
+            || is_seek && drops_first_packet(message);
     (request, objection)
+}
+
+/// Android's media3 discards the first packet after a seek (`RtpExtractor.read`). That does no harm
+/// only if it is a parameter set, as it is from most origins.
+fn drops_first_packet(request: &Message) -> bool {
+    let agent = request.header("User-Agent").unwrap_or_default();
+    agent.contains("AndroidXMedia3") || agent.contains("ExoPlayerLib")
 }

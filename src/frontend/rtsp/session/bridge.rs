@@ -15,7 +15,8 @@ use crate::frontend::rtsp::{Context, to_viewer};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
-    Arrival, Client, Inbound, NotCached, Pending, Received, Setup, Track, read_play_response,
+    Arrival, Client, Inbound, NotCached, Pending, PendingRequests, Received, Setup, Track,
+    read_play_response,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message, Pair, Path};
@@ -226,6 +227,26 @@ impl Bridge {
         }
     }
 
+    /// Takes a request of the origin's, and returns it if it is for the viewer.
+    pub fn handle_origin_request(
+        &mut self,
+        cx: &mut Context<'_>,
+        viewer: Option<&ViewerHandle>,
+        requests: &PendingRequests,
+        request: Message,
+    ) -> Option<Message> {
+        let is_end = self.origin.is_concerned_by(&request)
+            && self.origin.reception.handle_request(cx.engine, cx.now, &request);
+        let (Some(viewer), true) = (viewer, is_end) else { return Some(request) };
+        phrases::learn_end_notice(cx, viewer, &self.origin, &request);
+        // A viewer whom the cache feeds is told when it gets to the end itself.
+        if viewer.is_fed_from_cache(cx.engine) {
+            requests.acknowledge(cx.link, &request);
+            return None;
+        }
+        Some(request)
+    }
+
     fn obey_engine(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
         if let Some(command) = viewer.upstream().poll_command(cx.engine) {
             self.origin.obey(command);
@@ -251,7 +272,9 @@ impl Bridge {
 
     /// Pauses the viewer and returns true, if its origin must not or need not be asked.
     pub fn pause_without_origin(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) -> bool {
-        if self.pause_alone(cx, viewer) {
+        // If nobody knows yet whether the origin pauses, no follower's session has been stopped.
+        let may_answer = self.replies.has_accepted_pause() || self.origin.is_stopped_by_teardown();
+        if may_answer && self.pause_alone(cx, viewer) {
             return true;
         }
         if self.replies.has_accepted_pause() && viewer.should_fill_on(cx.engine, cx.now) {

@@ -159,7 +159,7 @@ impl Downstream {
             }
             Received::Rtp(packet, _) => sender.forward(cx.link, packet.seq, packet.media),
             Received::Control(notice) => {
-                sender.observe_report(notice.report, notice.cname);
+                sender.observe_report(notice.report, notice.cname, is_untouched);
                 if is_untouched {
                     return;
                 }

@@ -5,7 +5,8 @@
 //!
 //! | Part | Job |
 //! |---|---|
-//! | [`Session`] | knows the phase, and hands each request and reply to the part that it concerns |
+//! | [`Session`] | hands each request and reply to the part that it concerns |
+//! | `Phase` | knows how far the session has come, and when the engine is joined and left |
 //! | `Playback` | takes a PLAY from the request to the reply |
 //! | `Bridge` | moves media between the origin's [`Client`], the engine and the downstream |
 //! | `Downstream` | knows who feeds the viewer, and at which ports |
@@ -35,14 +36,13 @@ use self::playback::Playback;
 use self::query::Queries;
 use super::{Context, to_viewer};
 use crate::engine::upstream::Event;
-use crate::engine::{Engine, ViewerHandle, ViewerStatus};
+use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::nat::PortMatch;
-use crate::frontend::{log_bypass, log_play};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
-    Purpose, Setup, Step, is_final_refusal, is_session_unknown,
+    Purpose, Step, is_final_refusal, is_session_unknown,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message};
@@ -157,44 +157,13 @@ impl Session {
 
     /// Takes note of a SETUP that the origin has accepted.
     pub fn handle_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
-        self.bridge.origin.note_setup(reply);
-        let setup = Setup::read(self.bridge.flow(), request, reply);
-        let presentation = &mut self.bridge.origin.presentation;
-        let added = match self.phase {
-            // We cannot know which of the ids would play which track.
-            Phase::SettingUp if reply.session().is_some_and(|id| id != self.id) => {
-                Err(Bypass::SplitSession)
-            }
-            Phase::SettingUp => presentation
-                .note_setup(request, reply)
-                .and(setup)
-                .and_then(|setup| self.bridge.add_track(cx, request, &setup)),
-            // A transport that we cannot use says more of why than a missing description does.
-            Phase::Unfit(Bypass::UnknownTitle) => setup.map(drop),
-            Phase::Viewing(_) | Phase::Lingering(_) => {
-                return presentation.stop_caching(NotCached::TrackAdded);
-            }
-            Phase::Unfit(_) | Phase::Bypassed | Phase::Ending => return,
-        };
-        if let Err(reason) = added {
-            self.phase = Phase::Unfit(reason);
-        }
+        self.phase.handle_setup(cx, &mut self.bridge, &self.id, request, reply);
     }
 
     /// Returns true if a request must wait, because the origin is first being brought to the viewer.
     pub fn align_origin_for(&mut self, cx: &mut Context<'_>, request: &Message) -> bool {
         let Phase::Viewing(playback) = &self.phase else { return false };
-        if request.method() == Some("PAUSE") {
-            self.bridge.replies.assume_pause_reply(phrases::pause_reply(cx, &playback.viewer));
-        }
-        // A live stream may be resumed where it was paused, so that has to be the right place.
-        let pause_has_place =
-            playback.viewer.is_live(cx.engine) && self.bridge.replies.pause_refusal().is_none();
-        let has_session = self.bridge.origin.session_id().is_some();
-        let is_for_one_track = self.bridge.origin.single_track(request).is_some();
-        if self.queries.needs_alignment(request, has_session, pause_has_place, is_for_one_track) {
-            self.bridge.align_origin(cx, &playback.viewer);
-        }
+        self.queries.prepare(cx, &mut self.bridge, &playback.viewer, request);
         self.bridge.origin.is_busy()
     }
 
@@ -207,7 +176,7 @@ impl Session {
     ) {
         self.queries.note_sent();
         if let Some("PLAY" | "RECORD") = request.method() {
-            self.join_or_bypass(cx, &request);
+            self.phase.join_or_bypass(cx, &mut self.bridge, &request);
         }
         let is_for_one_track = self.bridge.origin.single_track(&request).is_some();
         let purpose = match (request.method(), self.phase.playback_mut()) {
@@ -226,7 +195,7 @@ impl Session {
                 Purpose::Pause
             }
             (Some("TEARDOWN"), _) => {
-                if self.linger(cx) {
+                if self.phase.linger(cx, &mut self.bridge) {
                     return self.bridge.answer(cx, &request);
                 }
                 if self.has_interfered() && self.bridge.origin.session_id().is_some() {
@@ -316,21 +285,13 @@ impl Session {
         &mut self,
         cx: &mut Context<'_>,
         requests: &PendingRequests,
-        mut request: Message,
+        request: Message,
     ) -> Option<Message> {
-        if !self.bridge.origin.is_concerned_by(&request) {
-            return Some(request);
-        }
-        let is_end = self.bridge.origin.reception.handle_request(cx.engine, cx.now, &request);
-        if let (Some(viewer), true) = (self.phase.viewer(), is_end) {
-            phrases::learn_end_notice(cx, viewer, &self.bridge.origin, &request);
-        }
-        // A viewer whom the cache feeds is told when it gets to the end itself.
-        if is_end && self.is_fed_from_cache(cx.engine) {
-            requests.acknowledge(cx.link, &request);
-            return None;
-        }
-        if request.session().is_some_and(|id| id != self.id) {
+        let mut request =
+            self.bridge.handle_origin_request(cx, self.phase.viewer(), requests, request)?;
+        if self.bridge.origin.is_concerned_by(&request)
+            && request.session().is_some_and(|id| id != self.id)
+        {
             request.set("Session", &self.id);
         }
         Some(request)
@@ -479,14 +440,14 @@ impl Session {
             self.attendance = Attendance::UnattendedUntil(until);
         } else {
             self.attendance = Attendance::Left;
-            self.linger(cx);
+            self.phase.linger(cx, &mut self.bridge);
         }
     }
 
     /// There is a sign that the viewer is gone, which counts if it has no connection either.
     pub fn end_if_unattended(&mut self, cx: &mut Context<'_>) {
         if self.attendance.is_unattended() {
-            self.attendance = if self.linger(cx) {
+            self.attendance = if self.phase.linger(cx, &mut self.bridge) {
                 Attendance::Left
             } else {
                 Attendance::UnattendedUntil(cx.now)
@@ -512,22 +473,6 @@ impl Session {
         }
     }
 
-    /// The viewer has left. Returns true if the origin must play on, because others are watching.
-    fn linger(&mut self, cx: &mut Context<'_>) -> bool {
-        self.phase = match std::mem::replace(&mut self.phase, Phase::Ending) {
-            Phase::Viewing(playback) if self.bridge.pause_alone(cx, &playback.viewer) => {
-                log::debug!(
-                    "{} has left; its origin plays on for others",
-                    self.bridge.viewer_address()
-                );
-                self.bridge.origin.reception.abandon_ports();
-                Phase::Lingering(playback)
-            }
-            unchanged => unchanged,
-        };
-        self.is_lingering()
-    }
-
     pub fn close(mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) {
         // The viewer's TEARDOWN has not reached the origin, which we may have set playing.
         if self.phase.playback().is_some() && self.has_interfered() {
@@ -535,37 +480,6 @@ impl Session {
         }
         self.finish(cx);
         self.bridge.drop_tracks(cx);
-    }
-
-    /// At the first PLAY, decides whether the session is the engine's business at all.
-    fn join_or_bypass(&mut self, cx: &mut Context<'_>, play: &Message) {
-        if let Phase::SettingUp = self.phase {
-            self.phase = match self.join(cx, play) {
-                Ok(viewer) => Phase::Viewing(Playback::new(viewer)),
-                Err(reason) => Phase::Unfit(reason),
-            };
-        }
-        if let Phase::Unfit(reason) = self.phase {
-            self.phase = Phase::Bypassed;
-            self.bridge.drop_tracks(cx);
-            log_bypass(cx.engine, cx.now, reason, self.bridge.flow(), play);
-        }
-    }
-
-    fn join(&mut self, cx: &mut Context<'_>, play: &Message) -> Result<ViewerHandle, Bypass> {
-        let tracks = self.bridge.tracks();
-        let source = self.bridge.origin.presentation.source(
-            tracks,
-            play,
-            cx.engine.calendar.unix_at(cx.now),
-        )?;
-        if cx.engine.has_remarks(&source.identity.key, cx.now) {
-            return Err(Bypass::OriginEvents);
-        }
-        self.bridge.downstream.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
-        let viewer = ViewerHandle::join(cx.engine, cx.now, source);
-        self.bridge.origin.reception.attach(viewer.upstream());
-        Ok(viewer)
     }
 
     /// Sees to what one of the origin's steps has led to.
@@ -581,9 +495,12 @@ impl Session {
             Some(Outcome::StartFailed { refusal: Some(refusal), .. })
                 if is_final_refusal(&refusal)
                     && !playback.is_attempting()
-                    && !self.queries.is_waiting()
                     && self.bridge.origin.can_sign() =>
             {
+                // A request that is waiting goes on to the origin, which refuses it in its own words.
+                if self.queries.is_waiting() {
+                    return self.finish(cx);
+                }
                 return self.throw_off(cx);
             }
             Some(Outcome::StartFailed { refusal, .. }) => {
@@ -614,14 +531,6 @@ impl Session {
 
     /// Leaves the engine, and logs the play.
     pub fn finish(&mut self, cx: &mut Context<'_>) {
-        self.bridge.origin.detach(cx.engine);
-        if let Phase::Viewing(playback) | Phase::Lingering(playback) =
-            std::mem::replace(&mut self.phase, Phase::Ending)
-        {
-            let sent = self.bridge.downstream.senders.bytes_sent();
-            let fetched = self.bridge.origin.reception.bytes;
-            let address = self.bridge.viewer_address().ip();
-            log_play(cx.engine, cx.now, playback.viewer, address, (sent, fetched));
-        }
+        self.phase.finish(cx, &mut self.bridge);
     }
 }

@@ -367,7 +367,9 @@ impl Playback {
         if bridge.replies.is_play_bounded() && reply.header("Range").is_some() {
             let duration = self.viewer.title(cx.engine).identity.duration;
             let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
-            reply.set("Range", Range { start, end: named_end(&attempt.message).or(duration) });
+            let asked = named_end(&attempt.message).or(duration);
+            let end = asked.into_iter().chain(self.viewer.granted_until(cx.engine)).min();
+            reply.set("Range", Range { start, end });
         }
         self.start(cx, bridge, &attempt, &PlayResponse::default(), Micros::ZERO, &mut reply);
         bridge.origin.accept_play(None);
@@ -395,6 +397,6 @@ impl Playback {
             return;
         }
 
-        attempt.announce(cx.engine, &self.viewer, bridge, was_cached, response, reply);
+        attempt.announce(cx, &self.viewer, bridge, was_cached, response, reply);
     }
 }

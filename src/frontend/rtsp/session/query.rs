@@ -4,12 +4,22 @@
 //! first brought to where the viewer is. It lands on a key frame before that, so a position in its
 //! answer is then put right.
 
+use super::bridge::Bridge;
+use super::phrases;
+use crate::engine::ViewerHandle;
+use crate::frontend::rtsp::Context;
 use crate::wire::Micros;
 use crate::wire::rtsp::Message;
 
 /// No origin lands further than this from where it is asked to. A number that is further from the
 /// viewer's position is in another unit.
 const NEAR: Micros = Micros::secs(15);
+
+/// Whether a request asks for the session's position, and for nothing else.
+fn is_about_position(request: &Message) -> bool {
+    request.method() == Some("GET_PARAMETER")
+        && request.body().trim_ascii().eq_ignore_ascii_case(b"position")
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Queries {
@@ -20,10 +30,34 @@ pub(super) struct Queries {
 }
 
 impl Queries {
+    /// Has the origin brought to the viewer, if this request needs that.
+    pub fn prepare(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        viewer: &ViewerHandle,
+        request: &Message,
+    ) {
+        if request.method() == Some("PAUSE") {
+            bridge.replies.assume_pause_reply(phrases::pause_reply(cx, viewer));
+        }
+        // A position can be corrected in the answer, which is better than a stall at the next gap.
+        if is_about_position(request) && viewer.should_fill_on(cx.engine, cx.now) {
+            return;
+        }
+        // A live stream may be resumed where it was paused, so that has to be the right place.
+        let pause_has_place = viewer.is_live(cx.engine) && bridge.replies.pause_refusal().is_none();
+        let has_session = bridge.origin.session_id().is_some();
+        let is_for_one_track = bridge.origin.single_track(request).is_some();
+        if self.needs_alignment(request, has_session, pause_has_place, is_for_one_track) {
+            bridge.align_origin(cx, viewer);
+        }
+    }
+
     /// Whether the origin must be brought to the viewer before it gets this request. This is true
     /// only once for each request. With `pause_has_place`, the origin must be there for a PAUSE too,
     /// because a later PLAY cannot name that place.
-    pub fn needs_alignment(
+    fn needs_alignment(
         &mut self,
         request: &Message,
         has_session: bool,
@@ -32,7 +66,7 @@ impl Queries {
     ) -> bool {
         let depends_on_state = match request.method() {
             Some("GET_PARAMETER") => {
-                let is_position = request.body().trim_ascii().eq_ignore_ascii_case(b"position");
+                let is_position = is_about_position(request);
                 !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
             }
             Some("SET_PARAMETER") => !request.body().is_empty() && !has_session,

@@ -187,6 +187,8 @@ struct Headers {
     seq_from_previous: Option<i16>,
     /// The position that the reply gives a packet, less its true one.
     position_error: Option<Micros>,
+    /// The date that the reply gives the title's start.
+    date_of_start: Option<Micros>,
 }
 
 impl Headers {
@@ -223,9 +225,11 @@ impl Headers {
         if let Some(info) = announced.iter().find(|info| info.url.ends_with(&name)) {
             headers.seq_from_announced = info.seq.map(|seq| first_seq.ahead_of(seq));
             let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
-            if let (Some(start), Some(rtptime)) = (start, info.rtptime) {
-                let clock = ClockRate::new(source.hertz).unwrap();
-                headers.position_error = Some(start + clock.between(rtptime, ticks_at_zero));
+            if let Some(rtptime) = info.rtptime {
+                let back = ClockRate::new(source.hertz).unwrap().between(rtptime, ticks_at_zero);
+                headers.position_error = start.map(|start| start + back);
+                let date = reply.header("Range").and_then(super::messages::date_in_range);
+                headers.date_of_start = date.map(|date| date + back);
             }
         }
         Some(headers)
@@ -268,6 +272,11 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
         differs(Kind::Position(boxed - direct));
     }
 
+    if let (Some(direct), Some(boxed)) = (direct.date_of_start, boxed.date_of_start)
+        && (boxed - direct).abs() > RESOLUTION
+    {
+        differs(Kind::ReportDate(boxed - direct));
+    }
     // Either run may lose the packet next to a PLAY without the other.
     let slack = i16::from(twins.script().has_over_udp(ViewerTrait::LossyPath));
     let agree = |direct: Option<i16>, boxed: Option<i16>| match (direct, boxed) {

@@ -124,7 +124,7 @@ fn without_offsets(rtp_info: &str) -> Vec<&str> {
 
 /// The start may be earlier by a key frame or later by a fast start. The rest must be the same text.
 fn agree_in_range(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
-    let start = |text| Range::parse(text).and_then(|range| range.start);
+    let start = |text| Range::parse(text).and_then(|range| range.start).or(date_in_range(text));
     let end = |text: &str| text.split_once('-').map(|(_, end)| end.to_owned());
     match (start(direct), start(boxed)) {
         (Some(direct_start), Some(boxed_start)) if direct_start != boxed_start => {
@@ -132,6 +132,16 @@ fn agree_in_range(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
         }
         _ => direct == boxed,
     }
+}
+
+/// The start of a `clock=` range, as the time since 1970.
+pub fn date_in_range(range: &str) -> Option<Micros> {
+    let (date, _) = range.strip_prefix("clock=")?.split_once('-')?;
+    let (year, month, day, hour) = (&date[..4], &date[4..6], &date[6..8], &date[8..11]);
+    let text = format!("{year}-{month}-{day}{hour}:{}:{}", &date[11..13], &date[13..]);
+    let since_epoch =
+        humantime::parse_rfc3339(&text).unwrap().duration_since(std::time::UNIX_EPOCH);
+    Some(Micros(since_epoch.unwrap().as_micros() as i64))
 }
 
 /// Bodies must be the same, but for a position that is shifted as the media may be.

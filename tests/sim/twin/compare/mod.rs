@@ -114,6 +114,11 @@ pub enum Kind {
         boxed: Option<String>,
     },
 
+    /// The signal that ends the media comes, but later than the media's start explains.
+    Late {
+        signal: Signal,
+        by: Micros,
+    },
     Missing(Signal),
     Extra(Signal),
 }
@@ -153,6 +158,7 @@ impl Kind {
             | Self::Skip { .. }
             | Self::Repeat { .. }
             | Self::Behind { .. }
+            | Self::Late { .. }
             | Self::Ahead { .. }
             | Self::MediaWhileStopped => Reach::Stretch,
             _ => Reach::Itself,

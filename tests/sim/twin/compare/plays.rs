@@ -19,6 +19,10 @@ pub struct Stretch {
     pub until: Micros,
     /// How much earlier in the title the boxed run starts it.
     pub setback: Micros,
+    /// How much later in the title it does so.
+    pub head_start: Micros,
+    /// How much later the boxed run's replies to its PLAYs have come. That is a difference of its own.
+    pub delay: Micros,
     /// How far behind the viewer already was in the stretch before it.
     pub earlier_setback: Micros,
     /// It goes on from where the last one had got to, in a way that only the origin can play.
@@ -93,6 +97,8 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
                     from,
                     until,
                     setback: Micros::ZERO,
+                    head_start: Micros::ZERO,
+                    delay: Micros::ZERO,
                     earlier_setback: Micros::ZERO,
                     carries_on,
                     is_at_the_end: false,
@@ -111,6 +117,14 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
             stretch.carries_on && start(twins.direct).is_none_or(|at| at >= end);
         if let (Some(direct), Some(boxed)) = (start(twins.direct), start(twins.boxed)) {
             stretch.setback = Micros::ZERO.max(direct - boxed);
+            stretch.head_start = Micros::ZERO.max(boxed - direct);
+        }
+        for &play in &stretch.plays {
+            let accepted =
+                |transcript: &Transcript| Some(transcript.exchanges.get(play)?.acceptance()?.0);
+            if let (Some(direct), Some(boxed)) = (accepted(twins.direct), accepted(twins.boxed)) {
+                stretch.delay += (boxed - direct).clamp(Micros::ZERO, RESOLUTION);
+            }
         }
         stretch.earlier_setback = std::mem::replace(&mut earlier_setback, stretch.setback);
     }

@@ -23,15 +23,24 @@ struct Event<'a> {
 /// Returns the time from which nothing can be compared, because a hang-up was overtaken.
 pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) -> Micros {
     let mut comparable_until = Micros::FOREVER;
-    let earliest = twins.lead() + RESOLUTION;
-    let latest = |at| Stretch::at(stretches, at).map_or(Micros::ZERO, |s| s.setback) + RESOLUTION;
+    let earliest = |at| {
+        let head_start = Stretch::at(stretches, at).map_or(Micros::ZERO, |s| s.head_start);
+        twins.lead().max(head_start) + RESOLUTION
+    };
+    let latest = |at| match Stretch::at(stretches, at) {
+        // Whatever comes well after the viewer's next move belongs to that.
+        Some(stretch) => (stretch.setback + stretch.delay).min(stretch.until - at) + RESOLUTION,
+        None => RESOLUTION,
+    };
     let mut unmatched = Vec::new();
     let mut boxed = events(twins.boxed);
     for direct in events(twins.direct) {
-        let window = direct.at - earliest..=direct.at + latest(direct.at);
+        let window = direct.at - earliest(direct.at)..=direct.at + latest(direct.at);
         let is_twin =
             |other: &Event<'_>| other.signal == direct.signal && window.contains(&other.at);
-        let Some(index) = boxed.iter().position(is_twin) else {
+        let candidates = (0..boxed.len()).filter(|&index| is_twin(&boxed[index]));
+        let Some(index) = candidates.min_by_key(|&index| (boxed[index].at - direct.at).abs())
+        else {
             unmatched.push((direct.at, window, Kind::Missing(direct.signal)));
             continue;
         };
@@ -46,8 +55,17 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) -> M
             comparable_until = direct.at.min(twin.at);
         }
     }
+    for (at, _, kind) in unmatched.iter_mut().rev() {
+        let Kind::Missing(signal @ Signal::Bye { .. }) = kind.clone() else { continue };
+        let rest_of_stretch = *at..Stretch::at(stretches, *at).map_or(*at, |stretch| stretch.until);
+        let is_late =
+            |other: &Event<'_>| other.signal == signal && rest_of_stretch.contains(&other.at);
+        if let Some(index) = boxed.iter().position(is_late) {
+            *kind = Kind::Late { signal, by: boxed.remove(index).at - *at };
+        }
+    }
     for Event { at, signal, .. } in boxed {
-        unmatched.push((at, at - latest(at)..=at + earliest, Kind::Extra(signal)));
+        unmatched.push((at, at - latest(at)..=at + earliest(at), Kind::Extra(signal)));
     }
 
     for (at, window, kind) in unmatched {

@@ -12,8 +12,10 @@ pub const LISTED: &[Listed] = &[
     Listed {
         name: "wait_at_a_gap",
         recognises: |case| {
-            (case.has_just_resumed() || case.has_done(ReportBuffer) || case.has_done(DropSound))
-                && case.is_stall_of_at_most(case.longest_wait())
+            (case.has_resumed_within(case.longest_wait())
+                || case.has_done(ReportBuffer)
+                || case.has_done(DropSound))
+                && case.is_wait_at_a_gap()
         },
         example: || {
             Scenario::new(&[]).then(&[], &[(from(0), 4_000), (Teardown, 500)]).beside(

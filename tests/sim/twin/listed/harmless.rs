@@ -1,13 +1,17 @@
 //! Differences that a player does not mind, and that come of playing from a cache at all.
 
+use millpond::engine::STRAGGLERS;
+
 use super::{Listed, between, from, hit};
+use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::compare::{Kind, Signal};
-use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause};
+use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause, Play};
 use crate::twin::scenario::OriginTrait::{
-    EchoesRange, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads, StartsAtLastKeyFrame,
+    DigestAuth, EchoesRange, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads,
+    StartsAtLastKeyFrame,
 };
 use crate::twin::scenario::ViewerTrait::NamesTheEnd;
-use crate::twin::scenario::{FRAME, GOP, Scenario};
+use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
 use crate::world::Micros;
 
 /// At most, the box waits for its TEARDOWN, makes a session of two tracks with a parameter, and plays
@@ -52,7 +56,10 @@ pub const LISTED: &[Listed] = &[
                 Kind::Start { by, .. } if case.action() == FastForward => Some(by),
                 _ => case.range_shift(),
             };
-            let is_position = shift.is_some_and(|by| by.abs() <= GOP);
+            // The true start may be an earlier key frame than the origin's.
+            let earliest =
+                -GOP - if case.range_shift().is_some() { EARLIER_START } else { Micros::ZERO };
+            let is_position = shift.is_some_and(|by| (earliest..=GOP).contains(&by));
             let adds_end = matches!(
                 case.kind(),
                 Kind::Header { direct: Some(direct), boxed: Some(boxed), .. }
@@ -83,11 +90,25 @@ pub const LISTED: &[Listed] = &[
                 Kind::Extra(Signal::Bye { .. }) => {
                     case.scenario.fast_start && case.has_just_resumed()
                 }
+                Kind::Missing(Signal::Bye { .. })
+                | Kind::Extra(Signal::HangUp | Signal::Request(_)) => {
+                    case.has_asked_for_nearly_all()
+                }
                 _ => false,
             };
             case.follows_a_bounded_play() && differs
         },
         example: || hit(&[], &[], &[(between(9_600, 10_730), 5_000)]),
+    },
+    Listed {
+        name: "later_end",
+        recognises: |case| matches!(case.kind(), Kind::Late { by, .. } if *by <= RESOLUTION + STRAGGLERS),
+        example: || {
+            let origin =
+                Scenario { format: Format::TransportStream, ..Scenario::new(&[DigestAuth]) };
+            let steps = [(from(0), 2_200), (Pause, 1_000), (Play, 15_000)];
+            origin.over_wan(20).watched_for(2_930).confirmed_by(&[]).then(&[], &steps)
+        },
     },
     Listed {
         name: "pause_runs_over",
@@ -111,6 +132,7 @@ pub const LISTED: &[Listed] = &[
                 case.kind(),
                 Kind::Ahead { .. }
                     | Kind::Behind { .. }
+                    | Kind::Late { .. }
                     | Kind::Extra(_)
                     | Kind::Missing(Signal::Bye { .. } | Signal::HangUp | Signal::Request(_))
             );

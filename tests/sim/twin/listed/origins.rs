@@ -48,8 +48,9 @@ pub const LISTED: &[Listed] = &[
     Listed {
         name: "thrown_off_late",
         recognises: |case| {
-            let is_served_on = *case.kind() == Kind::Missing(Signal::HangUp)
-                || matches!(case.kind(), Kind::Status { direct, .. } if direct == &[403]);
+            let is_served_on =
+                matches!(case.kind(), Kind::Missing(Signal::HangUp) | Kind::Ahead { .. })
+                    || matches!(case.kind(), Kind::Status { direct, .. } if direct == &[403]);
             let is_unnoticed = case.origin_has(DigestAuth) || case.origin_has(RefusesPause);
             let stops_soon =
                 matches!(case.kind(), Kind::Ahead { by, .. } if *by <= Micros::secs(5));
@@ -90,7 +91,7 @@ pub const LISTED: &[Listed] = &[
                 Kind::Missing(Signal::Request(method)) | Kind::Extra(Signal::Request(method))
                     if method == "ANNOUNCE"
             );
-            case.origin_has(AnnouncesChapter) && is_event
+            case.origin_has(AnnouncesChapter) && is_event && case.began_before_first_chapter()
         },
         example: || {
             let stay = [(from(0), 9_000)];
@@ -124,7 +125,10 @@ pub const LISTED: &[Listed] = &[
         recognises: |case| {
             let is_earlier =
                 matches!(case.kind(), Kind::ReportDate(by) if (-GOP..Micros::ZERO).contains(by));
-            case.origin_has(Live) && case.origin_has(StartsAtLastKeyFrame) && is_earlier
+            let is_position = case.position_shift().is_some_and(|by| by.abs() <= GOP);
+            case.origin_has(Live)
+                && case.origin_has(StartsAtLastKeyFrame)
+                && (is_earlier || is_position)
         },
         example: || {
             let stay = [(from(0), 9_000)];

@@ -17,7 +17,8 @@ pub const LISTED: &[Listed] = &[
         recognises: |case| {
             let is_held = matches!(case.kind(), Kind::LateReply(by) if *by <= LONGEST_HOLD);
             // The viewer may have left or been thrown off before the hold is over.
-            let is_overtaken = case.is_status(None) || case.is_status(Some(403));
+            let is_overtaken = case.is_gone_within(LONGEST_HOLD)
+                && [None, Some(403), Some(503)].into_iter().any(|status| case.is_status(status));
             case.company().next().is_some() && case.action().is_play() && (is_held || is_overtaken)
         },
         example: || {
@@ -57,8 +58,7 @@ pub const LISTED: &[Listed] = &[
                     case.origin_has(Live) && case.origin_has(StartsAtLastKeyFrame)
                 }
                 Kind::Missing(signal) | Kind::Extra(signal) => matches!(signal, Signal::Bye { .. }),
-                Kind::ReportDate(by) => (-case.longest_wait()..Micros::ZERO).contains(by),
-                _ => case.is_stall_of_at_most(case.longest_wait()),
+                _ => case.is_wait_at_a_gap(),
             };
             case.company_is_unsteady() && is_late
         },

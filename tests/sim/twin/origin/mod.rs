@@ -58,6 +58,8 @@ pub struct Origin<'a> {
     thrown_off: HashSet<usize>,
     /// How many RTP packets have been sent for each viewer.
     pub packets_sent: Vec<usize>,
+    /// When it has sent each viewer its last RTP packet so far.
+    pub last_sent: Vec<Micros>,
     /// When it has thrown off a viewer whose session was within half a second of the title's end.
     pub near_end_throw_offs: Vec<Micros>,
     pub output: Vec<Output>,
@@ -73,6 +75,7 @@ impl<'a> Origin<'a> {
             session_counts: vec![0; scenario.viewers.len()],
             thrown_off: HashSet::new(),
             packets_sent: vec![0; scenario.viewers.len()],
+            last_sent: vec![Micros::ZERO; scenario.viewers.len()],
             near_end_throw_offs: Vec::new(),
             output: Vec::new(),
         }
@@ -141,6 +144,9 @@ impl<'a> Origin<'a> {
                 finished.push(session.peer.viewer);
             }
             self.packets_sent[session.peer.viewer] += session.packets_sent() - before;
+            if session.packets_sent() > before {
+                self.last_sent[session.peer.viewer] = now;
+            }
         }
         if self.scenario.has(OriginTrait::ClosesAtEnd) {
             for viewer in finished {
@@ -255,6 +261,9 @@ impl<'a> Origin<'a> {
         }
         for (number, track) in self.content.title().tracks.iter().enumerate() {
             sdp += &format!("m={}\r\na=control:track{number}\r\n", track.media);
+            if self.scenario.has(OriginTrait::Retransmits) {
+                sdp += &format!("a=rtpmap:120 rtx/{}\r\n", track.hertz);
+            }
         }
         let mut reply = Message::reply(200, "OK")
             .with("Content-Base", format!("{}/", request.url().unwrap()))

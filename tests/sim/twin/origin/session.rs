@@ -159,7 +159,7 @@ impl<'a> Session<'a> {
         transport: &Transport,
         request: &Message,
     ) -> (u32, Option<u32>) {
-        self.is_guest = request.header("User-Agent") == Some("guest");
+        self.is_guest = request.header("User-Agent").unwrap().starts_with("guest");
         if self.has(OriginTrait::VariesByLanguage) && request.header("Accept-Language").is_some()
             || self.has(OriginTrait::VariesByUser) && self.is_guest
             || self.scenario.replaced_for.is_some_and(|first| self.peer.viewer >= first)
@@ -252,6 +252,11 @@ impl<'a> Session<'a> {
             range = Range { start, end: None };
         }
         let mut reply = Message::reply(200, "OK").with("Range", range);
+        if self.scenario.has_live(OriginTrait::RepliesWithDate) {
+            let date = Ntp::from_unix(self.date(now)).to_system_time();
+            let text = humantime::format_rfc3339_millis(date).to_string().replace(['-', ':'], "");
+            reply.set("Range", format!("clock={text}-"));
+        }
         if named_scale.is_some() {
             reply.set("Scale", format!("{}.000000", self.last_scale));
         }
@@ -410,12 +415,17 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// The date that it gives the present position.
+    fn date(&self, now: Micros) -> Micros {
+        match self.has(OriginTrait::CameraClock) {
+            true => UNIX_START - YEAR + self.position(now),
+            false => UNIX_START + now,
+        }
+    }
+
     fn send_reports(&self, now: Micros, bye: bool, output: &mut Vec<Output>) {
         let position = self.position(now);
-        let date = match self.has(OriginTrait::CameraClock) {
-            true => UNIX_START - YEAR + position,
-            false => UNIX_START + now,
-        };
+        let date = self.date(now);
         for sender in &self.senders {
             let report = SenderReport {
                 ssrc: sender.ssrc,
