@@ -151,6 +151,7 @@ pub struct Metrics {
     pub queue_drops: IntCounter,
     pub gso_fallbacks: IntCounter,
     pub disk_errors: IntCounter,
+    pub panics: IntCounter,
     pub last_reload_successful: IntGauge,
     pub cluster_configured: IntGauge,
     pub cluster_joined: IntGauge,
@@ -247,6 +248,7 @@ impl Default for Metrics {
             ),
             gso_fallbacks: new
                 .counter("gso_fallbacks_total", "Flows whose device refused batched sends."),
+            panics: new.counter("panics_total", "Bugs that have ended a session or a request."),
             disk_errors: new.counter(
                 "disk_errors_total",
                 "Cache files that could not be written, read or trusted.",

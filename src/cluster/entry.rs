@@ -26,6 +26,10 @@ pub struct Member {
 pub struct Tombstone {
     /// Names the box that made the purge, by a number that is random for each run of each box.
     pub by: u64,
+    /// No purge was written between this revision and the purge's own, so a box that has carried out
+    /// a later one knows a replay. The first release does not state it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub after: Option<u64>,
 }
 
 /// A key, without the cluster's prefix.
@@ -130,8 +134,8 @@ mod tests {
         for entry in [
             Entry::Member(address, Member { capacity: 1, viewers: 2, serve: Some(address) }),
             Entry::Replica(key, address, Replica { ranges: vec![(0, 9)], ..Replica::default() }),
-            Entry::Purge(Scope::Title(key), Tombstone { by: u64::MAX }),
-            Entry::Purge(Scope::All, Tombstone { by: 1 }),
+            Entry::Purge(Scope::Title(key), Tombstone { by: u64::MAX, after: Some(7) }),
+            Entry::Purge(Scope::All, Tombstone { by: 1, after: None }),
             Entry::Forgotten(7),
         ] {
             let name = entry.name();
@@ -140,7 +144,7 @@ mod tests {
             assert_eq!(Entry::decode(&theirs, name, value.as_bytes()), None);
             assert_eq!(Entry::decode(&ours, name, value.as_bytes()), Some(entry));
         }
-        let one = Entry::Purge(Scope::Title(key), Tombstone { by: 1 }).encode(&ours);
+        let one = Entry::Purge(Scope::Title(key), Tombstone { by: 1, after: None }).encode(&ours);
         assert_eq!(Entry::decode(&ours, Name::Purge(Scope::All), one.as_bytes()), None);
     }
 }

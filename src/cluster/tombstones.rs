@@ -31,9 +31,9 @@ impl Tombstones {
         };
     }
 
-    /// Carries out the purges that are new to the cache, other than our `own`, and returns them.
+    /// Carries out the purges that are new to the cache, other than those by our `own` mark, and returns them.
     /// `revision` is etcd's present one.
-    pub fn apply(&self, cache: &mut Cache, own: Tombstone, revision: u64) -> Vec<Scope> {
+    pub fn apply(&self, cache: &mut Cache, own: u64, revision: u64) -> Vec<Scope> {
         let Purges { epoch, applied, .. } = *cache.purge_log().state();
         // etcd may have been wiped, or restored from a backup.
         let done = if epoch == self.epoch && applied <= revision { applied } else { 0 };
@@ -45,7 +45,9 @@ impl Tombstones {
                 continue;
             }
             last = last.max(number);
-            if tombstone == own {
+            if tombstone.after.is_some_and(|after| after < done) {
+                log::warn!("ignoring an old purge that has been written to etcd again");
+            } else if tombstone.by == own {
                 ours.push(scope);
             } else {
                 due.push(scope);
@@ -87,8 +89,8 @@ mod tests {
     use super::*;
     use crate::cache::{Tiers, TitleKey};
 
-    const OURS: Tombstone = Tombstone { by: 1 };
-    const THEIRS: Tombstone = Tombstone { by: 2 };
+    const OURS: Tombstone = Tombstone { by: 1, after: None };
+    const THEIRS: Tombstone = Tombstone { by: 2, after: None };
 
     fn title(number: u64) -> Scope {
         Scope::Title(TitleKey::new(([192, 0, 2, 1], 554).into(), &number.to_string()))
@@ -101,14 +103,28 @@ mod tests {
         cache.update_purges(|purges| purges.unpublished = [title(2), title(3)].into());
         list.set(title(1), Some((10, THEIRS)));
         list.set(title(2), Some((11, OURS)));
-        assert_eq!(list.apply(&mut cache, OURS, 11), [title(1)]);
+        assert_eq!(list.apply(&mut cache, OURS.by, 11), [title(1)]);
         assert_eq!(cache.purge_log().state().unpublished, [title(3)].into());
-        assert_eq!(list.apply(&mut cache, OURS, 12), []);
+        assert_eq!(list.apply(&mut cache, OURS.by, 12), []);
 
         list.set(title(2), None);
-        assert_eq!(list.apply(&mut cache, OURS, 10), [title(1)]);
+        assert_eq!(list.apply(&mut cache, OURS.by, 10), [title(1)]);
         list.epoch = 5;
-        assert_eq!(list.apply(&mut cache, OURS, 99), [title(1)]);
+        assert_eq!(list.apply(&mut cache, OURS.by, 99), [title(1)]);
+    }
+
+    #[test]
+    fn a_purge_that_is_written_again_is_not_carried_out_again() {
+        let mut cache = Cache::new(Tiers::default());
+        let mut list = Tombstones::default();
+        let first = Tombstone { after: Some(9), ..THEIRS };
+        list.set(Scope::All, Some((10, first)));
+        assert_eq!(list.apply(&mut cache, OURS.by, 10), [Scope::All]);
+
+        list.set(Scope::All, Some((20, first)));
+        assert_eq!(list.apply(&mut cache, OURS.by, 20), []);
+        list.set(Scope::All, Some((21, Tombstone { after: Some(20), ..THEIRS })));
+        assert_eq!(list.apply(&mut cache, OURS.by, 21), [Scope::All]);
     }
 
     #[test]
@@ -121,14 +137,14 @@ mod tests {
         }
         assert_eq!(list.excess(), []);
         list.set(title(0), Some((5_000, THEIRS)));
-        list.apply(&mut present, OURS, 5_000);
+        list.apply(&mut present, OURS.by, 5_000);
 
         for (number, scope) in list.excess() {
             list.set(scope, None);
             list.forgotten = number;
         }
         assert_eq!(list.forgotten, TRIMMED_AT_ONCE as u64);
-        assert_eq!(list.apply(&mut present, OURS, 5_001), []);
-        assert!(list.apply(&mut away, OURS, 5_001).contains(&Scope::All));
+        assert_eq!(list.apply(&mut present, OURS.by, 5_001), []);
+        assert!(list.apply(&mut away, OURS.by, 5_001).contains(&Scope::All));
     }
 }

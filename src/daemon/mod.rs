@@ -7,6 +7,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | [`error`], [`origins`], [`systemd`] | start-up errors, the rules for an origin, `sd_notify` |
+//! | [`supervisor`] | what a panic means, and the tasks and threads that must not end |
 //! | [`disk`], [`transport`] | the threads that read and write files; TCP and UDP output |
 //! | [`state`] | small shared handles: the engine, the configuration, the connection registry |
 //! | [`driver`] | the one loop that runs a sans-IO state machine |
@@ -27,6 +28,7 @@ mod preload;
 mod reload;
 mod serve;
 mod state;
+mod supervisor;
 mod systemd;
 mod transport;
 mod upkeep;
@@ -39,7 +41,7 @@ use std::time::{Duration, Instant, SystemTime};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
-use tokio::task::{LocalSet, spawn_local};
+use tokio::task::LocalSet;
 use tokio::time::{timeout, timeout_at};
 
 use self::admin::AdminBackend;
@@ -50,6 +52,7 @@ pub use self::error::Error;
 use self::intercept::Interceptor;
 use self::preload::Preloads;
 use self::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
+use self::supervisor::spawn_task;
 use self::transport::SenderPool;
 use crate::cache::{Cache, Tiers};
 use crate::config::Config;
@@ -94,7 +97,10 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
     let interceptor = Interceptor::open(&settings)?;
 
     let loading = Loading::default();
-    let engine = start_engine(&settings, &loading)?;
+    let metrics = Metrics::default();
+    let engine = start_engine(&settings, metrics.clone(), &loading)?;
+    // This is made after the engine so that it is dropped first, should start-up fail.
+    let watch = supervisor::Watch::start(metrics.panics);
     let started = Instant::now();
     let metrics = engine.metrics();
     let config = CurrentConfig::new(settings);
@@ -103,7 +109,7 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
     let host =
         Host { engine: engine.clone(), lifecycle: lifecycle.clone(), registry: registry.clone() };
     let senders = Rc::new(SenderPool::new(metrics.gso_fallbacks.clone()));
-    spawn_local(senders.clone().run());
+    spawn_task("sender pool", senders.clone().run());
     let library = Rc::new(Library::new(metrics));
     let preloads = Preloads::new(preload::Environment {
         host: host.clone(),
@@ -133,15 +139,15 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
     interception.start_heartbeat();
     let backend =
         AdminBackend::start(&host, config.clone(), loading, preloads, cluster.clone(), started);
-    spawn_local(crate::admin::serve(admin_listener, backend));
+    spawn_task("admin port", crate::admin::serve(admin_listener, backend));
     if let Some(listener) = server_listener {
         let env = serve::Environment { host, config: config.clone(), senders, library };
-        spawn_local(serve::accept(env, listener));
+        spawn_task("RTSP server", serve::accept(env, listener));
     }
     let lan: Vec<_> = config.get().intercept.lan.iter().map(ToString::to_string).collect();
     log::info!("intercepting on {}; the status page is at http://{admin_address}/", lan.join(", "));
     systemd::ready();
-    spawn_local(systemd::feed_watchdog());
+    spawn_task("watchdog", systemd::feed_watchdog());
 
     loop {
         tokio::select! {
@@ -151,6 +157,7 @@ async fn run_until_stopped(settings: Config, path: &Path, manage_rules: bool) ->
         }
     }
 
+    drop(watch);
     systemd::stopping();
     let deadline = tokio::time::Instant::now() + SPILL_TIME;
     lifecycle.stop().await;
@@ -175,8 +182,11 @@ async fn listen(
 }
 
 /// Builds the engine and its cache, and starts to load what the last run left on disk.
-fn start_engine(config: &Config, loading: &Loading) -> Result<SharedEngine, Error> {
-    let metrics = Metrics::default();
+fn start_engine(
+    config: &Config,
+    metrics: Metrics,
+    loading: &Loading,
+) -> Result<SharedEngine, Error> {
     let (disk, disk_events) = DiskThreads::start(&config.cache, &metrics)?;
     let trace = match &config.cache.trace {
         Some(path) => Some(
@@ -193,6 +203,6 @@ fn start_engine(config: &Config, loading: &Loading) -> Result<SharedEngine, Erro
     let calendar = Calendar { instant: Instant::now(), unix };
     let engine = Engine::new(cache, metrics, calendar, reload::engine_settings(config));
     let engine = SharedEngine::new(engine, disk, trace);
-    spawn_local(upkeep::run(engine.clone(), loading.clone(), disk_events));
+    spawn_task("upkeep", upkeep::run(engine.clone(), loading.clone(), disk_events));
     Ok(engine)
 }

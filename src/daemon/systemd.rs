@@ -21,7 +21,7 @@ pub(super) fn stopping() {
 /// Runs on the engine's thread, so an engine that hangs starves the watchdog.
 pub(super) async fn feed_watchdog() {
     let Some(limit) = sd_notify::watchdog_enabled().filter(|limit| !limit.is_zero()) else {
-        return;
+        return std::future::pending().await;
     };
     loop {
         notify(&[NotifyState::Watchdog]);

@@ -15,7 +15,6 @@ const RETRY_AFTER: Duration = Duration::from_secs(30);
 /// How often the titles' popularity is saved.
 const SAVE_EVERY: Duration = Duration::from_secs(3_600);
 
-/// Runs for as long as there are disk threads.
 pub(super) async fn run(
     engine: SharedEngine,
     loading: Loading,
@@ -34,7 +33,8 @@ pub(super) async fn run(
                     log::debug!("the cache is loaded titles={}", engine.borrow().cache.index().title_count());
                     loading.finish();
                 }
-                None => return,
+                // There are no disk threads, so there is nothing more to do.
+                None => return std::future::pending().await,
             },
             _ = check.tick() => check_disk(&engine),
             _ = save.tick() => engine.with(|engine| engine.cache.save_popularity()),

@@ -4,6 +4,7 @@ import shutil
 import socket
 import ssl
 import subprocess
+import time
 from contextlib import suppress
 
 import pytest
@@ -93,6 +94,45 @@ def test_a_purge_reaches_a_box_that_was_stopped_and_only_once(site):
     site.boxes[home].start()
     site.wait_for_all()
     assert is_a_hit(site, home)
+
+
+def test_a_purge_that_is_put_into_etcd_again_does_nothing(site):
+    site.start()
+    cache(site)
+    assert report(site.boxes[0], "purge", "--all")["siblings_told"]
+    wait_until(lambda: not site.holders(url()), "the purge")
+    signed = site.etcdctl("get", "/millpond/purges/all", "--print-value-only").strip()
+    home, other = cache(site)
+
+    site.etcdctl("put", "/millpond/purges/all", signed)
+    wait_until(lambda: all("ignoring an old purge" in box.log for box in site.boxes), "the replay")
+    site.boxes[home].terminate()
+    site.etcdctl("put", "/millpond/purges/all", signed)
+    site.boxes[home].start()
+    site.wait_for_all()
+    assert is_a_hit(site, home)
+
+    assert report(site.boxes[other], "purge", "--all")["siblings_told"]
+    wait_until(lambda: not site.holders(url()), "a true purge")
+
+
+def test_a_box_stays_in_the_cluster_when_its_token_expires(site):
+    site.etcd_options = ["--auth-token-ttl=2", "--bcrypt-cost=4"]
+    site.start_etcd()
+    for command in "user add root:x", "user grant-role root root", "auth enable":
+        site.etcdctl(*command.split())
+    site.etcdctl_options = ["--user=root:x"]
+    (site.home / "password").write_text("x")
+    login = 'etcd_user = "root"', f'etcd_password_file = "{site.home}/password"'
+    for box in site.boxes:
+        box.configure(extra=site.table(*login))
+        box.start(under=["env", "MILLPOND_LOG=millpond=debug"])
+    site.wait_for_all()
+    time.sleep(5)
+
+    assert is_a_hit(site, cache(site)[1])
+    assert any("logging in to etcd again" in box.log for box in site.boxes)
+    assert not any("serving alone" in box.log for box in site.boxes)
 
 
 def test_a_purge_by_a_box_that_is_cut_off_reaches_the_rest_even_after_its_restart(site):

@@ -91,6 +91,10 @@ class Box:
         """SIGTERM. Returns the exit status, which is promised within 10 s."""
         return self._runs[-1].stop(signal.SIGTERM, timeout=10)
 
+    def wait(self) -> int:
+        """Wait for the daemon to exit by itself, and return its status."""
+        return self._runs[-1].wait(timeout=10)
+
     def kill(self) -> None:
         for daemon in self._runs:
             daemon.stop(signal.SIGKILL)

@@ -64,6 +64,36 @@ fn a_crash_costs_only_what_was_not_yet_written() {
 }
 
 #[test]
+fn a_title_that_cannot_be_read_is_kept_unless_it_is_damaged() {
+    let in_a_newer_format: fn(&PathBuf, &[u8]) = |file, bytes| {
+        fs::write(file, [&bytes[..8], &[9, 0], &bytes[10..]].concat()).unwrap();
+    };
+    // A link to itself gives an I/O error, even to root.
+    let unreadable: fn(&PathBuf, &[u8]) = |file, _| std::os::unix::fs::symlink(file, file).unwrap();
+    let cut_short: fn(&PathBuf, &[u8]) = |file, bytes| fs::write(file, &bytes[..40]).unwrap();
+
+    for (spoil, is_kept) in [(in_a_newer_format, true), (unreadable, true), (cut_short, false)] {
+        let tiers = Tiers { ram: 64 << 20, disk: 1 << 30 };
+        let mut world = World::with_tiers(Recipe::seconds(10).film(), tiers);
+        world.watch_all(Via::Udp);
+        world.restart(true);
+        let file = segment_files(&world)[0].with_file_name("title");
+        let bytes = fs::read(&file).unwrap();
+        fs::remove_file(&file).unwrap();
+        spoil(&file, &bytes);
+        world.restart(false);
+        assert_eq!(file.parent().unwrap().exists(), is_kept);
+
+        if is_kept {
+            fs::remove_file(&file).unwrap();
+            fs::write(&file, bytes).unwrap();
+            world.restart(false);
+            world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
+        }
+    }
+}
+
+#[test]
 fn damaged_files_are_dropped_and_fetched_again() {
     let damages: [fn(&PathBuf); 3] = [
         |file| fs::remove_file(file).unwrap(),

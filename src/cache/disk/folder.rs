@@ -113,12 +113,16 @@ impl Folder {
         lists.into_iter().flatten()
     }
 
-    /// Reads the headers of one title's files. What is damaged is reported and deleted.
+    /// Reads the headers of one title's files. What cannot be read is reported. It is deleted only if
+    /// it is damaged, since an I/O error may pass and a newer release can read a newer format.
     pub fn load(&self, generation: u64, mut report: impl FnMut(io::Error)) -> Option<Found> {
         let folder = self.folder_path(generation);
         let mut discard = |error, path: &Path, remove: fn(PathBuf) -> io::Result<()>| {
+            let is_useless = proves_damage(&error);
             report(error);
-            delete(path, remove).unwrap_or_else(&mut report);
+            if is_useless {
+                delete(path, remove).unwrap_or_else(&mut report);
+            }
         };
         let title = match self.read_title(generation) {
             Ok(title) => title,
@@ -190,7 +194,7 @@ impl Folder {
         let path = self.title_path(generation);
         let read = || {
             let bytes = read_up_to(&path, MAX_TITLE_FILE_LEN)?;
-            let title = TitleFile::decode(&bytes).map_err(io::Error::other)?;
+            let title = TitleFile::decode(&bytes).map_err(unreadable)?;
             ensure(title.generation == generation, FormatError::Misplaced)?;
             Ok(title)
         };
@@ -221,7 +225,7 @@ fn open_segment(path: &Path, name: FileName) -> io::Result<(File, SegmentHeader)
     let mut file = File::open(path)?;
     let mut bytes = Vec::with_capacity(SEGMENT_HEADER_LEN);
     (&mut file).take(SEGMENT_HEADER_LEN as u64).read_to_end(&mut bytes)?;
-    let header = SegmentHeader::decode(&bytes).map_err(io::Error::other)?;
+    let header = SegmentHeader::decode(&bytes).map_err(unreadable)?;
     ensure(header.name == name, FormatError::Misplaced)?;
     ensure(file.metadata()?.len() >= (SEGMENT_HEADER_LEN + header.len) as u64, FormatError::Short)?;
     Ok((file, header))
@@ -263,7 +267,21 @@ fn parse_hex(text: &str) -> Option<u64> {
 }
 
 fn ensure(holds: bool, otherwise: FormatError) -> io::Result<()> {
-    if holds { Ok(()) } else { Err(io::Error::other(otherwise)) }
+    if holds { Ok(()) } else { Err(unreadable(otherwise)) }
+}
+
+fn unreadable(error: FormatError) -> io::Error {
+    let kind = match error {
+        FormatError::Version(_) => io::ErrorKind::Unsupported,
+        _ => io::ErrorKind::InvalidData,
+    };
+    io::Error::new(kind, error)
+}
+
+/// Whether a file has been read and found wrong, or is not there. A title is disowned by deleting
+/// its `title` file.
+fn proves_damage(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::InvalidData | io::ErrorKind::NotFound)
 }
 
 fn with_path(path: &Path, error: io::Error) -> io::Error {

@@ -19,6 +19,7 @@ use super::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
 use crate::admin::Backend;
 use crate::admin::api::{self, Refusal, Usage};
 use crate::config::Config;
+use crate::daemon::supervisor;
 use crate::engine::ViewerStatus;
 use crate::metrics::{self, Feed, PlayResult, Tier};
 use crate::wire::Micros;
@@ -66,7 +67,7 @@ impl AdminBackend {
             history: RefCell::default(),
             drops: QueueDrops::watch(),
         });
-        tokio::task::spawn_local(backend.clone().keep_history());
+        supervisor::spawn_task("history", backend.clone().keep_history());
         backend
     }
 

@@ -5,12 +5,13 @@ use std::time::Instant;
 
 use hyper::body::Bytes;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
-use tokio::task::{JoinSet, spawn_local, yield_now};
+use tokio::task::{JoinSet, yield_now};
 use tokio::time::sleep_until;
 
 use super::local::SharedReplicator;
 use crate::cluster::Pull;
 use crate::daemon::state::{CurrentConfig, SharedEngine};
+use crate::daemon::supervisor;
 use crate::upstream::peer::http::{self, Client};
 use crate::upstream::peer::{Fetcher, Output, Request, RequestId};
 
@@ -30,7 +31,7 @@ pub struct FetchTask {
 impl FetchTask {
     pub fn spawn(self) -> Copies {
         let (sender, receiver) = unbounded_channel();
-        spawn_local(self.run(receiver));
+        supervisor::spawn_task("sibling fetches", self.run(receiver));
         sender
     }
 

@@ -18,7 +18,7 @@ use super::local::{LocalBox, SharedReplicator};
 use super::publisher::Publisher;
 use super::session::{Failure, Session};
 use super::watcher::Watcher;
-use crate::cluster::{Secret, Tombstone};
+use crate::cluster::Secret;
 use crate::config;
 use crate::net::etcd::{self, Credentials, Etcd, Lease};
 use crate::upstream::peer::http::Client;
@@ -88,7 +88,7 @@ impl MembershipTask {
     pub async fn run(self) {
         // A purge must meet the titles that it is for.
         self.local.loading.finished().await;
-        let own_mark = Tombstone { by: fastrand::u64(..) };
+        let own_mark = fastrand::u64(..);
         let endpoints = &self.settings.etcd;
         for endpoint in endpoints.iter().cycle().skip(fastrand::usize(..endpoints.len())) {
             let Err(failure) = self.hold_session(endpoint, own_mark).await;
@@ -108,11 +108,7 @@ impl MembershipTask {
         }
     }
 
-    async fn hold_session(
-        &self,
-        endpoint: &Uri,
-        own_mark: Tombstone,
-    ) -> Result<Infallible, Failure> {
+    async fn hold_session(&self, endpoint: &Uri, own_mark: u64) -> Result<Infallible, Failure> {
         // They are read each time, so that a certificate can be renewed without a restart.
         let credentials = Credentials::load(&self.settings)?;
         let etcd = Etcd::connect(endpoint, &credentials, &self.settings.prefix).await?;
@@ -120,8 +116,15 @@ impl MembershipTask {
         let lease = self.membership.renew_or_grant_lease(&etcd).await?;
         self.membership.etcd.replace(Some(etcd.clone()));
         let secret = self.secret.clone();
-        let session =
-            Session { etcd, lease, own, secret, own_mark, tombstones: RefCell::default() };
+        let session = Session {
+            etcd,
+            lease,
+            own,
+            secret,
+            own_mark,
+            tombstones: RefCell::default(),
+            revision: Cell::new(0),
+        };
         tokio::select! {
             failure = keep_lease(&session) => failure,
             failure = self.take_part(&session) => failure,

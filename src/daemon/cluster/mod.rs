@@ -21,7 +21,6 @@ use std::rc::Rc;
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpListener;
-use tokio::task::spawn_local;
 use tokio::time::sleep;
 
 use self::fetch::FetchTask;
@@ -34,6 +33,7 @@ use crate::admin::api;
 use crate::cache::Scope;
 use crate::cluster::Secret;
 use crate::config;
+use crate::daemon::supervisor;
 use crate::metrics::Purpose;
 use crate::net::etcd::Credentials;
 use crate::upstream::peer::Fetcher;
@@ -74,7 +74,7 @@ impl Cluster {
         local.engine.metrics().cluster_configured.set(1);
         local.engine.with(|engine| engine.cache.expect_siblings());
         let responder = Responder::new(local.engine.clone(), local.preloads.clone());
-        spawn_local(http::serve(listener, secret.clone(), responder));
+        supervisor::spawn_task("sibling port", http::serve(listener, secret.clone(), responder));
 
         let client = Rc::new(Client::new(&secret));
         let replicator = SharedReplicator::default();
@@ -95,7 +95,7 @@ impl Cluster {
             client: client.clone(),
             copies: fetch_task.spawn(),
         };
-        spawn_local(membership_task.run());
+        supervisor::spawn_task("etcd", membership_task.run());
 
         let cluster = Self { local, client, membership };
         // A box that is still reading its disk does not try to join yet.

@@ -9,10 +9,12 @@ use tokio::time::timeout;
 use super::fetch::Copies;
 use super::local::{LocalBox, SharedReplicator};
 use super::session::{Failure, Session};
-use crate::cluster::{Entry, Member, Name};
+use crate::cluster::{Entry, Member, Name, Tombstone};
 use crate::net::etcd::{Change, Lease, MAX_CHANGES};
 use crate::upstream::peer::http::Client;
 
+/// The folder in etcd that has the list of purges.
+const PURGES: &str = "purges/";
 const TICK: Duration = Duration::from_millis(500);
 /// A change in the box's load is published no more often than this.
 const LOAD_INTERVAL: Duration = Duration::from_secs(10);
@@ -56,9 +58,16 @@ impl Publisher<'_> {
         let unpublished = Vec::from_iter(
             self.local.engine.borrow().cache.purge_log().state().unpublished.clone(),
         );
+        let mut after = session.revision.get();
         for batch in unpublished.chunks(MAX_CHANGES) {
-            let put = |&scope| session.put_lasting(&Entry::Purge(scope, session.own_mark));
-            self.write(batch.iter().map(put).collect()).await?;
+            let tombstone = Tombstone { by: session.own_mark, after: Some(after) };
+            let put = |&scope| session.put_lasting(&Entry::Purge(scope, tombstone));
+            let changes = batch.iter().map(put).collect();
+            // If another purge has come first, this one is tried again once the watch has shown that.
+            let written = session.etcd.write_if_unchanged(PURGES, after, changes).await?;
+            let Some(revision) = written else { return Ok(()) };
+            self.local.engine.metrics().etcd_writes.inc_by(batch.len() as u64);
+            after = revision;
         }
 
         // Any box may trim the list. Of two that try at once, one changes nothing.

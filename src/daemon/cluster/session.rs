@@ -1,9 +1,9 @@
 //! One spell of being in touch with etcd.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::net::SocketAddr;
 
-use crate::cluster::{Entry, Secret, Tombstone, Tombstones};
+use crate::cluster::{Entry, Secret, Tombstones};
 use crate::config::NoAddress;
 use crate::net::etcd::{self, Change, CredentialsError, Etcd, Lease};
 
@@ -33,9 +33,11 @@ pub struct Session {
     pub own: SocketAddr,
     pub secret: Secret,
     /// This marks the purges that this run of the daemon has made.
-    pub own_mark: Tombstone,
+    pub own_mark: u64,
     /// The list of purges, as etcd has shown it.
     pub tombstones: RefCell<Tombstones>,
+    /// The latest of etcd's revisions that has been seen.
+    pub revision: Cell<u64>,
 }
 
 impl Session {

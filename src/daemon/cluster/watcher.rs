@@ -25,6 +25,7 @@ impl Watcher<'_> {
         if tombstones.borrow().epoch == 0 {
             return Err(Failure::OtherSecret);
         }
+        self.session.revision.set(revision);
         self.purge(revision);
         Ok(revision)
     }
@@ -37,6 +38,7 @@ impl Watcher<'_> {
         loop {
             let mut last_purge = None;
             for change in watch.next().await? {
+                self.session.revision.set(change.revision.unwrap_or_default());
                 match Name::parse(&change.name) {
                     // We know our own entries better than etcd does. Only the first listing tells
                     // us something of them: what an earlier session has left.

@@ -13,6 +13,7 @@ use tokio::sync::oneshot;
 use crate::cache::disk::{Done, Folder, Job, OpenError};
 use crate::config;
 use crate::daemon::error::Error;
+use crate::daemon::supervisor::{self, Vital};
 use crate::metrics::Metrics;
 
 const MIN_WARNING_INTERVAL: Duration = Duration::from_secs(60);
@@ -95,9 +96,9 @@ fn open_folder(config: &config::Cache, metrics: &Metrics) -> Result<Option<Folde
     }
 }
 
-fn start_thread(name: &str, worker: Arc<Worker>) -> io::Result<mpsc::Sender<Task>> {
+fn start_thread(name: &'static str, worker: Arc<Worker>) -> io::Result<mpsc::Sender<Task>> {
     let (sender, tasks) = mpsc::channel();
-    thread::Builder::new().name(name.into()).spawn(move || worker.run(tasks))?;
+    supervisor::spawn_thread(name, move || worker.run(tasks))?;
     Ok(sender)
 }
 
@@ -114,6 +115,7 @@ impl Worker {
     }
 
     fn perform(&self, job: Job) {
+        supervisor::panic_if_asked("disk");
         let (done, outcome) = self.folder.perform(job);
         if let Err(error) = outcome {
             self.note_error(&error);
@@ -124,6 +126,7 @@ impl Worker {
     }
 
     fn load(&self, generations: Vec<u64>) {
+        let vital = Vital("disk-load");
         for list in self.folder.load_lists() {
             match list {
                 Ok(done) => self.report(DiskEvent::Done(done)),
@@ -136,6 +139,7 @@ impl Worker {
             }
         }
         self.report(DiskEvent::Loaded);
+        vital.finish();
     }
 
     fn report(&self, event: DiskEvent) {

@@ -5,10 +5,10 @@ use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::{Receiver, SyncSender, sync_channel};
-use std::thread;
 
 use tokio::sync::oneshot;
 
+use crate::daemon::supervisor;
 use crate::engine::WatchedSpan;
 use crate::simulate::COLUMNS;
 
@@ -30,7 +30,7 @@ impl TraceWriter {
     pub fn start(path: PathBuf) -> io::Result<Self> {
         open(&path)?;
         let (sender, tasks) = sync_channel(MAX_WAITING);
-        thread::Builder::new().name("trace".into()).spawn(move || run(&path, tasks))?;
+        supervisor::spawn_thread("trace", move || run(&path, tasks))?;
         Ok(Self(sender))
     }
 

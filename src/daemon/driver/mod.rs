@@ -8,6 +8,8 @@
 //! Intercepted datagrams do not go through the task, because the kernel is waiting for a verdict on
 //! each. Their reader calls [`Driver::with`] for each one and [`Driver::poll`] after a burst, which
 //! wakes the task only if it has something new to wait for.
+//!
+//! A machine that panics is not called again, except to close it. Every other one goes on.
 
 mod machine;
 mod sockets;
@@ -16,8 +18,10 @@ mod tests;
 
 use std::cell::{Cell, RefCell};
 use std::future::{pending, poll_fn};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::rc::Rc;
+use std::task::Poll;
 use std::time::{Duration, Instant};
 
 use tokio::net::TcpStream;
@@ -29,6 +33,7 @@ pub(super) use self::machine::{Context, Input, Machine};
 pub(super) use self::sockets::Sockets;
 use self::sockets::{Connecting, Side};
 use super::state::{Lifecycle, Registry, SharedEngine, StatusSource, Viewer};
+use super::supervisor::{self, Vital};
 use super::transport::{Peer, Pipe};
 use crate::engine::{Engine, ViewerStatus};
 use crate::{link, net};
@@ -62,6 +67,7 @@ pub(super) struct Driver<M: Machine> {
     /// What the task was waiting for when it last went to sleep.
     waiting_for: Cell<Wait>,
     wake: Notify,
+    has_panicked: Cell<bool>,
 }
 
 /// What the task waits for, apart from room to write.
@@ -82,6 +88,7 @@ impl<M: Machine> Driver<M> {
             sockets: RefCell::new(sockets),
             waiting_for: Cell::new(wait),
             wake: Notify::new(),
+            has_panicked: Cell::new(false),
         }
     }
 
@@ -91,30 +98,72 @@ impl<M: Machine> Driver<M> {
     pub async fn run(self: &Rc<Self>, viewer: Option<Viewer>) {
         let mut shutdown = self.host.lifecycle.shutdown_signal();
         let _registration = viewer.map(|viewer| self.host.registry.add(viewer, self.clone()));
+        let mut running = pin!(self.run_until_over());
+        let contained =
+            poll_fn(|task| self.contain(|| running.as_mut().poll(task)).unwrap_or(Poll::Ready(())));
         tokio::select! {
-            () = self.run_until_over() => {}
+            () = contained => {}
             () = shutdown.wait() => {}
         }
-        self.with(Instant::now(), |machine, cx| machine.close(cx));
+        // A machine that cannot be closed would hold its part of the engine for good.
+        let closing = Vital("closing a session");
+        self.lend(Instant::now(), |machine, cx| machine.close(cx));
+        closing.finish();
         let _ = timeout(CLOSING_TIME, self.close_connections()).await;
     }
 
-    /// Lends out the machine. A caller from outside the task then calls [`Self::poll`] or
-    /// [`Self::wake`], so that what it has caused is carried out.
-    pub fn with<T>(&self, now: Instant, work: impl FnOnce(&mut M, &mut Context<'_, M>) -> T) -> T {
+    /// Lends out the machine to a caller outside the task, who then calls [`Self::poll`] or
+    /// [`Self::wake`] so that what it has caused is carried out. Returns `None` if the machine has
+    /// panicked, now or earlier.
+    pub fn with<T>(
+        &self,
+        now: Instant,
+        work: impl FnOnce(&mut M, &mut Context<'_, M>) -> T,
+    ) -> Option<T> {
+        self.contain(|| {
+            supervisor::panic_if_asked("datagram");
+            self.lend(now, work)
+        })
+    }
+
+    /// Lends out the machine alone, to a caller that has the engine already. Returns `None` if that
+    /// caller is this machine, or if it has panicked.
+    pub fn with_machine<T>(&self, work: impl FnOnce(&mut M) -> T) -> Option<T> {
+        let mut machine = self.machine.try_borrow_mut().ok()?;
+        self.contain(|| work(&mut machine))
+    }
+
+    /// Polls the machine from outside the task, and wakes the task only if it has to act.
+    pub fn poll(&self) {
+        self.contain(|| self.poll_and_wake());
+    }
+
+    /// Has the task take a turn soon. It is safe to call while the engine is borrowed.
+    pub fn wake(&self) {
+        self.wake.notify_one();
+    }
+
+    /// Does `work`, unless the machine has panicked. If it does so now, the task ends it.
+    fn contain<T>(&self, work: impl FnOnce() -> T) -> Option<T> {
+        if self.has_panicked.get() {
+            return None;
+        }
+        let outcome = catch_unwind(AssertUnwindSafe(work)).ok();
+        if outcome.is_none() {
+            log::error!("ending the session that has panicked; the others go on");
+            self.has_panicked.set(true);
+            self.wake();
+        }
+        outcome
+    }
+
+    fn lend<T>(&self, now: Instant, work: impl FnOnce(&mut M, &mut Context<'_, M>) -> T) -> T {
         let machine = &mut *self.machine.borrow_mut();
         let link = &mut *self.sockets.borrow_mut();
         self.host.engine.with(|engine| work(machine, &mut link::Context { engine, link, now }))
     }
 
-    /// Lends out the machine alone, to a caller that has the engine already. Returns `None` if that
-    /// caller is this machine.
-    pub fn with_machine<T>(&self, work: impl FnOnce(&mut M) -> T) -> Option<T> {
-        Some(work(&mut *self.machine.try_borrow_mut().ok()?))
-    }
-
-    /// Polls the machine from outside the task, and wakes the task only if it has to act.
-    pub fn poll(&self) {
+    fn poll_and_wake(&self) {
         let now = Instant::now();
         self.poll_and_flush(now);
         let sockets = self.sockets.borrow();
@@ -131,11 +180,6 @@ impl<M: Machine> Driver<M> {
         {
             self.wake();
         }
-    }
-
-    /// Has the task take a turn soon. It is safe to call while the engine is borrowed.
-    pub fn wake(&self) {
-        self.wake.notify_one();
     }
 
     async fn run_until_over(&self) {
@@ -179,6 +223,7 @@ impl<M: Machine> Driver<M> {
 
     /// Does all that can be done without waiting.
     fn take_turn(&self, now: Instant) {
+        supervisor::panic_if_asked("session");
         BUFFER.with_borrow_mut(|buffer| {
             self.read_origin(now, buffer);
             self.report_closes(now);
@@ -227,13 +272,13 @@ impl<M: Machine> Driver<M> {
     }
 
     fn handle(&self, now: Instant, input: Input<'_, M::Event>) {
-        self.with(now, |machine, cx| machine.handle(cx, input));
+        self.lend(now, |machine, cx| machine.handle(cx, input));
     }
 
     fn poll_and_flush(&self, now: Instant) {
         // This flush puts a reply ahead of the media that it announces.
         self.sockets.borrow_mut().viewer.flush();
-        self.with(now, |machine, cx| machine.poll(cx));
+        self.lend(now, |machine, cx| machine.poll(cx));
         let mut sockets = self.sockets.borrow_mut();
         sockets.viewer.flush();
         sockets.origin.flush();
@@ -325,7 +370,7 @@ impl<M: Machine> Driver<M> {
 
 impl<M: Machine> StatusSource for Driver<M> {
     fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
-        self.machine.borrow().status(engine)
+        self.contain(|| self.machine.borrow().status(engine))?
     }
 }
 

@@ -7,6 +7,7 @@ use std::time::Instant;
 use super::dsmcc::DsmccSessions;
 use super::heartbeat::Heartbeat;
 use super::taps::{TapOwner, Taps};
+use crate::daemon::supervisor;
 use crate::link::Verdict;
 use crate::net::Mark;
 use crate::net::queue::{self, Message, Queue};
@@ -32,6 +33,7 @@ impl DatagramReader {
         loop {
             // An error here is the echo of a verdict on a packet that had already gone.
             let mut first = queue.next().await.ok();
+            supervisor::panic_if_asked("media-queues");
             let now = Instant::now();
             for _ in 0..MAX_BURST {
                 let Some(message) = first.take().or_else(|| queue.try_next()) else { break };

@@ -72,7 +72,7 @@ impl DsmccSessions {
         let verdict =
             driver.with(now, |session, cx| session.handle_command(&mut udp_context(cx), command));
         driver.poll();
-        Ok(verdict)
+        Ok(verdict.unwrap_or(Verdict::Pass))
     }
 
     fn start_session(
@@ -139,6 +139,7 @@ impl Machine for Session {
 impl TapOwner for SessionDriver {
     fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
         self.with(now, |session, cx| session.handle_datagram(&mut udp_context(cx), datagram))
+            .unwrap_or(Verdict::Drop)
     }
 
     fn handle_end_of_burst(&self) {

@@ -1,11 +1,12 @@
 //! Puts the rules in place, and puts them back when a reload of the firewall has taken them away.
 
 use std::sync::mpsc::{self, RecvTimeoutError};
-use std::thread::{self, JoinHandle};
+use std::thread::JoinHandle;
 use std::time::Duration;
 
 use crate::config::Config;
 use crate::daemon::error::Error;
+use crate::daemon::supervisor;
 use crate::net::Family;
 use crate::net::ipset::{Set, Sets};
 use crate::net::rules::{self, Rules};
@@ -80,7 +81,7 @@ impl Monitor {
         }
         let config = config.clone();
         let (stop, stopped) = mpsc::channel();
-        let thread = thread::Builder::new().name("firewall".into()).spawn(move || {
+        let thread = supervisor::spawn_thread("firewall", move || {
             while stopped.recv_timeout(CHECK_EVERY) == Err(RecvTimeoutError::Timeout) {
                 for (family, listing) in &mut expected {
                     restore_if_changed(&config, *family, listing);

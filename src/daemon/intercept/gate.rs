@@ -22,6 +22,7 @@ use crate::daemon::driver::Host;
 use crate::daemon::error::Error;
 use crate::daemon::origins;
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
+use crate::daemon::supervisor;
 use crate::metrics::Bypass;
 use crate::net::queue::{self, Message, Queue, Verdict};
 use crate::net::sockets::{self, Reinjector};
@@ -138,9 +139,9 @@ impl Gate {
             silent_origins: RefCell::default(),
         });
         for entrance in 0..gate.sockets.entrances.len() {
-            spawn_local(gate.clone().accept(entrance));
+            supervisor::spawn_task("listener", gate.clone().accept(entrance));
         }
-        spawn_local(async move {
+        supervisor::spawn_task("SYN queue", async move {
             loop {
                 if let Ok(syn) = gate.sockets.queue.next().await {
                     gate.handle_syn(syn);

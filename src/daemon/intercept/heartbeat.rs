@@ -10,6 +10,7 @@ use std::time::{Duration, Instant};
 
 use tokio::time::sleep;
 
+use crate::daemon::supervisor;
 use crate::net::Family;
 use crate::net::ipset::{ALIVE_SECONDS, Sets};
 
@@ -39,7 +40,7 @@ impl Heartbeat {
             }
         };
         let mut pause = self.beat(Instant::now, &renew);
-        tokio::task::spawn_local(async move {
+        supervisor::spawn_task("heartbeat", async move {
             loop {
                 sleep(pause).await;
                 pause = self.beat(Instant::now, &renew);

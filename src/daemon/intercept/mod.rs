@@ -16,8 +16,6 @@ mod taps;
 
 use std::rc::Rc;
 
-use tokio::task::spawn_local;
-
 use self::datagrams::DatagramReader;
 use self::dsmcc::DsmccSessions;
 use self::firewall::Firewall;
@@ -30,6 +28,7 @@ use super::error::Error;
 use super::state::CurrentConfig;
 use super::transport::SenderPool;
 use crate::config::Config;
+use crate::daemon::supervisor;
 use crate::net::ipset::Sets;
 use crate::net::queue::{self, Queue};
 use crate::net::rules;
@@ -73,7 +72,8 @@ impl Interceptor {
         let ports = PortFactory { taps: taps.clone(), senders: senders.clone() };
 
         let dsmcc = DsmccSessions::new(host.clone(), config.clone(), ports.clone());
-        spawn_local(DatagramReader::new(taps, heartbeat.clone(), dsmcc).run(self.datagrams));
+        let reader = DatagramReader::new(taps, heartbeat.clone(), dsmcc);
+        supervisor::spawn_task("media queues", reader.run(self.datagrams));
         let families = self.gate.families();
         Gate::start(self.gate, host.clone(), config.clone(), heartbeat.clone(), ports);
 

@@ -230,6 +230,7 @@ impl Machine for Relay {
 impl TapOwner for Driver<Relay> {
     fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
         self.with(now, |relay, cx| relay.proxy.handle_datagram(&mut proxy_context(cx), datagram))
+            .unwrap_or(Verdict::Drop)
     }
 
     fn handle_end_of_burst(&self) {
@@ -245,7 +246,7 @@ impl TapOwner for Driver<Relay> {
     }
 
     fn punch_claim(&self, now: Instant, flow: Flow) -> Option<PortMatch> {
-        self.with(now, |relay, _| relay.proxy.punch_claim(flow))
+        self.with(now, |relay, _| relay.proxy.punch_claim(flow))?
     }
 
     fn handle_punch(&self, now: Instant, flow: Flow, is_certain: bool) {

@@ -45,6 +45,8 @@ pub(super) enum Failure {
     SiblingGone(SocketAddr),
     #[error("{0}")]
     AtSibling(String),
+    #[error("it has met a bug in millpond, which is in the daemon's log")]
+    Panicked,
     #[error("it was cancelled")]
     Cancelled,
 }

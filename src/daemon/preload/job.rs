@@ -143,9 +143,10 @@ impl<'a> Job<'a> {
         let mut gained = Yield::Nothing;
         loop {
             let now = Instant::now();
-            let (fetched, fill, ending) = attempt.with(now, |attempt, cx| {
+            let seen = attempt.with(now, |attempt, cx| {
                 (attempt.bytes_fetched(), attempt.fill_position(cx.engine), attempt.ending.take())
             });
+            let (fetched, fill, ending) = seen.ok_or(Failure::Panicked)?;
             self.ticket.report.borrow_mut().origin_bytes = fetched_before + fetched;
             let before = self.progress.best;
             let prefix = self.look_at_cache()?;
@@ -206,7 +207,7 @@ impl<'a> Job<'a> {
                     Ending::Exhausted => None,
                 },
             });
-            match outcome {
+            match outcome.ok_or(Failure::Panicked)? {
                 Some(outcome) => return outcome,
                 None => sleep(TICK / 10).await,
             }

@@ -18,6 +18,7 @@ use nix::sys::time::TimeValLike;
 use prometheus::IntCounter;
 use tokio::sync::Notify;
 
+use crate::daemon::supervisor;
 use crate::link::Parts;
 use crate::net::udp::Sender;
 use crate::wire::ip::Flow;
@@ -256,7 +257,7 @@ fn start_threads(cores: usize) -> Vec<mpsc::Sender<Vec<SharedFlows>>> {
 
 fn start_thread() -> io::Result<mpsc::Sender<Vec<SharedFlows>>> {
     let (sender, receiver) = mpsc::channel();
-    std::thread::Builder::new().name("send".into()).spawn(move || run_thread(&receiver))?;
+    supervisor::spawn_thread("send", move || run_thread(&receiver))?;
     Ok(sender)
 }
 

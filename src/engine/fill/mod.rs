@@ -67,6 +67,8 @@ pub(super) struct Fill {
     /// then says nothing about its link.
     bytes: Option<u64>,
     end: EndDetector,
+    /// A packet is being stored. This is still set afterwards only if that has panicked.
+    is_storing: bool,
     /// How hard the cache should try to find room.
     pub need: Need,
     /// What comes may not be the title, so nothing is stored. It agrees only at the cached pace.
@@ -100,6 +102,7 @@ impl Fill {
             first_packet: None,
             bytes: Some(0),
             end: EndDetector::new(goal, specs.len()),
+            is_storing: false,
             need: Need::Optional,
             only_compares: false,
             findings: VecDeque::new(),
@@ -248,12 +251,14 @@ impl Fill {
         if let Some(bytes) = &mut self.bytes {
             *bytes += packet.media.body.len() as u64;
         }
+        self.is_storing = true;
         let track = &mut self.tracks[index];
         if track.reorder.offer(now, packet, track.is_held) {
             let (track, mut cx) = self.track_with_context(cache, index);
             track.take(&mut cx, epoch, now, packet, 0);
         }
         self.release_held_packets(cache, now);
+        self.is_storing = false;
     }
 
     /// The origin has said that a track is over.
@@ -318,7 +323,10 @@ impl Fill {
 
     /// Ends the fill. What it has recorded stays in the cache.
     pub fn close(mut self, cache: &mut Cache, now: Instant) {
-        if self.end.awaits_stragglers() {
+        if self.is_storing {
+            // A segment may have half a packet.
+            cache.retire(self.title);
+        } else if self.end.awaits_stragglers() {
             self.conclude(cache, now);
         }
         for track in &mut self.tracks {

@@ -26,7 +26,6 @@ pub(super) struct Channel {
     sender: SendRequest<Full<Bytes>>,
     endpoint: Uri,
     pub local_ip: IpAddr,
-    pub token: Option<String>,
 }
 
 pub(super) struct Replies {
@@ -48,10 +47,15 @@ impl Channel {
             }
             None => start_http2(stream).await?,
         };
-        Ok(Self { sender, endpoint: endpoint.clone(), local_ip, token: None })
+        Ok(Self { sender, endpoint: endpoint.clone(), local_ip })
     }
 
-    pub async fn send(&self, method: &str, message: &impl Message) -> Result<Replies, Error> {
+    pub async fn send(
+        &self,
+        method: &str,
+        token: Option<&str>,
+        message: &impl Message,
+    ) -> Result<Replies, Error> {
         let message = message.encode_to_vec();
         let framed = [&[0], &(message.len() as u32).to_be_bytes()[..], &message].concat();
         let mut request = Request::post(format!("{}etcdserverpb.{method}", self.endpoint))
@@ -59,7 +63,7 @@ impl Channel {
             .header("te", "trailers")
             // A member that is cut off from the rest then says so, instead of falling silent.
             .header("hasleader", "true");
-        if let Some(token) = &self.token {
+        if let Some(token) = token {
             request = request.header("token", token);
         }
         let request = request.body(framed.into()).map_err(io::Error::other)?;

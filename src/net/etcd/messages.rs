@@ -77,17 +77,31 @@ pub struct Operation {
 }
 
 /// The condition that a key was last written at this revision, which is zero for a missing key.
+/// With a `range_end` it must hold for every key up to that, and `result` can ask for an earlier one.
 #[derive(Message)]
 pub struct Compare {
+    #[prost(int32, tag = "1")]
+    pub result: i32,
     #[prost(int32, tag = "2")]
     pub target: i32,
     #[prost(bytes, tag = "3")]
     pub key: Vec<u8>,
     #[prost(uint64, optional, tag = "6")]
     pub mod_revision: Option<u64>,
+    #[prost(bytes, tag = "64")]
+    pub range_end: Vec<u8>,
 }
 
+pub const RESULT_LESS: i32 = 2;
 pub const TARGET_MOD_REVISION: i32 = 2;
+
+#[derive(Message)]
+pub struct TxnResponse {
+    #[prost(message, required, tag = "1")]
+    pub header: Header,
+    #[prost(bool, tag = "2")]
+    pub succeeded: bool,
+}
 
 /// A transaction, whose operations are made only if all of its conditions hold.
 #[derive(Message)]

@@ -5,8 +5,10 @@ mod credentials;
 mod grpc;
 mod messages;
 
+use std::cell::RefCell;
 use std::io;
 use std::net::IpAddr;
+use std::rc::Rc;
 use std::time::Duration;
 
 use hyper::Uri;
@@ -45,6 +47,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether to log in again and repeat the call. etcd's own client does so after these three.
+    fn is_of_the_token(&self) -> bool {
+        let signs = ["invalid auth token", "revision of auth store is old", "user name is empty"];
+        matches!(self, Self::Refused(said) if signs.iter().any(|sign| said.contains(sign)))
+    }
+
     fn refusal(said: &str) -> Self {
         Self::Refused(said.chars().filter(|c| matches!(c, ' '..='~')).take(200).collect())
     }
@@ -70,6 +78,10 @@ pub struct Change {
 pub struct Etcd {
     channel: Channel,
     prefix: String,
+    /// The user's name and password.
+    user: Option<(String, String)>,
+    /// What the last login has given.
+    token: Rc<RefCell<Option<String>>>,
 }
 
 /// A stream of the changes to the keys under the prefix.
@@ -87,12 +99,9 @@ impl Etcd {
     ) -> Result<Self, Error> {
         let tls = if tls::is_secure(endpoint) { credentials.tls.clone() } else { None };
         let channel = with_timeout(Channel::open(endpoint, tls)).await?;
-        let mut etcd = Self { channel, prefix: prefix.into() };
-        if let Some((name, password)) = credentials.user.clone() {
-            let request = AuthenticateRequest { name, password };
-            let AuthenticateResponse { token } = etcd.call("Auth/Authenticate", &request).await?;
-            etcd.channel.token = Some(token);
-        }
+        let user = credentials.user.clone();
+        let etcd = Self { channel, prefix: prefix.into(), user, token: Rc::default() };
+        etcd.log_in().await?;
         Ok(etcd)
     }
 
@@ -119,12 +128,45 @@ impl Etcd {
     /// Makes up to [`MAX_CHANGES`] changes in one transaction. None is made if the key of one with
     /// a `revision` has been written since then. Revision zero stands for a key that is not there.
     pub async fn write(&self, changes: Vec<Change>) -> Result<(), Error> {
-        let mut request = TxnRequest::default();
+        self.transact(TxnRequest::default(), changes).await.map(drop)
+    }
+
+    /// Makes the changes unless a key in `folder`, which ends with a slash, has been written after
+    /// `revision`. Returns the revision at which they were made, if they were.
+    pub async fn write_if_unchanged(
+        &self,
+        folder: &str,
+        revision: u64,
+        changes: Vec<Change>,
+    ) -> Result<Option<u64>, Error> {
+        let (key, range_end) = self.range(folder);
+        let is_unchanged = Compare {
+            result: RESULT_LESS,
+            target: TARGET_MOD_REVISION,
+            key,
+            mod_revision: Some(revision + 1),
+            range_end,
+        };
+        let request = TxnRequest { compare: vec![is_unchanged], ..TxnRequest::default() };
+        let TxnResponse { header, succeeded } = self.transact(request, changes).await?;
+        Ok(succeeded.then_some(header.revision))
+    }
+
+    async fn transact(
+        &self,
+        mut request: TxnRequest,
+        changes: Vec<Change>,
+    ) -> Result<TxnResponse, Error> {
         for Change { name, value, lease: Lease(lease), revision } in changes {
             let key = format!("{}{name}", self.prefix).into_bytes();
             if revision.is_some() {
                 let target = TARGET_MOD_REVISION;
-                request.compare.push(Compare { target, key: key.clone(), mod_revision: revision });
+                request.compare.push(Compare {
+                    target,
+                    key: key.clone(),
+                    mod_revision: revision,
+                    ..Compare::default()
+                });
             }
             request.success.push(match value {
                 Some(value) => Operation { put: Some(Put { key, value, lease }), delete: None },
@@ -136,7 +178,7 @@ impl Etcd {
 
     /// Passes every key to `take`, in order and as they all were at one revision, which it returns.
     pub async fn list(&self, mut take: impl FnMut(Change)) -> Result<u64, Error> {
-        let (key, range_end) = self.range();
+        let (key, range_end) = self.range("");
         let mut request = RangeRequest { key, range_end, limit: KEYS_PER_PAGE, revision: 0 };
         loop {
             let RangeResponse { header, kvs, more } = self.call("KV/Range", &request).await?;
@@ -156,11 +198,11 @@ impl Etcd {
 
     /// Watches for every change after `revision`.
     pub async fn watch(&self, revision: u64) -> Result<Watch<'_>, Error> {
-        let (key, range_end) = self.range();
+        let (key, range_end) = self.range("");
         let start_revision = revision.saturating_add(1);
         let create = WatchCreateRequest { key, range_end, start_revision, fragment: true };
         let request = WatchRequest { create };
-        let replies = with_timeout(self.channel.send("Watch/Watch", &request)).await?;
+        let replies = with_timeout(self.send("Watch/Watch", &request)).await?;
         Ok(Watch { etcd: self, replies })
     }
 
@@ -169,13 +211,38 @@ impl Etcd {
         method: &str,
         request: &impl Message,
     ) -> Result<T, Error> {
-        with_timeout(async { self.channel.send(method, request).await?.next().await }).await
+        let attempt = || with_timeout(async { self.send(method, request).await?.next().await });
+        match attempt().await {
+            Err(error) if error.is_of_the_token() && self.user.is_some() => {
+                log::debug!("logging in to etcd again, because {error}");
+                self.log_in().await?;
+                attempt().await
+            }
+            outcome => outcome,
+        }
     }
 
-    /// Returns the range of the keys under the prefix. It ends at `0`, which follows `/` in ASCII.
-    fn range(&self) -> (Vec<u8>, Vec<u8>) {
-        let stem = self.prefix.strip_suffix('/').unwrap_or(&self.prefix);
-        (self.prefix.clone().into(), format!("{stem}0").into())
+    async fn send(&self, method: &str, request: &impl Message) -> Result<Replies, Error> {
+        let token = self.token.borrow().clone();
+        self.channel.send(method, token.as_deref(), request).await
+    }
+
+    async fn log_in(&self) -> Result<(), Error> {
+        let Some((name, password)) = self.user.clone() else { return Ok(()) };
+        let request = AuthenticateRequest { name, password };
+        let reply =
+            async { self.channel.send("Auth/Authenticate", None, &request).await?.next().await };
+        let AuthenticateResponse { token } = with_timeout(reply).await?;
+        self.token.replace(Some(token));
+        Ok(())
+    }
+
+    /// Returns the range of the keys in a folder under the prefix, or with no name of all of them. It
+    /// ends at `0`, which follows `/` in ASCII.
+    fn range(&self, folder: &str) -> (Vec<u8>, Vec<u8>) {
+        let start = format!("{}{folder}", self.prefix);
+        let end = format!("{}0", start.strip_suffix('/').unwrap_or(&start));
+        (start.into(), end.into())
     }
 
     fn change(&self, kv: KeyValue, is_delete: bool) -> Option<Change> {
