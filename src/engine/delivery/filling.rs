@@ -110,9 +110,17 @@ fn live_position<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> Opt
     if let Some(leader) = delivery.sharing().other_leaders(delivery.upstream.id, cx.now).next() {
         return Some(leader.live_position(cx.now));
     }
-    let newest = delivery.title(cx).starting_in(-Micros::FOREVER, Micros::FOREVER).next_back()?;
+    // What a viewer's origin has sent after a seek may lie anywhere, so the viewer's own gap counts first.
+    let look_aheads = delivery.demand.look_ahead(cx.cache, Micros::FOREVER, Micros::ZERO);
+    let end = match look_ahead::first_gap(&look_aheads) {
+        Some(gap) => gap.splice_point.position,
+        None => {
+            let mut segments = delivery.title(cx).starting_in(-Micros::FOREVER, Micros::FOREVER);
+            cx.cache.segment(segments.next_back()?)?.meta.to.position
+        }
+    };
     let stalled_since = delivery.upstream.handover.stalled_since.unwrap_or(cx.now);
-    Some(cx.cache.segment(newest)?.meta.to.position + Micros::between(stalled_since, cx.now))
+    Some(end + Micros::between(stalled_since, cx.now))
 }
 
 /// The upstream has agreed to play from just before the gaps of `fetch`.

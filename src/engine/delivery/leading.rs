@@ -143,6 +143,19 @@ pub fn is_redundant<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> 
         && delivery.sharing().other_leaders(upstream.id, cx.now).any(does_for_both)
 }
 
+/// Tells a live fill if it is level with an earlier one. It may be just ahead, and then never gets
+/// to compare anything itself.
+pub fn check_if_level<D: Demand>(cx: &Context<'_>, delivery: &mut Delivery<'_, D>) {
+    let has_every_edge = delivery.upstream.role.edges.len() == delivery.tracks().len();
+    if delivery.is_live(cx)
+        && has_every_edge
+        && is_redundant(cx, delivery)
+        && let Some(fill) = delivery.upstream.fill_mut()
+    {
+        fill.note_level();
+    }
+}
+
 /// Takes an undecided title for live if a play from its start is level with a longer one. Two plays
 /// of a recording cannot be.
 pub fn check_if_live<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {

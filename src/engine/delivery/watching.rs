@@ -43,6 +43,7 @@ pub fn poll(
         step_aside(delivery);
     }
     leading::check_if_live(cx, delivery);
+    leading::check_if_level(cx, delivery);
     time_shift::review(cx, delivery);
     let Some(facts) = delivery.facts(cx) else { return Ok(()) };
     let may_move = may_move_to_cache(cx, delivery, &facts);

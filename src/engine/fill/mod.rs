@@ -167,6 +167,15 @@ impl Fill {
         self.tracks.iter().all(|track| track.has_matched)
     }
 
+    /// It shares the end of every track with another fill. Whichever of the two is behind on a track
+    /// has recognised the other's content, which counts for both. Early on they may only be counting
+    /// from the same start.
+    pub fn note_level(&mut self) {
+        for track in &mut self.tracks {
+            track.has_matched |= track.timing.furthest > writer::FIRST_SEGMENT * 2;
+        }
+    }
+
     /// Whether its place in the title does not rest on the origin's word.
     pub fn is_exact(&self, cache: &Cache) -> bool {
         (0..self.tracks.len()).all(|track| self.exact_start(cache, track).is_some())

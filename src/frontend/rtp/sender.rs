@@ -138,9 +138,9 @@ impl RtpSender {
         self.awaits_date() && self.is_named
     }
 
-    /// Whether a play has begun whose timestamps have yet to be given a date.
+    /// Whether a play is under way whose timestamps have yet to be given a date.
     pub(super) fn awaits_date(&self) -> bool {
-        self.activity == Activity::Starting && !self.is_anchored()
+        self.activity != Activity::Stopped && !self.is_anchored()
     }
 
     /// Prepares for a play that starts at `start`, and returns that as the viewer will see it.
