@@ -14,6 +14,8 @@ pub struct Status {
     pub version: String,
     pub uptime_seconds: u64,
     pub intercepting: bool,
+    #[serde(default)]
+    pub draining: bool,
     pub reload_refused: bool,
     pub restart_needed: Vec<String>,
     pub viewer_bytes: u64,
@@ -31,6 +33,22 @@ pub struct Status {
     pub viewers: Vec<Viewer>,
     pub bypasses: Vec<Bypass>,
     pub cluster: Option<Cluster>,
+}
+
+/// The body of `POST /api/drain`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct SetDrain {
+    pub draining: bool,
+}
+
+/// The answer at `/api/drain`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Drain {
+    pub draining: bool,
+    pub viewer_count: usize,
+    /// The RTSP connections and DSM-CC sessions, including those that are only relayed.
+    pub connection_count: usize,
 }
 
 /// The box's part in its cluster.

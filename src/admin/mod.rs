@@ -33,6 +33,8 @@ pub trait Backend: Clone + 'static {
     fn history(&self) -> Vec<api::Sample>;
     async fn titles(&self, selection: api::Selection) -> Vec<api::Title>;
     async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal>;
+    fn drain(&self) -> api::Drain;
+    fn set_draining(&self, is_draining: bool);
     fn preloads(&self) -> Vec<api::Preload>;
     fn preload(&self, request: api::NewPreload) -> Result<api::Preload, Refusal>;
     fn cancel_preload(&self, id: u64) -> Option<api::Preload>;

@@ -9,7 +9,7 @@ use hyper::{Method, Request, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::api::{Refusal, Selection};
+use super::api::{Refusal, Selection, SetDrain};
 use super::{Backend, guard};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -82,6 +82,12 @@ async fn route(
             json(StatusCode::ACCEPTED, &backend.preload(read(body).await?)?)
         }
         (Method::POST, "/api/purge") => json(ok, &backend.purge(read(body).await?).await?),
+        (Method::GET, "/api/drain") => json(ok, &backend.drain()),
+        (Method::POST, "/api/drain") => {
+            let SetDrain { draining } = read(body).await?;
+            backend.set_draining(draining);
+            json(ok, &backend.drain())
+        }
         (Method::DELETE, _) if let Some(id) = preload => {
             json(ok, &backend.cancel_preload(id).ok_or_else(|| missing("no preload has this id"))?)
         }
@@ -89,7 +95,7 @@ async fn route(
         _ => {
             let allowed = match path {
                 "/metrics" | "/healthz" | "/api/status" | "/api/history" | "/api/titles" => "GET",
-                "/api/preloads" => "GET, POST",
+                "/api/preloads" | "/api/drain" => "GET, POST",
                 "/api/purge" => "POST",
                 _ if preload.is_some() => "DELETE",
                 _ if file.is_some() => "GET",

@@ -1,6 +1,7 @@
 //! The command line, with a file for each subcommand.
 
 mod check;
+mod drain;
 mod generate;
 mod ls;
 mod preload;
@@ -48,6 +49,8 @@ enum Command {
     Purge(purge::Purge),
     /// Fetch titles before anyone asks for them
     Preload(preload::Preload),
+    /// Take no new viewers, and wait for those who are watching
+    Drain(drain::Drain),
     /// Replay plays against several policies and cache sizes
     Simulate(simulate::Simulate),
     /// Print the manual page, or a shell's completions
@@ -79,6 +82,7 @@ pub fn main() -> ExitCode {
         Command::Ls(ls) => ls.execute(&file),
         Command::Purge(purge) => purge.execute(&file),
         Command::Preload(preload) => preload.execute(&file),
+        Command::Drain(drain) => drain.execute(&file),
         Command::Simulate(simulate) => simulate.execute(),
         Command::Generate(generate) => generate.execute(),
     };

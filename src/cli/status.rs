@@ -34,7 +34,11 @@ fn summary(status: &api::Status) -> String {
         format!(
             "millpond {} is {}, up {}",
             status.version,
-            if status.intercepting { "intercepting" } else { "not intercepting" },
+            match (status.intercepting, status.draining) {
+                (true, _) => "intercepting",
+                (false, true) => "draining",
+                (false, false) => "not intercepting",
+            },
             rounded_duration(status.uptime_seconds)
         ),
         format!(

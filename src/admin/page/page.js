@@ -248,7 +248,8 @@ async function refresh() {
   const [status, history, titles] = await Promise.all(
     ["status", "history", "titles?order=recent"].map(get),
   );
-  const state = status.intercepting ? "Intercepting" : "Not intercepting";
+  const idle = status.draining ? "Draining" : "Not intercepting";
+  const state = status.intercepting ? "Intercepting" : idle;
   show("state", dotted(state, `up ${age(status.uptime_seconds)}`, `version ${status.version}`));
   showNotices(
     status.reload_refused &&

@@ -138,6 +138,7 @@ impl Backend for Rc<AdminBackend> {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: uptime_seconds as u64,
             intercepting: self.lifecycle.is_running(),
+            draining: self.lifecycle.is_draining(),
             reload_refused: metrics.last_reload_successful.get() == 0,
             restart_needed: self.config.restart_needed().into_iter().map(Into::into).collect(),
             viewer_bytes,
@@ -172,6 +173,18 @@ impl Backend for Rc<AdminBackend> {
 
     async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal> {
         self.purger.purge(request).await
+    }
+
+    fn drain(&self) -> api::Drain {
+        api::Drain {
+            draining: self.lifecycle.is_draining(),
+            viewer_count: self.registry.viewers(&self.engine.borrow()).len(),
+            connection_count: self.registry.count(),
+        }
+    }
+
+    fn set_draining(&self, is_draining: bool) {
+        self.lifecycle.set_draining(is_draining);
     }
 
     fn preloads(&self) -> Vec<api::Preload> {

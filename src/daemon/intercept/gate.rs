@@ -153,6 +153,8 @@ impl Gate {
     fn handle_syn(self: &Rc<Self>, message: Message) {
         let flow = match ip::syn(message.get_payload()) {
             Some(flow) if self.host.lifecycle.is_running() => flow,
+            // A viewer who opens a connection for each request is not a new one.
+            Some(flow) if self.host.lifecycle.is_draining() && self.relays.awaits(flow) => flow,
             _ => return self.sockets.let_through(message),
         };
         let now = Instant::now();

@@ -51,6 +51,12 @@ impl Relays {
         group.push(Rc::downgrade(relay));
     }
 
+    /// Whether a viewer at this address is playing from this origin with no connection.
+    pub fn awaits(&self, flow: Flow) -> bool {
+        let is_unattended = |relay: &mut Relay| relay.proxy.is_unattended();
+        self.group(flow).iter().any(|relay| relay.with_machine(is_unattended) == Some(true))
+    }
+
     /// Forgets the group's relays that have ended.
     fn tidy(&self, flow: Flow) {
         if let Entry::Occupied(mut group) = self.0.borrow_mut().entry((flow.from.ip(), flow.to)) {

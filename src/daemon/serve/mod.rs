@@ -29,6 +29,7 @@ const LIMITS: Limits = Limits { total: 1024, per_viewer: 256 };
 /// This is sent before any request has been read, so it guesses at the first `CSeq`.
 const REFUSAL: &[u8] =
     b"RTSP/1.0 453 Not Enough Bandwidth (too many connections)\r\nCSeq: 1\r\n\r\n";
+const DRAINING: &[u8] = b"RTSP/1.0 503 Service Unavailable (draining)\r\nCSeq: 1\r\n\r\n";
 /// How long to wait when accepting fails, which most likely means that descriptors have run out.
 const RETRY_ACCEPT_AFTER: Duration = Duration::from_millis(100);
 
@@ -52,6 +53,10 @@ pub(super) async fn accept(env: Environment, listener: TcpListener) {
                 continue;
             }
         };
+        if env.host.lifecycle.is_draining() {
+            let _ = stream.write_all(DRAINING).await;
+            continue;
+        }
         let Some(permit) = admission.admit(flow.from.ip()) else {
             let _ = stream.write_all(REFUSAL).await;
             continue;

@@ -1,4 +1,4 @@
-//! Whether the daemon is starting, running or stopping.
+//! Whether the daemon is starting, running, draining or stopping.
 
 use std::time::Duration;
 
@@ -13,6 +13,8 @@ enum Phase {
     #[default]
     Starting,
     Running,
+    /// The viewers who are there play on, and no new ones are taken.
+    Draining,
     Stopping,
 }
 
@@ -26,6 +28,21 @@ impl Lifecycle {
     /// Whether new viewers are being intercepted.
     pub fn is_running(&self) -> bool {
         *self.0.borrow() == Phase::Running
+    }
+
+    pub fn is_draining(&self) -> bool {
+        *self.0.borrow() == Phase::Draining
+    }
+
+    /// Changes nothing while the daemon is starting or stopping.
+    pub fn set_draining(&self, is_draining: bool) {
+        if is_draining && self.is_running() {
+            log::info!("draining: new viewers go straight to their origins");
+            self.0.send_replace(Phase::Draining);
+        } else if !is_draining && self.is_draining() {
+            log::info!("taking new viewers again");
+            self.start();
+        }
     }
 
     pub fn is_stopping(&self) -> bool {

@@ -95,6 +95,11 @@ impl Proxy {
         self.session().is_some_and(|session| session.is_lingering() || session.is_unattended())
     }
 
+    /// Whether the viewer has closed its connection, and may be playing on over UDP.
+    pub fn is_unattended(&self) -> bool {
+        self.session().is_some_and(Session::is_unattended)
+    }
+
     /// A waiting request whose session may be on another of the viewer's connections.
     pub fn foreign_request(&self) -> Option<ForeignRequest> {
         let Search::Wanted(_) = self.router.search else { return None };
