@@ -24,7 +24,7 @@ pub(super) struct Situation {
     /// The cache has played the title out, and the viewer has not moved since.
     pub at_end: bool,
     /// The server's present play is being recorded.
-    pub is_receiving: bool,
+    pub is_recording: bool,
     /// The server has been seen to accept a pause in this title.
     pub pauses: bool,
     /// The value of `direction_indicator` that means forward.
@@ -88,7 +88,7 @@ impl Situation {
     }
 
     fn play(self, span: Option<Pts>) -> Action {
-        let is_followed = self.role == Role::StandingIn || self.is_receiving;
+        let is_followed = self.role == Role::StandingIn || self.is_recording;
         let is_under_way =
             self.mode == Mode::Playing && is_followed && self.play == Play::UNBOUNDED;
         if is_under_way && span.is_none() {
@@ -168,7 +168,7 @@ mod tests {
 
     fn at_ten_seconds(role: Role, mode: Mode) -> Situation {
         let position = Some(Micros::secs(10));
-        let is_receiving = mode == Mode::Playing;
+        let is_recording = mode == Mode::Playing;
         let play = Play::UNBOUNDED;
         Situation {
             role,
@@ -177,7 +177,7 @@ mod tests {
             admission: Admission::Granted,
             position,
             at_end: false,
-            is_receiving,
+            is_recording,
             pauses: false,
             forward: true,
         }

@@ -55,7 +55,7 @@ impl Feed {
 
     /// Takes up what other viewers' plays have shown of the server.
     pub fn load_notes(&mut self, engine: &Engine) {
-        self.server.load_notes(self.playback.viewer().title(engine).notes());
+        self.server.load_notes(engine);
     }
 
     /// Takes a datagram of the server's media, which passes unless the box is standing in.
@@ -91,7 +91,7 @@ impl Feed {
             self.switch = Switch::None;
         }
         self.switch.end_catching_up();
-        self.playback.start(cx, response, self.server.round_trip());
+        self.playback.start(cx, response, self.server.control.round_trip());
         self.accept(cx);
     }
 
@@ -117,10 +117,10 @@ impl Feed {
         if fills_on {
             return viewer.pause_alone(cx.engine, cx.now);
         }
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         self.playback.pause(cx);
         if self.is_standing_in() {
-            self.server.stop();
+            self.server.control.stop();
         }
     }
 
@@ -136,7 +136,7 @@ impl Feed {
     pub fn move_server(&mut self, cx: &mut Context<'_>, position: Micros) {
         log::debug!("moving the server of DSM-CC viewer {} to {position}", self.flow.from);
         self.switch.end_catching_up();
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         self.playback.pause(cx);
         self.server.move_for_viewer(position, &[], None);
     }
@@ -153,7 +153,7 @@ impl Feed {
             (_, Mode::Playing) => &[play],
             (_, Mode::Paused) => &[play, Command::Pause],
         };
-        self.server.stop_recording(cx);
+        self.server.recorder.abandon_play(cx);
         self.server.move_for_viewer(position, setup, command);
     }
 
@@ -175,7 +175,7 @@ impl Feed {
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         self.server.poll_media(cx);
 
-        let flow = self.server.media_flow();
+        let flow = self.server.recorder.media_flow();
         let is_catching_up = self.switch.is_catching_up();
         let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, is_catching_up);
         let is_stranded = self.playback.viewer().poll(cx.engine, cx.now, &mut sink).is_err();
@@ -234,7 +234,7 @@ impl Feed {
     /// The server that feeds the viewer has stopped by itself, with or without `notice`. The box
     /// `can_ask` it why unless it owes the viewer an answer.
     pub fn handle_relayed_end(&mut self, cx: &mut Context<'_>, notice: bool, can_ask: bool) {
-        let is_asking = can_ask && self.server.is_receiving() && self.begin_inquiry(cx);
+        let is_asking = can_ask && self.server.recorder.is_recording() && self.begin_inquiry(cx);
         self.server.handle_end(cx, notice, is_asking);
         if is_asking {
             // The viewer has had the end, so the engine must not move it to the cache meanwhile.
@@ -293,9 +293,9 @@ impl Feed {
     /// Returns false if the server's datagrams cannot be kept from the viewer.
     pub fn stand_in(&mut self, cx: &mut Context<'_>) -> bool {
         if self.sender.is_relaying() {
-            self.switch = Switch::Made { from: self.server.media_position() };
+            self.switch = Switch::Made { from: self.server.recorder.media_position() };
         }
-        self.sender.stand_in(cx, self.server.media_flow())
+        self.sender.stand_in(cx, self.server.recorder.media_flow())
     }
 
     pub fn is_standing_in(&self) -> bool {
@@ -306,7 +306,9 @@ impl Feed {
     pub fn position(&self, engine: &Engine) -> Option<Micros> {
         match (self.playback.next, self.sender.role) {
             (Start::At(position), _) => Some(position),
-            (Start::Here, Role::Relaying | Role::Inquiring) => self.server.media_position(),
+            (Start::Here, Role::Relaying | Role::Inquiring) => {
+                self.server.recorder.media_position()
+            }
             (Start::Here, Role::StandingIn) => {
                 self.playback.viewer().position(engine).max(self.switch.position())
             }
@@ -314,7 +316,7 @@ impl Feed {
     }
 
     pub fn acceptance(&self, engine: &Engine) -> Ack {
-        Ack::at(self.server.pts_at(self.position(engine).unwrap_or_default()))
+        Ack::at(self.server.recorder.pts_at(self.position(engine).unwrap_or_default()))
     }
 
     pub fn accept(&self, cx: &mut Context<'_>) -> Verdict {
@@ -331,13 +333,13 @@ impl Feed {
         if self.playback.mode == Mode::Stopped {
             return None;
         }
-        self.playback.viewer().status(engine, self.sender.sent, self.server.fetched())
+        self.playback.viewer().status(engine, self.sender.sent, self.server.recorder.fetched())
     }
 
     /// When the viewer last had media, if it is playing.
     pub fn last_played(&self, now: Instant) -> Option<Instant> {
         match (self.playback.mode, self.sender.role) {
-            (Mode::Playing, Role::Relaying) => self.server.last_media(),
+            (Mode::Playing, Role::Relaying) => self.server.recorder.last_media(),
             (Mode::Playing, Role::StandingIn) => Some(now),
             _ => None,
         }
@@ -345,7 +347,7 @@ impl Feed {
 
     /// Ends the play. A server that the box has started is told once to stop.
     pub fn close(&mut self, cx: &mut Context<'_>) {
-        if self.is_standing_in() && !self.server.is_at_rest() {
+        if self.is_standing_in() && !self.server.control.is_at_rest() {
             self.server.send(cx, Command::Stop);
         }
         self.end_play(cx);
@@ -357,7 +359,7 @@ impl Feed {
             && self.playback.mode == Mode::Playing
             && self.playback.viewer().is_fed_from_cache(cx.engine)
         {
-            self.sender.outflow = Outflow::Skip(self.server.held_len());
+            self.sender.outflow = Outflow::Skip(self.server.recorder.held_len());
             // Even if the firewall fails us, the server's datagrams are dropped as we see them, and
             // only an overload would let some through.
             self.stand_in(cx);
@@ -372,9 +374,9 @@ impl Feed {
             && self.playback.mode == Mode::Playing
             && self.playback.play == Play::UNBOUNDED
             && self.sender.outflow == Outflow::Whole
-            && self.server.is_idle()
-            && self.server.is_receiving()
-            && self.server.held_len() == 0;
+            && self.server.control.is_idle()
+            && self.server.recorder.is_recording()
+            && self.server.recorder.held_len() == 0;
         if may_be_level && self.playback.viewer().return_to_origin(cx.engine, cx.now) {
             self.forget_switch();
             self.sender.relay();
@@ -392,7 +394,7 @@ impl Feed {
         if notice && self.playback.mode == Mode::Playing {
             self.sender.acknowledge(cx, Ack::END);
         }
-        self.server.stop();
+        self.server.control.stop();
         self.restart(cx, self.position(cx.engine));
     }
 
@@ -405,8 +407,8 @@ impl Feed {
     }
 
     fn end_play(&mut self, cx: &mut Context<'_>) {
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         let sent = std::mem::take(&mut self.sender.sent);
-        self.playback.leave(cx, self.flow.from.ip(), sent, self.server.take_fetched());
+        self.playback.leave(cx, self.flow.from.ip(), sent, self.server.recorder.take_fetched());
     }
 }

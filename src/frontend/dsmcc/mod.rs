@@ -206,9 +206,9 @@ impl Session {
         // The server of a viewer who has paused is left paused.
         if let Phase::Leaving { stream } = &mut self.phase
             && stream.feed.playback.mode == Mode::Paused
-            && stream.feed.server.is_idle()
+            && stream.feed.server.control.is_idle()
         {
-            stream.feed.server.observe_stop();
+            stream.feed.server.control.needs_stop = false;
         }
     }
 
@@ -238,7 +238,7 @@ impl Session {
         match &self.phase {
             Phase::Unselected => true,
             Phase::Selecting { .. } | Phase::Selected { .. } => false,
-            Phase::Leaving { stream } => stream.feed.server.is_at_rest(),
+            Phase::Leaving { stream } => stream.feed.server.control.is_at_rest(),
         }
     }
 
@@ -271,7 +271,7 @@ impl Session {
     fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: Datagram<'_>) -> Verdict {
         let stream = self.phase.stream_mut();
         // What we send takes the media's flow label, or until there is media, this one.
-        if stream.as_ref().is_none_or(|stream| stream.feed.server.last_media().is_none()) {
+        if stream.as_ref().is_none_or(|stream| stream.feed.server.recorder.last_media().is_none()) {
             cx.link.set_flow_label(datagram.label);
         }
         match stream {

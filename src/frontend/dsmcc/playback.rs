@@ -137,11 +137,12 @@ impl Playback {
     ) -> PlayPlan {
         self.planned = Play::Plain { until };
         // Without the server's word for where the title starts, our acknowledgements would be wrong.
-        let plain = server.is_clock_known() || self.viewer().title(cx.engine).segment_count() == 0;
+        let plain =
+            server.recorder.is_clock_known() || self.viewer().title(cx.engine).segment_count() == 0;
         let request = PlayRequest {
             until,
             plain,
-            stays_with_origin: server.jumps() != Ability::Accepts,
+            stays_with_origin: server.notebook.jumps != Ability::Accepts,
             // A viewer's fast play or select takes its server from the cache at once.
             needs_own_slack: true,
             ..PlayRequest::plain(self.next)
@@ -150,7 +151,7 @@ impl Playback {
         match (self.viewer().plan_play(cx.engine, cx.now, request), self.next) {
             _ if self.admission == Admission::Withheld => self.viewer().decline_cache(cx.engine),
             // A server that cannot be moved could never take over from the cache.
-            _ if would_go_back || server.jumps() == Ability::Refuses => {
+            _ if would_go_back || server.notebook.jumps == Ability::Refuses => {
                 self.viewer().decline_cache(cx.engine)
             }
             (PlayPlan::FromCache { from: Some(from), stop: false }, Start::At(start))

@@ -7,7 +7,7 @@ use crate::wire::dsmcc::{Ack, Command};
 
 /// Takes an acknowledgement that passes to the viewer, and the command that was waiting for one.
 pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Command>, ack: Ack) {
-    feed.server.observe_ack(cx, ack);
+    feed.server.observe_ack(ack);
     match command {
         Some(command) if ack.accepted => follow_acceptance(cx, feed, command),
         Some(command) => {
@@ -18,7 +18,9 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
             record_as_before(cx, feed);
         }
         None => {
-            if ack.accepted && feed.server.position().is_some_and(|at| feed.playback.ends_at(at)) {
+            if ack.accepted
+                && feed.server.recorder.position().is_some_and(|at| feed.playback.ends_at(at))
+            {
                 stop(cx, feed);
             }
         }
@@ -27,11 +29,11 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
 
 /// The server has accepted a command that the box put to it for the viewer, so it takes over from
 /// the cache.
-pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
-    feed.server.hand_back();
+pub(super) fn return_to_server(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
+    feed.server.control.drop_steps();
     feed.sender.relay();
     feed.playback.end = End::NotReached;
-    feed.server.observe_ack(cx, ack);
+    feed.server.observe_ack(ack);
     let was_stopped = feed.playback.mode == Mode::Stopped;
     play_uncached(cx, feed);
     if was_stopped {
@@ -47,9 +49,9 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
         (_, admission) => admission,
     };
     if matches!(command, Command::Jump { .. }) {
-        feed.server.observe_jump(cx, true);
+        feed.server.observe_answer_to_jump(cx, true);
     }
-    let position = feed.server.position();
+    let position = feed.server.recorder.position();
     let is_planned = feed.playback.planned != Play::Other;
     if !is_planned {
         feed.playback.viewer().cancel_request(cx.engine);
@@ -61,15 +63,15 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
             if is_planned {
                 feed.playback.planned = Play::Plain { until };
                 feed.start_from_server(cx);
-            } else if !feed.server.is_receiving() {
+            } else if !feed.server.recorder.is_recording() {
                 feed.record_again(cx, until);
             }
         }
         (Command::Resume, _) if is_planned => feed.start_from_server(cx),
-        (Command::Resume, Mode::Playing) if feed.server.is_receiving() => {}
+        (Command::Resume, Mode::Playing) if feed.server.recorder.is_recording() => {}
         (Command::Pause, Mode::Playing | Mode::Paused) => {
             feed.server.observe_answer_to_pause(cx, true);
-            feed.server.observe_pause();
+            feed.server.control.needs_stop = true;
             feed.stop_viewer(cx, Mode::Paused);
         }
         (Command::Stop | Command::StopRecording, _) => stop(cx, feed),
@@ -84,7 +86,7 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
 fn record_as_before(cx: &mut Context<'_>, feed: &mut Feed) {
     if let Play::Plain { until } = feed.playback.play
         && feed.playback.mode == Mode::Playing
-        && !feed.server.is_receiving()
+        && !feed.server.recorder.is_recording()
     {
         feed.record_again(cx, until);
     }
@@ -97,6 +99,6 @@ fn play_uncached(cx: &mut Context<'_>, feed: &mut Feed) {
 }
 
 fn stop(cx: &mut Context<'_>, feed: &mut Feed) {
-    feed.server.observe_stop();
+    feed.server.control.needs_stop = false;
     feed.stop_viewer(cx, Mode::Stopped);
 }

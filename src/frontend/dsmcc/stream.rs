@@ -44,8 +44,8 @@ impl Stream {
             admission: self.feed.playback.admission,
             position: self.feed.position(cx.engine),
             at_end: self.feed.playback.is_at_end(),
-            is_receiving: self.feed.server.is_receiving(),
-            pauses: self.feed.server.is_known_to_pause(),
+            is_recording: self.feed.server.recorder.is_recording(),
+            pauses: self.feed.server.notebook.pauses,
             forward: self.feed.forward,
         };
         match situation.action(command) {
@@ -79,7 +79,7 @@ impl Stream {
             (true, _) => relay::follow(cx, &mut self.feed, self.commands.pending.take(), ack),
             (false, Subject::Error) if self.feed.server.handle_error(cx) => return Verdict::Drop,
             (false, Subject::Error) => self.feed.throw_off(cx),
-            (false, _) if !self.feed.server.expects_ack(cx.now) => {
+            (false, _) if !self.feed.server.control.expects_ack(cx.now) => {
                 return self.handle_answer_to_unknown(cx, ack);
             }
             (false, _) => {
@@ -93,13 +93,13 @@ impl Stream {
     }
 
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
-        if datagram.flow.to != self.feed.server.media_flow().to {
+        if datagram.flow.to != self.feed.server.recorder.media_flow().to {
             return Verdict::Pass;
         }
-        if self.feed.sender.role == Role::StandingIn && self.feed.server.is_at_rest() {
+        if self.feed.sender.role == Role::StandingIn && self.feed.server.control.is_at_rest() {
             // The server has taken a play of no length for one with no limit.
-            self.feed.server.observe_pause();
-            self.feed.server.stop();
+            self.feed.server.control.needs_stop = true;
+            self.feed.server.control.stop();
         } else if self.feed.is_standing_in() {
             if let Some(reply) = self.feed.server.confirm_play(cx) {
                 self.handle_reply(cx, reply);
@@ -116,7 +116,7 @@ impl Stream {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         loop {
-            if self.feed.server.has_ended_silently(cx.now) {
+            if self.feed.server.recorder.has_ended_silently(cx.now) {
                 self.handle_silent_end(cx);
             }
             self.feed.poll(cx);
@@ -151,7 +151,7 @@ impl Stream {
         if self.feed.is_standing_in() {
             self.feed.align_server(cx, None);
         } else {
-            self.feed.server.observe_stop();
+            self.feed.server.control.needs_stop = false;
         }
         self.poll(cx);
     }
@@ -162,14 +162,14 @@ impl Stream {
             && self.feed.playback.mode == Mode::Playing
             && self.feed.playback.admission == Admission::Granted
             && (command == Command::Stop
-                || command == Command::Pause && self.feed.server.is_known_to_pause());
+                || command == Command::Pause && self.feed.server.notebook.pauses);
         let server = &self.feed.server;
-        let is_free = server.is_idle() || halts_playout && server.is_being_asked();
+        let is_free = server.control.is_idle() || halts_playout && server.is_being_asked();
         self.feed.is_standing_in() && (self.commands.pending.is_some() || !is_free)
     }
 
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
-        let is_untried = self.feed.server.jumps() == Ability::Unknown;
+        let is_untried = self.feed.server.notebook.jumps == Ability::Unknown;
         let is_unasked = self.feed.playback.admission == Admission::Unasked;
         match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
@@ -193,10 +193,10 @@ impl Stream {
             }
             PlayPlan::FromCache { .. } => {
                 self.commands.pending = None;
-                let position = self.feed.server.position();
+                let position = self.feed.server.recorder.position();
                 self.feed
                     .start_from_cache(cx, &PlayResponse { position, ..PlayResponse::default() });
-                self.feed.server.stop();
+                self.feed.server.control.stop();
             }
             PlayPlan::Local => {
                 self.commands.pending = None;
@@ -225,7 +225,7 @@ impl Stream {
     fn handle_answer_to_unknown(&self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
         if !ack.accepted {
             Verdict::Pass
-        } else if self.feed.server.is_unmoved(ack) {
+        } else if self.feed.server.recorder.is_unmoved(ack) {
             self.feed.answer(cx, Ack { subject: ack.subject, ..self.feed.acceptance(cx.engine) })
         } else {
             Verdict::Drop
@@ -236,7 +236,7 @@ impl Stream {
         if self.feed.sender.is_relaying() {
             self.feed.handle_relayed_end(cx, false, self.commands.pending.is_none());
         } else {
-            self.feed.server.handle_end(cx, false, self.feed.server.is_idle());
+            self.feed.server.handle_end(cx, false, self.feed.server.control.is_idle());
         }
     }
 
@@ -265,7 +265,7 @@ impl Stream {
         target: Micros,
         length: Micros,
     ) -> Verdict {
-        let jumps = self.feed.server.jumps();
+        let jumps = self.feed.server.notebook.jumps;
         if jumps == Ability::Unknown && self.feed.begin_inquiry(cx) {
             return self.ask_about_jumps(command);
         }
@@ -277,7 +277,7 @@ impl Stream {
         }
         self.feed.playback.end = End::NotReached;
         match self.feed.playback.viewer().cached_start(cx.engine, cx.now, target) {
-            Some(start) if self.feed.server.is_clock_known() => {
+            Some(start) if self.feed.server.recorder.is_clock_known() => {
                 self.finish_jump(cx, command, Some(start));
                 self.feed.playback.jump_target = Some(target);
             }
@@ -299,9 +299,9 @@ impl Stream {
     /// Whether the command asks for the position before any play, which earlier viewers have shown.
     fn knows_start(&self, command: Command) -> bool {
         command.is_position_query()
-            && self.feed.server.jumps() == Ability::Accepts
+            && self.feed.server.notebook.jumps == Ability::Accepts
             && self.feed.playback.next == Start::At(Micros::ZERO)
-            && self.feed.server.is_clock_known()
+            && self.feed.server.recorder.is_clock_known()
     }
 
     /// Lets a command through that cannot change what kind of media the server sends.
@@ -330,20 +330,20 @@ impl Stream {
         // A server that is fetching just ahead of the viewer could not make up for a move.
         if self.feed.is_standing_in()
             && self.feed.playback.mode == Mode::Playing
-            && self.feed.server.is_sending(cx.now)
+            && self.feed.server.recorder.is_media_flowing(cx.now)
         {
             self.feed.server.try_in_place(command);
             return Verdict::Drop;
         }
         // A server that has never said where the title starts has to be asked before it moves.
-        let is_untried = !self.feed.server.is_clock_known()
-            && self.feed.server.last_media().is_none()
+        let is_untried = !self.feed.server.recorder.is_clock_known()
+            && self.feed.server.recorder.last_media().is_none()
             && self.feed.playback.mode == Mode::Stopped;
         if self.feed.is_standing_in() || is_untried && self.feed.stand_in(cx) {
             self.feed.align_server(cx, Some(command));
             return Verdict::Drop;
         }
-        self.feed.server.stop_recording(cx);
+        self.feed.server.recorder.abandon_play(cx);
         Verdict::Pass
     }
 
@@ -354,7 +354,7 @@ impl Stream {
             self.feed.handle_finding(cx, finding);
         }
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
-        let server_at = self.feed.server.position();
+        let server_at = self.feed.server.recorder.position();
         match reply {
             Reply::Found(Finding::Abilities | Finding::Permission { .. }) => {
                 self.carry_out_late(cx, command)
@@ -376,7 +376,7 @@ impl Stream {
             }
             // A storage command changes the server's files, so it is not carried out a second time.
             Reply::Disturbed(ack) if ack.accepted && command.is_storage() => {
-                relay::hand_back(cx, &mut self.feed, command, ack);
+                relay::return_to_server(cx, &mut self.feed, command, ack);
                 return Verdict::Pass;
             }
             Reply::Disturbed(_) => {
@@ -407,7 +407,7 @@ impl Stream {
             }
             Reply::Answered(ack) => {
                 if ack.accepted {
-                    relay::hand_back(cx, &mut self.feed, command, ack);
+                    relay::return_to_server(cx, &mut self.feed, command, ack);
                 } else {
                     self.give_up(cx);
                 }
@@ -456,8 +456,8 @@ impl Stream {
     /// Leaves the viewer as it was before its command, and gives the server back to the engine.
     fn give_up(&mut self, cx: &mut Context<'_>) {
         self.feed.playback.viewer().cancel_request(cx.engine);
-        if !self.feed.server.is_at_rest() {
-            self.feed.server.stop();
+        if !self.feed.server.control.is_at_rest() {
+            self.feed.server.control.stop();
         }
     }
 

@@ -93,6 +93,10 @@ impl Discontinuities {
         bytes
     }
 
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     fn note(&mut self, position: Micros, skew: Micros) {
         if self.0.len() < MAX_DISCONTINUITIES && !self.holds_near(position, skew) {
             self.0.push(Discontinuity { position, skew });

@@ -111,7 +111,7 @@ impl Jump {
 
 /// A queue of steps for the server, of which one at a time is sent until it is answered.
 #[derive(Debug)]
-pub(super) struct Controller {
+pub(crate) struct Controller {
     /// The value of `direction_indicator` that means forward.
     forward: bool,
     /// Whether the server needs a stop command before it will jump. A paused one does.
@@ -128,7 +128,7 @@ pub(super) struct Controller {
 }
 
 impl Controller {
-    pub fn new(forward: bool) -> Self {
+    pub(super) fn new(forward: bool) -> Self {
         Self {
             forward,
             needs_stop: false,
@@ -147,42 +147,47 @@ impl Controller {
 
     /// Stops the server, since a jump is valid only while stopped, and moves it. It then gets the
     /// commands of `setup`, and last the viewer's own `command`, if there is one.
-    pub fn move_to(&mut self, position: Micros, setup: &[Command], command: Option<Command>) {
+    pub(super) fn move_to(
+        &mut self,
+        position: Micros,
+        setup: &[Command],
+        command: Option<Command>,
+    ) {
         self.steps.extend([Step::Stop, Step::GoTo(position)]);
         self.steps.extend(setup.iter().copied().map(Step::Enter));
         self.steps.push_back(command.map_or(Step::Report(Outcome::InPosition), Step::Relay));
     }
 
     /// Sends the viewer's own command to the server as it stands.
-    pub fn relay(&mut self, command: Command) {
+    pub(super) fn relay(&mut self, command: Command) {
         self.steps.push_back(Step::Relay(command));
     }
 
     /// Reports whether media comes before `deadline` from a server that has just given this answer.
-    pub fn await_media(&mut self, deadline: Instant, ack: Ack) {
+    pub(super) fn await_media(&mut self, deadline: Instant, ack: Ack) {
         self.quiet_until = Some(deadline);
         self.steps.push_front(Step::Report(Outcome::Silent(ack)));
     }
 
     /// Has a server that has just been paused play on.
-    pub fn resume(&mut self) {
+    pub(super) fn resume(&mut self) {
         self.steps.push_back(Step::Enter(Command::Resume));
     }
 
     /// Puts questions to a stopped server, and stops it again if they have made it play.
-    pub fn ask(&mut self, questions: &[Command]) {
+    pub(super) fn ask(&mut self, questions: &[Command]) {
         self.steps.extend(questions.iter().copied().map(Step::Ask));
         self.steps.extend([Step::Stop, Step::Report(Outcome::Asked)]);
     }
 
     /// Sends nothing for a moment, so that copies of an error are not taken for an answer.
-    pub fn settle(&mut self, now: Instant) {
+    pub(super) fn settle(&mut self, now: Instant) {
         self.quiet_until = Some(now + SETTLING);
     }
 
     /// Takes an error as the answer to a play that we have asked about, whose acknowledgement may
     /// have been lost. Returns false if no such play is waiting for one.
-    pub fn handle_error(&mut self, now: Instant) -> bool {
+    pub(super) fn handle_error(&mut self, now: Instant) -> bool {
         let is_answer = matches!(self.steps.front(), Some(Step::Ask(Command::Play { .. })))
             && self.attempt.sent.is_some();
         if is_answer {
@@ -193,26 +198,32 @@ impl Controller {
     }
 
     /// Returns, once, whether the server has accepted the last of our jumps that it has answered.
-    pub fn take_jump_answer(&mut self) -> Option<bool> {
+    pub(super) fn take_jump_answer(&mut self) -> Option<bool> {
         self.jump_answer.take()
     }
 
-    pub fn position_query(&self) -> Command {
+    pub(super) fn position_query(&self) -> Command {
         self.jump_by(Micros::ZERO)
     }
 
     /// A play of no length, which sends no media.
-    pub fn empty_play(&self) -> Command {
+    pub(super) fn empty_play(&self) -> Command {
         Command::Play { normal_speed: true, direction: self.forward, span: Some(Pts::default()) }
     }
 
     /// Stops the server, moves it and has it play.
-    pub fn play_from(&mut self, position: Micros) {
+    pub(super) fn play_from(&mut self, position: Micros) {
         self.steps.extend([Step::Stop, Step::GoTo(position), Step::Play]);
     }
 
+    /// Whether none of the box's own commands is under way.
     pub fn is_idle(&self) -> bool {
         self.steps.is_empty()
+    }
+
+    /// Whether the server is stopped, and none of the box's own commands is under way.
+    pub fn is_at_rest(&self) -> bool {
+        self.is_idle() && !self.needs_stop
     }
 
     /// Whether an acknowledgement that comes now could be for one of our own commands, or be a late
@@ -225,12 +236,12 @@ impl Controller {
         self.round_trip
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
+    pub(super) fn deadline(&self) -> Option<Instant> {
         if self.is_idle() { None } else { self.quiet_until }
     }
 
     /// Call this until it returns `None`.
-    pub fn poll(&mut self, now: Instant, clock: &mut Clock) -> Option<Output> {
+    pub(super) fn poll(&mut self, now: Instant, clock: &mut Clock) -> Option<Output> {
         if self.deadline().is_some_and(|deadline| now < deadline) {
             return None;
         }
@@ -287,7 +298,12 @@ impl Controller {
     }
 
     /// Takes an acknowledgement of a retrieval or storage command.
-    pub fn handle_ack(&mut self, now: Instant, clock: &mut Clock, ack: Ack) -> Option<Outcome> {
+    pub(super) fn handle_ack(
+        &mut self,
+        now: Instant,
+        clock: &mut Clock,
+        ack: Ack,
+    ) -> Option<Outcome> {
         let (command, sent_at) = self.attempt.sent?;
         if let Some(Step::Relay(_)) = self.steps.front() {
             self.quiet_until = Some(now + SETTLING);
@@ -340,7 +356,7 @@ impl Controller {
     }
 
     /// Media shows that a play has been accepted, whatever has become of the acknowledgement.
-    pub fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
+    pub(super) fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
         if let Some(&Step::Report(Outcome::Silent(ack))) = self.steps.front() {
             self.settle(now);
             self.next_step();
@@ -423,6 +439,7 @@ impl Controller {
         self.attempt = Attempt::default();
     }
 
+    /// Sends none of the commands that are still queued.
     pub fn drop_steps(&mut self) {
         self.steps.clear();
         self.attempt = Attempt::default();

@@ -6,12 +6,19 @@
 
 use std::time::Instant;
 
+use super::control::Controller;
 use super::receiver::LastMedia;
-use super::{Context, Finding};
+use super::{Ability, Context, Finding};
 use crate::cache::Signals;
 use crate::engine::upstream::Event;
 use crate::engine::{Ending, UpstreamHandle};
+use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command};
+
+/// An error that follows the end of a title this closely may be a copy of the report of that.
+const END_NOTICE_TIME: Micros = Micros::millis(500);
+/// An inquiry that takes longer than this is kept from looking like a silent server.
+const SLOW_INQUIRY: Micros = Micros::millis(500);
 
 /// What has made the box ask.
 #[derive(Clone, Copy, Debug)]
@@ -28,7 +35,7 @@ pub(super) enum Occasion {
 
 /// What the server has made of one question.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Answer {
+enum Answer {
     Missing,
     Refused,
     Accepted,
@@ -36,21 +43,92 @@ pub(super) enum Answer {
     Error,
 }
 
+/// Runs one inquiry at a time, and accounts for the server's errors.
+#[derive(Debug, Default)]
+pub(super) struct Inquirer {
+    inquiry: Option<Inquiry>,
+    /// When a play last stopped by itself.
+    ended_at: Option<Instant>,
+    /// An error has been kept from the viewer, and the server has yet to be asked about it.
+    pub has_stray_error: bool,
+}
+
+impl Inquirer {
+    /// Puts the questions that the occasion calls for. `jumps` is what is known of the server so far.
+    pub fn ask(&mut self, occasion: Occasion, jumps: Ability, control: &mut Controller) {
+        self.inquiry = Some(Inquiry::new(occasion, jumps == Ability::Accepts));
+        match occasion {
+            Occasion::Stop { .. } => control.ask(&[control.empty_play(), control.position_query()]),
+            Occasion::StrayError | Occasion::Jump => control.ask(&[control.position_query()]),
+            Occasion::Play => control.ask(&[control.empty_play()]),
+        }
+    }
+
+    pub fn is_asking(&self) -> bool {
+        self.inquiry.is_some()
+    }
+
+    /// Whether it has been asking about the end of a play for so long that the engine might take the
+    /// silence for the end of the title.
+    pub fn is_slow(&self, now: Instant) -> bool {
+        self.is_asking() && self.ended_at.is_some_and(|at| now >= at + SLOW_INQUIRY)
+    }
+
+    pub fn note_end(&mut self, now: Instant) {
+        self.ended_at = Some(now);
+    }
+
+    pub fn note_answer(&mut self, question: Command, ack: Ack) {
+        if let Some(inquiry) = &mut self.inquiry {
+            inquiry.note_answer(question, ack);
+        }
+    }
+
+    /// Takes an error that does not end a recorded play. Returns true if the box may have caused it.
+    pub fn explains_error(&mut self, now: Instant, control: &mut Controller) -> bool {
+        if let Some(inquiry) = &mut self.inquiry {
+            if let Occasion::Jump = inquiry.occasion {
+                return false;
+            }
+            if control.handle_error(now) || inquiry.play == Answer::Accepted {
+                inquiry.play = Answer::Error;
+                // A server that stands at the end answers any play with an error.
+                self.has_stray_error |= matches!(inquiry.occasion, Occasion::Play);
+                return true;
+            }
+        }
+        let may_be_copy = self.ended_at.is_some_and(|at| now < at + END_NOTICE_TIME);
+        let is_explained = may_be_copy || control.expects_ack(now);
+        self.has_stray_error |= is_explained;
+        is_explained
+    }
+
+    pub fn take_stray_error(&mut self) -> bool {
+        std::mem::take(&mut self.has_stray_error)
+    }
+
+    /// Ends the inquiry, if there is one, and returns what it has found.
+    pub fn conclude(&mut self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Option<Finding> {
+        Some(self.inquiry.take()?.conclude(cx, upstream))
+    }
+}
+
+/// One round of questions, and the answers so far.
 #[derive(Debug)]
-pub(super) struct Inquiry {
-    pub occasion: Occasion,
-    pub play: Answer,
+struct Inquiry {
+    occasion: Occasion,
+    play: Answer,
     position: Answer,
     /// The server was known to accept jumps, so it has no other reason to withhold its position.
     could_jump: bool,
 }
 
 impl Inquiry {
-    pub fn new(occasion: Occasion, could_jump: bool) -> Self {
+    fn new(occasion: Occasion, could_jump: bool) -> Self {
         Self { occasion, play: Answer::Missing, position: Answer::Missing, could_jump }
     }
 
-    pub fn note_answer(&mut self, question: Command, ack: Ack) {
+    fn note_answer(&mut self, question: Command, ack: Ack) {
         let answer = if ack.accepted { Answer::Accepted } else { Answer::Refused };
         match question {
             Command::Play { .. } => self.play = answer,
@@ -60,7 +138,7 @@ impl Inquiry {
     }
 
     /// Tells the engine what the answers say about the title, and returns what they mean for the viewer.
-    pub fn conclude(self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Finding {
+    fn conclude(self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Finding {
         let (at, last, notice) = match self.occasion {
             Occasion::Jump if self.position != Answer::Missing => return Finding::Abilities,
             Occasion::Play if self.play != Answer::Missing => {
