@@ -35,7 +35,7 @@ impl Feed {
         forward: bool,
         bitstream: u32,
     ) -> Self {
-        let playback = Playback::join(cx, flow.to, bitstream);
+        let playback = Playback::join(cx, flow, bitstream);
         Self {
             flow,
             server: Server::new(playback.viewer().upstream(), flow, media_flow, forward),
@@ -55,7 +55,14 @@ impl Feed {
 
     /// Takes up what other viewers' plays have shown of the server.
     pub fn load_notes(&mut self, engine: &Engine) {
-        self.server.load_notes(engine);
+        self.server.load_notes(engine, self.playback.is_trusted(engine));
+    }
+
+    /// Whether the viewer has had no media yet, and the cache has some that its play might move to.
+    pub fn may_join_others_media(&self, engine: &Engine) -> bool {
+        self.playback.mode == Mode::Stopped
+            && self.server.recorder.last_media().is_none()
+            && self.playback.viewer().title(engine).segment_count() > 0
     }
 
     /// Takes a datagram of the server's media, which passes unless the box is standing in.
@@ -174,6 +181,10 @@ impl Feed {
     /// has decided.
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         self.server.poll_media(cx);
+        if self.server.notebook.has_other_start && self.playback.is_trusted(cx.engine) {
+            log::debug!("{} starts at another time stamp now", self.playback.title_name());
+            self.playback.withdraw_trust(cx.engine);
+        }
 
         let flow = self.server.recorder.media_flow();
         let is_catching_up = self.switch.is_catching_up();
@@ -359,6 +370,8 @@ impl Feed {
             && self.playback.mode == Mode::Playing
             && self.playback.viewer().is_fed_from_cache(cx.engine)
         {
+            // The server's acknowledgements may all have been lost, but its content has agreed.
+            self.server.load_notes(cx.engine, true);
             self.sender.outflow = Outflow::Skip(self.server.recorder.held_len());
             // Even if the firewall fails us, the server's datagrams are dropped as we see them, and
             // only an overload would let some through.

@@ -15,6 +15,7 @@
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `switch` | How far a change from the server's media to the cache's has got |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
+//! | `trust` | Who counts as the same viewer when a title earns trust |
 //! | `sender` | Acknowledgements and cached media, sent as the server |
 
 mod commands;
@@ -24,6 +25,7 @@ mod relay;
 mod sender;
 mod stream;
 mod switch;
+mod trust;
 
 use std::num::NonZeroU16;
 use std::time::Instant;

@@ -1,14 +1,18 @@
 //! Where the viewer believes that it is in a title, and its place in the engine.
 
-use std::net::{IpAddr, SocketAddr};
+use std::net::IpAddr;
 
 use super::sender::NoSink;
+use super::trust;
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
-use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Source, Start, TrackSpec, ViewerHandle};
+use crate::engine::{
+    Engine, PlayPlan, PlayRequest, PlayResponse, Source, Start, TrackSpec, ViewerHandle,
+};
 use crate::frontend::log_play;
 use crate::upstream::dsmcc::{Ability, Context, Server};
 use crate::wire::codec::Codec;
+use crate::wire::ip::Flow;
 use crate::wire::{ClockRate, Micros};
 
 /// An acknowledgement this near the end of a bounded play is the one that ends it.
@@ -93,8 +97,9 @@ pub(super) struct Playback {
 }
 
 impl Playback {
-    /// Joins the title that `server` has under this bitstream id.
-    pub fn join(cx: &mut Context<'_>, server: SocketAddr, bitstream: u32) -> Self {
+    /// Joins the title that has this bitstream id at the server to which the commands `flow`.
+    pub fn join(cx: &mut Context<'_>, flow: Flow, bitstream: u32) -> Self {
+        let server = flow.to;
         let name = format!("dsmcc://{server}/{bitstream}");
         let key = TitleKey::new(server, &name);
         let source = Source {
@@ -105,7 +110,7 @@ impl Playback {
             pauses_in_place: false,
             prefetch: Prefetch::Active,
             lifetime: None,
-            manner: None,
+            manner: Some(trust::manner_of(flow.from.ip())),
         };
         Self {
             viewer: Some(ViewerHandle::join(cx.engine, cx.now, source.clone())),
@@ -128,6 +133,26 @@ impl Playback {
         &self.source.identity.name
     }
 
+    /// Whether a second play at the viewer's address has agreed with the cache. That the cache has
+    /// the title from this very session is not enough, since a live feed would not send it again.
+    pub fn is_trusted(&self, engine: &Engine) -> bool {
+        self.source.manner.is_some_and(|manner| self.viewer().title(engine).trust.covers(manner))
+    }
+
+    /// Has every viewer's next play of the title compared with the server.
+    pub fn withdraw_trust(&self, engine: &mut Engine) {
+        let title = self.viewer().title_id(engine);
+        engine.cache.trust_mut(title).withdraw();
+    }
+
+    /// Where a play from `target` would really start, if the cache could serve it.
+    pub fn cached_start(&self, cx: &mut Context<'_>, target: Micros) -> Option<Micros> {
+        if !self.is_trusted(cx.engine) {
+            return None;
+        }
+        self.viewer().cached_start(cx.engine, cx.now, target)
+    }
+
     /// Asks the engine how to serve a play at normal speed from where the viewer is.
     pub fn plan_play(
         &mut self,
@@ -137,11 +162,9 @@ impl Playback {
     ) -> PlayPlan {
         self.planned = Play::Plain { until };
         // Without the server's word for where the title starts, our acknowledgements would be wrong.
-        let plain =
-            server.recorder.is_clock_known() || self.viewer().title(cx.engine).segment_count() == 0;
+        let may_enter_cache = self.is_trusted(cx.engine) && server.recorder.is_clock_known();
         let request = PlayRequest {
             until,
-            plain,
             stays_with_origin: server.notebook.jumps != Ability::Accepts,
             // A viewer's fast play or select takes its server from the cache at once.
             needs_own_slack: true,
@@ -150,6 +173,7 @@ impl Playback {
         let would_go_back = self.would_cache_go_back(cx);
         match (self.viewer().plan_play(cx.engine, cx.now, request), self.next) {
             _ if self.admission == Admission::Withheld => self.viewer().decline_cache(cx.engine),
+            (_, Start::At(_)) if !may_enter_cache => self.viewer().decline_cache(cx.engine),
             // A server that cannot be moved could never take over from the cache.
             _ if would_go_back || server.notebook.jumps == Ability::Refuses => {
                 self.viewer().decline_cache(cx.engine)
@@ -169,10 +193,7 @@ impl Playback {
         let Start::At(start) = self.next else { return false };
         start > Micros::ZERO
             && self.jump_target.is_none()
-            && self
-                .viewer()
-                .cached_start(cx.engine, cx.now, start)
-                .is_some_and(|at| at + SAME_KEY_FRAME < start)
+            && self.cached_start(cx, start).is_some_and(|at| at + SAME_KEY_FRAME < start)
     }
 
     /// Tells the engine that what the server sends next may not be the title at normal speed. Until
@@ -217,6 +238,10 @@ impl Playback {
 
     /// Leaves the engine, and counts and logs what the viewer at `address` has played.
     pub fn leave(&mut self, cx: &mut Context<'_>, address: IpAddr, sent: u64, fetched: u64) {
+        if !self.is_trusted(cx.engine) {
+            let unix_now = cx.engine.calendar.unix_at(cx.now);
+            self.source.manner = Some(trust::private_manner(trust::manner_of(address), unix_now));
+        }
         if let Some(viewer) = self.viewer.take() {
             log_play(cx.engine, cx.now, viewer, address, (sent, fetched));
         }

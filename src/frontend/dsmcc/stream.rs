@@ -49,7 +49,7 @@ impl Stream {
             forward: self.feed.forward,
         };
         match situation.action(command) {
-            Action::Pass if self.knows_start(command) => self.feed.accept(cx),
+            Action::Pass if self.knows_start(cx, command) => self.feed.accept(cx),
             Action::Pass => self.pass(cx, command),
             Action::Accept => self.feed.accept(cx),
             Action::RepeatEnd => self.repeat_end(cx),
@@ -171,6 +171,9 @@ impl Stream {
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
         let is_untried = self.feed.server.notebook.jumps == Ability::Unknown;
         let is_unasked = self.feed.playback.admission == Admission::Unasked;
+        if is_untried && self.feed.may_join_others_media(cx.engine) && self.feed.begin_inquiry(cx) {
+            return self.ask_about_jumps(command);
+        }
         match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
             PlayPlan::Local | PlayPlan::FromCache { stop: true, .. }
@@ -276,7 +279,7 @@ impl Stream {
             return self.feed.accept(cx);
         }
         self.feed.playback.end = End::NotReached;
-        match self.feed.playback.viewer().cached_start(cx.engine, cx.now, target) {
+        match self.feed.playback.cached_start(cx, target) {
             Some(start) if self.feed.server.recorder.is_clock_known() => {
                 self.finish_jump(cx, command, Some(start));
                 self.feed.playback.jump_target = Some(target);
@@ -297,8 +300,9 @@ impl Stream {
     }
 
     /// Whether the command asks for the position before any play, which earlier viewers have shown.
-    fn knows_start(&self, command: Command) -> bool {
+    fn knows_start(&self, cx: &Context<'_>, command: Command) -> bool {
         command.is_position_query()
+            && self.feed.playback.is_trusted(cx.engine)
             && self.feed.server.notebook.jumps == Ability::Accepts
             && self.feed.playback.next == Start::At(Micros::ZERO)
             && self.feed.server.recorder.is_clock_known()

@@ -7,6 +7,8 @@
 use crate::wire::Micros;
 use crate::wire::dsmcc::Pts;
 
+/// Two time stamps for a title's start that are further apart than this are for different content.
+pub(super) const SAME_START: Micros = Micros::millis(200);
 const MAX_DISCONTINUITIES: usize = 15;
 /// How much the place and size of one discontinuity can differ from play to play.
 const TOLERANCE: Micros = Micros::secs(1);
@@ -24,6 +26,11 @@ pub(super) struct Clock {
 }
 
 impl Clock {
+    /// The clock of a server that stands at the title's start.
+    pub fn at_start(first_pts: Pts) -> Self {
+        Self { first_pts: Some(first_pts), reading: Some(first_pts), ..Self::default() }
+    }
+
     /// The reading, as a position in the title.
     pub fn position(&self) -> Option<Micros> {
         Some(self.position_of(self.reading?)?.max(Micros::ZERO))
@@ -95,6 +102,12 @@ impl Discontinuities {
 
     pub fn count(&self) -> usize {
         self.0.len()
+    }
+
+    pub fn merge(&mut self, others: &Self) {
+        for other in &others.0 {
+            self.note(other.position, other.skew);
+        }
     }
 
     fn note(&mut self, position: Micros, skew: Micros) {

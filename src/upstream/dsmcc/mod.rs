@@ -93,9 +93,10 @@ impl Server {
         self.recorder.upstream = upstream;
     }
 
-    /// Takes up what an earlier play, here or at a sibling, has learned of the server.
-    pub fn load_notes(&mut self, engine: &Engine) {
-        self.notebook.load(engine, &mut self.recorder);
+    /// Takes up what an earlier play, here or at a sibling, has learned of the server. That
+    /// includes its clock if the session `is_trusted` to get the cached content.
+    pub fn load_notes(&mut self, engine: &Engine, is_trusted: bool) {
+        self.notebook.load(engine, &mut self.recorder, is_trusted);
     }
 
     /// Has the server play for the cache. The viewer's command waits for the [`Reply`].
@@ -268,7 +269,7 @@ impl Server {
     /// Hands the engine the media that has been held back long enough, and the notes that go with it.
     pub fn poll_media(&mut self, cx: &mut Context<'_>) {
         self.recorder.poll(cx);
-        self.notebook.save(cx.engine, &self.recorder);
+        self.notebook.reconcile(cx.engine, &mut self.recorder);
         if self.inquirer.is_slow(cx.now) {
             self.recorder.upstream.report(cx.engine, cx.now, Event::Interrupted);
         }
@@ -354,8 +355,8 @@ impl Server {
                 Reply::Playing(self.start_recording())
             }
             Outcome::Told(question, ack) => {
-                if question.is_position_query() && ack.accepted && self.recorder.is_clock_known() {
-                    self.recorder.clock.reading = ack.position;
+                if let Some(pts) = ack.position {
+                    self.recorder.take_answer(question, pts);
                 }
                 self.inquirer.note_answer(question, ack);
                 return None;

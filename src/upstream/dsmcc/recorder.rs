@@ -3,12 +3,12 @@
 use std::time::Instant;
 
 use super::Context;
-use super::clock::Clock;
+use super::clock::{Clock, SAME_START};
 use super::receiver::{LastMedia, Receiver};
 use crate::engine::upstream::Event;
 use crate::engine::{PlayResponse, UpstreamHandle};
 use crate::wire::Micros;
-use crate::wire::dsmcc::{Ack, Pts};
+use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
 
 /// A server that is playing seldom leaves longer than this between two datagrams.
@@ -78,6 +78,17 @@ impl Recorder {
         self.played_at_reading = self.receiver.played();
         // If the first acknowledgement was lost, this one comes some way into the play.
         self.clock.first_pts.get_or_insert(pts.plus(-self.receiver.played()));
+    }
+
+    /// Takes the time stamp in an answer to one of the box's questions, which move nothing.
+    pub(super) fn take_answer(&mut self, question: Command, pts: Pts) {
+        let Clock { first_pts, reading, .. } = self.clock;
+        let is_at_start = self.last_media().is_none() && reading == first_pts;
+        if is_at_start && first_pts.is_none_or(|first| pts.since(first).abs() > SAME_START) {
+            self.clock = Clock::at_start(pts);
+        } else if question.is_position_query() && self.is_clock_known() {
+            self.clock.reading = Some(pts);
+        }
     }
 
     /// Keeps what comes from the engine, because it may not be the title at normal speed.

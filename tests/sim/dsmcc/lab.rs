@@ -54,9 +54,10 @@ pub struct Lab {
     pub acks: Vec<Ack>,
 }
 
-/// The way that the commands of the viewer with this number take.
-pub fn flow(viewer: usize) -> Flow {
-    Flow { from: ([10, 0, 0, 1 + viewer as u8], 5000).into(), to: ([192, 0, 2, 7], 4000).into() }
+/// The way that commands take from the viewer with this number, at the address with that number.
+pub fn flow(viewer: usize, address: u8) -> Flow {
+    let from = ([10, 0, 0, 1 + address], 5000 + viewer as u16);
+    Flow { from: from.into(), to: ([192, 0, 2, 7], 4000).into() }
 }
 
 impl Lab {
@@ -94,7 +95,7 @@ impl Lab {
     /// Replaces the viewer with a new one, and has that select the title.
     pub fn select(&mut self) -> Ack {
         self.with(|session, cx| session.close(cx));
-        self.session = Some(Session::new(flow(0), DIALECT, self.now));
+        self.session = Some(Session::new(flow(0, 0), DIALECT, self.now));
         self.in_flight.clear();
         self.commands.clear();
         self.cost = 0;
@@ -167,7 +168,7 @@ impl Lab {
             while let Some((_, toward, bytes)) =
                 self.in_flight.pop_front_if(|(at, ..)| *at <= self.now)
             {
-                let datagram = Datagram { flow: flow(0).reversed(), label: 0, payload: &bytes };
+                let datagram = Datagram { flow: flow(0, 0).reversed(), label: 0, payload: &bytes };
                 if toward == Toward::Server {
                     self.obey(&bytes);
                 } else if self.with(|session, cx| session.handle_datagram(cx, datagram))

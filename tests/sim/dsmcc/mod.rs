@@ -37,7 +37,19 @@ fn assert_was_only_asked(lab: &Lab) {
 fn cached(seconds: usize) -> Lab {
     let mut lab = Lab::new(seconds);
     assert_eq!(watch_all(&mut lab), seconds);
+    confirm(&mut lab);
     lab
+}
+
+/// Plays the title's first moments again, after which the box trusts its copy.
+fn confirm(lab: &mut Lab) {
+    lab.select();
+    lab.command(Command::Play {
+        normal_speed: true,
+        direction: true,
+        span: Some(Pts::new(54_000)),
+    });
+    lab.run(secs(2.0));
 }
 
 #[test]
@@ -69,6 +81,7 @@ fn a_seam_is_exact_although_commands_and_acks_are_lost_and_repeated() {
         lab.run(Micros::secs(watched as i64) + millis_in(0..900));
         lab.vanish();
         assert!(lab.is_quiet());
+        confirm(&mut lab);
 
         if chance(0.7) {
             lab.loss = 0.2;
@@ -162,9 +175,11 @@ fn a_flaw_in_the_recording_is_passed_on_and_in_the_end_cached() {
 }
 
 #[test]
-fn a_title_stored_in_format_1_is_a_hit() {
+fn a_title_stored_in_format_1_is_compared_and_is_then_a_hit() {
     let mut lab = Lab::new(2);
     lab.mount(Disk::from_fixture("format-1"));
+    assert_eq!(watch_all(&mut lab), 0);
+    assert!(lab.cost > 0);
     watch_all(&mut lab);
     assert_was_only_asked(&lab);
 }

@@ -48,6 +48,19 @@ pub enum Access {
     Fails(Micros),
 }
 
+/// What a bitstream id stands for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Programme {
+    #[default]
+    Recording,
+    /// Each viewer's address gets an edition of its own.
+    PerViewer,
+    /// Each select gets an edition of its own.
+    PerSelect,
+    /// Every play starts at the present of a feed, and a jump is accepted and changes nothing.
+    Live,
+}
+
 pub enum Output {
     Ack(Ack),
     Media(Piece),
@@ -57,6 +70,7 @@ pub enum Output {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Piece {
     pub bitstream: u32,
+    pub edition: u8,
     pub is_trick: bool,
     pub start: usize,
     pub end: usize,
@@ -78,7 +92,18 @@ struct Play {
     is_forward: bool,
 }
 
+impl Piece {
+    /// Tells the files apart.
+    pub fn file(self) -> (u32, u8, bool) {
+        (self.bitstream, self.edition, self.is_trick)
+    }
+}
+
 pub struct Server {
+    /// Which edition of the titles it sends.
+    pub edition: u8,
+    /// When the feed began, if the titles are live.
+    pub live_since: Option<Instant>,
     traits: Vec<ServerTrait>,
     access: Access,
     title_len: usize,
@@ -101,6 +126,8 @@ impl Server {
         datagram_len: usize,
     ) -> Self {
         Self {
+            edition: 0,
+            live_since: None,
             traits: traits.into(),
             access,
             title_len,
@@ -115,6 +142,12 @@ impl Server {
     }
 
     pub fn handle(&mut self, now: Instant, datagram: &[u8]) -> Option<Ack> {
+        if let Some(since) = self.live_since
+            && !matches!(self.state, State::Playing(_))
+        {
+            let packs = Micros::between(since, now).0 / time_of(PACK_LEN).0;
+            self.offset = (packs as usize * PACK_LEN).min(self.title_len);
+        }
         let Some(command) = Command::parse(datagram) else {
             if self.has(ServerTrait::AnswersUnknown) && self.selected.is_some() {
                 return Some(Ack::at(pts_at(self.offset)));
@@ -172,7 +205,13 @@ impl Server {
         play.left = play.left - time_of(len);
         self.state = State::Playing(play);
         let is_trick = play.speed != 1 || !play.is_forward;
-        Some(Output::Media(Piece { bitstream: self.selected?, is_trick, start, end: start + len }))
+        Some(Output::Media(Piece {
+            bitstream: self.selected?,
+            edition: self.edition,
+            is_trick,
+            start,
+            end: start + len,
+        }))
     }
 
     /// How far the viewer is from a moment at which the server ends a play by itself, be that just
@@ -256,7 +295,7 @@ impl Server {
 
     /// Moves to the last key frame at or before the target.
     fn jump(&mut self, length: Micros) {
-        if length != Micros::ZERO {
+        if length != Micros::ZERO && self.live_since.is_none() {
             let last = (self.title_len / PACK_LEN - 1) as i64;
             let pack = (self.offset / PACK_LEN) as i64 + length.0 / time_of(PACK_LEN).0;
             self.offset = pack.clamp(0, last) as usize / PACKS_PER_GOP * PACKS_PER_GOP * PACK_LEN;

@@ -176,7 +176,7 @@ impl<'a> Twins<'a> {
 
     fn starts_alike(&self, direct: Piece, boxed: Piece) -> bool {
         let is_key_frame = |piece: Piece| piece.start.is_multiple_of(PACK_LEN * PACKS_PER_GOP);
-        (direct.bitstream, direct.is_trick) == (boxed.bitstream, boxed.is_trick)
+        direct.file() == boxed.file()
             && self.is_near(time_of(direct.start), time_of(boxed.start))
             && (is_key_frame(boxed) || !is_key_frame(direct) || self.boxed.server.heard_viewer)
     }

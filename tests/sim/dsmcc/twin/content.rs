@@ -9,71 +9,81 @@ pub const BITSTREAMS: u32 = 2;
 const END_CODE: [u8; 4] = [0, 0, 1, 0xb9];
 /// No pack has more bytes of headers than this.
 const HEADERS_LEN: usize = 40;
-/// A stamp is this byte plus the file's number, and then its own offset in three bytes.
+/// A stamp is this byte plus the file's number, and then its own offset in four bytes.
 const STAMP: u8 = 0xa0;
-const STAMP_LEN: usize = 4;
+const STAMP_LEN: usize = 5;
+const STAMP_SPACING: usize = 20;
 /// Each byte of the offset carries six bits and this one, so that it is no part of a start code.
 const DIGIT: u8 = 0x40;
 
-/// For each bitstream, the title and then the file that its trick play comes from.
-pub struct Content(Vec<Vec<u8>>);
+/// There is a file for each edition of each bitstream, and another that its trick play comes from.
+/// They differ only in the first byte of each stamp, so only one is kept.
+pub struct Content(Vec<u8>);
 
 impl Content {
     pub fn new(scenario: &Scenario) -> Self {
         let mut file = program_stream(scenario.seconds);
         for (index, pack) in file.chunks_mut(PACK_LEN).enumerate() {
-            for at in (HEADERS_LEN..PACK_LEN).step_by(STAMP_LEN * 5) {
+            for at in (HEADERS_LEN..PACK_LEN).step_by(STAMP_SPACING) {
                 let word = (index * PACK_LEN + at) / STAMP_LEN;
-                let digits = [word >> 12, word >> 6, word].map(|bits| DIGIT | bits as u8 & 0x3f);
+                let digits =
+                    [word >> 18, word >> 12, word >> 6, word].map(|bits| DIGIT | bits as u8 & 0x3f);
                 pack[at..].fill(0xff);
                 pack[at + 1..at + STAMP_LEN].copy_from_slice(&digits);
             }
         }
-        let mut files = vec![file; 2 * BITSTREAMS as usize];
-        for (number, file) in files.iter_mut().enumerate() {
-            for pack in file.chunks_mut(PACK_LEN) {
-                for at in (HEADERS_LEN..PACK_LEN).step_by(STAMP_LEN * 5) {
-                    pack[at] = STAMP + number as u8;
-                }
-            }
-            if scenario.has_end_code {
-                file.extend(END_CODE);
-            }
+        if scenario.has_end_code {
+            file.extend(END_CODE);
         }
-        Self(files)
+        Self(file)
     }
 
     pub fn title_len(&self) -> usize {
-        self.0[0].len()
+        self.0.len()
     }
 
-    pub fn bytes(&self, piece: Piece) -> &[u8] {
-        &self.0[2 * piece.bitstream as usize + usize::from(piece.is_trick)][piece.start..piece.end]
+    pub fn bytes(&self, piece: Piece) -> Vec<u8> {
+        (piece.start..piece.end).map(|offset| self.byte(piece, offset)).collect()
     }
 
     /// Where these bytes are from, if they are from any file. A few bytes with no stamp in them are
     /// looked for in the file of the `previous` piece, from its end on.
     pub fn locate(&self, bytes: &[u8], previous: Option<Piece>) -> Option<Piece> {
-        let piece = |number: usize, start: usize| {
-            let end = start + bytes.len();
-            let is_there = self.0.get(number)?.get(start..end)? == bytes;
-            is_there.then_some(Piece {
-                bitstream: number as u32 / 2,
+        let piece = |number: u8, start: usize| {
+            let piece = Piece {
+                bitstream: u32::from(number / 2) % BITSTREAMS,
+                edition: number / 2 / BITSTREAMS as u8,
                 is_trick: number % 2 == 1,
                 start,
-                end,
-            })
+                end: start + bytes.len(),
+            };
+            let is_there = piece.end <= self.title_len()
+                && bytes.iter().zip(start..).all(|(&byte, at)| byte == self.byte(piece, at));
+            is_there.then_some(piece)
         };
         let stamped = bytes.windows(STAMP_LEN).enumerate().find_map(|(at, stamp)| {
             let number = stamp[0].checked_sub(STAMP)?;
             let word =
                 stamp[1..].iter().fold(0, |word, digit| word << 6 | usize::from(digit & 0x3f));
-            piece(number.into(), (word * STAMP_LEN).checked_sub(at)?)
+            let offset = Some(word * STAMP_LEN).filter(|&offset| is_stamp(offset))?;
+            piece(number, offset.checked_sub(at)?)
         });
         stamped.or_else(|| {
             let previous = previous?;
-            let number = 2 * previous.bitstream as usize + usize::from(previous.is_trick);
+            let number = file_number(previous);
             (previous.end..self.title_len()).chain(0..previous.end).find_map(|at| piece(number, at))
         })
     }
+
+    fn byte(&self, file: Piece, offset: usize) -> u8 {
+        if is_stamp(offset) { STAMP + file_number(file) } else { self.0[offset] }
+    }
+}
+
+fn is_stamp(offset: usize) -> bool {
+    (offset % PACK_LEN).checked_sub(HEADERS_LEN).is_some_and(|at| at % STAMP_SPACING == 0)
+}
+
+fn file_number(piece: Piece) -> u8 {
+    (piece.edition * BITSTREAMS as u8 + piece.bitstream as u8) * 2 + u8::from(piece.is_trick)
 }

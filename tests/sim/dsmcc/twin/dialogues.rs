@@ -7,15 +7,23 @@ use super::compare::Verdict;
 use super::scenario::Action::*;
 use super::scenario::{Link, Mishap, Scenario};
 use crate::dsmcc::lab::Toward;
-use crate::dsmcc::server::Access;
-use crate::dsmcc::server::ServerTrait::*;
+use crate::dsmcc::server::ServerTrait::{self, *};
+use crate::dsmcc::server::{Access, Programme};
 use crate::dsmcc::title::time_of;
 use crate::world::Micros;
 
 const LOST_ACK: Mishap = Mishap { link: Link::Wan, toward: Toward::Viewer, after: 0, copies: 0 };
 
+/// Runs a scenario as it is, in which the second viewer's play is compared with the server, and
+/// again with a title that is trusted by then. Returns the latter.
 #[track_caller]
 fn same(scenario: Scenario) -> Trial {
+    same_once(scenario.clone());
+    same_once(scenario.confirmed())
+}
+
+#[track_caller]
+fn same_once(scenario: Scenario) -> Trial {
     let trial = Trial::run(scenario);
     if let Some(case) = trial.cases().first() {
         panic!("{case}");
@@ -118,7 +126,8 @@ fn a_partial_hit_ends_when_the_server_will_not_play_the_rest() {
         (Stop, 500),
         (Play, 9_000),
     ]);
-    let trial = Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::OnePlay));
+    let trial =
+        Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::OnePlay).confirmed());
     assert_eq!(trial.boxed[2][1].seen.acks.last(), Some(&Ack::END));
     assert!(trial.boxed[2][1].server.box_commands < 10);
 }
@@ -329,7 +338,8 @@ fn a_server_that_has_just_reached_the_end_does_not_judge_for_a_viewer_who_is_sti
     for traits in [&[][..], &[EndsSilently]] {
         for millis in (5_900..6_400).step_by(25) {
             let scenario = Scenario { seconds: 12, ..Scenario::new(traits) }.then(&[(Play, 6_900)]);
-            let trial = Trial::run(scenario.then(&[(Play, millis), (AskPosition, 1_000)]));
+            let trial =
+                Trial::run(scenario.then(&[(Play, millis), (AskPosition, 1_000)]).confirmed());
             assert_eq!(trial.boxed[1][2].seen.acks, [Ack::REFUSED], "after {millis} ms");
         }
     }
@@ -355,4 +365,74 @@ fn only_the_first_pause_in_a_title_is_put_to_the_server() {
     let trial = same(Scenario::new(&[]).watched().then(&dialogue).then(&dialogue));
     assert!(trial.boxed[1][2].server.heard_viewer);
     assert_eq!(trial.boxed[2][2].server.box_commands, 0);
+}
+
+#[test]
+fn a_title_is_served_once_a_second_play_at_the_same_address_has_agreed() {
+    let scenario = Scenario::new(&[]).watched().watched().watched();
+    let trial = same_once(scenario.watched().at_address(1).watched().at_address(1));
+    for (compared, trusted) in [(1, 2), (3, 4)] {
+        let cost = trial.cost(compared);
+        assert!(cost > Micros::ZERO && cost < Micros::secs(1), "it cost {cost} s");
+        assert_eq!(trial.cost(trusted), Micros::ZERO);
+    }
+}
+
+#[test]
+fn content_that_differs_for_each_viewer_reaches_no_other() {
+    let trusted = Scenario::new(&[]).showing(Programme::PerViewer).watched().watched();
+    same(trusted.clone().watched().at_address(1).watched());
+    same(trusted.then(&[(JumpTo(9), 500), (Play, 5_000)]).at_address(1).watched());
+}
+
+#[test]
+fn content_that_differs_for_each_select_is_never_served() {
+    same(Scenario::new(&[]).showing(Programme::PerSelect).watched().watched().watched());
+}
+
+#[test]
+fn a_select_that_agrees_with_its_own_earlier_play_earns_the_next_no_trust() {
+    let twice = [(Play, 23_000), (Stop, 500), (JumpTo(0), 500), (Play, 5_000)];
+    same_once(Scenario::new(&[]).showing(Programme::PerSelect).then(&twice).watched());
+}
+
+fn live(traits: &[ServerTrait]) -> Scenario {
+    Scenario { seconds: 120, ..Scenario::new(traits) }.showing(Programme::Live)
+}
+
+#[test]
+fn each_viewer_of_a_live_feed_gets_its_present() {
+    let dialogue = [(AskPosition, 300), (Play, 5_000), (Pause, 2_000), (Resume, 3_000)];
+    for traits in [&[][..], &[RefusesJump]] {
+        same(live(traits).then(&[(Play, 9_000)]).then(&dialogue).then(&dialogue));
+        for lag in [100, 700, 6_000] {
+            same(live(traits).then(&[(Play, 15_000)]).beside(lag, &dialogue).then(&dialogue));
+        }
+    }
+}
+
+#[test]
+fn a_jump_in_a_live_feed_does_not_bring_its_past() {
+    let back = [(Play, 8_000), (Stop, 500), (JumpTo(2), 1_500), (Play, 3_000)];
+    same(live(&[]).then(&back).then(&back));
+}
+
+#[test]
+fn a_viewer_who_joins_a_live_feed_in_step_with_another_earns_no_trust() {
+    let late_play = [(AskPosition, 2_000), (Play, 8_000)];
+    let together = live(&[]).then(&[(Play, 20_000)]).beside(4_000, &late_play);
+    same(together.then(&[(AskPosition, 300), (Play, 3_000)]));
+}
+
+#[test]
+fn trust_is_lost_when_the_server_starts_at_another_time_stamp() {
+    let recording = live(&[]).showing(Programme::Recording).then(&[(Play, 40_000)]);
+    let trial = same_once(
+        recording
+            .then(&[(Play, 2_000)])
+            .then(&[(Play, 2_000)])
+            .showing(Programme::Live)
+            .then(&[(Play, 5_000)]),
+    );
+    assert_eq!(trial.cost(2), Micros::ZERO);
 }

@@ -5,7 +5,7 @@ use strum::VariantArray;
 use super::content::BITSTREAMS;
 use super::scenario::{Action, Link, Mishap, Scenario};
 use crate::dsmcc::lab::Toward;
-use crate::dsmcc::server::{Access, MISSING, ServerTrait};
+use crate::dsmcc::server::{Access, MISSING, Programme, ServerTrait};
 use crate::world::{chance, millis_in, number_in, one_of};
 
 /// What the cache holds when the first drawn viewer comes, and whether the viewers overlap.
@@ -27,6 +27,9 @@ pub fn scenario(setting: Setting) -> Scenario {
         datagram_len: one_of(&[500, 700, 1_400]),
         ..Scenario::new(&traits)
     };
+    if chance(0.2) {
+        scenario = scenario.showing(one_of(&[Programme::PerViewer, Programme::PerSelect]));
+    }
     let seconds = scenario.seconds;
     scenario = match setting {
         Setting::Cold | Setting::Together => scenario,
@@ -40,6 +43,9 @@ pub fn scenario(setting: Setting) -> Scenario {
             Setting::Together => scenario.beside(millis(0, 5_000), &steps),
             _ => scenario.then(&steps),
         };
+        if chance(0.3) {
+            scenario = scenario.at_address(one_of(&[1, 2]));
+        }
         if chance(0.1) {
             let expires = Access::Expires(millis_in(2_000..12_000));
             scenario = scenario.with_access(one_of(&[Access::NoSelect, Access::NoPlay, expires]));
@@ -60,7 +66,8 @@ pub fn scenario(setting: Setting) -> Scenario {
             }
         }
     }
-    scenario.watched()
+    scenario = scenario.watched();
+    if setting != Setting::Cold && chance(0.7) { scenario.confirmed() } else { scenario }
 }
 
 fn millis(from: usize, to: usize) -> i64 {

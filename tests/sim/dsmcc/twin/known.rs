@@ -38,7 +38,10 @@ pub const KNOWN: &[Known] = &[
         },
         example: || {
             let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
-            scenario.then(&[(Play, 2_700)]).then(&[(PlayFor(15_000), 12_600), (Pause, 500)])
+            scenario
+                .then(&[(Play, 2_700)])
+                .then(&[(PlayFor(15_000), 12_600), (Pause, 500)])
+                .confirmed()
         },
     },
     Known {
@@ -55,7 +58,7 @@ pub const KNOWN: &[Known] = &[
         },
         example: || {
             let dialogue = [(Play, 4_000), (Pause, 300), (Record, 300), (Play, 5_000)];
-            Scenario::new(&[]).then(&[(Play, 2_200)]).then(&dialogue)
+            Scenario::new(&[]).then(&[(Play, 2_200)]).then(&dialogue).confirmed()
         },
     },
     Known {
@@ -67,7 +70,7 @@ pub const KNOWN: &[Known] = &[
         },
         example: || {
             let partly_cached = Scenario::new(&[AnswersUnknown]).then(&[(Play, 8_000)]);
-            partly_cached.then(&[(Play, 100), (Unknown, 500)])
+            partly_cached.then(&[(Play, 100), (Unknown, 500)]).confirmed()
         },
     },
 ];

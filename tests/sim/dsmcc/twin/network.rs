@@ -11,10 +11,10 @@ use millpond::wire::dsmcc::{Ack, Command};
 use millpond::wire::ip::Datagram;
 
 use super::content::Content;
-use super::scenario::{Action, Link, Mishap, Scenario, Script};
+use super::scenario::{Action, Link, Mishap, Scenario, Script, Step};
 use super::viewer::{Seen, Viewer};
 use crate::dsmcc::lab::{DELAY, DIALECT, Toward, Wires, flow};
-use crate::dsmcc::server::{Output, Server};
+use crate::dsmcc::server::{Output, Programme, Server};
 use crate::world::{Micros, WHEN, engine};
 
 /// The box has this long to bring the servers to rest once the last viewer has gone.
@@ -56,6 +56,8 @@ struct Line<'a> {
     last_command: Vec<u8>,
     /// What is still to go wrong in the present step.
     mishap: Option<Mishap>,
+    /// How many selects there are in the earlier viewers' scripts, and so far in this one's.
+    selects: u8,
     is_boxed: bool,
     records: Vec<ServerRecord>,
 }
@@ -66,6 +68,7 @@ pub fn run(scenario: &Scenario, content: &Content, is_boxed: bool) -> Vec<Vec<Re
     let calendar = Calendar { instant: start, unix: Micros::ZERO };
     let mut engine = engine(Tiers { ram: 64 << 20, disk: 0 }, calendar);
     let mut lines = Vec::new();
+    let mut selects = 0;
     for (number, script) in scenario.viewers.iter().enumerate() {
         lines.push(Line {
             number,
@@ -82,9 +85,13 @@ pub fn run(scenario: &Scenario, content: &Content, is_boxed: bool) -> Vec<Vec<Re
             wan: VecDeque::new(),
             last_command: Vec::new(),
             mishap: None,
+            selects,
             is_boxed,
             records: Vec::new(),
         });
+        lines[number].server.live_since = (script.programme == Programme::Live).then_some(start);
+        let is_select = |step: &&Step| matches!(step.action, Action::Select(_));
+        selects += script.steps.iter().filter(is_select).count() as u8;
     }
 
     let mut now = start;
@@ -122,7 +129,7 @@ impl Line<'_> {
                 Output::Ack(ack) => ack.encode(),
                 Output::Media(piece) => {
                     self.record().cost += piece.end - piece.start;
-                    self.content.bytes(piece).into()
+                    self.content.bytes(piece)
                 }
             };
             self.wan.push_back((now + DELAY, Toward::Viewer, bytes));
@@ -164,6 +171,9 @@ impl Line<'_> {
                 margin: Micros::FOREVER,
             });
             self.last_command.clone_from(&bytes);
+            if let Action::Select(_) = step.action {
+                self.selects += 1;
+            }
         }
         for _ in 0..self.copies(Link::Lan, Toward::Server) {
             self.reach_box_from_viewer(engine, now, &bytes);
@@ -174,7 +184,9 @@ impl Line<'_> {
     fn reach_box_from_viewer(&mut self, engine: &mut Engine, now: Instant, bytes: &[u8]) {
         let command = Command::parse(bytes);
         if self.is_boxed && matches!(command, Some(Command::Select { .. })) {
-            self.session.get_or_insert_with(|| Session::new(flow(self.number), DIALECT, now));
+            self.session.get_or_insert_with(|| {
+                Session::new(flow(self.number, self.script.address), DIALECT, now)
+            });
         }
         let judge = |session: &mut Session, cx: &mut Context<'_>| {
             command.map_or(Verdict::Pass, |command| session.handle_command(cx, command))
@@ -183,7 +195,11 @@ impl Line<'_> {
     }
 
     fn reach_box_from_server(&mut self, engine: &mut Engine, now: Instant, bytes: &[u8]) {
-        let datagram = Datagram { flow: flow(self.number).reversed(), label: 0, payload: bytes };
+        let datagram = Datagram {
+            flow: flow(self.number, self.script.address).reversed(),
+            label: 0,
+            payload: bytes,
+        };
         let judge =
             |session: &mut Session, cx: &mut Context<'_>| session.handle_datagram(cx, datagram);
         self.with_session(engine, now, judge, |line| line.reach_viewer(now, bytes));
@@ -192,6 +208,13 @@ impl Line<'_> {
     fn reach_server(&mut self, now: Instant, bytes: &[u8]) {
         if bytes == self.last_command && self.viewer.awaits_answer() {
             self.record().heard_viewer = true;
+        }
+        if let Some(Command::Select { .. }) = Command::parse(bytes) {
+            self.server.edition = match self.script.programme {
+                Programme::Recording | Programme::Live => 0,
+                Programme::PerViewer => self.script.address,
+                Programme::PerSelect => self.selects,
+            };
         }
         if let Some(ack) = self.server.handle(now, bytes) {
             self.cross_wan(now, Toward::Viewer, &ack.encode());

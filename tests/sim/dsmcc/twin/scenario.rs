@@ -1,7 +1,7 @@
 //! What a twin test runs: a server, and viewers who each follow a script.
 
 use crate::dsmcc::lab::Toward;
-use crate::dsmcc::server::{Access, ServerTrait};
+use crate::dsmcc::server::{Access, Programme, ServerTrait};
 use crate::world::Micros;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -63,13 +63,18 @@ impl Step {
 #[derive(Clone, Debug)]
 pub struct Script {
     pub start: Micros,
+    /// Viewers with the same number here are at the same address, and differ in their ports.
+    pub address: u8,
     pub access: Access,
+    pub programme: Programme,
     pub steps: Vec<Step>,
 }
 
 #[derive(Clone, Debug)]
 pub struct Scenario {
     pub server: Vec<ServerTrait>,
+    /// What viewers who are added from now on are sent.
+    pub programme: Programme,
     /// The length of each title.
     pub seconds: usize,
     pub has_end_code: bool,
@@ -81,6 +86,7 @@ impl Scenario {
     pub fn new(server: &[ServerTrait]) -> Self {
         Self {
             server: server.into(),
+            programme: Programme::Recording,
             seconds: 20,
             has_end_code: false,
             datagram_len: 700,
@@ -113,6 +119,31 @@ impl Scenario {
         self.with_viewer(start + Micros::millis(millis), steps)
     }
 
+    /// Has the first viewer come back for a moment, after which the box trusts its copy at that
+    /// address. The others keep their numbers. This does nothing unless the second comes much later.
+    pub fn confirmed(self) -> Self {
+        let [first, second, ..] = &self.viewers[..] else { return self };
+        let gone = first.steps.iter().fold(first.start, |end, step| end + step.wait);
+        if second.start < gone + Micros::secs(5) {
+            return self;
+        }
+        let programme = first.programme;
+        let mut scenario = self.with_viewer(gone + Micros::secs(3), &[(Action::PlayFor(600), 900)]);
+        scenario.viewers.last_mut().unwrap().programme = programme;
+        scenario
+    }
+
+    /// Sets what the server sends to the viewers who are added from now on.
+    pub fn showing(self, programme: Programme) -> Self {
+        Self { programme, ..self }
+    }
+
+    /// Sets the last viewer's address.
+    pub fn at_address(mut self, address: u8) -> Self {
+        self.viewers.last_mut().unwrap().address = address;
+        self
+    }
+
     /// Sets what the server lets the last viewer do.
     pub fn with_access(mut self, access: Access) -> Self {
         self.viewers.last_mut().unwrap().access = access;
@@ -128,7 +159,13 @@ impl Scenario {
     fn with_viewer(mut self, start: Micros, steps: &[(Action, i64)]) -> Self {
         let steps = [&[(Action::Select(0), 100)], steps, &[(Action::Stop, 100)]].concat();
         let steps = steps.into_iter().map(|(action, millis)| Step::new(action, millis)).collect();
-        self.viewers.push(Script { start, access: Access::Full, steps });
+        self.viewers.push(Script {
+            start,
+            address: 0,
+            access: Access::Full,
+            programme: self.programme,
+            steps,
+        });
         self
     }
 }

@@ -53,12 +53,13 @@ fn an_altered_acknowledgement_is_found() {
 
 #[test]
 fn altered_media_is_found() {
-    let stray = Piece { bitstream: 0, is_trick: false, start: 700, end: 1_400 };
+    let stray = Piece { bitstream: 0, edition: 0, is_trick: false, start: 700, end: 1_400 };
     assert_eq!(found_after(RESUME, |seen| seen.foreign = 1), [Kind::ForeignBytes]);
     assert_eq!(found_after(RESUME, |seen| seen.starts.push(stray)), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].start += 1), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].is_trick = true), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].bitstream = 1), [Kind::Media]);
+    assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].edition = 1), [Kind::Media]);
     assert_eq!(found_after(RESUME, |seen| seen.position += Micros::millis(400)), [Kind::Progress]);
 }
 
@@ -74,8 +75,8 @@ fn a_delay_is_found() {
 #[test]
 fn a_datagram_with_one_altered_byte_is_in_no_file() {
     let content = Content::new(&Scenario::new(&[]));
-    let piece = Piece { bitstream: 1, is_trick: true, start: 7_000, end: 7_700 };
-    let mut datagram = content.bytes(piece).to_vec();
+    let piece = Piece { bitstream: 1, edition: 3, is_trick: true, start: 7_000, end: 7_700 };
+    let mut datagram = content.bytes(piece);
     assert_eq!(content.locate(&datagram, None), Some(piece));
     datagram[333] ^= 1;
     assert_eq!(content.locate(&datagram, Some(piece)), None);

@@ -136,8 +136,7 @@ impl<'a> Viewer<'a> {
         };
         // Trick play skips about, so only normal play has to go on at the very next byte.
         let goes_on = self.last_piece.is_some_and(|last| {
-            (last.bitstream, last.is_trick) == (piece.bitstream, piece.is_trick)
-                && (piece.is_trick || last.end == piece.start)
+            last.file() == piece.file() && (piece.is_trick || last.end == piece.start)
         });
         if std::mem::take(&mut self.has_moved) || !goes_on {
             log::debug!("the viewer gets {piece:?}, after {:?}", self.last_piece);
