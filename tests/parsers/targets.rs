@@ -207,6 +207,7 @@ fn dsmcc_session(script: &[u8]) {
         let cx = &mut dsmcc::Context { engine, link, now };
         match (kind, Command::parse(payload)) {
             (b'v', Some(command)) => _ = session.handle_command(cx, command),
+            (b'v', None) => _ = session.handle_unknown_command(payload),
             (b'u', _) => {
                 _ = session
                     .handle_datagram(cx, Datagram { flow: flow.reversed(), label: 0, payload })

@@ -43,7 +43,10 @@ impl DsmccSessions {
         let config = self.config.get();
         let server = config.dsmcc.iter().find(|dsmcc| dsmcc.server == flow.to)?;
         let dialect = Dialect { media_port: server.media_port, forward: server.forward_direction };
-        match self.handle_command(now, datagram, dialect) {
+        let Some(command) = Command::parse(datagram.payload) else {
+            return Some(self.handle_unknown_command(now, datagram));
+        };
+        match self.handle_command(now, flow, command, dialect) {
             Ok(verdict) => Some(verdict),
             Err(reason) => {
                 log::debug!("a DSM-CC command from {} passes untouched: {reason}", flow.from);
@@ -53,19 +56,30 @@ impl DsmccSessions {
         }
     }
 
+    fn handle_unknown_command(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
+        let flow = datagram.flow;
+        log::debug!("a datagram from {} to its DSM-CC server is no known command", flow.from);
+        self.host.engine.metrics().bypass(now, Bypass::MalformedCommand, flow, None);
+        let Some(driver) = self.by_flow.borrow().get(&flow).cloned() else { return Verdict::Pass };
+        let verdict =
+            driver.with(now, |session, _| session.handle_unknown_command(datagram.payload));
+        driver.poll();
+        verdict
+    }
+
     fn handle_command(
         &self,
         now: Instant,
-        datagram: Datagram<'_>,
+        flow: Flow,
+        command: Command,
         dialect: Dialect,
     ) -> Result<Verdict, Bypass> {
-        let command = Command::parse(datagram.payload).ok_or(Bypass::MalformedCommand)?;
         let is_select = matches!(command, Command::Select { .. });
-        let known = self.by_flow.borrow().get(&datagram.flow).cloned();
+        let known = self.by_flow.borrow().get(&flow).cloned();
         let driver = match known {
             Some(driver) => driver,
             None if is_select && self.host.lifecycle.is_running() => {
-                self.start_session(now, datagram.flow, dialect)?
+                self.start_session(now, flow, dialect)?
             }
             None => return Ok(Verdict::Pass),
         };

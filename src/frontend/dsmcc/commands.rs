@@ -112,7 +112,7 @@ impl Situation {
 
     fn no_change(self) -> Action {
         match self.role {
-            Role::Relaying | Role::Inquiring => Action::Pass,
+            Role::Relaying | Role::Inquiring | Role::Returning => Action::Pass,
             Role::StandingIn => Action::Accept,
         }
     }

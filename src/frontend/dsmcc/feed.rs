@@ -8,7 +8,7 @@ use super::switch::Switch;
 use crate::engine::{Engine, Finish, PlayRequest, PlayResponse, Start, ViewerStatus};
 use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Context, Finding, Server};
+use crate::upstream::dsmcc::{Context, Finding, Request, Server};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
@@ -68,7 +68,7 @@ impl Feed {
     /// Takes a datagram of the server's media, which passes unless the box is standing in.
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
         self.server.handle_media(cx, datagram);
-        if self.is_standing_in() {
+        if matches!(self.sender.role, Role::StandingIn | Role::Inquiring) {
             return Verdict::Drop;
         }
         self.sender.count_sent(cx, datagram.payload.len() as u64);
@@ -149,19 +149,35 @@ impl Feed {
     }
 
     /// Brings the server to the viewer's position and state, and then sends it the viewer's
-    /// `command`, if there is one. The cache plays on meanwhile, since the server may refuse.
-    pub fn align_server(&mut self, cx: &mut Context<'_>, command: Option<Command>) {
+    /// `request`, if there is one. The cache plays on meanwhile, since the server may refuse.
+    pub fn align_server(&mut self, cx: &mut Context<'_>, request: Option<Request>) {
         let position = self.position_for_server(cx.engine);
         log::debug!("bringing the server of DSM-CC viewer {} to {position}", self.flow.from);
         let play = self.rest_of_play(cx.engine);
-        let setup: &[Command] = match (command, self.playback.mode) {
+        let setup: &[Command] = match (&request, self.playback.mode) {
             // A play does the same in every state.
-            (Some(Command::Play { .. }), _) | (_, Mode::Stopped) => &[],
+            (Some(Request::Known(Command::Play { .. })), _) | (_, Mode::Stopped) => &[],
             (_, Mode::Playing) => &[play],
             (_, Mode::Paused) => &[play, Command::Pause],
         };
         self.server.recorder.abandon_play(cx);
-        self.server.move_for_viewer(position, setup, command);
+        self.server.move_for_viewer(position, setup, request);
+    }
+
+    /// Leaves the viewer as it was before its command, and gives the server back to the engine.
+    pub fn release_server(&mut self, cx: &mut Context<'_>) {
+        self.playback.viewer().cancel_request(cx.engine);
+        if !self.server.control.is_at_rest() {
+            self.server.control.stop();
+        }
+    }
+
+    /// Ends [`Role::Returning`], whether or not the server has answered.
+    pub fn finish_return(&mut self, cx: &mut Context<'_>) {
+        self.server.control.drop_steps();
+        self.server.forget_viewer(cx);
+        self.playback.viewer().cancel_request(cx.engine);
+        self.sender.relay();
     }
 
     /// Where to send a server so that it lands where the viewer is.
@@ -317,7 +333,7 @@ impl Feed {
     pub fn position(&self, engine: &Engine) -> Option<Micros> {
         match (self.playback.next, self.sender.role) {
             (Start::At(position), _) => Some(position),
-            (Start::Here, Role::Relaying | Role::Inquiring) => {
+            (Start::Here, Role::Relaying | Role::Inquiring | Role::Returning) => {
                 self.server.recorder.media_position()
             }
             (Start::Here, Role::StandingIn) => {
@@ -385,15 +401,22 @@ impl Feed {
     fn return_to_silent_server(&mut self, cx: &mut Context<'_>) {
         let may_be_level = self.sender.role == Role::StandingIn
             && self.playback.mode == Mode::Playing
-            && self.playback.play == Play::UNBOUNDED
             && self.sender.outflow == Outflow::Whole
             && self.server.control.is_idle()
             && self.server.recorder.is_recording()
             && self.server.recorder.held_len() == 0;
-        if may_be_level && self.playback.viewer().return_to_origin(cx.engine, cx.now) {
-            self.forget_switch();
-            self.sender.relay();
+        if !may_be_level || !self.playback.viewer().return_to_origin(cx.engine, cx.now) {
+            return;
         }
+        self.forget_switch();
+        self.server.recorder.count_silence(cx);
+        if self.playback.play.until().is_none() {
+            return self.sender.relay();
+        }
+        // The box's play has no bound, and a server that has only stalled would overrun the viewer's.
+        self.sender.role = Role::Returning;
+        self.playback.plan_uncached_play(cx);
+        self.server.restate_play(self.rest_of_play(cx.engine));
     }
 
     /// The playout that took over from the server is being dropped.

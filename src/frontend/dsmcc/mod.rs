@@ -11,6 +11,7 @@
 //! | this one | The select, and when to forget a viewer |
 //! | `commands` | Which commands the box answers itself, and those that are waiting |
 //! | `stream` | Sees each command on a selected bitstream through to its answer |
+//! | `unknown` | Does the same for a datagram that is no command of the standard |
 //! | `relay` | Follows the server's answers to the viewer's own commands |
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `switch` | How far a change from the server's media to the cache's has got |
@@ -26,12 +27,14 @@ mod sender;
 mod stream;
 mod switch;
 mod trust;
+mod unknown;
 
 use std::num::NonZeroU16;
 use std::time::Instant;
 
 use self::feed::Feed;
 use self::playback::Mode;
+use self::sender::Role;
 use self::stream::Stream;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
@@ -146,6 +149,14 @@ impl Session {
         verdict
     }
 
+    /// Takes a datagram that is on its way to the server, and is no command that the box knows.
+    pub fn handle_unknown_command(&mut self, datagram: &[u8]) -> Verdict {
+        match &mut self.phase {
+            Phase::Selected { stream, .. } => stream.handle_unknown_command(datagram),
+            _ => Verdict::Pass,
+        }
+    }
+
     /// Takes a datagram that is on its way to one of the viewer's ports.
     pub fn handle_datagram(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
         if datagram.flow.from.ip() != self.flow.to.ip() {
@@ -183,6 +194,10 @@ impl Session {
                 self.phase = Phase::Unselected;
             }
             Phase::Selected { stream, held } => {
+                // A server that has fallen silent is left as it is, to answer the viewer there.
+                if stream.feed.sender.role == Role::StandingIn {
+                    stream.feed.server.recorder.excuse_silence(cx);
+                }
                 if let Some(due) = held.take_if(|held| cx.now >= held.next_check) {
                     if stream.feed.awaits_sibling(cx) {
                         *held = Some(HeldAck { next_check: cx.now + SIBLING_POLL, ..due });

@@ -82,6 +82,8 @@ pub(super) struct Playback {
     source: Source,
     /// This is `None` only between [`Self::leave`] and [`Self::rejoin`].
     viewer: Option<ViewerHandle>,
+    /// A play has started since the select.
+    has_played: bool,
     pub mode: Mode,
     /// Where the next play starts.
     pub next: Start,
@@ -115,6 +117,7 @@ impl Playback {
         Self {
             viewer: Some(ViewerHandle::join(cx.engine, cx.now, source.clone())),
             source,
+            has_played: false,
             mode: Mode::Stopped,
             next: Start::At(Micros::ZERO),
             jump_target: None,
@@ -206,6 +209,11 @@ impl Playback {
 
     /// Starts the play that was planned.
     pub fn start(&mut self, cx: &mut Context<'_>, response: &PlayResponse, round_trip: Micros) {
+        if std::mem::replace(&mut self.has_played, true) && !self.is_trusted(cx.engine) {
+            let unix_now = cx.engine.calendar.unix_at(cx.now);
+            self.source.manner = self.source.manner.map(|it| trust::private_manner(it, unix_now));
+            self.viewer().set_manner(cx.engine, self.source.manner);
+        }
         self.viewer().start_play(cx.engine, cx.now, response, round_trip);
         self.mode = Mode::Playing;
         self.play = self.planned;
@@ -238,10 +246,6 @@ impl Playback {
 
     /// Leaves the engine, and counts and logs what the viewer at `address` has played.
     pub fn leave(&mut self, cx: &mut Context<'_>, address: IpAddr, sent: u64, fetched: u64) {
-        if !self.is_trusted(cx.engine) {
-            let unix_now = cx.engine.calendar.unix_at(cx.now);
-            self.source.manner = Some(trust::private_manner(trust::manner_of(address), unix_now));
-        }
         if let Some(viewer) = self.viewer.take() {
             log_play(cx.engine, cx.now, viewer, address, (sent, fetched));
         }

@@ -7,6 +7,8 @@ use crate::wire::dsmcc::{Ack, Command};
 
 /// Takes an acknowledgement that passes to the viewer, and the command that was waiting for one.
 pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Command>, ack: Ack) {
+    let recorder = &feed.server.recorder;
+    let has_moved = recorder.media_position().is_some() && !recorder.is_unmoved(ack);
     feed.server.observe_ack(ack);
     match command {
         Some(command) if ack.accepted => follow_acceptance(cx, feed, command),
@@ -17,19 +19,23 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
             feed.playback.viewer().cancel_request(cx.engine);
             record_as_before(cx, feed);
         }
-        None => {
-            if ack.accepted
-                && feed.server.recorder.position().is_some_and(|at| feed.playback.ends_at(at))
-            {
-                stop(cx, feed);
-            }
+        None if !ack.accepted => {}
+        None if feed.server.recorder.position().is_some_and(|at| feed.playback.ends_at(at)) => {
+            stop(cx, feed);
         }
+        None if has_moved && ack.position.is_some() => follow_unknown_move(cx, feed),
+        None => {}
     }
 }
 
 /// The server has accepted a command that the box put to it for the viewer, so it takes over from
-/// the cache.
-pub(super) fn return_to_server(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
+/// the cache. There is no `command` if the box does not know it.
+pub(super) fn return_to_server(
+    cx: &mut Context<'_>,
+    feed: &mut Feed,
+    command: Option<Command>,
+    ack: Ack,
+) {
     feed.server.control.drop_steps();
     feed.sender.relay();
     feed.playback.end = End::NotReached;
@@ -39,7 +45,20 @@ pub(super) fn return_to_server(cx: &mut Context<'_>, feed: &mut Feed, command: C
     if was_stopped {
         stop(cx, feed);
     }
-    follow_acceptance(cx, feed, command);
+    match command {
+        Some(command) => follow_acceptance(cx, feed, command),
+        None => follow_unknown_move(cx, feed),
+    }
+}
+
+/// A command that the box does not know has moved the server.
+fn follow_unknown_move(cx: &mut Context<'_>, feed: &mut Feed) {
+    match feed.playback.mode {
+        Mode::Stopped => feed.playback.move_to(feed.server.recorder.position()),
+        Mode::Playing => play_uncached(cx, feed),
+        // The answer to the resume says where the next recording starts.
+        Mode::Paused => {}
+    }
 }
 
 fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {

@@ -17,6 +17,9 @@ pub(super) enum Role {
     StandingIn,
     /// The server will again in a moment. Nothing passes while the box asks it something.
     Inquiring,
+    /// The server will again in a moment, and its media passes already. The box is giving it the
+    /// bound of the viewer's play.
+    Returning,
 }
 
 #[derive(Debug)]

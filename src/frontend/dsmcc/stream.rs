@@ -5,9 +5,10 @@ use super::feed::Feed;
 use super::playback::{Admission, End, Mode, Play};
 use super::relay;
 use super::sender::Role;
+use super::unknown::UnknownCommand;
 use crate::engine::{PlayPlan, PlayResponse, Start};
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Ability, Context, Finding, Reply};
+use crate::upstream::dsmcc::{Ability, Context, Finding, Reply, Request};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Subject};
 use crate::wire::ip::Datagram;
@@ -16,12 +17,13 @@ use crate::wire::ip::Datagram;
 #[derive(Debug)]
 pub(super) struct Stream {
     commands: CommandQueue,
+    unknown: UnknownCommand,
     pub feed: Feed,
 }
 
 impl Stream {
     pub fn new(feed: Feed) -> Self {
-        Self { commands: CommandQueue::default(), feed }
+        Self { commands: CommandQueue::default(), unknown: UnknownCommand::None, feed }
     }
 
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
@@ -70,7 +72,14 @@ impl Stream {
         }
     }
 
+    pub fn handle_unknown_command(&mut self, datagram: &[u8]) -> Verdict {
+        if self.feed.is_standing_in() { self.unknown.hold(datagram) } else { Verdict::Pass }
+    }
+
     pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
+        if self.feed.sender.role == Role::Returning && ack.subject == Subject::Error {
+            self.feed.finish_return(cx);
+        }
         match (self.feed.sender.is_relaying(), ack.subject) {
             (true, Subject::Error) => {
                 self.feed.handle_relayed_end(cx, true, self.commands.pending.is_none());
@@ -127,6 +136,10 @@ impl Stream {
                 self.handle_reply(cx, reply);
                 continue;
             }
+            if self.unknown.is_waiting() && !self.is_busy() {
+                self.unknown.send(cx, &mut self.feed);
+                continue;
+            }
             let Some(command) = self.commands.deferred.take() else { return };
             self.carry_out_late(cx, command);
             if self.commands.deferred.is_some() {
@@ -142,6 +155,7 @@ impl Stream {
         self.feed.stand_in(cx);
         self.commands.pending = None;
         self.commands.deferred = None;
+        self.unknown = UnknownCommand::None;
         self.feed.server.forget_viewer(cx);
         self.feed.stop_viewer(cx, Mode::Stopped);
     }
@@ -154,6 +168,12 @@ impl Stream {
             self.feed.server.control.needs_stop = false;
         }
         self.poll(cx);
+    }
+
+    /// Whether the box is carrying out a command, or has one of its own under way.
+    fn is_busy(&self) -> bool {
+        self.feed.is_standing_in()
+            && (self.commands.pending.is_some() || !self.feed.server.control.is_idle())
     }
 
     /// Whether the box is too busy with the server to take up `command` now.
@@ -224,7 +244,8 @@ impl Stream {
         Verdict::Drop
     }
 
-    /// Takes the answer to a datagram that has passed the box because it is no command that we know.
+    /// Takes an answer that the box is not waiting for. It is for an unknown command, and is either
+    /// late or for one that has passed because another was being held.
     fn handle_answer_to_unknown(&self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
         if !ack.accepted {
             Verdict::Pass
@@ -332,11 +353,14 @@ impl Stream {
         self.feed.playback.plan_uncached_play(cx);
         self.commands.pending = Some(command);
         // A server that is fetching just ahead of the viewer could not make up for a move.
-        if self.feed.is_standing_in()
-            && self.feed.playback.mode == Mode::Playing
-            && self.feed.server.recorder.is_media_flowing(cx.now)
-        {
-            self.feed.server.try_in_place(command);
+        if self.feed.is_standing_in() && self.feed.server.recorder.is_media_flowing(cx.now) {
+            let halt = match (command, self.feed.playback.mode) {
+                // A play does the same in every state.
+                (Command::Play { .. }, _) | (_, Mode::Playing) => None,
+                (_, Mode::Paused) => Some(Command::Pause),
+                (_, Mode::Stopped) => Some(Command::Stop),
+            };
+            self.feed.server.try_in_place(Request::Known(command), halt);
             return Verdict::Drop;
         }
         // A server that has never said where the title starts has to be asked before it moves.
@@ -344,7 +368,7 @@ impl Stream {
             && self.feed.server.recorder.last_media().is_none()
             && self.feed.playback.mode == Mode::Stopped;
         if self.feed.is_standing_in() || is_untried && self.feed.stand_in(cx) {
-            self.feed.align_server(cx, Some(command));
+            self.feed.align_server(cx, Some(Request::Known(command)));
             return Verdict::Drop;
         }
         self.feed.server.recorder.abandon_play(cx);
@@ -356,6 +380,10 @@ impl Stream {
     fn handle_reply(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
         if let Reply::Found(finding) = reply {
             self.feed.handle_finding(cx, finding);
+        } else if self.feed.sender.role == Role::Returning {
+            self.feed.finish_return(cx);
+        } else if self.unknown.awaits_reply() {
+            return self.unknown.handle_reply(cx, &mut self.feed, reply);
         }
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
         let server_at = self.feed.server.recorder.position();
@@ -380,12 +408,12 @@ impl Stream {
             }
             // A storage command changes the server's files, so it is not carried out a second time.
             Reply::Disturbed(ack) if ack.accepted && command.is_storage() => {
-                relay::return_to_server(cx, &mut self.feed, command, ack);
+                relay::return_to_server(cx, &mut self.feed, Some(command), ack);
                 return Verdict::Pass;
             }
             Reply::Disturbed(_) => {
                 self.commands.pending = Some(command);
-                self.feed.align_server(cx, Some(command));
+                self.feed.align_server(cx, Some(Request::Known(command)));
             }
             Reply::Playing(response) => {
                 self.feed.playback.admission = Admission::Granted;
@@ -398,7 +426,7 @@ impl Stream {
             Reply::InPosition => self.relay_pending(cx, command),
             // The server could be brought only to the last key frame, and would repeat what follows.
             Reply::Answered(ack) if ack.accepted && self.would_play_past_end(command) => {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 self.repeat_end(cx);
             }
             Reply::Answered(ack)
@@ -406,14 +434,14 @@ impl Stream {
                     && command.is_position_query()
                     && self.feed.playback.admission != Admission::InDoubt =>
             {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 self.feed.accept(cx);
             }
             Reply::Answered(ack) => {
                 if ack.accepted {
-                    relay::return_to_server(cx, &mut self.feed, command, ack);
+                    relay::return_to_server(cx, &mut self.feed, Some(command), ack);
                 } else {
-                    self.give_up(cx);
+                    self.feed.release_server(cx);
                 }
                 return Verdict::Pass;
             }
@@ -426,13 +454,13 @@ impl Stream {
                 self.relay_pending(cx, command);
             }
             Reply::Refused => {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 let subject =
                     if command.is_storage() { Subject::Storage } else { Subject::Retrieval };
                 self.feed.sender.acknowledge(cx, Ack { subject, ..Ack::REFUSED });
             }
             // Silence is passed on as silence, so that the viewer tries again.
-            Reply::NoAnswer | Reply::Unmoved => self.give_up(cx),
+            Reply::NoAnswer | Reply::Ignored | Reply::Unmoved => self.feed.release_server(cx),
         }
         Verdict::Drop
     }
@@ -454,14 +482,6 @@ impl Stream {
     fn carry_out_late(&mut self, cx: &mut Context<'_>, command: Command) {
         if self.handle_command(cx, command) == Verdict::Pass {
             self.feed.server.send(cx, command);
-        }
-    }
-
-    /// Leaves the viewer as it was before its command, and gives the server back to the engine.
-    fn give_up(&mut self, cx: &mut Context<'_>) {
-        self.feed.playback.viewer().cancel_request(cx.engine);
-        if !self.feed.server.control.is_at_rest() {
-            self.feed.server.control.stop();
         }
     }
 

@@ -19,8 +19,8 @@ pub(super) fn manner_of(address: IpAddr) -> Manner {
     })
 }
 
-/// A manner that only one select has. What that select agrees with may be its own earlier play,
-/// which says nothing of what the next would bring.
+/// A manner that only one select has. After its first play, what a select agrees with may be its
+/// own media, which says nothing of what the next would bring.
 pub(super) fn private_manner(shared: Manner, unix_now: Micros) -> Manner {
     Manner(xxh3_64_with_seed(&unix_now.0.to_le_bytes(), shared.0))
 }

@@ -20,16 +20,27 @@ const MAX_TRIES: u8 = 8;
 const SETTLING: Micros = Micros::millis(10);
 /// How long a server that has agreed to play is given to begin, before it is asked again.
 const SPIN_UP: Micros = Micros::secs(1);
+/// How long a command that the box does not know waits for its answer, besides two round trips. It
+/// is short because a server may well give none, and the viewer's next command has to wait.
+const UNKNOWN_TIMEOUT: Micros = Micros::millis(50);
 const MAX_CORRECTIONS: u8 = 3;
 /// Time stamps are rounded, and a key frame is shown a few frames after it is sent.
 const NEAR_ENOUGH: Micros = Micros::millis(200);
 /// A server starts at a key frame, so a shorter jump may leave it where it was.
 const SURE_TO_MOVE: Micros = Micros::secs(3);
 
+/// Something that the viewer has sent, for the server to judge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Request {
+    Known(Command),
+    /// A datagram that is no command that the box knows.
+    Unknown(Vec<u8>),
+}
+
 /// What the caller of [`Controller::poll`] is to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub(super) enum Output {
-    Send(Command),
+    Send(Request),
     Report(Outcome),
 }
 
@@ -42,6 +53,8 @@ pub(super) enum Outcome {
     InPosition,
     /// It has answered the viewer's own command.
     Answered(Ack),
+    /// It has not answered a command that the box does not know.
+    Ignored,
     /// It has sent media since it gave this answer.
     PlaysOn(Ack),
     /// It has sent none.
@@ -73,6 +86,8 @@ enum Step {
     Enter(Command),
     /// Send the viewer's own command, and report the answer.
     Relay(Command),
+    /// Send the datagram in [`Controller::unknown`] once, and report any answer.
+    RelayUnknown,
     /// Send a command that moves nothing, and report the answer.
     Ask(Command),
     /// Send nothing, and report that the steps before this one are done.
@@ -125,6 +140,8 @@ pub(crate) struct Controller {
     corrections: u8,
     /// Whether the server has accepted the last of our jumps that it has answered.
     jump_answer: Option<bool>,
+    /// The datagram of a [`Step::RelayUnknown`], until it is sent.
+    unknown: Option<Vec<u8>>,
 }
 
 impl Controller {
@@ -138,6 +155,7 @@ impl Controller {
             quiet_until: None,
             corrections: 0,
             jump_answer: None,
+            unknown: None,
         }
     }
 
@@ -146,32 +164,46 @@ impl Controller {
     }
 
     /// Stops the server, since a jump is valid only while stopped, and moves it. It then gets the
-    /// commands of `setup`, and last the viewer's own `command`, if there is one.
+    /// commands of `setup`, and last the viewer's own `request`, if there is one.
     pub(super) fn move_to(
         &mut self,
         position: Micros,
         setup: &[Command],
-        command: Option<Command>,
+        request: Option<Request>,
     ) {
         self.steps.extend([Step::Stop, Step::GoTo(position)]);
         self.steps.extend(setup.iter().copied().map(Step::Enter));
-        self.steps.push_back(command.map_or(Step::Report(Outcome::InPosition), Step::Relay));
+        match request {
+            Some(request) => self.relay(request),
+            None => self.steps.push_back(Step::Report(Outcome::InPosition)),
+        }
     }
 
     /// Sends the viewer's own command to the server as it stands.
-    pub(super) fn relay(&mut self, command: Command) {
-        self.steps.push_back(Step::Relay(command));
+    pub(super) fn relay(&mut self, request: Request) {
+        match request {
+            Request::Known(command) => self.steps.push_back(Step::Relay(command)),
+            Request::Unknown(datagram) => {
+                self.unknown = Some(datagram);
+                self.steps.push_back(Step::RelayUnknown);
+            }
+        }
+    }
+
+    /// Sends a command that leaves the server where it is, and reports the answer.
+    pub(super) fn tell(&mut self, command: Command) {
+        self.steps.push_back(Step::Ask(command));
+    }
+
+    /// As [`Self::tell`], and then reports that the server is in position.
+    pub(super) fn restate(&mut self, command: Command) {
+        self.steps.extend([Step::Ask(command), Step::Report(Outcome::InPosition)]);
     }
 
     /// Reports whether media comes before `deadline` from a server that has just given this answer.
     pub(super) fn await_media(&mut self, deadline: Instant, ack: Ack) {
         self.quiet_until = Some(deadline);
         self.steps.push_front(Step::Report(Outcome::Silent(ack)));
-    }
-
-    /// Has a server that has just been paused play on.
-    pub(super) fn resume(&mut self) {
-        self.steps.push_back(Step::Enter(Command::Resume));
     }
 
     /// Puts questions to a stopped server, and stops it again if they have made it play.
@@ -204,6 +236,10 @@ impl Controller {
 
     pub(super) fn position_query(&self) -> Command {
         self.jump_by(Micros::ZERO)
+    }
+
+    pub(super) fn unbounded_play(&self) -> Command {
+        Command::Play { normal_speed: true, direction: self.forward, span: None }
     }
 
     /// A play of no length, which sends no media.
@@ -267,15 +303,14 @@ impl Controller {
                 self.next_step();
                 return Some(Output::Report(outcome));
             }
+            (Step::RelayUnknown, _) => return Some(self.poll_unknown(now)),
             (Step::Ask(question), _) => question,
             (Step::Stop, _) if !self.needs_stop => {
                 self.next_step();
                 return Some(Output::Report(Outcome::Stopped));
             }
             (Step::Stop, _) => Command::Stop,
-            (Step::Play, _) => {
-                Command::Play { normal_speed: true, direction: self.forward, span: None }
-            }
+            (Step::Play, _) => self.unbounded_play(),
             (Step::Enter(command) | Step::Relay(command), _) => {
                 self.needs_stop = true;
                 command
@@ -294,7 +329,7 @@ impl Controller {
         self.attempt.sent = Some((command, now));
         self.attempt.tries += 1;
         self.quiet_until = Some(now + BASE_TIMEOUT + self.round_trip * 2);
-        Some(Output::Send(command))
+        Some(Output::Send(Request::Known(command)))
     }
 
     /// Takes an acknowledgement of a retrieval or storage command.
@@ -304,12 +339,18 @@ impl Controller {
         clock: &mut Clock,
         ack: Ack,
     ) -> Option<Outcome> {
-        let (command, sent_at) = self.attempt.sent?;
-        if let Some(Step::Relay(_)) = self.steps.front() {
+        let is_relayed = match self.steps.front()? {
+            Step::Relay(_) => self.attempt.sent.is_some(),
+            Step::RelayUnknown => self.unknown.is_none(),
+            _ => false,
+        };
+        if is_relayed {
+            self.needs_stop |= ack.accepted;
             self.quiet_until = Some(now + SETTLING);
             self.next_step();
             return Some(Outcome::Answered(ack));
         }
+        let (command, sent_at) = self.attempt.sent?;
         let must_move =
             matches!(command, Command::Jump { span: Some(span), .. } if span.span() > SURE_TO_MOVE);
         let has_not_moved = ack.position.is_some_and(|pts| !self.has_jumped(clock, pts));
@@ -371,6 +412,18 @@ impl Controller {
         Some(Outcome::Playing)
     }
 
+    /// Sends the unknown datagram, or reports that its time for an answer is up.
+    fn poll_unknown(&mut self, now: Instant) -> Output {
+        if let Some(datagram) = self.unknown.take() {
+            self.quiet_until = Some(now + UNKNOWN_TIMEOUT + self.round_trip * 2);
+            return Output::Send(Request::Unknown(datagram));
+        }
+        // An answer that still comes is not for one of the box's own commands.
+        self.quiet_until = None;
+        self.next_step();
+        Output::Report(Outcome::Ignored)
+    }
+
     fn has_jumped(&self, clock: &Clock, pts: Pts) -> bool {
         self.attempt.jump.is_some_and(|jump| jump.has_happened(clock, pts))
     }
@@ -420,7 +473,8 @@ impl Controller {
         // there.
         let is_unmoved = self.attempt.jump.is_some()
             && clock.reading.is_some_and(|reading| !self.has_jumped(clock, reading));
-        let may_be_playing = matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_)));
+        let may_be_playing =
+            matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_) | Step::Ask(_)));
         let was_asking = self.steps.contains(&Step::Report(Outcome::Asked));
         self.drop_steps();
         if was_asking {

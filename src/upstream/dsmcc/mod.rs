@@ -30,6 +30,7 @@ mod trial;
 
 use std::time::Instant;
 
+pub(crate) use self::control::Request;
 use self::control::{Controller, Outcome, Output};
 use self::inquiry::{Inquirer, Occasion};
 use self::notebook::Notebook;
@@ -51,7 +52,7 @@ const MAX_REFUSED_PLAYS: u8 = 2;
 pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
 
 /// Who is to hear how the server's next move comes out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq)]
 enum Requester {
     Engine,
     Viewer,
@@ -105,23 +106,36 @@ impl Server {
         self.control.play_from(from);
     }
 
-    /// Stops the server at `position`, and sends it `setup` and then the viewer's own `command`, if
+    /// Stops the server at `position`, and sends it `setup` and then the viewer's own `request`, if
     /// there is one. The viewer waits for the [`Reply`].
     pub fn move_for_viewer(
         &mut self,
         position: Micros,
         setup: &[Command],
-        command: Option<Command>,
+        request: Option<Request>,
     ) {
         self.requester = Requester::Viewer;
-        self.control.move_to(position, setup, command);
+        self.control.move_to(position, setup, request);
     }
 
     /// Sends the viewer's command to a server that is fetching for the cache, without moving it, so
-    /// that a refusal interrupts nothing. The viewer waits for the [`Reply`].
-    pub fn try_in_place(&mut self, command: Command) {
-        let trial = Trial::begin(command, &mut self.control, &mut self.recorder);
+    /// that a refusal interrupts nothing. The server judges it in the state that `halt` leads to, if
+    /// there is one. The viewer waits for the [`Reply`].
+    pub fn try_in_place(&mut self, request: Request, halt: Option<Command>) {
+        let trial = Trial::begin(request, halt, &mut self.control, &mut self.recorder);
         self.requester = Requester::Trial(trial);
+    }
+
+    /// Sends the viewer's command to a server that is at rest. The viewer waits for the [`Reply`].
+    pub fn relay_for_viewer(&mut self, request: Request) {
+        self.requester = Requester::Viewer;
+        self.control.relay(request);
+    }
+
+    /// Replaces the box's play with `play`, from where the server is. A [`Reply`] follows.
+    pub fn restate_play(&mut self, play: Command) {
+        self.requester = Requester::Viewer;
+        self.control.restate(play);
     }
 
     /// Asks a stopped server whether it accepts jumps. The viewer waits for the [`Reply`].
@@ -154,6 +168,12 @@ impl Server {
     pub fn send(&self, cx: &mut Context<'_>, command: Command) {
         log::trace!("dsmcc {} box->origin {command}", self.flow.from);
         cx.link.punch(self.flow, &command.encode());
+    }
+
+    /// Sends a datagram of the viewer's that is no command that the box knows.
+    pub fn send_unknown(&self, cx: &mut Context<'_>, datagram: &[u8]) {
+        log::trace!("dsmcc {} box->origin unknown length={}", self.flow.from, datagram.len());
+        cx.link.punch(self.flow, datagram);
     }
 
     pub fn is_being_asked(&self) -> bool {
@@ -293,7 +313,8 @@ impl Server {
     pub fn poll_control(&mut self, cx: &mut Context<'_>) -> Option<Reply> {
         loop {
             match self.control.poll(cx.now, &mut self.recorder.clock)? {
-                Output::Send(command) => self.send(cx, command),
+                Output::Send(Request::Known(command)) => self.send(cx, command),
+                Output::Send(Request::Unknown(datagram)) => self.send_unknown(cx, &datagram),
                 Output::Report(outcome) => {
                     if let Some(reply) = self.report(cx, outcome) {
                         return Some(reply);
@@ -367,6 +388,7 @@ impl Server {
                 Reply::Found(finding)
             }
             Outcome::Answered(ack) => Reply::Answered(ack),
+            Outcome::Ignored => Reply::Ignored,
             Outcome::InPosition => Reply::InPosition,
             Outcome::Refused | Outcome::PlayRefused => {
                 if outcome == Outcome::PlayRefused {

@@ -13,6 +13,8 @@ use crate::wire::ip::{Datagram, Flow};
 
 /// A server that is playing seldom leaves longer than this between two datagrams.
 pub(super) const LULL: Micros = Micros::millis(200);
+/// A server that has sent nothing for this long has ended its play or stalled.
+const LONG_LULL: Micros = Micros::secs(1);
 /// A server's time stamp is this close to the clock of the media that it has just sent.
 const UNMOVED: Micros = Micros::secs(1);
 
@@ -26,6 +28,8 @@ pub(crate) struct Recorder {
     receiver: Receiver,
     /// How long the present play had lasted when the server last said where it was.
     played_at_reading: Micros,
+    /// The engine has been told not to count the server's present silence.
+    is_silence_excused: bool,
     /// The bytes of media that have come since this was last taken.
     fetched: u64,
 }
@@ -38,6 +42,7 @@ impl Recorder {
             media_flow,
             receiver: Receiver::default(),
             played_at_reading: Micros::ZERO,
+            is_silence_excused: false,
             fetched: 0,
         }
     }
@@ -55,6 +60,7 @@ impl Recorder {
 
     pub(super) fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) {
         self.media_flow = datagram.flow;
+        self.is_silence_excused = false;
         let len = datagram.payload.len() as u64;
         self.fetched += len;
         cx.engine.metrics.origin_bytes.inc_by(len);
@@ -116,7 +122,26 @@ impl Recorder {
 
     /// Ends the recording, if there is one, and says how its media has left off.
     pub(super) fn finish(&mut self, cx: &mut Context<'_>) -> Option<LastMedia> {
+        self.count_silence(cx);
         self.receiver.stop(cx, self.upstream)
+    }
+
+    /// Keeps the engine from taking a silence for a failed fetch, and starting the server again. Call
+    /// this before each poll of the engine, for as long as that is wanted.
+    pub fn excuse_silence(&mut self, cx: &mut Context<'_>) {
+        if self.is_recording() && self.last_media().is_some_and(|last| cx.now >= last + LONG_LULL) {
+            self.is_silence_excused = true;
+            self.upstream.report(cx.engine, cx.now, Event::Interrupted);
+        }
+    }
+
+    /// Lets the engine count all of a silence that has been excused, as a sign of the title's end.
+    pub fn count_silence(&mut self, cx: &mut Context<'_>) {
+        if std::mem::take(&mut self.is_silence_excused)
+            && let Some(last) = self.last_media()
+        {
+            self.upstream.report(cx.engine, last, Event::Interrupted);
+        }
     }
 
     /// Hands the engine what has come of the present play, and records no more of it.

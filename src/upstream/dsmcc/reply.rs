@@ -8,15 +8,17 @@ use crate::wire::dsmcc::Ack;
 pub(crate) enum Reply {
     /// The server has done as `play_for_viewer` asked.
     Playing(PlayResponse),
-    /// The server has done as `move_for_viewer` asked.
+    /// The server has done as `move_for_viewer` or `restate_play` asked.
     InPosition,
-    /// The server has been moved, and has answered the viewer's own command.
+    /// The server has answered the viewer's own command.
     Answered(Ack),
     /// The server has answered `try_in_place`, and plays on for the cache as before.
     Undisturbed(Ack),
     /// The server has carried out the command of `try_in_place`, or had stopped playing when it
     /// judged it.
     Disturbed(Ack),
+    /// The server has not answered a command that the box does not know.
+    Ignored,
     Refused,
     /// The server answers, but none of the box's jumps has got through to it.
     Unmoved,

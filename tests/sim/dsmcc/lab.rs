@@ -42,6 +42,8 @@ pub struct Lab {
     pub loss: f64,
     pub repeats: f64,
     pub media_loss: f64,
+    /// This many of the server's next acknowledgements are lost for certain.
+    pub acks_to_lose: usize,
     pub refuses_select: bool,
     session: Option<Session>,
     wires: Wires,
@@ -75,6 +77,7 @@ impl Lab {
             loss: 0.0,
             repeats: 0.0,
             media_loss: 0.0,
+            acks_to_lose: 0,
             refuses_select: false,
             session: None,
             wires: Wires::default(),
@@ -232,7 +235,10 @@ impl Lab {
     fn obey(&mut self, datagram: &[u8]) {
         self.commands.push(Command::parse(datagram).unwrap());
         let ack = self.server.handle(self.now, datagram).unwrap();
-        self.transmit(Toward::Viewer, ack.encode());
+        match self.acks_to_lose.checked_sub(1) {
+            Some(left) => self.acks_to_lose = left,
+            None => self.transmit(Toward::Viewer, ack.encode()),
+        }
     }
 }
 

@@ -8,7 +8,7 @@ mod twin;
 use millpond::wire::dsmcc::{Ack, Command, Pts};
 
 use self::lab::{Lab, PLAY};
-use self::title::PACK_LEN;
+use self::title::{PACK_LEN, time_of};
 use crate::world::{Disk, Micros, chance, for_seeds, millis_in, number_in, one_of, secs};
 
 const BYTES_A_SECOND: usize = 50 * PACK_LEN;
@@ -20,7 +20,11 @@ fn jump(seconds: f64) -> Command {
 #[track_caller]
 fn watch_all(lab: &mut Lab) -> usize {
     lab.select();
-    assert!(Lab::position(lab.command(PLAY)) < secs(2.0));
+    // A play goes on while its acknowledgements are being lost, so the one that comes may be late.
+    let position = Lab::position(lab.command(PLAY));
+    let had = time_of(lab.media.len());
+    let slack = time_of(lab.datagram_len + PACK_LEN);
+    assert!((position - had).abs() <= slack, "it is told {position} s after {had} s of media");
     lab.play_to_end();
     let same = lab.media.iter().zip(&lab.file).take_while(|(a, b)| a == b).count();
     assert_eq!((same, lab.media.len()), (lab.file.len(), lab.file.len()));
@@ -94,6 +98,18 @@ fn a_seam_is_exact_although_commands_and_acks_are_lost_and_repeated() {
         watch_all(&mut lab);
         assert_eq!(watch_all(&mut lab), 0);
     });
+}
+
+#[test]
+fn a_play_whose_acknowledgements_are_lost_is_told_how_far_it_has_come() {
+    let mut lab = Lab::new(10);
+    lab.select();
+    lab.acks_to_lose = 5;
+    let position = Lab::position(lab.command(PLAY));
+    assert!(position > secs(2.0) && (position - time_of(lab.media.len())).abs() < secs(0.05));
+    lab.play_to_end();
+    confirm(&mut lab);
+    assert_eq!(watch_all(&mut lab), 0);
 }
 
 #[test]

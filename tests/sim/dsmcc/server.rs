@@ -22,6 +22,8 @@ pub enum ServerTrait {
     RefusesUnknown,
     /// It takes an unknown command for a question about its position.
     AnswersUnknown,
+    /// It takes an unknown command for one to go back to the start of the title.
+    RewindsOnUnknown,
     RefusesTrickPlay,
     RefusesJump,
     RefusesPause,
@@ -149,6 +151,10 @@ impl Server {
             self.offset = (packs as usize * PACK_LEN).min(self.title_len);
         }
         let Some(command) = Command::parse(datagram) else {
+            if self.has(ServerTrait::RewindsOnUnknown) && self.selected.is_some() {
+                self.offset = 0;
+                return Some(Ack::at(pts_at(0)));
+            }
             if self.has(ServerTrait::AnswersUnknown) && self.selected.is_some() {
                 return Some(Ack::at(pts_at(self.offset)));
             }

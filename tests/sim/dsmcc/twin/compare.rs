@@ -54,7 +54,7 @@ pub fn compare(steps: &[Step], direct: &[Record], boxed: &[Record]) -> Verdict {
             (_, Some(direct), Some(boxed)) => lateness + boxed - direct,
             _ => lateness,
         };
-        if direct.server.was_cut_off {
+        if direct.server.was_cut_off || boxed.server.was_cut_off {
             twins.allow_for_lateness(lateness);
         }
         let next_mishap = steps.get(index + 1).and_then(|next| next.mishap);

@@ -43,7 +43,13 @@ impl Content {
     }
 
     pub fn bytes(&self, piece: Piece) -> Vec<u8> {
-        (piece.start..piece.end).map(|offset| self.byte(piece, offset)).collect()
+        let mut bytes = self.0[piece.start..piece.end].to_vec();
+        let stamps =
+            (piece.start.next_multiple_of(STAMP_SPACING)..piece.end).step_by(STAMP_SPACING);
+        for offset in stamps.filter(|&offset| is_stamp(offset)) {
+            bytes[offset - piece.start] = STAMP + file_number(piece);
+        }
+        bytes
     }
 
     /// Where these bytes are from, if they are from any file. A few bytes with no stamp in them are
@@ -58,7 +64,8 @@ impl Content {
                 end: start + bytes.len(),
             };
             let is_there = piece.end <= self.title_len()
-                && bytes.iter().zip(start..).all(|(&byte, at)| byte == self.byte(piece, at));
+                && (is_stamp(start) || bytes.first() == self.0.get(start))
+                && self.bytes(piece) == bytes;
             is_there.then_some(piece)
         };
         let stamped = bytes.windows(STAMP_LEN).enumerate().find_map(|(at, stamp)| {
@@ -73,10 +80,6 @@ impl Content {
             let number = file_number(previous);
             (previous.end..self.title_len()).chain(0..previous.end).find_map(|at| piece(number, at))
         })
-    }
-
-    fn byte(&self, file: Piece, offset: usize) -> u8 {
-        if is_stamp(offset) { STAMP + file_number(file) } else { self.0[offset] }
     }
 }
 

@@ -1,4 +1,4 @@
-//! Dialogues that each show one rule. A known difference is no excuse here.
+//! Dialogues that each show one rule.
 
 use millpond::wire::dsmcc::Ack;
 
@@ -394,6 +394,15 @@ fn content_that_differs_for_each_select_is_never_served() {
 fn a_select_that_agrees_with_its_own_earlier_play_earns_the_next_no_trust() {
     let twice = [(Play, 23_000), (Stop, 500), (JumpTo(0), 500), (Play, 5_000)];
     same_once(Scenario::new(&[]).showing(Programme::PerSelect).then(&twice).watched());
+    let replaced = Scenario::new(&[]).showing(Programme::PerSelect).watched().watched();
+    same_once(replaced.then(&[(Play, 6_000), (Reverse, 2_000), (Play, 5_000)]).watched());
+}
+
+#[test]
+fn a_trusted_viewer_cannot_jump_into_what_was_stored_for_another() {
+    let other = Scenario::new(&[]).showing(Programme::PerViewer).watched().watched().at_address(1);
+    let trusted = other.then(&[(Play, 3_000)]).then(&[(Play, 1_000)]);
+    same_once(trusted.then(&[(JumpTo(12), 500), (Play, 3_000)]));
 }
 
 fn live(traits: &[ServerTrait]) -> Scenario {
@@ -435,4 +444,59 @@ fn trust_is_lost_when_the_server_starts_at_another_time_stamp() {
             .then(&[(Play, 5_000)]),
     );
     assert_eq!(trial.cost(2), Micros::ZERO);
+}
+
+#[test]
+fn a_silent_end_is_noticed_by_a_viewer_who_is_behind_the_fetch() {
+    let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
+    for play in [PlayFor(15_000), Play] {
+        for millis in [12_300, 12_600, 13_500] {
+            same(scenario.clone().then(&[(Play, 2_700)]).then(&[(play, millis), (Pause, 500)]));
+        }
+    }
+}
+
+#[test]
+fn a_silent_end_is_cached_once_two_viewers_have_come_to_it() {
+    let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
+    let trial = same(scenario.then(&[(Play, 5_000)]).watched().watched().watched());
+    assert_eq!(trial.cost(3), Micros::ZERO);
+}
+
+#[test]
+fn a_refusal_just_after_a_halt_does_not_interrupt_the_fetch() {
+    let partly_cached = Scenario::new(&[RefusesTrickPlay]).then(&[(Play, 2_200)]);
+    let dialogues = [
+        (Pause, Record, Play),
+        (Pause, Fast, Resume),
+        (Pause, JumpTo(9), Resume),
+        (Stop, Record, Play),
+        (Stop, Resume, Play),
+    ];
+    for (halt, refused, go) in dialogues {
+        let dialogue = [(Play, 4_000), (halt, 300), (refused, 300), (go, 5_000)];
+        same(partly_cached.clone().then(&dialogue).watched());
+    }
+}
+
+#[test]
+fn the_answer_to_an_unknown_command_is_not_taken_for_one_of_the_boxs_own() {
+    for answers in [AnswersUnknown, RefusesUnknown] {
+        for cached in [8_000, 23_000] {
+            let scenario = Scenario::new(&[answers]).then(&[(Play, cached)]);
+            same(scenario.then(&[(Play, 100), (Unknown, 500)]));
+        }
+    }
+}
+
+#[test]
+fn an_unknown_command_that_moves_the_server_moves_the_viewer_and_is_not_stored() {
+    for cached in [300, 5_000, 23_000] {
+        let scenario = Scenario::new(&[RewindsOnUnknown]).then(&[(Play, cached)]);
+        let rewound = scenario.then(&[(Play, 7_000), (Unknown, 3_000)]);
+        let trial = Trial::run(rewound.watched().confirmed());
+        let (direct, boxed) = (&trial.direct[1][2].seen, &trial.boxed[1][2].seen);
+        assert_eq!((&boxed.acks, &boxed.starts), (&direct.acks, &direct.starts));
+        assert!(matches!(trial.verdict(2), Verdict::Same));
+    }
 }

@@ -20,7 +20,9 @@ pub enum Setting {
 /// The last viewer watches the whole title, which shows anything wrong that has been stored.
 pub fn scenario(setting: Setting) -> Scenario {
     let mut traits = ServerTrait::VARIANTS.to_vec();
-    traits.retain(|_| chance(0.12));
+    // A viewer does not wait for the answer to an unknown command, so the comparison cannot allow
+    // for the time that the box takes to move a server that acts on one.
+    traits.retain(|&each| each != ServerTrait::RewindsOnUnknown && chance(0.12));
     let mut scenario = Scenario {
         seconds: one_of(&[12, 20, 30]),
         has_end_code: chance(0.5),

@@ -1,7 +1,7 @@
 //! The twin test: one scenario is run twice, straight to a model server and through the box, and
 //! all that each viewer saw is compared.
 //!
-//! A difference must be either allowed (`allowed.rs`) or known by name (`known.rs`). Any other fails.
+//! Any difference that `allowed.rs` does not list fails.
 //! `SEEDS=0..5000 cargo test --test sim dsmcc::twin::seeded -- --nocapture` tries more dialogues and
 //! counts how they came out, and `SEED=17` replays one with a log.
 
@@ -10,7 +10,6 @@ mod compare;
 mod content;
 mod dialogues;
 mod draw;
-mod known;
 mod network;
 mod scenario;
 mod tampering;
@@ -25,7 +24,6 @@ use strum::VariantArray;
 use self::compare::{Kind, Verdict};
 use self::content::Content;
 use self::draw::Setting;
-use self::known::{KNOWN, Known};
 use self::network::Record;
 use self::scenario::{Scenario, Script, Step};
 use super::title::time_of;
@@ -79,13 +77,6 @@ impl Trial {
     fn cost(&self, viewer: usize) -> Micros {
         time_of(self.boxed[viewer].iter().map(|record| record.server.cost).sum())
     }
-
-    #[track_caller]
-    fn assert_no_unnamed_difference(&self) {
-        if let Some(case) = self.cases().iter().find(|case| known::name_of(case).is_none()) {
-            panic!("{case}");
-        }
-    }
 }
 
 impl Case<'_> {
@@ -119,19 +110,17 @@ impl fmt::Display for Case<'_> {
 }
 
 #[test]
-fn seeded_dialogues_differ_only_in_known_ways() {
+fn seeded_dialogues_differ_only_in_allowed_ways() {
     let counts = Mutex::new(BTreeMap::<&str, usize>::new());
     let count = |what, amount| *counts.lock().unwrap().entry(what).or_default() += amount;
     for_seeds(100, || {
         let trial = Trial::run(draw::scenario(one_of(Setting::VARIANTS)));
-        trial.assert_no_unnamed_difference();
         for (viewer, script) in trial.scenario.viewers.iter().enumerate() {
             let (outcome, compared) = match trial.verdict(viewer) {
                 Verdict::Same => ("viewers who saw the same", script.steps.len()),
                 Verdict::Parted(step) => ("viewers parted by a close call", step),
                 Verdict::Differs(step, kind) => {
-                    let case = Case { trial: &trial, viewer, step, kind };
-                    (known::name_of(&case).unwrap(), step)
+                    panic!("{}", Case { trial: &trial, viewer, step, kind })
                 }
             };
             count(outcome, 1);
@@ -140,14 +129,4 @@ fn seeded_dialogues_differ_only_in_known_ways() {
         }
     });
     println!("{:#?}", counts.into_inner().unwrap());
-}
-
-#[test]
-fn each_known_difference_is_still_there() {
-    for &Known { name, example, .. } in KNOWN {
-        let trial = Trial::run(example());
-        trial.assert_no_unnamed_difference();
-        let is_there = trial.cases().iter().any(|case| known::name_of(case) == Some(name));
-        assert!(is_there, "{name} has been mended: take it out of known.rs and docs/dsmcc.md");
-    }
 }

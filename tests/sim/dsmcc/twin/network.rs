@@ -188,8 +188,9 @@ impl Line<'_> {
                 Session::new(flow(self.number, self.script.address), DIALECT, now)
             });
         }
-        let judge = |session: &mut Session, cx: &mut Context<'_>| {
-            command.map_or(Verdict::Pass, |command| session.handle_command(cx, command))
+        let judge = |session: &mut Session, cx: &mut Context<'_>| match command {
+            Some(command) => session.handle_command(cx, command),
+            None => session.handle_unknown_command(bytes),
         };
         self.with_session(engine, now, judge, |line| line.cross_wan(now, Toward::Server, bytes));
     }

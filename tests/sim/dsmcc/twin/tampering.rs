@@ -1,14 +1,14 @@
 //! The comparison can fail. Each test alters what a viewer saw of a hit, and the alteration must be
-//! found and must not pass for a known difference.
+//! found.
 
 use millpond::wire::dsmcc::Ack;
 
+use super::Trial;
 use super::compare::Kind;
 use super::content::Content;
 use super::scenario::Action::{JumpTo, Pause, Play, Resume, Stop};
 use super::scenario::Scenario;
 use super::viewer::Seen;
-use super::{Trial, known};
 use crate::dsmcc::server::Piece;
 use crate::world::Micros;
 
@@ -16,7 +16,7 @@ const PAUSE: usize = 2;
 const RESUME: usize = 3;
 const LAST_PLAY: usize = 6;
 
-/// The unnamed differences in a hit, once one of its steps has been altered.
+/// The differences in a hit, once one of its steps has been altered.
 fn found_after(step: usize, alter: impl FnOnce(&mut Seen)) -> Vec<Kind> {
     let dialogue = [
         (Play, 2_000),
@@ -31,8 +31,7 @@ fn found_after(step: usize, alter: impl FnOnce(&mut Seen)) -> Vec<Kind> {
     let mut trial = Trial::run(cached.then(&[(Play, 1_000), (Pause, 500)]).then(&dialogue));
     assert_eq!(trial.cost(2), Micros::ZERO);
     alter(&mut trial.boxed[2][step].seen);
-    let cases = trial.cases().into_iter().filter(|case| known::name_of(case).is_none());
-    cases.map(|case| case.kind).collect()
+    trial.cases().iter().map(|case| case.kind).collect()
 }
 
 #[test]
