@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
-use crate::cache::{Freshness, Signals, Title, TitleId};
+use crate::cache::{Freshness, Manner, Signals, Title, TitleId};
 use crate::engine::delivery::{aligning, dating, grant, play, trust, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
@@ -73,6 +73,11 @@ impl ViewerHandle {
 
     pub fn title_id(&self, engine: &Engine) -> TitleId {
         self.viewer(engine).hold.reader.title()
+    }
+
+    /// Changes the manner for which the session's agreement with the cache counts from now on.
+    pub fn set_manner(&self, engine: &mut Engine, manner: Option<Manner>) {
+        engine.titles[self.title].upstreams[self.upstream.slot].manner = manner;
     }
 
     /// Whether to put off [`Self::plan_play`] for a moment, because a sibling is sending the start.
