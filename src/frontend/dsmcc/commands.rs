@@ -19,7 +19,7 @@ pub(super) struct Situation {
     pub mode: Mode,
     pub play: Play,
     pub admission: Admission,
-    /// Where the viewer believes that it is, if we know.
+    /// Where the viewer believes that it is, if that is known.
     pub position: Option<Micros>,
     /// The cache has played the title out, and the viewer has not moved since.
     pub at_end: bool,

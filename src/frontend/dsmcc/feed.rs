@@ -75,6 +75,7 @@ impl Feed {
         Verdict::Pass
     }
 
+    /// The server has accepted the planned play, and its own media goes to the viewer.
     pub fn start_from_server(&mut self, cx: &mut Context<'_>) {
         if self.playback.planned != Play::Other {
             self.playback.admission = Admission::Granted;
@@ -91,6 +92,7 @@ impl Feed {
         self.start_from_server(cx);
     }
 
+    /// Starts the planned play from the cache, and acknowledges it.
     pub fn start_from_cache(&mut self, cx: &mut Context<'_>, response: &PlayResponse) {
         if let Start::At(start) = self.playback.next {
             self.sender.outflow =
@@ -102,6 +104,7 @@ impl Feed {
         self.accept(cx);
     }
 
+    /// Pauses or stops the viewer, as `mode` says.
     pub fn stop_viewer(&mut self, cx: &mut Context<'_>, mode: Mode) {
         let was_playing = std::mem::replace(&mut self.playback.mode, mode) == Mode::Playing;
         if mode == Mode::Stopped {
@@ -116,6 +119,7 @@ impl Feed {
         }
     }
 
+    /// Stops the viewer's media, and the server too unless its fetch is still needed.
     fn stop_media(&mut self, cx: &mut Context<'_>) {
         self.switch.end_catching_up();
         let viewer = self.playback.viewer();
@@ -218,7 +222,7 @@ impl Feed {
             log::debug!("DSM-CC viewer {} is at a gap that will not be filled", self.flow.from);
             self.finish_playout(cx, true);
         }
-        if self.server.take_has_barred_viewer() && self.is_standing_in() {
+        if self.server.take_ban() && self.is_standing_in() {
             log::debug!("the server no longer plays for DSM-CC viewer {}", self.flow.from);
             self.playback.admission = Admission::InDoubt;
             if self.playback.mode == Mode::Playing {
@@ -298,7 +302,8 @@ impl Feed {
                 self.throw_off(cx);
                 self.sender.acknowledge(cx, Ack::END);
             }
-            Finding::End | Finding::Abilities | Finding::Permission { .. } | Finding::Nothing => {}
+            Finding::End | Finding::JumpAbility | Finding::Permission { .. } | Finding::Nothing => {
+            }
         }
     }
 
@@ -311,7 +316,7 @@ impl Feed {
     fn end_relayed_play(&mut self, cx: &mut Context<'_>) {
         if self.playback.mode == Mode::Playing {
             self.server.observe_end();
-            self.restart(cx, None);
+            self.start_afresh(cx, None);
         } else {
             self.playback.viewer().cancel_request(cx.engine);
         }
@@ -325,6 +330,7 @@ impl Feed {
         self.sender.stand_in(cx, self.server.recorder.media_flow())
     }
 
+    /// Whether the server's acknowledgements are the box's, which they are in any role but relaying.
     pub fn is_standing_in(&self) -> bool {
         !self.sender.is_relaying()
     }
@@ -342,6 +348,7 @@ impl Feed {
         }
     }
 
+    /// The acknowledgement that the server would give at the viewer's position.
     pub fn acceptance(&self, engine: &Engine) -> Ack {
         Ack::at(self.server.recorder.pts_at(self.position(engine).unwrap_or_default()))
     }
@@ -389,7 +396,7 @@ impl Feed {
             // The server's acknowledgements may all have been lost, but its content has agreed.
             self.server.load_notes(cx.engine, true);
             self.sender.outflow = Outflow::Skip(self.server.recorder.held_len());
-            // Even if the firewall fails us, the server's datagrams are dropped as we see them, and
+            // Even if the firewall rule fails, the server's datagrams are dropped as they are seen, and
             // only an overload would let some through.
             self.stand_in(cx);
             self.sender.role = Role::StandingIn;
@@ -431,11 +438,11 @@ impl Feed {
             self.sender.acknowledge(cx, Ack::END);
         }
         self.server.control.stop();
-        self.restart(cx, self.position(cx.engine));
+        self.start_afresh(cx, self.position(cx.engine));
     }
 
     /// Ends the play, and leaves the viewer stopped at `position`, ready for another.
-    fn restart(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
+    fn start_afresh(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
         self.forget_switch();
         self.end_play(cx);
         self.playback.rejoin(cx, position);

@@ -225,7 +225,7 @@ impl Session {
             && stream.feed.playback.mode == Mode::Paused
             && stream.feed.server.control.is_idle()
         {
-            stream.feed.server.control.needs_stop = false;
+            stream.feed.server.control.note_stopped();
         }
     }
 
@@ -287,7 +287,7 @@ impl Session {
 
     fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: Datagram<'_>) -> Verdict {
         let stream = self.phase.stream_mut();
-        // What we send takes the media's flow label, or until there is media, this one.
+        // What the box sends takes the media's flow label, or until there is media, this one.
         if stream.as_ref().is_none_or(|stream| stream.feed.server.recorder.last_media().is_none()) {
             cx.link.set_flow_label(datagram.label);
         }

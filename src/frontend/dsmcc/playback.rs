@@ -51,7 +51,7 @@ impl Play {
     }
 }
 
-/// Whether the server lets the viewer watch.
+/// Whether the server lets the viewer play.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Admission {
     /// The server has accepted the select, but no play yet.

@@ -90,7 +90,7 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
         (Command::Resume, Mode::Playing) if feed.server.recorder.is_recording() => {}
         (Command::Pause, Mode::Playing | Mode::Paused) => {
             feed.server.observe_answer_to_pause(cx, true);
-            feed.server.control.needs_stop = true;
+            feed.server.control.note_started();
             feed.stop_viewer(cx, Mode::Paused);
         }
         (Command::Stop | Command::StopRecording, _) => stop(cx, feed),
@@ -118,6 +118,6 @@ fn play_uncached(cx: &mut Context<'_>, feed: &mut Feed) {
 }
 
 fn stop(cx: &mut Context<'_>, feed: &mut Feed) {
-    feed.server.control.needs_stop = false;
+    feed.server.control.note_stopped();
     feed.stop_viewer(cx, Mode::Stopped);
 }

@@ -51,7 +51,7 @@ impl Stream {
             forward: self.feed.forward,
         };
         match situation.action(command) {
-            Action::Pass if self.knows_start(cx, command) => self.feed.accept(cx),
+            Action::Pass if self.can_tell_start(cx, command) => self.feed.accept(cx),
             Action::Pass => self.pass(cx, command),
             Action::Accept => self.feed.accept(cx),
             Action::RepeatEnd => self.repeat_end(cx),
@@ -107,7 +107,7 @@ impl Stream {
         }
         if self.feed.sender.role == Role::StandingIn && self.feed.server.control.is_at_rest() {
             // The server has taken a play of no length for one with no limit.
-            self.feed.server.control.needs_stop = true;
+            self.feed.server.control.note_started();
             self.feed.server.control.stop();
         } else if self.feed.is_standing_in() {
             if let Some(reply) = self.feed.server.confirm_play(cx) {
@@ -141,7 +141,7 @@ impl Stream {
                 continue;
             }
             let Some(command) = self.commands.deferred.take() else { return };
-            self.carry_out_late(cx, command);
+            self.carry_out_dropped(cx, command);
             if self.commands.deferred.is_some() {
                 return;
             }
@@ -160,12 +160,12 @@ impl Stream {
         self.feed.stop_viewer(cx, Mode::Stopped);
     }
 
-    /// Leaves the server where the viewer believes it to be, so that we can forget them both.
+    /// Leaves the server where the viewer believes it to be, so that the box can forget them both.
     pub fn step_aside(&mut self, cx: &mut Context<'_>) {
         if self.feed.is_standing_in() {
             self.feed.align_server(cx, None);
         } else {
-            self.feed.server.control.needs_stop = false;
+            self.feed.server.control.note_stopped();
         }
         self.poll(cx);
     }
@@ -189,18 +189,22 @@ impl Stream {
     }
 
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
-        let is_untried = self.feed.server.notebook.jumps == Ability::Unknown;
-        let is_unasked = self.feed.playback.admission == Admission::Unasked;
-        if is_untried && self.feed.may_join_others_media(cx.engine) && self.feed.begin_inquiry(cx) {
+        let are_jumps_untried = self.feed.server.notebook.jumps == Ability::Unknown;
+        let is_play_untried = self.feed.playback.admission == Admission::Unasked;
+        // A play that is only being compared could not move to the cache without the answer.
+        if are_jumps_untried
+            && self.feed.may_join_others_media(cx.engine)
+            && self.feed.begin_inquiry(cx)
+        {
             return self.ask_about_jumps(command);
         }
         match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
             PlayPlan::Local | PlayPlan::FromCache { stop: true, .. }
-                if (is_untried || is_unasked) && self.feed.begin_inquiry(cx) =>
+                if (are_jumps_untried || is_play_untried) && self.feed.begin_inquiry(cx) =>
             {
                 self.feed.playback.viewer().cancel_request(cx.engine);
-                return if is_untried {
+                return if are_jumps_untried {
                     self.ask_about_jumps(command)
                 } else {
                     self.ask_about_play(command)
@@ -264,6 +268,7 @@ impl Stream {
         }
     }
 
+    /// Answers a play at the end of the title as the server would.
     fn repeat_end(&self, cx: &mut Context<'_>) -> Verdict {
         self.feed.accept(cx);
         if self.feed.playback.end == (End::Reached { notice: true }) {
@@ -320,8 +325,9 @@ impl Stream {
         self.feed.sender.acknowledge(cx, ack);
     }
 
-    /// Whether the command asks for the position before any play, which earlier viewers have shown.
-    fn knows_start(&self, cx: &Context<'_>, command: Command) -> bool {
+    /// Whether the command asks for the position before any play, and the box can answer from what
+    /// earlier viewers were told.
+    fn can_tell_start(&self, cx: &Context<'_>, command: Command) -> bool {
         command.is_position_query()
             && self.feed.playback.is_trusted(cx.engine)
             && self.feed.server.notebook.jumps == Ability::Accepts
@@ -364,10 +370,10 @@ impl Stream {
             return Verdict::Drop;
         }
         // A server that has never said where the title starts has to be asked before it moves.
-        let is_untried = !self.feed.server.recorder.is_clock_known()
+        let is_start_unknown = !self.feed.server.recorder.is_clock_known()
             && self.feed.server.recorder.last_media().is_none()
             && self.feed.playback.mode == Mode::Stopped;
-        if self.feed.is_standing_in() || is_untried && self.feed.stand_in(cx) {
+        if self.feed.is_standing_in() || is_start_unknown && self.feed.stand_in(cx) {
             self.feed.align_server(cx, Some(Request::Known(command)));
             return Verdict::Drop;
         }
@@ -388,8 +394,8 @@ impl Stream {
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
         let server_at = self.feed.server.recorder.position();
         match reply {
-            Reply::Found(Finding::Abilities | Finding::Permission { .. }) => {
-                self.carry_out_late(cx, command)
+            Reply::Found(Finding::JumpAbility | Finding::Permission { .. }) => {
+                self.carry_out_dropped(cx, command)
             }
             Reply::Found(_) => {}
             // The server was asked only for its consent, and the cache holds the viewer's place.
@@ -445,7 +451,7 @@ impl Stream {
                 }
                 return Verdict::Pass;
             }
-            // The server will not be moved for us, so it is still where the viewer believes it is.
+            // The server will not be moved for the box, so it is still where the viewer believes it is.
             Reply::Refused | Reply::Unmoved
                 if self.feed.playback.mode != Mode::Playing
                     && (server_at.is_none() || server_at == self.feed.position(cx.engine)) =>
@@ -479,12 +485,13 @@ impl Stream {
     }
 
     /// Takes up a command whose datagram the box has dropped.
-    fn carry_out_late(&mut self, cx: &mut Context<'_>, command: Command) {
+    fn carry_out_dropped(&mut self, cx: &mut Context<'_>, command: Command) {
         if self.handle_command(cx, command) == Verdict::Pass {
             self.feed.server.send(cx, command);
         }
     }
 
+    /// Steps aside, and sends the server the command that the box had held.
     fn relay_pending(&mut self, cx: &mut Context<'_>, mut command: Command) {
         // The server is stopped, although the viewer believes it to be paused.
         if command == Command::Resume && self.feed.playback.planned != Play::Other {

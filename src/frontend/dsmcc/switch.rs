@@ -3,18 +3,16 @@
 use crate::wire::Micros;
 
 /// A playout that takes over from the server starts behind the viewer, by the datagrams that the
-/// engine had yet to hear of. `from` is how far the viewer is known to have come, wherever the playout stands.
+/// engine had yet to hear of. `from` is how far the viewer is known to have come, wherever the
+/// playout stands.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Switch {
     /// The playout, if there is one, began at a position of its own.
     None,
-    Made {
-        from: Option<Micros>,
-    },
+    /// The playout has taken over, or the viewer has come to the bound of its play.
+    Made { from: Option<Micros> },
     /// The viewer has halted, and its playout runs on until it has skipped those datagrams.
-    CatchingUp {
-        from: Option<Micros>,
-    },
+    CatchingUp { from: Option<Micros> },
 }
 
 impl Switch {

@@ -8,7 +8,7 @@ use super::feed::Feed;
 use super::relay;
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Context, Reply, Request};
-use crate::wire::dsmcc::{Ack, Subject};
+use crate::wire::dsmcc::{Ack, Pts, Subject};
 
 #[derive(Debug, Default)]
 pub(super) enum UnknownCommand {
@@ -18,8 +18,9 @@ pub(super) enum UnknownCommand {
     Waiting(Vec<u8>),
     /// It has been sent to the server where that is.
     Sent(Vec<u8>),
-    /// It is being sent again, in the viewer's position and state.
-    Repeated,
+    /// It is being sent again, in the viewer's position and state. If it moves nothing, the viewer is
+    /// told the `position` that it had then.
+    Repeated { position: Option<Pts> },
 }
 
 impl UnknownCommand {
@@ -37,7 +38,7 @@ impl UnknownCommand {
     }
 
     pub fn awaits_reply(&self) -> bool {
-        matches!(self, Self::Sent(_) | Self::Repeated)
+        matches!(self, Self::Sent(_) | Self::Repeated { .. })
     }
 
     /// Sends the datagram that is waiting. None of the box's own commands must be under way.
@@ -69,14 +70,18 @@ impl UnknownCommand {
             (_, Reply::Answered(ack)) if !ack.accepted => Some(ack),
             (Self::Sent(datagram), Reply::Answered(_) | Reply::Disturbed(_)) => {
                 feed.align_server(cx, Some(Request::Unknown(datagram)));
-                *self = Self::Repeated;
+                *self = Self::Repeated { position: feed.acceptance(cx.engine).position };
                 return Verdict::Drop;
             }
             (_, Reply::Answered(ack)) if !feed.server.recorder.is_unmoved(ack) => {
                 relay::return_to_server(cx, feed, None, ack);
                 return Verdict::Pass;
             }
-            (_, Reply::Answered(ack) | Reply::Undisturbed(ack)) => Some(ack),
+            (Self::Repeated { position }, Reply::Answered(ack)) => Some(Ack { position, ..ack }),
+            (_, Reply::Undisturbed(ack)) if ack.accepted => {
+                Some(Ack { subject: ack.subject, ..feed.acceptance(cx.engine) })
+            }
+            (_, Reply::Undisturbed(refusal)) => Some(refusal),
             _ => None,
         };
         if feed.server.recorder.is_recording() {
@@ -84,12 +89,9 @@ impl UnknownCommand {
         } else {
             feed.release_server(cx);
         }
-        match answer {
-            Some(ack) if ack.accepted => {
-                feed.answer(cx, Ack { subject: ack.subject, ..feed.acceptance(cx.engine) })
-            }
-            Some(refusal) => feed.answer(cx, refusal),
-            None => Verdict::Drop,
+        if let Some(answer) = answer {
+            feed.sender.acknowledge(cx, answer);
         }
+        Verdict::Drop
     }
 }

@@ -44,7 +44,7 @@ pub(super) enum Output {
     Report(Outcome),
 }
 
-/// What the server has done at our bidding.
+/// What the server has done at the box's bidding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Stopped,
@@ -59,7 +59,7 @@ pub(super) enum Outcome {
     PlaysOn(Ack),
     /// It has sent none.
     Silent(Ack),
-    /// It has answered one of our questions.
+    /// It has answered one of the box's questions.
     Told(Command, Ack),
     /// It has answered all the questions that it will.
     Asked,
@@ -92,6 +92,17 @@ enum Step {
     Ask(Command),
     /// Send nothing, and report that the steps before this one are done.
     Report(Outcome),
+}
+
+impl Step {
+    /// Whether it leaves the server where it is, however often it is carried out.
+    fn is_question(self) -> bool {
+        match self {
+            Self::Ask(_) => true,
+            Self::Relay(command) => command.is_position_query(),
+            _ => false,
+        }
+    }
 }
 
 /// How far the first step in the queue has got.
@@ -130,7 +141,7 @@ pub(crate) struct Controller {
     /// The value of `direction_indicator` that means forward.
     forward: bool,
     /// Whether the server needs a stop command before it will jump. A paused one does.
-    pub needs_stop: bool,
+    pub(super) needs_stop: bool,
     round_trip: Micros,
     steps: VecDeque<Step>,
     attempt: Attempt,
@@ -138,7 +149,7 @@ pub(crate) struct Controller {
     quiet_until: Option<Instant>,
     /// How often the server has been brought back on its way to the present target.
     corrections: u8,
-    /// Whether the server has accepted the last of our jumps that it has answered.
+    /// Whether the server has accepted the last of the box's jumps that it has answered.
     jump_answer: Option<bool>,
     /// The datagram of a [`Step::RelayUnknown`], until it is sent.
     unknown: Option<Vec<u8>>,
@@ -157,6 +168,16 @@ impl Controller {
             jump_answer: None,
             unknown: None,
         }
+    }
+
+    /// Notes that the server is playing or paused without the box's bidding.
+    pub fn note_started(&mut self) {
+        self.needs_stop = true;
+    }
+
+    /// Notes that the server has stopped without the box's bidding, or is no longer its to stop.
+    pub fn note_stopped(&mut self) {
+        self.needs_stop = false;
     }
 
     pub fn stop(&mut self) {
@@ -217,7 +238,7 @@ impl Controller {
         self.quiet_until = Some(now + SETTLING);
     }
 
-    /// Takes an error as the answer to a play that we have asked about, whose acknowledgement may
+    /// Takes an error as the answer to a play that the box has asked about, whose acknowledgement may
     /// have been lost. Returns false if no such play is waiting for one.
     pub(super) fn handle_error(&mut self, now: Instant) -> bool {
         let is_answer = matches!(self.steps.front(), Some(Step::Ask(Command::Play { .. })))
@@ -229,7 +250,7 @@ impl Controller {
         is_answer
     }
 
-    /// Returns, once, whether the server has accepted the last of our jumps that it has answered.
+    /// Returns, once, whether the server has accepted the last of the box's jumps that it has answered.
     pub(super) fn take_jump_answer(&mut self) -> Option<bool> {
         self.jump_answer.take()
     }
@@ -262,7 +283,7 @@ impl Controller {
         self.is_idle() && !self.needs_stop
     }
 
-    /// Whether an acknowledgement that comes now could be for one of our own commands, or be a late
+    /// Whether an acknowledgement that comes now could be for one of the box's own commands, or be a late
     /// copy of one that was.
     pub fn expects_ack(&self, now: Instant) -> bool {
         !self.is_idle() || self.quiet_until.is_some_and(|until| now < until + BASE_TIMEOUT)
@@ -282,7 +303,7 @@ impl Controller {
             return None;
         }
         if let Some((Command::Jump { .. }, _)) = self.attempt.sent
-            && !matches!(self.steps.front(), Some(Step::Ask(_)))
+            && self.steps.front().is_some_and(|step| !step.is_question())
         {
             // The jump or its answer was lost, so the server may be in either place.
             self.attempt.sent = None;
@@ -293,8 +314,8 @@ impl Controller {
 
         let step = *self.steps.front()?;
         // The viewer's jump is not sent twice. The viewer repeats it, and the server is moved again.
-        let max_tries =
-            if matches!(step, Step::Relay(Command::Jump { .. })) { 1 } else { MAX_TRIES };
+        let is_viewers_jump = matches!(step, Step::Relay(Command::Jump { .. }));
+        let max_tries = if is_viewers_jump && !step.is_question() { 1 } else { MAX_TRIES };
         if self.attempt.tries == max_tries {
             return Some(Output::Report(self.give_up(clock)));
         }
@@ -458,8 +479,11 @@ impl Controller {
         } else {
             length - SURE_TO_MOVE * 2..length.max(-SURE_TO_MOVE) + NEAR_ENOUGH
         };
+        // A second jump back may have been cut short by the title's start.
+        let has_hit_start =
+            length < Micros::ZERO && error < -NEAR_ENOUGH && target + error < NEAR_ENOUGH;
         self.next_step();
-        if overshoot.contains(&error) && self.corrections < MAX_CORRECTIONS {
+        if (overshoot.contains(&error) || has_hit_start) && self.corrections < MAX_CORRECTIONS {
             log::debug!("a DSM-CC server is {error} s from {target}, as if it had jumped twice");
             self.corrections += 1;
             self.steps.push_front(Step::GoTo(target));

@@ -140,7 +140,7 @@ impl Inquiry {
     /// Tells the engine what the answers say about the title, and returns what they mean for the viewer.
     fn conclude(self, cx: &mut Context<'_>, upstream: UpstreamHandle) -> Finding {
         let (at, last, notice) = match self.occasion {
-            Occasion::Jump if self.position != Answer::Missing => return Finding::Abilities,
+            Occasion::Jump if self.position != Answer::Missing => return Finding::JumpAbility,
             Occasion::Play if self.play != Answer::Missing => {
                 return Finding::Permission { is_granted: self.play != Answer::Refused };
             }

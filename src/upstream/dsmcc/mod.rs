@@ -181,7 +181,7 @@ impl Server {
     }
 
     /// Returns true, once, when the server has shown that it will not play for this viewer.
-    pub fn take_has_barred_viewer(&mut self) -> bool {
+    pub fn take_ban(&mut self) -> bool {
         let is_barred = self.refused_plays >= MAX_REFUSED_PLAYS;
         if is_barred {
             self.refused_plays = 0;
@@ -206,7 +206,7 @@ impl Server {
     /// The server has begun to play. Only a plain play is recorded.
     pub fn observe_play(&mut self, cx: &mut Context<'_>, is_plain: bool) -> PlayResponse {
         self.recorder.flush(cx);
-        self.control.needs_stop = true;
+        self.control.note_started();
         if is_plain {
             self.start_recording()
         } else {
@@ -228,7 +228,7 @@ impl Server {
 
     /// The server has ended a play by itself, and has not said where.
     pub fn observe_end(&mut self) {
-        self.control.needs_stop = false;
+        self.control.note_stopped();
         self.recorder.clock.reading = None;
     }
 }
@@ -266,7 +266,7 @@ impl Server {
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) {
         if self.inquirer.is_asking() {
             // The server has taken a play of no length for one with no limit.
-            self.control.needs_stop = true;
+            self.control.note_started();
         }
         self.recorder.handle_media(cx, datagram);
     }

@@ -19,6 +19,7 @@ pub(crate) enum Reply {
     Disturbed(Ack),
     /// The server has not answered a command that the box does not know.
     Ignored,
+    /// The server has refused one of the box's own commands.
     Refused,
     /// The server answers, but none of the box's jumps has got through to it.
     Unmoved,
@@ -37,11 +38,10 @@ pub(crate) enum Finding {
     /// The server has ended the viewer's session.
     ThrownOff,
     /// The server has said whether it accepts jumps.
-    Abilities,
-    /// It has also said whether it lets the viewer play.
-    Permission {
-        is_granted: bool,
-    },
+    JumpAbility,
+    /// The server has said whether it lets the viewer play.
+    Permission { is_granted: bool },
+    /// The server has not answered, or its answers call for no action.
     Nothing,
 }
 

@@ -500,3 +500,38 @@ fn an_unknown_command_that_moves_the_server_moves_the_viewer_and_is_not_stored()
         assert!(matches!(trial.verdict(2), Verdict::Same));
     }
 }
+
+#[test]
+fn a_repeat_of_the_boxs_jump_back_is_put_right_although_it_ends_at_the_titles_start() {
+    let scenario =
+        Scenario::new(&[]).then(&[(Play, 15_000)]).then(&[(Play, 3_500), (Reverse, 500)]);
+    same(
+        scenario.with_mishap(2, Mishap { toward: Toward::Server, after: 2, copies: 2, ..LOST_ACK }),
+    );
+}
+
+#[test]
+fn a_lost_answer_to_a_question_about_the_position_does_not_interrupt_the_fetch() {
+    let dialogue = [(Play, 6_000), (AskPosition, 3_000)];
+    let scenario = Scenario::new(&[]).then(&[(Play, 5_000)]).then(&dialogue);
+    let trial = same(scenario.with_mishap(2, LOST_ACK));
+    assert!(trial.boxed[1][2].server.box_commands <= 2);
+}
+
+#[test]
+fn a_key_frame_is_found_when_a_dropped_overlap_held_the_start_of_its_datagram() {
+    // The first pause ends a fill at the very byte before the key frame at 13 s.
+    let first = [(Play, 6_607), (PlayFor(2486), 5_619), (Stop, 882), (PlayFor(2585), 3_243)];
+    let second = [
+        (Play, 5_232),
+        (JumpToStart, 2_477),
+        (Pause, 2_028),
+        (Resume, 6_747),
+        (Pause, 1_922),
+        (Resume, 1_328),
+        (Stop, 1_977),
+        (JumpTo(13), 1_100),
+        (Play, 23_000),
+    ];
+    same_once(Scenario::new(&[]).then(&first).then(&second));
+}

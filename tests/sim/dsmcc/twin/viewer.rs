@@ -45,7 +45,7 @@ pub struct Viewer<'a> {
     /// When the answer came, or any media since.
     last_heard: Instant,
     last_piece: Option<Piece>,
-    /// A jump or a select has been accepted since the last media.
+    /// A jump or a select has been accepted, or trick play has ended, since the last media.
     has_moved: bool,
 }
 
@@ -107,6 +107,9 @@ impl<'a> Viewer<'a> {
         let step = self.steps[self.transcript.len() - 1];
         let seen = self.transcript.last_mut().unwrap();
         seen.acks.push(ack);
+        // Trick play skips about, so only its end shows that the next is another stretch.
+        self.has_moved |=
+            ack.subject == Subject::Error && self.last_piece.is_some_and(|last| last.is_trick);
         if ack.subject == Subject::Select {
             seen.position = Micros::ZERO;
         } else if let Some(pts) = ack.position {
