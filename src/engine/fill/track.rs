@@ -186,10 +186,8 @@ impl Track {
                     Codec::Bare => self.timing.within_datagram(time, offset),
                     _ => time,
                 };
-                // If the cache has the datagram's first bytes already, the rest has the key frame.
-                unit.random_access |= key_frame.is_some_and(|at| (1..=at).contains(&offset))
-                    && !self.writer.has_stored_last_unit();
-                let taken = self.take_unit(cx, packet, offset, unit, time);
+                let precedes_key_frame = key_frame.is_some_and(|at| (1..=at).contains(&offset));
+                let taken = self.take_unit(cx, packet, offset, unit, time, precedes_key_frame);
                 offset += taken;
                 if taken == unit.len {
                     break;
@@ -262,8 +260,13 @@ impl Track {
         offset: usize,
         mut unit: Unit,
         time: PacketTime,
+        precedes_key_frame: bool,
     ) -> usize {
+        let has_stored_last_unit = self.writer.has_stored_last_unit();
         let passed = self.writer.advance(cx, unit.hash.is_some());
+        // If the cache has the datagram's first bytes already, the rest has the key frame.
+        unit.random_access |=
+            precedes_key_frame && (!has_stored_last_unit || passed.matched.is_some());
         self.report_passed(cx, &passed);
         if self.spec.codec == Codec::Bare
             && unit.hash.is_none()
