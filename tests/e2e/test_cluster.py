@@ -171,6 +171,7 @@ def test_dsmcc_is_served_from_a_sibling(site):
     wait_until(lambda: site.all_entries_say('"complete":true'), "whole copies alone", 30)
     number = min({1, 2}, key=lambda number: len(site.titles(number)))
 
+    dsmcc.confirm(servers[number])
     with costs_a_hit(site.labs[number], dsmcc_excess):
         seen = dsmcc.watch(servers[number])
 

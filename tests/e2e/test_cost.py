@@ -69,6 +69,16 @@ def test_media_from_a_dsmcc_server_is_not(lab):
     assert dsmcc_excess(traffic) != []
 
 
+def test_another_command_to_a_dsmcc_server_is_not(lab):
+    server = dsmcc.Server(lab, {1: clip("mpeg2.vob")})
+    with capture(lab) as traffic:
+        dsmcc.watch(server, "jump 3")
+
+    excess = dsmcc_excess(traffic)
+    assert excess
+    assert all("got the command" in each for each in excess)
+
+
 def test_a_download_is_not(lab):
     Nginx(lab, {"clip": clip("thin.mp4").path})
     with capture(lab) as traffic:

@@ -10,7 +10,7 @@ import pytest
 from checks import assert_same
 from lab import clips, dsmcc
 from lab.cost import Traffic, capture, dsmcc_excess
-from lab.dsmcc import PORT, Client, Pictures, Remote, Server, decode
+from lab.dsmcc import PORT, Client, Pictures, Remote, Server, confirm, decode
 from lab.network import ORIGIN6
 from lab.wait import wait_until
 
@@ -42,10 +42,11 @@ def server(lab, clip):
 
 @pytest.fixture
 def warm(box, server):
-    """The box is running, and has all of title 1."""
+    """The box is running, and has all of title 1 and trusts it."""
     start(box, server, NO_FAST_START)
     watch(server)
     assert box.results(1) == ["miss"]
+    confirm(server)
 
 
 @dataclass(frozen=True)
@@ -91,6 +92,12 @@ def assert_hit(seen, clip):
     assert_the_server_was_only_asked(seen)
 
 
+def assert_compared_hit(seen, clip):
+    """The server plays until its media has agreed with the cache, and is then stopped."""
+    assert_whole(seen, clip)
+    assert 0 < seen.wan_bytes < 0.25 * clip.size
+
+
 def assert_partial_hit(seen, clip):
     """After `abandon`: the last third, and up to 3 s before it."""
     assert_whole(seen, clip)
@@ -108,15 +115,17 @@ def test_miss_partial_hit_hit_and_hit_after_a_restart_all_give_the_file(lab, box
     miss = first.finish()
     assert_whole(miss, clip)
     assert_partial_hit(partial := watch(server, title=2), clip)
+    assert_compared_hit(compared := watch(server), clip)
     assert_hit(hit := watch(server), clip)
-    assert box.results(4) == ["miss", "miss", "partial", "hit"]
+    assert box.results(5) == ["miss", "miss", "partial", "hit", "hit"]
 
     assert box.terminate() == 0
     box.start()
-    assert_hit(restarted := watch(server), clip)
-    assert box.results(5)[4:] == ["hit"]
+    assert_compared_hit(restarted := watch(server), clip)
+    assert_hit(watch(server), clip)
+    assert box.results(7)[5:] == ["hit", "hit"]
 
-    for media in {seen.media for seen in (miss, partial, hit, restarted)}:
+    for media in {seen.media for seen in (miss, partial, compared, hit, restarted)}:
         pictures, complaints = decode(media)
         assert complaints == ""
         assert pictures > 200
@@ -158,6 +167,7 @@ def test_positions_on_a_hit_are_the_servers_own_after_a_jump_of_its_clock(lab, b
     server = Server(lab, {1: clip})
     start(box, server)
     watch(server)
+    confirm(server)
 
     seen = watch(server, "play 7")
 
@@ -187,10 +197,20 @@ def test_a_hit_bears_the_servers_flow_label(lab, box, clip):
     server = Server(lab, {1: clip}, host=ORIGIN6, flow_label=0x5A17E)
     start(box, server)
     assert_whole(watch(server), clip)
+    confirm(server)
 
     assert flow_labels_of_a_play(server) == {0x5A17E}
 
     assert box.results(2) == ["miss", "hit"]
+
+
+def test_a_replaced_title_is_not_served_before_a_second_play_has_agreed(lab, box, server):
+    start(box, server)
+    watch(server)
+    server.stop()
+    other = clips.clip("real.mpeg")
+
+    assert_whole(watch(Server(lab, {1: other})), other)
 
 
 def test_a_refused_select_gets_no_cached_byte(lab, server, clip, warm):
@@ -267,6 +287,7 @@ def test_a_jump_in_a_cached_transport_stream_lands_on_a_whole_packet(lab, box):
     server = Server(lab, {1: clip})
     start(box, server)
     watch(server)
+    confirm(server)
 
     seen = watch(server, "jump 5 play end")
 
@@ -340,6 +361,16 @@ def test_malformed_and_storage_commands_reach_the_server_unchanged(box, server, 
     assert box.metric("bypassed_total", reason="malformed_command") == len(malformed)
 
 
+def test_a_malformed_command_during_a_hit_reaches_the_server_unchanged(server, warm):
+    remote = Remote(server)
+    assert remote.ask(SELECT_1) == SELECT_ACCEPTED
+    assert remote.ask(PLAY).startswith(RETRIEVAL_ACCEPTED)
+
+    remote.socket.send(b"hello")
+
+    wait_until(lambda: f"malformed {b'hello'.hex()}" in texts(server.commands), "the datagram")
+
+
 def lose(lab, chain, match, every):
     """Drop the first of each so many packets. Returns a function that counts the losses."""
     nth = f"-m statistic --mode nth --every {every} --packet 0"
@@ -363,6 +394,7 @@ def test_a_partial_hit_survives_lost_commands_and_acks(lab, box, server, clip, l
     start(box, server)
     abandon(box, server, clip)
     wait_until(lambda: "stop" in texts(server.commands), "the server to be stopped")
+    confirm(server)
     lost = lose(lab, chain, "-m length --length 0:64", every)
 
     seen = watch(server)

@@ -20,7 +20,12 @@ from lab.wiretap import Packet, Wiretap
 FIRST_BURST = 128 << 10
 STOPS = "PAUSE", "TEARDOWN"
 KEEP_ALIVES = "OPTIONS", "GET_PARAMETER"
-DSMCC_START_CODE = bytes.fromhex("000001f2")
+DSMCC_SELECT = bytes.fromhex("000001f2 0008 01 8001")  # The bitstream id follows.
+# Either value of `direction_indicator` may mean forward.
+DSMCC_EMPTY_PLAYS = [
+    bytes.fromhex(f"000001f2 000c 01 4001 4001 {mode} 00 0100010001") for mode in ("c0", "80")
+]
+DSMCC_ACK = re.compile(rb"\x00\x00\x01\xf2..\x02", re.DOTALL)
 
 
 @dataclass
@@ -88,9 +93,17 @@ def rtsp_excess(traffic: Traffic, plays: int = 1) -> list[str]:
 
 
 def dsmcc_excess(traffic: Traffic) -> list[str]:
-    """A DSM-CC server is asked whether the viewer may play, and sends no media for a hit."""
-    media = [packet for packet in traffic.origin if not packet.payload.startswith(DSMCC_START_CODE)]
-    return [f"the server sent {len(media)} packets of media"] if media else []
+    """A DSM-CC server gets the select and a play of no length, and only acknowledges them."""
+    commands = [packet.payload for packet in traffic.origin if not packet.outgoing]
+    sent = [packet.payload for packet in traffic.origin if packet.outgoing]
+    excess = [
+        f"the server got the command {command.hex()}"
+        for command in commands
+        if not command.startswith(DSMCC_SELECT) and command not in DSMCC_EMPTY_PLAYS
+    ]
+    if media := [each for each in sent if not DSMCC_ACK.match(each)]:
+        excess.append(f"the server sent {len(media)} packets of media")
+    return excess
 
 
 def web_excess(traffic: Traffic, index: int = 0) -> list[str]:

@@ -78,9 +78,10 @@ def _dsmcc(clip: Clip) -> bool:
         dsmcc.watch(server, f"play wait {clip.duration / 2}", abandoned)
         box.plays(2)  # The box has noticed, so what the server sends from now on is the next row's.
         identical.append(row("partial hit", abandoned))
+        identical.append(row("first hit", new))
         with capture(lab) as hit:
-            identical.append(row("hit", new))
-        return _as_labelled(box, dsmcc_excess(hit)) and all(identical)
+            identical.append(row("later hit", new))
+        return _as_labelled(box, dsmcc_excess(hit), hits=2) and all(identical)
 
 
 def _web(clip: Clip) -> bool:

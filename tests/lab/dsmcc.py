@@ -137,6 +137,15 @@ def watch(server: Server, script: str = "play end", title: int = 1) -> Viewing:
     return Client(server, script, title).finish()
 
 
+def confirm(server: Server, title: int = 1) -> None:
+    """A second play of a title's first moments, after which the box trusts its copy.
+
+    The play is bounded, so the viewer stays with the server. The box does not see it leave, and
+    logs the play only when it forgets the viewer.
+    """
+    watch(server, "play 1.2", title)
+
+
 class Remote:
     """A viewer that sends whatever bytes it is given."""
 
