@@ -59,8 +59,9 @@ pub enum Programme {
     PerViewer,
     /// Each select gets an edition of its own.
     PerSelect,
-    /// Every play starts at the present of a feed, and a jump is accepted and changes nothing.
-    Live,
+    /// Every play starts at the present of a feed, which begins this long into the scenario. A jump
+    /// is accepted and changes nothing.
+    Live { since: Micros },
 }
 
 pub enum Output {
@@ -147,7 +148,7 @@ impl Server {
         if let Some(since) = self.live_since
             && !matches!(self.state, State::Playing(_))
         {
-            let packs = Micros::between(since, now).0 / time_of(PACK_LEN).0;
+            let packs = Micros::between(since, now).0.max(0) / time_of(PACK_LEN).0;
             self.offset = (packs as usize * PACK_LEN).min(self.title_len);
         }
         let Some(command) = Command::parse(datagram) else {

@@ -405,8 +405,11 @@ fn a_trusted_viewer_cannot_jump_into_what_was_stored_for_another() {
     same_once(trusted.then(&[(JumpTo(12), 500), (Play, 3_000)]));
 }
 
+/// The first viewer gets the very start of this feed, which is like that of a recording.
+const LIVE: Programme = Programme::Live { since: Micros::millis(500) };
+
 fn live(traits: &[ServerTrait]) -> Scenario {
-    Scenario { seconds: 120, ..Scenario::new(traits) }.showing(Programme::Live)
+    Scenario { seconds: 120, ..Scenario::new(traits) }.showing(LIVE)
 }
 
 #[test]
@@ -424,6 +427,13 @@ fn each_viewer_of_a_live_feed_gets_its_present() {
 fn a_jump_in_a_live_feed_does_not_bring_its_past() {
     let back = [(Play, 8_000), (Stop, 500), (JumpTo(2), 1_500), (Play, 3_000)];
     same(live(&[]).then(&back).then(&back));
+    // A partial hit of another title has shown that the server seeks.
+    let seeks =
+        live(&[]).showing(Programme::Recording).then(&[(Play, 5_000)]).then(&[(Play, 9_000)]);
+    let mut scenario = seeks.then(&[&[(Select(1), 100)][..], &back].concat());
+    let viewer = &mut scenario.viewers[2];
+    viewer.programme = Programme::Live { since: viewer.start + Micros::millis(500) };
+    same(scenario);
 }
 
 #[test]
@@ -440,7 +450,7 @@ fn trust_is_lost_when_the_server_starts_at_another_time_stamp() {
         recording
             .then(&[(Play, 2_000)])
             .then(&[(Play, 2_000)])
-            .showing(Programme::Live)
+            .showing(LIVE)
             .then(&[(Play, 5_000)]),
     );
     assert_eq!(trial.cost(2), Micros::ZERO);
@@ -504,7 +514,7 @@ fn an_unknown_command_that_moves_the_server_moves_the_viewer_and_is_not_stored()
 #[test]
 fn a_repeat_of_the_boxs_jump_back_is_put_right_although_it_ends_at_the_titles_start() {
     let scenario =
-        Scenario::new(&[]).then(&[(Play, 15_000)]).then(&[(Play, 3_500), (Reverse, 500)]);
+        Scenario::new(&[]).then(&[(Play, 15_000)]).then(&[(Play, 2_600), (Reverse, 300)]);
     same(
         scenario.with_mishap(2, Mishap { toward: Toward::Server, after: 2, copies: 2, ..LOST_ACK }),
     );

@@ -89,7 +89,9 @@ pub fn run(scenario: &Scenario, content: &Content, is_boxed: bool) -> Vec<Vec<Re
             is_boxed,
             records: Vec::new(),
         });
-        lines[number].server.live_since = (script.programme == Programme::Live).then_some(start);
+        if let Programme::Live { since } = script.programme {
+            lines[number].server.live_since = Some(start + since);
+        }
         let is_select = |step: &&Step| matches!(step.action, Action::Select(_));
         selects += script.steps.iter().filter(is_select).count() as u8;
     }
@@ -212,7 +214,7 @@ impl Line<'_> {
         }
         if let Some(Command::Select { .. }) = Command::parse(bytes) {
             self.server.edition = match self.script.programme {
-                Programme::Recording | Programme::Live => 0,
+                Programme::Recording | Programme::Live { .. } => 0,
                 Programme::PerViewer => self.script.address,
                 Programme::PerSelect => self.selects,
             };
