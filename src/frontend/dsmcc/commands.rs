@@ -19,12 +19,12 @@ pub(super) struct Situation {
     pub mode: Mode,
     pub play: Play,
     pub admission: Admission,
-    /// Where the viewer believes that it is, if we know.
+    /// Where the viewer believes that it is, if that is known.
     pub position: Option<Micros>,
     /// The cache has played the title out, and the viewer has not moved since.
     pub at_end: bool,
     /// The server's present play is being recorded.
-    pub is_receiving: bool,
+    pub is_recording: bool,
     /// The server has been seen to accept a pause in this title.
     pub pauses: bool,
     /// The value of `direction_indicator` that means forward.
@@ -88,7 +88,7 @@ impl Situation {
     }
 
     fn play(self, span: Option<Pts>) -> Action {
-        let is_followed = self.role == Role::StandingIn || self.is_receiving;
+        let is_followed = self.role == Role::StandingIn || self.is_recording;
         let is_under_way =
             self.mode == Mode::Playing && is_followed && self.play == Play::UNBOUNDED;
         if is_under_way && span.is_none() {
@@ -112,7 +112,7 @@ impl Situation {
 
     fn no_change(self) -> Action {
         match self.role {
-            Role::Relaying | Role::Inquiring => Action::Pass,
+            Role::Relaying | Role::Inquiring | Role::Returning => Action::Pass,
             Role::StandingIn => Action::Accept,
         }
     }
@@ -168,7 +168,7 @@ mod tests {
 
     fn at_ten_seconds(role: Role, mode: Mode) -> Situation {
         let position = Some(Micros::secs(10));
-        let is_receiving = mode == Mode::Playing;
+        let is_recording = mode == Mode::Playing;
         let play = Play::UNBOUNDED;
         Situation {
             role,
@@ -177,7 +177,7 @@ mod tests {
             admission: Admission::Granted,
             position,
             at_end: false,
-            is_receiving,
+            is_recording,
             pauses: false,
             forward: true,
         }

@@ -8,7 +8,7 @@ use super::switch::Switch;
 use crate::engine::{Engine, Finish, PlayRequest, PlayResponse, Start, ViewerStatus};
 use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Context, Finding, Server};
+use crate::upstream::dsmcc::{Context, Finding, Request, Server};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts};
 use crate::wire::ip::{Datagram, Flow};
@@ -35,7 +35,7 @@ impl Feed {
         forward: bool,
         bitstream: u32,
     ) -> Self {
-        let playback = Playback::join(cx, flow.to, bitstream);
+        let playback = Playback::join(cx, flow, bitstream);
         Self {
             flow,
             server: Server::new(playback.viewer().upstream(), flow, media_flow, forward),
@@ -55,19 +55,27 @@ impl Feed {
 
     /// Takes up what other viewers' plays have shown of the server.
     pub fn load_notes(&mut self, engine: &Engine) {
-        self.server.load_notes(self.playback.viewer().title(engine).notes());
+        self.server.load_notes(engine, self.playback.is_trusted(engine));
+    }
+
+    /// Whether the viewer has had no media yet, and the cache has some that its play might move to.
+    pub fn may_join_others_media(&self, engine: &Engine) -> bool {
+        self.playback.mode == Mode::Stopped
+            && self.server.recorder.last_media().is_none()
+            && self.playback.viewer().title(engine).segment_count() > 0
     }
 
     /// Takes a datagram of the server's media, which passes unless the box is standing in.
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
         self.server.handle_media(cx, datagram);
-        if self.is_standing_in() {
+        if matches!(self.sender.role, Role::StandingIn | Role::Inquiring) {
             return Verdict::Drop;
         }
         self.sender.count_sent(cx, datagram.payload.len() as u64);
         Verdict::Pass
     }
 
+    /// The server has accepted the planned play, and its own media goes to the viewer.
     pub fn start_from_server(&mut self, cx: &mut Context<'_>) {
         if self.playback.planned != Play::Other {
             self.playback.admission = Admission::Granted;
@@ -84,6 +92,7 @@ impl Feed {
         self.start_from_server(cx);
     }
 
+    /// Starts the planned play from the cache, and acknowledges it.
     pub fn start_from_cache(&mut self, cx: &mut Context<'_>, response: &PlayResponse) {
         if let Start::At(start) = self.playback.next {
             self.sender.outflow =
@@ -91,10 +100,11 @@ impl Feed {
             self.switch = Switch::None;
         }
         self.switch.end_catching_up();
-        self.playback.start(cx, response, self.server.round_trip());
+        self.playback.start(cx, response, self.server.control.round_trip());
         self.accept(cx);
     }
 
+    /// Pauses or stops the viewer, as `mode` says.
     pub fn stop_viewer(&mut self, cx: &mut Context<'_>, mode: Mode) {
         let was_playing = std::mem::replace(&mut self.playback.mode, mode) == Mode::Playing;
         if mode == Mode::Stopped {
@@ -109,6 +119,7 @@ impl Feed {
         }
     }
 
+    /// Stops the viewer's media, and the server too unless its fetch is still needed.
     fn stop_media(&mut self, cx: &mut Context<'_>) {
         self.switch.end_catching_up();
         let viewer = self.playback.viewer();
@@ -117,10 +128,10 @@ impl Feed {
         if fills_on {
             return viewer.pause_alone(cx.engine, cx.now);
         }
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         self.playback.pause(cx);
         if self.is_standing_in() {
-            self.server.stop();
+            self.server.control.stop();
         }
     }
 
@@ -136,25 +147,41 @@ impl Feed {
     pub fn move_server(&mut self, cx: &mut Context<'_>, position: Micros) {
         log::debug!("moving the server of DSM-CC viewer {} to {position}", self.flow.from);
         self.switch.end_catching_up();
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         self.playback.pause(cx);
         self.server.move_for_viewer(position, &[], None);
     }
 
     /// Brings the server to the viewer's position and state, and then sends it the viewer's
-    /// `command`, if there is one. The cache plays on meanwhile, since the server may refuse.
-    pub fn align_server(&mut self, cx: &mut Context<'_>, command: Option<Command>) {
+    /// `request`, if there is one. The cache plays on meanwhile, since the server may refuse.
+    pub fn align_server(&mut self, cx: &mut Context<'_>, request: Option<Request>) {
         let position = self.position_for_server(cx.engine);
         log::debug!("bringing the server of DSM-CC viewer {} to {position}", self.flow.from);
         let play = self.rest_of_play(cx.engine);
-        let setup: &[Command] = match (command, self.playback.mode) {
+        let setup: &[Command] = match (&request, self.playback.mode) {
             // A play does the same in every state.
-            (Some(Command::Play { .. }), _) | (_, Mode::Stopped) => &[],
+            (Some(Request::Known(Command::Play { .. })), _) | (_, Mode::Stopped) => &[],
             (_, Mode::Playing) => &[play],
             (_, Mode::Paused) => &[play, Command::Pause],
         };
-        self.server.stop_recording(cx);
-        self.server.move_for_viewer(position, setup, command);
+        self.server.recorder.abandon_play(cx);
+        self.server.move_for_viewer(position, setup, request);
+    }
+
+    /// Leaves the viewer as it was before its command, and gives the server back to the engine.
+    pub fn release_server(&mut self, cx: &mut Context<'_>) {
+        self.playback.viewer().cancel_request(cx.engine);
+        if !self.server.control.is_at_rest() {
+            self.server.control.stop();
+        }
+    }
+
+    /// Ends [`Role::Returning`], whether or not the server has answered.
+    pub fn finish_return(&mut self, cx: &mut Context<'_>) {
+        self.server.control.drop_steps();
+        self.server.forget_viewer(cx);
+        self.playback.viewer().cancel_request(cx.engine);
+        self.sender.relay();
     }
 
     /// Where to send a server so that it lands where the viewer is.
@@ -174,8 +201,12 @@ impl Feed {
     /// has decided.
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         self.server.poll_media(cx);
+        if self.server.notebook.has_other_start && self.playback.is_trusted(cx.engine) {
+            log::debug!("{} starts at another time stamp now", self.playback.title_name());
+            self.playback.withdraw_trust(cx.engine);
+        }
 
-        let flow = self.server.media_flow();
+        let flow = self.server.recorder.media_flow();
         let is_catching_up = self.switch.is_catching_up();
         let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, is_catching_up);
         let is_stranded = self.playback.viewer().poll(cx.engine, cx.now, &mut sink).is_err();
@@ -191,7 +222,7 @@ impl Feed {
             log::debug!("DSM-CC viewer {} is at a gap that will not be filled", self.flow.from);
             self.finish_playout(cx, true);
         }
-        if self.server.take_has_barred_viewer() && self.is_standing_in() {
+        if self.server.take_ban() && self.is_standing_in() {
             log::debug!("the server no longer plays for DSM-CC viewer {}", self.flow.from);
             self.playback.admission = Admission::InDoubt;
             if self.playback.mode == Mode::Playing {
@@ -234,7 +265,7 @@ impl Feed {
     /// The server that feeds the viewer has stopped by itself, with or without `notice`. The box
     /// `can_ask` it why unless it owes the viewer an answer.
     pub fn handle_relayed_end(&mut self, cx: &mut Context<'_>, notice: bool, can_ask: bool) {
-        let is_asking = can_ask && self.server.is_receiving() && self.begin_inquiry(cx);
+        let is_asking = can_ask && self.server.recorder.is_recording() && self.begin_inquiry(cx);
         self.server.handle_end(cx, notice, is_asking);
         if is_asking {
             // The viewer has had the end, so the engine must not move it to the cache meanwhile.
@@ -271,7 +302,8 @@ impl Feed {
                 self.throw_off(cx);
                 self.sender.acknowledge(cx, Ack::END);
             }
-            Finding::End | Finding::Abilities | Finding::Permission { .. } | Finding::Nothing => {}
+            Finding::End | Finding::JumpAbility | Finding::Permission { .. } | Finding::Nothing => {
+            }
         }
     }
 
@@ -284,7 +316,7 @@ impl Feed {
     fn end_relayed_play(&mut self, cx: &mut Context<'_>) {
         if self.playback.mode == Mode::Playing {
             self.server.observe_end();
-            self.restart(cx, None);
+            self.start_afresh(cx, None);
         } else {
             self.playback.viewer().cancel_request(cx.engine);
         }
@@ -293,11 +325,12 @@ impl Feed {
     /// Returns false if the server's datagrams cannot be kept from the viewer.
     pub fn stand_in(&mut self, cx: &mut Context<'_>) -> bool {
         if self.sender.is_relaying() {
-            self.switch = Switch::Made { from: self.server.media_position() };
+            self.switch = Switch::Made { from: self.server.recorder.media_position() };
         }
-        self.sender.stand_in(cx, self.server.media_flow())
+        self.sender.stand_in(cx, self.server.recorder.media_flow())
     }
 
+    /// Whether the server's acknowledgements are the box's, which they are in any role but relaying.
     pub fn is_standing_in(&self) -> bool {
         !self.sender.is_relaying()
     }
@@ -306,15 +339,18 @@ impl Feed {
     pub fn position(&self, engine: &Engine) -> Option<Micros> {
         match (self.playback.next, self.sender.role) {
             (Start::At(position), _) => Some(position),
-            (Start::Here, Role::Relaying | Role::Inquiring) => self.server.media_position(),
+            (Start::Here, Role::Relaying | Role::Inquiring | Role::Returning) => {
+                self.server.recorder.media_position()
+            }
             (Start::Here, Role::StandingIn) => {
                 self.playback.viewer().position(engine).max(self.switch.position())
             }
         }
     }
 
+    /// The acknowledgement that the server would give at the viewer's position.
     pub fn acceptance(&self, engine: &Engine) -> Ack {
-        Ack::at(self.server.pts_at(self.position(engine).unwrap_or_default()))
+        Ack::at(self.server.recorder.pts_at(self.position(engine).unwrap_or_default()))
     }
 
     pub fn accept(&self, cx: &mut Context<'_>) -> Verdict {
@@ -331,13 +367,13 @@ impl Feed {
         if self.playback.mode == Mode::Stopped {
             return None;
         }
-        self.playback.viewer().status(engine, self.sender.sent, self.server.fetched())
+        self.playback.viewer().status(engine, self.sender.sent, self.server.recorder.fetched())
     }
 
     /// When the viewer last had media, if it is playing.
     pub fn last_played(&self, now: Instant) -> Option<Instant> {
         match (self.playback.mode, self.sender.role) {
-            (Mode::Playing, Role::Relaying) => self.server.last_media(),
+            (Mode::Playing, Role::Relaying) => self.server.recorder.last_media(),
             (Mode::Playing, Role::StandingIn) => Some(now),
             _ => None,
         }
@@ -345,7 +381,7 @@ impl Feed {
 
     /// Ends the play. A server that the box has started is told once to stop.
     pub fn close(&mut self, cx: &mut Context<'_>) {
-        if self.is_standing_in() && !self.server.is_at_rest() {
+        if self.is_standing_in() && !self.server.control.is_at_rest() {
             self.server.send(cx, Command::Stop);
         }
         self.end_play(cx);
@@ -357,8 +393,10 @@ impl Feed {
             && self.playback.mode == Mode::Playing
             && self.playback.viewer().is_fed_from_cache(cx.engine)
         {
-            self.sender.outflow = Outflow::Skip(self.server.held_len());
-            // Even if the firewall fails us, the server's datagrams are dropped as we see them, and
+            // The server's acknowledgements may all have been lost, but its content has agreed.
+            self.server.load_notes(cx.engine, true);
+            self.sender.outflow = Outflow::Skip(self.server.recorder.held_len());
+            // Even if the firewall rule fails, the server's datagrams are dropped as they are seen, and
             // only an overload would let some through.
             self.stand_in(cx);
             self.sender.role = Role::StandingIn;
@@ -370,15 +408,22 @@ impl Feed {
     fn return_to_silent_server(&mut self, cx: &mut Context<'_>) {
         let may_be_level = self.sender.role == Role::StandingIn
             && self.playback.mode == Mode::Playing
-            && self.playback.play == Play::UNBOUNDED
             && self.sender.outflow == Outflow::Whole
-            && self.server.is_idle()
-            && self.server.is_receiving()
-            && self.server.held_len() == 0;
-        if may_be_level && self.playback.viewer().return_to_origin(cx.engine, cx.now) {
-            self.forget_switch();
-            self.sender.relay();
+            && self.server.control.is_idle()
+            && self.server.recorder.is_recording()
+            && self.server.recorder.held_len() == 0;
+        if !may_be_level || !self.playback.viewer().return_to_origin(cx.engine, cx.now) {
+            return;
         }
+        self.forget_switch();
+        self.server.recorder.count_silence(cx);
+        if self.playback.play.until().is_none() {
+            return self.sender.relay();
+        }
+        // The box's play has no bound, and a server that has only stalled would overrun the viewer's.
+        self.sender.role = Role::Returning;
+        self.playback.plan_uncached_play(cx);
+        self.server.restate_play(self.rest_of_play(cx.engine));
     }
 
     /// The playout that took over from the server is being dropped.
@@ -392,12 +437,12 @@ impl Feed {
         if notice && self.playback.mode == Mode::Playing {
             self.sender.acknowledge(cx, Ack::END);
         }
-        self.server.stop();
-        self.restart(cx, self.position(cx.engine));
+        self.server.control.stop();
+        self.start_afresh(cx, self.position(cx.engine));
     }
 
     /// Ends the play, and leaves the viewer stopped at `position`, ready for another.
-    fn restart(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
+    fn start_afresh(&mut self, cx: &mut Context<'_>, position: Option<Micros>) {
         self.forget_switch();
         self.end_play(cx);
         self.playback.rejoin(cx, position);
@@ -405,8 +450,8 @@ impl Feed {
     }
 
     fn end_play(&mut self, cx: &mut Context<'_>) {
-        self.server.flush(cx);
+        self.server.recorder.flush(cx);
         let sent = std::mem::take(&mut self.sender.sent);
-        self.playback.leave(cx, self.flow.from.ip(), sent, self.server.take_fetched());
+        self.playback.leave(cx, self.flow.from.ip(), sent, self.server.recorder.take_fetched());
     }
 }

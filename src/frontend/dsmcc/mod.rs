@@ -11,10 +11,12 @@
 //! | this one | The select, and when to forget a viewer |
 //! | `commands` | Which commands the box answers itself, and those that are waiting |
 //! | `stream` | Sees each command on a selected bitstream through to its answer |
+//! | `unknown` | Does the same for a datagram that is no command of the standard |
 //! | `relay` | Follows the server's answers to the viewer's own commands |
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `switch` | How far a change from the server's media to the cache's has got |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
+//! | `trust` | Who counts as the same viewer when a title earns trust |
 //! | `sender` | Acknowledgements and cached media, sent as the server |
 
 mod commands;
@@ -24,12 +26,15 @@ mod relay;
 mod sender;
 mod stream;
 mod switch;
+mod trust;
+mod unknown;
 
 use std::num::NonZeroU16;
 use std::time::Instant;
 
 use self::feed::Feed;
 use self::playback::Mode;
+use self::sender::Role;
 use self::stream::Stream;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
@@ -144,6 +149,14 @@ impl Session {
         verdict
     }
 
+    /// Takes a datagram that is on its way to the server, and is no command that the box knows.
+    pub fn handle_unknown_command(&mut self, datagram: &[u8]) -> Verdict {
+        match &mut self.phase {
+            Phase::Selected { stream, .. } => stream.handle_unknown_command(datagram),
+            _ => Verdict::Pass,
+        }
+    }
+
     /// Takes a datagram that is on its way to one of the viewer's ports.
     pub fn handle_datagram(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
         if datagram.flow.from.ip() != self.flow.to.ip() {
@@ -181,6 +194,10 @@ impl Session {
                 self.phase = Phase::Unselected;
             }
             Phase::Selected { stream, held } => {
+                // A server that has fallen silent is left as it is, to answer the viewer there.
+                if stream.feed.sender.role == Role::StandingIn {
+                    stream.feed.server.recorder.excuse_silence(cx);
+                }
                 if let Some(due) = held.take_if(|held| cx.now >= held.next_check) {
                     if stream.feed.awaits_sibling(cx) {
                         *held = Some(HeldAck { next_check: cx.now + SIBLING_POLL, ..due });
@@ -206,9 +223,9 @@ impl Session {
         // The server of a viewer who has paused is left paused.
         if let Phase::Leaving { stream } = &mut self.phase
             && stream.feed.playback.mode == Mode::Paused
-            && stream.feed.server.is_idle()
+            && stream.feed.server.control.is_idle()
         {
-            stream.feed.server.observe_stop();
+            stream.feed.server.control.note_stopped();
         }
     }
 
@@ -238,7 +255,7 @@ impl Session {
         match &self.phase {
             Phase::Unselected => true,
             Phase::Selecting { .. } | Phase::Selected { .. } => false,
-            Phase::Leaving { stream } => stream.feed.server.is_at_rest(),
+            Phase::Leaving { stream } => stream.feed.server.control.is_at_rest(),
         }
     }
 
@@ -270,8 +287,8 @@ impl Session {
 
     fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack, datagram: Datagram<'_>) -> Verdict {
         let stream = self.phase.stream_mut();
-        // What we send takes the media's flow label, or until there is media, this one.
-        if stream.as_ref().is_none_or(|stream| stream.feed.server.last_media().is_none()) {
+        // What the box sends takes the media's flow label, or until there is media, this one.
+        if stream.as_ref().is_none_or(|stream| stream.feed.server.recorder.last_media().is_none()) {
             cx.link.set_flow_label(datagram.label);
         }
         match stream {

@@ -7,7 +7,9 @@ use crate::wire::dsmcc::{Ack, Command};
 
 /// Takes an acknowledgement that passes to the viewer, and the command that was waiting for one.
 pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Command>, ack: Ack) {
-    feed.server.observe_ack(cx, ack);
+    let recorder = &feed.server.recorder;
+    let has_moved = recorder.media_position().is_some() && !recorder.is_unmoved(ack);
+    feed.server.observe_ack(ack);
     match command {
         Some(command) if ack.accepted => follow_acceptance(cx, feed, command),
         Some(command) => {
@@ -17,27 +19,46 @@ pub(super) fn follow(cx: &mut Context<'_>, feed: &mut Feed, command: Option<Comm
             feed.playback.viewer().cancel_request(cx.engine);
             record_as_before(cx, feed);
         }
-        None => {
-            if ack.accepted && feed.server.position().is_some_and(|at| feed.playback.ends_at(at)) {
-                stop(cx, feed);
-            }
+        None if !ack.accepted => {}
+        None if feed.server.recorder.position().is_some_and(|at| feed.playback.ends_at(at)) => {
+            stop(cx, feed);
         }
+        None if has_moved && ack.position.is_some() => follow_unknown_move(cx, feed),
+        None => {}
     }
 }
 
 /// The server has accepted a command that the box put to it for the viewer, so it takes over from
-/// the cache.
-pub(super) fn hand_back(cx: &mut Context<'_>, feed: &mut Feed, command: Command, ack: Ack) {
-    feed.server.hand_back();
+/// the cache. There is no `command` if the box does not know it.
+pub(super) fn return_to_server(
+    cx: &mut Context<'_>,
+    feed: &mut Feed,
+    command: Option<Command>,
+    ack: Ack,
+) {
+    feed.server.control.drop_steps();
     feed.sender.relay();
     feed.playback.end = End::NotReached;
-    feed.server.observe_ack(cx, ack);
+    feed.server.observe_ack(ack);
     let was_stopped = feed.playback.mode == Mode::Stopped;
     play_uncached(cx, feed);
     if was_stopped {
         stop(cx, feed);
     }
-    follow_acceptance(cx, feed, command);
+    match command {
+        Some(command) => follow_acceptance(cx, feed, command),
+        None => follow_unknown_move(cx, feed),
+    }
+}
+
+/// A command that the box does not know has moved the server.
+fn follow_unknown_move(cx: &mut Context<'_>, feed: &mut Feed) {
+    match feed.playback.mode {
+        Mode::Stopped => feed.playback.move_to(feed.server.recorder.position()),
+        Mode::Playing => play_uncached(cx, feed),
+        // The answer to the resume says where the next recording starts.
+        Mode::Paused => {}
+    }
 }
 
 fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
@@ -47,9 +68,9 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
         (_, admission) => admission,
     };
     if matches!(command, Command::Jump { .. }) {
-        feed.server.observe_jump(cx, true);
+        feed.server.observe_answer_to_jump(cx, true);
     }
-    let position = feed.server.position();
+    let position = feed.server.recorder.position();
     let is_planned = feed.playback.planned != Play::Other;
     if !is_planned {
         feed.playback.viewer().cancel_request(cx.engine);
@@ -61,15 +82,15 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
             if is_planned {
                 feed.playback.planned = Play::Plain { until };
                 feed.start_from_server(cx);
-            } else if !feed.server.is_receiving() {
+            } else if !feed.server.recorder.is_recording() {
                 feed.record_again(cx, until);
             }
         }
         (Command::Resume, _) if is_planned => feed.start_from_server(cx),
-        (Command::Resume, Mode::Playing) if feed.server.is_receiving() => {}
+        (Command::Resume, Mode::Playing) if feed.server.recorder.is_recording() => {}
         (Command::Pause, Mode::Playing | Mode::Paused) => {
             feed.server.observe_answer_to_pause(cx, true);
-            feed.server.observe_pause();
+            feed.server.control.note_started();
             feed.stop_viewer(cx, Mode::Paused);
         }
         (Command::Stop | Command::StopRecording, _) => stop(cx, feed),
@@ -84,7 +105,7 @@ fn follow_acceptance(cx: &mut Context<'_>, feed: &mut Feed, command: Command) {
 fn record_as_before(cx: &mut Context<'_>, feed: &mut Feed) {
     if let Play::Plain { until } = feed.playback.play
         && feed.playback.mode == Mode::Playing
-        && !feed.server.is_receiving()
+        && !feed.server.recorder.is_recording()
     {
         feed.record_again(cx, until);
     }
@@ -97,6 +118,6 @@ fn play_uncached(cx: &mut Context<'_>, feed: &mut Feed) {
 }
 
 fn stop(cx: &mut Context<'_>, feed: &mut Feed) {
-    feed.server.observe_stop();
+    feed.server.control.note_stopped();
     feed.stop_viewer(cx, Mode::Stopped);
 }

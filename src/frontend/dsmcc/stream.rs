@@ -5,9 +5,10 @@ use super::feed::Feed;
 use super::playback::{Admission, End, Mode, Play};
 use super::relay;
 use super::sender::Role;
+use super::unknown::UnknownCommand;
 use crate::engine::{PlayPlan, PlayResponse, Start};
 use crate::link::Verdict;
-use crate::upstream::dsmcc::{Ability, Context, Finding, Reply};
+use crate::upstream::dsmcc::{Ability, Context, Finding, Reply, Request};
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Subject};
 use crate::wire::ip::Datagram;
@@ -16,12 +17,13 @@ use crate::wire::ip::Datagram;
 #[derive(Debug)]
 pub(super) struct Stream {
     commands: CommandQueue,
+    unknown: UnknownCommand,
     pub feed: Feed,
 }
 
 impl Stream {
     pub fn new(feed: Feed) -> Self {
-        Self { commands: CommandQueue::default(), feed }
+        Self { commands: CommandQueue::default(), unknown: UnknownCommand::None, feed }
     }
 
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
@@ -44,12 +46,12 @@ impl Stream {
             admission: self.feed.playback.admission,
             position: self.feed.position(cx.engine),
             at_end: self.feed.playback.is_at_end(),
-            is_receiving: self.feed.server.is_receiving(),
-            pauses: self.feed.server.is_known_to_pause(),
+            is_recording: self.feed.server.recorder.is_recording(),
+            pauses: self.feed.server.notebook.pauses,
             forward: self.feed.forward,
         };
         match situation.action(command) {
-            Action::Pass if self.knows_start(command) => self.feed.accept(cx),
+            Action::Pass if self.can_tell_start(cx, command) => self.feed.accept(cx),
             Action::Pass => self.pass(cx, command),
             Action::Accept => self.feed.accept(cx),
             Action::RepeatEnd => self.repeat_end(cx),
@@ -70,7 +72,14 @@ impl Stream {
         }
     }
 
+    pub fn handle_unknown_command(&mut self, datagram: &[u8]) -> Verdict {
+        if self.feed.is_standing_in() { self.unknown.hold(datagram) } else { Verdict::Pass }
+    }
+
     pub fn handle_ack(&mut self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
+        if self.feed.sender.role == Role::Returning && ack.subject == Subject::Error {
+            self.feed.finish_return(cx);
+        }
         match (self.feed.sender.is_relaying(), ack.subject) {
             (true, Subject::Error) => {
                 self.feed.handle_relayed_end(cx, true, self.commands.pending.is_none());
@@ -79,7 +88,7 @@ impl Stream {
             (true, _) => relay::follow(cx, &mut self.feed, self.commands.pending.take(), ack),
             (false, Subject::Error) if self.feed.server.handle_error(cx) => return Verdict::Drop,
             (false, Subject::Error) => self.feed.throw_off(cx),
-            (false, _) if !self.feed.server.expects_ack(cx.now) => {
+            (false, _) if !self.feed.server.control.expects_ack(cx.now) => {
                 return self.handle_answer_to_unknown(cx, ack);
             }
             (false, _) => {
@@ -93,13 +102,13 @@ impl Stream {
     }
 
     pub fn handle_media(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
-        if datagram.flow.to != self.feed.server.media_flow().to {
+        if datagram.flow.to != self.feed.server.recorder.media_flow().to {
             return Verdict::Pass;
         }
-        if self.feed.sender.role == Role::StandingIn && self.feed.server.is_at_rest() {
+        if self.feed.sender.role == Role::StandingIn && self.feed.server.control.is_at_rest() {
             // The server has taken a play of no length for one with no limit.
-            self.feed.server.observe_pause();
-            self.feed.server.stop();
+            self.feed.server.control.note_started();
+            self.feed.server.control.stop();
         } else if self.feed.is_standing_in() {
             if let Some(reply) = self.feed.server.confirm_play(cx) {
                 self.handle_reply(cx, reply);
@@ -116,7 +125,7 @@ impl Stream {
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
         loop {
-            if self.feed.server.has_ended_silently(cx.now) {
+            if self.feed.server.recorder.has_ended_silently(cx.now) {
                 self.handle_silent_end(cx);
             }
             self.feed.poll(cx);
@@ -127,8 +136,12 @@ impl Stream {
                 self.handle_reply(cx, reply);
                 continue;
             }
+            if self.unknown.is_waiting() && !self.is_busy() {
+                self.unknown.send(cx, &mut self.feed);
+                continue;
+            }
             let Some(command) = self.commands.deferred.take() else { return };
-            self.carry_out_late(cx, command);
+            self.carry_out_dropped(cx, command);
             if self.commands.deferred.is_some() {
                 return;
             }
@@ -142,18 +155,25 @@ impl Stream {
         self.feed.stand_in(cx);
         self.commands.pending = None;
         self.commands.deferred = None;
+        self.unknown = UnknownCommand::None;
         self.feed.server.forget_viewer(cx);
         self.feed.stop_viewer(cx, Mode::Stopped);
     }
 
-    /// Leaves the server where the viewer believes it to be, so that we can forget them both.
+    /// Leaves the server where the viewer believes it to be, so that the box can forget them both.
     pub fn step_aside(&mut self, cx: &mut Context<'_>) {
         if self.feed.is_standing_in() {
             self.feed.align_server(cx, None);
         } else {
-            self.feed.server.observe_stop();
+            self.feed.server.control.note_stopped();
         }
         self.poll(cx);
+    }
+
+    /// Whether the box is carrying out a command, or has one of its own under way.
+    fn is_busy(&self) -> bool {
+        self.feed.is_standing_in()
+            && (self.commands.pending.is_some() || !self.feed.server.control.is_idle())
     }
 
     /// Whether the box is too busy with the server to take up `command` now.
@@ -162,22 +182,29 @@ impl Stream {
             && self.feed.playback.mode == Mode::Playing
             && self.feed.playback.admission == Admission::Granted
             && (command == Command::Stop
-                || command == Command::Pause && self.feed.server.is_known_to_pause());
+                || command == Command::Pause && self.feed.server.notebook.pauses);
         let server = &self.feed.server;
-        let is_free = server.is_idle() || halts_playout && server.is_being_asked();
+        let is_free = server.control.is_idle() || halts_playout && server.is_being_asked();
         self.feed.is_standing_in() && (self.commands.pending.is_some() || !is_free)
     }
 
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
-        let is_untried = self.feed.server.jumps() == Ability::Unknown;
-        let is_unasked = self.feed.playback.admission == Admission::Unasked;
+        let are_jumps_untried = self.feed.server.notebook.jumps == Ability::Unknown;
+        let is_play_untried = self.feed.playback.admission == Admission::Unasked;
+        // A play that is only being compared could not move to the cache without the answer.
+        if are_jumps_untried
+            && self.feed.may_join_others_media(cx.engine)
+            && self.feed.begin_inquiry(cx)
+        {
+            return self.ask_about_jumps(command);
+        }
         match self.feed.playback.plan_play(cx, until, &self.feed.server) {
             PlayPlan::FromOrigin => return self.play_from_server(cx, command),
             PlayPlan::Local | PlayPlan::FromCache { stop: true, .. }
-                if (is_untried || is_unasked) && self.feed.begin_inquiry(cx) =>
+                if (are_jumps_untried || is_play_untried) && self.feed.begin_inquiry(cx) =>
             {
                 self.feed.playback.viewer().cancel_request(cx.engine);
-                return if is_untried {
+                return if are_jumps_untried {
                     self.ask_about_jumps(command)
                 } else {
                     self.ask_about_play(command)
@@ -193,10 +220,10 @@ impl Stream {
             }
             PlayPlan::FromCache { .. } => {
                 self.commands.pending = None;
-                let position = self.feed.server.position();
+                let position = self.feed.server.recorder.position();
                 self.feed
                     .start_from_cache(cx, &PlayResponse { position, ..PlayResponse::default() });
-                self.feed.server.stop();
+                self.feed.server.control.stop();
             }
             PlayPlan::Local => {
                 self.commands.pending = None;
@@ -221,11 +248,12 @@ impl Stream {
         Verdict::Drop
     }
 
-    /// Takes the answer to a datagram that has passed the box because it is no command that we know.
+    /// Takes an answer that the box is not waiting for. It is for an unknown command, and is either
+    /// late or for one that has passed because another was being held.
     fn handle_answer_to_unknown(&self, cx: &mut Context<'_>, ack: Ack) -> Verdict {
         if !ack.accepted {
             Verdict::Pass
-        } else if self.feed.server.is_unmoved(ack) {
+        } else if self.feed.server.recorder.is_unmoved(ack) {
             self.feed.answer(cx, Ack { subject: ack.subject, ..self.feed.acceptance(cx.engine) })
         } else {
             Verdict::Drop
@@ -236,10 +264,11 @@ impl Stream {
         if self.feed.sender.is_relaying() {
             self.feed.handle_relayed_end(cx, false, self.commands.pending.is_none());
         } else {
-            self.feed.server.handle_end(cx, false, self.feed.server.is_idle());
+            self.feed.server.handle_end(cx, false, self.feed.server.control.is_idle());
         }
     }
 
+    /// Answers a play at the end of the title as the server would.
     fn repeat_end(&self, cx: &mut Context<'_>) -> Verdict {
         self.feed.accept(cx);
         if self.feed.playback.end == (End::Reached { notice: true }) {
@@ -265,7 +294,7 @@ impl Stream {
         target: Micros,
         length: Micros,
     ) -> Verdict {
-        let jumps = self.feed.server.jumps();
+        let jumps = self.feed.server.notebook.jumps;
         if jumps == Ability::Unknown && self.feed.begin_inquiry(cx) {
             return self.ask_about_jumps(command);
         }
@@ -276,8 +305,8 @@ impl Stream {
             return self.feed.accept(cx);
         }
         self.feed.playback.end = End::NotReached;
-        match self.feed.playback.viewer().cached_start(cx.engine, cx.now, target) {
-            Some(start) if self.feed.server.is_clock_known() => {
+        match self.feed.playback.cached_start(cx, target) {
+            Some(start) if self.feed.server.recorder.is_clock_known() => {
                 self.finish_jump(cx, command, Some(start));
                 self.feed.playback.jump_target = Some(target);
             }
@@ -296,12 +325,14 @@ impl Stream {
         self.feed.sender.acknowledge(cx, ack);
     }
 
-    /// Whether the command asks for the position before any play, which earlier viewers have shown.
-    fn knows_start(&self, command: Command) -> bool {
+    /// Whether the command asks for the position before any play, and the box can answer from what
+    /// earlier viewers were told.
+    fn can_tell_start(&self, cx: &Context<'_>, command: Command) -> bool {
         command.is_position_query()
-            && self.feed.server.jumps() == Ability::Accepts
+            && self.feed.playback.is_trusted(cx.engine)
+            && self.feed.server.notebook.jumps == Ability::Accepts
             && self.feed.playback.next == Start::At(Micros::ZERO)
-            && self.feed.server.is_clock_known()
+            && self.feed.server.recorder.is_clock_known()
     }
 
     /// Lets a command through that cannot change what kind of media the server sends.
@@ -328,22 +359,25 @@ impl Stream {
         self.feed.playback.plan_uncached_play(cx);
         self.commands.pending = Some(command);
         // A server that is fetching just ahead of the viewer could not make up for a move.
-        if self.feed.is_standing_in()
-            && self.feed.playback.mode == Mode::Playing
-            && self.feed.server.is_sending(cx.now)
-        {
-            self.feed.server.try_in_place(command);
+        if self.feed.is_standing_in() && self.feed.server.recorder.is_media_flowing(cx.now) {
+            let halt = match (command, self.feed.playback.mode) {
+                // A play does the same in every state.
+                (Command::Play { .. }, _) | (_, Mode::Playing) => None,
+                (_, Mode::Paused) => Some(Command::Pause),
+                (_, Mode::Stopped) => Some(Command::Stop),
+            };
+            self.feed.server.try_in_place(Request::Known(command), halt);
             return Verdict::Drop;
         }
         // A server that has never said where the title starts has to be asked before it moves.
-        let is_untried = !self.feed.server.is_clock_known()
-            && self.feed.server.last_media().is_none()
+        let is_start_unknown = !self.feed.server.recorder.is_clock_known()
+            && self.feed.server.recorder.last_media().is_none()
             && self.feed.playback.mode == Mode::Stopped;
-        if self.feed.is_standing_in() || is_untried && self.feed.stand_in(cx) {
-            self.feed.align_server(cx, Some(command));
+        if self.feed.is_standing_in() || is_start_unknown && self.feed.stand_in(cx) {
+            self.feed.align_server(cx, Some(Request::Known(command)));
             return Verdict::Drop;
         }
-        self.feed.server.stop_recording(cx);
+        self.feed.server.recorder.abandon_play(cx);
         Verdict::Pass
     }
 
@@ -352,12 +386,16 @@ impl Stream {
     fn handle_reply(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
         if let Reply::Found(finding) = reply {
             self.feed.handle_finding(cx, finding);
+        } else if self.feed.sender.role == Role::Returning {
+            self.feed.finish_return(cx);
+        } else if self.unknown.awaits_reply() {
+            return self.unknown.handle_reply(cx, &mut self.feed, reply);
         }
         let Some(command) = self.commands.pending.take() else { return Verdict::Drop };
-        let server_at = self.feed.server.position();
+        let server_at = self.feed.server.recorder.position();
         match reply {
-            Reply::Found(Finding::Abilities | Finding::Permission { .. }) => {
-                self.carry_out_late(cx, command)
+            Reply::Found(Finding::JumpAbility | Finding::Permission { .. }) => {
+                self.carry_out_dropped(cx, command)
             }
             Reply::Found(_) => {}
             // The server was asked only for its consent, and the cache holds the viewer's place.
@@ -376,12 +414,12 @@ impl Stream {
             }
             // A storage command changes the server's files, so it is not carried out a second time.
             Reply::Disturbed(ack) if ack.accepted && command.is_storage() => {
-                relay::hand_back(cx, &mut self.feed, command, ack);
+                relay::return_to_server(cx, &mut self.feed, Some(command), ack);
                 return Verdict::Pass;
             }
             Reply::Disturbed(_) => {
                 self.commands.pending = Some(command);
-                self.feed.align_server(cx, Some(command));
+                self.feed.align_server(cx, Some(Request::Known(command)));
             }
             Reply::Playing(response) => {
                 self.feed.playback.admission = Admission::Granted;
@@ -394,7 +432,7 @@ impl Stream {
             Reply::InPosition => self.relay_pending(cx, command),
             // The server could be brought only to the last key frame, and would repeat what follows.
             Reply::Answered(ack) if ack.accepted && self.would_play_past_end(command) => {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 self.repeat_end(cx);
             }
             Reply::Answered(ack)
@@ -402,18 +440,18 @@ impl Stream {
                     && command.is_position_query()
                     && self.feed.playback.admission != Admission::InDoubt =>
             {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 self.feed.accept(cx);
             }
             Reply::Answered(ack) => {
                 if ack.accepted {
-                    relay::hand_back(cx, &mut self.feed, command, ack);
+                    relay::return_to_server(cx, &mut self.feed, Some(command), ack);
                 } else {
-                    self.give_up(cx);
+                    self.feed.release_server(cx);
                 }
                 return Verdict::Pass;
             }
-            // The server will not be moved for us, so it is still where the viewer believes it is.
+            // The server will not be moved for the box, so it is still where the viewer believes it is.
             Reply::Refused | Reply::Unmoved
                 if self.feed.playback.mode != Mode::Playing
                     && (server_at.is_none() || server_at == self.feed.position(cx.engine)) =>
@@ -422,13 +460,13 @@ impl Stream {
                 self.relay_pending(cx, command);
             }
             Reply::Refused => {
-                self.give_up(cx);
+                self.feed.release_server(cx);
                 let subject =
                     if command.is_storage() { Subject::Storage } else { Subject::Retrieval };
                 self.feed.sender.acknowledge(cx, Ack { subject, ..Ack::REFUSED });
             }
             // Silence is passed on as silence, so that the viewer tries again.
-            Reply::NoAnswer | Reply::Unmoved => self.give_up(cx),
+            Reply::NoAnswer | Reply::Ignored | Reply::Unmoved => self.feed.release_server(cx),
         }
         Verdict::Drop
     }
@@ -447,20 +485,13 @@ impl Stream {
     }
 
     /// Takes up a command whose datagram the box has dropped.
-    fn carry_out_late(&mut self, cx: &mut Context<'_>, command: Command) {
+    fn carry_out_dropped(&mut self, cx: &mut Context<'_>, command: Command) {
         if self.handle_command(cx, command) == Verdict::Pass {
             self.feed.server.send(cx, command);
         }
     }
 
-    /// Leaves the viewer as it was before its command, and gives the server back to the engine.
-    fn give_up(&mut self, cx: &mut Context<'_>) {
-        self.feed.playback.viewer().cancel_request(cx.engine);
-        if !self.feed.server.is_at_rest() {
-            self.feed.server.stop();
-        }
-    }
-
+    /// Steps aside, and sends the server the command that the box had held.
     fn relay_pending(&mut self, cx: &mut Context<'_>, mut command: Command) {
         // The server is stopped, although the viewer believes it to be paused.
         if command == Command::Resume && self.feed.playback.planned != Play::Other {

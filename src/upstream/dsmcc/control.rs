@@ -20,20 +20,31 @@ const MAX_TRIES: u8 = 8;
 const SETTLING: Micros = Micros::millis(10);
 /// How long a server that has agreed to play is given to begin, before it is asked again.
 const SPIN_UP: Micros = Micros::secs(1);
+/// How long a command that the box does not know waits for its answer, besides two round trips. It
+/// is short because a server may well give none, and the viewer's next command has to wait.
+const UNKNOWN_TIMEOUT: Micros = Micros::millis(50);
 const MAX_CORRECTIONS: u8 = 3;
 /// Time stamps are rounded, and a key frame is shown a few frames after it is sent.
 const NEAR_ENOUGH: Micros = Micros::millis(200);
 /// A server starts at a key frame, so a shorter jump may leave it where it was.
 const SURE_TO_MOVE: Micros = Micros::secs(3);
 
+/// Something that the viewer has sent, for the server to judge.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub(crate) enum Request {
+    Known(Command),
+    /// A datagram that is no command that the box knows.
+    Unknown(Vec<u8>),
+}
+
 /// What the caller of [`Controller::poll`] is to do.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Debug)]
 pub(super) enum Output {
-    Send(Command),
+    Send(Request),
     Report(Outcome),
 }
 
-/// What the server has done at our bidding.
+/// What the server has done at the box's bidding.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Outcome {
     Stopped,
@@ -42,11 +53,13 @@ pub(super) enum Outcome {
     InPosition,
     /// It has answered the viewer's own command.
     Answered(Ack),
+    /// It has not answered a command that the box does not know.
+    Ignored,
     /// It has sent media since it gave this answer.
     PlaysOn(Ack),
     /// It has sent none.
     Silent(Ack),
-    /// It has answered one of our questions.
+    /// It has answered one of the box's questions.
     Told(Command, Ack),
     /// It has answered all the questions that it will.
     Asked,
@@ -73,10 +86,23 @@ enum Step {
     Enter(Command),
     /// Send the viewer's own command, and report the answer.
     Relay(Command),
+    /// Send the datagram in [`Controller::unknown`] once, and report any answer.
+    RelayUnknown,
     /// Send a command that moves nothing, and report the answer.
     Ask(Command),
     /// Send nothing, and report that the steps before this one are done.
     Report(Outcome),
+}
+
+impl Step {
+    /// Whether it leaves the server where it is, however often it is carried out.
+    fn is_question(self) -> bool {
+        match self {
+            Self::Ask(_) => true,
+            Self::Relay(command) => command.is_position_query(),
+            _ => false,
+        }
+    }
 }
 
 /// How far the first step in the queue has got.
@@ -111,11 +137,11 @@ impl Jump {
 
 /// A queue of steps for the server, of which one at a time is sent until it is answered.
 #[derive(Debug)]
-pub(super) struct Controller {
+pub(crate) struct Controller {
     /// The value of `direction_indicator` that means forward.
     forward: bool,
     /// Whether the server needs a stop command before it will jump. A paused one does.
-    pub needs_stop: bool,
+    pub(super) needs_stop: bool,
     round_trip: Micros,
     steps: VecDeque<Step>,
     attempt: Attempt,
@@ -123,12 +149,14 @@ pub(super) struct Controller {
     quiet_until: Option<Instant>,
     /// How often the server has been brought back on its way to the present target.
     corrections: u8,
-    /// Whether the server has accepted the last of our jumps that it has answered.
+    /// Whether the server has accepted the last of the box's jumps that it has answered.
     jump_answer: Option<bool>,
+    /// The datagram of a [`Step::RelayUnknown`], until it is sent.
+    unknown: Option<Vec<u8>>,
 }
 
 impl Controller {
-    pub fn new(forward: bool) -> Self {
+    pub(super) fn new(forward: bool) -> Self {
         Self {
             forward,
             needs_stop: false,
@@ -138,7 +166,18 @@ impl Controller {
             quiet_until: None,
             corrections: 0,
             jump_answer: None,
+            unknown: None,
         }
+    }
+
+    /// Notes that the server is playing or paused without the box's bidding.
+    pub fn note_started(&mut self) {
+        self.needs_stop = true;
+    }
+
+    /// Notes that the server has stopped without the box's bidding, or is no longer its to stop.
+    pub fn note_stopped(&mut self) {
+        self.needs_stop = false;
     }
 
     pub fn stop(&mut self) {
@@ -146,43 +185,62 @@ impl Controller {
     }
 
     /// Stops the server, since a jump is valid only while stopped, and moves it. It then gets the
-    /// commands of `setup`, and last the viewer's own `command`, if there is one.
-    pub fn move_to(&mut self, position: Micros, setup: &[Command], command: Option<Command>) {
+    /// commands of `setup`, and last the viewer's own `request`, if there is one.
+    pub(super) fn move_to(
+        &mut self,
+        position: Micros,
+        setup: &[Command],
+        request: Option<Request>,
+    ) {
         self.steps.extend([Step::Stop, Step::GoTo(position)]);
         self.steps.extend(setup.iter().copied().map(Step::Enter));
-        self.steps.push_back(command.map_or(Step::Report(Outcome::InPosition), Step::Relay));
+        match request {
+            Some(request) => self.relay(request),
+            None => self.steps.push_back(Step::Report(Outcome::InPosition)),
+        }
     }
 
     /// Sends the viewer's own command to the server as it stands.
-    pub fn relay(&mut self, command: Command) {
-        self.steps.push_back(Step::Relay(command));
+    pub(super) fn relay(&mut self, request: Request) {
+        match request {
+            Request::Known(command) => self.steps.push_back(Step::Relay(command)),
+            Request::Unknown(datagram) => {
+                self.unknown = Some(datagram);
+                self.steps.push_back(Step::RelayUnknown);
+            }
+        }
+    }
+
+    /// Sends a command that leaves the server where it is, and reports the answer.
+    pub(super) fn tell(&mut self, command: Command) {
+        self.steps.push_back(Step::Ask(command));
+    }
+
+    /// As [`Self::tell`], and then reports that the server is in position.
+    pub(super) fn restate(&mut self, command: Command) {
+        self.steps.extend([Step::Ask(command), Step::Report(Outcome::InPosition)]);
     }
 
     /// Reports whether media comes before `deadline` from a server that has just given this answer.
-    pub fn await_media(&mut self, deadline: Instant, ack: Ack) {
+    pub(super) fn await_media(&mut self, deadline: Instant, ack: Ack) {
         self.quiet_until = Some(deadline);
         self.steps.push_front(Step::Report(Outcome::Silent(ack)));
     }
 
-    /// Has a server that has just been paused play on.
-    pub fn resume(&mut self) {
-        self.steps.push_back(Step::Enter(Command::Resume));
-    }
-
     /// Puts questions to a stopped server, and stops it again if they have made it play.
-    pub fn ask(&mut self, questions: &[Command]) {
+    pub(super) fn ask(&mut self, questions: &[Command]) {
         self.steps.extend(questions.iter().copied().map(Step::Ask));
         self.steps.extend([Step::Stop, Step::Report(Outcome::Asked)]);
     }
 
     /// Sends nothing for a moment, so that copies of an error are not taken for an answer.
-    pub fn settle(&mut self, now: Instant) {
+    pub(super) fn settle(&mut self, now: Instant) {
         self.quiet_until = Some(now + SETTLING);
     }
 
-    /// Takes an error as the answer to a play that we have asked about, whose acknowledgement may
+    /// Takes an error as the answer to a play that the box has asked about, whose acknowledgement may
     /// have been lost. Returns false if no such play is waiting for one.
-    pub fn handle_error(&mut self, now: Instant) -> bool {
+    pub(super) fn handle_error(&mut self, now: Instant) -> bool {
         let is_answer = matches!(self.steps.front(), Some(Step::Ask(Command::Play { .. })))
             && self.attempt.sent.is_some();
         if is_answer {
@@ -192,30 +250,40 @@ impl Controller {
         is_answer
     }
 
-    /// Returns, once, whether the server has accepted the last of our jumps that it has answered.
-    pub fn take_jump_answer(&mut self) -> Option<bool> {
+    /// Returns, once, whether the server has accepted the last of the box's jumps that it has answered.
+    pub(super) fn take_jump_answer(&mut self) -> Option<bool> {
         self.jump_answer.take()
     }
 
-    pub fn position_query(&self) -> Command {
+    pub(super) fn position_query(&self) -> Command {
         self.jump_by(Micros::ZERO)
     }
 
+    pub(super) fn unbounded_play(&self) -> Command {
+        Command::Play { normal_speed: true, direction: self.forward, span: None }
+    }
+
     /// A play of no length, which sends no media.
-    pub fn empty_play(&self) -> Command {
+    pub(super) fn empty_play(&self) -> Command {
         Command::Play { normal_speed: true, direction: self.forward, span: Some(Pts::default()) }
     }
 
     /// Stops the server, moves it and has it play.
-    pub fn play_from(&mut self, position: Micros) {
+    pub(super) fn play_from(&mut self, position: Micros) {
         self.steps.extend([Step::Stop, Step::GoTo(position), Step::Play]);
     }
 
+    /// Whether none of the box's own commands is under way.
     pub fn is_idle(&self) -> bool {
         self.steps.is_empty()
     }
 
-    /// Whether an acknowledgement that comes now could be for one of our own commands, or be a late
+    /// Whether the server is stopped, and none of the box's own commands is under way.
+    pub fn is_at_rest(&self) -> bool {
+        self.is_idle() && !self.needs_stop
+    }
+
+    /// Whether an acknowledgement that comes now could be for one of the box's own commands, or be a late
     /// copy of one that was.
     pub fn expects_ack(&self, now: Instant) -> bool {
         !self.is_idle() || self.quiet_until.is_some_and(|until| now < until + BASE_TIMEOUT)
@@ -225,17 +293,17 @@ impl Controller {
         self.round_trip
     }
 
-    pub fn deadline(&self) -> Option<Instant> {
+    pub(super) fn deadline(&self) -> Option<Instant> {
         if self.is_idle() { None } else { self.quiet_until }
     }
 
     /// Call this until it returns `None`.
-    pub fn poll(&mut self, now: Instant, clock: &mut Clock) -> Option<Output> {
+    pub(super) fn poll(&mut self, now: Instant, clock: &mut Clock) -> Option<Output> {
         if self.deadline().is_some_and(|deadline| now < deadline) {
             return None;
         }
         if let Some((Command::Jump { .. }, _)) = self.attempt.sent
-            && !matches!(self.steps.front(), Some(Step::Ask(_)))
+            && self.steps.front().is_some_and(|step| !step.is_question())
         {
             // The jump or its answer was lost, so the server may be in either place.
             self.attempt.sent = None;
@@ -246,8 +314,8 @@ impl Controller {
 
         let step = *self.steps.front()?;
         // The viewer's jump is not sent twice. The viewer repeats it, and the server is moved again.
-        let max_tries =
-            if matches!(step, Step::Relay(Command::Jump { .. })) { 1 } else { MAX_TRIES };
+        let is_viewers_jump = matches!(step, Step::Relay(Command::Jump { .. }));
+        let max_tries = if is_viewers_jump && !step.is_question() { 1 } else { MAX_TRIES };
         if self.attempt.tries == max_tries {
             return Some(Output::Report(self.give_up(clock)));
         }
@@ -256,15 +324,14 @@ impl Controller {
                 self.next_step();
                 return Some(Output::Report(outcome));
             }
+            (Step::RelayUnknown, _) => return Some(self.poll_unknown(now)),
             (Step::Ask(question), _) => question,
             (Step::Stop, _) if !self.needs_stop => {
                 self.next_step();
                 return Some(Output::Report(Outcome::Stopped));
             }
             (Step::Stop, _) => Command::Stop,
-            (Step::Play, _) => {
-                Command::Play { normal_speed: true, direction: self.forward, span: None }
-            }
+            (Step::Play, _) => self.unbounded_play(),
             (Step::Enter(command) | Step::Relay(command), _) => {
                 self.needs_stop = true;
                 command
@@ -283,17 +350,28 @@ impl Controller {
         self.attempt.sent = Some((command, now));
         self.attempt.tries += 1;
         self.quiet_until = Some(now + BASE_TIMEOUT + self.round_trip * 2);
-        Some(Output::Send(command))
+        Some(Output::Send(Request::Known(command)))
     }
 
     /// Takes an acknowledgement of a retrieval or storage command.
-    pub fn handle_ack(&mut self, now: Instant, clock: &mut Clock, ack: Ack) -> Option<Outcome> {
-        let (command, sent_at) = self.attempt.sent?;
-        if let Some(Step::Relay(_)) = self.steps.front() {
+    pub(super) fn handle_ack(
+        &mut self,
+        now: Instant,
+        clock: &mut Clock,
+        ack: Ack,
+    ) -> Option<Outcome> {
+        let is_relayed = match self.steps.front()? {
+            Step::Relay(_) => self.attempt.sent.is_some(),
+            Step::RelayUnknown => self.unknown.is_none(),
+            _ => false,
+        };
+        if is_relayed {
+            self.needs_stop |= ack.accepted;
             self.quiet_until = Some(now + SETTLING);
             self.next_step();
             return Some(Outcome::Answered(ack));
         }
+        let (command, sent_at) = self.attempt.sent?;
         let must_move =
             matches!(command, Command::Jump { span: Some(span), .. } if span.span() > SURE_TO_MOVE);
         let has_not_moved = ack.position.is_some_and(|pts| !self.has_jumped(clock, pts));
@@ -340,7 +418,7 @@ impl Controller {
     }
 
     /// Media shows that a play has been accepted, whatever has become of the acknowledgement.
-    pub fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
+    pub(super) fn handle_media(&mut self, now: Instant) -> Option<Outcome> {
         if let Some(&Step::Report(Outcome::Silent(ack))) = self.steps.front() {
             self.settle(now);
             self.next_step();
@@ -353,6 +431,18 @@ impl Controller {
         self.quiet_until = Some(now + SETTLING);
         self.next_step();
         Some(Outcome::Playing)
+    }
+
+    /// Sends the unknown datagram, or reports that its time for an answer is up.
+    fn poll_unknown(&mut self, now: Instant) -> Output {
+        if let Some(datagram) = self.unknown.take() {
+            self.quiet_until = Some(now + UNKNOWN_TIMEOUT + self.round_trip * 2);
+            return Output::Send(Request::Unknown(datagram));
+        }
+        // An answer that still comes is not for one of the box's own commands.
+        self.quiet_until = None;
+        self.next_step();
+        Output::Report(Outcome::Ignored)
     }
 
     fn has_jumped(&self, clock: &Clock, pts: Pts) -> bool {
@@ -389,8 +479,11 @@ impl Controller {
         } else {
             length - SURE_TO_MOVE * 2..length.max(-SURE_TO_MOVE) + NEAR_ENOUGH
         };
+        // A second jump back may have been cut short by the title's start.
+        let has_hit_start =
+            length < Micros::ZERO && error < -NEAR_ENOUGH && target + error < NEAR_ENOUGH;
         self.next_step();
-        if overshoot.contains(&error) && self.corrections < MAX_CORRECTIONS {
+        if (overshoot.contains(&error) || has_hit_start) && self.corrections < MAX_CORRECTIONS {
             log::debug!("a DSM-CC server is {error} s from {target}, as if it had jumped twice");
             self.corrections += 1;
             self.steps.push_front(Step::GoTo(target));
@@ -404,7 +497,8 @@ impl Controller {
         // there.
         let is_unmoved = self.attempt.jump.is_some()
             && clock.reading.is_some_and(|reading| !self.has_jumped(clock, reading));
-        let may_be_playing = matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_)));
+        let may_be_playing =
+            matches!(self.steps.front(), Some(Step::Enter(_) | Step::Relay(_) | Step::Ask(_)));
         let was_asking = self.steps.contains(&Step::Report(Outcome::Asked));
         self.drop_steps();
         if was_asking {
@@ -423,6 +517,7 @@ impl Controller {
         self.attempt = Attempt::default();
     }
 
+    /// Sends none of the commands that are still queued.
     pub fn drop_steps(&mut self) {
         self.steps.clear();
         self.attempt = Attempt::default();

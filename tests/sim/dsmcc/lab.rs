@@ -42,6 +42,8 @@ pub struct Lab {
     pub loss: f64,
     pub repeats: f64,
     pub media_loss: f64,
+    /// This many of the server's next acknowledgements are lost for certain.
+    pub acks_to_lose: usize,
     pub refuses_select: bool,
     session: Option<Session>,
     wires: Wires,
@@ -54,9 +56,10 @@ pub struct Lab {
     pub acks: Vec<Ack>,
 }
 
-/// The way that the commands of the viewer with this number take.
-pub fn flow(viewer: usize) -> Flow {
-    Flow { from: ([10, 0, 0, 1 + viewer as u8], 5000).into(), to: ([192, 0, 2, 7], 4000).into() }
+/// The way that commands take from the viewer with this number, at the address with that number.
+pub fn flow(viewer: usize, address: u8) -> Flow {
+    let from = ([10, 0, 0, 1 + address], 5000 + viewer as u16);
+    Flow { from: from.into(), to: ([192, 0, 2, 7], 4000).into() }
 }
 
 impl Lab {
@@ -74,6 +77,7 @@ impl Lab {
             loss: 0.0,
             repeats: 0.0,
             media_loss: 0.0,
+            acks_to_lose: 0,
             refuses_select: false,
             session: None,
             wires: Wires::default(),
@@ -94,7 +98,7 @@ impl Lab {
     /// Replaces the viewer with a new one, and has that select the title.
     pub fn select(&mut self) -> Ack {
         self.with(|session, cx| session.close(cx));
-        self.session = Some(Session::new(flow(0), DIALECT, self.now));
+        self.session = Some(Session::new(flow(0, 0), DIALECT, self.now));
         self.in_flight.clear();
         self.commands.clear();
         self.cost = 0;
@@ -167,7 +171,7 @@ impl Lab {
             while let Some((_, toward, bytes)) =
                 self.in_flight.pop_front_if(|(at, ..)| *at <= self.now)
             {
-                let datagram = Datagram { flow: flow(0).reversed(), label: 0, payload: &bytes };
+                let datagram = Datagram { flow: flow(0, 0).reversed(), label: 0, payload: &bytes };
                 if toward == Toward::Server {
                     self.obey(&bytes);
                 } else if self.with(|session, cx| session.handle_datagram(cx, datagram))
@@ -231,7 +235,10 @@ impl Lab {
     fn obey(&mut self, datagram: &[u8]) {
         self.commands.push(Command::parse(datagram).unwrap());
         let ack = self.server.handle(self.now, datagram).unwrap();
-        self.transmit(Toward::Viewer, ack.encode());
+        match self.acks_to_lose.checked_sub(1) {
+            Some(left) => self.acks_to_lose = left,
+            None => self.transmit(Toward::Viewer, ack.encode()),
+        }
     }
 }
 

@@ -54,7 +54,7 @@ pub fn compare(steps: &[Step], direct: &[Record], boxed: &[Record]) -> Verdict {
             (_, Some(direct), Some(boxed)) => lateness + boxed - direct,
             _ => lateness,
         };
-        if direct.server.was_cut_off {
+        if direct.server.was_cut_off || boxed.server.was_cut_off {
             twins.allow_for_lateness(lateness);
         }
         let next_mishap = steps.get(index + 1).and_then(|next| next.mishap);
@@ -176,7 +176,7 @@ impl<'a> Twins<'a> {
 
     fn starts_alike(&self, direct: Piece, boxed: Piece) -> bool {
         let is_key_frame = |piece: Piece| piece.start.is_multiple_of(PACK_LEN * PACKS_PER_GOP);
-        (direct.bitstream, direct.is_trick) == (boxed.bitstream, boxed.is_trick)
+        direct.file() == boxed.file()
             && self.is_near(time_of(direct.start), time_of(boxed.start))
             && (is_key_frame(boxed) || !is_key_frame(direct) || self.boxed.server.heard_viewer)
     }

@@ -1,4 +1,4 @@
-//! Dialogues that each show one rule. A known difference is no excuse here.
+//! Dialogues that each show one rule.
 
 use millpond::wire::dsmcc::Ack;
 
@@ -7,15 +7,23 @@ use super::compare::Verdict;
 use super::scenario::Action::*;
 use super::scenario::{Link, Mishap, Scenario};
 use crate::dsmcc::lab::Toward;
-use crate::dsmcc::server::Access;
-use crate::dsmcc::server::ServerTrait::*;
+use crate::dsmcc::server::ServerTrait::{self, *};
+use crate::dsmcc::server::{Access, Programme};
 use crate::dsmcc::title::time_of;
 use crate::world::Micros;
 
 const LOST_ACK: Mishap = Mishap { link: Link::Wan, toward: Toward::Viewer, after: 0, copies: 0 };
 
+/// Runs a scenario as it is, in which the second viewer's play is compared with the server, and
+/// again with a title that is trusted by then. Returns the latter.
 #[track_caller]
 fn same(scenario: Scenario) -> Trial {
+    same_once(scenario.clone());
+    same_once(scenario.confirmed())
+}
+
+#[track_caller]
+fn same_once(scenario: Scenario) -> Trial {
     let trial = Trial::run(scenario);
     if let Some(case) = trial.cases().first() {
         panic!("{case}");
@@ -118,7 +126,8 @@ fn a_partial_hit_ends_when_the_server_will_not_play_the_rest() {
         (Stop, 500),
         (Play, 9_000),
     ]);
-    let trial = Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::OnePlay));
+    let trial =
+        Trial::run(scenario.then(&[(Play, 15_000)]).with_access(Access::OnePlay).confirmed());
     assert_eq!(trial.boxed[2][1].seen.acks.last(), Some(&Ack::END));
     assert!(trial.boxed[2][1].server.box_commands < 10);
 }
@@ -329,7 +338,8 @@ fn a_server_that_has_just_reached_the_end_does_not_judge_for_a_viewer_who_is_sti
     for traits in [&[][..], &[EndsSilently]] {
         for millis in (5_900..6_400).step_by(25) {
             let scenario = Scenario { seconds: 12, ..Scenario::new(traits) }.then(&[(Play, 6_900)]);
-            let trial = Trial::run(scenario.then(&[(Play, millis), (AskPosition, 1_000)]));
+            let trial =
+                Trial::run(scenario.then(&[(Play, millis), (AskPosition, 1_000)]).confirmed());
             assert_eq!(trial.boxed[1][2].seen.acks, [Ack::REFUSED], "after {millis} ms");
         }
     }
@@ -355,4 +365,183 @@ fn only_the_first_pause_in_a_title_is_put_to_the_server() {
     let trial = same(Scenario::new(&[]).watched().then(&dialogue).then(&dialogue));
     assert!(trial.boxed[1][2].server.heard_viewer);
     assert_eq!(trial.boxed[2][2].server.box_commands, 0);
+}
+
+#[test]
+fn a_title_is_served_once_a_second_play_at_the_same_address_has_agreed() {
+    let scenario = Scenario::new(&[]).watched().watched().watched();
+    let trial = same_once(scenario.watched().at_address(1).watched().at_address(1));
+    for (compared, trusted) in [(1, 2), (3, 4)] {
+        let cost = trial.cost(compared);
+        assert!(cost > Micros::ZERO && cost < Micros::secs(1), "it cost {cost} s");
+        assert_eq!(trial.cost(trusted), Micros::ZERO);
+    }
+}
+
+#[test]
+fn content_that_differs_for_each_viewer_reaches_no_other() {
+    let trusted = Scenario::new(&[]).showing(Programme::PerViewer).watched().watched();
+    same(trusted.clone().watched().at_address(1).watched());
+    same(trusted.then(&[(JumpTo(9), 500), (Play, 5_000)]).at_address(1).watched());
+}
+
+#[test]
+fn content_that_differs_for_each_select_is_never_served() {
+    same(Scenario::new(&[]).showing(Programme::PerSelect).watched().watched().watched());
+}
+
+#[test]
+fn a_select_that_agrees_with_its_own_earlier_play_earns_the_next_no_trust() {
+    let twice = [(Play, 23_000), (Stop, 500), (JumpTo(0), 500), (Play, 5_000)];
+    same_once(Scenario::new(&[]).showing(Programme::PerSelect).then(&twice).watched());
+    let replaced = Scenario::new(&[]).showing(Programme::PerSelect).watched().watched();
+    same_once(replaced.then(&[(Play, 6_000), (Reverse, 2_000), (Play, 5_000)]).watched());
+}
+
+#[test]
+fn a_trusted_viewer_cannot_jump_into_what_was_stored_for_another() {
+    let other = Scenario::new(&[]).showing(Programme::PerViewer).watched().watched().at_address(1);
+    let trusted = other.then(&[(Play, 3_000)]).then(&[(Play, 1_000)]);
+    same_once(trusted.then(&[(JumpTo(12), 500), (Play, 3_000)]));
+}
+
+/// The first viewer gets the very start of this feed, which is like that of a recording.
+const LIVE: Programme = Programme::Live { since: Micros::millis(500) };
+
+fn live(traits: &[ServerTrait]) -> Scenario {
+    Scenario { seconds: 120, ..Scenario::new(traits) }.showing(LIVE)
+}
+
+#[test]
+fn each_viewer_of_a_live_feed_gets_its_present() {
+    let dialogue = [(AskPosition, 300), (Play, 5_000), (Pause, 2_000), (Resume, 3_000)];
+    for traits in [&[][..], &[RefusesJump]] {
+        same(live(traits).then(&[(Play, 9_000)]).then(&dialogue).then(&dialogue));
+        for lag in [100, 700, 6_000] {
+            same(live(traits).then(&[(Play, 15_000)]).beside(lag, &dialogue).then(&dialogue));
+        }
+    }
+}
+
+#[test]
+fn a_jump_in_a_live_feed_does_not_bring_its_past() {
+    let back = [(Play, 8_000), (Stop, 500), (JumpTo(2), 1_500), (Play, 3_000)];
+    same(live(&[]).then(&back).then(&back));
+    // A partial hit of another title has shown that the server seeks.
+    let seeks =
+        live(&[]).showing(Programme::Recording).then(&[(Play, 5_000)]).then(&[(Play, 9_000)]);
+    let mut scenario = seeks.then(&[&[(Select(1), 100)][..], &back].concat());
+    let viewer = &mut scenario.viewers[2];
+    viewer.programme = Programme::Live { since: viewer.start + Micros::millis(500) };
+    same(scenario);
+}
+
+#[test]
+fn a_viewer_who_joins_a_live_feed_in_step_with_another_earns_no_trust() {
+    let late_play = [(AskPosition, 2_000), (Play, 8_000)];
+    let together = live(&[]).then(&[(Play, 20_000)]).beside(4_000, &late_play);
+    same(together.then(&[(AskPosition, 300), (Play, 3_000)]));
+}
+
+#[test]
+fn trust_is_lost_when_the_server_starts_at_another_time_stamp() {
+    let recording = live(&[]).showing(Programme::Recording).then(&[(Play, 40_000)]);
+    let trial = same_once(
+        recording
+            .then(&[(Play, 2_000)])
+            .then(&[(Play, 2_000)])
+            .showing(LIVE)
+            .then(&[(Play, 5_000)]),
+    );
+    assert_eq!(trial.cost(2), Micros::ZERO);
+}
+
+#[test]
+fn a_silent_end_is_noticed_by_a_viewer_who_is_behind_the_fetch() {
+    let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
+    for play in [PlayFor(15_000), Play] {
+        for millis in [12_300, 12_600, 13_500] {
+            same(scenario.clone().then(&[(Play, 2_700)]).then(&[(play, millis), (Pause, 500)]));
+        }
+    }
+}
+
+#[test]
+fn a_silent_end_is_cached_once_two_viewers_have_come_to_it() {
+    let scenario = Scenario { seconds: 12, ..Scenario::new(&[EndsSilently]) };
+    let trial = same(scenario.then(&[(Play, 5_000)]).watched().watched().watched());
+    assert_eq!(trial.cost(3), Micros::ZERO);
+}
+
+#[test]
+fn a_refusal_just_after_a_halt_does_not_interrupt_the_fetch() {
+    let partly_cached = Scenario::new(&[RefusesTrickPlay]).then(&[(Play, 2_200)]);
+    let dialogues = [
+        (Pause, Record, Play),
+        (Pause, Fast, Resume),
+        (Pause, JumpTo(9), Resume),
+        (Stop, Record, Play),
+        (Stop, Resume, Play),
+    ];
+    for (halt, refused, go) in dialogues {
+        let dialogue = [(Play, 4_000), (halt, 300), (refused, 300), (go, 5_000)];
+        same(partly_cached.clone().then(&dialogue).watched());
+    }
+}
+
+#[test]
+fn the_answer_to_an_unknown_command_is_not_taken_for_one_of_the_boxs_own() {
+    for answers in [AnswersUnknown, RefusesUnknown] {
+        for cached in [8_000, 23_000] {
+            let scenario = Scenario::new(&[answers]).then(&[(Play, cached)]);
+            same(scenario.then(&[(Play, 100), (Unknown, 500)]));
+        }
+    }
+}
+
+#[test]
+fn an_unknown_command_that_moves_the_server_moves_the_viewer_and_is_not_stored() {
+    for cached in [300, 5_000, 23_000] {
+        let scenario = Scenario::new(&[RewindsOnUnknown]).then(&[(Play, cached)]);
+        let rewound = scenario.then(&[(Play, 7_000), (Unknown, 3_000)]);
+        let trial = Trial::run(rewound.watched().confirmed());
+        let (direct, boxed) = (&trial.direct[1][2].seen, &trial.boxed[1][2].seen);
+        assert_eq!((&boxed.acks, &boxed.starts), (&direct.acks, &direct.starts));
+        assert!(matches!(trial.verdict(2), Verdict::Same));
+    }
+}
+
+#[test]
+fn a_repeat_of_the_boxs_jump_back_is_put_right_although_it_ends_at_the_titles_start() {
+    let scenario =
+        Scenario::new(&[]).then(&[(Play, 15_000)]).then(&[(Play, 2_600), (Reverse, 300)]);
+    same(
+        scenario.with_mishap(2, Mishap { toward: Toward::Server, after: 2, copies: 2, ..LOST_ACK }),
+    );
+}
+
+#[test]
+fn a_lost_answer_to_a_question_about_the_position_does_not_interrupt_the_fetch() {
+    let dialogue = [(Play, 6_000), (AskPosition, 3_000)];
+    let scenario = Scenario::new(&[]).then(&[(Play, 5_000)]).then(&dialogue);
+    let trial = same(scenario.with_mishap(2, LOST_ACK));
+    assert!(trial.boxed[1][2].server.box_commands <= 2);
+}
+
+#[test]
+fn a_key_frame_is_found_when_a_dropped_overlap_held_the_start_of_its_datagram() {
+    // The first pause ends a fill at the very byte before the key frame at 13 s.
+    let first = [(Play, 6_607), (PlayFor(2486), 5_619), (Stop, 882), (PlayFor(2585), 3_243)];
+    let second = [
+        (Play, 5_232),
+        (JumpToStart, 2_477),
+        (Pause, 2_028),
+        (Resume, 6_747),
+        (Pause, 1_922),
+        (Resume, 1_328),
+        (Stop, 1_977),
+        (JumpTo(13), 1_100),
+        (Play, 23_000),
+    ];
+    same_once(Scenario::new(&[]).then(&first).then(&second));
 }

@@ -1,14 +1,14 @@
 //! The comparison can fail. Each test alters what a viewer saw of a hit, and the alteration must be
-//! found and must not pass for a known difference.
+//! found.
 
 use millpond::wire::dsmcc::Ack;
 
+use super::Trial;
 use super::compare::Kind;
 use super::content::Content;
 use super::scenario::Action::{JumpTo, Pause, Play, Resume, Stop};
 use super::scenario::Scenario;
 use super::viewer::Seen;
-use super::{Trial, known};
 use crate::dsmcc::server::Piece;
 use crate::world::Micros;
 
@@ -16,7 +16,7 @@ const PAUSE: usize = 2;
 const RESUME: usize = 3;
 const LAST_PLAY: usize = 6;
 
-/// The unnamed differences in a hit, once one of its steps has been altered.
+/// The differences in a hit, once one of its steps has been altered.
 fn found_after(step: usize, alter: impl FnOnce(&mut Seen)) -> Vec<Kind> {
     let dialogue = [
         (Play, 2_000),
@@ -31,8 +31,7 @@ fn found_after(step: usize, alter: impl FnOnce(&mut Seen)) -> Vec<Kind> {
     let mut trial = Trial::run(cached.then(&[(Play, 1_000), (Pause, 500)]).then(&dialogue));
     assert_eq!(trial.cost(2), Micros::ZERO);
     alter(&mut trial.boxed[2][step].seen);
-    let cases = trial.cases().into_iter().filter(|case| known::name_of(case).is_none());
-    cases.map(|case| case.kind).collect()
+    trial.cases().iter().map(|case| case.kind).collect()
 }
 
 #[test]
@@ -53,12 +52,13 @@ fn an_altered_acknowledgement_is_found() {
 
 #[test]
 fn altered_media_is_found() {
-    let stray = Piece { bitstream: 0, is_trick: false, start: 700, end: 1_400 };
+    let stray = Piece { bitstream: 0, edition: 0, is_trick: false, start: 700, end: 1_400 };
     assert_eq!(found_after(RESUME, |seen| seen.foreign = 1), [Kind::ForeignBytes]);
     assert_eq!(found_after(RESUME, |seen| seen.starts.push(stray)), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].start += 1), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].is_trick = true), [Kind::Media]);
     assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].bitstream = 1), [Kind::Media]);
+    assert_eq!(found_after(LAST_PLAY, |seen| seen.starts[0].edition = 1), [Kind::Media]);
     assert_eq!(found_after(RESUME, |seen| seen.position += Micros::millis(400)), [Kind::Progress]);
 }
 
@@ -74,8 +74,8 @@ fn a_delay_is_found() {
 #[test]
 fn a_datagram_with_one_altered_byte_is_in_no_file() {
     let content = Content::new(&Scenario::new(&[]));
-    let piece = Piece { bitstream: 1, is_trick: true, start: 7_000, end: 7_700 };
-    let mut datagram = content.bytes(piece).to_vec();
+    let piece = Piece { bitstream: 1, edition: 3, is_trick: true, start: 7_000, end: 7_700 };
+    let mut datagram = content.bytes(piece);
     assert_eq!(content.locate(&datagram, None), Some(piece));
     datagram[333] ^= 1;
     assert_eq!(content.locate(&datagram, Some(piece)), None);
