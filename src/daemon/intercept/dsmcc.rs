@@ -64,7 +64,7 @@ impl DsmccSessions {
         let verdict =
             driver.with(now, |session, _| session.handle_unknown_command(datagram.payload));
         driver.poll();
-        verdict
+        verdict.unwrap_or(Verdict::Pass)
     }
 
     fn handle_command(

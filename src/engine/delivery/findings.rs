@@ -12,7 +12,6 @@ use crate::engine::title::{Demand, Seek};
 use crate::engine::uncertainty;
 use crate::metrics::Handover;
 use crate::wire::Micros;
-use crate::wire::codec::Codec;
 
 /// This is less than any frame lasts.
 const AT_START: Micros = Micros::millis(10);
@@ -300,11 +299,9 @@ fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_
     // A playout reads on from the old generation. Anyone else moves to a new one with the fill.
     if !delivery.demand.has_playout() {
         delivery.move_to_next_generation(cx);
-        // The new generation's start will come from another session, and nothing checks a bare
-        // stream's opening. So what this fill stores must not be entered until content leads to it.
-        if delivery.tracks()[0].codec == Codec::Bare
-            && let Some(fill) = delivery.upstream.fill_mut()
-        {
+        // The new generation's start will come from another session, which may be sent yet another
+        // version. So what this fill stores must not be entered until content leads to it.
+        if let Some(fill) = delivery.upstream.fill_mut() {
             fill.jump_to(cx.cache, fill.position(0));
         }
     }

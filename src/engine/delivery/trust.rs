@@ -79,6 +79,7 @@ pub fn note_fill<D: Demand>(
         (is_foundation, is_foundation && !has_exact_segment(cx, delivery))
     };
     if is_foundation && !is_earned(cx, delivery) {
+        delivery.upstream.has_laid_start = true;
         cx.cache.trust_mut(delivery.title_id()).withdraw();
         if is_alone {
             delivery.upstream.standing = Standing::Author;
@@ -117,8 +118,9 @@ pub fn note_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'
     let upstream = &mut *delivery.upstream;
     // Media that was stored after a seek, and never joined up, may be another version of the title.
     let is_at_entry = is_live || upstream.fill().is_some_and(|fill| fill.is_exact(cx.cache));
-    // A live stream may pose as a recording, and start two viewers on the same key frame.
-    let is_another_play = is_live || upstream.came_after_first_gop;
+    // A live stream may pose as a recording, and start two viewers on the same key frame. And a
+    // session that has stored the title's start agrees only with itself when it goes back there.
+    let is_another_play = is_live || upstream.came_after_first_gop && !upstream.has_laid_start;
     let manner = match upstream.standing {
         Standing::Author => return,
         Standing::Altered => None,

@@ -50,6 +50,8 @@ pub struct Upstream {
     /// When its fill began, the cache reached past the title's first group of pictures. A live
     /// origin that starts viewers at its last key frame would then not have started it in that one.
     pub came_after_first_gop: bool,
+    /// The cache has the title's start from it.
+    pub has_laid_start: bool,
     /// The origin has answered the first request as if for a live stream.
     pub began_now: bool,
     /// It is there while the upstream, should the title be live, may be sending its past.
@@ -204,6 +206,7 @@ impl Upstream {
             has_fetched: false,
             bytes: 0,
             came_after_first_gop: false,
+            has_laid_start: false,
             began_now: false,
             time_shift: None,
             seeks: SeekEvidence::default(),

@@ -149,9 +149,15 @@ mod the_origin_is_where_the_viewer_is {
 
     #[test]
     fn and_that_question_costs_no_stall_at_the_next_gap() {
-        let stream = Scenario { format: Format::TransportStream, ..Scenario::new(&[]) };
-        let partly = Scenario { fast_start: true, ..stream }.watched_for(6_860).confirmed_by(&[]);
-        assert_same_and_saves(0.1, partly.then(&[], &[(from(0), 4_450), (AskPosition, 8_000)]));
+        let stream =
+            Scenario { format: Format::TransportStream, ..Scenario::new(&[]) }.over_wan(14);
+        let first = Scenario { fast_start: true, ..stream };
+        let partly =
+            first.then(&[Guest], &[(from(1_500), 6_860), (Teardown, 500)]).confirmed_by(&[]);
+        assert_same_and_saves(
+            0.1,
+            partly.then(&[NamesTheEnd], &[(from(0), 4_450), (AskPosition, 14_000)]),
+        );
     }
 }
 
@@ -171,7 +177,13 @@ mod the_origins_word_stands {
 
     #[test]
     fn when_it_refuses_a_viewer_who_has_come_back_with_a_question() {
-        let steps = [(from(0), 2_000), (GetThrownOff, 1_000), (AskPosition, 9_000)];
+        let steps = [
+            (from(0), 1_400),
+            (Pause, 1_400),
+            (Play, 1_400),
+            (GetThrownOff, 1_000),
+            (AskPosition, 9_000),
+        ];
         let trial = Trial::run(hit(&[RefusesPause], &[ConnectionPerRequest], &steps));
         let seen = trial.boxed.transcripts.last().unwrap();
         let question = seen.exchanges.last().unwrap();
@@ -181,16 +193,18 @@ mod the_origins_word_stands {
 
     #[test]
     fn in_the_date_that_it_gives_a_live_play() {
-        for clock in [&[Live, RepliesWithDate][..], &[Live, RepliesWithDate, CameraClock]] {
-            assert_same_and_saves(0.9, third_live_viewer(clock, &[(from(0), 6_000)]));
+        for origin in [&[Live, RepliesWithDate][..], &[Live, RepliesWithDate, CameraClock]] {
+            let stay = [(from(0), 20_000)];
+            let two = Scenario::new(origin).then(&[], &stay).beside(2_300, &[], &stay);
+            assert_same_and_saves(0.9, two.beside(5_500, &[], &[(from(0), 6_000)]));
         }
     }
 
     #[test]
     fn in_a_report_that_came_before_the_viewer_moved_to_the_cache() {
-        let origin = Scenario::new(&[ReportsFirst, CameraClock]).over_wan(20);
-        let first = origin.then(&[], &[(from(3_100), 9_000)]);
-        assert_same(first.beside(90, &[VideoOnly], &[(from(0), 6_000)]));
+        let origin = Scenario::new(&[ReportsFirst, CameraClock, NoRtpInfo]).over_wan(19);
+        let first = origin.then(&[], &[(from(2_300), 4_000)]);
+        assert_same(first.beside(1_590, &[], &[(from(5_100), 6_000)]));
     }
 
     #[test]
@@ -204,9 +218,11 @@ mod the_origins_word_stands {
 
     #[test]
     fn when_it_refuses_to_pause_a_viewer_whom_another_follows() {
-        let origin = Scenario::new(&[RefusesPause]);
-        let leader = origin.then(&[VideoOnly], &[(from(0), 3_200), (Pause, 3_000)]);
-        assert_same(leader.beside(1_980, &[], &[(from(0), 4_000)]));
+        let origin =
+            Scenario { format: Format::Opaque, ..Scenario::new(&[RefusesPause]) }.over_wan(5);
+        let leader = origin.then(&[VideoOnly], &[(from(0), 3_190), (Pause, 3_000)]);
+        let second = leader.beside(277, &[], &[(from(0), 1_357), (FastForward, 4_000)]);
+        assert_same(second.beside(1_706, &[], &[(from(0), 4_000)]));
     }
 
     #[test]
@@ -357,6 +373,23 @@ mod a_url_is_not_proof_of_content {
     }
 
     #[test]
+    fn and_cannot_seek_into_what_another_has_stored_after_a_difference() {
+        let guest = [(from(0), 20_000), (Teardown, 500)];
+        let replaced = Scenario::new(&[VariesByUser]).watched_for(3_000).then(&[Guest], &guest);
+        let trusted = replaced.watched_for(3_000).confirmed_by(&[]);
+        assert_same(trusted.then(&[], &[(from(0), 1_000), (from(10_000), 3_000)]));
+    }
+
+    #[test]
+    fn a_session_that_agrees_with_itself_earns_no_trust_for_others() {
+        let guest = [(from(0), 9_000), (Teardown, 500)];
+        let replaced = Scenario::new(&[VariesByUser]).watched_for(3_000).then(&[Guest], &guest);
+        let again = [(from(0), 5_000), (from(0), 2_000), (Teardown, 500)];
+        let (boxed, _) = assert_same(replaced.then(&[], &again).then(&[], &[(from(0), 1_000)]));
+        assert!(boxed > 10, "the origin has sent only {boxed} packets to compare");
+    }
+
+    #[test]
     fn a_trusted_title_is_still_compared_at_every_play() {
         for start in [0, 6_000] {
             let trusted = Scenario::new(&[]).watched().confirmed_by(&[]);
@@ -384,8 +417,12 @@ mod a_url_is_not_proof_of_content {
     #[test]
     fn a_live_stream_may_state_a_duration() {
         assert_same(hit(&[Live, ClaimsDuration], &[], &[(from(0), 2_000)]));
-        let steps = [(from(0), 4_000), (Pause, 2_000), (from(1_800), 2_000)];
-        assert_same(Scenario::new(&[Live, ClaimsDuration, RepliesWithDate]).then(&[], &steps));
+        let camera = Scenario::new(&[Live, ClaimsDuration, RepliesWithDate]);
+        let steps =
+            [(from(4_400), 3_550), (Pause, 690), (Play, 3_110), (Pause, 120), (from(3_000), 2_000)];
+        let two =
+            camera.then(&[], &[(from(0), 6_110)]).beside(3_220, &[], &[(from(1_800), 19_000)]);
+        assert_same(two.beside(4_540, &[Guest], &steps));
     }
 
     #[test]
@@ -474,6 +511,18 @@ mod sessions_are_not_connections {
         for viewer in [&[][..], &[Tcp]] {
             assert_same_and_saves(0.95, hit(&[ClosesAtEnd], viewer, &[(from(0), 19_000)]));
         }
+    }
+
+    #[test]
+    fn but_not_on_a_viewer_whose_seek_is_waiting_for_others() {
+        let origin = Scenario { format: Format::TransportStream, ..Scenario::new(&[ClosesAtEnd]) }
+            .over_wan(6);
+        let first =
+            origin.then(&[Tcp, Guest], &[(from(10_500), 2_812), (Pause, 150), (Play, 5_000)]);
+        let steps = [(between(14_500, 16_000), 1_779), (from(14_900), 6_000)];
+        let trial = Trial::run(first.beside(2_814, &[], &steps));
+        trial.assert_no_unnamed_difference();
+        assert_eq!(trial.boxed.transcripts[1].exchanges.last().unwrap().statuses(), [200]);
     }
 
     #[test]

@@ -151,12 +151,14 @@ impl Bridge {
         }
     }
 
-    /// Sends what is due from the cache, and hands the engine's next command to the origin's side.
+    /// Sends what is due from the cache, and hands the engine's next command to the origin's side. A
+    /// viewer who `awaits_play` would be somewhere else by now, and is not hung up on at the title's end.
     pub fn play_out(
         &mut self,
         cx: &mut Context<'_>,
         viewer: &ViewerHandle,
         session_id: &str,
+        awaits_play: bool,
     ) -> Result<(), Stranded> {
         // A viewer who does not keep up must not hold back an origin that feeds others.
         if self.downstream.forwarding() != Forwarding::Cache && cx.link.viewer_is_behind() {
@@ -172,7 +174,7 @@ impl Bridge {
             let notice = notice.with("CSeq", OWN_CSEQ).with("Session", session_id);
             to_viewer::send(cx, self.viewer_address(), &notice);
         }
-        if end.hang_up {
+        if end.hang_up && !awaits_play {
             cx.link.hang_up();
         }
         self.follow_engine(cx, viewer);

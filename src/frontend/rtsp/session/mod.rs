@@ -396,7 +396,8 @@ impl Session {
             self.finish(cx);
         }
         if let Some(playback) = self.phase.playback_mut() {
-            if self.bridge.play_out(cx, &playback.viewer, &self.id).is_err() {
+            let awaits_play = playback.is_waiting() || playback.is_attempting();
+            if self.bridge.play_out(cx, &playback.viewer, &self.id, awaits_play).is_err() {
                 return self.give_up(cx);
             }
             playback.poll(cx, &mut self.bridge, requests);
