@@ -520,7 +520,7 @@ mod sessions_are_not_connections {
         let first =
             origin.then(&[Tcp, Guest], &[(from(10_500), 2_812), (Pause, 150), (Play, 5_000)]);
         let steps = [(between(14_500, 16_000), 1_779), (from(14_900), 6_000)];
-        let trial = Trial::run(first.beside(2_814, &[], &steps));
+        let trial = Trial::run(Scenario { fast_start: true, ..first.beside(2_814, &[], &steps) });
         trial.assert_no_unnamed_difference();
         assert_eq!(trial.boxed.transcripts[1].exchanges.last().unwrap().statuses(), [200]);
     }
