@@ -39,6 +39,7 @@ def test_later_viewers_share_the_stream_and_start_at_its_last_key_frame(lab, box
         assert audio[0] == pytest.approx(key_frame, abs=0.1)
         assert _sound_ahead_by(viewer.result()) == pytest.approx(video[0] - audio[0], abs=0.05)
     assert lab.wan_bytes() < 1.3 * wire_size(TITLE) * 11 / TITLE.duration
+    assert [play.result for play in box.plays(4) if play.saved == 0] == ["miss"]
     assert box.terminate() == 0
     assert sum(path.stat().st_size for path in box.cache.rglob("*") if path.is_file()) < 1000
 

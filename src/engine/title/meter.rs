@@ -102,9 +102,12 @@ impl Meter {
         }
         // A hit may start from the origin for a moment, to see that the title is unchanged.
         let was_mostly_cached = self.forwarded_bytes <= self.cached_bytes / 4;
-        Some(if self.cached_bytes == 0 {
+        // A leader who leaves may be sent from the cache what its own origin has just delivered.
+        let was_nearly_all_relayed = self.cached_bytes <= self.forwarded_bytes / 4;
+        let has_saved = fetched_bytes < self.bytes_counted();
+        Some(if self.cached_bytes == 0 || was_nearly_all_relayed && !has_saved {
             PlayResult::Miss
-        } else if was_mostly_cached && !has_fetched && fetched_bytes < self.bytes_counted() {
+        } else if was_mostly_cached && !has_fetched && has_saved {
             PlayResult::Hit
         } else {
             PlayResult::Partial
