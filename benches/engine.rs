@@ -3,9 +3,10 @@
 //! No socket is involved, so this is the part of a miss or a hit that is not the kernel's.
 
 use std::hint::black_box;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use millpond::cache::{Cache, Identity, Signals, Tiers, TitleKey};
+use millpond::clock::Instant;
 use millpond::engine::upstream::Event;
 use millpond::engine::{
     Calendar, Ending, Engine, Finish, InboundPacket, PlayRequest, PlayResponse, Settings, Sink,

@@ -20,9 +20,10 @@ use std::io::Write;
 use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::{Parser, value_parser};
+use millpond::clock::Instant;
 use millpond::wire::dsmcc::{Ack, Command, Pts, Subject};
 
 use client::link::Link;

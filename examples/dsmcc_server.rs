@@ -16,10 +16,11 @@ use std::io::ErrorKind;
 use std::net::{SocketAddr, UdpSocket};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, io};
 
 use clap::{Parser, value_parser};
+use millpond::clock::Instant;
 use millpond::wire::dsmcc::{Ack, Command, Pts, Subject};
 use nix::libc::{self, IPPROTO_IPV6, IPV6_FLOWINFO_SEND};
 use nix::sys::socket::{setsockopt, sockopt::SetBool};

@@ -8,6 +8,7 @@
 //!
 //! | Module | Job | I/O |
 //! |---|---|---|
+//! | [`clock`], [`snapshot`] | times and state that outlast a restart in place | reads the clock |
 //! | [`wire`] | bytes to values | none |
 //! | [`metrics`], [`config`] | names and settings | reads one file |
 //! | [`cache`] | titles, segments, the two tiers | in [`cache::disk`] alone |
@@ -27,6 +28,7 @@
 mod admin;
 pub mod cache;
 pub mod cli;
+pub mod clock;
 pub mod cluster;
 pub mod config;
 mod daemon;
@@ -36,5 +38,6 @@ pub mod link;
 pub mod metrics;
 pub mod net;
 pub mod simulate;
+pub mod snapshot;
 pub mod upstream;
 pub mod wire;

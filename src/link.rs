@@ -5,8 +5,8 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Instant;
 
+use crate::clock::Instant;
 use crate::engine::Engine;
 use crate::wire::ip::Flow;
 

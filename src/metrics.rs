@@ -5,16 +5,17 @@
 mod bypasses;
 
 use std::marker::PhantomData;
-use std::time::Instant;
 
 use prometheus::core::Collector;
 use prometheus::{
     Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
     IntGaugeVec, Opts, Registry, TextEncoder,
 };
+use serde::{Deserialize, Serialize};
 use strum::{Display, VariantArray};
 
 pub use self::bypasses::{Bypassed, Bypasses};
+use crate::clock::Instant;
 use crate::wire::ip::Flow;
 
 /// The buckets are in seconds, and reach from a cache on the LAN to an origin that is timing out.
@@ -67,7 +68,7 @@ pub enum Purpose {
 }
 
 /// Why a connection or a play was passed on without caching. `docs/metrics.md` explains each.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, VariantArray)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, VariantArray, Serialize, Deserialize)]
 #[strum(serialize_all = "snake_case")]
 pub enum Bypass {
     NotRtsp,

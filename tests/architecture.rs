@@ -6,6 +6,7 @@ use std::path::Path;
 
 /// A top-level module may import only from the layers before its own.
 const LAYERS: &[&[&str]] = &[
+    &["clock", "snapshot"],
     &["wire"],
     &["metrics", "config"],
     &["cache"],

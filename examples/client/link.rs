@@ -2,9 +2,9 @@
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, UdpSocket};
 use std::sync::mpsc::{self, Receiver, Sender};
-use std::time::Instant;
 use std::{io, thread};
 
+use millpond::clock::Instant;
 use millpond::wire::dsmcc::Command;
 use socket2::SockRef;
 

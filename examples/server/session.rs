@@ -1,8 +1,9 @@
 //! One viewer's place in one title.
 
 use std::ops::Range;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
+use millpond::clock::Instant;
 use millpond::wire::Micros;
 use millpond::wire::dsmcc::{Ack, Command, Pts};
 

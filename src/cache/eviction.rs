@@ -3,6 +3,8 @@
 
 use std::cmp::Reverse;
 
+use serde::{Deserialize, Serialize};
+
 use super::index::TitleIndex;
 use super::layers::{BASE_LAYER, LAYERS, UPPER_LAYER};
 use super::policy::{Piece, Popularity, Ranking, Score};
@@ -11,7 +13,7 @@ use super::{Segment, SegmentId, Title, TitleId, disk};
 use crate::config::{Layering, Policy};
 
 /// How much depends on getting memory.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Need {
     /// The viewer is served by the origin anyway.
     Optional,
@@ -76,7 +78,7 @@ impl Candidate<'_> {
 }
 
 /// The eviction lists, and the settings that decide their order.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Eviction {
     /// The order of each list. It numbers titles as the index does.
     pub ranking: Ranking,

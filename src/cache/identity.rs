@@ -49,7 +49,7 @@ impl fmt::Display for TitleKey {
 }
 
 /// What an origin says of a title before playing it.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Identity {
     pub key: TitleKey,
     /// The title's name with secrets left out, so that it is safe to show.

@@ -3,6 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
 
+use serde::{Deserialize, Serialize};
 use slab::Slab;
 
 use super::{
@@ -10,9 +11,10 @@ use super::{
 };
 
 /// Every title and segment in either tier. Indexing by the id of one that is gone is a bug.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct TitleIndex {
     titles: Slab<Title>,
+    #[serde(with = "crate::snapshot::compact")]
     segments: Slab<Segment>,
     /// The present generation of each title. Retired ones are left out.
     current: HashMap<TitleKey, TitleId>,
@@ -74,6 +76,13 @@ impl TitleIndex {
     /// Lists all titles, retired ones too, in no useful order.
     pub(super) fn iter(&self) -> impl Iterator<Item = (TitleId, &Title)> {
         self.titles.iter().map(|(key, title)| (TitleId(key), title))
+    }
+
+    /// Lists all segments, in no useful order.
+    pub(super) fn segments(&self) -> impl Iterator<Item = (SegmentId, &Segment)> {
+        self.segments
+            .iter()
+            .map(|(key, segment)| (SegmentId { key, serial: segment.serial }, segment))
     }
 
     /// Lists all titles, the least recently used first.

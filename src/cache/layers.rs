@@ -1,6 +1,8 @@
 //! Temporal layers. The upper layer is the pictures that no other picture refers to, and the base
 //! layer is the rest, which decodes without it.
 
+use serde::{Deserialize, Serialize};
+
 use super::Record;
 use crate::wire::codec::{Codec, Dependency};
 
@@ -9,7 +11,7 @@ pub(super) const UPPER_LAYER: usize = 1;
 pub(super) const LAYERS: usize = 2;
 
 /// The layers that a segment has.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Layers {
     /// The segment's codec has no layers that the cache can tell apart.
     #[default]

@@ -16,7 +16,9 @@
 //! | `pins` | Protects the titles that the operator has pinned |
 //! | [`PurgeLog`] | Records how far the cache has followed its cluster's purges |
 //! | `import` | Adds what a sibling sent, or an earlier run left |
+//! | `restart` | Carries the cache through a restart in place, with its RAM in an [`Arena`] |
 
+mod arena;
 pub mod disk;
 mod eviction;
 mod identity;
@@ -31,6 +33,7 @@ mod purges;
 mod ram;
 mod reader;
 mod record;
+mod restart;
 mod segment;
 mod splice_point;
 mod store;
@@ -39,6 +42,9 @@ mod timelines;
 mod title;
 mod trust;
 
+use serde::{Deserialize, Serialize};
+
+pub use arena::Arena;
 pub use eviction::{Need, NoRoom};
 pub use identity::{Identity, TitleKey};
 pub use import::Provenance;
@@ -51,6 +57,7 @@ pub use purges::{PurgeLog, Purges, Scope};
 pub use ram::{RamTier, SegmentHold};
 pub use reader::Reader;
 pub use record::{MAX_BODY_LEN, Record};
+pub use restart::{Files, RamContents};
 pub use segment::{Digest, Kind, Segment, SegmentId, SegmentMeta, Signals};
 pub use splice_point::{Signature, SplicePoint, SplicePointId, Timeline};
 pub use timelines::Timelines;
@@ -60,7 +67,7 @@ pub use trust::{Manner, Trust};
 use crate::metrics::Tier;
 
 /// A number for each tier, which is mostly how many bytes it holds or may hold.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Tiers {
     pub ram: u64,
     pub disk: u64,

@@ -1,6 +1,9 @@
 //! The type that owns the cache's parts and passes each call to those that it concerns.
 
+use std::io;
 use std::ops::RangeInclusive;
+
+use serde::{Deserialize, Serialize};
 
 use super::disk::{Done, Job};
 use super::pins::{self, Pins};
@@ -8,15 +11,15 @@ use super::purges::PurgeLog;
 use super::ram::SegmentHold;
 use super::store::Store;
 use super::{
-    Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges, RamTier, Reader, Record,
-    Scope, Segment, SegmentId, SegmentMeta, SplicePointId, Tiers, Timelines, Title, TitleId,
-    TitleIndex, TitleKey, import, tiering,
+    Arena, Files, Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges,
+    RamContents, RamTier, Reader, Record, Scope, Segment, SegmentId, SegmentMeta, SplicePointId,
+    Tiers, Timelines, Title, TitleId, TitleIndex, TitleKey, import, restart, tiering,
 };
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
 
 /// Everything that the box has stored.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Cache {
     pub(super) store: Store,
     pins: Pins,
@@ -413,5 +416,32 @@ impl Cache {
 
     pub fn save_popularity(&mut self) {
         self.store.disk.save_popularity(self.store.eviction.popularity());
+    }
+
+    // Restarts in place.
+
+    /// Keeps what is stored from now on in an arena, so that a restart need not copy it.
+    pub fn use_arena(&mut self, arena: Arena) {
+        self.store.ram.arena = Some(arena);
+    }
+
+    /// Stops or resumes the writing of segments. A snapshot is taken when none is being written.
+    pub fn pause_writes(&mut self, is_paused: bool) {
+        self.store.disk.pause_writes(is_paused);
+    }
+
+    /// Says where the segments in RAM have their bytes, which a snapshot of the cache leaves out.
+    pub fn ram_contents(&self) -> RamContents {
+        RamContents::of(&self.store)
+    }
+
+    /// Gives the segments of a cache that has been read from a snapshot their bytes again.
+    pub fn restore_ram(&mut self, contents: RamContents) -> io::Result<()> {
+        contents.restore(&mut self.store)
+    }
+
+    /// Fits a cache whose RAM has been restored to the limits and the folder that it has now.
+    pub fn resume(&mut self, limits: Tiers, files: Files) {
+        restart::resume(&mut self.store, &mut self.pins, limits, files);
     }
 }

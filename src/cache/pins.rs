@@ -5,6 +5,8 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
 use super::index::TitleIndex;
 use super::segment::State;
 use super::store::Store;
@@ -16,7 +18,7 @@ use crate::wire::Micros;
 pub struct OverAllowance;
 
 /// Sets pins, and follows each until its segments are on disk. A title knows how far it is pinned.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Pins {
     /// The titles that may have pinned segments still to be written. Some may be gone.
     unsaved: BTreeSet<TitleId>,

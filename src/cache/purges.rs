@@ -3,6 +3,8 @@
 
 use std::collections::BTreeSet;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Title, TitleKey};
 
 /// With this many purges unpublished, a change of content is no longer reported to the siblings.
@@ -11,14 +13,14 @@ const MAX_UNPUBLISHED_CHANGES: usize = 2_048;
 const MAX_UNPUBLISHED: usize = 16_384;
 
 /// What a purge applies to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub enum Scope {
     All,
     Title(TitleKey),
 }
 
 /// How far this cache is in step with its cluster's purges. It is stored beside the titles.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Purges {
     /// Names the cluster's list of purges, whose numbers start again if it is lost.
     pub epoch: u64,
@@ -29,7 +31,7 @@ pub struct Purges {
 }
 
 /// The cache's record of purges, within its limits.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct PurgeLog {
     state: Purges,
     has_siblings: bool,

@@ -1,20 +1,25 @@
 //! The RAM tier: its memory, and the holds that keep segments in it.
 //!
-//! Each segment has an anonymous mapping of its own. It grows in place as pages are touched, it
-//! cannot fragment the heap, and dropping it gives the pages straight back to the kernel, so the
-//! budget bounds the process's real size.
+//! Each segment has a mapping of its own, in the [`Arena`] if there is one. It grows in place as
+//! pages are touched, it cannot fragment the heap, and dropping it gives the pages straight back to
+//! the kernel, so the budget bounds the process's real size.
 
 use std::cell::Cell;
-use std::rc::Rc;
+use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use memmap2::MmapMut;
+use serde::{Deserialize, Serialize};
 
+use super::arena::{Arena, Slot};
 use super::segment::State;
 use super::{Segment, SegmentId};
+use crate::snapshot::shared::Shared;
 
 const PAGE: u64 = 4096;
+/// The most that [`RamTier::segment_target`] can be.
+pub(super) const MAX_SEGMENT_TARGET: usize = 1 << 20;
 
 /// Returns what `len` bytes cost in RAM or on disk. An empty segment costs a page too, which bounds
 /// the size of the index.
@@ -23,28 +28,36 @@ pub(super) fn cost(len: usize) -> u64 {
 }
 
 /// The RAM budget, and running totals of how it is used. All amounts are bytes.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct RamTier {
     limit: u64,
+    #[serde(skip)]
+    pub(super) arena: Option<Arena>,
     /// The pages of every [`Buffer`] that exists, including those that a disk thread still has.
+    #[serde(skip)]
     used: Arc<AtomicU64>,
     /// The segments that are on disk as well.
     clean: u64,
     /// The segments that are being written.
     spilling: u64,
     /// The segments that are held. A [`SegmentHold`] subtracts its share when it is dropped.
-    held: Rc<Cell<Footprint>>,
+    held: Shared<Cell<Footprint>>,
 }
 
 impl RamTier {
     pub(super) fn new(limit: u64) -> Self {
-        Self { limit, used: Arc::default(), clean: 0, spilling: 0, held: Rc::default() }
+        let held = Shared::default();
+        Self { limit, arena: None, used: Arc::default(), clean: 0, spilling: 0, held }
+    }
+
+    pub(super) fn resize(&mut self, limit: u64) {
+        self.limit = limit;
     }
 
     /// Returns the length at which a segment should be sealed. Every viewer holds a few, so a small
     /// cache needs small segments.
     pub fn segment_target(&self) -> usize {
-        (self.limit / 128).clamp(32 << 10, 1 << 20) as usize
+        (self.limit / 128).clamp(32 << 10, MAX_SEGMENT_TARGET as u64) as usize
     }
 
     /// Says whether `bytes` more could be held and still leave a quarter of RAM to move in.
@@ -85,11 +98,27 @@ impl RamTier {
     /// Makes a buffer of `len` zeros that can grow to `capacity`. The caller has made room for
     /// `len`.
     pub(super) fn allocate(&self, len: usize, capacity: usize) -> Option<Buffer> {
-        let map = MmapMut::map_anon(capacity.max(1)).ok()?;
+        let capacity = capacity.max(1);
+        if let Some(arena) = &self.arena
+            && let Ok((map, slot)) = arena.allocate(capacity)
+        {
+            return Some(self.count(map, Some(slot), len));
+        }
+        Some(self.count(MmapMut::map_anon(capacity).ok()?, None, len))
+    }
+
+    /// Makes a buffer of the `len` bytes that are in a slot of the arena already.
+    pub(super) fn claim(&self, slot: u32, len: usize, capacity: usize) -> io::Result<Buffer> {
+        let arena = self.arena.as_ref().ok_or(io::ErrorKind::NotFound)?;
+        let (map, slot) = arena.claim(slot, capacity.max(1))?;
+        Ok(self.count(map, Some(slot), len))
+    }
+
+    fn count(&self, map: MmapMut, slot: Option<Slot>, len: usize) -> Buffer {
         // A huge page would make 2 MiB resident for the first byte. Kernels without them refuse.
         let _ = map.advise(memmap2::Advice::NoHugePage);
         self.used.fetch_add(cost(len), Relaxed);
-        Some(Buffer { map, len, used: self.used.clone() })
+        Buffer { map, slot, len, used: self.used.clone() }
     }
 
     /// Adds a segment to the totals.
@@ -118,9 +147,10 @@ impl RamTier {
 
     pub(super) fn hold(&self, id: SegmentId, segment: &mut Segment) -> SegmentHold {
         let share = segment.hold.upgrade().unwrap_or_else(|| {
-            let share = Rc::new(HeldShare { counted: Cell::default(), held: self.held.clone() });
+            let share =
+                Shared::new(HeldShare { counted: Cell::default(), held: self.held.clone() });
             share.set(Footprint::of(segment));
-            segment.hold = Rc::downgrade(&share);
+            segment.hold = share.downgrade();
             share
         });
         SegmentHold { id, _share: share }
@@ -128,7 +158,7 @@ impl RamTier {
 }
 
 /// An amount of RAM, and how much of it is on disk as well.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Footprint {
     total: u64,
     clean: u64,
@@ -143,10 +173,10 @@ impl Footprint {
 
 /// Keeps a segment from being evicted while it is read or written. The segment can still be
 /// dropped as damaged.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct SegmentHold {
     id: SegmentId,
-    _share: Rc<HeldShare>,
+    _share: Shared<HeldShare>,
 }
 
 impl SegmentHold {
@@ -156,10 +186,10 @@ impl SegmentHold {
 }
 
 /// One segment's part of the held total. All holds of the segment share it, so it counts once.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct HeldShare {
     counted: Cell<Footprint>,
-    held: Rc<Cell<Footprint>>,
+    held: Shared<Cell<Footprint>>,
 }
 
 impl HeldShare {
@@ -182,6 +212,8 @@ impl Drop for HeldShare {
 #[derive(Debug)]
 pub struct Buffer {
     map: MmapMut,
+    /// This comes after the mapping, so that it is dropped later.
+    slot: Option<Slot>,
     len: usize,
     used: Arc<AtomicU64>,
 }
@@ -193,6 +225,11 @@ impl Buffer {
 
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         &mut self.map[..self.len]
+    }
+
+    /// Returns the number of the buffer's slot, if it is in the arena.
+    pub(super) fn slot(&self) -> Option<u32> {
+        self.slot.as_ref().map(|slot| slot.number)
     }
 
     pub(super) fn cost_of_growing(&self, by: usize) -> u64 {

@@ -2,11 +2,13 @@
 
 use std::cell::Cell;
 use std::ops::RangeInclusive;
-use std::rc::Rc;
+
+use serde::{Deserialize, Serialize};
 
 use super::policy::{SLICES, Slices, ViewerPosition, slices};
 use super::store::Store;
 use super::{Freshness, Identity, Layers, Segment, Title, TitleId, tiering};
+use crate::snapshot::shared::Shared;
 use crate::wire::Micros;
 
 /// A viewer who has moved on further than this has jumped.
@@ -15,15 +17,15 @@ const LONGEST_STEP: Micros = Micros::secs(15);
 const OWN_FETCH: Micros = Micros::secs(1);
 
 /// The part of a title in which a viewer is counting on what is cached. Both ends are included.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct ClaimedRange {
     from: Micros,
     to: Micros,
 }
 
 /// The claims of all of one title's readers. Each reader shares its entry and keeps it up to date.
-#[derive(Debug, Default)]
-pub(super) struct Claims(Vec<Rc<Cell<ClaimedRange>>>);
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Claims(Vec<Shared<Cell<ClaimedRange>>>);
 
 impl Claims {
     pub fn count(&self) -> usize {
@@ -56,10 +58,10 @@ impl Claims {
 
 /// A viewer's use of a title, which keeps the title in the cache. It must be given back to
 /// [`Cache::leave`](super::Cache::leave).
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Reader {
     title: TitleId,
-    claim: Rc<Cell<ClaimedRange>>,
+    claim: Shared<Cell<ClaimedRange>>,
     /// The position and the claim in slices, as the eviction policy counts them.
     ranked: ViewerPosition,
     /// This is `None` until the viewer has played.
@@ -81,7 +83,8 @@ impl Reader {
             };
             store.add_title(Title::new(identity.clone(), freshness, fastrand::u64(..)))
         });
-        let claim = Rc::new(Cell::new(ClaimedRange { from: Micros::ZERO, to: Micros::FOREVER }));
+        let claim =
+            Shared::new(Cell::new(ClaimedRange { from: Micros::ZERO, to: Micros::FOREVER }));
         store.index[title].claims.0.push(claim.clone());
         let mut reader = Self { title, claim, ranked: ViewerPosition::default(), position: None };
         reader.rank(store, None, slices(0, SLICES));
@@ -133,7 +136,7 @@ impl Reader {
     }
 
     pub(super) fn leave(self, store: &mut Store) {
-        store.index[self.title].claims.0.retain(|other| !Rc::ptr_eq(other, &self.claim));
+        store.index[self.title].claims.0.retain(|other| !other.is_same(&self.claim));
         store.eviction.ranking.remove_viewer(self.title.0, self.ranked);
         store.touch(self.title);
         store.drop_if_unused(self.title);

@@ -1,22 +1,24 @@
 //! A segment is a second or two of one track, and is the unit that is stored and evicted.
 
-use std::rc::Weak;
 use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
 
 use super::disk::{self, SegmentHeader};
 use super::ram::{self, Buffer, HeldShare};
 use super::{Layers, Record, SplicePoint, SplicePointId, TitleId, record};
+use crate::snapshot::shared::WeakShared;
 use crate::wire::Micros;
 
 /// Names a segment. It stays unique after the segment is gone, although slab keys are reused.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct SegmentId {
     pub(super) key: usize,
     pub(super) serial: u64,
 }
 
 /// What a segment holds.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Kind {
     /// The segment holds packets. With `random_access`, a decoder can start at the first of them.
     Media { random_access: bool },
@@ -25,7 +27,7 @@ pub enum Kind {
 }
 
 /// The ways in which an origin can say that a title is over. With none, it just falls silent.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signals {
     /// It sent an RTCP BYE along with the media.
     pub goodbye: bool,
@@ -37,7 +39,7 @@ pub struct Signals {
 
 /// The content of a segment, or of its beginning, reduced to something that can be compared.
 /// Filler is left out.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest {
     pub units: u32,
     pub hash: u64,
@@ -51,7 +53,7 @@ impl Digest {
 }
 
 /// All that is known of a segment without reading it: enough to plan a play and to splice.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SegmentMeta {
     /// The track's place in the title's description.
     pub track: u8,
@@ -89,7 +91,7 @@ impl SegmentMeta {
 }
 
 /// Where a segment is on its way between the tiers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum State {
     /// The segment is in RAM and still growing.
     Open,
@@ -104,7 +106,7 @@ pub(super) enum State {
 }
 
 /// A segment's metadata, and its packets if they are in RAM.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Segment {
     pub meta: SegmentMeta,
     pub(super) title: TitleId,
@@ -118,8 +120,9 @@ pub struct Segment {
     pub(super) len: usize,
     /// The offset of the last record, while the segment is open.
     last_record: usize,
+    #[serde(skip)]
     pub(super) buffer: Option<Arc<Buffer>>,
-    pub(super) hold: Weak<HeldShare>,
+    pub(super) hold: WeakShared<HeldShare>,
 }
 
 impl Segment {
@@ -134,7 +137,7 @@ impl Segment {
             len: buffer.bytes().len(),
             last_record: 0,
             buffer: Some(Arc::new(buffer)),
-            hold: Weak::new(),
+            hold: WeakShared::default(),
         }
     }
 
@@ -150,7 +153,7 @@ impl Segment {
             len: header.len,
             last_record: 0,
             buffer: None,
-            hold: Weak::new(),
+            hold: WeakShared::default(),
         }
     }
 
@@ -183,7 +186,7 @@ impl Segment {
 
     /// Says whether a [`SegmentHold`](super::SegmentHold) keeps the segment from being evicted.
     pub fn is_held(&self) -> bool {
-        self.hold.strong_count() > 0
+        self.hold.has_owner()
     }
 
     /// Says whether the segment is in RAM and safely on disk as well.

@@ -4,11 +4,13 @@
 //! what follows what. A segment runs from one splice point to another, and B follows A exactly when
 //! B starts at the splice point where A ends. A splice point from which nothing starts is a gap.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 
 /// Names a splice point within its track. It is random, so that no counter has to survive a
 /// restart.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct SplicePointId(pub(super) u64);
 
 impl SplicePointId {
@@ -21,7 +23,7 @@ impl SplicePointId {
 
 /// What a position was measured from. Positions on one timeline can be subtracted exactly; across
 /// two, they are only as good as the origin's word.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Timeline(pub(super) u64);
 
 impl Timeline {
@@ -34,7 +36,7 @@ impl Timeline {
 }
 
 /// How to recognise a splice point in a stream: by the units that lead up to it.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Signature {
     pub hash: u64,
     /// How far before the splice point those units begin.
@@ -44,7 +46,7 @@ pub struct Signature {
 }
 
 /// A point between two units of a track.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SplicePoint {
     pub id: SplicePointId,
     /// The media time of the last unit before the splice point that is not filler.

@@ -5,6 +5,8 @@
 
 use std::sync::Arc;
 
+use serde::{Deserialize, Serialize};
+
 use super::disk::DiskTier;
 use super::eviction::{Eviction, Victim};
 use super::index::TitleIndex;
@@ -17,8 +19,11 @@ use super::{
 };
 use crate::wire::Micros;
 
+/// The address space of an open segment, which is sealed once a record has taken it past its target.
+pub(super) const OPEN_CAPACITY: usize = ram::MAX_SEGMENT_TARGET + record::HEADER_LEN + MAX_BODY_LEN;
+
 /// The parts of the cache that a change to a segment concerns.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Store {
     pub index: TitleIndex,
     pub ram: RamTier,
@@ -161,8 +166,7 @@ impl Store {
             return Err(NoRoom);
         }
         self.make_ram_room(ram::cost(0), need)?;
-        let capacity = self.ram.segment_target() + record::HEADER_LEN + MAX_BODY_LEN;
-        let buffer = self.ram.allocate(0, capacity).ok_or(NoRoom)?;
+        let buffer = self.ram.allocate(0, OPEN_CAPACITY).ok_or(NoRoom)?;
         let id = self.link(Segment::in_ram(title, meta, State::Open, buffer));
         Ok(self.hold(id))
     }

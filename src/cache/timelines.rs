@@ -7,6 +7,8 @@
 
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
+
 use super::splice_point::Timeline;
 use crate::wire::Micros;
 
@@ -14,7 +16,7 @@ use crate::wire::Micros;
 const MAX_LINKS: usize = 1024;
 
 /// The known distances between one title's timelines. They are kept only in RAM.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Timelines {
     /// For a timeline, another one, and what to add to a position to get that one's. The links
     /// form trees, so two timelines are linked if they lead to the same root.

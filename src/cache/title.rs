@@ -2,6 +2,8 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
+use serde::{Deserialize, Serialize};
+
 use super::policy::{SLICES, Slices, slices};
 use super::reader::Claims;
 use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines, Trust};
@@ -16,11 +18,11 @@ const MAX_BREAKS: usize = 1024;
 const RESTORE_EVERY: u8 = 3;
 
 /// Names a title in the cache. It is valid while a [`Reader`](super::Reader) of the title exists.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct TitleId(pub(super) usize);
 
 /// Whether the stored media can be believed.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Freshness {
     /// The title has no duration and has been played once, so it may be live. It is not written to
     /// disk.
@@ -34,7 +36,7 @@ pub enum Freshness {
 }
 
 /// One generation of a title, which is one version of its content.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Title {
     pub identity: Identity,
     pub(super) freshness: Freshness,
@@ -43,6 +45,7 @@ pub struct Title {
     pub(super) is_on_disk: bool,
     /// A stamp that is larger for a title that was used more recently.
     pub(super) last_used: u64,
+    #[serde(with = "serde_bytes")]
     pub(super) notes: Vec<u8>,
     /// The Unix time at which the origin said that this content would expire. It is not written to
     /// disk.
@@ -53,7 +56,9 @@ pub struct Title {
     pub(super) totals: Totals,
     pub(super) timelines: Timelines,
     /// The segment that starts at each splice point of each track.
+    #[serde(with = "crate::snapshot::compact")]
     successors: HashMap<(u8, SplicePointId), SegmentId>,
+    #[serde(with = "crate::snapshot::compact")]
     by_position: BTreeSet<(Micros, SegmentId)>,
     slice_length: Micros,
     gop: Micros,
@@ -297,7 +302,7 @@ impl Title {
 }
 
 /// Running totals over one title's segments.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Totals {
     ram_bytes: u64,
     sealed_bytes: u64,

@@ -7,15 +7,17 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 /// A title that is asked for in more ways than this is compared again for the oldest of them.
 const MAX_MANNERS: usize = 64;
 
 /// A hash of who asks for a title and how.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Manner(pub u64);
 
 /// The trust that one generation of a title has earned.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Trust {
     /// The manners in which a later play has agreed with the stored one.
     proven: VecDeque<Manner>,

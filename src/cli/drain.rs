@@ -1,12 +1,13 @@
 //! `millpond drain` has a running daemon take no new viewers, and waits for those that it has.
 
 use std::io::{self, IsTerminal};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::remote::Remote;
 use super::terminal::{self, clock, count};
 use super::{ConfigFile, Outcome};
 use crate::admin::api;
+use crate::clock::Instant;
 
 const ASK_EVERY: Duration = Duration::from_millis(500);
 

@@ -3,10 +3,11 @@
 use std::fs::{self, File};
 use std::path::PathBuf;
 use std::str::FromStr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use super::terminal::{bar, count, show, table};
 use super::{Outcome, print};
+use crate::clock::Instant;
 use crate::config::{Layering, Size};
 use crate::simulate::{self, Algorithm, BadTrace, Setup, Simulation, Trace, Workload};
 

@@ -3,10 +3,10 @@
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use super::{Member, Replica};
 use crate::cache::{Identity, TitleKey};
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// Boxes and copies beyond these limits are ignored, so nothing is fetched from them.

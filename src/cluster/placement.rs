@@ -3,12 +3,12 @@
 //! A hash alone would overflow one box while another has room, so a full box is passed over.
 
 use std::net::{IpAddr, SocketAddr};
-use std::time::Instant;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{Directory, Replica, Sibling};
 use crate::cache::TitleKey;
+use crate::clock::Instant;
 
 /// This share of each box is left free, for what its viewers fetch from siblings and what is on its
 /// way elsewhere.

@@ -4,12 +4,12 @@
 use std::collections::{BTreeSet, HashMap};
 use std::net::SocketAddr;
 use std::ops::Bound;
-use std::time::Instant;
 
 use serde::{Deserialize, Serialize};
 
 use super::{Directory, Replica};
 use crate::cache::{Cache, Freshness, Title, TitleKey};
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// A title whose ranges alone have changed is published no more often than this.

@@ -37,7 +37,7 @@ use std::io;
 use std::net::SocketAddr;
 use std::path::Path;
 use std::rc::Rc;
-use std::time::{Duration, Instant, SystemTime};
+use std::time::{Duration, SystemTime};
 
 use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
@@ -55,6 +55,7 @@ use self::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
 use self::supervisor::spawn_task;
 use self::transport::SenderPool;
 use crate::cache::{Cache, Tiers};
+use crate::clock::Instant;
 use crate::config::Config;
 use crate::engine::{Calendar, Engine};
 use crate::metrics::Metrics;

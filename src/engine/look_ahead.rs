@@ -1,19 +1,21 @@
 //! Looks ahead along a track for its next gap, through the index alone.
 
+use serde::{Deserialize, Serialize};
+
 use super::fill::is_distinctive;
 use crate::cache::{Cache, Kind, Segment, SegmentId, Signals, SplicePoint, SplicePointId, TitleId};
 use crate::wire::Micros;
 
 /// One viewer's way past a gap that could not be closed in time. The cache keeps the gap, so that
 /// a later fill can mend it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct GapSkip {
     pub from: SplicePointId,
     pub onward: SkipTo,
 }
 
 /// Where a [`GapSkip`] leads.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) enum SkipTo {
     /// `lost` sequence numbers are skipped, so that the player knows that something is missing.
     To { to: SplicePoint, lost: u16 },

@@ -35,7 +35,7 @@ pub mod schedule;
 mod title;
 pub mod upstream;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 pub use delivery::Stranded;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
@@ -48,7 +48,8 @@ pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
 pub use upstream::{PeerSource, Source};
 
-use crate::cache::{Cache, Freshness, Kind, Signals, Title, TitleId, TitleKey};
+use crate::cache::{Cache, Files, Freshness, Kind, Signals, Tiers, Title, TitleId, TitleKey};
+use crate::clock::Instant;
 use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::codec::Codec;
@@ -59,7 +60,7 @@ use crate::wire::{ClockRate, Micros};
 const OPAQUE_GOP: Micros = Micros::secs(6);
 
 /// One of the tracks that a viewer has chosen.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct TrackSpec {
     /// Its place among all the tracks of the title.
     pub number: u8,
@@ -69,7 +70,7 @@ pub struct TrackSpec {
 
 /// Turns the monotonic clock into Unix time. It is set once, so a wall clock that jumps changes
 /// nothing.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Calendar {
     pub instant: Instant,
     pub unix: Micros,
@@ -82,7 +83,7 @@ impl Calendar {
 }
 
 /// The operator's choices.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Settings {
     pub revalidate_after: Micros,
     /// How much of a cached play goes out faster than real time.
@@ -108,17 +109,21 @@ impl Settings {
 }
 
 /// The engines of all titles, and what they share.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Engine {
     pub cache: Cache,
+    #[serde(skip)]
     pub metrics: Metrics,
     pub calendar: Calendar,
     pub settings: Settings,
     /// What has been watched since this was last emptied, or `None` if nobody wants to know.
+    #[serde(skip)]
     pub watched_spans: Option<Vec<WatchedSpan>>,
+    #[serde(skip)]
     pub directory: Directory,
     origins: origins::Origins,
     titles: title::Titles,
+    #[serde(skip)]
     new_peer_fetches: delivery::NewPeerFetches,
 }
 
@@ -134,6 +139,21 @@ impl Engine {
             origins: origins::Origins::default(),
             titles: title::Titles::default(),
             new_peer_fetches: delivery::NewPeerFetches::default(),
+        }
+    }
+
+    /// Puts an engine that has been read from a snapshot back to work, with these limits.
+    ///
+    /// Only viewers come through a restart. Siblings are asked again once the box is back in its
+    /// cluster, and preloads join anew.
+    pub fn resume(&mut self, now: Instant, limits: Tiers, files: Files) {
+        self.cache.resume(limits, files);
+        self.cache.presume_surplus(false);
+        for title in self.titles.iter_mut() {
+            title.peer_fetches.clear();
+        }
+        for preload in PreloadHandle::all(self) {
+            preload.leave(self, now);
         }
     }
 

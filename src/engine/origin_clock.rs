@@ -3,6 +3,8 @@
 //! Most origins give the time of sending, by a clock that may be wrong. A recorder gives the time at
 //! which the picture was taken, which is the same in every play.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 use crate::wire::rtcp::Ntp;
 
@@ -21,7 +23,7 @@ pub struct Dateline {
 }
 
 /// One sender report.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Reading {
     /// How far its date is ahead of the box's clock.
     pub skew: Micros,
@@ -31,7 +33,7 @@ pub(super) struct Reading {
     pub is_guess: bool,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Rule {
     /// One play cannot tell a recorder from a wrong clock. Its dates are repeated meanwhile.
     Unknown,
@@ -39,7 +41,7 @@ enum Rule {
     TimeOfRecording,
 }
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub(super) struct OriginClock {
     /// The skew of the latest report.
     skew: Micros,

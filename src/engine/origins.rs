@@ -3,11 +3,13 @@
 use std::collections::HashMap;
 use std::hash::Hash;
 use std::net::SocketAddr;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::TrackSpec;
 use super::origin_clock::{OriginClock, Reading};
 use crate::cache::TitleKey;
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// Viewers choose the origins and titles, so each table has a limit.
@@ -21,7 +23,7 @@ const MAX_PHRASE_LEN: usize = 512;
 
 /// Capabilities are kept for each kind of title and transport: one server seeks in MP4 but not in
 /// TS, and its UDP may be blocked where its TCP is not.
-#[derive(Clone, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct OriginKey {
     pub server: SocketAddr,
     pub tracks: Vec<TrackSpec>,
@@ -29,7 +31,7 @@ pub(super) struct OriginKey {
 }
 
 /// Whether an origin can be handed a play in the middle of a title.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Seeks {
     #[default]
     Unknown,
@@ -41,7 +43,7 @@ pub(super) enum Seeks {
 }
 
 /// What is known of one origin.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Capabilities {
     pub seeks: Seeks,
     pub refuses_pause: bool,
@@ -73,14 +75,14 @@ impl Capabilities {
 
 /// Something that an origin says to each viewer of a title, and that a front end may have to say in
 /// its place.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Phrase {
     EndNotice,
     PauseReply,
 }
 
 /// The capabilities of origins, and what their titles have turned out to be.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Origins {
     capabilities: HashMap<OriginKey, Learned<Capabilities>>,
     live_titles: HashMap<TitleKey, Learned<()>>,
@@ -92,7 +94,7 @@ pub(super) struct Origins {
     phrases: HashMap<(TitleKey, Phrase), Learned<Vec<u8>>>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Learned<T> {
     value: T,
     at: Instant,

@@ -2,10 +2,12 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 
 /// Where a viewer wants to play from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Start {
     At(Micros),
     /// Wherever the session stands.
@@ -13,7 +15,7 @@ pub enum Start {
 }
 
 /// A viewer's request to play, in any protocol.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct PlayRequest {
     pub start: Start,
     /// The engine sets this if it has taken a session's first request, which names no start, to
@@ -77,7 +79,7 @@ impl fmt::Display for PlayRequest {
 }
 
 /// How a request is to be served, and so what the front end must put to the origin.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum PlayPlan {
     /// The origin gets the request as it is, and the viewer gets the origin's packets.
     FromOrigin,

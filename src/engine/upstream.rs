@@ -6,6 +6,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Ending, InboundPacket, PlayResponse, TrackSpec};
 use crate::cache::{Identity, Manner, Signals};
 use crate::config::Prefetch;
@@ -13,7 +15,7 @@ use crate::wire::Micros;
 use crate::wire::rtcp::SenderReport;
 
 /// What an upstream has set up with an origin.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Source {
     pub server: SocketAddr,
     pub identity: Identity,
@@ -43,7 +45,7 @@ pub struct PeerSource {
 }
 
 /// What the engine asks of an upstream.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Command {
     /// Deliver the title from this position, stopping first if need be. A live stream has no
     /// position. The answer is [`Event::Started`] or [`Event::Refused`].

@@ -1,5 +1,7 @@
 //! Starts a cached MPEG stream that has no RTP around it at the right byte.
 
+use serde::{Deserialize, Serialize};
+
 use crate::link::Parts;
 use crate::wire::mpeg;
 use crate::wire::rtp::Media;
@@ -7,7 +9,7 @@ use crate::wire::rtp::Media;
 const MAX_BATCH: usize = 64;
 
 /// What is to be left out of the next datagrams.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Outflow {
     #[default]
     Whole,

@@ -1,7 +1,8 @@
 //! A request to play that must wait a moment before the engine can plan it.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
+use crate::clock::Instant;
 use crate::engine::{Engine, PlayPlan, PlayRequest, SIBLING_POLL, ViewerHandle};
 use crate::wire::Micros;
 
@@ -9,14 +10,14 @@ use crate::wire::Micros;
 const MAX_WAIT: Micros = Micros::secs(5);
 
 /// Why a request waits, and for how long.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Hold {
     reason: WaitsFor,
     /// The request goes on at this time in any case.
     latest: Instant,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum WaitsFor {
     /// A sibling is sending the start. We see at this time whether it has sent enough.
     Sibling(Instant),

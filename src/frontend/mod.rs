@@ -11,8 +11,8 @@ pub mod rtsp;
 pub mod server;
 
 use std::net::IpAddr;
-use std::time::Instant;
 
+use crate::clock::Instant;
 use crate::engine::{Engine, ViewerHandle};
 use crate::metrics::Bypass;
 use crate::wire::ip::Flow;

@@ -6,6 +6,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Lane, Pair};
 
@@ -19,7 +21,7 @@ pub enum PortMatch {
 }
 
 /// Learns where one track's datagrams must go to reach its viewer.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct NatLatch {
     /// From the server to the viewer, as the two of them named their ports.
     named: Pair<Flow>,

@@ -3,9 +3,9 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::Bypass;
+use crate::clock::Instant;
 use crate::wire::ip::Flow;
 
 const MAX_KEPT: usize = 50;

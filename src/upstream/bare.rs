@@ -8,8 +8,10 @@
 //! feeding. When a flaw shows, they go in as a piece that joins nothing.
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
+use serde::{Deserialize, Serialize};
+
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{Engine, InboundPacket, UpstreamHandle};
 use crate::wire::mpeg::Walker;
@@ -26,7 +28,7 @@ const MAX_CLOCK_STEP: Micros = Micros::millis(750);
 const JITTER: Micros = Micros::millis(100);
 
 /// Follows the clock references in a stream, but not their jumps.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 struct StreamClock {
     /// The last clock reference, and when it came.
     last: Option<(u32, Instant)>,
@@ -69,17 +71,18 @@ impl StreamClock {
 }
 
 /// A datagram that the engine has yet to hear of.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Held {
     arrival: Instant,
     offset: u64,
+    #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
     ticks: u32,
     key_frame: bool,
 }
 
 /// Numbers and stamps the datagrams of one play of one track.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Intake {
     track: usize,
     walker: Walker,

@@ -4,6 +4,8 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::{ClockRate, Micros};
 
 const START: [u8; 4] = [0, 0, 1, 0xf2];
@@ -22,7 +24,7 @@ const RESUME: u16 = 0x1000;
 const STOP: u16 = 0x0800;
 
 /// A position or a span in 90 kHz ticks, which wrap at 33 bits.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Pts(u64);
 
 impl Pts {
@@ -69,7 +71,7 @@ impl Pts {
 
 /// What a client asks. A `span` of `None` is unbounded. `direction` is the bit as it is sent,
 /// since sources disagree on which value means forward.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Command {
     Select { bitstream: u32, for_retrieval: bool },
     Jump { direction: bool, span: Option<Pts> },
@@ -82,7 +84,7 @@ pub enum Command {
 }
 
 /// The kind of command that an acknowledgement answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Subject {
     Select,
     Retrieval,
@@ -92,7 +94,7 @@ pub enum Subject {
 }
 
 /// What a server answers.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ack {
     pub subject: Subject,
     pub accepted: bool,

@@ -4,11 +4,12 @@ use std::time::{Duration, SystemTime};
 
 use rtcp_types::prelude::*;
 use rtcp_types::{Bye, Compound, Packet, Sdes, SdesChunk, SdesItem};
+use serde::{Deserialize, Serialize};
 
 use super::Micros;
 
 /// Wall-clock time in 32.32 fixed point since 1900.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Ntp(pub u64);
 
 impl Ntp {
@@ -37,7 +38,7 @@ impl Ntp {
 }
 
 /// Ties a media clock to the wall clock, which is how a player keeps sound and picture in step.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SenderReport {
     pub ssrc: u32,
     pub ntp: Ntp,

@@ -1,5 +1,7 @@
 //! RTP (RFC 3550 §5), split into what belongs to the media and what belongs to one session.
 
+use serde::{Deserialize, Serialize};
+
 /// The length of the fixed header. Whatever follows it is the packet's body.
 pub const HEADER_LEN: usize = 12;
 
@@ -9,7 +11,7 @@ const CSRC_COUNT: u8 = 0x0f;
 const MARKER: u8 = 0x80;
 
 /// A sequence number, which wraps.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct SeqNo(pub u16);
 
 impl SeqNo {
@@ -24,7 +26,7 @@ impl SeqNo {
 }
 
 /// The header bits that every viewer gets unchanged: extension, CSRC count, marker, payload type.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Flags(pub [u8; 2]);
 
 impl Flags {

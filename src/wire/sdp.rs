@@ -1,6 +1,7 @@
 //! The little that a cache needs from a session description (RFC 8866). The viewer always gets
 //! the origin's own bytes, so nothing here writes SDP, and a line we cannot read is skipped.
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::Xxh3Default;
 
 use super::codec::Codec;
@@ -12,7 +13,7 @@ const PER_SESSION: [&str; 8] =
     ["control", "ssrc", "ssrc-group", "ts-refclk", "mediaclk", "source-filter", "rtcp", "tool"];
 
 /// A title, as its origin describes it.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Sdp {
     pub control: Option<String>,
     /// What the origin calls the start. It is not zero where an edit list delays the first frame.
@@ -26,7 +27,7 @@ pub struct Sdp {
 }
 
 /// One `m=` section.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Track {
     pub control: Option<String>,
     pub codec: Codec,

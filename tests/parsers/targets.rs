@@ -1,9 +1,8 @@
 //! What `make fuzz` runs on arbitrary bytes. Each of these may only panic on a fault of ours.
 
-use std::time::Instant;
-
 use millpond::cache::disk::{SegmentHeader, TitleFile, popularity, purges};
 use millpond::cache::{Cache, Record, Tiers};
+use millpond::clock::Instant;
 use millpond::cluster::Name;
 use millpond::config::{Config, Layering, Policy, Url};
 use millpond::engine::{Calendar, Engine, Settings};

@@ -4,6 +4,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Done, FileName, Job, SEGMENT_HEADER_LEN, TitleFile};
 use crate::cache::policy::Popularity;
 use crate::cache::ram::{self, Buffer};
@@ -18,19 +20,25 @@ pub(in crate::cache) fn file_cost(len: usize) -> u64 {
 }
 
 /// The disk tier. It does no I/O, and counts a job's effect on the space as soon as it is queued.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(in crate::cache) struct DiskTier {
     /// The budget in bytes, which is zero if there is no disk tier.
     limit: u64,
     used: u64,
+    #[serde(skip)]
     jobs: VecDeque<Job>,
     /// Something has happened that may call for a write.
     needs_review: bool,
     /// A write has failed, and no more are tried until [`Self::retry`].
     is_failing: bool,
+    /// No segment is to be written, because the daemon is about to restart.
+    #[serde(skip)]
+    is_paused: bool,
     /// The reads that are under way, the oldest first.
+    #[serde(skip)]
     reads: VecDeque<PendingRead>,
     /// A read is overdue. This stays set until all reads have been answered.
+    #[serde(skip)]
     is_stuck: bool,
 }
 
@@ -48,6 +56,7 @@ impl DiskTier {
             jobs: VecDeque::new(),
             needs_review: false,
             is_failing: false,
+            is_paused: false,
             reads: VecDeque::new(),
             is_stuck: false,
         }
@@ -89,6 +98,11 @@ impl DiskTier {
         self.is_failing = true;
     }
 
+    pub fn pause_writes(&mut self, is_paused: bool) {
+        self.is_paused = is_paused;
+        self.request_review();
+    }
+
     pub fn retry(&mut self) {
         if self.is_failing {
             log::debug!("trying the disk again after a failed write");
@@ -114,7 +128,7 @@ impl DiskTier {
 
     /// Says whether to look for segments to write now, and clears the request to do so.
     pub fn take_review(&mut self) -> bool {
-        std::mem::take(&mut self.needs_review) && self.is_usable()
+        std::mem::take(&mut self.needs_review) && self.is_usable() && !self.is_paused
     }
 
     pub fn next_job(&mut self) -> Option<Job> {

@@ -1,9 +1,11 @@
 //! Where a title's viewers are now.
 
+use serde::{Deserialize, Serialize};
+
 use super::{SLICES, Slices, each_slice};
 
 /// The slice that one viewer is at, the slices that it claims, and those that it has played.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct ViewerPosition {
     at: Option<usize>,
     claims: Slices,
@@ -11,15 +13,16 @@ pub struct ViewerPosition {
 }
 
 /// The positions and claims of all of one title's viewers.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Audience {
     pub at: SliceCounts,
     pub claims: SliceCounts,
 }
 
 /// How many viewers each slice has.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct SliceCounts {
+    #[serde(with = "serde_big_array::BigArray")]
     counts: [u32; SLICES],
     /// The slices whose count is not zero.
     pub occupied: Slices,

@@ -11,6 +11,8 @@ mod score;
 use std::cmp::Reverse;
 use std::collections::{BTreeSet, BinaryHeap};
 
+use serde::{Deserialize, Serialize};
+
 use self::audience::Audience;
 pub use self::audience::ViewerPosition;
 pub use self::popularity::{HORIZONS, History, OverallHistory, Popularity};
@@ -27,7 +29,7 @@ pub type Slices = u128;
 const RESCORED_PER_PLAY: usize = 8;
 
 /// One layer of one slice of a title.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Piece {
     pub title: usize,
     pub slice: usize,
@@ -36,8 +38,9 @@ pub struct Piece {
 
 /// Eviction lists in the order of one policy. The caller numbers titles and lists from zero, and
 /// says what is on each list.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Ranking {
+    #[serde(skip)]
     policy: Policy,
     layering: Layering,
     layers: usize,
@@ -50,7 +53,7 @@ pub struct Ranking {
     last_use: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Entry {
     key: u64,
     history: History,
@@ -66,7 +69,7 @@ struct Entry {
 }
 
 /// What one layer of a title has on one list.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Listing {
     slices: Slices,
     /// The lowest score and its slice, under which the title stands on the list.

@@ -7,6 +7,8 @@
 
 use std::collections::{BTreeSet, HashMap};
 
+use serde::{Deserialize, Serialize};
+
 use super::{SLICES, Slices, contains, each_slice};
 
 /// The horizons, in plays. A count fades to 1/e over the length of its horizon.
@@ -32,7 +34,7 @@ const ASSUMED_AGE: f64 = 300.0;
 const PRIOR_PLAYS: f32 = 24.0;
 
 /// How one title has been watched.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct History {
     pub last_used: u64,
     pub plays: u32,
@@ -45,16 +47,18 @@ pub struct History {
     pub fits: [f32; HORIZONS.len()],
     /// Plays that have ended, and how many of them saw each slice. All are halved at 255.
     pub ended: u8,
+    #[serde(with = "serde_bytes")]
     pub seen: [u8; SLICES],
 }
 
 /// How all titles together have been watched.
-#[derive(Clone, Debug, PartialEq)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct OverallHistory {
     pub plays: u64,
     /// How far each horizon is trusted.
     pub weights: [f64; HORIZONS.len()],
     /// The share of plays that see each slice.
+    #[serde(with = "serde_big_array::BigArray")]
     pub seen: [f32; SLICES],
     /// The number of plays that have ended.
     pub ended: u64,
@@ -65,7 +69,7 @@ pub struct OverallHistory {
 }
 
 /// All that outlasts a title's eviction, and a restart.
-#[derive(Clone, Debug, Default, PartialEq)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Popularity {
     pub overall: OverallHistory,
     titles: HashMap<u64, History>,

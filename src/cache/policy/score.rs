@@ -1,10 +1,12 @@
 //! The policies themselves, each of which gives every slice a score.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Entry, OverallHistory, SLICES, Slices, contains, each_slice, slices};
 use crate::config::{Layering, Policy};
 
 /// How much a slice is worth keeping. The lowest score is evicted first.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Score {
     class: Class,
     /// The bits of a float that is not negative, which sort as the floats do.
@@ -13,7 +15,7 @@ pub struct Score {
 }
 
 /// The part of a score that outranks any weight.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 enum Class {
     /// A sibling stores the title.
     Surplus,

@@ -7,7 +7,7 @@ mod titles;
 use std::cell::RefCell;
 use std::net::IpAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use self::drops::QueueDrops;
 use self::history::History;
@@ -18,6 +18,7 @@ use super::preload::Preloads;
 use super::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
 use crate::admin::Backend;
 use crate::admin::api::{self, Refusal, Usage};
+use crate::clock::Instant;
 use crate::config::Config;
 use crate::daemon::supervisor;
 use crate::engine::ViewerStatus;

@@ -1,7 +1,6 @@
 //! Runs the box's [`Fetcher`] with HTTP and the real clock.
 
 use std::rc::Rc;
-use std::time::Instant;
 
 use hyper::body::Bytes;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
@@ -9,6 +8,7 @@ use tokio::task::{JoinSet, yield_now};
 use tokio::time::sleep_until;
 
 use super::local::SharedReplicator;
+use crate::clock::Instant;
 use crate::cluster::Pull;
 use crate::daemon::state::{CurrentConfig, SharedEngine};
 use crate::daemon::supervisor;

@@ -18,7 +18,7 @@ mod session;
 mod watcher;
 
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::TcpListener;
 use tokio::time::sleep;
@@ -31,6 +31,7 @@ use self::responder::Responder;
 use super::error::Error;
 use crate::admin::api;
 use crate::cache::Scope;
+use crate::clock::Instant;
 use crate::cluster::Secret;
 use crate::config;
 use crate::daemon::supervisor;

@@ -1,12 +1,12 @@
 //! A preload is done by the box that should keep the title.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use serde::Serialize;
 
 use super::Cluster;
 use crate::admin::api::{NewPreload, Preload};
+use crate::clock::Instant;
 use crate::config::Url;
 use crate::daemon::origins;
 use crate::daemon::preload::Siblings;

@@ -1,7 +1,7 @@
 //! Writing to etcd: what this box has, how busy it is, and what it has purged.
 
 use std::convert::Infallible;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::sync::Notify;
 use tokio::time::timeout;
@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::fetch::Copies;
 use super::local::{LocalBox, SharedReplicator};
 use super::session::{Failure, Session};
+use crate::clock::Instant;
 use crate::cluster::{Entry, Member, Name, Tombstone};
 use crate::net::etcd::{Change, Lease, MAX_CHANGES};
 use crate::upstream::peer::http::Client;

@@ -1,7 +1,7 @@
 //! The daemon's answers to its siblings.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hyper::body::Bytes;
 use serde::Serialize;
@@ -9,6 +9,7 @@ use serde_json::from_slice;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::sleep;
 
+use crate::clock::Instant;
 use crate::daemon::preload::Preloads;
 use crate::daemon::state::SharedEngine;
 use crate::upstream::peer::serve::{self, Answer};

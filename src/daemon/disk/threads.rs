@@ -4,13 +4,14 @@
 use std::io;
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use prometheus::IntCounter;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::oneshot;
 
 use crate::cache::disk::{Done, Folder, Job, OpenError};
+use crate::clock::Instant;
 use crate::config;
 use crate::daemon::error::Error;
 use crate::daemon::supervisor::{self, Vital};

@@ -1,9 +1,9 @@
 //! What a state machine must offer to be run by a driver.
 
 use std::task::{self, Poll};
-use std::time::Instant;
 
 use super::sockets::Sockets;
+use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
 use crate::link::{self, Udp};
 

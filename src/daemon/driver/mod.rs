@@ -22,7 +22,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::pin::pin;
 use std::rc::Rc;
 use std::task::Poll;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
@@ -35,6 +35,7 @@ use self::sockets::{Connecting, Side};
 use super::state::{Lifecycle, Registry, SharedEngine, StatusSource, Viewer};
 use super::supervisor::{self, Vital};
 use super::transport::{Peer, Pipe};
+use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
 use crate::{link, net};
 

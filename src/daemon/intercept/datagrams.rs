@@ -2,11 +2,11 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::dsmcc::DsmccSessions;
 use super::heartbeat::Heartbeat;
 use super::taps::{TapOwner, Taps};
+use crate::clock::Instant;
 use crate::daemon::supervisor;
 use crate::link::Verdict;
 use crate::net::Mark;

@@ -4,12 +4,12 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::convert::Infallible;
 use std::rc::{Rc, Weak};
-use std::time::Instant;
 
 use tokio::task::spawn_local;
 
 use super::ports::{PortFactory, TappedPorts};
 use super::taps::TapOwner;
+use crate::clock::Instant;
 use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Viewer};
 use crate::engine::{Engine, ViewerStatus};

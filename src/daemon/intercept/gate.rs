@@ -8,7 +8,7 @@ use std::cell::RefCell;
 use std::collections::HashMap;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
@@ -18,6 +18,7 @@ use tokio::time::{sleep, timeout};
 use super::heartbeat::Heartbeat;
 use super::ports::PortFactory;
 use super::rtsp::{self, Intercepted, Relays};
+use crate::clock::Instant;
 use crate::daemon::driver::Host;
 use crate::daemon::error::Error;
 use crate::daemon::origins;

@@ -6,10 +6,11 @@
 
 use std::cell::Cell;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::time::sleep;
 
+use crate::clock::Instant;
 use crate::daemon::supervisor;
 use crate::net::Family;
 use crate::net::ipset::{ALIVE_SECONDS, Sets};

@@ -6,13 +6,14 @@ use std::collections::hash_map::Entry;
 use std::convert::Infallible;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
 use super::ports::{PortFactory, TappedPorts};
 use super::taps::TapOwner;
+use crate::clock::Instant;
 use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
 use crate::daemon::state::Viewer;
 use crate::daemon::transport::Peer;

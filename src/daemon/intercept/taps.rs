@@ -8,8 +8,8 @@ use std::collections::{HashMap, HashSet};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
-use std::time::Instant;
 
+use crate::clock::Instant;
 use crate::frontend::nat::PortMatch;
 use crate::link::Verdict;
 use crate::net::ipset::{Set, Sets};

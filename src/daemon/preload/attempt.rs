@@ -2,7 +2,7 @@
 
 use std::net::SocketAddr;
 use std::task::{self, Poll};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::net::TcpStream;
 use tokio::time::timeout;
@@ -12,6 +12,7 @@ use super::failure::Failure;
 use super::ports::Ports;
 use super::web::WebSession;
 use crate::cache::TitleKey;
+use crate::clock::Instant;
 use crate::config::Url;
 use crate::daemon::driver::{Context, Driver, Input, Machine, Sockets};
 use crate::daemon::origins;

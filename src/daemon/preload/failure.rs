@@ -2,9 +2,9 @@
 
 use std::io;
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use crate::admin::api;
+use crate::clock::Instant;
 use crate::config::Size;
 use crate::metrics::{Bypass, Bypassed};
 use crate::upstream::{rtsp, web};

@@ -5,7 +5,7 @@
 
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
@@ -16,6 +16,7 @@ use super::failure::Failure;
 use super::progress::{Prefix, Progress};
 use super::tickets::{Ticket, Tickets};
 use crate::cache::{Tiers, Title, TitleKey};
+use crate::clock::Instant;
 use crate::config::{Size, Url};
 use crate::daemon::driver::Driver;
 use crate::daemon::origins;

@@ -2,9 +2,9 @@
 
 use std::net::SocketAddr;
 use std::task::{self, Poll};
-use std::time::Instant;
 
 use super::failure::Failure;
+use crate::clock::Instant;
 use crate::engine::upstream::Command;
 use crate::engine::{Engine, Source, UpstreamHandle};
 use crate::metrics::Bypass;

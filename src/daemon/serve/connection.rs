@@ -4,10 +4,10 @@ use std::io;
 use std::net::IpAddr;
 use std::rc::Rc;
 use std::task::{self, Poll};
-use std::time::Instant;
 
 use super::ports::Ports;
 use super::redirect::Redirects;
+use crate::clock::Instant;
 use crate::daemon::driver::{Context, Input, Machine, Sockets};
 use crate::daemon::state::CurrentConfig;
 use crate::engine::{Engine, ViewerStatus};

@@ -8,7 +8,7 @@ mod redirect;
 use std::io;
 use std::net::SocketAddr;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use tokio::io::AsyncWriteExt;
 use tokio::net::{TcpListener, TcpStream};
@@ -20,6 +20,7 @@ use self::redirect::Redirects;
 use super::driver::{Driver, Host, Sockets};
 use super::state::{Admission, CurrentConfig, Limits, Viewer};
 use super::transport::{Outbox, SenderPool};
+use crate::clock::Instant;
 use crate::frontend::server::Server;
 use crate::net::sockets;
 use crate::upstream::web::Library;

@@ -3,9 +3,10 @@
 use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::net::IpAddr;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::cache::TitleKey;
+use crate::clock::Instant;
 use crate::config::Config;
 use crate::engine::Engine;
 use crate::upstream::web;

@@ -11,13 +11,14 @@ use std::ops::Range;
 use std::rc::Rc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use nix::sys::resource::{UsageWho, getrusage};
 use nix::sys::time::TimeValLike;
 use prometheus::IntCounter;
 use tokio::sync::Notify;
 
+use crate::clock::Instant;
 use crate::daemon::supervisor;
 use crate::link::Parts;
 use crate::net::udp::Sender;

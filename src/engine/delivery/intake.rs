@@ -1,9 +1,8 @@
 //! Takes what an upstream reports: its answers to commands, its packets and its mishaps.
 
-use std::time::Instant;
-
 use super::{Context, Delivery, dating, filling, findings, leading, trust};
 use crate::cache::Freshness;
+use crate::clock::Instant;
 use crate::engine::origins::Seeks;
 use crate::engine::title::{Demand, StartReason};
 use crate::engine::upstream::{Event, State};

@@ -38,7 +38,8 @@ pub(super) mod trust;
 pub(super) mod watching;
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::look_ahead::LookAhead;
 use super::origins::{Capabilities, Origins, Seeks};
@@ -49,6 +50,7 @@ use super::title::{Standing, UpstreamId, WatchedSpan};
 use super::upstream::{PeerSource, State};
 use super::{Calendar, PlayRequest, Settings, TrackSpec, end_signals};
 use crate::cache::{Cache, Freshness, Signals, Title, TitleId};
+use crate::clock::Instant;
 use crate::cluster::Directory;
 use crate::metrics::Metrics;
 use crate::wire::Micros;
@@ -80,7 +82,7 @@ pub(super) struct NewPeerFetches {
 }
 
 /// Finds a peer fetch, or shows that its title has dropped it.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct PeerFetchKey {
     pub title: TitleSlot,
     pub spared: UpstreamId,

@@ -7,11 +7,12 @@
 //! - A goodbye that nothing else explains comes just short of the duration, or there is no duration.
 //! - Two fills have stopped at the very same splice point.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::{Ending, Goal};
 use crate::cache::{Kind, Need, SegmentMeta, Signals, SplicePoint};
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// Packets can arrive this long after the goodbye or hang-up that was sent behind them.
@@ -28,7 +29,7 @@ const MAX_GOODBYE_DELAY: Micros = Micros::secs(2);
 /// An origin that hangs up later than this after its last packet is not ending the title by that.
 const MAX_HANG_UP_DELAY: Micros = Micros::secs(15);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum State {
     /// No packet has come yet, or none since the last silence was acted on.
     Quiet,
@@ -43,14 +44,14 @@ enum State {
 }
 
 /// What the origin has said of one track's end.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Goodbye {
     ending: Option<Ending>,
     signals: Signals,
 }
 
 /// Watches a fill for the origin's goodbye or silence.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct EndDetector {
     pub goal: Goal,
     state: State,

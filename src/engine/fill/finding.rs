@@ -1,13 +1,14 @@
 //! What a fill reports.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::{Digest, SegmentHold};
+use crate::clock::Instant;
 use crate::engine::look_ahead::GapSkip;
 use crate::wire::Micros;
 
 /// Something that has happened on one of a fill's tracks.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(in crate::engine) enum Finding {
     /// A new segment has been started.
     Wrote,
@@ -33,7 +34,7 @@ pub(in crate::engine) enum Finding {
 }
 
 /// Why a fill has missed a gap.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::engine) enum Cause {
     /// Nothing matched, so the origin has started too late or has other content.
     Content,

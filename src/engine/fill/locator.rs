@@ -3,6 +3,8 @@
 //! At first there is only the origin's word, which can be seconds out. Once the track's last units
 //! match a cached splice point, its position is as exact as that splice point's.
 
+use serde::{Deserialize, Serialize};
+
 use super::context::Context;
 use super::signature::SignatureWindow;
 use super::splice::{Candidate, SpliceIndex, TimelineOffset, WOBBLE, is_distinctive, start_on};
@@ -12,7 +14,7 @@ use crate::wire::Micros;
 use crate::wire::codec::Codec;
 
 /// One track's position, and the means to improve on it.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Locator {
     pub offset: TimelineOffset,
     /// The offset rests on content or on the title's start, and not on the origin's word.

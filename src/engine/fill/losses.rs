@@ -3,13 +3,15 @@
 use std::collections::VecDeque;
 use std::ops::RangeInclusive;
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 
 /// Only the latest losses can bear on the gap that a track is about to pass.
 const MAX_LOSSES: usize = 64;
 
 /// For each loss, the distances of the packets on either side of it.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Losses(VecDeque<RangeInclusive<Micros>>);
 
 impl Losses {

@@ -30,7 +30,8 @@ mod track;
 mod writer;
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use self::context::Context;
 use self::end::EndDetector;
@@ -45,6 +46,7 @@ use super::look_ahead::{Gap, LookAhead};
 use super::planner::Fetch;
 use super::{TrackSpec, uncertainty};
 use crate::cache::{Cache, Freshness, Need, Signals, SplicePointId, Timeline, TitleId};
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// How long a track whose content repeats waits for another to show where the origin started.
@@ -55,7 +57,7 @@ const TIME_TO_SEE_A_LIMIT: Micros = Micros::secs(2);
 const TIME_TO_SEE_NO_LIMIT: Micros = Micros::secs(10);
 
 /// Records the tracks of one play.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Fill {
     title: TitleId,
     specs: Vec<TrackSpec>,

@@ -4,6 +4,8 @@
 //! other track stores from its first key frame on. In both cases a later match may show that those
 //! packets were cached already.
 
+use serde::{Deserialize, Serialize};
+
 use super::context::Context;
 use super::writer::{FIRST_SEGMENT, LONGEST_SEGMENT};
 use crate::cache::{Cache, SegmentId, SegmentMeta, SplicePoint};
@@ -13,7 +15,7 @@ use crate::wire::Micros;
 const MAX_SEGMENTS: usize = 64;
 
 /// A run of segments that may yet turn out to be mere overlap.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct TentativeRun {
     segments: Vec<SegmentId>,
 }

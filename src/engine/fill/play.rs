@@ -1,5 +1,7 @@
 //! What a fill is told about the play that it records.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 use crate::wire::rtp::{Media, SeqNo};
 
@@ -25,7 +27,7 @@ pub struct PlayResponse {
 }
 
 /// What an origin said of one track's first packet.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct TrackStart {
     pub seq: Option<SeqNo>,
     /// The timestamp of [`PlayResponse::position`].
@@ -44,7 +46,7 @@ pub(in crate::engine) enum FillStart {
 }
 
 /// Where a fill is expected to stop.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(in crate::engine) enum Goal {
     /// It runs to the end of the title, which is at this position if that is known.
     End(Option<Micros>),
@@ -53,7 +55,7 @@ pub(in crate::engine) enum Goal {
 }
 
 /// What a front end makes of an origin's goodbye.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Ending {
     Clean,
     /// The session may have timed out.

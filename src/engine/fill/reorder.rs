@@ -1,9 +1,11 @@
 //! Puts a track's packets back in order, and decides when one is lost.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::InboundPacket;
+use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::rtp::{Flags, Media, SeqNo};
 
@@ -15,12 +17,13 @@ const MAX_HELD_BYTES: usize = 512 << 10;
 const MAX_STEP: u16 = 3000;
 
 /// A copy of a packet that came before its turn.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Held {
     pub arrival: Instant,
     seq: SeqNo,
     flags: Flags,
     ticks: u32,
+    #[serde(with = "serde_bytes")]
     body: Vec<u8>,
     doubtful: bool,
 }
@@ -33,7 +36,7 @@ impl Held {
 }
 
 /// One track's reordering buffer.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Reorder {
     next: Option<SeqNo>,
     started: bool,

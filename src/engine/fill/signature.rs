@@ -2,6 +2,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use crate::cache::Signature;
 use crate::wire::Micros;
 use crate::wire::codec::{Codec, Unit};
@@ -12,7 +14,7 @@ const HISTORY: usize = 2048;
 const UNITS_AFTER_REPEAT: u8 = 16;
 
 /// When a signature was last seen.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Seen {
     /// The upper half of its hash. It is odd, so that an empty slot matches nothing.
     tag: u32,
@@ -21,7 +23,7 @@ struct Seen {
 }
 
 /// A rolling hash over the last units that were not filler.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct SignatureWindow {
     size: usize,
     /// Each unit's hash and position, oldest first.

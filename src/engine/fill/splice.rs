@@ -6,6 +6,8 @@
 
 use std::collections::VecDeque;
 
+use serde::{Deserialize, Serialize};
+
 use crate::cache::{
     Cache, SegmentId, Signature, SplicePoint, SplicePointId, Timeline, Timelines, TitleId,
 };
@@ -23,7 +25,7 @@ const SEGMENT_SPAN: Micros = Micros::secs(5);
 const MAX_PASSED: usize = 64;
 
 /// Turns the distance that a fill has come into a position in the title.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct TimelineOffset {
     pub timeline: Timeline,
     /// The position on that timeline at which the fill started.
@@ -122,7 +124,7 @@ impl Candidate<'_> {
 }
 
 /// The splice points of one track that lie near a fill.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct SpliceIndex {
     /// They are sorted by the hashes of their signatures.
     splice_points: Vec<SplicePoint>,

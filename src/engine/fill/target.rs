@@ -1,5 +1,7 @@
 //! The gap that a viewer needs a track to close, and what to do if the track passes it unmatched.
 
+use serde::{Deserialize, Serialize};
+
 use super::context::Context;
 use super::locator::Locator;
 use super::losses::Losses;
@@ -25,7 +27,7 @@ pub(super) struct Progress<'a> {
 }
 
 /// A random access point at which a viewer can carry on.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Fallback {
     pub splice_point: SplicePoint,
     /// How far the track had come with the first packet after it.
@@ -33,7 +35,7 @@ pub(super) struct Fallback {
 }
 
 /// A gap that a track is aimed at.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Target {
     pub gap: SplicePoint,
     /// The origin was asked to start before this very gap.

@@ -1,8 +1,9 @@
 //! Gives each arriving packet its distance from the start of the play, and its place in the
 //! sending schedule.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
+use crate::clock::Instant;
 use crate::wire::{ClockRate, Micros};
 
 /// A larger step in the timestamps is a break in the clock, and not time passing.
@@ -24,7 +25,7 @@ const LEAP: Micros = Micros::millis(1_500);
 pub(super) const LONGEST_GROUP: Micros = Micros::millis(100);
 
 /// A packet's times.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct PacketTime {
     /// The origin's timestamp.
     pub ticks: u32,
@@ -35,7 +36,7 @@ pub(super) struct PacketTime {
 }
 
 /// One track's clock.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Timing {
     clock: ClockRate,
     /// The timestamp that the origin said it would start from.

@@ -1,7 +1,7 @@
 //! One track of a fill. It cuts packets into units for the segment writer, decides where a new run
 //! of segments starts, and reports what happens.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::context::Context;
 use super::losses::Losses;
@@ -12,6 +12,7 @@ use super::timing::{LONGEST_GROUP, PacketTime, Timing};
 use super::writer::{Passed, Piece, SegmentWriter};
 use super::{Finding, InboundPacket, TrackStart};
 use crate::cache::{Cache, Kind, MAX_BODY_LEN, Signals, SplicePoint, Timeline, Timelines};
+use crate::clock::Instant;
 use crate::engine::TrackSpec;
 use crate::engine::look_ahead::{Gap, GapSkip, SkipTo};
 use crate::wire::Micros;
@@ -26,7 +27,7 @@ const WAIT_FOR_MEMORY: Micros = Micros::secs(1);
 /// No packet is taken to play for longer than this.
 const LONGEST_PACKET: Micros = Micros::secs(1);
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Phase {
     /// No packet has come yet.
     Waiting {
@@ -35,7 +36,7 @@ enum Phase {
     Receiving,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Track {
     spec: TrackSpec,
     phase: Phase,

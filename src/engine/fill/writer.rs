@@ -4,7 +4,7 @@
 //! Following reads no media. The writer counts units and compares digests at each segment's end, so
 //! it always knows exactly where it is, and finds out if the origin's content has changed.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::FillPosition;
 use super::context::Context;
@@ -16,6 +16,7 @@ use crate::cache::{
     Cache, Digest, Kind, Layers, NoRoom, Record, SegmentHold, SegmentId, SegmentMeta, SplicePoint,
     SplicePointId, TitleId,
 };
+use crate::clock::Instant;
 use crate::engine::TrackSpec;
 use crate::wire::Micros;
 use crate::wire::codec::{Codec, Unit};
@@ -74,7 +75,7 @@ pub(super) struct Passed {
     pub agreed: Option<bool>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum State {
     /// The track has no place in the cache, and its units are not stored.
     Unsynchronised,
@@ -85,7 +86,7 @@ enum State {
 }
 
 /// One track's place in the cache.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct SegmentWriter {
     spec: TrackSpec,
     state: State,

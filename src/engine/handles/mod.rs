@@ -4,8 +4,6 @@ mod preload;
 mod upstream;
 mod viewer;
 
-use std::time::Instant;
-
 pub use self::preload::PreloadHandle;
 pub use self::upstream::UpstreamHandle;
 pub use self::viewer::{SIBLING_POLL, ViewerHandle, ViewerStatus};
@@ -14,6 +12,7 @@ use super::title::{
     DemandId, Preload, TitleEngine, TitleHold, TitleSlot, Upstream, UpstreamId, Viewer,
 };
 use super::{Engine, Source};
+use crate::clock::Instant;
 
 /// Takes hold of a title in the cache, and adds the session of `source` to it as an upstream.
 /// `owner` says which slot the caller is about to put its viewer or preload in.

@@ -1,8 +1,7 @@
 //! What the box holds of a title that it wants for itself.
 
-use std::time::Instant;
-
 use super::{UpstreamHandle, add_upstream, borrow_preload, remove_upstream};
+use crate::clock::Instant;
 use crate::engine::delivery::{intake, preloading};
 use crate::engine::fill::Fill;
 use crate::engine::title::{DemandId, Preload, TitleSlot, Upstream, UpstreamId};
@@ -30,6 +29,17 @@ impl PreloadHandle {
         let preload = Preload::new(hold, upstream, &source.tracks, until);
         let slot = engine.titles[title].preloads.insert(preload);
         Self { title, slot, upstream }
+    }
+
+    /// Makes a handle for each preload in a snapshot, whose own handle has not come with it.
+    pub(in crate::engine) fn all(engine: &Engine) -> Vec<Self> {
+        let mut handles = Vec::new();
+        for (title, state) in engine.titles.iter() {
+            for (slot, preload) in &state.preloads {
+                handles.push(Self { title, slot, upstream: preload.upstream });
+            }
+        }
+        handles
     }
 
     pub fn upstream(&self) -> UpstreamHandle {

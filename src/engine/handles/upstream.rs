@@ -1,9 +1,10 @@
 //! What an upstream holds of the title that it fetches for.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::{borrow_preload, borrow_viewer};
 use crate::cache::TitleId;
+use crate::clock::Instant;
 use crate::engine::Engine;
 use crate::engine::delivery::{PeerFetchKey, intake, leading, watching};
 use crate::engine::title::{DemandId, PeerFetch, TitleEngine, TitleSlot, UpstreamId};
@@ -14,10 +15,10 @@ use crate::wire::Micros;
 ///
 /// A session with an origin has a valid handle for as long as the viewer or preload that it came
 /// with. The handle of a peer fetch is always valid, and yields [`Command::Close`] in the end.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct UpstreamHandle(Kind);
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Kind {
     Origin(TitleSlot, UpstreamId),
     Peer(PeerFetchKey),

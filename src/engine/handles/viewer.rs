@@ -1,9 +1,10 @@
 //! What a front end holds of one viewer.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
 use crate::cache::{Freshness, Manner, Signals, Title, TitleId};
+use crate::clock::Instant;
 use crate::engine::delivery::{aligning, dating, grant, play, trust, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
@@ -45,7 +46,7 @@ pub struct ViewerStatus {
 ///    origin's packets unless the viewer [`is_fed_from_cache`](Self::is_fed_from_cache).
 /// 4. After any of these, and at the [`deadline`](Self::deadline), call [`poll`](Self::poll) and
 ///    carry out the upstream's [next command](UpstreamHandle::poll_command).
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct ViewerHandle {
     title: TitleSlot,
     slot: usize,

@@ -1,5 +1,7 @@
 //! Where to ask an origin to play from so that it closes the next gap, and how soon.
 
+use serde::{Deserialize, Serialize};
+
 use super::{Facts, NEAR_START};
 use crate::cache::{SplicePointId, Timeline};
 use crate::engine::look_ahead::{self, LookAhead};
@@ -16,7 +18,7 @@ const WINDOW: Micros = Micros::secs(1);
 const NEAR: Micros = Micros::secs(6);
 
 /// A request to the origin that would close the earliest gap.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Fetch {
     pub from: Micros,
     /// The origin does not seek, so it is asked to go on from where it stands instead.

@@ -1,5 +1,7 @@
 //! A viewer's place in one track.
 
+use serde::{Deserialize, Serialize};
+
 use super::entry::Entry;
 use crate::cache::{Record, SegmentMeta, SplicePoint, Timelines};
 use crate::wire::{ClockRate, Micros};
@@ -16,7 +18,7 @@ const LONGEST_FRAME: Micros = Micros::millis(200);
 const CLOCK_JUMP: Micros = Micros::secs(12);
 
 /// A point on the viewer's own timeline, which runs on evenly over every splice, or a step along it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Times {
     pub position: Micros,
     /// The RTP timestamp.
@@ -36,7 +38,7 @@ impl Times {
 }
 
 /// A position to start from, whose first packet has yet to be found.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) enum Seek {
     /// The whole segment is sent, since it starts with the key frame at this position.
     KeyFrame(Micros),
@@ -52,7 +54,7 @@ impl Seek {
 }
 
 /// Where a track has got to in the cache, and what the viewer's clocks read there.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Cursor {
     clock: ClockRate,
     /// The last splice point passed.

@@ -12,7 +12,7 @@ mod seek;
 mod sender;
 mod sink;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use self::cursor::{Cursor, REORDERING};
 pub use self::pace::BATCH;
@@ -23,6 +23,7 @@ use super::fill::FillPosition;
 use super::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain, SkipTo};
 use super::{PlayRequest, TrackSpec, lead_track};
 use crate::cache::{Cache, Kind, SplicePoint, SplicePointId, TitleId};
+use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::codec::Codec;
 
@@ -31,7 +32,7 @@ const MAX_GAP_SKIPS: usize = 128;
 /// A gap skip is forgotten when it leads to this far behind the viewer.
 const KEEP_GAP_SKIPS_FOR: Micros = Micros::secs(1);
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Track {
     spec: TrackSpec,
     sender: Sender,
@@ -39,7 +40,7 @@ struct Track {
 }
 
 /// One viewer's place in every track of a title.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Playout {
     title: TitleId,
     tracks: Vec<Track>,

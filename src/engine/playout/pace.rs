@@ -1,7 +1,8 @@
 //! When a track's packets are due.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// Packets go up to this much early, to share a system call and a wake-up with others.
@@ -13,7 +14,7 @@ const JITTER: Micros = Micros::millis(100);
 const RECOVERY_SPEED: f64 = 2.0;
 
 /// A start that is faster than real time, to fill a player's buffer.
-#[derive(Clone, Copy, Debug, PartialEq)]
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub(in crate::engine) struct Boost {
     pub speed: f64,
     /// It ends when it is this far ahead.
@@ -25,7 +26,7 @@ impl Boost {
 }
 
 /// Maps the clock onto a sending schedule.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct Pace {
     /// When the schedule was at zero, for a playout that is not behind.
     epoch: Instant,
@@ -83,7 +84,7 @@ impl Beat {
 }
 
 /// What a track may still be sent in the present millisecond.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Burst {
     began: Option<Instant>,
     left: usize,

@@ -1,9 +1,10 @@
 //! Keeps what a track is about to send in RAM.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::cursor::Cursor;
 use crate::cache::{Cache, SegmentHold, SegmentId};
+use crate::clock::Instant;
 use crate::engine::look_ahead::{SegmentChain, Step};
 use crate::wire::Micros;
 
@@ -15,7 +16,7 @@ const REFRESH_EVERY: Micros = Micros::millis(250);
 const MAX_STEPS: usize = 512;
 
 /// The holds on a track's next few segments.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Prefetcher {
     holds: Vec<SegmentHold>,
     valid_until: Option<Instant>,

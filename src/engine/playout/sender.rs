@@ -1,12 +1,13 @@
 //! Sends one track's cached packets when they are due.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::cursor::Cursor;
 use super::pace::{BATCH, Beat, Boost, Burst, Pace};
 use super::prefetch::Prefetcher;
 use super::{Finish, Sink};
 use crate::cache::{Cache, Layers, Record, Segment};
+use crate::clock::Instant;
 use crate::engine::look_ahead::{SegmentChain, Step};
 use crate::wire::Micros;
 use crate::wire::rtp::{Flags, Media};
@@ -18,7 +19,7 @@ const RETRY: Micros = Micros::millis(5);
 /// How many splice points one poll passes before other viewers get their turn.
 const MAX_STEPS: usize = 16;
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum State {
     /// The schedule had come as far as this, if it was running on time.
     Paused(Option<Micros>),
@@ -44,7 +45,7 @@ enum Stop {
 }
 
 /// What a sender has done so far.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Totals {
     pub bytes: u64,
     /// The segments passed that have layers, and those of them that were thinned.
@@ -53,7 +54,7 @@ pub(super) struct Totals {
 }
 
 /// Sends one track to one viewer.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Sender {
     pub cursor: Cursor,
     prefetcher: Prefetcher,

@@ -1,5 +1,7 @@
 //! What a front end provides to a playout, and what it is told.
 
+use serde::{Deserialize, Serialize};
+
 use crate::cache::Signals;
 use crate::wire::Micros;
 use crate::wire::rtp::Media;
@@ -23,7 +25,7 @@ pub enum Finish {
 }
 
 /// Where the origin's packets of a track take over from the cache's: one moment on both clocks.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct TrackSeam {
     pub cached: u32,
     /// The origin may not have said.

@@ -1,15 +1,16 @@
 //! What viewers and preloads have in common: each wants a title's media from some place onwards.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::{Cache, Identity, Reader};
+use crate::clock::Instant;
 use crate::engine::PlayRequest;
 use crate::engine::look_ahead::{GapSkip, LookAhead};
 use crate::engine::planner::Consumer;
 use crate::wire::Micros;
 
 /// A viewer's or a preload's hold on a title in the cache.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct TitleHold {
     /// The title as the origin described it to this session.
     pub identity: Identity,

@@ -1,8 +1,9 @@
 //! Measures how one viewer is served, for the metrics, the log and the operator's trace.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::{Identity, TitleKey};
+use crate::clock::Instant;
 use crate::engine::playout::Playout;
 use crate::metrics::{Feed, Metrics, PlayResult};
 use crate::wire::Micros;
@@ -24,7 +25,7 @@ pub struct WatchedSpan {
 }
 
 /// A span that is still being watched.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct OpenSpan {
     time: Micros,
     start: Micros,
@@ -32,7 +33,7 @@ struct OpenSpan {
     bytes_before: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Meter {
     /// The origin has accepted a play that could be cached.
     pub has_cacheable_play: bool,

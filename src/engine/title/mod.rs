@@ -12,6 +12,7 @@ mod viewer;
 
 use std::collections::HashMap;
 
+use serde::{Deserialize, Serialize};
 use slab::Slab;
 
 pub(super) use self::demand::{Demand, TitleHold};
@@ -26,7 +27,7 @@ pub(super) use self::viewer::{HandBack, Opening, PendingPlay, Viewer};
 use crate::cache::TitleKey;
 
 /// The engine of one title.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct TitleEngine {
     key: TitleKey,
     pub viewers: Slab<Viewer>,
@@ -38,11 +39,11 @@ pub(super) struct TitleEngine {
 }
 
 /// Where a title's engine is in [`Titles`].
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct TitleSlot(usize);
 
 /// The engines of the titles that have a viewer or a preload.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Titles {
     engines: Slab<TitleEngine>,
     slots: HashMap<TitleKey, TitleSlot>,
@@ -78,6 +79,14 @@ impl Titles {
 
     pub fn get_mut(&mut self, slot: TitleSlot) -> Option<&mut TitleEngine> {
         self.engines.get_mut(slot.0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (TitleSlot, &TitleEngine)> {
+        self.engines.iter().map(|(slot, title)| (TitleSlot(slot), title))
+    }
+
+    pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut TitleEngine> {
+        self.engines.iter_mut().map(|(_, title)| title)
     }
 
     /// Returns a higher number each time, which tells an upstream from an earlier one in its slot.

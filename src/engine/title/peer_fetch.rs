@@ -2,9 +2,11 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::UpstreamId;
+use crate::clock::Instant;
 use crate::engine::planner::SiblingHelp;
 use crate::engine::upstream::{Command, Event, State};
 use crate::wire::Micros;
@@ -17,7 +19,7 @@ const STILL_DELIVERING: Micros = Micros::secs(5);
 pub type PeerFetches = HashMap<UpstreamId, PeerFetch>;
 
 /// An upstream that fetches from siblings, in rounds. Each round asks for what is missing then.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct PeerFetch {
     /// Tells it from an earlier fetch that spared the same session.
     pub serial: u64,
@@ -36,13 +38,13 @@ pub struct PeerFetch {
 }
 
 /// A request to play that is put off while its first segments come.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct WaitingPlay {
     pub target: Micros,
     pub since: Instant,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum RoundOutcome {
     Gained,
     Nothing,

@@ -3,16 +3,17 @@
 //! To the planner it is like a viewer who is always just at the first gap, and whom waiting there
 //! does no harm.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::{Demand, TitleHold, UpstreamId};
 use crate::cache::{Cache, SplicePoint};
+use crate::clock::Instant;
 use crate::engine::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain};
 use crate::engine::planner::Consumer;
 use crate::engine::{PlayRequest, Start, TrackSpec};
 use crate::wire::Micros;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Preload {
     pub hold: TitleHold,
     /// A session with the origin that belongs to the box.

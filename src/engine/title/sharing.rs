@@ -7,10 +7,12 @@
 //! what that follower has fetched.
 
 use std::collections::{HashMap, VecDeque};
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::UpstreamId;
 use crate::cache::{SplicePointId, TitleId};
+use crate::clock::Instant;
 use crate::engine::look_ahead::GapSkip;
 use crate::engine::planner::upstream::Takeover;
 use crate::wire::Micros;
@@ -21,7 +23,7 @@ const GAP_SKIP_LIFETIME: Micros = Micros::secs(10);
 const MAX_GAP_SKIPS: usize = 256;
 
 /// An upstream whose fill is at the end of what is cached.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Leader {
     pub upstream: UpstreamId,
     /// The end of each track that it is adding to.
@@ -46,7 +48,7 @@ impl Leader {
 }
 
 /// A loss that one fill has stepped over.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct SharedGapSkip {
     at: Instant,
     track_number: u8,
@@ -54,7 +56,7 @@ struct SharedGapSkip {
 }
 
 /// Who leads and who follows in one generation of a title.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Sharing {
     leaders: Vec<Leader>,
     /// The followers who would stall without their leaders, and the leaders of each.
@@ -144,10 +146,10 @@ impl Sharing {
 
 /// A title that the origin has replaced has viewers of the old generation and of the new one for a
 /// while, and each group shares only within itself.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Generations(Vec<Generation>);
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Generation {
     title: TitleId,
     members: usize,

@@ -1,8 +1,9 @@
 //! What a title knows of one session with its origin.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use crate::cache::{Manner, SplicePointId};
+use crate::clock::Instant;
 use crate::config::Prefetch;
 use crate::engine::PlayResponse;
 use crate::engine::fill::Fill;
@@ -13,20 +14,20 @@ use crate::engine::upstream::{Command, Source, State};
 use crate::wire::Micros;
 
 /// Names an upstream within its title. Earlier upstreams compare as less.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct UpstreamId {
     pub serial: u64,
     pub slot: usize,
 }
 
 /// The slot of the viewer or preload that an upstream came with.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum DemandId {
     Viewer(usize),
     Preload(usize),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Upstream {
     pub id: UpstreamId,
     pub owner: DemandId,
@@ -63,7 +64,7 @@ pub struct Upstream {
 }
 
 /// What is known of whether an upstream would send what the cache has.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Standing {
     /// Nothing, beyond what other sessions that asked in the same manner have shown.
     Newcomer,
@@ -77,7 +78,7 @@ pub enum Standing {
 }
 
 /// What an upstream is doing. It has no fill while what it sends is not to be stored.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Phase {
     Idle,
     /// It was paused just where its viewer was, so its own packets can take over when both resume.
@@ -89,7 +90,7 @@ enum Phase {
 }
 
 /// Why the engine has asked an upstream to start.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum StartReason {
     /// To close these gaps.
     HandOver(Fetch),
@@ -102,7 +103,7 @@ pub enum StartReason {
 }
 
 /// What is needed to judge whether an upstream is sending the present of a live stream.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct TimeShift {
     /// When the origin agreed to the play, and each track's timestamp for that moment if it gave one.
     pub began: Instant,
@@ -129,21 +130,21 @@ impl TimeShift {
 }
 
 /// One unit that an upstream has sent.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Sample {
     pub hash: u64,
     pub arrival: Instant,
 }
 
 /// What is needed to judge from an upstream's content whether it has really moved.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct SeekEvidence {
     pub last_seek: Option<Seek>,
     /// Content has shown that the origin goes back to the start when it is asked to.
     pub has_rewound: bool,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Seek {
     /// Where the session stood before.
     pub stood: Micros,
@@ -158,7 +159,7 @@ impl Seek {
 }
 
 /// How the attempts to close the next gap are going.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct HandoverProgress {
     /// A handover has been asked for, and its outcome has not been counted yet.
     pub is_open: bool,
@@ -172,7 +173,7 @@ pub struct HandoverProgress {
 }
 
 /// An upstream's part in feeding other viewers.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Role {
     /// The gaps that the other viewers know its fill to be pushing away.
     pub edges: Vec<SplicePointId>,

@@ -1,17 +1,18 @@
 //! One viewer of a title.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::meter::Meter;
 use super::{Demand, TitleHold, UpstreamId};
 use crate::cache::Cache;
+use crate::clock::Instant;
 use crate::engine::look_ahead::{GapSkip, LookAhead};
 use crate::engine::planner::{Consumer, Fetch};
 use crate::engine::playout::{Boost, Playout};
 use crate::engine::{PlayPlan, PlayRequest, TrackSeam};
 use crate::wire::Micros;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Viewer {
     pub hold: TitleHold,
     /// The viewer's own session with the origin, which it lends to the title.
@@ -28,7 +29,7 @@ pub struct Viewer {
 }
 
 /// What a viewer is doing, and the last request of its that the origin accepted.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Activity {
     New,
     Watching(PlayRequest),
@@ -36,7 +37,7 @@ enum Activity {
 }
 
 /// Where a viewer's packets come from.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Feed {
     /// The front end forwards the origin's own packets.
     Origin,
@@ -49,7 +50,7 @@ enum Feed {
 }
 
 /// How far a viewer has come on its way from the cache back to its origin.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum HandBack {
     No,
     Wanted,
@@ -60,7 +61,7 @@ pub enum HandBack {
 }
 
 /// Where an origin has been asked to start a play that the cache serves.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Opening {
     pub position: Micros,
     /// The tracks whose first packets have yet to be compared.
@@ -68,7 +69,7 @@ pub struct Opening {
 }
 
 /// A request to play that has been planned, and that the origin has yet to accept.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct PendingPlay {
     pub request: PlayRequest,
     pub plan: PlayPlan,

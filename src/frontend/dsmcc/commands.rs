@@ -1,9 +1,10 @@
 //! The viewer's commands after a select: what each calls for, and those that are waiting.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::playback::{Admission, Mode, Play};
 use super::sender::Role;
+use crate::clock::Instant;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts};
@@ -119,7 +120,7 @@ impl Situation {
 }
 
 /// The viewer's commands that are not done with.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct CommandQueue {
     /// The command that is being carried out, by the server or by the box.
     pub pending: Option<Command>,
@@ -128,7 +129,7 @@ pub(super) struct CommandQueue {
     last_jump: Option<AnsweredJump>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct AnsweredJump {
     command: Command,
     at: Instant,

@@ -1,10 +1,11 @@
 //! Feeds a viewer from its server or from the cache, and changes from one to the other.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::playback::{Admission, End, Mode, Play, Playback};
 use super::sender::{MediaSink, Role, Sender};
 use super::switch::Switch;
+use crate::clock::Instant;
 use crate::engine::{Engine, Finish, PlayRequest, PlayResponse, Start, ViewerStatus};
 use crate::frontend::bare::Outflow;
 use crate::link::Verdict;
@@ -15,7 +16,7 @@ use crate::wire::ip::{Datagram, Flow};
 
 /// Keeps what the viewer believes, the engine and the real server in agreement as media starts,
 /// stops and ends. It knows nothing of the viewer's commands.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Feed {
     /// The way that commands take, from the viewer to the server.
     pub flow: Flow,

@@ -30,12 +30,14 @@ mod trust;
 mod unknown;
 
 use std::num::NonZeroU16;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use self::feed::Feed;
 use self::playback::Mode;
 use self::sender::Role;
 use self::stream::Stream;
+use crate::clock::Instant;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
 use crate::metrics::Bypass;
@@ -51,7 +53,7 @@ const IDLE_TIME: Micros = Micros::secs(600);
 const SELECT_TIME: Micros = Micros::secs(30);
 
 /// The operator's description of a server.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Dialect {
     /// The viewer's port for media, if that is not the one that its commands come from.
     pub media_port: Option<NonZeroU16>,
@@ -63,7 +65,7 @@ pub struct Dialect {
 ///
 /// Feed it with the `handle_*` methods, call [`Self::poll`] after each and at [`Self::deadline`],
 /// and [`Self::close`] it once it [`is_over`](Self::is_over).
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Session {
     /// The way that commands take, from the viewer to the server.
     flow: Flow,
@@ -75,7 +77,7 @@ pub struct Session {
     last_heard: Instant,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Phase {
     /// No bitstream is selected that the box could cache.
     Unselected,
@@ -88,7 +90,7 @@ enum Phase {
 }
 
 /// The server's acceptance of a select, held back while a sibling sends the title's start.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct HeldAck {
     ack: Ack,
     datagram: Vec<u8>,

@@ -2,6 +2,8 @@
 
 use std::net::IpAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::sender::NoSink;
 use super::trust;
 use crate::cache::{Identity, TitleKey};
@@ -24,7 +26,7 @@ const MIN_HEAD_START: Micros = Micros::millis(1_500);
 const SAME_KEY_FRAME: Micros = Micros::millis(250);
 
 /// What the viewer believes the server to be doing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Mode {
     Stopped,
     Playing,
@@ -32,7 +34,7 @@ pub(super) enum Mode {
 }
 
 /// What kind of play the viewer has asked for.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Play {
     /// The title at normal speed, up to a bound or to its end.
     Plain { until: Option<Micros> },
@@ -52,7 +54,7 @@ impl Play {
 }
 
 /// Whether the server lets the viewer play.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Admission {
     /// The server has accepted the select, but no play yet.
     Unasked,
@@ -65,7 +67,7 @@ pub(super) enum Admission {
 }
 
 /// How the viewer stands to the place where its media from the cache runs out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum End {
     NotReached,
     /// The server has stopped ahead of the viewer, at what may not be the end of the title.
@@ -77,7 +79,7 @@ pub(super) enum End {
     },
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Playback {
     source: Source,
     /// This is `None` only between [`Self::leave`] and [`Self::rejoin`].

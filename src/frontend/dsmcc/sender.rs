@@ -1,5 +1,7 @@
 //! What the box sends to the viewer in the server's name.
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::{Finish, Sink};
 use crate::frontend::bare::Outflow;
 use crate::link::{Parts, Udp};
@@ -9,7 +11,7 @@ use crate::wire::ip::Flow;
 use crate::wire::rtp::Media;
 
 /// Who answers the viewer.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Role {
     /// The server does. Commands, acknowledgements and media all pass, and are only watched.
     Relaying,
@@ -22,7 +24,7 @@ pub(super) enum Role {
     Returning,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Sender {
     /// The way that acknowledgements take, from the server to the viewer.
     flow: Flow,

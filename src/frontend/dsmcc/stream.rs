@@ -1,5 +1,7 @@
 //! Carries out a viewer's commands on the bitstream that it has selected.
 
+use serde::{Deserialize, Serialize};
+
 use super::commands::{Action, CommandQueue, Situation};
 use super::feed::Feed;
 use super::playback::{Admission, End, Mode, Play};
@@ -14,7 +16,7 @@ use crate::wire::dsmcc::{Ack, Command, Subject};
 use crate::wire::ip::Datagram;
 
 /// Sees each command through to its answer, be that the server's or the box's.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Stream {
     commands: CommandQueue,
     unknown: UnknownCommand,

@@ -1,11 +1,13 @@
 //! The change from the server's media to the cache's in the middle of a play.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 
 /// A playout that takes over from the server starts behind the viewer, by the datagrams that the
 /// engine had yet to hear of. `from` is how far the viewer is known to have come, wherever the
 /// playout stands.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Switch {
     /// The playout, if there is one, began at a position of its own.
     None,

@@ -4,13 +4,15 @@
 //! It is sent between the box's own commands, since an answer does not say which it is for. If the
 //! server accepts it and may have acted on it, it is brought to the viewer and gets it again.
 
+use serde::{Deserialize, Serialize};
+
 use super::feed::Feed;
 use super::relay;
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Context, Reply, Request};
 use crate::wire::dsmcc::{Ack, Pts, Subject};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) enum UnknownCommand {
     #[default]
     None,

@@ -12,10 +12,11 @@
 
 mod sender;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 pub use self::sender::{Continuity, RtpSender};
 use crate::cache::Signals;
+use crate::clock::Instant;
 use crate::engine::{Cue, Engine, Finish, Sink, TrackStart, ViewerHandle};
 use crate::frontend::bare::Outflow;
 use crate::link::Link;
@@ -33,7 +34,7 @@ pub fn wall_clock(engine: &Engine, now: Instant) -> Ntp {
 }
 
 /// All the tracks of one viewer, which report together so that they stay in step.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct RtpSenders {
     pub tracks: Vec<RtpSender>,
     /// The origin sends no BYE, so neither do we at the end of a range.

@@ -1,6 +1,8 @@
 //! One track as the viewer receives it: one SSRC, one sequence and one clock, whether a packet
 //! comes from the cache or from any of the origin's plays.
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::{TrackSeam, TrackStart};
 use crate::frontend::bare::Outflow;
 use crate::link::{Link, Parts};
@@ -30,7 +32,7 @@ pub enum Continuity {
 }
 
 /// How an origin's sequence numbers become the viewer's.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Numbering {
     /// The next packet settles it. That should follow the last one before a pause, or else bear
     /// the number that the origin announced. The viewer is shown the loss of any in between.
@@ -42,14 +44,14 @@ enum Numbering {
 }
 
 /// How timestamps, the origin's or the cache's, become the viewer's.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum Clocking {
     /// The next packet gets this timestamp.
     Open(u32),
     Offset(u32),
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Activity {
     Stopped,
     /// A play has begun, and its first packet is to come.
@@ -58,7 +60,7 @@ enum Activity {
 }
 
 /// Sends one track to one viewer, over UDP or interleaved in its connection.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct RtpSender {
     pub path: Path,
     /// It is set for a stream without RTP, which has no numbers, no clock and no reports.

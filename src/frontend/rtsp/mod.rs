@@ -15,13 +15,14 @@ mod session;
 mod table;
 mod to_viewer;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use self::moving::Search;
 pub use self::moving::{ForeignRequest, Release};
 use self::router::Router;
 use self::session::Session;
 use super::nat::PortMatch;
+use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
 use crate::link::{Link, Parts, Verdict};
 use crate::metrics::Bypass;
@@ -40,7 +41,7 @@ const IDLE_TIME: Micros = Micros::secs(3_600);
 pub type Context<'a> = crate::link::Context<'a, dyn Link + 'a>;
 
 /// How a connection's bytes are treated.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Mode {
     /// They are read as RTSP.
     Reading,
@@ -54,7 +55,7 @@ enum Mode {
 ///
 /// Feed it with the `handle_*` methods, call [`Self::poll`] after each and at [`Self::deadline`],
 /// and end with [`Self::close`].
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Proxy {
     mode: Mode,
     from_viewer: Framer,

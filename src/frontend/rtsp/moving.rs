@@ -10,9 +10,10 @@
 //!    proxies between the same viewer's address and the same origin.
 //! 3. Give any answer to [`adopt_session`](super::Proxy::adopt_session), and poll the proxy that gave it.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::session::Session;
+use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::rtsp::Message;
 
@@ -40,7 +41,7 @@ pub(super) enum Answer {
 }
 
 /// How far the search for the session of a waiting request has come.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Search {
     #[default]
     Idle,

@@ -1,11 +1,12 @@
 //! Takes each message of one connection to the session that it is about, or to the other end.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::moving::{Answer, ForeignRequest, Release, Search};
 use super::session::Session;
 use super::table::SessionTable;
 use super::{Context, offline, to_viewer};
+use crate::clock::Instant;
 use crate::engine::Engine;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{Description, Pending, PendingRequests, Policy, Purpose, objection};
@@ -13,14 +14,14 @@ use crate::wire::ip::Flow;
 use crate::wire::rtsp::Message;
 
 /// What the connection's last DESCRIBE has shown. The next session is set up from it.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Described {
     Nothing,
     Title(Box<Description>),
     Uncacheable(Bypass),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Router {
     /// From the viewer to the origin.
     pub flow: Flow,

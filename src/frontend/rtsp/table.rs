@@ -1,12 +1,14 @@
 //! The sessions that have been set up over one connection.
 
+use serde::{Deserialize, Serialize};
+
 use super::session::Session;
 
 /// Finds a session by the id that its viewer knows.
 ///
 /// It has room for one, which is the connection's first. Any other at the same time is not in the
 /// table, so its requests and media are only relayed.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct SessionTable {
     only: Option<Session>,
 }

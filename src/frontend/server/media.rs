@@ -1,9 +1,10 @@
 //! What a session sends its viewer: packets from the cache or the upstream, and sender reports.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::setup::Track;
 use super::{Context, reply};
+use crate::clock::Instant;
 use crate::engine::{Cue, PlayResponse, Stranded, TrackStart, ViewerHandle};
 use crate::frontend::rtp::{Continuity, RtpSenders, wall_clock};
 use crate::frontend::rtsp::play::write_rtp_info;
@@ -11,7 +12,7 @@ use crate::upstream::web::{Packets, Selection};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Path, Range};
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Media {
     senders: RtpSenders,
     /// The URL by which the viewer knows each track.

@@ -22,13 +22,15 @@ mod tests;
 use std::collections::VecDeque;
 use std::io;
 use std::rc::Rc;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use self::playback::Playback;
 use self::reply::Reply;
 use self::session::Session;
 use self::setup::Described;
 use super::rtsp::name_protocol;
+use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
 use crate::link::{Link, Parts};
 use crate::upstream::web::{self, Description, Output};
@@ -62,7 +64,7 @@ pub type Context<'a> = crate::link::Context<'a, dyn ServerLink + 'a>;
 ///
 /// Feed it with the `handle_*` methods, call [`Self::poll`] after each and at [`Self::deadline`],
 /// and end with [`Self::close`]. It hangs up when it has no more use for the connection.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Server {
     /// From the viewer to the box.
     flow: Flow,

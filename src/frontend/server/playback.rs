@@ -2,12 +2,13 @@
 //!
 //! The viewer and the engine share one upstream, which works on one request at a time.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::Context;
 use super::media::Media;
 use super::reply::{self, Reply};
 use super::setup::Setup;
+use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
 use crate::engine::{
     Engine, PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle, ViewerStatus,
@@ -22,7 +23,7 @@ use crate::wire::Micros;
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Message, Range};
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Playback {
     /// From the viewer to the box.
     flow: Flow,
@@ -37,7 +38,7 @@ pub(super) struct Playback {
     fetched_bytes: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Stage {
     /// No PLAY has been accepted yet.
     New,
@@ -47,7 +48,7 @@ enum Stage {
 }
 
 /// What the upstream has been asked, and has yet to answer.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Pending {
     Nothing,
     /// One of the engine's commands.
@@ -57,7 +58,7 @@ enum Pending {
 }
 
 /// A PLAY that has yet to be answered.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct ViewerPlay {
     message: Message,
     request: PlayRequest,

@@ -1,5 +1,7 @@
 //! The states of a session.
 
+use serde::{Deserialize, Serialize};
+
 use super::Context;
 use super::playback::Playback;
 use super::reply::{self, Reply};
@@ -7,7 +9,7 @@ use super::setup::{Described, Setup};
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::Message;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Session {
     None,
     SettingUp {

@@ -3,6 +3,8 @@
 use std::collections::BTreeMap;
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Context, reply};
 use crate::engine::TrackSpec;
 use crate::frontend::rtp::RtpSender;
@@ -16,7 +18,7 @@ use crate::wire::rtsp::{Message, Pair, Path, Profile, Transport, url};
 const CNAME: &str = "millpond";
 
 /// A title that has been opened for the viewer.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Described {
     pub title: Rc<Description>,
     /// Why plays of the title must leave the cache alone, if they must.
@@ -24,7 +26,7 @@ pub(super) struct Described {
 }
 
 /// A session that has yet to play.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Setup {
     /// From the viewer to the box.
     pub flow: Flow,
@@ -35,7 +37,7 @@ pub(super) struct Setup {
     pub tracks: BTreeMap<u8, Track>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Track {
     pub spec: TrackSpec,
     /// The URL by which the viewer knows the track.

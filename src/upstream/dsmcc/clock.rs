@@ -4,6 +4,8 @@
 //! through such a discontinuity, but time stamps do not. The difference between the two is the
 //! *skew*.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::Micros;
 use crate::wire::dsmcc::Pts;
 
@@ -14,7 +16,7 @@ const MAX_DISCONTINUITIES: usize = 15;
 const TOLERANCE: Micros = Micros::secs(1);
 
 /// What is known of one server's clock for one title.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Clock {
     /// The time stamp that the server gives for the title's start.
     pub first_pts: Option<Pts>,
@@ -69,7 +71,7 @@ impl Clock {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 struct Discontinuity {
     position: Micros,
     /// The skew from that position on.
@@ -77,7 +79,7 @@ struct Discontinuity {
 }
 
 /// The discontinuities that have been seen in a title, in order.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Discontinuities(Vec<Discontinuity>);
 
 impl Discontinuities {

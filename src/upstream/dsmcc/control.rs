@@ -7,9 +7,11 @@
 //! An acknowledgement may be an earlier command's, so only media proves that it is playing.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::clock::Clock;
+use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::dsmcc::{Ack, Command, Pts};
 
@@ -30,7 +32,7 @@ const NEAR_ENOUGH: Micros = Micros::millis(200);
 const SURE_TO_MOVE: Micros = Micros::secs(3);
 
 /// Something that the viewer has sent, for the server to judge.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Request {
     Known(Command),
     /// A datagram that is no command that the box knows.
@@ -45,7 +47,7 @@ pub(super) enum Output {
 }
 
 /// What the server has done at the box's bidding.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Outcome {
     Stopped,
     Playing,
@@ -71,7 +73,7 @@ pub(super) enum Outcome {
     NoAnswer,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Step {
     Stop,
     /// Jump to this position in the title.
@@ -106,7 +108,7 @@ impl Step {
 }
 
 /// How far the first step in the queue has got.
-#[derive(Clone, Copy, Debug, Default)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 struct Attempt {
     tries: u8,
     /// The command that is waiting for its answer, and when it was sent.
@@ -115,7 +117,7 @@ struct Attempt {
 }
 
 /// A jump that has been sent, and whose fate is unknown.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Jump {
     from: Pts,
     target: Micros,
@@ -136,7 +138,7 @@ impl Jump {
 }
 
 /// A queue of steps for the server, of which one at a time is sent until it is answered.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Controller {
     /// The value of `direction_indicator` that means forward.
     forward: bool,

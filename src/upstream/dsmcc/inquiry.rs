@@ -4,12 +4,13 @@
 //! the box asks for a play of no length, which draws another error only at the end, and then for the
 //! position, which a server gives only to a viewer whose session it still has.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::control::Controller;
 use super::receiver::LastMedia;
 use super::{Ability, Context, Finding};
 use crate::cache::Signals;
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{Ending, UpstreamHandle};
 use crate::wire::Micros;
@@ -21,7 +22,7 @@ const END_NOTICE_TIME: Micros = Micros::millis(500);
 const SLOW_INQUIRY: Micros = Micros::millis(500);
 
 /// What has made the box ask.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) enum Occasion {
     /// A play has stopped by itself `at` this time, with or without `notice`.
     Stop { at: Instant, last: LastMedia, notice: bool },
@@ -34,7 +35,7 @@ pub(super) enum Occasion {
 }
 
 /// What the server has made of one question.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Answer {
     Missing,
     Refused,
@@ -44,7 +45,7 @@ enum Answer {
 }
 
 /// Runs one inquiry at a time, and accounts for the server's errors.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Inquirer {
     inquiry: Option<Inquiry>,
     /// When a play last stopped by itself.
@@ -114,7 +115,7 @@ impl Inquirer {
 }
 
 /// One round of questions, and the answers so far.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Inquiry {
     occasion: Occasion,
     play: Answer,

@@ -28,7 +28,7 @@ mod recorder;
 mod reply;
 mod trial;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 pub(crate) use self::control::Request;
 use self::control::{Controller, Outcome, Output};
@@ -37,6 +37,7 @@ use self::notebook::Notebook;
 use self::recorder::Recorder;
 pub(crate) use self::reply::{Ability, Finding, Reply};
 use self::trial::Trial;
+use crate::clock::Instant;
 use crate::engine::upstream::{self, Event};
 use crate::engine::{Engine, PlayResponse, UpstreamHandle};
 use crate::link::Udp;
@@ -52,7 +53,7 @@ const MAX_REFUSED_PLAYS: u8 = 2;
 pub type Context<'a> = crate::link::Context<'a, dyn Udp + 'a>;
 
 /// Who is to hear how the server's next move comes out.
-#[derive(Debug, PartialEq, Eq)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Requester {
     Engine,
     Viewer,
@@ -60,7 +61,7 @@ enum Requester {
     Trial(Trial),
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Server {
     /// The way that commands take, from the viewer to the server.
     flow: Flow,

@@ -1,5 +1,7 @@
 //! What the server has shown of itself, in this session or in the title's earlier ones.
 
+use serde::{Deserialize, Serialize};
+
 use super::Ability;
 use super::clock::{Clock, Discontinuities, SAME_START};
 use super::notes::Notes;
@@ -9,7 +11,7 @@ use crate::engine::Engine;
 use crate::wire::dsmcc::Pts;
 
 /// Reads the title's [`Notes`] into a session, and keeps them up to date with what that learns.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Notebook {
     pub jumps: Ability,
     /// The server has accepted a pause in this title, and has refused none since.
@@ -20,7 +22,7 @@ pub(crate) struct Notebook {
 }
 
 /// What the notes were last compared with. They need another look only if this changes.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Compared {
     title: TitleId,
     first_pts: Pts,

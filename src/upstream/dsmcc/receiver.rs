@@ -1,10 +1,10 @@
 //! Hands the server's media to the engine, and notices where it ends.
 
-use std::time::Instant;
-
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Context;
+use crate::clock::Instant;
 use crate::engine::{PlayResponse, TrackStart, UpstreamHandle};
 use crate::upstream::bare::Intake;
 use crate::wire::Micros;
@@ -21,7 +21,7 @@ const MAX_QUARANTINED_BYTES: usize = 1 << 20;
 const MAX_QUARANTINED_DATAGRAMS: usize = 1024;
 
 /// How the media of a play has left off.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub(super) struct LastMedia {
     pub has_end_code: bool,
     pub is_between_packets: bool,
@@ -31,14 +31,14 @@ pub(super) struct LastMedia {
 }
 
 /// What has come since the server was sent a command that may have changed what it sends.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 struct Quarantine {
     datagrams: Vec<(Instant, Vec<u8>)>,
     bytes: usize,
 }
 
 /// The receiving end of a server's one track.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Receiver {
     /// The present play. Media that comes between plays is not recorded.
     intake: Option<Intake>,

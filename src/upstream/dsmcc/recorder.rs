@@ -1,10 +1,11 @@
 //! Records the server's plays, and keeps track of where in the title the server is.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::Context;
 use super::clock::{Clock, SAME_START};
 use super::receiver::{LastMedia, Receiver};
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{PlayResponse, UpstreamHandle};
 use crate::wire::Micros;
@@ -19,7 +20,7 @@ const LONG_LULL: Micros = Micros::secs(1);
 const UNMOVED: Micros = Micros::secs(1);
 
 /// Combines what the server has said of its position with the media that has come since.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(crate) struct Recorder {
     pub(super) upstream: UpstreamHandle,
     pub(super) clock: Clock,

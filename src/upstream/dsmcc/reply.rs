@@ -1,5 +1,7 @@
 //! What a [`Server`](super::Server) tells the front end.
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::PlayResponse;
 use crate::wire::dsmcc::Ack;
 
@@ -46,7 +48,7 @@ pub(crate) enum Finding {
 }
 
 /// Whether the server accepts a kind of command.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(crate) enum Ability {
     Unknown,
     Accepts,

@@ -5,18 +5,20 @@
 //! The verdict may depend on whether the server is playing, so for a viewer who has paused or
 //! stopped, the server does the same for a moment.
 
+use serde::{Deserialize, Serialize};
+
 use super::control::{Controller, Outcome, Request};
 use super::recorder::{LULL, Recorder};
 use super::{Context, Reply};
 use crate::wire::dsmcc::{Ack, Command};
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) struct Trial {
     request: Request,
     phase: Phase,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Phase {
     /// The server has been told to pause or to stop.
     Halting,
@@ -29,7 +31,7 @@ enum Phase {
 }
 
 /// A pause or a stop that the server has accepted.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 struct Halt {
     command: Command,
     ack: Ack,

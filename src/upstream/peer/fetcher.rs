@@ -3,13 +3,13 @@
 use std::collections::VecDeque;
 use std::fmt::Display;
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use super::for_viewer::ViewerFetch;
 use super::import::Objection;
 use super::limits::Limits;
 use super::message::{Query, Route, TIMEOUT};
 use super::transfer::{Failure, News, Response, Step, Transfer};
+use crate::clock::Instant;
 use crate::cluster::{Pull, Watermark};
 use crate::engine::Engine;
 use crate::metrics::Purpose;

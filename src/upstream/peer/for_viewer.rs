@@ -5,12 +5,12 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use super::import::Import;
 use super::limits::Limits;
 use super::message::{Query, Route, to_json};
 use super::transfer::{News, Response, Step, Transfer};
+use crate::clock::Instant;
 use crate::cluster::Replica;
 use crate::engine::upstream::{self, Command, Event};
 use crate::engine::{Engine, PeerSource, UpstreamHandle};

@@ -1,10 +1,9 @@
 //! Decides which of a sibling's segments to take, and checks them when they come.
 
-use std::time::Instant;
-
 use super::message::{Confirmation, Manifest, ManifestEntry, Order, SegmentFile};
 use crate::cache::disk::FormatError;
 use crate::cache::{Freshness, Layers, Provenance, SegmentMeta, SplicePointId, Title, TitleKey};
+use crate::clock::Instant;
 use crate::engine::Engine;
 use crate::engine::merge::{self, Conflict, Merge};
 use crate::wire::Micros;

@@ -1,9 +1,10 @@
 //! What all of a box's transfers share.
 
 use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use crate::cache::TitleKey;
+use crate::clock::Instant;
 
 /// The most segments that may be on their way here. Each is held outside the cache's budget.
 const MAX_DOWNLOADS: usize = 4;

@@ -1,10 +1,9 @@
 //! The serving side: this box's answers to siblings that fetch from it.
 
-use std::time::Instant;
-
 use super::message::{Confirmation, Manifest, ManifestEntry, Order, Query, Route, SegmentFile};
 use crate::cache::disk::{FileName, SegmentHeader};
 use crate::cache::{Freshness, Layers, Segment, SegmentHold, Title};
+use crate::clock::Instant;
 use crate::cluster::Watermark;
 use crate::engine::Engine;
 use crate::wire::Micros;

@@ -3,13 +3,13 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use super::import::{Import, Objection};
 use super::limits::Limits;
 use super::message::{Manifest, ManifestEntry, Order, Query, Route, to_json};
 use crate::cache::TitleKey;
 use crate::cache::disk::FormatError;
+use crate::clock::Instant;
 use crate::cluster::Watermark;
 use crate::engine::Engine;
 use crate::metrics::Purpose;

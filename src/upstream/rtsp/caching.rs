@@ -3,12 +3,14 @@
 use std::collections::BTreeMap;
 use std::time::UNIX_EPOCH;
 
+use serde::{Deserialize, Serialize};
+
 use crate::cache::TitleKey;
 use crate::wire::Micros;
 use crate::wire::rtsp::Message;
 
 /// The request headers that choose among the versions of a title, with the values that they had.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Variant(BTreeMap<String, Vec<String>>);
 
 impl Variant {
@@ -46,7 +48,7 @@ fn varying_headers(reply: &Message) -> impl Iterator<Item = String> {
 }
 
 /// When a copy must be compared with the origin again.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Expiry {
     After(Micros),
     /// A Unix time, from an origin that does not say what its own clock reads.

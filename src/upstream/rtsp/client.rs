@@ -3,7 +3,7 @@
 //! The origin's session may be torn down or lost while the cache serves its viewer. The client
 //! then sets up another when it is next told to start, which has another id.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::keep_alive::KeepAlive;
 use super::queue::{Activity, RequestQueue};
@@ -12,6 +12,7 @@ use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
     Reception, Setup, Step, read_play_response,
 };
+use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
 use crate::engine::{Engine, PlayResponse};
 use crate::link::Context;
@@ -57,7 +58,7 @@ pub enum Outcome {
 ///    commands to [`obey`](Self::obey).
 /// 3. After any of these, [`poll`](Self::poll) until that returns `None`, and receive the packets
 ///    that [have been released](Reception::take_released).
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Client {
     pub presentation: Presentation,
     pub reception: Reception,
@@ -303,7 +304,7 @@ impl Client {
             }
             let description = self.presentation.description_to_renew();
             let request = match step {
-                Step::KeepAlive => self.writer.simple(self.keep_alive.method),
+                Step::KeepAlive => self.writer.simple(&self.keep_alive.method),
                 _ => self.writer.write(step, description, &self.reception.tracks),
             };
             let Some(request) = request else {

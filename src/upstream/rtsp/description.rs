@@ -6,6 +6,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::Policy;
 use super::caching::{Expiry, Variant};
 use crate::cache::{Identity, TitleKey};
@@ -20,10 +22,11 @@ use crate::wire::{ClockRate, Micros};
 /// This bit is set in a track's number for its form without RTP, which is stored apart.
 const BARE: u8 = 0x80;
 
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Description {
     /// The DESCRIBE, unless the viewer went straight to SETUP.
     pub request: Option<Message>,
+    #[serde(with = "serde_bytes")]
     pub body: Vec<u8>,
     pub identity: Identity,
     /// Relative control URLs start from one of these, and players differ in which. The first is

@@ -1,7 +1,8 @@
 //! How long an origin keeps a session that it hears nothing of.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
+use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::rtsp::Message;
 
@@ -9,9 +10,9 @@ use crate::wire::rtsp::Message;
 const DEFAULT_TIMEOUT: Micros = Micros::secs(60);
 const MIN_TIMEOUT_SECONDS: u16 = 2;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct KeepAlive {
-    pub method: &'static str,
+    pub method: String,
     pub timeout: Micros,
     /// How many thirds of the timeout pass before we speak.
     thirds: i64,
@@ -22,11 +23,11 @@ pub(super) struct KeepAlive {
 impl KeepAlive {
     /// A viewer usually keeps its own session alive, so we step in only late.
     pub fn for_viewer() -> Self {
-        Self { method: "OPTIONS", timeout: DEFAULT_TIMEOUT, thirds: 2, last_request: None }
+        Self { method: "OPTIONS".into(), timeout: DEFAULT_TIMEOUT, thirds: 2, last_request: None }
     }
 
-    pub fn for_box(method: &'static str) -> Self {
-        Self { method, thirds: 1, ..Self::for_viewer() }
+    pub fn for_box(method: &str) -> Self {
+        Self { method: method.into(), thirds: 1, ..Self::for_viewer() }
     }
 
     /// Takes the timeout from the reply to a SETUP, if that states one.

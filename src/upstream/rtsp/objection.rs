@@ -2,13 +2,15 @@
 
 use std::fmt;
 
+use serde::{Deserialize, Serialize};
+
 use super::Policy;
 use crate::metrics::Bypass;
 use crate::wire::rtsp::Message;
 
 /// Why a session's media cannot be taken for the title that was described. No later play of the
 /// session is stored or served from the cache.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum NotCached {
     /// There never was a description that we could use.
     Undescribed,

@@ -1,11 +1,13 @@
 //! The parameters that a session's owner has set, which a new session must be given too.
 
+use serde::{Deserialize, Serialize};
+
 use crate::wire::rtsp::Message;
 
 const MAX_REQUESTS: usize = 8;
 
 /// The SET_PARAMETER requests that are still in force, oldest first.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Parameters(Vec<Message>);
 
 impl Parameters {

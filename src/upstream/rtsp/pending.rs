@@ -5,10 +5,12 @@
 
 use std::collections::VecDeque;
 use std::net::SocketAddr;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::credentials::Credentials;
 use super::{OriginLink, Step};
+use crate::clock::Instant;
 use crate::link::Context;
 use crate::wire::Micros;
 use crate::wire::rtsp::{Direction, Message, trace};
@@ -24,7 +26,7 @@ const KEEP_ALIVE_PATIENCE: Micros = Micros::millis(300);
 const OWN_PATIENCE: Micros = Micros::secs(15);
 
 /// Why a request was sent.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Purpose {
     /// It is the PLAY of a viewer whom the engine knows.
     Play,
@@ -50,7 +52,7 @@ impl Purpose {
 }
 
 /// A request that has been sent.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Pending {
     /// The request as the viewer sent it, or as we made it.
     pub request: Message,
@@ -80,14 +82,14 @@ impl Pending {
 }
 
 /// Whose connection it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Owner {
     Viewer,
     Box,
 }
 
 /// What happens to a request on its way out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Mode {
     /// It keeps its number, because the origin has seen only the viewer's own requests.
     Transparent,
@@ -97,7 +99,7 @@ enum Mode {
 }
 
 /// The unanswered requests of one connection to an origin.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct PendingRequests {
     /// The viewer's or the box's end of the connection, which names it in the log.
     client: SocketAddr,
@@ -106,6 +108,8 @@ pub struct PendingRequests {
     owner: Owner,
     /// How long the last reply took.
     round_trip: Micros,
+    /// Only a preload's session has these, and a snapshot has no such session.
+    #[serde(skip)]
     credentials: Option<Credentials>,
     last_cseq: u32,
     last_sent: Option<Instant>,

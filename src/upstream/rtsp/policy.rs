@@ -2,11 +2,13 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::cache::TitleKey;
 use crate::config::Prefetch;
 use crate::wire::rtsp::{Message, url};
 
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Policy {
     pub ignore_no_cache: bool,
     pub serve_offline: bool,

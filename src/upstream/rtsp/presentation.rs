@@ -1,8 +1,9 @@
 //! Which title a session is about, as far as its DESCRIBE and SETUP requests have shown.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::{Description, NotCached, Policy, Setup, Track, manner, objection};
+use crate::clock::Instant;
 use crate::engine::Source;
 use crate::metrics::{Bypass, Metrics};
 use crate::wire::Micros;
@@ -14,7 +15,7 @@ use crate::wire::rtsp::{Message, Path, url};
 pub(super) const MAX_TRACKS: usize = 64;
 
 /// Viewers' sessions and the box's own both name their titles here, so they cannot disagree.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Presentation {
     /// The control connection, from the owner to the origin.
     pub flow: Flow,

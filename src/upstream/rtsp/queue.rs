@@ -1,16 +1,18 @@
 //! The requests that a client has yet to make, one at a time, and how this origin is best stopped.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::{Description, Track};
+use crate::clock::Instant;
 use crate::wire::Micros;
 
 /// Media that still comes this long after a PAUSE was answered shows that pausing does not work.
 const DRAIN_TIME: Micros = Micros::millis(500);
 
 /// One request.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Step {
     Pause,
     /// This is sent right behind a PLAY, so that not even a first frame gets out.
@@ -46,7 +48,7 @@ impl Step {
 }
 
 /// What the origin's session is doing.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Activity {
     #[default]
     Idle,
@@ -56,7 +58,7 @@ pub(super) enum Activity {
     Paused(Instant),
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct RequestQueue {
     pub steps: VecDeque<Step>,
     pub activity: Activity,

@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::{Ending, TrackStart};
 use crate::wire::rtcp::Notice;
 use crate::wire::rtp::{Packet, SeqNo};
@@ -29,7 +31,7 @@ pub enum Arrival {
 }
 
 /// What is known of the present play.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 struct Play {
     start: TrackStart,
     /// An earlier play may still have packets on their way.
@@ -47,13 +49,13 @@ struct Play {
     goodbye: Option<Goodbye>,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 struct Goodbye {
     /// The count of packets in the report that came with it.
     packets: Option<u32>,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct RtpReceiver {
     pub path: Path,
     clock: ClockRate,

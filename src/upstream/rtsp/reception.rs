@@ -1,10 +1,12 @@
 //! Takes the packets of a session's tracks to the engine.
 
 use std::net::SocketAddr;
-use std::time::Instant;
+
+use serde::{Deserialize, Serialize};
 
 use super::{Arrival, END_OF_STREAM, NOTICE_HEADERS, Track};
 use crate::cache::Signals;
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
 use crate::upstream::bare::Intake;
@@ -19,7 +21,7 @@ const MAX_EARLY_BYTES: usize = 1 << 20;
 const EARLY_OVERHEAD: usize = 128;
 
 /// Where a packet has turned up.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Inbound {
     pub track: usize,
     pub lane: Lane,
@@ -42,7 +44,7 @@ pub enum Received<'a> {
 }
 
 /// The packets that have come ahead of the reply to a PLAY, which alone says whose they are.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Early {
     packets: Vec<(Inbound, Vec<u8>)>,
     bytes: usize,
@@ -51,7 +53,7 @@ struct Early {
 }
 
 /// Who has the ports that the media comes to.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 enum Ports {
     #[default]
     Owned,
@@ -62,7 +64,7 @@ enum Ports {
 }
 
 /// A session's tracks, and its way to the engine. Nothing is reported while it is not attached.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Reception {
     pub tracks: Vec<Track>,
     upstream: Option<UpstreamHandle>,

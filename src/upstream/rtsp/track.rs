@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::receiver::RtpReceiver;
 use super::{OriginLink, Setup};
 use crate::engine::{PlayResponse, TrackSpec, TrackStart};
@@ -14,7 +16,7 @@ use crate::wire::rtsp::{Address, Lane, Message, Pair, Path, Range, RtpInfo, url}
 const EMPTY_RTP: [u8; 12] = [0x80, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const EMPTY_RECEIVER_REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Track {
     pub spec: TrackSpec,
     /// The owner's SETUP.

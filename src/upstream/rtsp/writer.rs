@@ -1,12 +1,14 @@
 //! Writes a client's requests, with the URLs, credentials and name that the session's owner used.
 
+use serde::{Deserialize, Serialize};
+
 use super::credentials::can_sign;
 use super::parameters::Parameters;
 use super::{Description, Step, Track};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct RequestWriter {
     /// The origin's id for the session. There is none while the session is torn down or lost.
     pub session_id: Option<String>,

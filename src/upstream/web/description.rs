@@ -3,6 +3,8 @@
 use std::net::{Ipv4Addr, SocketAddr};
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
+
 use super::{Play, Request};
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
@@ -19,7 +21,7 @@ pub fn title_key(url: &str) -> TitleKey {
 }
 
 /// One version of one file, as a title.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Description {
     /// The box's own URL by which the title was opened. It may hold secrets.
     pub url: String,
@@ -66,7 +68,7 @@ impl Description {
 }
 
 /// The tracks of a title that are to be played. Packets name a track by its place in this list.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Selection {
     pub title: Rc<Description>,
     pub tracks: Vec<TrackSpec>,

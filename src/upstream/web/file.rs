@@ -4,7 +4,7 @@ use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::Range;
 use std::rc::Rc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hyper::body::Bytes;
 use hyper::header::{self, HeaderName, HeaderValue};
@@ -13,6 +13,7 @@ use tokio::sync::Mutex;
 
 use super::Error;
 use super::http::{self, CacheControl, Client, Reply, Version};
+use crate::clock::Instant;
 
 /// How much of a file the first request asks for. That often holds a short file's whole index.
 const HEAD_LEN: u64 = 16 << 10;

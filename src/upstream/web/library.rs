@@ -4,7 +4,6 @@
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Instant;
 
 use hyper::Uri;
 use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
@@ -14,6 +13,7 @@ use super::http::Client;
 use super::pieces::Totals;
 use super::title::Title;
 use super::{Error, mount};
+use crate::clock::Instant;
 use crate::config::Web;
 use crate::metrics::Metrics;
 use crate::wire::rtsp::url;

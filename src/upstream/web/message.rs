@@ -1,10 +1,10 @@
 //! What a [`Task`](super::Task) is asked, and what it sends back.
 
 use std::rc::Rc;
-use std::time::Instant;
 
 use super::{Description, Error, Selection};
 use crate::cache::Signals;
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{Ending, Engine, InboundPacket, PlayResponse, UpstreamHandle};
 use crate::wire::Micros;

@@ -1,12 +1,11 @@
 //! Hands out a title's frames in real time, and has their bytes fetched in time for that.
 
-use std::time::Instant;
-
 use tokio::time::sleep_until;
 
 use super::Error;
 use super::reader::MARGIN;
 use super::title::{Frame, Frames};
+use crate::clock::Instant;
 use crate::config::Prefetch;
 use crate::wire::Micros;
 

@@ -2,7 +2,6 @@
 
 use std::rc::Rc;
 use std::task::{Context, Poll};
-use std::time::Instant;
 
 use tokio::sync::mpsc::{self, Receiver, Sender, UnboundedReceiver, UnboundedSender};
 use tokio::task::{JoinHandle, spawn_local};
@@ -10,6 +9,7 @@ use tokio::task::{JoinHandle, spawn_local};
 use super::player::Player;
 use super::title::{Frame, Title};
 use super::{Description, Error, Library, Output, Packets, Play, Request, Selection};
+use crate::clock::Instant;
 use crate::config::Config;
 use crate::engine::{PlayResponse, TrackStart};
 use crate::wire::Micros;

@@ -8,6 +8,7 @@ mod bare;
 mod nal;
 mod ts;
 
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub use self::nal::Dependency;
@@ -15,7 +16,7 @@ pub(super) use self::ts::Scanner as TsScanner;
 use super::rtp::Media;
 
 /// As much of a payload format as the cache needs to know.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub enum Codec {
     H264,
     H265,
@@ -45,7 +46,7 @@ impl Codec {
 }
 
 /// A piece of a payload.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Unit {
     pub len: usize,
     /// This is `None` for *filler*: parameter sets, which origins repeat on a timer of their own,
@@ -57,7 +58,7 @@ pub struct Unit {
 }
 
 /// Cuts one track's payloads, which it must see in order.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub struct Cutter {
     codec: Codec,
     /// The timestamp of the frame that last had a random access point. Each has at most one.
@@ -69,7 +70,7 @@ pub struct Cutter {
 }
 
 /// What has come of a play's first frame. VLC sends that frame twice on some plays.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 struct FirstFrame {
     ticks: Option<u32>,
     hashes: Vec<u64>,

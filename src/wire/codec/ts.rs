@@ -2,6 +2,7 @@
 
 use mpeg2ts_reader::packet::Packet;
 use mpeg2ts_reader::pes::{PesContents, PesHeader};
+use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Unit;
@@ -16,7 +17,7 @@ pub(super) fn packets(payload: &[u8]) -> Option<&[[u8; Packet::SIZE]]> {
 }
 
 /// Finds key frames without waiting for the program tables.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Scanner {
     /// Once video has been seen, audio frames no longer count as random access points.
     has_video: bool,

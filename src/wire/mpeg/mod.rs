@@ -8,6 +8,8 @@ mod start_code;
 mod ts;
 mod video;
 
+use serde::{Deserialize, Serialize};
+
 use super::Micros;
 
 pub use demux::{Demuxer, Frame};
@@ -44,7 +46,7 @@ impl Findings {
 }
 
 /// Follows a program or a transport stream, whichever its first bytes show it to be.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Walker {
     kind: Option<Kind>,
     from_start: bool,
@@ -52,7 +54,7 @@ pub struct Walker {
     offset: u64,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Kind {
     Program(ps::Walker),
     Transport(ts::Walker),

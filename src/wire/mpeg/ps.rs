@@ -1,6 +1,7 @@
 //! Program streams: MPEG-2 (ISO/IEC 13818-1 §2.5.3) and MPEG-1 (ISO/IEC 11172-1 §2.4.3).
 
 use memchr::memmem;
+use serde::{Deserialize, Serialize};
 
 use super::Findings;
 use super::video::Video;
@@ -27,7 +28,7 @@ pub(super) fn is_first_pack(piece: &[u8]) -> bool {
         && memmem::find(&piece[..piece.len().min(32)], &SYSTEM_HEADER_START).is_some()
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Walker {
     /// The part that has come of the next header.
     header: Vec<u8>,

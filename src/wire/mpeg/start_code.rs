@@ -1,7 +1,9 @@
 //! Finds `00 00 01 xx` in a stream that comes in pieces.
 
+use serde::{Deserialize, Serialize};
+
 /// Finds start codes. It remembers the last three bytes, since a code may straddle two pieces.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct StartCodes([u8; 3]);
 
 impl Default for StartCodes {

@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use mpeg2ts_reader::packet::Packet;
+use serde::{Deserialize, Serialize};
 
 use super::Findings;
 use crate::wire::codec::TsScanner;
@@ -19,7 +20,7 @@ pub(super) fn first_packet(piece: &[u8]) -> Option<usize> {
     (0..piece.len().min(Packet::SIZE)).find(|&start| convincing(start) && in_sync(start))
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Walker {
     /// The part that has come of the next packet.
     partial: Vec<u8>,

@@ -4,6 +4,8 @@
 //! MPEG-2 video starts a slice on every row of every picture (ISO/IEC 13818-2 §6.1.2.2), so a
 //! missing row gives the loss away.
 
+use serde::{Deserialize, Serialize};
+
 use super::StartCodes;
 
 const PICTURE: u8 = 0x00;
@@ -11,7 +13,7 @@ const LAST_SLICE: u8 = 0xaf;
 const SEQUENCE_HEADER: u8 = 0xb3;
 const EXTENSION: u8 = 0xb5;
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Video {
     codes: StartCodes,
     /// The video is MPEG-1 or 2, whose slice codes would pass for H.264's parameter sets.

@@ -1,5 +1,7 @@
 //! Cuts one direction of a connection into messages and interleaved packets (RFC 2326 §10.12).
 
+use serde::{Deserialize, Serialize};
+
 use super::Message;
 
 /// A longer head is junk. Real ones stay under 2 KiB.
@@ -31,8 +33,9 @@ pub fn interleave(channel: u8, len: u16) -> [u8; 4] {
 
 /// Cuts a byte stream into frames. It holds at most one unfinished frame, provided that it is
 /// drained after each push.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Framer {
+    #[serde(with = "serde_bytes")]
     buffer: Vec<u8>,
     /// Where the next frame starts in the buffer.
     start: usize,

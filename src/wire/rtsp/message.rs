@@ -3,9 +3,12 @@
 use std::fmt::{self, Display};
 use std::ops::Range;
 
+use serde::{Deserialize, Serialize};
+
 /// A whole request or reply.
-#[derive(Clone, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Message {
+    #[serde(with = "serde_bytes")]
     bytes: Vec<u8>,
     /// The length of the start line and the headers, with the empty line after them.
     head_len: usize,

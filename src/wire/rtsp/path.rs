@@ -2,11 +2,13 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::Pair;
 use crate::wire::ip::Flow;
 
 /// A track has one lane for media and one for reports.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Lane {
     Rtp,
     Rtcp,
@@ -24,7 +26,7 @@ impl Lane {
 }
 
 /// From the server to the viewer. A bare stream has no reports, and both its lanes are the same.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Path {
     Udp(Pair<Flow>),
     Interleaved(Pair<u8>),

@@ -1,9 +1,9 @@
 //! A DSM-CC server and one viewer at a time, with the box between them.
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
 use millpond::cache::Tiers;
+use millpond::clock::Instant;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::dsmcc::{Context, Dialect, Session};
 use millpond::link::{Parts, Udp, Verdict};

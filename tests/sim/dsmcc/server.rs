@@ -1,7 +1,6 @@
 //! A model DSM-CC server's side of one viewer's session.
 
-use std::time::Instant;
-
+use millpond::clock::Instant;
 use millpond::wire::dsmcc::{Ack, Command, Subject};
 use strum::VariantArray;
 

@@ -1,8 +1,7 @@
 //! A random series of arrivals, seeks, pauses and departures, and what each viewer should get.
 
-use std::time::Instant;
-
 use millpond::cache::Tiers;
+use millpond::clock::Instant;
 
 use super::check::{Expected, check_play};
 use crate::world::*;

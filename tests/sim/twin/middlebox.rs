@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, HashSet, VecDeque};
 use std::io;
 use std::net::{Ipv4Addr, SocketAddr};
-use std::time::Instant;
 
 use millpond::cache::Tiers;
+use millpond::clock::Instant;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::rtsp::{Context, Policy, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};
@@ -15,6 +15,7 @@ use millpond::wire::ip::{Datagram, Flow};
 use super::UNIX_START;
 use super::origin::{Output, Peer};
 use super::scenario::Scenario;
+use crate::world::restart::{Restarts, through_snapshot};
 use crate::world::{self, Micros};
 
 /// The box's default fast start: so much of the title, at so many times real time.
@@ -71,6 +72,7 @@ pub struct TheBox {
     /// By the viewer's connection.
     connections: BTreeMap<Peer, Connection>,
     effects: Vec<Effect>,
+    pub restarts: Option<Restarts>,
 }
 
 struct Connection {
@@ -90,7 +92,7 @@ impl TheBox {
             engine.settings.udp_speed = UDP_SPEED;
             engine.settings.tcp_speed = TCP_SPEED;
         }
-        Self { engine, connections: BTreeMap::new(), effects: Vec::new() }
+        Self { engine, connections: BTreeMap::new(), effects: Vec::new(), restarts: None }
     }
 
     /// Gives one connection's proxy an input, and closes the connection if that is the end of it.
@@ -216,6 +218,11 @@ impl Middle for TheBox {
     }
 
     fn poll(&mut self, now: Instant) {
+        if self.restarts.as_mut().is_some_and(|restarts| restarts.poll(&mut self.engine, now)) {
+            for connection in self.connections.values_mut() {
+                connection.proxy = through_snapshot(&connection.proxy);
+            }
+        }
         let peers: Vec<_> = self.connections.keys().copied().collect();
         for peer in peers {
             let deadline = self.connections[&peer].proxy.deadline(&self.engine);

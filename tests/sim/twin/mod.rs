@@ -15,6 +15,7 @@ mod listed;
 mod middlebox;
 mod network;
 mod origin;
+mod restarts;
 mod scenario;
 mod tampering;
 mod transcript;
@@ -22,9 +23,10 @@ mod viewer;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::{Arc, Mutex};
-use std::time::Instant;
 
 use strum::VariantArray;
+
+use millpond::clock::Instant;
 
 use self::case::Case;
 use self::compare::Twins;

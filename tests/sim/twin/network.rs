@@ -1,7 +1,8 @@
 //! One run of a scenario on the simulated clock. The viewers' side of the middle has no delay.
 
 use std::collections::VecDeque;
-use std::time::Instant;
+
+use millpond::clock::Instant;
 
 use super::content::Content;
 use super::middlebox::{Effect, Middle};

@@ -4,9 +4,9 @@ use std::collections::{BTreeMap, VecDeque};
 use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::ops::Range;
-use std::time::Instant;
 
 use fastrand::Rng;
+use millpond::clock::Instant;
 use millpond::engine::Engine;
 use millpond::frontend::rtsp::{Context, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};

@@ -5,6 +5,7 @@ mod disk;
 mod line;
 mod origin;
 mod preload;
+pub mod restart;
 mod seeds;
 mod sibling;
 mod title;
@@ -12,12 +13,12 @@ mod viewer;
 
 use std::net::Ipv4Addr;
 use std::rc::Rc;
-use std::time::Instant;
 
 pub use disk::Disk;
 use line::{CLIENT_PORT, Line};
 pub use line::{Loss, Wan};
 use millpond::cache::{Cache, Tiers};
+use millpond::clock::Instant;
 use millpond::engine::{Calendar, Engine, Settings};
 use millpond::frontend::rtsp::{Policy, Proxy};
 use millpond::metrics::{Bypass, Handover, Metrics, PlayResult};

@@ -2,9 +2,9 @@
 
 use std::ops;
 use std::rc::Rc;
-use std::time::Instant;
 
 use fastrand::Rng;
+use millpond::clock::Instant;
 use millpond::wire::rtcp::{Ntp, SenderReport};
 use millpond::wire::rtp::{Flags, Media, SeqNo};
 use millpond::wire::rtsp::{Frame, Framer, Message, Pair, Range, Transport, interleave};

@@ -2,8 +2,8 @@
 
 use std::collections::VecDeque;
 use std::io;
-use std::time::Instant;
 
+use millpond::clock::Instant;
 use millpond::config::Url;
 use millpond::engine::PreloadHandle;
 use millpond::link::Context;

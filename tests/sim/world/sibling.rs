@@ -3,9 +3,9 @@
 //! Both ends run the daemon's own code. Only the network between them, and etcd, are simulated.
 
 use std::net::SocketAddr;
-use std::time::Instant;
 
 use fastrand::Rng;
+use millpond::clock::Instant;
 use millpond::cluster::{Member, Pull, Replicator, Watermark};
 use millpond::engine::Engine;
 use millpond::upstream::peer::serve::{self, Answer};

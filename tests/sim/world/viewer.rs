@@ -1,8 +1,8 @@
 //! What a viewer has received, and what it means for that to be right.
 
 use std::ops::Range;
-use std::time::Instant;
 
+use millpond::clock::Instant;
 use millpond::wire::Micros;
 use millpond::wire::rtcp::{Notice, SenderReport};
 use millpond::wire::rtp::{Packet, SeqNo};

@@ -1,5 +1,7 @@
 //! One PLAY: what it asks of the engine, and what its reply tells the viewer.
 
+use serde::{Deserialize, Serialize};
+
 use super::bridge::Bridge;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::rtp::Continuity;
@@ -10,7 +12,7 @@ use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
 /// A PLAY that has been planned, and has yet to be answered.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Attempt {
     pub message: Message,
     pub request: PlayRequest,

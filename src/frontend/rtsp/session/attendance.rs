@@ -1,8 +1,10 @@
 //! Whether a session's viewer still has a connection.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+use crate::clock::Instant;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Attendance {
     Connected,
     /// It has closed its connection, and may be watching over UDP. It is taken to be gone at this

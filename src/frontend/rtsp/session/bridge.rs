@@ -3,6 +3,8 @@
 
 use std::net::SocketAddr;
 
+use serde::{Deserialize, Serialize};
+
 use super::contact::Contact;
 use super::downstream::{Downstream, Forwarding};
 use super::phrases;
@@ -25,7 +27,7 @@ use crate::wire::rtsp::{Address, Message, Pair, Path};
 const OWN_CSEQ: u32 = 900_000;
 
 /// A session's two sides. Both have the same tracks in the same order.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Bridge {
     pub origin: Client,
     pub downstream: Downstream,

@@ -4,8 +4,9 @@
 //! viewer off. The viewer plays on in the first two cases. To tell the third from them, the origin
 //! is asked again.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
+use crate::clock::Instant;
 use crate::engine::{PlayResponse, STRAGGLERS};
 use crate::upstream::rtsp::{Client, PendingRequests, Purpose};
 use crate::wire::Micros;
@@ -22,7 +23,7 @@ const MAX_DELAY: Micros = Micros::secs(60);
 const AFTER_TEARDOWN: Micros = Micros::millis(500);
 
 /// What the session must do now.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Task {
     /// Give the origin's session up, since its last packets are in.
     LoseSession,
@@ -36,7 +37,7 @@ pub(super) enum Task {
     HangUp,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Contact {
     /// When the origin will have played the title to its end, if it has not been stopped.
     plays_until: Option<Instant>,

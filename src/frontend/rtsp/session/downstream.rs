@@ -2,6 +2,8 @@
 
 use std::io;
 
+use serde::{Deserialize, Serialize};
+
 use crate::engine::TrackSeam;
 use crate::frontend::bare::Outflow;
 use crate::frontend::nat::{NatLatch, PortMatch};
@@ -13,7 +15,7 @@ use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Pair, Path};
 
 /// Where the viewer's packets come from.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Forwarding {
     /// The origin's packets pass untouched. A session that has left this state never returns to
     /// it, because the viewer's numbers are then no longer the origin's.
@@ -26,7 +28,7 @@ pub(super) enum Forwarding {
 }
 
 /// Each method that takes the origin's `tracks` needs them in the order of the senders.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Downstream {
     pub senders: RtpSenders,
     /// There is one for each track that goes over UDP.

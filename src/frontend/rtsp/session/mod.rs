@@ -26,7 +26,7 @@ mod playback;
 mod query;
 mod replies;
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use self::attendance::Attendance;
 use self::bridge::Bridge;
@@ -35,6 +35,7 @@ use self::phase::Phase;
 use self::playback::Playback;
 use self::query::Queries;
 use super::{Context, to_viewer};
+use crate::clock::Instant;
 use crate::engine::upstream::Event;
 use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::nat::PortMatch;
@@ -47,7 +48,7 @@ use crate::upstream::rtsp::{
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message};
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Session {
     /// The id that the viewer knows.
     id: String,

@@ -1,5 +1,7 @@
 //! How far a session has come, and what takes it further.
 
+use serde::{Deserialize, Serialize};
+
 use super::bridge::Bridge;
 use super::playback::Playback;
 use crate::engine::ViewerHandle;
@@ -9,7 +11,7 @@ use crate::metrics::Bypass;
 use crate::upstream::rtsp::{NotCached, Setup};
 use crate::wire::rtsp::Message;
 
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) enum Phase {
     /// The viewer has yet to play.
     SettingUp,

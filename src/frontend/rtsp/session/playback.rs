@@ -3,10 +3,11 @@
 //! The request may first have to wait. Then the engine plans how to serve it, the plan is put to
 //! the origin, and the origin's reply is made to tell of what the viewer will really get.
 
-use std::time::Instant;
+use serde::{Deserialize, Serialize};
 
 use super::attempt::{Attempt, named_end, read_request};
 use super::bridge::Bridge;
+use crate::clock::Instant;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::hold::{Hold, plan_or_hold};
 use crate::frontend::log_bypass;
@@ -23,7 +24,7 @@ use crate::wire::rtsp::{Message, Range};
 const OPENING_PATIENCE: Micros = Micros::millis(50);
 
 /// A PLAY that cannot go on yet.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Waiting {
     /// The engine has yet to plan it.
     ForPlan { message: Message, hold: Hold },
@@ -32,14 +33,14 @@ enum Waiting {
 }
 
 /// The origin's agreement to a PLAY.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 struct Agreement {
     reply: Message,
     round_trip: Micros,
 }
 
 /// A viewer whom the engine knows, and its PLAY requests.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Playback {
     pub viewer: ViewerHandle,
     waiting: Option<Waiting>,

@@ -4,6 +4,8 @@
 //! first brought to where the viewer is. It lands on a key frame before that, so a position in its
 //! answer is then put right.
 
+use serde::{Deserialize, Serialize};
+
 use super::bridge::Bridge;
 use super::phrases;
 use crate::engine::ViewerHandle;
@@ -21,7 +23,7 @@ fn is_about_position(request: &Message) -> bool {
         && request.body().trim_ascii().eq_ignore_ascii_case(b"position")
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Queries {
     /// The origin has been brought to the viewer for the request that is waiting.
     is_aligned: bool,

@@ -3,6 +3,8 @@
 use std::net::SocketAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
+use serde::{Deserialize, Serialize};
+
 use crate::frontend::rtsp::{Context, to_viewer};
 use crate::upstream::rtsp::changes_speed;
 use crate::wire::rtsp::{Message, Range};
@@ -12,7 +14,7 @@ const PARTICULAR: [&str; 7] =
     ["Range", "RTP-Info", "Scale", "Speed", "Transport", "Public", "Content-Length"];
 
 /// The origin's latest replies in one session.
-#[derive(Debug, Default)]
+#[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Replies {
     /// Its agreement to play the title as it is, to the end if it has been asked for that.
     play: Option<Message>,

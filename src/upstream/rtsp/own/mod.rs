@@ -6,7 +6,6 @@ mod negotiation;
 mod tests;
 
 use std::io;
-use std::time::Instant;
 
 pub use self::failure::Failure;
 use self::negotiation::{Negotiation, Progress};
@@ -14,6 +13,7 @@ use super::credentials::Credentials;
 use super::{
     Client, OriginLink, Outcome, Pending, PendingRequests, Policy, Purpose, Step, blames_position,
 };
+use crate::clock::Instant;
 use crate::config::Url;
 use crate::engine::upstream::Event;
 use crate::engine::{Engine, Source, UpstreamHandle};

@@ -7,7 +7,7 @@ use std::cell::{Cell, OnceCell, RefCell};
 use std::io;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use http_body_util::{BodyExt, Empty};
 use hyper::body::{Body, Bytes, Incoming};
@@ -20,6 +20,7 @@ use tokio_rustls::TlsConnector;
 use self::connect::Connection;
 pub(super) use self::headers::{CacheControl, Version, content_range, number};
 use super::{Error, mount};
+use crate::clock::Instant;
 use crate::config::Web;
 use crate::engine::schedule::Link;
 use crate::upstream::tls::{self, is_secure, trusted};

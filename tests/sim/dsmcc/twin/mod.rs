@@ -27,7 +27,7 @@ use self::draw::Setting;
 use self::network::Record;
 use self::scenario::{Scenario, Script, Step};
 use super::title::time_of;
-use crate::world::{Micros, for_seeds, one_of, seed_by_default};
+use crate::world::{Micros, for_seeds, number_in, one_of, seed, seed_by_default};
 
 /// Both runs of a scenario, by viewer and step.
 struct Trial {
@@ -129,4 +129,17 @@ fn seeded_dialogues_differ_only_in_allowed_ways() {
         }
     });
     println!("{:#?}", counts.into_inner().unwrap());
+}
+
+#[test]
+fn a_box_that_keeps_restarting_gives_each_viewer_the_same() {
+    for_seeds(30, || {
+        let scenario = draw::scenario(one_of(Setting::VARIANTS));
+        let content = Content::new(&scenario);
+        let box_seed = number_in(0..1 << 30) as u64;
+        seed(box_seed);
+        let steady = network::run(&scenario, &content, true);
+        seed(box_seed);
+        assert_eq!(network::run_with_restarts(&scenario, &content), steady, "in {scenario:?}");
+    });
 }

@@ -1,9 +1,9 @@
 //! Runs a scenario on the simulated clock, with or without the box.
 
 use std::collections::VecDeque;
-use std::time::Instant;
 
 use millpond::cache::Tiers;
+use millpond::clock::Instant;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::dsmcc::{Context, Session};
 use millpond::link::Verdict;
@@ -15,6 +15,7 @@ use super::scenario::{Action, Link, Mishap, Scenario, Script, Step};
 use super::viewer::{Seen, Viewer};
 use crate::dsmcc::lab::{DELAY, DIALECT, Toward, Wires, flow};
 use crate::dsmcc::server::{Output, Programme, Server};
+use crate::world::restart::{Restarts, through_snapshot};
 use crate::world::{Micros, WHEN, engine};
 
 /// The box has this long to bring the servers to rest once the last viewer has gone.
@@ -64,6 +65,20 @@ struct Line<'a> {
 
 /// Returns each viewer's steps.
 pub fn run(scenario: &Scenario, content: &Content, is_boxed: bool) -> Vec<Vec<Record>> {
+    run_with(scenario, content, is_boxed, None)
+}
+
+/// Runs through a box that keeps restarting in place.
+pub fn run_with_restarts(scenario: &Scenario, content: &Content) -> Vec<Vec<Record>> {
+    run_with(scenario, content, true, Some(Restarts::from(Instant::now())))
+}
+
+fn run_with(
+    scenario: &Scenario,
+    content: &Content,
+    is_boxed: bool,
+    mut restarts: Option<Restarts>,
+) -> Vec<Vec<Record>> {
     let start = Instant::now();
     let calendar = Calendar { instant: start, unix: Micros::ZERO };
     let mut engine = engine(Tiers { ram: 64 << 20, disk: 0 }, calendar);
@@ -110,6 +125,11 @@ pub fn run(scenario: &Scenario, content: &Content, is_boxed: bool) -> Vec<Vec<Re
             last_watched = now;
         }
         assert!(now < last_watched + WIND_DOWN, "a session outlasts every viewer");
+        if restarts.as_mut().is_some_and(|restarts| restarts.poll(&mut engine, now)) {
+            for line in &mut lines {
+                line.session = through_snapshot(&line.session);
+            }
+        }
         lines[index].poll(&mut engine, now);
     }
     lines.into_iter().map(Line::into_records).collect()

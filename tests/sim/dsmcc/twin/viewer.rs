@@ -1,7 +1,6 @@
 //! A viewer who follows a script, and writes down all that it sees.
 
-use std::time::Instant;
-
+use millpond::clock::Instant;
 use millpond::wire::dsmcc::{Ack, Command, Pts, Subject};
 
 use super::content::Content;
