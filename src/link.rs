@@ -7,7 +7,7 @@ use std::io;
 use std::net::SocketAddr;
 
 use crate::clock::Instant;
-use crate::engine::Engine;
+use crate::engine::{Engine, PathFault};
 use crate::wire::ip::Flow;
 
 /// Something to send, in two pieces so that a cached payload is not copied to get a new header.
@@ -72,6 +72,16 @@ pub trait Udp {
     fn set_flow_label(&mut self, _label: u32) {}
     /// Sends to a tapped port. Returns how many datagrams were taken.
     fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize;
+    /// Returns how many of the bytes that were taken for `flow` since the last call have not left.
+    fn take_unsent_bytes(&mut self, _flow: Flow) -> u64 {
+        0
+    }
+    /// Looks for a fault on the way to the tapped ports, which costs a few system calls.
+    fn test_path(&mut self) {}
+    /// Returns the fault that a test or a send has found, if any, and works around it if it can.
+    fn path_fault(&mut self) -> Option<PathFault> {
+        None
+    }
     /// Sends one datagram as the viewer, which also reopens any NAT on the way.
     fn punch(&mut self, flow: Flow, bytes: &[u8]);
 }

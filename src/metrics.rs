@@ -98,6 +98,10 @@ pub enum Bypass {
     OriginEvents,
     TrackRemoved,
     Retransmission,
+    SendRefused,
+    MediaUnseen,
+    OtherRoute,
+    HandshakeFailed,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

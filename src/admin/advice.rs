@@ -3,7 +3,9 @@
 use std::net::SocketAddr;
 
 use super::api;
+use crate::engine::FaultyPath;
 use crate::metrics::{Bypass, Bypassed};
+use crate::wire::Micros;
 
 impl From<Bypassed> for api::Bypass {
     fn from(Bypassed { reason, flow, title, latest, count }: Bypassed) -> Self {
@@ -16,6 +18,20 @@ impl From<Bypassed> for api::Bypass {
             title,
             seconds_ago: latest.elapsed().as_secs(),
             count,
+        }
+    }
+}
+
+impl From<(FaultyPath, Micros)> for api::PathFault {
+    fn from((FaultyPath { fault, viewer, origin }, left): (FaultyPath, Micros)) -> Self {
+        let reason = fault.bypass();
+        Self {
+            reason: reason.to_string(),
+            meaning: meaning(reason).into(),
+            setting: setting(reason, (origin, 0).into()),
+            viewer,
+            origin,
+            seconds_left: left.as_secs_f64().ceil() as u64,
         }
     }
 }
@@ -49,6 +65,10 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::OriginEvents => "The origin tells its viewers things that the cache cannot repeat.",
         Bypass::TrackRemoved => "The viewer has paused or torn down only some of its tracks.",
         Bypass::Retransmission => "The origin offers to send lost packets again.",
+        Bypass::SendRefused => "The box's firewall or routes refuse what it sends to the viewer.",
+        Bypass::MediaUnseen => "The origin's media goes past the daemon, as with flow offloading.",
+        Bypass::OtherRoute => "The box's own packets would not be routed as the viewer's are.",
+        Bypass::HandshakeFailed => "The viewer could not complete its connection to the box.",
     }
 }
 
@@ -71,7 +91,11 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         Bypass::OriginUnreachable => rule("serve_offline = true"),
         Bypass::MalformedCommand => format!("Check that {origin} is right under [[dsmcc]]."),
         Bypass::AtCapacity => "Raise the limit on open files (LimitNOFILE).".into(),
-        Bypass::LocalError => "Run `millpond check`.".into(),
+        Bypass::LocalError
+        | Bypass::SendRefused
+        | Bypass::MediaUnseen
+        | Bypass::OtherRoute
+        | Bypass::HandshakeFailed => "Run `millpond check`.".into(),
         Bypass::HeldUp => "Find what starves the box of processor time or memory.".into(),
         Bypass::Record
         | Bypass::UnknownTitle

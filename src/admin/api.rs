@@ -32,6 +32,8 @@ pub struct Status {
     pub viewer_count: usize,
     pub viewers: Vec<Viewer>,
     pub bypasses: Vec<Bypass>,
+    #[serde(default)]
+    pub path_faults: Vec<PathFault>,
     pub cluster: Option<Cluster>,
 }
 
@@ -117,6 +119,20 @@ pub struct Bypass {
     pub title: Option<String>,
     pub seconds_ago: u64,
     pub count: u64,
+}
+
+/// A path between a viewer and an origin that the box keeps out of, because the network has failed
+/// it there.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct PathFault {
+    /// The reason under which the viewer's plays are bypassed meanwhile.
+    pub reason: String,
+    pub meaning: String,
+    pub setting: Option<String>,
+    pub viewer: IpAddr,
+    pub origin: IpAddr,
+    /// How long it is until the box tries again.
+    pub seconds_left: u64,
 }
 
 /// The totals at one time. `GET /api/history` answers with a list of these.

@@ -186,9 +186,9 @@ fn describe_dsmcc(&Dsmcc { server, media_port, forward_direction }: &Dsmcc) -> S
 fn report(findings: &[Finding]) -> String {
     let mut text = String::from(if findings.is_empty() { "" } else { "This machine:\n" });
     for Finding { subject, status, detail, mend } in findings {
-        let _ = writeln!(text, "  {status:8} {subject:13} {detail}");
+        let _ = writeln!(text, "  {status:8} {subject:14} {detail}");
         if let Some(mend) = mend {
-            let _ = writeln!(text, "  {:8} {:13} {mend}", "", "to mend:");
+            let _ = writeln!(text, "  {:8} {:14} {mend}", "", "to mend:");
         }
     }
     text

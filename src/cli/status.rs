@@ -8,7 +8,7 @@ use super::{ConfigFile, Outcome};
 use crate::admin::api::{self, Plays, Usage};
 use crate::config::Size;
 
-/// Only this many bypasses are printed. The status page and the JSON have the rest.
+/// Only this many bypasses or faults are printed. The status page and the JSON have the rest.
 const MAX_BYPASSES: usize = 5;
 
 #[derive(Debug, clap::Args)]
@@ -21,7 +21,9 @@ impl Status {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
         self.remote.run(file, async |client| {
             self.remote.report(&client.get("/api/status").await?, |status| {
-                [summary(status), siblings(status), viewers(status), bypasses(status)].concat()
+                [summary, path_faults, siblings, viewers, bypasses]
+                    .map(|part| part(status))
+                    .concat()
             })
         })
     }
@@ -69,6 +71,19 @@ fn summary(status: &api::Status) -> String {
         lines.push(format!("A restart is needed for {}.", status.restart_needed.join(", ")));
     }
     lines.join("\n") + "\n"
+}
+
+fn path_faults(status: &api::Status) -> String {
+    let entry = |fault: &api::PathFault| {
+        let api::PathFault { reason, viewer, origin, meaning, .. } = fault;
+        format!(
+            "  {reason} (for {} more): viewer {viewer} and origin {origin}\n    {meaning} {}\n",
+            rounded_duration(fault.seconds_left),
+            fault.setting.as_deref().unwrap_or_default(),
+        )
+    };
+    let entries: String = status.path_faults.iter().take(MAX_BYPASSES).map(entry).collect();
+    if entries.is_empty() { entries } else { format!("\nKeeping out of these paths\n{entries}") }
 }
 
 fn siblings(status: &api::Status) -> String {

@@ -36,6 +36,8 @@ fn apply(engine: &SharedEngine, config: &Config) {
         engine.settings = engine_settings(config);
         engine.cache.set_policy(cache.policy, cache.layers, cache.serve_thinned);
         engine.cache.resize_disk(cache.disk.0);
+        // The operator may have mended the network too.
+        engine.path_faults.clear();
     });
 }
 

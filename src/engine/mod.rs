@@ -28,6 +28,7 @@ mod look_ahead;
 pub(crate) mod merge;
 mod origin_clock;
 mod origins;
+mod path_faults;
 mod planner;
 mod playout;
 mod request;
@@ -42,6 +43,7 @@ pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
 pub use origin_clock::Dateline;
 pub use origins::Phrase;
+pub use path_faults::{FaultyPath, PathFault, PathFaults};
 pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink, TrackSeam};
 pub use request::{PlayPlan, PlayRequest, Start};
@@ -121,6 +123,7 @@ pub struct Engine {
     pub watched_spans: Option<Vec<WatchedSpan>>,
     #[serde(skip)]
     pub directory: Directory,
+    pub path_faults: PathFaults,
     origins: origins::Origins,
     titles: title::Titles,
     #[serde(skip)]
@@ -136,6 +139,7 @@ impl Engine {
             settings,
             watched_spans: None,
             directory: Directory::default(),
+            path_faults: PathFaults::default(),
             origins: origins::Origins::default(),
             titles: title::Titles::default(),
             new_peer_fetches: delivery::NewPeerFetches::default(),

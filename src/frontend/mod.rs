@@ -6,6 +6,7 @@ mod bare;
 pub mod dsmcc;
 mod hold;
 pub mod nat;
+mod path;
 pub mod rtp;
 pub mod rtsp;
 pub mod server;

@@ -3,14 +3,12 @@
 
 use std::io;
 use std::net::{IpAddr, SocketAddr};
-use std::os::fd::{AsRawFd, OwnedFd};
 
 use nix::libc;
-use nix::sys::socket::{
-    AddressFamily, MsgFlags, SockFlag, SockProtocol, SockType, recv, send, socket,
-};
+use nix::sys::socket::SockProtocol;
 
 use super::Family;
+use super::netlink::{BIG_ENDIAN, NESTED, Netlink, wrap};
 
 /// How long an entry of [`Set::Alive`] lasts.
 pub const ALIVE_SECONDS: u8 = 4;
@@ -19,8 +17,6 @@ const PROTOCOL_VERSION: u8 = 6;
 const FLUSH: u16 = 4;
 const ADD: u16 = 9;
 const DELETE: u16 = 10;
-const NESTED: u16 = 1 << 15;
-const BIG_ENDIAN: u16 = 1 << 14;
 
 mod attribute {
     pub const PROTOCOL: u16 = 1;
@@ -64,17 +60,11 @@ impl Set {
 
 /// A netlink socket through which the kernel's sets are changed.
 #[derive(Debug)]
-pub struct Sets(OwnedFd);
+pub struct Sets(Netlink);
 
 impl Sets {
     pub fn open() -> io::Result<Self> {
-        let flags = SockFlag::SOCK_CLOEXEC | SockFlag::SOCK_NONBLOCK;
-        Ok(Self(socket(
-            AddressFamily::Netlink,
-            SockType::Raw,
-            flags,
-            SockProtocol::NetlinkNetFilter,
-        )?))
+        Netlink::open(SockProtocol::NetlinkNetFilter).map(Self)
     }
 
     pub fn add(&self, set: Set, member: SocketAddr) -> io::Result<()> {
@@ -113,22 +103,7 @@ impl Sets {
             data,
         ]
         .concat();
-        let message = [
-            &(16 + body.len() as u32).to_ne_bytes()[..],
-            &((libc::NFNL_SUBSYS_IPSET as u16) << 8 | command).to_ne_bytes(),
-            &((libc::NLM_F_REQUEST | libc::NLM_F_ACK) as u16).to_ne_bytes(),
-            &[0; 8],
-            &body,
-        ];
-        send(self.0.as_raw_fd(), &message.concat(), MsgFlags::empty())?;
-
-        // The kernel has answered by the time that `send` returns: a header, then a negated errno.
-        let mut ack = [0; 20];
-        recv(self.0.as_raw_fd(), &mut ack, MsgFlags::empty())?;
-        match i32::from_ne_bytes([ack[16], ack[17], ack[18], ack[19]]) {
-            0 => Ok(()),
-            error => Err(io::Error::from_raw_os_error(-error)),
-        }
+        self.0.command((libc::NFNL_SUBSYS_IPSET as u16) << 8 | command, 0, &body)
     }
 }
 
@@ -147,12 +122,4 @@ fn element(member: SocketAddr) -> Vec<u8> {
         wrap(attribute::PROTO, &[libc::IPPROTO_UDP as u8]),
     ];
     wrap(attribute::DATA | NESTED, &fields.concat())
-}
-
-/// Encodes a netlink attribute.
-fn wrap(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes =
-        [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
-    bytes
 }

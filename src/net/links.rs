@@ -12,6 +12,7 @@ use crate::config::Interface;
 pub(super) struct Link {
     #[serde(rename = "ifname")]
     pub name: String,
+    pub mtu: u32,
     flags: Vec<String>,
     master: Option<String>,
     linkinfo: Info,

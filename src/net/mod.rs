@@ -1,12 +1,15 @@
 //! The kernel's side: queues, transparent sockets, batched sends and the rules that steer packets
 //! to them. The crate's only `unsafe` is in [`queue`].
 
+pub mod conntrack;
 pub mod etcd;
 pub mod ipset;
 mod links;
 pub mod machine;
+mod netlink;
 pub mod privileges;
 pub mod queue;
+pub mod routes;
 pub mod rules;
 pub mod sockets;
 mod tool;
@@ -16,6 +19,19 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 /// The port on the loopback address to which TPROXY delivers connections.
 pub const PROXY_PORT: u16 = 9553;
+
+/// A datagram of ours for one of these ports of a viewer's is a probe, which the rules keep from
+/// leaving the box. The first shows whether the firewall lets our datagrams out, and the second also
+/// whether media is queued.
+pub const OUTPUT_PROBE_PORT: u16 = 9552;
+pub const QUEUE_PROBE_PORT: u16 = 9553;
+
+/// A transport protocol, with its number.
+#[derive(Clone, Copy, Debug)]
+pub enum Protocol {
+    Tcp = 6,
+    Udp = 17,
+}
 
 /// An address family. Each has rules, sets and a listener of its own.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]

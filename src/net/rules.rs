@@ -2,12 +2,14 @@
 
 use std::collections::BTreeSet;
 use std::fmt::{self, Write};
+use std::ops::RangeInclusive;
 
 use super::ipset::{ALIVE_SECONDS, Set};
 use super::links::Links;
+use super::routes::FALLBACK_PRIORITY;
 pub use super::tool::Error;
 use super::tool::run;
-use super::{Family, Mark, PROXY_PORT, queue};
+use super::{Family, Mark, OUTPUT_PROBE_PORT, PROXY_PORT, QUEUE_PROBE_PORT, queue};
 use crate::config::{Config, Intercept};
 
 const RULES: &str = include_str!("../../iptables/millpond.rules");
@@ -16,7 +18,8 @@ const ROUTE: &str = include_str!("../../iptables/millpond.route");
 
 const CHAIN_PREFIX: &str = "MILLPOND";
 const TABLE: &str = "9554";
-const PRIORITY: &str = "954";
+/// The priorities of the policy rules in `iptables/millpond.route`.
+const PRIORITIES: RangeInclusive<u32> = 952..=955;
 
 /// Everything that one address family needs.
 #[derive(Debug)]
@@ -40,7 +43,7 @@ impl Rules {
         let bridges = config.intercept.lan.iter().filter_map(|lan| links.bridge_of(lan));
         let bridges: BTreeSet<_> = bridges.map(String::from).collect();
         let (from_viewers, to_viewers) = viewers_side(&config.intercept, family, &links);
-        let mark = |mark: Mark| vec![format!("{:#x}/{:#x}", mark.within(0), Mark::MASK)];
+        let mark = |mark: Mark| vec![masked(mark)];
         let one = |value: &dyn ToString| vec![value.to_string()];
         let servers = || {
             config
@@ -65,6 +68,8 @@ impl Rules {
                 "PORT_UNREACHABLE",
                 one(&family.pick("-p icmp --icmp-type 3/3", "-p icmpv6 --icmpv6-type 1/4")),
             ),
+            // IPv4 routers fragment what we send.
+            ("TOO_BIG", family.pick(Vec::new(), one(&"-p icmpv6 --icmpv6-type 2"))),
             ("FROM_VIEWER", mark(Mark::FromViewer)),
             ("PUNCH_SET", one(&Set::Punch.name(family))),
             ("FROM_LAN", from_viewers),
@@ -87,7 +92,8 @@ impl Rules {
             ("LOOPBACK", one(&family.loopback())),
             ("PROXY_PORT", one(&PROXY_PORT)),
             ("TABLE", one(&TABLE)),
-            ("PRIORITY", one(&PRIORITY)),
+            ("OUTPUT_PROBE_PORT", one(&OUTPUT_PROBE_PORT)),
+            ("QUEUE_PROBE_PORT", one(&QUEUE_PROBE_PORT)),
         ];
         let [sets, route, rules] = [SETS, ROUTE, RULES].map(|template| fill_in(template, &values));
         Self { family, links, bridges, sets, route, rules }
@@ -109,8 +115,13 @@ impl Rules {
             self.links.check_filtered(bridge, family)?;
         }
         run("ipset", &["restore", "-exist"], &self.sets)?;
-        remove_policy_rule(family)?;
-        run("ip", &[family.pick("-4", "-6"), "-batch", "-"], &self.route)?;
+        // A policy rule that is there already stays, since viewers' connections may depend on it.
+        for line in self.route.lines() {
+            match run("ip", &[family.pick("-4", "-6"), "-batch", "-"], line) {
+                Err(Error::Failed { said, .. }) if said.contains("File exists") => {}
+                outcome => drop(outcome?),
+            }
+        }
         // The old jumps go in the same transaction in which the new ones come.
         let mut script = String::new();
         for line in self.rules.lines() {
@@ -163,7 +174,8 @@ pub fn in_place(family: Family) -> Result<String, Error> {
     let ip = family.pick("-4", "-6");
     let rules: String =
         saved.split_inclusive('\n').filter(|line| line.contains(CHAIN_PREFIX)).collect();
-    let policy = run("ip", &[ip, "rule", "list", "priority", PRIORITY, "lookup", TABLE], "")?;
+    let policy = policy_rules(family)?.into_iter().filter(|(at, _)| PRIORITIES.contains(at));
+    let policy: String = policy.map(|(_, line)| line).collect();
     // The command fails if there is no such table.
     let route = run("ip", &[ip, "route", "list", "table", TABLE], "").unwrap_or_default();
     Ok(rules + &policy + &route)
@@ -188,7 +200,7 @@ pub fn remove(family: Family) -> Result<(), Error> {
     if !script.is_empty() {
         restore(family, &script)?;
     }
-    remove_policy_rule(family)?;
+    remove_policy_rules(family)?;
     // The command fails if the table was never made.
     let _ = run("ip", &[family.pick("-4", "-6"), "route", "flush", "table", TABLE], "");
     let sets = run("ipset", &["list", "-name"], "")?;
@@ -199,18 +211,36 @@ pub fn remove(family: Family) -> Result<(), Error> {
     Ok(())
 }
 
-fn remove_policy_rule(family: Family) -> Result<(), Error> {
-    let ip = |verb| {
-        run(
-            "ip",
-            &[family.pick("-4", "-6"), "rule", verb, "priority", PRIORITY, "lookup", TABLE],
-            "",
-        )
-    };
-    for _ in ip("list")?.lines() {
-        ip("del")?;
+/// Returns a mark as iptables and ip write it.
+fn masked(mark: Mark) -> String {
+    format!("{:#x}/{:#x}", mark.within(0), Mark::MASK)
+}
+
+/// Returns the mark that our policy rules of this priority match, if we have any there.
+fn mark_at(priority: u32) -> Option<String> {
+    match priority {
+        FALLBACK_PRIORITY => Some(masked(Mark::Upstream)),
+        _ => PRIORITIES.contains(&priority).then(|| masked(Mark::Local)),
     }
-    Ok(())
+}
+
+/// Lists the policy rules that are ours, each with its priority.
+fn policy_rules(family: Family) -> Result<Vec<(u32, String)>, Error> {
+    let ours = |line: &str| {
+        let priority = line.split_once(':')?.0.parse().ok()?;
+        line.contains(&mark_at(priority)?).then(|| (priority, line.into()))
+    };
+    let listing = run("ip", &[family.pick("-4", "-6"), "rule", "list"], "")?;
+    Ok(listing.split_inclusive('\n').filter_map(ours).collect())
+}
+
+fn remove_policy_rules(family: Family) -> Result<(), Error> {
+    let mut script = String::new();
+    for (priority, _) in policy_rules(family)? {
+        let mark = mark_at(priority).unwrap_or_default();
+        let _ = writeln!(script, "rule del priority {priority} fwmark {mark}");
+    }
+    run("ip", &[family.pick("-4", "-6"), "-batch", "-"], &script).map(drop)
 }
 
 fn restore(family: Family, script: &str) -> Result<(), Error> {

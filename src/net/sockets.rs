@@ -7,6 +7,7 @@ use std::time::Duration;
 use socket2::{Domain, Protocol, Socket, TcpKeepalive, Type};
 use tokio::net::{TcpListener, TcpSocket, TcpStream};
 
+use super::routes::Egress;
 use super::{Family, Mark, PROXY_PORT};
 use crate::wire::ip::Flow;
 
@@ -42,15 +43,20 @@ pub fn listen(family: Family) -> io::Result<TcpListener> {
     TcpListener::from_std(socket.into())
 }
 
-/// Connects to the origin from the viewer's address. `mark` is the one that the viewer's SYN had,
-/// so that the operator's policy routing still applies.
-pub async fn connect(flow: Flow, mark: u32) -> io::Result<TcpStream> {
+/// Opens a socket at a viewer's `address`, whose packets leave the box as the viewer's own do.
+pub fn as_viewer(address: SocketAddr, kind: Type, egress: Egress) -> io::Result<Socket> {
+    let socket = transparent(address, kind, Mark::Upstream.within(egress.mark))?;
+    if egress.interface.is_some() {
+        // The option is the same for both families.
+        socket.bind_device_by_index_v4(egress.interface)?;
+    }
+    Ok(socket)
+}
+
+/// Connects to the origin from the viewer's address.
+pub async fn connect(flow: Flow, egress: Egress) -> io::Result<TcpStream> {
     loop {
-        let socket = transparent(
-            SocketAddr::new(flow.from.ip(), 0),
-            Type::STREAM,
-            Mark::Upstream.within(mark),
-        )?;
+        let socket = as_viewer(SocketAddr::new(flow.from.ip(), 0), Type::STREAM, egress)?;
         // With the viewer's own port, the two connections could not be told apart.
         if socket.local_addr()?.as_socket() != Some(flow.from) {
             let stream = TcpSocket::from_std_stream(socket.into()).connect(flow.to).await?;
@@ -85,6 +91,8 @@ impl Reinjector {
             Some(protocol),
         )?;
         socket.set_mark(Mark::Local.within(0))?;
+        // The policy rules tell our packets from a reverse-path look-up by this.
+        socket.bind_device(Some(b"lo"))?;
         Ok(Self(socket))
     }
 

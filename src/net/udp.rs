@@ -5,10 +5,13 @@ use std::net::{SocketAddr, UdpSocket};
 use std::os::fd::AsRawFd;
 
 use nix::errno::Errno;
-use nix::sys::socket::{ControlMessage, MsgFlags, SockaddrStorage, sendmsg, setsockopt, sockopt};
-use nix::{libc, setsockopt_impl, sockopt_impl};
+use nix::sys::socket::{
+    ControlMessage, MsgFlags, SockaddrStorage, getsockopt, sendmsg, setsockopt, sockopt,
+};
+use nix::{getsockopt_impl, libc, setsockopt_impl, sockopt_impl};
 use socket2::{Socket, Type};
 
+use super::routes::Egress;
 use super::{Mark, sockets};
 use crate::link::Parts;
 use crate::wire::ip::Flow;
@@ -18,6 +21,10 @@ const MAX_SEGMENTS: usize = 64;
 const MAX_BYTES: usize = 65_000;
 /// The send buffer is large enough for a key frame to wait in it for a slow link.
 const BUFFER_BYTES: usize = 1 << 20;
+/// This is from `linux/udp.h`.
+const UDP_NO_CHECK6_TX: libc::c_int = 101;
+/// With its IPv6 and UDP headers, this fills an Ethernet frame.
+const FULL_PAYLOAD: usize = 1452;
 
 sockopt_impl!(
     /// Has the flow label taken from the destination address.
@@ -25,6 +32,30 @@ sockopt_impl!(
     SetOnly,
     libc::IPPROTO_IPV6,
     libc::IPV6_FLOWINFO_SEND,
+    bool
+);
+sockopt_impl!(
+    /// Says when IPv4 packets carry "don't fragment".
+    MtuDiscovery,
+    SetOnly,
+    libc::IPPROTO_IP,
+    libc::IP_MTU_DISCOVER,
+    libc::c_int
+);
+sockopt_impl!(
+    /// Gives the MTU of a connected IPv6 socket's path.
+    Ipv6Mtu,
+    GetOnly,
+    libc::IPPROTO_IPV6,
+    libc::IPV6_MTU,
+    u32
+);
+sockopt_impl!(
+    /// Leaves the UDP checksum of IPv6 datagrams zero.
+    NoChecksum,
+    SetOnly,
+    libc::IPPROTO_UDP,
+    UDP_NO_CHECK6_TX,
     bool
 );
 
@@ -37,18 +68,42 @@ pub struct Sender {
     to: SockaddrStorage,
     /// Datagrams this long or longer go one by one, because the device refused to split a batch.
     refused_from: usize,
+    /// The firewall or the routing table has refused a datagram.
+    is_blocked: bool,
+    unsent_bytes: u64,
 }
 
 impl Sender {
-    pub fn open(flow: Flow, mark: Mark) -> io::Result<Self> {
-        Self::new(sockets::transparent(flow.from, Type::DGRAM, mark.within(0))?, flow.to)
+    /// Opens a sender from an origin's address to a viewer.
+    pub fn as_origin(flow: Flow) -> io::Result<Self> {
+        let socket = sockets::transparent(flow.from, Type::DGRAM, Mark::Cached.within(0))?;
+        Self::in_other_name(socket, flow.to)
+    }
+
+    /// Opens a sender from a viewer's address to an origin.
+    pub fn as_viewer(flow: Flow, egress: Egress) -> io::Result<Self> {
+        Self::in_other_name(sockets::as_viewer(flow.from, Type::DGRAM, egress)?, flow.to)
+    }
+
+    fn in_other_name(socket: Socket, to: SocketAddr) -> io::Result<Self> {
+        // A router's "fragmentation needed" would go to the address's owner, and not to us.
+        if to.is_ipv4() {
+            setsockopt(&socket, MtuDiscovery, &libc::IP_PMTUDISC_DONT)?;
+        }
+        Self::new(socket, to)
     }
 
     /// Makes a sender from a socket, which must not block.
     pub fn new(socket: Socket, to: SocketAddr) -> io::Result<Self> {
         setsockopt(&socket, sockopt::SndBufForce, &BUFFER_BYTES)
             .or_else(|_| setsockopt(&socket, sockopt::SndBuf, &BUFFER_BYTES))?;
-        Ok(Self { socket, to: to.into(), refused_from: usize::MAX })
+        Ok(Self {
+            socket,
+            to: to.into(),
+            refused_from: usize::MAX,
+            is_blocked: false,
+            unsent_bytes: 0,
+        })
     }
 
     /// Sets the flow label of an IPv6 flow. If the kernel refuses it, it makes up one of its own.
@@ -59,6 +114,30 @@ impl Sender {
             to.set_flowinfo(label.to_be());
             self.to = to.into();
         }
+    }
+
+    /// Sends an IPv6 packet of full size, so that a router which cannot forward it says so. Its
+    /// checksum is zero, so the receiver's kernel discards it without a word (RFC 8200 §8.1).
+    pub fn probe_mtu(mut self) -> io::Result<()> {
+        setsockopt(&self.socket, NoChecksum, &true)?;
+        self.send(&[Parts::whole(&[0; FULL_PAYLOAD])]);
+        Ok(())
+    }
+
+    /// Sends an empty datagram to `to`. Returns false if the firewall or the routing table refuses.
+    pub fn probe(&self, to: SocketAddr) -> bool {
+        let errno = self.socket.send_to(&[], &to.into()).err().and_then(|it| it.raw_os_error());
+        !errno.is_some_and(|errno| is_refusal(Errno::from_raw(errno)))
+    }
+
+    /// Says whether the firewall or the routing table has refused a datagram.
+    pub fn is_blocked(&self) -> bool {
+        self.is_blocked
+    }
+
+    /// Returns how many of the bytes that were taken since the last call have not left the box.
+    pub fn take_unsent_bytes(&mut self) -> u64 {
+        std::mem::take(&mut self.unsent_bytes)
     }
 
     /// Says whether some datagrams go one by one, because a batch was refused.
@@ -80,7 +159,13 @@ impl Sender {
                 Err(Errno::EINVAL | Errno::EMSGSIZE) if count > 1 => {
                     self.refused_from = first.size()
                 }
-                Ok(_) | Err(_) => sent += count,
+                Ok(_) => sent += count,
+                Err(errno) => {
+                    self.is_blocked |= is_refusal(errno);
+                    self.unsent_bytes +=
+                        rest[..count].iter().map(Parts::size).sum::<usize>() as u64;
+                    sent += count;
+                }
             }
         }
         sent
@@ -102,6 +187,22 @@ impl Sender {
             Some(&self.to),
         )
     }
+}
+
+/// Returns the size beyond which the kernel fragments what we send on an IPv6 flow to a viewer.
+pub fn path_mtu(mut media: Flow) -> io::Result<u32> {
+    // A socket that was connected from the origin's own port would take the viewer's packets.
+    media.from.set_port(0);
+    let socket = sockets::transparent(media.from, Type::DGRAM, Mark::Cached.within(0))?;
+    socket.connect(&media.to.into())?;
+    Ok(getsockopt(&socket, Ipv6Mtu)?)
+}
+
+/// A rule that drops a packet gives `EPERM`. The others are for no route, and for a route of the
+/// types `unreachable`, `prohibit` and `blackhole`.
+fn is_refusal(errno: Errno) -> bool {
+    use Errno::{EACCES, EHOSTUNREACH, EINVAL, ENETUNREACH, EPERM};
+    matches!(errno, EPERM | ENETUNREACH | EHOSTUNREACH | EACCES | EINVAL)
 }
 
 /// Opens non-blocking sockets on the box's own `address`, at an even port and the next one, as

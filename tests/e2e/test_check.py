@@ -59,6 +59,14 @@ UNFILTERED = """
     ip link set br0 type bridge nf_call_iptables 0
 """
 NO_ROUTE = f"ip -4 address flush lan0; echo 1 > {CONF}/all/rp_filter"
+HOOK = "type filter hook {} priority 0;"
+OLD_POLICY_RULE = "priority 954 fwmark 0x2000000/0x7000000 lookup 9554"
+
+
+def chain(hook, rules):
+    return f"nft 'table inet own {{ chain {hook} {{ {HOOK.format(hook)} {rules}; }}; }}'"
+
+
 FAULTS = {
     "no-forwarding": ("gateway", f"echo 0 > {CONF}/all/forwarding", "forwarding", "fault"),
     "none-from-lan": ("gateway", f"echo 0 > {CONF}/lan0/forwarding", "forwarding", "fault"),
@@ -68,7 +76,20 @@ FAULTS = {
     "down": ("gateway", "ip link set lan0 down", "interfaces", "fault"),
     "no-default-route": ("bridge", "ip route del default", "interfaces", "warning"),
     "strict-without-route": ("gateway", NO_ROUTE, "rp_filter", "fault"),
-    "marked-sources": ("gateway", f"echo 1 > {CONF}/all/src_valid_mark", "rp_filter", "fault"),
+    "output-drop": ("gateway", chain("output", "policy drop; oif lo accept"), "firewall", "fault"),
+    "input-drop": ("bridge", chain("input", "policy drop"), "firewall", "fault"),
+    "output-unsure": (
+        "gateway",
+        chain("output", "policy drop; ip daddr 192.0.2.0/24 accept"),
+        "firewall",
+        "warning",
+    ),
+    "mark-overwritten": (
+        "gateway",
+        chain("prerouting", "iifname lan0 meta mark set 0x64"),
+        "firewall",
+        "fault",
+    ),
 }
 
 
@@ -84,14 +105,81 @@ def test_the_commands_in_a_mend_put_it_right(lab, box, damage, subject, status):
     assert [f for f in troubles(lab, box) if f["subject"] == subject] == []
 
 
-def test_src_valid_mark_on_the_origins_side_does_stop_caching(lab, box):
+def test_src_valid_mark_is_no_fault_and_does_not_stop_caching(lab, box):
     ScriptedOrigin(lab, titles.h264_and_aac(seconds=2))
-    lab.box.sh(f"echo 1 > {CONF}/wan0/src_valid_mark; ip route add default via {ORIGIN}")
+    lab.box.sh(f"""
+        echo 1 | tee {CONF}/all/src_valid_mark {CONF}/all/rp_filter
+        ip route add default via {ORIGIN}
+    """)
+    box.configure(disk="0")
     box.start()
     watch(lab, url(), "tcp", seconds=0.5)
 
-    assert box.metric("bypassed_total", reason="origin_unreachable") == 1
-    assert [finding["subject"] for finding in troubles(lab, box)] == ["rp_filter"]
+    assert box.results(1) == ["miss"]
+    assert troubles(lab, box) == []
+
+
+FIREWALLS = {
+    "firewalld": f"""
+        chain pre {{ {HOOK.format("prerouting")} fib saddr . mark . iif oif missing drop; }}
+        chain in {{ {HOOK.format("input")} ct state established accept; iif lo accept; reject; }}
+    """,
+    "open-to-the-lan": f"""
+        chain lan {{ oifname {{ lo, lan0 }} accept; }}
+        chain out {{ {HOOK.format("output")} policy drop; jump lan; tcp dport 500-9000 accept; }}
+    """,
+}
+
+
+@pytest.mark.parametrize("chains", FIREWALLS.values(), ids=FIREWALLS)
+def test_a_firewall_that_does_no_harm_passes(lab, box, chains):
+    box.configure(disk="0")
+    lab.box.sh(f"nft 'table inet own {{ {chains} }}'; iptables -P OUTPUT DROP")
+
+    assert troubles(lab, box) == []
+
+
+def test_a_vpn_passes_unless_the_daemon_could_not_follow_it(lab, box):
+    box.configure(disk="0")
+    lab.add_vpn()
+    lab.box.sh(f"ip route add default via {ORIGIN}; ip rule add iif lan0 lookup 100")
+    assert troubles(lab, box) == []
+
+    for damage, words in [
+        ("ip route replace default via 198.51.100.3 table 100", "cannot follow"),
+        ("ip rule add fwmark 0x1000000 lookup 100", "millpond's bits"),
+        ("iptables -t nat -A POSTROUTING -m mark --mark 0x64 -j MASQUERADE", "do not match"),
+    ]:
+        lab.box.sh(damage)
+        assert any(words in finding["detail"] for finding in troubles(lab, box))
+
+
+@pytest.mark.parametrize(
+    ("damage", "words"),
+    [
+        ("iptables -t mangle -F MILLPOND_MEDIA", "no media is queued"),
+        ("ip rule del priority 954", "policy rule has gone"),
+        (f"ip rule del priority 954; ip rule add {OLD_POLICY_RULE}", "systemd-networkd"),
+    ],
+    ids=["media", "policy", "unprotected"],
+)
+def test_rules_of_its_own_that_are_not_as_they_should_be(lab, box, damage, words):
+    box.configure(disk="0")
+    box.command("rules", "apply")
+    lab.box.sh(damage)
+
+    (finding,) = troubles(lab, box)
+
+    assert words in finding["detail"]
+    assert "`millpond rules apply`" in finding["mend"]
+    box.command("rules", "apply")
+    assert troubles(lab, box) == []
+
+
+def test_the_smallest_known_mtu_is_shown(lab, box):
+    lab.box.sh("ip route add 10.0.0.0/8 via 192.0.2.2 mtu 1300")
+
+    assert re.search(r"mtu +the smallest known .* is 1300", check(lab, box).stdout)
 
 
 def test_a_missing_interface_comes_with_those_that_there_are(lab, box):

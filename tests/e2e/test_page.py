@@ -45,6 +45,10 @@ def test_the_page_shows_the_box_and_no_other_page_can_change_it(lab, box):
         assert VIEWER in browser.text("#viewers")
         assert MARKUP in browser.text("#viewers")
         assert_fits_every_screen(browser)
+    lab.box.sh("iptables -I OUTPUT -p udp -j DROP")
+    watch(lab, address, "udp", seconds=0.2)
+    notice = f"from {ORIGIN} to {VIEWER} (send_refused)"
+    browser.wait_for(f"document.querySelector('#notices').innerText.includes('{notice}')")
     assert "s3cret" not in browser.evaluate("document.documentElement.outerHTML")
     asked = {event["request"]["url"] for event in browser.seen("Network.requestWillBeSent")}
     assert {each[: len(PAGE)] for each in asked} == {PAGE}

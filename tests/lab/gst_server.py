@@ -19,13 +19,14 @@ def main() -> None:
     parser.add_argument("--digest", metavar="USER:PASSWORD")
     parser.add_argument("--shared", action="store_true", help="one pipeline for all viewers")
     parser.add_argument("--lasting", action="store_true", help="sessions outlive connections")
+    parser.add_argument("--address", default="0.0.0.0", help="to listen on")
     parser.add_argument("--srtp", action="store_true")
     parser.add_argument("port")
     parser.add_argument("mounts", nargs="+", metavar="MOUNT PIPELINE")
     options = parser.parse_args()
 
     Gst.init(None)
-    server = GstRtspServer.RTSPServer(service=options.port)
+    server = GstRtspServer.RTSPServer(address=options.address, service=options.port)
     if options.basic or options.digest:
         server.set_auth(_auth(options.basic, options.digest))
     for mount, pipeline in zip(options.mounts[::2], options.mounts[1::2], strict=True):

@@ -75,12 +75,13 @@ class Namespace:
         self,
         kind: socket.SocketKind = socket.SOCK_STREAM,
         family: socket.AddressFamily = socket.AF_INET,
+        protocol: int = 0,
     ) -> socket.socket:
         """A socket that lives in this namespace, for use from any thread of this process."""
         with Path("/proc/thread-self/ns/net").open() as home, self._path.open() as here:
             _setns(here.fileno())
             try:
-                return socket.socket(family, kind)
+                return socket.socket(family, kind, protocol)
             finally:
                 _setns(home.fileno())
 

@@ -7,6 +7,7 @@ The viewer and the origin see the same addresses in every layout:
     beside       viewer ─────────── router ─── origin
                                       └─── box
     viewer-nat   viewer ─── NAT ─── box ─── origin
+    tunnel       viewer ─── router ═══ router ─── box ─── origin, with an MTU of 1300 at ═══
 """
 
 from contextlib import ExitStack, closing
@@ -30,8 +31,10 @@ MANAGEMENT = "192.0.2.3", "2001:db8:1::3"
 # The two ends of the extra link that some layouts have.
 SPUR_ROUTER = "203.0.113.1", "2001:db8:3::1"
 SPUR_HOST = "203.0.113.2", "2001:db8:3::2"
+TUNNEL_NEAR = "10.0.0.1", "2001:db8:4::1"
+TUNNEL_FAR = "10.0.0.2", "2001:db8:4::2"
 
-Layout = Literal["gateway", "bridge", "beside", "viewer-nat"]
+Layout = Literal["gateway", "bridge", "beside", "viewer-nat", "tunnel"]
 Addresses = tuple[str, str]
 
 
@@ -77,6 +80,19 @@ class Lab:
                 ]
             self.router.sh(f"{ip} route add default via {box} table 100")
             self.router.sh("\n".join(f"{ip} rule add {rule} lookup 100" for rule in rules))
+
+    def add_vpn(self) -> None:
+        """Give the box a second way to the origin, in table 100, on which it masquerades."""
+        _cable(self.box, "vpn0", self.origin, "vpn0")
+        _address(self.box, "vpn0", SPUR_HOST)
+        _address(self.origin, "vpn0", SPUR_ROUTER)
+        for box, origin in zip(SPUR_HOST, (ORIGIN, ORIGIN6), strict=True):
+            self.origin.sh(f"ip route add {box} dev vpn0 src {origin}")
+        for iptables, gateway in zip(("iptables", "ip6tables"), SPUR_ROUTER, strict=True):
+            self.box.sh(f"""
+                ip route add default via {gateway} table 100
+                {iptables} -t nat -A POSTROUTING -o vpn0 -j MASQUERADE
+            """)
 
     def wan_bytes(self) -> int:
         """Everything that has come from the origin, by the WAN interface's own counter."""
@@ -126,6 +142,16 @@ class Lab:
                     $masquerade
                     iptables -P INPUT DROP
                 """)
+            case "tunnel":
+                near, far = self._host(), self._host()
+                _serve(self.box, "lan0", SPUR_ROUTER, near, SPUR_HOST)
+                _serve(near, "lan0", TUNNEL_NEAR, far, TUNNEL_FAR)
+                _serve(far, "lan0", lan, self.viewer, viewer)
+                near.sh("ip link set lan0 mtu 1300")
+                far.sh("ip link set eth0 mtu 1300")
+                for host, hops in (self.box, SPUR_HOST), (near, TUNNEL_FAR):
+                    for network, hop in zip(VIEWER_NETWORKS, hops, strict=True):
+                        host.sh(f"ip route add {network} via {hop}")
 
 
 def _serve(

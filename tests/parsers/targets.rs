@@ -77,6 +77,8 @@ fn packets(bytes: &[u8]) {
         Datagram::parse(bytes),
         ip::syn(bytes),
         ip::unreachable(bytes),
+        ip::too_big(bytes),
+        ip::rewrite(bytes, 1, b"payload"),
         rtcp::Notice::parse(bytes),
     );
     let (command, ack) = (Command::parse(bytes), Ack::parse(bytes));

@@ -7,6 +7,7 @@ mod dsmcc;
 mod faults;
 mod hits;
 mod origins;
+mod paths;
 mod policies;
 mod preloads;
 mod quirks;

@@ -87,6 +87,17 @@ function showNotices(...texts) {
   show("notices", ...texts.filter(Boolean).map((text) => element("p", "notice", text)));
 }
 
+/** There is one notice for each kind of fault, which names the latest path that has it. */
+function faultNotices(faults) {
+  return [...new Set(faults.map((fault) => fault.reason))].map((reason) => {
+    const [{ viewer, origin, meaning, setting }, ...others] = faults.filter(
+      (fault) => fault.reason === reason,
+    );
+    const more = others.length ? ` and ${count(others.length, "other")}` : "";
+    return `Keeping out of the path from ${origin} to ${viewer}${more} (${reason}). ${meaning} ${setting}`;
+  });
+}
+
 function showFigures(status) {
   const figure = (name, value, note) =>
     element(
@@ -256,6 +267,7 @@ async function refresh() {
       "The last reload was refused, and the old settings stay. Run “millpond check” to see why.",
     status.restart_needed.length && `A restart is needed for ${status.restart_needed.join(", ")}.`,
     status.cluster?.error && `Serving alone, for want of ${status.cluster.error}.`,
+    ...faultNotices(status.path_faults),
   );
   showFigures(status);
   showChart(history);

@@ -131,6 +131,7 @@ impl Backend for Rc<AdminBackend> {
         let api::Sample { uptime_seconds, viewer_bytes, saved_bytes } = self.sample();
         let mut viewers = self.registry.viewers(&engine);
         viewers.sort_by_key(|&(address, _)| address);
+        let path_faults = engine.path_faults.list(Instant::now());
         let plays = |result| metrics.plays.of(result).get();
         let cache = &engine.cache;
         let usage =
@@ -160,6 +161,7 @@ impl Backend for Rc<AdminBackend> {
             viewer_count: viewers.len(),
             viewers: viewers.into_iter().take(api::MAX_LISTED).map(describe_viewer).collect(),
             bypasses: metrics.bypasses.latest_first().into_iter().map(Into::into).collect(),
+            path_faults: path_faults.into_iter().take(api::MAX_LISTED).map(Into::into).collect(),
             cluster,
         }
     }

@@ -3,6 +3,7 @@
 use std::net::SocketAddr;
 use std::rc::Rc;
 
+use super::carriers::Carriers;
 use super::dsmcc::DsmccSessions;
 use super::heartbeat::Heartbeat;
 use super::taps::{TapOwner, Taps};
@@ -18,6 +19,7 @@ const MAX_BURST: usize = 64;
 
 pub(super) struct DatagramReader {
     taps: Rc<Taps>,
+    carriers: Rc<Carriers>,
     heartbeat: Rc<Heartbeat>,
     dsmcc: DsmccSessions,
     /// The sessions that have had a packet in the present burst.
@@ -25,11 +27,16 @@ pub(super) struct DatagramReader {
 }
 
 impl DatagramReader {
-    pub fn new(taps: Rc<Taps>, heartbeat: Rc<Heartbeat>, dsmcc: DsmccSessions) -> Self {
-        Self { taps, heartbeat, dsmcc, in_burst: Vec::new() }
+    pub fn new(
+        taps: Rc<Taps>,
+        carriers: Rc<Carriers>,
+        heartbeat: Rc<Heartbeat>,
+        dsmcc: DsmccSessions,
+    ) -> Self {
+        Self { taps, carriers, heartbeat, dsmcc, in_burst: Vec::new() }
     }
 
-    pub async fn run(mut self, queue: Queue) {
+    pub async fn run(mut self, queue: Rc<Queue>) {
         loop {
             // An error here is the echo of a verdict on a packet that had already gone.
             let mut first = queue.next().await.ok();
@@ -37,10 +44,15 @@ impl DatagramReader {
             let now = Instant::now();
             for _ in 0..MAX_BURST {
                 let Some(message) = first.take().or_else(|| queue.try_next()) else { break };
+                let Some(mut message) = self.handle_carrier(now, message) else { continue };
                 let verdict = match self.handle_packet(now, &message) {
                     Verdict::Pass => queue::Verdict::Accept,
                     Verdict::Drop => queue::Verdict::Drop,
                 };
+                // The operator's NAT rules come next, and may match a whole mark.
+                if is_marked(&message, Mark::FromViewer) {
+                    message.set_nfmark(Mark::None.within(message.get_nfmark()));
+                }
                 queue.decide(message, verdict);
             }
             for owner in self.in_burst.drain(..) {
@@ -50,6 +62,21 @@ impl DatagramReader {
         }
     }
 
+    /// Keeps a datagram whose session needs it as a carrier, and returns any other.
+    fn handle_carrier(&mut self, now: Instant, message: Message) -> Option<Message> {
+        if message.get_queue_num() != queue::HOLD || !self.carriers.are_needed() {
+            return Some(message);
+        }
+        let packet = message.get_payload().to_vec();
+        let datagram = Datagram::parse(&packet).filter(|it| self.carriers.are_kept_for(it.flow.to));
+        let Some(datagram) = datagram else { return Some(message) };
+        self.carriers.keep(datagram.flow.to, message);
+        if self.handle_media(now, datagram) == Some(Verdict::Pass) {
+            self.carriers.pass_latest(datagram.flow.to);
+        }
+        None
+    }
+
     fn handle_packet(&mut self, now: Instant, message: &Message) -> Verdict {
         let is_withheld = message.get_queue_num() == queue::HOLD;
         let default_verdict = if is_withheld { Verdict::Drop } else { Verdict::Pass };
@@ -57,21 +84,34 @@ impl DatagramReader {
             self.handle_icmp(now, message);
             return default_verdict;
         };
-        let mark = message.get_nfmark();
-        if mark == Mark::FromViewer.within(mark) {
-            return self.handle_from_viewer(now, datagram);
+        if is_marked(message, Mark::FromViewer) {
+            return self.handle_from_viewer(now, message, datagram);
         }
-        let Some(owner) = self.add_to_burst(datagram.flow.to) else { return default_verdict };
-        self.taps.note_media_from(datagram.flow.from.ip());
-        owner.handle_datagram(now, datagram)
+        // This is a probe of our own, which has served its purpose by getting here.
+        if is_marked(message, Mark::Cached) {
+            return Verdict::Drop;
+        }
+        self.handle_media(now, datagram).unwrap_or(default_verdict)
     }
 
-    fn handle_from_viewer(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
+    /// Returns `None` if no session has tapped the datagram's port.
+    fn handle_media(&mut self, now: Instant, datagram: Datagram<'_>) -> Option<Verdict> {
+        let owner = self.add_to_burst(datagram.flow.to)?;
+        self.taps.note_media(datagram.flow);
+        Some(owner.handle_datagram(now, datagram))
+    }
+
+    fn handle_from_viewer(
+        &self,
+        now: Instant,
+        message: &Message,
+        datagram: Datagram<'_>,
+    ) -> Verdict {
         // The clock is read afresh, because the daemon may have been held up within this burst.
         if self.heartbeat.has_lapsed(Instant::now()) {
             return Verdict::Drop;
         }
-        if let Some(verdict) = self.dsmcc.handle_datagram(now, datagram) {
+        if let Some(verdict) = self.dsmcc.handle_datagram(now, message, datagram) {
             return verdict;
         }
         self.taps.handle_punch(now, datagram.flow);
@@ -79,6 +119,11 @@ impl DatagramReader {
     }
 
     fn handle_icmp(&mut self, now: Instant, message: &Message) {
+        if let Some(too_big) = ip::too_big(message.get_payload())
+            && let Some(owner) = self.taps.owner(too_big.flow.to)
+        {
+            return owner.handle_too_big(now, too_big);
+        }
         let Some((sender, viewer)) = ip::unreachable(message.get_payload()) else { return };
         // Only the viewer or the box itself can say that the viewer is gone.
         let is_credible = sender == viewer.ip() || message.get_indev() == 0;
@@ -95,4 +140,8 @@ impl DatagramReader {
         }
         Some(owner)
     }
+}
+
+fn is_marked(message: &Message, mark: Mark) -> bool {
+    message.get_nfmark() == mark.within(message.get_nfmark())
 }

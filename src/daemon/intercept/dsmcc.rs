@@ -16,8 +16,10 @@ use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::dsmcc::{self, Dialect, Session};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
+use crate::net::Protocol;
+use crate::net::queue::Message;
 use crate::wire::dsmcc::Command;
-use crate::wire::ip::{Datagram, Flow};
+use crate::wire::ip::{Datagram, Flow, TooBig};
 
 const LIMITS: Limits = Limits { total: 2048, per_viewer: 256 };
 
@@ -38,7 +40,12 @@ impl DsmccSessions {
     }
 
     /// Takes a datagram from a viewer. Returns `None` if it is not for a DSM-CC server.
-    pub fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Option<Verdict> {
+    pub fn handle_datagram(
+        &self,
+        now: Instant,
+        packet: &Message,
+        datagram: Datagram<'_>,
+    ) -> Option<Verdict> {
         let flow = datagram.flow;
         let config = self.config.get();
         let server = config.dsmcc.iter().find(|dsmcc| dsmcc.server == flow.to)?;
@@ -46,7 +53,7 @@ impl DsmccSessions {
         let Some(command) = Command::parse(datagram.payload) else {
             return Some(self.handle_unknown_command(now, datagram));
         };
-        match self.handle_command(now, flow, command, dialect) {
+        match self.handle_command(now, packet, flow, command, dialect) {
             Ok(verdict) => Some(verdict),
             Err(reason) => {
                 log::debug!("a DSM-CC command from {} passes untouched: {reason}", flow.from);
@@ -70,6 +77,7 @@ impl DsmccSessions {
     fn handle_command(
         &self,
         now: Instant,
+        packet: &Message,
         flow: Flow,
         command: Command,
         dialect: Dialect,
@@ -79,7 +87,7 @@ impl DsmccSessions {
         let driver = match known {
             Some(driver) => driver,
             None if is_select && self.host.lifecycle.is_running() => {
-                self.start_session(now, flow, dialect)?
+                self.start_session(now, packet, flow, dialect)?
             }
             None => return Ok(Verdict::Pass),
         };
@@ -92,15 +100,17 @@ impl DsmccSessions {
     fn start_session(
         &self,
         now: Instant,
+        packet: &Message,
         flow: Flow,
         dialect: Dialect,
     ) -> Result<Rc<SessionDriver>, Bypass> {
         if self.config.get().origin(flow.to).is_some_and(|rule| rule.bypass) {
             return Err(Bypass::Operator);
         }
+        let egress = self.ports.paths.follow(packet, flow, Protocol::Udp)?;
         let permit = self.admission.admit(flow.from.ip()).ok_or(Bypass::AtCapacity)?;
         let driver = Rc::new_cyclic(|owner: &Weak<SessionDriver>| {
-            let sockets = Sockets::new(None, None, self.ports.create(owner.clone()));
+            let sockets = Sockets::new(None, None, self.ports.create(owner.clone(), egress));
             Driver::new(self.host.clone(), Session::new(flow, dialect, now), sockets)
         });
         self.by_flow.borrow_mut().insert(flow, driver.clone());
@@ -162,6 +172,10 @@ impl TapOwner for SessionDriver {
 
     fn handle_tap_lost(&self) {
         self.wake();
+    }
+
+    fn handle_too_big(&self, now: Instant, message: TooBig<'_>) {
+        self.with(now, |_, cx| cx.link.udp.handle_too_big(message));
     }
 
     fn handle_unreachable(&self, now: Instant) {

@@ -2,17 +2,20 @@
 
 use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crate::config::Config;
 use crate::daemon::error::Error;
 use crate::daemon::supervisor;
 use crate::net::Family;
 use crate::net::ipset::{Set, Sets};
+use crate::net::routes::RuleChanges;
 use crate::net::rules::{self, Rules};
 
 /// Checks are this far apart because each runs three programs for each family.
 const CHECK_EVERY: Duration = Duration::from_secs(10);
+/// Every TCP viewer stalls without our policy rules, so a change to any of those is seen this soon.
+const LISTEN_EVERY: Duration = Duration::from_millis(200);
 
 pub(super) struct Firewall {
     families: Vec<Family>,
@@ -75,6 +78,7 @@ impl Firewall {
 
 impl Monitor {
     fn start(config: &Config, families: &[Family]) -> Result<Self, Error> {
+        let changes = RuleChanges::open()?;
         let mut expected = Vec::new();
         for &family in families {
             expected.push((family, rules::in_place(family)?));
@@ -82,7 +86,12 @@ impl Monitor {
         let config = config.clone();
         let (stop, stopped) = mpsc::channel();
         let thread = supervisor::spawn_thread("firewall", move || {
-            while stopped.recv_timeout(CHECK_EVERY) == Err(RecvTimeoutError::Timeout) {
+            let mut checked = Instant::now();
+            while stopped.recv_timeout(LISTEN_EVERY) == Err(RecvTimeoutError::Timeout) {
+                if !changes.take() && checked.elapsed() < CHECK_EVERY {
+                    continue;
+                }
+                checked = Instant::now();
                 for (family, listing) in &mut expected {
                     restore_if_changed(&config, *family, listing);
                 }

@@ -24,10 +24,12 @@ use crate::daemon::error::Error;
 use crate::daemon::origins;
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
 use crate::daemon::supervisor;
+use crate::engine::PathFault;
 use crate::metrics::Bypass;
 use crate::net::queue::{self, Message, Queue, Verdict};
+use crate::net::routes::Egress;
 use crate::net::sockets::{self, Reinjector};
-use crate::net::{Family, Mark, privileges};
+use crate::net::{Family, Mark, Protocol, privileges};
 use crate::wire::ip::{self, Flow};
 
 /// This many bytes hold a SYN with every option there is. One that carries data is left alone.
@@ -40,7 +42,9 @@ const FILES_PER_CONNECTION: usize = 6;
 const SPARE_FILES: usize = 128;
 /// This is long enough to survive one lost SYN.
 const CONNECT_TIME: Duration = Duration::from_secs(2);
-const HANDSHAKE_TIME: Duration = Duration::from_secs(10);
+/// This is long enough to survive one lost packet, and ends before Linux sends a SYN for the third
+/// time.
+const HANDSHAKE_TIME: Duration = Duration::from_millis(2_500);
 const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 /// An origin that did not answer us is left to its viewers for this long. Its replies may take
 /// another route, and then every viewer would wait for us in vain.
@@ -78,6 +82,7 @@ pub(super) struct Gate {
 struct HeldSyn {
     message: Message,
     flow: Flow,
+    egress: Egress,
     since: Instant,
     /// The viewer is let in even if its origin cannot be reached.
     serve_offline: bool,
@@ -163,15 +168,15 @@ impl Gate {
             // This SYN repeats the one that we are holding, or has itself been repeated since.
             return self.sockets.queue.decide(message, Verdict::Drop);
         }
-        let permit = match self.admit(flow) {
-            Ok(permit) => permit,
+        let (permit, egress) = match self.admit(&message, flow) {
+            Ok(admitted) => admitted,
             Err(reason) => return self.bypass(message, flow, reason),
         };
         let (sender, accepted) = oneshot::channel();
         self.arriving.borrow_mut().insert(flow, sender);
         let serve_offline =
             self.config.get().origin(flow.to).is_some_and(|rule| rule.serve_offline);
-        let syn = HeldSyn { message, flow, since: now, serve_offline };
+        let syn = HeldSyn { message, flow, egress, since: now, serve_offline };
 
         let gate = self.clone();
         spawn_local(async move {
@@ -185,7 +190,7 @@ impl Gate {
         });
     }
 
-    fn admit(&self, flow: Flow) -> Result<Permit, Bypass> {
+    fn admit(&self, syn: &Message, flow: Flow) -> Result<(Permit, Egress), Bypass> {
         if self.config.get().origin(flow.to).is_some_and(|rule| rule.bypass) {
             return Err(Bypass::Operator);
         }
@@ -193,7 +198,12 @@ impl Gate {
         if silent_since.is_some_and(|since| since.elapsed() < BACK_OFF_TIME) {
             return Err(Bypass::OriginUnreachable);
         }
-        self.admission.admit(flow.from.ip()).ok_or(Bypass::AtCapacity)
+        let fault = PathFault::HandshakeFailed;
+        if self.host.engine.borrow().path_faults.has(Instant::now(), fault, flow) {
+            return Err(fault.bypass());
+        }
+        let permit = self.admission.admit(flow.from.ip()).ok_or(Bypass::AtCapacity)?;
+        Ok((permit, self.ports.paths.follow(syn, flow, Protocol::Tcp)?))
     }
 
     /// Connects to the origin, gives the SYN its verdict, and waits for the viewer's handshake.
@@ -202,8 +212,7 @@ impl Gate {
         syn: HeldSyn,
         accepted: oneshot::Receiver<TcpStream>,
     ) -> Option<Intercepted> {
-        let flow = syn.flow;
-        let mark = syn.message.get_nfmark();
+        let HeldSyn { flow, egress, .. } = syn;
         let origin = match self.connect_and_loop_back(&syn).await {
             Ok(origin) => origin,
             Err(reason) => {
@@ -212,17 +221,28 @@ impl Gate {
             }
         };
         self.sockets.queue.decide(syn.message, Verdict::Drop);
-        let Ok(Ok(viewer)) = timeout(HANDSHAKE_TIME, accepted).await else {
-            log::debug!("viewer {} did not complete its handshake with {}", flow.from, flow.to);
+        let Some(viewer) = handshake(accepted).await else {
+            self.give_up_handshake(flow);
             return None;
         };
-        Some(Intercepted { flow, mark, viewer, origin })
+        Some(Intercepted { flow, egress, viewer, origin })
+    }
+
+    /// Something on the box may be dropping the viewer's packets or ours. So the viewer's next SYN,
+    /// even for this same connection, goes to the origin.
+    fn give_up_handshake(&self, flow: Flow) {
+        log::debug!("viewer {} did not complete its handshake with {}", flow.from, flow.to);
+        let now = Instant::now();
+        self.host.engine.with(|it| it.path_faults.note(now, PathFault::HandshakeFailed, flow));
+        if let Err(error) = self.ports.paths.conntrack.forget(flow) {
+            log::debug!("the connection of {} is not forgotten: {error}", flow.from);
+        }
     }
 
     /// Returns no connection if the origin is down and the viewer is to be served without it.
     async fn connect_and_loop_back(&self, syn: &HeldSyn) -> Result<Option<TcpStream>, Bypass> {
         let flow = syn.flow;
-        let attempt = timeout(CONNECT_TIME, sockets::connect(flow, syn.message.get_nfmark())).await;
+        let attempt = timeout(CONNECT_TIME, sockets::connect(flow, syn.egress)).await;
         if self.heartbeat.has_lapsed_between(syn.since, Instant::now()) {
             // We have been held up for so long that the viewer may have got through without us.
             return Err(Bypass::HeldUp);
@@ -278,6 +298,18 @@ impl Gate {
             }
         }
     }
+}
+
+/// Waits for the listener to accept the viewer's connection. The time passes in turns, so that a
+/// hold-up of the daemon uses up only one.
+async fn handshake(mut accepted: oneshot::Receiver<TcpStream>) -> Option<TcpStream> {
+    const TURNS: u32 = 5;
+    for _ in 0..TURNS {
+        if let Ok(outcome) = timeout(HANDSHAKE_TIME / TURNS, &mut accepted).await {
+            return outcome.ok();
+        }
+    }
+    None
 }
 
 /// Raises the limit on open files, and admits no more connections than that allows. One address

@@ -3,24 +3,30 @@
 //! The [`firewall`] rules send two kinds of packet to our netfilter queues, for as long as the
 //! [`heartbeat`] goes on. SYNs go to the [`gate`], which starts an [`rtsp`] relay for each
 //! connection that it takes. Datagrams go to the [`datagrams`] reader, which gives commands to the
-//! [`dsmcc`] sessions, and media to whichever session has one of the [`taps`] on it.
+//! [`dsmcc`] sessions, and media to whichever session has one of the [`taps`] on it. Tests of the
+//! [`paths`] show where the network would fail a session.
 
+mod carriers;
 mod datagrams;
 mod dsmcc;
 mod firewall;
 mod gate;
 mod heartbeat;
+mod mtu;
+mod paths;
 mod ports;
 mod rtsp;
 mod taps;
 
 use std::rc::Rc;
 
+use self::carriers::Carriers;
 use self::datagrams::DatagramReader;
 use self::dsmcc::DsmccSessions;
 use self::firewall::Firewall;
 use self::gate::{Gate, GateSockets};
 use self::heartbeat::Heartbeat;
+use self::paths::Paths;
 use self::ports::PortFactory;
 use self::taps::Taps;
 use super::driver::Host;
@@ -69,11 +75,18 @@ impl Interceptor {
     ) -> Result<Interception, Error> {
         let heartbeat = Rc::new(Heartbeat::default());
         let taps = Rc::new(Taps::new(self.sets.clone(), self.is_beside_router));
-        let ports = PortFactory { taps: taps.clone(), senders: senders.clone() };
+        let datagrams = Rc::new(self.datagrams);
+        let carriers = Rc::new(Carriers::new(datagrams.clone()));
+        let ports = PortFactory {
+            taps: taps.clone(),
+            senders: senders.clone(),
+            paths: Rc::new(Paths::open(manage_rules)?),
+            carriers: carriers.clone(),
+        };
 
         let dsmcc = DsmccSessions::new(host.clone(), config.clone(), ports.clone());
-        let reader = DatagramReader::new(taps, heartbeat.clone(), dsmcc);
-        supervisor::spawn_task("media queues", reader.run(self.datagrams));
+        let reader = DatagramReader::new(taps, carriers, heartbeat.clone(), dsmcc);
+        supervisor::spawn_task("media queues", reader.run(datagrams));
         let families = self.gate.families();
         Gate::start(self.gate, host.clone(), config.clone(), heartbeat.clone(), ports);
 

@@ -4,51 +4,103 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
 
+use super::carriers::Carriers;
+use super::mtu::{self, PathMtu};
+use super::paths::{self, Escape, Paths};
 use super::taps::{TapOwner, Taps};
 use crate::daemon::transport::{Outbox, SenderPool};
+use crate::engine::PathFault;
 use crate::link::{Parts, Udp};
-use crate::net::Mark;
+use crate::net::routes::Egress;
 use crate::net::udp::Sender;
-use crate::wire::ip::Flow;
+use crate::wire::ip::{Flow, TooBig};
 
 /// Makes the [`TappedPorts`] of each new session.
 #[derive(Clone)]
 pub(super) struct PortFactory {
     pub taps: Rc<Taps>,
     pub senders: Rc<SenderPool>,
+    pub paths: Rc<Paths>,
+    pub carriers: Rc<Carriers>,
 }
 
 /// One session's UDP flows. Dropping this removes its taps and watches.
 pub struct TappedPorts {
     taps: Rc<Taps>,
+    paths: Rc<Paths>,
+    carriers: Rc<Carriers>,
     owner: Weak<dyn TapOwner>,
-    tapped: Vec<SocketAddr>,
+    tapped: Vec<(Flow, Escape)>,
     watched: Vec<SocketAddr>,
     outbox: Outbox,
     flow_label: u32,
+    egress: Egress,
+    mtu: PathMtu,
+    fault: Option<PathFault>,
+    /// The bytes that have found no socket or no carrier.
+    unsent_bytes: u64,
 }
 
 impl PortFactory {
-    pub fn create(&self, owner: Weak<dyn TapOwner>) -> TappedPorts {
+    pub fn create(&self, owner: Weak<dyn TapOwner>, egress: Egress) -> TappedPorts {
         TappedPorts {
             taps: self.taps.clone(),
+            paths: self.paths.clone(),
+            carriers: self.carriers.clone(),
             owner,
             tapped: Vec::new(),
             watched: Vec::new(),
             outbox: Outbox::new(self.senders.clone()),
             flow_label: 0,
+            egress,
+            mtu: PathMtu::default(),
+            fault: None,
+            unsent_bytes: 0,
         }
     }
 }
 
 impl TappedPorts {
+    /// Takes a router's message, if it is about a datagram that this session could have sent.
+    pub fn handle_too_big(&mut self, message: TooBig<'_>) {
+        let is_ours = self.outbox.with_senders(|all| all.iter().any(|(it, _)| *it == message.flow));
+        if is_ours && !self.mtu.lower(&self.paths.routes, message) {
+            self.fault = Some(PathFault::SendRefused);
+        }
+    }
+
+    fn find_fault(&mut self) -> Option<PathFault> {
+        let probe = |senders: &mut Vec<(Flow, Sender)>| {
+            let (flow, sender) = senders.first()?;
+            paths::probe_firewall(sender, flow.to)
+        };
+        if let Some(fault) = self.outbox.with_senders(probe) {
+            return Some(fault);
+        }
+        for (flow, escape) in &mut self.tapped {
+            if escape.test(self.paths.conntrack.traffic(*flow), self.taps.has_had_media(flow.to)) {
+                self.taps.note_escape(flow.from.ip());
+                return Some(PathFault::MediaUnseen);
+            }
+        }
+        None
+    }
+
+    /// Gives up a port, unless a newer session has taken it over.
+    fn release(&self, viewer: SocketAddr) {
+        if self.is_tapped(viewer) {
+            self.carriers.stop(viewer);
+        }
+        self.taps.remove(viewer, &self.owner);
+    }
+
     /// Makes sure that there is a socket which sends `flow`.
     fn open_sender(&self, flow: Flow) -> io::Result<()> {
         self.outbox.with_senders(|senders| {
             if senders.iter().any(|(other, _)| *other == flow) {
                 return Ok(());
             }
-            let mut sender = Sender::open(flow, Mark::Cached)?;
+            let mut sender = Sender::as_origin(flow)?;
             sender.set_label(flow, self.flow_label);
             // A port has at most two senders: one for its media, and one for acknowledgements from
             // another source. A third replaces the second.
@@ -66,8 +118,12 @@ impl Udp for TappedPorts {
     fn tap(&mut self, flow: Flow) -> io::Result<()> {
         self.open_sender(flow)?;
         self.taps.add(flow.to, &self.owner)?;
-        if !self.tapped.contains(&flow.to) {
-            self.tapped.push(flow.to);
+        self.carriers.stop(flow.to);
+        if self.tapped.is_empty() {
+            mtu::probe(&self.paths.routes, flow);
+        }
+        if self.tapped.iter().all(|(other, _)| other.to != flow.to) {
+            self.tapped.push((flow, Escape::at_tap(&self.paths.conntrack, flow)));
         }
         Ok(())
     }
@@ -84,8 +140,8 @@ impl Udp for TappedPorts {
 
     fn untap(&mut self, viewer: SocketAddr) {
         self.outbox.with_senders(|senders| senders.retain(|(flow, _)| flow.to != viewer));
-        self.tapped.retain(|&other| other != viewer);
-        self.taps.remove(viewer, &self.owner);
+        self.tapped.retain(|(flow, _)| flow.to != viewer);
+        self.release(viewer);
     }
 
     fn is_tapped(&self, viewer: SocketAddr) -> bool {
@@ -118,13 +174,43 @@ impl Udp for TappedPorts {
     fn send(&mut self, flow: Flow, datagrams: &[Parts<'_>]) -> usize {
         // If a newer session has the port, our packets would be the wrong ones for it.
         if !self.is_tapped(flow.to) || self.open_sender(flow).is_err() {
-            return datagrams.len();
+            self.unsent_bytes += datagrams.iter().map(Parts::size).sum::<usize>() as u64;
+        } else if self.fault == Some(PathFault::SendRefused) {
+            for &datagram in datagrams {
+                if !self.carriers.send(flow, datagram) {
+                    self.unsent_bytes += datagram.size() as u64;
+                }
+            }
+        } else {
+            return self.outbox.send(flow, datagrams);
         }
-        self.outbox.send(flow, datagrams)
+        datagrams.len()
+    }
+
+    fn take_unsent_bytes(&mut self, flow: Flow) -> u64 {
+        self.outbox.take_unsent_bytes(flow) + std::mem::take(&mut self.unsent_bytes)
+    }
+
+    fn test_path(&mut self) {
+        self.fault = self.fault.or_else(|| self.find_fault());
+    }
+
+    fn path_fault(&mut self) -> Option<PathFault> {
+        if self.fault.is_none()
+            && self.outbox.with_senders(|all| all.iter().any(|(_, sender)| sender.is_blocked()))
+        {
+            self.fault = Some(PathFault::SendRefused);
+        }
+        if self.fault == Some(PathFault::SendRefused) {
+            for (flow, _) in self.tapped.iter().filter(|(flow, _)| self.is_tapped(flow.to)) {
+                self.carriers.start(flow.to);
+            }
+        }
+        self.fault
     }
 
     fn punch(&mut self, flow: Flow, bytes: &[u8]) {
-        match Sender::open(flow, Mark::Upstream) {
+        match Sender::as_viewer(flow, self.egress) {
             Ok(mut sender) => {
                 sender.send(&[Parts::whole(bytes)]);
             }
@@ -135,8 +221,8 @@ impl Udp for TappedPorts {
 
 impl Drop for TappedPorts {
     fn drop(&mut self) {
-        for &viewer in &self.tapped {
-            self.taps.remove(viewer, &self.owner);
+        for (flow, _) in &self.tapped {
+            self.release(flow.to);
         }
         for &origin in &self.watched {
             self.taps.unwatch(origin, &self.owner);

@@ -21,8 +21,9 @@ use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtsp::{self, Policy, Proxy};
 use crate::link::Verdict;
+use crate::net::routes::Egress;
 use crate::net::sockets;
-use crate::wire::ip::{Datagram, Flow};
+use crate::wire::ip::{Datagram, Flow, TooBig};
 
 /// How long a connection may stay silent once one side has closed.
 const HALF_OPEN_TIME: Duration = Duration::from_secs(60);
@@ -32,8 +33,8 @@ const RECONNECT_TIME: Duration = Duration::from_secs(3);
 pub(super) struct Intercepted {
     /// The flow goes from the viewer to the origin.
     pub flow: Flow,
-    /// The firewall mark of the viewer's SYN, which connections to the origin carry too.
-    pub mark: u32,
+    /// The way that the viewer's SYN was going, which connections to the origin take too.
+    pub egress: Egress,
     pub viewer: TcpStream,
     /// With no origin, only the cache is there to answer.
     pub origin: Option<TcpStream>,
@@ -92,15 +93,15 @@ pub(super) async fn relay(
     policy: Policy,
     connection: Intercepted,
 ) {
-    let Intercepted { flow, mark, viewer, origin } = connection;
+    let Intercepted { flow, egress, viewer, origin } = connection;
     let mut proxy = Proxy::new(flow, policy);
     if origin.is_none() {
         proxy.go_offline();
     }
     let relay = Relay { flow, proxy, relays: relays.clone(), last_heard: Instant::now() };
     let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
-        let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone()));
-        Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, mark)))
+        let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone(), egress));
+        Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, egress)))
     });
     relays.add(flow, &driver);
     driver.run(Some(Viewer::Rtsp(flow.from))).await;
@@ -108,10 +109,10 @@ pub(super) async fn relay(
     relays.tidy(flow);
 }
 
-async fn reconnect(flow: Flow, mark: u32) -> Option<TcpStream> {
+async fn reconnect(flow: Flow, egress: Egress) -> Option<TcpStream> {
     let Flow { from: viewer, to: origin } = flow;
     log::debug!("connecting to origin {origin} again for viewer {viewer}");
-    match timeout(RECONNECT_TIME, sockets::connect(flow, mark)).await {
+    match timeout(RECONNECT_TIME, sockets::connect(flow, egress)).await {
         Ok(Ok(stream)) => return Some(stream),
         Ok(Err(error)) => log::debug!("cannot reach origin {origin} for viewer {viewer}: {error}"),
         Err(_) => log::debug!("origin {origin} does not answer for viewer {viewer}"),
@@ -246,6 +247,10 @@ impl TapOwner for Driver<Relay> {
 
     fn handle_tap_lost(&self) {
         self.wake();
+    }
+
+    fn handle_too_big(&self, now: Instant, message: TooBig<'_>) {
+        self.with(now, |_, cx| cx.link.udp.handle_too_big(message));
     }
 
     fn handle_unreachable(&self, now: Instant) {

@@ -13,9 +13,12 @@ use crate::clock::Instant;
 use crate::frontend::nat::PortMatch;
 use crate::link::Verdict;
 use crate::net::ipset::{Set, Sets};
-use crate::wire::ip::{Datagram, Flow};
+use crate::wire::ip::{Datagram, Flow, TooBig};
 
 const MAX_ROUTED_ORIGINS: usize = 4096;
+/// A flow table takes a flow over after its first few packets, so it takes this many to show that an
+/// origin's media passes through the queue again.
+const CONVINCING_DATAGRAMS: u8 = 32;
 
 /// A session that has tapped or watches a port.
 pub(super) trait TapOwner {
@@ -30,6 +33,9 @@ pub(super) trait TapOwner {
 
     /// Says that a datagram for the viewer has come back as unreachable.
     fn handle_unreachable(&self, _now: Instant) {}
+
+    /// Says that a router has found a datagram for the viewer too big.
+    fn handle_too_big(&self, now: Instant, message: TooBig<'_>);
 
     /// Says how likely it is that `flow`, which goes to a watched port, is from this session's viewer.
     fn punch_claim(&self, _now: Instant, _flow: Flow) -> Option<PortMatch> {
@@ -49,6 +55,10 @@ pub(super) struct Taps {
     watchers: RefCell<HashMap<SocketAddr, Vec<Weak<dyn TapOwner>>>>,
     /// The origins whose media has been seen to come our way. Only a box beside a router keeps this.
     routed_origins: Option<RefCell<HashSet<IpAddr>>>,
+    /// The origins whose media has gone past us, each with how many more datagrams would clear it.
+    escaping_origins: RefCell<HashMap<IpAddr, u8>>,
+    /// The tapped ports for which no datagram has come yet.
+    silent_ports: RefCell<HashSet<SocketAddr>>,
 }
 
 impl Taps {
@@ -58,6 +68,8 @@ impl Taps {
             owners: RefCell::default(),
             watchers: RefCell::default(),
             routed_origins: is_beside_router.then(RefCell::default),
+            escaping_origins: RefCell::default(),
+            silent_ports: RefCell::default(),
         }
     }
 
@@ -65,9 +77,31 @@ impl Taps {
     /// origin's RTSP and not its media, which we then could not stop.
     pub fn can_stop(&self, origin: IpAddr) -> bool {
         self.routed_origins.as_ref().is_none_or(|routed| routed.borrow().contains(&origin))
+            && !self.escaping_origins.borrow().contains_key(&origin)
     }
 
-    pub fn note_media_from(&self, origin: IpAddr) {
+    /// Has the origin's next viewers start with its own packets, until those are seen again.
+    pub fn note_escape(&self, origin: IpAddr) {
+        let mut escaping = self.escaping_origins.borrow_mut();
+        if escaping.len() < MAX_ROUTED_ORIGINS {
+            escaping.insert(origin, CONVINCING_DATAGRAMS);
+        }
+    }
+
+    /// Whether any datagram has come for a port since it was tapped.
+    pub fn has_had_media(&self, viewer: SocketAddr) -> bool {
+        !self.silent_ports.borrow().contains(&viewer)
+    }
+
+    pub fn note_media(&self, flow: Flow) {
+        let origin = flow.from.ip();
+        self.silent_ports.borrow_mut().remove(&flow.to);
+        let mut escaping = self.escaping_origins.borrow_mut();
+        match escaping.get_mut(&origin) {
+            Some(0) => drop(escaping.remove(&origin)),
+            Some(left) => *left -= 1,
+            None => {}
+        }
         if let Some(routed) = &self.routed_origins
             && routed.borrow().len() < MAX_ROUTED_ORIGINS
         {
@@ -79,6 +113,9 @@ impl Taps {
     pub fn add(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) -> io::Result<()> {
         self.sets.delete(Set::Hold, viewer)?;
         self.sets.add(Set::Tap, viewer)?;
+        if !self.is_owned_by(viewer, owner) {
+            self.silent_ports.borrow_mut().insert(viewer);
+        }
         let previous = self.owners.borrow_mut().insert(viewer, owner.clone());
         if let Some(previous) = previous
             && !previous.ptr_eq(owner)
@@ -107,6 +144,7 @@ impl Taps {
     pub fn remove(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) {
         if self.is_owned_by(viewer, owner) {
             self.owners.borrow_mut().remove(&viewer);
+            self.silent_ports.borrow_mut().remove(&viewer);
             // These fail only if the sets are gone, and the entries with them.
             let _ = self.sets.delete(Set::Tap, viewer);
             let _ = self.sets.delete(Set::Hold, viewer);

@@ -116,5 +116,9 @@ impl Udp for Resources {
         }
     }
 
+    fn take_unsent_bytes(&mut self, flow: Flow) -> u64 {
+        self.ports.as_ref().map_or(0, |ports| ports.take_unsent_bytes(flow))
+    }
+
     fn punch(&mut self, _: Flow, _: &[u8]) {}
 }

@@ -73,6 +73,12 @@ impl Ports {
         }
         datagrams.len()
     }
+
+    /// Returns how many of the bytes that were taken for a flow since the last call have not left.
+    pub fn take_unsent_bytes(&self, named: Flow) -> u64 {
+        let flow = self.tracks.iter().find_map(|it| Some(it.lane(named)?.of(it.latch.flows())));
+        flow.map_or(0, |flow| self.outbox.take_unsent_bytes(flow))
+    }
 }
 
 impl TrackPorts {

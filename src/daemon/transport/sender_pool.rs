@@ -168,6 +168,13 @@ impl Outbox {
         work(&mut lock(&self.flows).senders)
     }
 
+    /// Returns how many of the bytes that were taken for `flow` since the last call have not left.
+    pub fn take_unsent_bytes(&self, flow: Flow) -> u64 {
+        let senders = &mut lock(&self.flows).senders;
+        let sender = senders.iter_mut().find(|(other, _)| *other == flow);
+        sender.map_or(0, |(_, sender)| sender.take_unsent_bytes())
+    }
+
     /// Returns how many datagrams were taken. With no sender for the flow they are lost, as on a wire.
     pub fn send(&self, flow: Flow, datagrams: &[Parts<'_>]) -> usize {
         let pool = &self.pool;

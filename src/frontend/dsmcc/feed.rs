@@ -212,7 +212,7 @@ impl Feed {
         let mut sink = MediaSink::new(cx.link, flow, &mut self.sender.outflow, is_catching_up);
         let is_stranded = self.playback.viewer().poll(cx.engine, cx.now, &mut sink).is_err();
         let MediaSink { sent, finish, has_new_media, .. } = sink;
-        self.sender.count_sent(cx, sent);
+        self.sender.count_taken(cx, flow, sent);
         self.server.poll_engine(cx);
         self.follow_switch_to_cache(cx);
         self.return_to_silent_server(cx);

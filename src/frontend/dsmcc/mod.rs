@@ -13,6 +13,7 @@
 //! | `stream` | Sees each command on a selected bitstream through to its answer |
 //! | `unknown` | Does the same for a datagram that is no command of the standard |
 //! | `relay` | Follows the server's answers to the viewer's own commands |
+//! | `recovery` | Gives the viewer back to its server when the network fails the box |
 //! | `feed` | Starts, stops and ends the media, from the server or from the cache |
 //! | `switch` | How far a change from the server's media to the cache's has got |
 //! | `playback` | Where the viewer believes that it is, and its place in the engine |
@@ -22,6 +23,7 @@
 mod commands;
 mod feed;
 mod playback;
+mod recovery;
 mod relay;
 mod sender;
 mod stream;
@@ -37,6 +39,7 @@ use self::feed::Feed;
 use self::playback::Mode;
 use self::sender::Role;
 use self::stream::Stream;
+use super::path::{self, PathMonitor};
 use crate::clock::Instant;
 use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
 use crate::link::{Parts, Verdict};
@@ -75,6 +78,7 @@ pub struct Session {
     /// answering the box's commands. None of that must reach the viewer.
     is_muted: bool,
     last_heard: Instant,
+    path: PathMonitor,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -129,7 +133,14 @@ impl Phase {
 
 impl Session {
     pub fn new(flow: Flow, dialect: Dialect, now: Instant) -> Self {
-        Self { flow, dialect, phase: Phase::Unselected, is_muted: false, last_heard: now }
+        Self {
+            flow,
+            dialect,
+            phase: Phase::Unselected,
+            is_muted: false,
+            last_heard: now,
+            path: PathMonitor::default(),
+        }
     }
 
     /// Takes a command that is on its way from the viewer to the server.
@@ -175,6 +186,7 @@ impl Session {
             return verdict;
         }
         cx.link.set_flow_label(datagram.label);
+        self.path.note_media();
         match self.phase.stream_mut() {
             Some(stream) => stream.handle_media(cx, datagram),
             None => self.verdict_without_stream(),
@@ -190,6 +202,7 @@ impl Session {
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
+        self.recover_from_path_fault(cx);
         match &mut self.phase {
             Phase::Selecting { .. } if cx.now >= self.last_heard + SELECT_TIME => {
                 log::debug!("DSM-CC server {} has not answered a select", self.flow.to);
@@ -229,6 +242,8 @@ impl Session {
         {
             stream.feed.server.control.note_stopped();
         }
+        // The server may just have finished a step of the way back.
+        self.recover_from_path_fault(cx);
     }
 
     pub fn deadline(&self, engine: &Engine) -> Instant {
@@ -271,11 +286,33 @@ impl Session {
         self.unselect(cx);
         let is_tapped =
             cx.link.tap(self.flow.reversed()).is_ok() && cx.link.tap(self.media_flow()).is_ok();
-        if for_retrieval && is_tapped {
-            self.phase = Phase::Selecting { bitstream };
+        let objection = if !for_retrieval {
+            Some(Bypass::Record)
+        } else if !is_tapped {
+            Some(Bypass::LocalError)
         } else {
-            let reason = if for_retrieval { Bypass::LocalError } else { Bypass::Record };
-            cx.engine.metrics.bypass(cx.now, reason, self.flow, None);
+            path::admit(cx.engine, cx.link, cx.now, self.flow).err().map(|fault| fault.bypass())
+        };
+        match objection {
+            Some(reason) => cx.engine.metrics.bypass(cx.now, reason, self.flow, None),
+            None => self.phase = Phase::Selecting { bitstream },
+        }
+    }
+
+    /// If the network has failed the box, brings the server to the viewer and then forgets them both.
+    fn recover_from_path_fault(&mut self, cx: &mut Context<'_>) {
+        let expects_server = match &self.phase {
+            Phase::Selecting { .. } => true,
+            Phase::Selected { stream, .. } => !stream.feed.server.control.is_at_rest(),
+            Phase::Unselected | Phase::Leaving { .. } => return,
+        };
+        if let Some(fault) = self.path.poll(cx.engine, cx.link, cx.now, self.flow, expects_server) {
+            cx.engine.metrics.bypass(cx.now, fault.bypass(), self.flow, None);
+        }
+        let Some(fault) = self.path.fault() else { return };
+        if self.phase.stream_mut().is_none_or(|stream| stream.hand_back(cx, fault)) {
+            log::debug!("DSM-CC viewer {} is left to its server", self.flow.from);
+            self.unselect(cx);
         }
     }
 

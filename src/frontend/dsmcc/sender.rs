@@ -33,11 +33,13 @@ pub(super) struct Sender {
     pub outflow: Outflow,
     /// The bytes of media that the viewer has been sent in this play, by the server or the box.
     pub sent: u64,
+    /// These bytes have been counted as sent, and have not left the box.
+    unsent: u64,
 }
 
 impl Sender {
     pub fn new(flow: Flow) -> Self {
-        Self { flow, role: Role::Relaying, outflow: Outflow::Whole, sent: 0 }
+        Self { flow, role: Role::Relaying, outflow: Outflow::Whole, sent: 0, unsent: 0 }
     }
 
     pub fn is_relaying(&self) -> bool {
@@ -67,6 +69,14 @@ impl Sender {
     pub fn acknowledge(&self, cx: &mut Context<'_>, ack: Ack) {
         log::trace!("dsmcc {} box->viewer {ack}", self.flow.to);
         cx.link.send(self.flow, &[Parts::whole(&ack.encode())]);
+    }
+
+    /// Counts the bytes that the link has taken for `flow`, less those that have not left the box.
+    pub fn count_taken(&mut self, cx: &mut Context<'_>, flow: Flow, bytes: u64) {
+        self.unsent += cx.link.take_unsent_bytes(flow);
+        let discount = self.unsent.min(bytes);
+        self.unsent -= discount;
+        self.count_sent(cx, bytes - discount);
     }
 
     pub fn count_sent(&mut self, cx: &mut Context<'_>, bytes: u64) {

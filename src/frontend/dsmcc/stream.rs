@@ -5,10 +5,11 @@ use serde::{Deserialize, Serialize};
 use super::commands::{Action, CommandQueue, Situation};
 use super::feed::Feed;
 use super::playback::{Admission, End, Mode, Play};
+use super::recovery::Recovery;
 use super::relay;
 use super::sender::Role;
 use super::unknown::UnknownCommand;
-use crate::engine::{PlayPlan, PlayResponse, Start};
+use crate::engine::{PathFault, PlayPlan, PlayResponse, Start};
 use crate::link::Verdict;
 use crate::upstream::dsmcc::{Ability, Context, Finding, Reply, Request};
 use crate::wire::Micros;
@@ -20,12 +21,18 @@ use crate::wire::ip::Datagram;
 pub(super) struct Stream {
     commands: CommandQueue,
     unknown: UnknownCommand,
+    recovery: Recovery,
     pub feed: Feed,
 }
 
 impl Stream {
     pub fn new(feed: Feed) -> Self {
-        Self { commands: CommandQueue::default(), unknown: UnknownCommand::None, feed }
+        Self {
+            commands: CommandQueue::default(),
+            unknown: UnknownCommand::None,
+            recovery: Recovery::NotBegun,
+            feed,
+        }
     }
 
     pub fn handle_command(&mut self, cx: &mut Context<'_>, command: Command) -> Verdict {
@@ -172,6 +179,23 @@ impl Stream {
         self.poll(cx);
     }
 
+    /// Brings the server a step nearer to feeding the viewer by itself. Returns true once it does.
+    pub fn hand_back(&mut self, cx: &mut Context<'_>, fault: PathFault) -> bool {
+        if self.feed.sender.is_relaying() && self.recovery == Recovery::NotBegun {
+            return true;
+        }
+        if self.recovery.interrupts(&self.feed, fault) {
+            self.commands.deferred = self.commands.deferred.or(self.commands.pending.take());
+            self.feed.playback.viewer().cancel_request(cx.engine);
+            self.feed.server.control.interrupt(cx.now);
+        }
+        let is_done = !self.is_busy() && self.recovery.advance(cx, &mut self.feed, fault);
+        if let Some(command) = self.commands.deferred.take_if(|_| is_done) {
+            self.feed.server.send(cx, command);
+        }
+        is_done
+    }
+
     /// Whether the box is carrying out a command, or has one of its own under way.
     fn is_busy(&self) -> bool {
         self.feed.is_standing_in()
@@ -188,6 +212,7 @@ impl Stream {
         let server = &self.feed.server;
         let is_free = server.control.is_idle() || halts_playout && server.is_being_asked();
         self.feed.is_standing_in() && (self.commands.pending.is_some() || !is_free)
+            || self.recovery != Recovery::NotBegun
     }
 
     fn play(&mut self, cx: &mut Context<'_>, command: Command, until: Option<Micros>) -> Verdict {
@@ -386,6 +411,7 @@ impl Stream {
     /// Goes on with the pending command, for which the box has had to move or ask the server. The
     /// verdict is for the acknowledgement that has brought the reply.
     fn handle_reply(&mut self, cx: &mut Context<'_>, reply: Reply) -> Verdict {
+        self.recovery.note_reply(&reply);
         if let Reply::Found(finding) = reply {
             self.feed.handle_finding(cx, finding);
         } else if self.feed.sender.role == Role::Returning {

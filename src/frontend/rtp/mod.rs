@@ -192,8 +192,12 @@ impl RtpSenders {
     }
 
     /// The bytes sent since this was last called, for the metrics.
-    pub fn take_new_bytes(&mut self) -> u64 {
-        let sent = self.bytes_sent();
+    pub fn take_new_bytes(&mut self, link: &mut dyn Link) -> u64 {
+        for sender in &mut self.tracks {
+            sender.discount_unsent(link);
+        }
+        // Another thread may fail to send what has been counted, and the next bytes make up for that.
+        let sent = self.bytes_sent().max(self.bytes_taken);
         sent - std::mem::replace(&mut self.bytes_taken, sent)
     }
 }

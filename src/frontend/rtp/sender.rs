@@ -129,6 +129,14 @@ impl RtpSender {
         self.bytes_sent
     }
 
+    /// Takes the bytes that have not left the box off those that count as sent.
+    pub(super) fn discount_unsent(&mut self, link: &mut dyn Link) {
+        if let Path::Udp(flows) = self.path {
+            let unsent = link.udp().take_unsent_bytes(flows.rtp);
+            self.bytes_sent = self.bytes_sent.saturating_sub(unsent);
+        }
+    }
+
     /// Whether a packet of the present play has been sent, and the track has not ended since.
     pub fn is_sending(&self) -> bool {
         self.activity == Activity::Sending

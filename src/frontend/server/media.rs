@@ -86,8 +86,8 @@ impl Media {
     }
 
     /// Returns how many bytes have been sent since the last call.
-    pub fn take_new_bytes(&mut self, cx: &Context<'_>) -> u64 {
-        let bytes = self.senders.take_new_bytes();
+    pub fn take_new_bytes(&mut self, cx: &mut Context<'_>) -> u64 {
+        let bytes = self.senders.take_new_bytes(cx.link);
         if bytes > 0 && !cx.link.viewer_is_behind() {
             self.last_sent = cx.now;
         }

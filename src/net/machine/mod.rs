@@ -1,6 +1,9 @@
 //! Looks at whether this machine can do what a configuration asks of it. Nothing is changed, and
-//! no privilege is needed.
+//! only the firewall takes privilege to read.
 
+mod firewall;
+mod nftables;
+mod policy;
 mod room;
 mod routing;
 mod software;
@@ -22,6 +25,9 @@ pub enum Subject {
     Interfaces,
     Forwarding,
     RpFilter,
+    Firewall,
+    PolicyRouting,
+    Mtu,
     Memory,
     CacheFolder,
     Certificates,
@@ -56,6 +62,8 @@ pub fn examine(config: &Config) -> Vec<Finding> {
     let bridged = config.intercept.lan.iter().any(|lan| links.bridge_of(lan).is_some());
     let mut findings = software::examine(bridged);
     findings.extend(routing::examine(&config.intercept, &links));
+    findings.extend(firewall::examine(&config.intercept, &links));
+    findings.extend(policy::examine(&config.intercept, &links));
     findings.extend(room::examine(&config.cache));
     findings
 }

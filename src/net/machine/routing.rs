@@ -161,20 +161,6 @@ impl ViewerSide<'_> {
                 );
             }
         }
-        // The way back to a marked packet's source would be looked up in our table, where every
-        // address is the box's own. wg-quick turns this on.
-        let mut arrivals: BTreeSet<_> = self.routed().map(|link| link.name.as_str()).collect();
-        if !arrivals.is_empty() {
-            arrivals.extend(self.default_routes());
-        }
-        let marked: BTreeSet<_> =
-            arrivals.into_iter().filter_map(|name| turning_off(name, "src_valid_mark")).collect();
-        for assignments in marked {
-            found.fault(
-                "with src_valid_mark, the kernel drops the packets that are marked for millpond",
-                sysctl(&assignments),
-            );
-        }
         found.or_ok("it lets the packets for millpond through")
     }
 

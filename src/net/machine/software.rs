@@ -74,6 +74,12 @@ fn modules(bridged: bool) -> Vec<Finding> {
             "reboot if the kernel was upgraded; otherwise `millpond run` names any that it lacks",
         ),
     }
+    if folder.is_dir() && !available("nf_conntrack_netlink") {
+        found.warn(
+            "without nf_conntrack_netlink, media that goes past the daemon may not be noticed",
+            "install the package that has it (on OpenWrt, kmod-nf-conntrack-netlink)",
+        );
+    }
     found.or_ok("the kernel has all that the rules use")
 }
 

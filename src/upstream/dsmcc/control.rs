@@ -519,6 +519,13 @@ impl Controller {
         self.attempt = Attempt::default();
     }
 
+    /// Gives up the commands that are under way, any of which may have started the server.
+    pub fn interrupt(&mut self, now: Instant) {
+        self.drop_steps();
+        self.note_started();
+        self.settle(now);
+    }
+
     /// Sends none of the commands that are still queued.
     pub fn drop_steps(&mut self) {
         self.steps.clear();

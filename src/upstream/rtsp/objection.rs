@@ -5,6 +5,7 @@ use std::fmt;
 use serde::{Deserialize, Serialize};
 
 use super::Policy;
+use crate::engine::PathFault;
 use crate::metrics::Bypass;
 use crate::wire::rtsp::Message;
 
@@ -29,6 +30,8 @@ pub enum NotCached {
     SteeredElsewhere,
     /// The viewer asked for no description, and the media is not the MPEG stream that this implies.
     NotMpeg,
+    /// The network does not carry what the cache relies on.
+    Path(PathFault),
 }
 
 impl NotCached {
@@ -41,6 +44,7 @@ impl NotCached {
             Self::ParameterSet | Self::TooManyParameters => Bypass::ParameterSet,
             Self::SteeredElsewhere => Bypass::SplitSession,
             Self::AmbiguousPort => Bypass::AmbiguousPort,
+            Self::Path(fault) => fault.bypass(),
         }
     }
 }
@@ -55,6 +59,7 @@ impl fmt::Display for NotCached {
             Self::TooManyParameters => "it has set too many parameters to remember",
             Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
             Self::SteeredElsewhere => "it is steered over another connection",
+            Self::Path(_) => "the network has failed the box",
             Self::NotMpeg => "it has no description, and is not an MPEG transport stream",
         })
     }

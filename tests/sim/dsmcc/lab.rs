@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 
 use millpond::cache::Tiers;
 use millpond::clock::Instant;
-use millpond::engine::{Calendar, Engine};
+use millpond::engine::{Calendar, Engine, PathFault};
 use millpond::frontend::dsmcc::{Context, Dialect, Session};
 use millpond::link::{Parts, Udp, Verdict};
 use millpond::wire::dsmcc::{Ack, Command};
@@ -12,7 +12,7 @@ use millpond::wire::ip::{Datagram, Flow};
 
 use super::server::{Access, Output, Server};
 use super::title::{position_of, program_stream, time_of};
-use crate::world::{Disk, Micros, WHEN, chance, engine, secs};
+use crate::world::{Disk, Firewall, Micros, WHEN, chance, engine, secs};
 
 pub const PLAY: Command = Command::Play { normal_speed: true, direction: true, span: None };
 /// How long a datagram takes to cross the WAN.
@@ -30,6 +30,7 @@ pub enum Toward {
 pub struct Wires {
     pub upstream: Vec<Vec<u8>>,
     pub downstream: Vec<Vec<u8>>,
+    pub firewall: Firewall,
 }
 
 pub struct Lab {
@@ -124,6 +125,20 @@ impl Lab {
         panic!("no answer to {command:?}");
     }
 
+    /// With no fault, the firewall is as new.
+    pub fn set_path_fault(&mut self, fault: Option<PathFault>) {
+        self.wires.firewall = Firewall::default();
+        self.wires.firewall.fault = fault;
+    }
+
+    pub fn has_session(&self) -> bool {
+        self.session.as_ref().is_some_and(|session| !session.is_over())
+    }
+
+    pub fn viewer_bytes(&self) -> u64 {
+        self.engine.metrics.viewer_bytes.get()
+    }
+
     pub fn vanish(&mut self) {
         self.with(|session, cx| session.handle_unreachable(cx));
         self.run(secs(3.0));
@@ -174,6 +189,9 @@ impl Lab {
                 let datagram = Datagram { flow: flow(0, 0).reversed(), label: 0, payload: &bytes };
                 if toward == Toward::Server {
                     self.obey(&bytes);
+                } else if Ack::parse(&bytes).is_none() && !self.wires.firewall.queues() {
+                    // The media has a port of its own, so the acknowledgements are still seen.
+                    self.deliver(bytes);
                 } else if self.with(|session, cx| session.handle_datagram(cx, datagram))
                     != Some(Verdict::Drop)
                 {
@@ -193,11 +211,10 @@ impl Lab {
         if let Some(disk) = &mut self.disk {
             disk.serve(&mut self.engine.cache);
         }
-        let Wires { upstream, downstream } = std::mem::take(&mut self.wires);
-        for bytes in upstream {
+        for bytes in std::mem::take(&mut self.wires.upstream) {
             self.transmit(Toward::Server, bytes);
         }
-        for bytes in downstream {
+        for bytes in std::mem::take(&mut self.wires.downstream) {
             self.deliver(bytes);
         }
         Some(result)
@@ -244,8 +261,21 @@ impl Lab {
 
 impl Udp for Wires {
     fn send(&mut self, _: Flow, datagrams: &[Parts<'_>]) -> usize {
-        self.downstream.extend(datagrams.iter().map(|parts| [parts.head, parts.body].concat()));
+        let sent = datagrams.iter().filter(|parts| self.firewall.lets_out(parts.size()));
+        self.downstream.extend(sent.map(|parts| [parts.head, parts.body].concat()));
         datagrams.len()
+    }
+
+    fn take_unsent_bytes(&mut self, _: Flow) -> u64 {
+        std::mem::take(&mut self.firewall.unsent_bytes)
+    }
+
+    fn test_path(&mut self) {
+        self.firewall.test();
+    }
+
+    fn path_fault(&mut self) -> Option<PathFault> {
+        self.firewall.found
     }
 
     fn punch(&mut self, _: Flow, bytes: &[u8]) {

@@ -1,6 +1,7 @@
 //! The box answers as a DSM-CC server.
 
 mod lab;
+mod paths;
 mod server;
 mod title;
 mod twin;

@@ -7,12 +7,13 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use millpond::clock::Instant;
-use millpond::engine::Engine;
+use millpond::engine::{Engine, PathFault};
 use millpond::frontend::rtsp::{Context, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};
 use millpond::wire::Micros;
 use millpond::wire::ip::{Datagram, Flow};
 
+use super::firewall::Firewall;
 use super::origin::{Behaviour, Output, SERVER_PORT, Server};
 use super::seeds::{WHEN, fork};
 use super::viewer::Viewer;
@@ -45,6 +46,7 @@ pub struct Wires {
     pub viewer: Viewer,
     pub stalled: bool,
     pub taps: BTreeMap<SocketAddr, bool>,
+    pub firewall: Firewall,
     outgoing: Vec<u8>,
     /// This is kept only so that no packet needs an allocation.
     scratch: Vec<u8>,
@@ -72,6 +74,7 @@ impl Line {
             viewer: Viewer::default(),
             stalled: false,
             taps: BTreeMap::new(),
+            firewall: Firewall::default(),
             outgoing: Vec::new(),
             scratch: Vec::new(),
         };
@@ -196,7 +199,7 @@ impl Line {
                     to: (self.flow.from.ip(), to).into(),
                 };
                 let mut verdict = Verdict::Pass;
-                if self.wires.taps.contains_key(&flow.to) {
+                if self.wires.taps.contains_key(&flow.to) && self.wires.firewall.queues() {
                     self.with(engine, now, |proxy, cx| {
                         verdict =
                             proxy.handle_datagram(cx, Datagram { flow, label: 0, payload: &bytes })
@@ -259,12 +262,29 @@ impl Udp for Wires {
     fn send(&mut self, Flow { to: viewer, .. }: Flow, datagrams: &[Parts<'_>]) -> usize {
         assert!(self.taps[&viewer], "the origin's packets could mix with these under overload");
         for parts in datagrams {
+            // Only RTP counts as media.
+            let size = if viewer.port() % 2 == 0 { parts.size() } else { 0 };
+            if !self.firewall.lets_out(size) {
+                continue;
+            }
             self.scratch.clear();
             self.scratch.extend_from_slice(parts.head);
             self.scratch.extend_from_slice(parts.body);
             self.viewer.packet(self.now, (viewer.port() - CLIENT_PORT).into(), &self.scratch);
         }
         datagrams.len()
+    }
+
+    fn take_unsent_bytes(&mut self, _: Flow) -> u64 {
+        std::mem::take(&mut self.firewall.unsent_bytes)
+    }
+
+    fn test_path(&mut self) {
+        self.firewall.test();
+    }
+
+    fn path_fault(&mut self) -> Option<PathFault> {
+        self.firewall.found
     }
 
     fn punch(&mut self, _: Flow, _: &[u8]) {}

@@ -2,6 +2,7 @@
 //! that the box forgets shows up as a stall.
 
 mod disk;
+mod firewall;
 mod line;
 mod origin;
 mod preload;
@@ -15,11 +16,12 @@ use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 pub use disk::Disk;
+pub use firewall::Firewall;
 use line::{CLIENT_PORT, Line};
 pub use line::{Loss, Wan};
 use millpond::cache::{Cache, Tiers};
 use millpond::clock::Instant;
-use millpond::engine::{Calendar, Engine, Settings};
+use millpond::engine::{Calendar, Engine, PathFault, Settings};
 use millpond::frontend::rtsp::{Policy, Proxy};
 use millpond::metrics::{Bypass, Handover, Metrics, PlayResult};
 pub use millpond::wire::Micros;
@@ -342,6 +344,17 @@ impl World {
     /// The origin drops this viewer's connection.
     pub fn cut(&mut self, id: Id) {
         self.lines[id.0].cut(&mut self.engine, self.now);
+    }
+
+    /// The box has yet to find this out.
+    pub fn break_path(&mut self, id: Id, fault: PathFault) {
+        self.lines[id.0].wires.firewall.fault = Some(fault);
+    }
+
+    /// As [`Self::break_path`], and a test of the path has just shown it.
+    pub fn find_fault(&mut self, id: Id, fault: PathFault) {
+        self.break_path(id, fault);
+        self.lines[id.0].wires.firewall.found = Some(fault);
     }
 
     pub fn stall(&mut self, id: Id, stalled: bool) {

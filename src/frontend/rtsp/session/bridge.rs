@@ -181,7 +181,7 @@ impl Bridge {
         }
         self.follow_engine(cx, viewer);
         self.downstream.senders.send_reports(cx.engine, cx.link, cx.now, viewer);
-        cx.engine.metrics.viewer_bytes.inc_by(self.downstream.senders.take_new_bytes());
+        cx.engine.metrics.viewer_bytes.inc_by(self.downstream.senders.take_new_bytes(cx.link));
         progress?;
         self.obey_engine(cx, viewer);
         Ok(())

@@ -17,8 +17,8 @@ use crate::wire::rtsp::{Pair, Path};
 /// Where the viewer's packets come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Forwarding {
-    /// The origin's packets pass untouched. A session that has left this state never returns to
-    /// it, because the viewer's numbers are then no longer the origin's.
+    /// The origin's packets pass untouched. A session that has left this state returns to it only
+    /// if they cannot be stopped, because the viewer's numbers are no longer the origin's.
     #[default]
     Untouched,
     /// The origin's packets are withheld, and sent on with the viewer's numbers.
@@ -73,6 +73,11 @@ impl Downstream {
         self.latches.iter().all(Option::is_some)
     }
 
+    /// Whether any track goes over UDP.
+    pub fn uses_udp(&self) -> bool {
+        self.latches.iter().any(Option::is_some)
+    }
+
     /// Has `udp` do for the viewer's ports what another connection's did until now.
     pub fn take_ports_over(&self, udp: &mut dyn Udp, tracks: &[Track]) {
         for flow in self.flows(tracks) {
@@ -100,6 +105,11 @@ impl Downstream {
             self.forwarding = Forwarding::Rewritten;
         }
         Ok(())
+    }
+
+    /// The origin's packets reach the viewer whatever we do, so the next play has their numbers.
+    pub fn give_up_withholding(&mut self) {
+        self.forwarding = Forwarding::Untouched;
     }
 
     /// Sends on none of the origin's packets until the next play begins or is refused.

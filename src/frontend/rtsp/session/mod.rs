@@ -14,6 +14,7 @@
 //! | `phrases` | does so with what the origin has said to other viewers |
 //! | `Queries` | knows which requests need the origin to be where the viewer is |
 //! | `Contact` | tells an origin that has thrown the viewer off from one that is down |
+//! | `Recovery` | gives the viewer back to its origin when the network fails the box |
 
 mod attempt;
 mod attendance;
@@ -24,6 +25,7 @@ mod phase;
 mod phrases;
 mod playback;
 mod query;
+mod recovery;
 mod replies;
 
 use serde::{Deserialize, Serialize};
@@ -34,10 +36,11 @@ use self::contact::Task;
 use self::phase::Phase;
 use self::playback::Playback;
 use self::query::Queries;
+use self::recovery::{Recovery, Remedy};
 use super::{Context, to_viewer};
 use crate::clock::Instant;
-use crate::engine::upstream::Event;
-use crate::engine::{Engine, ViewerStatus};
+use crate::engine::upstream::{Command, Event};
+use crate::engine::{Engine, PathFault, ViewerStatus};
 use crate::frontend::nat::PortMatch;
 use crate::link::Verdict;
 use crate::metrics::Bypass;
@@ -56,6 +59,7 @@ pub(super) struct Session {
     bridge: Bridge,
     queries: Queries,
     attendance: Attendance,
+    recovery: Recovery,
 }
 
 /// What the session is doing.
@@ -153,6 +157,7 @@ impl Session {
             bridge: Bridge::new(origin),
             queries: Queries::default(),
             attendance: Attendance::Connected,
+            recovery: Recovery::default(),
         }
     }
 
@@ -183,6 +188,9 @@ impl Session {
         let purpose = match (request.method(), self.phase.playback_mut()) {
             (Some("PAUSE" | "TEARDOWN"), Some(_)) if is_for_one_track => Purpose::Other,
             (Some("PLAY"), Some(playback)) => {
+                if self.recovery.monitor.fault() == Some(PathFault::MediaUnseen) {
+                    self.bridge.downstream.give_up_withholding();
+                }
                 return playback.handle_play(cx, &mut self.bridge, requests, request);
             }
             (Some("PAUSE"), Some(playback)) => {
@@ -309,6 +317,7 @@ impl Session {
         address: Address,
         bytes: &[u8],
     ) -> Verdict {
+        self.recovery.monitor.note_media();
         self.bridge.handle_packet(cx, self.phase.viewer(), address, bytes)
     }
 
@@ -422,6 +431,7 @@ impl Session {
                 self.bridge.origin.keep_alive(cx.now, requests);
             }
         }
+        self.recover_from_path_fault(cx, requests);
         while let Some(outcome) = self.bridge.origin.poll(cx, requests) {
             self.follow_up(cx, requests, Some(outcome));
         }
@@ -481,6 +491,26 @@ impl Session {
             self.bridge.origin.tear_down(cx, requests);
         }
         self.finish(cx);
+        self.bridge.drop_tracks(cx);
+    }
+
+    /// Gives the viewer back to its origin, if the network has failed the box.
+    fn recover_from_path_fault(&mut self, cx: &mut Context<'_>, requests: &PendingRequests) {
+        let Phase::Viewing(playback) = &self.phase else { return };
+        if self.is_busy() || playback.is_attempting() || !requests.is_idle() {
+            return;
+        }
+        let Some(remedy) = self.recovery.poll(cx, &mut self.bridge, &playback.viewer) else {
+            return;
+        };
+        log::debug!("stepping out of the session of {}: {remedy:?}", self.bridge.viewer_address());
+        self.finish(cx);
+        match remedy {
+            Remedy::HangUp => return cx.link.hang_up(),
+            Remedy::Restart(from) => self.bridge.origin.obey(Command::Start { from, until: None }),
+            Remedy::Bypass => {}
+        }
+        self.phase = Phase::Bypassed;
         self.bridge.drop_tracks(cx);
     }
 

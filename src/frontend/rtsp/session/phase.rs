@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 
 use super::bridge::Bridge;
 use super::playback::Playback;
-use crate::engine::ViewerHandle;
+use crate::engine::{PathFault, ViewerHandle};
 use crate::frontend::rtsp::Context;
-use crate::frontend::{log_bypass, log_play};
+use crate::frontend::{log_bypass, log_play, path};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{NotCached, Setup};
 use crate::wire::rtsp::Message;
@@ -130,6 +130,9 @@ fn join(cx: &mut Context<'_>, bridge: &mut Bridge, play: &Message) -> Result<Vie
         return Err(Bypass::OriginEvents);
     }
     bridge.downstream.tap(cx.link.udp(), tracks).map_err(|_| Bypass::LocalError)?;
+    if bridge.downstream.uses_udp() {
+        path::admit(cx.engine, cx.link.udp(), cx.now, bridge.flow()).map_err(PathFault::bypass)?;
+    }
     let viewer = ViewerHandle::join(cx.engine, cx.now, source);
     bridge.origin.reception.attach(viewer.upstream());
     Ok(viewer)
