@@ -102,6 +102,7 @@ pub enum Bypass {
     MediaUnseen,
     OtherRoute,
     HandshakeFailed,
+    UnknownMethod,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

@@ -58,6 +58,7 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::LocalError => "The box could not open a socket or change a firewall set.",
         Bypass::HeldUp => "The daemon stood still for seconds while the viewer was connecting.",
         Bypass::UnknownHeader => "A request has a header that may change the media.",
+        Bypass::UnknownMethod => "The viewer has made a request that may change the media.",
         Bypass::ParameterSet => "The viewer has set a parameter that may change the media.",
         Bypass::TrackAdded => "The viewer has set up a track after it began to play.",
         Bypass::SplitSession => "The session has several ids, or is spread over connections.",
@@ -103,6 +104,7 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         | Bypass::TrickPlay
         | Bypass::UnknownHeader
         | Bypass::ParameterSet
+        | Bypass::UnknownMethod
         | Bypass::TrackAdded
         | Bypass::TrackRemoved
         | Bypass::OriginEvents

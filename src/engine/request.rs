@@ -27,9 +27,9 @@ pub struct PlayRequest {
     pub hears_end: bool,
     /// The request is for the title as it is: at normal speed, with every frame.
     pub plain: bool,
-    /// An earlier request of the session has changed the speed, and this one does not undo that.
-    /// Some origins go back to normal speed, and live555 does not.
-    pub may_keep_speed: bool,
+    /// An earlier request of the session has changed the media, and this one may not undo that. After
+    /// another speed, for one, some origins go back to normal and live555 does not.
+    pub may_be_altered: bool,
     /// The box can authenticate further requests in the viewer's name. It cannot with Digest
     /// credentials, which fit only the request that they came with, and go stale.
     pub can_sign: bool,
@@ -55,7 +55,7 @@ impl PlayRequest {
             until: None,
             hears_end: false,
             plain: true,
-            may_keep_speed: false,
+            may_be_altered: false,
             can_sign: true,
             offline: false,
             lacks_parameter_sets: false,

@@ -21,16 +21,20 @@ pub fn replan<D: Demand>(
     delivery: &mut Delivery<'_, D>,
     facts: Facts,
 ) -> Result<(), Stranded> {
+    let ahead_of_resume = delivery.upstream.handover.ahead_of_resume;
     let look_aheads = if delivery.demand.is_active() {
         leading::look_past_shared_losses(cx, delivery, &facts)
     } else if delivery.demand.consumer() == Consumer::CachedViewer
-        && delivery.upstream.fill().is_some()
+        && (delivery.upstream.fill().is_some() || ahead_of_resume.is_some())
     {
         delivery.look_ahead(cx, &facts)
     } else {
         Vec::new()
     };
     let fetch = planner::fetch::next(&look_aheads, &facts);
+    if !planner::upstream::should_fill_on(&facts, fetch.as_ref()) {
+        delivery.upstream.handover.ahead_of_resume = None;
+    }
     let is_busy = fetch.is_some() || delivery.upstream.fill().is_some();
     delivery.upstream.replan_at = cx.now + if is_busy { BUSY_INTERVAL } else { IDLE_INTERVAL };
 
@@ -39,7 +43,8 @@ pub fn replan<D: Demand>(
     let facts = delivery.facts_for(cx, facts.request);
 
     let covers_gaps = filling::aim(cx, delivery, &facts, &look_aheads);
-    let leaders = if facts.can_stop() && delivery.demand.is_active() {
+    let leaders = if facts.can_stop() && (delivery.demand.is_active() || ahead_of_resume.is_some())
+    {
         leading::leaders(cx, delivery, &facts, &look_aheads)
     } else {
         Vec::new()
@@ -50,6 +55,7 @@ pub fn replan<D: Demand>(
         consumer: delivery.demand.consumer(),
         needs_checking: delivery.demand.is_active() && !delivery.is_fresh(cx),
         is_paused: !delivery.demand.is_active(),
+        prepares_resume: ahead_of_resume.is_some_and(|at| cx.now >= at),
         fetch,
         state: upstream.state(),
         has_played: upstream.position.is_some(),
@@ -124,6 +130,7 @@ fn restraints<D: Demand>(
     // A stall is timed from the first moment at which the gap could be asked for.
     if matches!(plan, Plan::HandOver(_)) && situation.is_settled() {
         let is_stalled = situation.consumer == Consumer::CachedViewer
+            && !situation.is_paused
             && look_ahead::gaps(look_aheads).any(|gap| gap.runway <= Micros::ZERO);
         handover.stalled_since = is_stalled.then(|| handover.stalled_since.unwrap_or(cx.now));
     }
@@ -165,6 +172,7 @@ fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, pl
     let resumes = handover.as_ref().is_some_and(|fetch| fetch.resumes);
     let from = if delivery.is_live(cx) || resumes { None } else { Some(from) };
     delivery.upstream.handover.last_request = Some(cx.now);
+    delivery.upstream.handover.ahead_of_resume = None;
     delivery
         .upstream
         .start(from, handover.map_or(StartReason::Record { from }, StartReason::HandOver));

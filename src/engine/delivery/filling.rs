@@ -112,7 +112,14 @@ fn live_position<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> Opt
     }
     // What a viewer's origin has sent after a seek may lie anywhere, so the viewer's own gap counts first.
     let look_aheads = delivery.demand.look_ahead(cx.cache, Micros::FOREVER, Micros::ZERO);
-    let end = match look_ahead::first_gap(&look_aheads) {
+    let first_gap = look_ahead::first_gap(&look_aheads);
+    // The stream has gone on while its leader has been silent.
+    if let Some(silent) =
+        first_gap.and_then(|gap| delivery.sharing().leader_at(gap.splice_point.id))
+    {
+        return Some(silent.live_position(cx.now));
+    }
+    let end = match first_gap {
         Some(gap) => gap.splice_point.position,
         None => {
             let mut segments = delivery.title(cx).starting_in(-Micros::FOREVER, Micros::FOREVER);

@@ -1,12 +1,48 @@
 //! The origin's word stands: its answer to a viewer's request can limit or overrule the plan.
 
-use super::{Context, Delivery, filling, trust};
+use super::{Context, Delivery, filling, play, trust};
 use crate::cache::Freshness;
+use crate::engine::origins::Seeks;
+use crate::engine::planner::Facts;
 use crate::engine::planner::grant::{self, Grant, Situation};
 use crate::engine::playout::Playout;
 use crate::engine::title::{PendingPlay, Viewer};
-use crate::engine::{PlayPlan, PlayResponse, Start, uncertainty};
+use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, uncertainty};
 use crate::wire::Micros;
+
+/// If the origin has not gone where the viewer's request has told it to, the viewer would not have moved
+/// either. The plan is then that the cache carries on, and this returns it.
+pub fn carry_on_if_unmoved(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    response: &PlayResponse,
+) -> Option<PlayPlan> {
+    let PendingPlay { request, plan, .. } = *delivery.demand.pending.as_ref()?;
+    let viewers_position = delivery.demand.playout()?.position();
+    // Only what the origin has shown counts here, and not what is assumed of a title with no duration.
+    let origin = cx.origins.capabilities(&delivery.upstream.origin, cx.now);
+    let facts = Facts { origin, ..delivery.facts_for(cx, request) };
+    let asked = match (request.start, plan) {
+        (Start::At(_), PlayPlan::FromCache { from: Some(moved), .. }) => moved,
+        (Start::At(target), _) => target,
+        (Start::Here, PlayPlan::FromOrigin) => viewers_position,
+        (Start::Here, _) => return None,
+    };
+    let stood = delivery.upstream.fill_position().or(delivery.upstream.position)?;
+    if !grant::is_unmoved(&facts, stood, asked, response.position?) {
+        return None;
+    }
+    log::debug!("{}: the origin has not gone to {asked} s", delivery.name());
+    cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = Seeks::No);
+    let resume = PlayRequest { start: Start::Here, until: None, plain: true, ..request };
+    let (pending, _) = play::prepare(cx, delivery, resume);
+    let plan = pending.plan;
+    if plan != (PlayPlan::FromCache { from: None, stop: true }) {
+        return None;
+    }
+    delivery.demand.pending = Some(pending);
+    Some(plan)
+}
 
 /// Returns false if the cache must not serve the request after all. The plan is then to play from
 /// the origin.

@@ -3,8 +3,8 @@
 //!
 //! | Module | Acts when |
 //! |---|---|
+//! | [`grant`] | the origin's answer to a viewer may not be what the cache would give |
 //! | [`play`] | a viewer asks to play, and when the origin answers |
-//! | [`grant`] | the origin's answer may not be what the cache would give |
 //! | [`aligning`] | the origin must be where the viewer is, to be asked something |
 //! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
 //! | [`hand_back`] | the origin must feed a viewer again in mid-play |

@@ -35,7 +35,7 @@ pub fn plan(
     if let Some(peer_fetch) = delivery.peer_fetches.get_mut(&delivery.upstream.id) {
         peer_fetch.waiting_play = None;
     }
-    if request.may_keep_speed && request.plain {
+    if request.may_be_altered && request.plain {
         delivery.upstream.standing = Standing::Altered;
     }
     let (pending, why) = prepare(cx, delivery, request);
@@ -65,7 +65,7 @@ fn resolve_start(delivery: &Delivery<'_, Viewer>, start: Start) -> Start {
 }
 
 /// Works out how a request would be served, and why.
-fn prepare(
+pub(super) fn prepare(
     cx: &mut Context<'_>,
     delivery: &mut Delivery<'_, Viewer>,
     request: PlayRequest,
@@ -84,7 +84,7 @@ fn prepare(
         return from_origin("only the origin knows where a live stream goes on from");
     }
     if delivery.upstream.standing == Standing::Altered {
-        return from_origin("the origin may have kept the speed of an earlier request");
+        return from_origin("an earlier request may still be changing the media");
     }
     if request.until.is_some() && request.hears_end && !delivery.knows_goodbye(cx) && !facts.is_live
     {

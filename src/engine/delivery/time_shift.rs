@@ -25,7 +25,8 @@ pub fn may_leave_live(delivery: &Delivery<'_, Viewer>, request: PlayRequest) -> 
     let Some(earlier) = delivery.demand.request() else {
         return request.start != Start::At(Micros::ZERO) || !request.plain;
     };
-    let carries_on = request.start == Start::Here && request.plain && earlier.plain;
+    let carries_on =
+        request.start == Start::Here && request.plain && earlier.plain && !request.may_be_altered;
     !(carries_on && delivery.demand.is_active() && delivery.upstream.time_shift.is_none())
 }
 

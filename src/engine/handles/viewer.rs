@@ -141,6 +141,18 @@ impl ViewerHandle {
         trust::awaits_opening(&cx, &delivery)
     }
 
+    /// Shows the engine where an origin has started for a viewer whom the cache serves. If it has not
+    /// moved, the viewer does not either, and this returns the plan for a resume.
+    pub fn carry_on_if_unmoved(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+        response: &PlayResponse,
+    ) -> Option<PlayPlan> {
+        let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        grant::carry_on_if_unmoved(&mut cx, &mut delivery, response)
+    }
+
     /// Shows the engine what the origin has agreed to, before [`Self::start_play`]. Returns false if
     /// the cache must not serve that. The plan is then to play from the origin.
     pub fn review_grant(&self, engine: &mut Engine, now: Instant, response: &PlayResponse) -> bool {
@@ -204,7 +216,9 @@ impl ViewerHandle {
         let viewer = self.viewer(engine);
         let upstream = self.upstream_state(engine);
         let fill = upstream.fill();
-        let replan = (viewer.is_active() || fill.is_some()).then_some(upstream.replan_at);
+        let is_busy =
+            viewer.is_active() || fill.is_some() || upstream.handover.ahead_of_resume.is_some();
+        let replan = is_busy.then_some(upstream.replan_at);
         let playout = viewer.playout().and_then(Playout::deadline);
         [playout, fill.and_then(Fill::deadline), replan].into_iter().flatten().min()
     }
@@ -312,6 +326,16 @@ impl ViewerHandle {
     pub fn pause_alone(&self, engine: &mut Engine, now: Instant) {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
         watching::pause_alone(&mut cx, &mut delivery);
+    }
+
+    /// Lets the engine use the viewer's pause to close a gap that would stall its resume.
+    pub fn prepare_resume(&self, engine: &mut Engine, now: Instant) {
+        /// Many players pause only to seek, which they do sooner than this.
+        const BEFORE_A_SEEK: Micros = Micros::millis(200);
+        let is_worth_it =
+            self.is_fed_from_cache(engine) && !self.upstream_state(engine).is_paused_in_step();
+        let handover = &mut engine.titles[self.title].upstreams[self.upstream.slot].handover;
+        handover.ahead_of_resume = is_worth_it.then_some(now + BEFORE_A_SEEK);
     }
 
     /// Removes the viewer and its upstream. Says how it was served, unless it never played in a

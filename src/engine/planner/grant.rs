@@ -1,6 +1,7 @@
 //! Whether an origin's answer to a request to play is the one that the cache would give.
 
-use super::NEAR_START;
+use super::{Facts, NEAR_START};
+use crate::engine::origins::Seeks;
 use crate::engine::{PlayRequest, PlayResponse, Start};
 use crate::wire::Micros;
 
@@ -42,6 +43,23 @@ pub enum Grant {
 /// Whether a play that stops at `until` stops before the end of the title.
 pub fn is_short(until: Micros, duration: Option<Micros>) -> bool {
     duration.is_none_or(|duration| until + ROUNDING < duration)
+}
+
+/// Whether an origin that `stood` in a recording and was `asked` for another place has only gone on,
+/// since it says that it plays from `stated`.
+pub fn is_unmoved(facts: &Facts, stood: Micros, asked: Micros, stated: Micros) -> bool {
+    /// It plays for a moment before the box can stop it.
+    const DRIFT: Micros = Micros::millis(1_500);
+    // At zero, it may start the title again at every request.
+    let has_gone_on =
+        stated > Micros::ZERO && (stood - NEAR_START..stood + DRIFT).contains(&stated);
+    let is_far = (stated - asked).abs() > facts.uncertainty;
+    let is_elsewhere = match facts.origin.seeks {
+        Seeks::Yes => false,
+        Seeks::No => is_far || stated != asked && stated > stood,
+        Seeks::Unknown | Seeks::Reportedly => is_far,
+    };
+    has_gone_on && is_elsewhere && facts.can_stop() && !facts.is_live
 }
 
 pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {

@@ -60,6 +60,7 @@ mod tests {
             consumer: Consumer::Preload,
             needs_checking: false,
             is_paused: false,
+            prepares_resume: false,
             fetch: Some(fetch(100, -3)),
             state: State::Idle,
             has_played: false,

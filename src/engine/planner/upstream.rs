@@ -28,6 +28,8 @@ pub struct Situation {
     pub needs_checking: bool,
     /// The viewer has paused.
     pub is_paused: bool,
+    /// A handover may be begun during that pause.
+    pub prepares_resume: bool,
     /// What would close the first gap, if there is one in sight.
     pub fetch: Option<Fetch>,
     pub state: State,
@@ -123,6 +125,7 @@ impl Situation {
     pub fn depends_on_leaders(&self) -> bool {
         let cannot_fend = |fetch: &Fetch| fetch.slack < MIN_SLACK || !self.facts.origin_seeks();
         self.consumer == Consumer::CachedViewer
+            && !self.is_paused
             && self.leaders.is_some()
             && self.fetch.as_ref().is_some_and(cannot_fend)
     }
@@ -147,10 +150,14 @@ pub fn should_fill_on(facts: &Facts, fetch: Option<&Fetch>) -> bool {
 
 fn plan_pause(situation: &Situation) -> Plan {
     let is_filling = situation.fill.is_some_and(|fill| fill.covers_gaps);
-    if is_filling && should_fill_on(&situation.facts, situation.fetch.as_ref()) {
-        Plan::CarryOn
-    } else {
-        Plan::Stop(StopReason::NoGap)
+    let near_gap =
+        situation.fetch.as_ref().filter(|&fetch| should_fill_on(&situation.facts, Some(fetch)));
+    match near_gap {
+        Some(_) if is_filling => Plan::CarryOn,
+        Some(fetch) if situation.prepares_resume && situation.leaders.is_none() => {
+            Plan::HandOver(fetch.clone())
+        }
+        _ => Plan::Stop(StopReason::NoGap),
     }
 }
 
@@ -271,6 +278,7 @@ mod tests {
             consumer: Consumer::CachedViewer,
             needs_checking: false,
             is_paused: false,
+            prepares_resume: false,
             has_played: true,
             fetch: Some(fetch(20, 10)),
             state: State::Idle,
@@ -314,6 +322,9 @@ mod tests {
         assert_eq!(plan(&paused(-2)), Plan::CarryOn);
         assert_eq!(plan(&paused(1)), Plan::Stop(NoGap));
         assert_eq!(plan(&Situation { fill: None, ..paused(-2) }), Plan::Stop(NoGap));
+        let preparing = |slack| Situation { fill: None, prepares_resume: true, ..paused(slack) };
+        assert_eq!(plan(&preparing(-2)), Plan::HandOver(fetch(20, -2)));
+        assert_eq!(plan(&preparing(1)), Plan::Stop(NoGap));
     }
 
     #[test]

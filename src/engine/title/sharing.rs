@@ -97,6 +97,11 @@ impl Sharing {
             .filter(move |leader| leader.upstream != upstream && leader.is_working(now))
     }
 
+    /// The leader whose fill ends at this gap, even if it has fallen silent.
+    pub fn leader_at(&self, gap: SplicePointId) -> Option<&Leader> {
+        self.leaders.iter().find(|leader| leader.edges.contains(&gap))
+    }
+
     /// Whether someone would stall if this upstream's fill stopped.
     pub fn needs(&self, upstream: UpstreamId, now: Instant) -> bool {
         let own = self.leaders.iter().find(|leader| leader.upstream == upstream);

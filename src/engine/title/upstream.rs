@@ -168,6 +168,8 @@ pub struct HandoverProgress {
     pub retries: u8,
     /// Since when the viewer has been waiting at the gap.
     pub stalled_since: Option<Instant>,
+    /// The viewer has paused. From this time on, a gap that would stall its resume is asked for once.
+    pub ahead_of_resume: Option<Instant>,
     /// The last gap whose miss was put down to eviction.
     pub blamed_on_eviction: Option<SplicePointId>,
 }
@@ -281,6 +283,7 @@ impl Upstream {
             self.handover = HandoverProgress::default();
         }
         self.handover.stalled_since = None;
+        self.handover.ahead_of_resume = None;
         self.role.is_reclaimed = false;
     }
 

@@ -142,6 +142,11 @@ impl RtpSender {
         self.activity == Activity::Sending
     }
 
+    /// Whether the track has come to the end of the title or of its range, and has not been paused since.
+    pub fn has_ended(&self) -> bool {
+        self.activity == Activity::Stopped && self.is_anchored()
+    }
+
     /// Whether the viewer dates this track by a report from an earlier play, and is about to get a
     /// new one's packets.
     pub(super) fn has_outdated_report(&self) -> bool {

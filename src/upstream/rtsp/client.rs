@@ -10,7 +10,7 @@ use super::queue::{Activity, RequestQueue};
 use super::writer::RequestWriter;
 use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
-    Reception, Setup, Step, read_play_response,
+    Reception, Setup, Step, manner, read_play_response,
 };
 use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
@@ -23,6 +23,19 @@ use crate::wire::rtsp::{Lane, Message, Range};
 
 const SESSION_NOT_FOUND: u16 = 454;
 const NOT_IN_THIS_STATE: u16 = 455;
+/// The requests whose effect on a session we know. PING is a keep-alive from a draft of RTSP 2.0.
+const KNOWN_METHODS: [&str; 10] = [
+    "DESCRIBE",
+    "GET_PARAMETER",
+    "OPTIONS",
+    "PAUSE",
+    "PING",
+    "PLAY",
+    "RECORD",
+    "SETUP",
+    "SET_PARAMETER",
+    "TEARDOWN",
+];
 
 /// Whether a refusal may be of the range that we asked for, rather than of the viewer.
 pub fn blames_position(reply: &Message) -> bool {
@@ -32,6 +45,11 @@ pub fn blames_position(reply: &Message) -> bool {
 /// Whether a refusal is of the viewer or of the title, and not of something that may pass.
 pub fn is_final_refusal(reply: &Message) -> bool {
     matches!(reply.status(), Some(401..=404))
+}
+
+/// Whether a refusal says that the viewer may not do this, whatever credentials it gives.
+pub fn is_forbidden(reply: &Message) -> bool {
+    matches!(reply.status(), Some(402 | 403))
 }
 
 pub fn is_session_unknown(reply: &Message) -> bool {
@@ -101,9 +119,32 @@ impl Client {
         Ok(replaced)
     }
 
-    /// Takes note of a SET_PARAMETER that the origin has agreed to.
+    /// Why the media cannot be taken for the title any more if the origin agrees to this request,
+    /// which is not one that starts or stops it.
+    pub fn change_by(&self, request: &Message) -> Option<NotCached> {
+        match request.method()? {
+            "SET_PARAMETER" if !request.body().is_empty() || self.has_new_header(request) => {
+                Some(NotCached::ParameterSet)
+            }
+            method if KNOWN_METHODS.contains(&method) => None,
+            _ => Some(NotCached::UnknownMethod),
+        }
+    }
+
+    /// Whether a request has a header that the owner has not set the session up or played it with.
+    pub fn has_new_header(&self, request: &Message) -> bool {
+        let setups = self.reception.tracks.iter().map(|track| &track.setup);
+        manner::adds_header(request, setups.chain(self.last_play()))
+    }
+
+    /// Whether a PLAY lacks a header that the last one had.
+    pub fn drops_header(&self, play: &Message) -> bool {
+        self.last_play().is_some_and(|last| manner::adds_header(last, [play]))
+    }
+
+    /// Takes note of a request that [changes the session](Self::change_by), once the origin has agreed.
     pub fn note_parameters(&mut self, request: &Message) {
-        if !request.body().is_empty() && !self.writer.parameters.note(request) {
+        if !self.writer.parameters.note(request) {
             self.presentation.stop_caching(NotCached::TooManyParameters);
         }
     }
@@ -290,6 +331,11 @@ impl Client {
         }
     }
 
+    /// Queues a keep-alive now, to see whether the origin still accepts it.
+    pub fn check_session(&mut self) {
+        self.queue.steps.push_back(Step::KeepAlive);
+    }
+
     /// Sends the next request, once all before it have been answered.
     pub fn poll<L: OriginLink + ?Sized>(
         &mut self,
@@ -346,7 +392,8 @@ impl Client {
             return None;
         }
         if !reply.is_success() {
-            if can_lose && is_session_unknown(reply) {
+            let is_disowned = step == Step::Teardown && is_forbidden(reply);
+            if can_lose && (is_session_unknown(reply) || is_disowned) {
                 self.lose(engine, now);
             }
             return self.handle_failure(engine, now, step, Some(reply));

@@ -21,6 +21,11 @@ const INCIDENTAL: [&str; 9] = [
     "transport",
 ];
 
+/// The headers that may come and go within a session without changing its media. `Immediate` and
+/// `x-playNow` only ask that a PLAY not be queued, and `Ping` is RealPlayer's keep-alive.
+const HARMLESS: [&str; 7] =
+    ["accept", "authorization", "connection", "content-type", "immediate", "ping", "x-playnow"];
+
 /// Sums up the tracks that a session has chosen, and the headers of its requests up to `play`.
 pub(super) fn of(description: &Description, tracks: &[Track], play: &Message) -> Manner {
     let setups = tracks.iter().map(|track| &track.setup);
@@ -35,6 +40,17 @@ pub(super) fn of(description: &Description, tracks: &[Track], play: &Message) ->
         hasher.update(b"\n");
     }
     Manner(hasher.digest())
+}
+
+/// Whether a request has a header that could change the media, and that none of `earlier` has.
+pub(super) fn adds_header<'a>(
+    request: &Message,
+    earlier: impl IntoIterator<Item = &'a Message>,
+) -> bool {
+    let known: BTreeSet<_> = earlier.into_iter().flat_map(telling_headers).collect();
+    let is_harmless =
+        |header: &str| header.split_once(':').is_some_and(|(name, _)| HARMLESS.contains(&name));
+    telling_headers(request).any(|header| !is_harmless(&header) && !known.contains(&header))
 }
 
 fn telling_headers(request: &Message) -> impl Iterator<Item = String> {

@@ -37,7 +37,9 @@ mod setup;
 mod track;
 mod writer;
 
-pub use self::client::{Client, Outcome, blames_position, is_final_refusal, is_session_unknown};
+pub use self::client::{
+    Client, Outcome, blames_position, is_final_refusal, is_forbidden, is_session_unknown,
+};
 pub use self::credentials::can_sign;
 pub use self::description::Description;
 pub use self::objection::{NotCached, alters_media, changes_speed, objection};
@@ -47,7 +49,7 @@ pub use self::policy::Policy;
 pub use self::presentation::Presentation;
 pub use self::queue::Step;
 pub use self::receiver::Arrival;
-pub use self::reception::{Inbound, Received, Reception};
+pub use self::reception::{Inbound, Received, Reception, ends_session};
 pub use self::setup::Setup;
 pub use self::track::{Track, read_play_response, read_rtp_info};
 use crate::link::Link;

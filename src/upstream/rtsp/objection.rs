@@ -21,6 +21,8 @@ pub enum NotCached {
     TrackRemoved,
     /// A parameter may change what the origin sends, in ways that we cannot know.
     ParameterSet,
+    /// So may a request whose method we do not know.
+    UnknownMethod,
     /// So many parameters have been set that a new session could not be given them all.
     TooManyParameters,
     /// Two sessions could each own a port behind a NAT. The origin can tell where to send, but we
@@ -42,6 +44,7 @@ impl NotCached {
             Self::TrackAdded => Bypass::TrackAdded,
             Self::TrackRemoved => Bypass::TrackRemoved,
             Self::ParameterSet | Self::TooManyParameters => Bypass::ParameterSet,
+            Self::UnknownMethod => Bypass::UnknownMethod,
             Self::SteeredElsewhere => Bypass::SplitSession,
             Self::AmbiguousPort => Bypass::AmbiguousPort,
             Self::Path(fault) => fault.bypass(),
@@ -56,6 +59,7 @@ impl fmt::Display for NotCached {
             Self::TrackAdded => "a track was set up after PLAY",
             Self::TrackRemoved => "one of its tracks was stopped",
             Self::ParameterSet => "SET_PARAMETER may have changed the media",
+            Self::UnknownMethod => "a request of an unknown method may have changed the media",
             Self::TooManyParameters => "it has set too many parameters to remember",
             Self::AmbiguousPort => "its ports behind a NAT cannot be told from another session's",
             Self::SteeredElsewhere => "it is steered over another connection",

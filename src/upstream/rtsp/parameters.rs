@@ -6,7 +6,7 @@ use crate::wire::rtsp::Message;
 
 const MAX_REQUESTS: usize = 8;
 
-/// The SET_PARAMETER requests that are still in force, oldest first.
+/// The requests that have set something and are still in force, oldest first.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Parameters(Vec<Message>);
 
@@ -26,10 +26,13 @@ impl Parameters {
     }
 }
 
-/// A body has a `name: value` on each line (RFC 2326 §10.9).
+/// What a request sets: its method, its headers, and the `name: value` on each line of its body
+/// (RFC 2326 §10.9).
 fn names(request: &Message) -> impl Iterator<Item = &[u8]> {
     let lines = request.body().trim_ascii().split(|&byte| byte == b'\n');
-    lines.filter_map(|line| line.split(|&byte| byte == b':').next())
+    let headers = request.all_headers().map(|(name, _)| name);
+    let head = request.method().into_iter().chain(headers).map(str::as_bytes);
+    head.chain(lines.filter_map(|line| line.split(|&byte| byte == b':').next()))
 }
 
 #[cfg(test)]

@@ -45,6 +45,12 @@ impl Purpose {
         matches!(self, Self::Step(_))
     }
 
+    /// Whether it is one of our own requests that lead up to a play.
+    pub fn is_start(self) -> bool {
+        use Step::{KeepAlive, Pause, PauseAtOnce, Teardown};
+        matches!(self, Self::Step(step) if !matches!(step, KeepAlive | Pause | PauseAtOnce | Teardown))
+    }
+
     /// Whether it is a TEARDOWN, of the owner's or of ours.
     pub fn is_teardown(self) -> bool {
         matches!(self, Self::Teardown | Self::Step(Step::Teardown))

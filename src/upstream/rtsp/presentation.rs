@@ -41,7 +41,12 @@ impl Presentation {
     pub(super) fn description_to_renew(&self) -> Option<&Description> {
         let can_renew = matches!(
             self.not_cached,
-            None | Some(NotCached::ParameterSet | NotCached::TrackRemoved | NotCached::Path(_))
+            None | Some(
+                NotCached::ParameterSet
+                    | NotCached::UnknownMethod
+                    | NotCached::TrackRemoved
+                    | NotCached::Path(_)
+            )
         );
         self.description.as_ref().filter(|_| can_renew)
     }

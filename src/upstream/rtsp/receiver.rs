@@ -14,6 +14,8 @@ use crate::wire::{ClockRate, Micros};
 const MAX_IN_FLIGHT: i16 = 2_000;
 /// How near the announced number a packet from an unexpected address must be to be believed.
 const NEAR_ANNOUNCED: i16 = 16;
+/// This many packets of another stream in a row say nothing against the present one.
+const MAX_STRAYS: u8 = 4;
 /// B-frames put two packets that follow each other up to this far apart in time.
 const REORDERING: Micros = Micros::millis(300);
 
@@ -24,6 +26,8 @@ pub enum Arrival {
     /// It was sent before the last PLAY took effect.
     Stale,
     /// It is from the origin, but has another SSRC than the packets before it.
+    Stray,
+    /// So many like that have come in a row that the origin may have changed its stream.
     OtherStream,
     /// It has another SSRC too, but it is the first packet that the origin announced. So it is
     /// those before it that were of another stream.
@@ -40,6 +44,8 @@ struct Play {
     earlier_ticks: Option<u32>,
     ticks: Option<u32>,
     ssrc: Option<u32>,
+    /// How many packets in a row have had another one.
+    strays: u8,
     highest: Option<SeqNo>,
     /// How far the last report counted ahead of the packets.
     last_excess: Option<i32>,
@@ -61,6 +67,8 @@ pub(super) struct RtpReceiver {
     clock: ClockRate,
     play: Play,
     has_played: bool,
+    /// The SSRC in the origin's reports, which with some cameras is not that of the media.
+    reporter: Option<u32>,
     /// Where the media has turned out to come from, if that is not where SETUP said.
     other_source: Option<SocketAddr>,
     /// The number after the last that was of use to the viewer.
@@ -76,6 +84,7 @@ impl RtpReceiver {
             clock,
             play: Play::default(),
             has_played: false,
+            reporter: None,
             other_source: None,
             resumes_at: None,
             expected: 0,
@@ -116,9 +125,18 @@ impl RtpReceiver {
             return Arrival::Stale;
         }
         if *self.play.ssrc.get_or_insert(packet.ssrc) != packet.ssrc {
-            let is_announced = self.play.start.seq == Some(packet.seq);
-            return if is_announced { Arrival::AnnouncedStream } else { Arrival::OtherStream };
+            if self.play.start.seq == Some(packet.seq) {
+                self.play.ssrc = Some(packet.ssrc);
+                return Arrival::AnnouncedStream;
+            }
+            self.play.strays = self.play.strays.saturating_add(1);
+            return if self.play.strays <= MAX_STRAYS {
+                Arrival::Stray
+            } else {
+                Arrival::OtherStream
+            };
         }
+        self.play.strays = 0;
         self.play.ticks = Some(packet.media.ticks);
         let step = match self.play.highest {
             Some(highest) => packet.seq.ahead_of(highest),
@@ -139,7 +157,17 @@ impl RtpReceiver {
         self.resumes_at = self.play.highest.map(|highest| highest.plus(1));
     }
 
+    /// Whether an RTCP packet is about another stream, such as one that had these ports before.
+    pub fn is_about_other_stream(&self, notice: &Notice) -> bool {
+        let (Some(report), Some(media)) = (notice.report, self.play.ssrc) else { return false };
+        let is_known = report.ssrc == media || Some(report.ssrc) == self.reporter;
+        !is_known && (notice.bye || self.reporter == Some(media))
+    }
+
     pub fn handle_rtcp(&mut self, notice: &Notice) {
+        if let (Some(report), false) = (notice.report, notice.bye) {
+            self.reporter = Some(report.ssrc);
+        }
         let packets = notice.report.map(|report| report.packets);
         if notice.bye {
             self.play.goodbye = Some(Goodbye { packets });

@@ -225,6 +225,9 @@ impl Reception {
             None if *is_bare => Received::Bare,
             None => {
                 let notice = Notice::parse(bytes);
+                if receiver.is_about_other_stream(&notice) {
+                    return Received::Control(Notice::default());
+                }
                 receiver.handle_rtcp(&notice);
                 Received::Control(notice)
             }
@@ -255,6 +258,7 @@ impl Reception {
             }
             Received::Foreign | Received::Control(_) | Received::Rtp(_, Arrival::Stale) => {}
             Received::Rtp(..) if self.ports != Ports::Owned => self.ports = Ports::Reused,
+            Received::Rtp(_, Arrival::Stray) => {}
             Received::Rtp(_, Arrival::OtherStream) => {
                 upstream.report(engine, now, Event::Untrusted)
             }
@@ -332,6 +336,14 @@ impl Reception {
     pub fn deadline(&self) -> Option<Instant> {
         self.tracks.iter().filter_map(|track| track.intake.as_ref()?.deadline()).min()
     }
+}
+
+/// Whether a request of the origin's says that it has ended the session.
+pub fn ends_session(request: &Message) -> bool {
+    const SESSION_TERMINATED: &str = "5402";
+    let mut notices = NOTICE_HEADERS.iter().filter_map(|name| request.header(name));
+    request.method() == Some("TEARDOWN")
+        || notices.any(|notice| notice.starts_with(SESSION_TERMINATED))
 }
 
 /// Whether a request of the origin's tells of the title, and is not a keep-alive or about the fate

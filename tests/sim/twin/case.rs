@@ -9,12 +9,15 @@ use super::compare::{Difference, Kind, Signal};
 use super::scenario::{
     Action, DURATION, Format, GOP, OriginTrait, Scenario, Script, Step, ViewerTrait,
 };
+use super::transcript::Transcript;
 use crate::world::Micros;
 
 pub struct Case<'a> {
     pub scenario: &'a Scenario,
     pub viewer: usize,
     pub difference: Difference,
+    /// What the viewer saw through the box.
+    pub seen: &'a Transcript,
     /// When the box first did more for this viewer than pass things on.
     pub stood_in_since: Option<Micros>,
     /// For each viewer, when the origin has sent it the last packet through the box.
@@ -97,10 +100,51 @@ impl Case<'_> {
         steps.iter().any(|step| step.action == wanted && step.at <= self.difference.at)
     }
 
-    /// How long ago the origin has thrown this viewer off, if it has.
-    pub fn since_thrown_off(&self) -> Option<Micros> {
+    /// When the origin has thrown this viewer off, if it has by now.
+    fn thrown_off_at(&self) -> Option<Micros> {
         let step = self.script().steps.iter().find(|step| step.action == Action::GetThrownOff)?;
-        Some(self.difference.at - step.at).filter(|&since| since >= Micros::ZERO)
+        Some(step.at).filter(|&at| at <= self.difference.at)
+    }
+
+    /// Whether the viewer gets media, an agreement or a title's end after it has been thrown off, or is
+    /// not told of that.
+    pub fn is_served_although_thrown_off(&self) -> bool {
+        let is_served = match self.kind() {
+            Kind::Ahead { .. } | Kind::Missing(_) | Kind::Extra(_) | Kind::Late { .. } => true,
+            Kind::Status { direct, .. } => direct == &[403],
+            _ => false,
+        };
+        is_served && self.thrown_off_at().is_some()
+    }
+
+    pub fn stops_after_throw_off_within(&self, span: Micros) -> bool {
+        let last = self.seen.rtp.last().map_or(Micros::ZERO, |rtp| rtp.at);
+        self.thrown_off_at().is_some_and(|at| last <= at + span)
+    }
+
+    /// Whether the origin had stopped sending to it no longer than this before it was thrown off.
+    pub fn is_thrown_off_after_a_stop_within(&self, span: Micros) -> bool {
+        self.thrown_off_at().is_some_and(|at| at <= self.last_sent[self.viewer] + span)
+    }
+
+    /// Whether the reply to the request that was sent at this time has taken more than a round trip.
+    pub fn has_late_reply(&self) -> bool {
+        let exchange = self.seen.exchanges.iter().find(|each| each.sent == self.difference.at);
+        let acceptance = exchange.and_then(|exchange| exchange.acceptance());
+        acceptance.is_some_and(|&(at, _)| at > self.difference.at + self.round_trip())
+    }
+
+    /// Whether it sends its later requests over another connection than the one that it began on.
+    pub fn has_changed_connection(&self) -> bool {
+        let ways = [ViewerTrait::SecondConnection, ViewerTrait::ConnectionPerRequest];
+        ways.into_iter().any(|way| self.script().has_over_udp(way))
+    }
+
+    /// Whether the media stops within this time of the first refusal that the viewer gets, if any.
+    pub fn stops_after_refusal_within(&self, span: Micros) -> bool {
+        let mut replies = self.seen.exchanges.iter().flat_map(|exchange| &exchange.replies);
+        let refusal = replies.find(|(_, reply)| reply.status() == Some(403));
+        refusal.zip(self.seen.rtp.last()).is_none_or(|(&(at, _), last)| last.at <= at + span)
     }
 
     /// Whether it leaves or is thrown off within this time.
@@ -129,7 +173,10 @@ impl Case<'_> {
                 step.action.start().is_some()
                     || matches!(
                         step.action,
-                        Action::FastForward | Action::ReportBuffer | Action::DropSound
+                        Action::FastForward
+                            | Action::PlayDubbed
+                            | Action::ReportBuffer
+                            | Action::DropSound
                     )
             })
     }
@@ -263,26 +310,17 @@ impl Case<'_> {
             )
     }
 
-    /// Whether it lies in the RTP or in the BYE that ends it.
-    pub fn is_in_media(&self) -> bool {
+    /// Whether it is misplaced, or shows that in a stated position, a date or the time of the BYE.
+    pub fn is_out_of_place(&self) -> bool {
         self.is_misplaced()
             || matches!(
                 self.kind(),
-                Kind::Version { .. }
-                    | Kind::MediaWhileStopped
-                    | Kind::Ssrc
-                    | Kind::Numbering
-                    | Kind::Timestamps
-                    | Kind::Position(_)
+                Kind::Position(_)
+                    | Kind::ReportDate(_)
                     | Kind::Late { .. }
                     | Kind::Missing(Signal::Bye { .. })
                     | Kind::Extra(Signal::Bye { .. })
             )
-    }
-
-    /// Whether it lies in what the sender reports say of the media.
-    pub fn is_in_reports(&self) -> bool {
-        matches!(self.kind(), Kind::ReportDate(_) | Kind::ReportSync(_) | Kind::ReportCounts)
     }
 }
 

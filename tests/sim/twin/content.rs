@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex};
 
 use strum::VariantArray;
-use xxhash_rust::xxh3::Xxh3DefaultBuilder;
+use xxhash_rust::xxh3::xxh3_64;
 
 use super::scenario::{DURATION, Format, OriginTrait, Scenario};
 use crate::world::{Micros, Recipe, Title};
@@ -26,7 +26,8 @@ pub struct Place {
 
 pub struct Content {
     versions: Vec<Title>,
-    places: HashMap<Vec<u8>, Place, Xxh3DefaultBuilder>,
+    /// By the hash of the payload.
+    places: HashMap<u64, Place>,
 }
 
 /// The format, whether the description lacks parameter sets, and the length in seconds.
@@ -56,7 +57,7 @@ impl Content {
             };
             for (track, source) in title.tracks.iter().enumerate() {
                 for (index, unit) in source.units.iter().enumerate() {
-                    content.places.insert(unit.payload.clone(), Place { version, track, index });
+                    content.places.insert(xxh3_64(&unit.payload), Place { version, track, index });
                 }
             }
             content.versions.push(title);
@@ -74,7 +75,7 @@ impl Content {
     }
 
     pub fn find(&self, payload: &[u8]) -> Option<Place> {
-        self.places.get(payload).copied()
+        self.places.get(&xxh3_64(payload)).copied()
     }
 
     /// When in the title a packet is due.

@@ -1,15 +1,18 @@
 //! Named dialogues in which a viewer must see what it would with no box.
 
+use millpond::wire::rtcp::Notice;
+
 use super::Trial;
 use super::compare::Kind;
 use super::listed::{between, from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
 use super::scenario::ViewerTrait::{
-    ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, SecondConnection, Tcp,
-    VideoOnly,
+    ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, SecondConnection,
+    SetsByHeader, SetsByOwnMethod, Tcp, VideoOnly,
 };
 use super::scenario::{Action, Format, OriginTrait, Scenario};
+use crate::world::Micros;
 
 /// Nothing may differ but the time of a reply. Returns how many packets the origin sent for the last viewer, through the box and with none.
 #[track_caller]
@@ -47,6 +50,11 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn for_a_play_from_now() {
+        assert_same_and_saves(0.9, hit(&[], &[], &[(from(0), 5_000), (PlayNow, 2_000)]));
+    }
+
+    #[test]
     fn and_the_cache_serves_again_after_fast_forward() {
         let steps = [(from(0), 2_000), (FastForward, 1_000), (Play, 12_000)];
         assert_same_and_saves(0.5, hit(&[], &[], &steps));
@@ -66,6 +74,24 @@ mod the_origin_is_where_the_viewer_is {
                 assert_same_and_saves(0.3, hit(origin, viewer, &steps));
             }
         }
+    }
+
+    #[test]
+    fn for_a_parameter_in_a_header_or_in_a_method_of_the_vendors_own() {
+        for origin in [&[ObeysParameter][..], &[ObeysParameter, RefusesPause]] {
+            for way in [SetsByHeader, SetsByOwnMethod] {
+                let steps = [(from(0), 4_500), (ReportBuffer, 4_000), (from(2_000), 3_000)];
+                assert_same_and_saves(0.3, hit(origin, &[way], &steps));
+            }
+        }
+    }
+
+    #[test]
+    fn and_a_header_of_a_later_play_may_outlast_its_request() {
+        let steps = [(from(0), 3_000), (PlayDubbed, 2_000), (from(0), 19_000), (Teardown, 500)];
+        assert_same(hit(&[ObeysParameter], &[], &steps));
+        assert_same(Scenario::new(&[ObeysParameter]).then(&[], &steps).confirmed_by(&[]).watched());
+        assert_same_and_saves(0.6, hit(&[], &[], &steps));
     }
 
     #[test]
@@ -98,6 +124,20 @@ mod the_origin_is_where_the_viewer_is {
             let steps = [(from(0), 8_000), (Pause, pause), (Play, 10_000)];
             assert_same_and_saves(0.1, Scenario::new(&[]).watched_for(7_500).then(&[], &steps));
         }
+    }
+
+    #[test]
+    fn for_a_resume_just_before_a_gap_that_nobody_is_closing() {
+        let steps = [(from(0), 3_500), (Pause, 3_600), (Play, 4_000)];
+        assert_same(Scenario::new(&[]).watched_for(4_000).beside(300, &[], &steps));
+    }
+
+    #[test]
+    fn for_another_speed_on_a_channel_with_time_shift() {
+        let steps = [(from(0), 6_000), (FastForward, 3_000)];
+        let trial = Trial::run(third_live_viewer(&[Live, TimeShift], &steps));
+        trial.assert_no_unnamed_difference();
+        assert!(!trial.cases().iter().any(|case| matches!(case.kind(), Kind::Repeat { .. })));
     }
 
     #[test]
@@ -167,6 +207,63 @@ mod the_origins_word_stands {
     #[test]
     fn when_it_throws_a_viewer_off() {
         assert_same_and_saves(0.9, hit(&[], &[], &[(from(0), 3_000), (GetThrownOff, 3_000)]));
+    }
+
+    #[test]
+    fn when_it_ends_a_session_and_keeps_the_connection() {
+        let steps = [(from(0), 3_000), (GetThrownOff, 3_000), (KeepAlive, 1_000)];
+        for way in [DismissesWithBye, DismissesWithNotice] {
+            for viewer in [&[][..], &[Tcp]] {
+                assert_same_and_saves(0.9, hit(&[way], viewer, &steps));
+                assert_same(third_live_viewer(&[Live, way], &steps));
+            }
+        }
+        assert_same(hit(&[DismissesWithNotice, DigestAuth], &[], &steps));
+    }
+
+    #[test]
+    fn and_a_viewer_whom_it_has_thrown_off_does_not_move_to_the_cache() {
+        for way in [DismissesWithNotice, DismissesSilently] {
+            let first = Scenario::new(&[way]).then(&[], &[(from(0), 905), (GetThrownOff, 20_000)]);
+            let trial = Trial::run(first.beside(989, &[], &[(from(0), 19_000)]));
+            let seen = &trial.boxed.transcripts[0].rtp;
+            assert!(seen.last().unwrap().at < seen[0].at + Micros::secs(5), "{way:?}");
+        }
+    }
+
+    #[test]
+    fn and_its_goodbye_reaches_the_viewer_whom_it_throws_off() {
+        let steps = [(from(0), 3_000), (GetThrownOff, 3_000)];
+        let trial = Trial::run(hit(&[DismissesWithBye], &[], &steps));
+        let reports = &trial.boxed.transcripts.last().unwrap().rtcp;
+        assert_eq!(reports.iter().filter(|rtcp| Notice::parse(&rtcp.bytes).bye).count(), 2);
+    }
+
+    #[test]
+    fn when_a_refused_request_is_the_first_sign_that_it_has_ended_a_session() {
+        for origin in [&[DismissesSilently][..], &[DismissesSilently, DigestAuth]] {
+            for request in [KeepAlive, Options] {
+                let steps = [(from(0), 3_000), (GetThrownOff, 50), (request, 9_000)];
+                assert_same(hit(origin, &[], &steps));
+            }
+        }
+        let steps = [(from(0), 3_000), (GetThrownOff, 50), (from(8_000), 9_000)];
+        assert_same(hit(&[DismissesSilently], &[], &steps));
+    }
+
+    #[test]
+    fn when_it_hangs_up_on_a_viewer_for_whom_the_box_cannot_sign() {
+        let trial = Trial::run(hit(&[DigestAuth], &[], &[(from(0), 5_000), (GetThrownOff, 9_000)]));
+        let (direct, boxed) = (trial.direct.transcripts.last(), trial.boxed.transcripts.last());
+        let late = boxed.unwrap().hung_up_on.unwrap() - direct.unwrap().hung_up_on.unwrap();
+        assert!(late <= Micros::secs(5), "{late} s late");
+    }
+
+    #[test]
+    fn in_where_it_says_that_it_has_paused() {
+        let steps = [(from(0), 5_000), (Pause, 1_000), (Play, 5_000), (Pause, 500), (Pause, 500)];
+        assert_same_and_saves(0.9, hit(&[StatesPausePoint], &[], &steps));
+        assert_same(Scenario::new(&[StatesPausePoint]).watched_for(7_000).then(&[], &steps));
     }
 
     #[test]
@@ -309,6 +406,23 @@ mod the_origins_word_stands {
     }
 
     #[test]
+    fn and_a_viewer_whose_seek_it_ignores_in_mid_play_goes_on_from_the_cache() {
+        let steps = [(from(0), 5_000), (from(12_000), 2_000), (Pause, 100), (from(1_000), 12_000)];
+        assert_same_and_saves(0.9, hit(&[IgnoresRange], &[], &steps));
+        let steps = [(from(0), 5_000), (ReportBuffer, 3_000), (Pause, 1_000), (Play, 2_000)];
+        for origin in [IgnoresRange, RefusesSeeks] {
+            assert_same(hit(&[origin], &[], &steps));
+        }
+    }
+
+    #[test]
+    fn but_a_seek_may_land_just_where_the_box_has_stopped_the_origin() {
+        let steps = [(from(2_600), 2_270), (Pause, 90), (Play, 3_980), (from(5_700), 4_000)];
+        let origin = Scenario::new(&[NoDuration]).over_wan(3).watched().watched();
+        assert_same(origin.confirmed_by(&[]).then(&[], &steps));
+    }
+
+    #[test]
     fn and_its_packets_before_a_seek_arrive_although_it_does_not_number_its_plays() {
         let steps = [(from(0), 6_000), (from(10_000), 2_000), (from(0), 3_000)];
         assert_same(Scenario::new(&[NoRtpInfo]).over_wan(25).then(&[], &steps));
@@ -319,6 +433,23 @@ mod the_origins_word_stands {
         let steps = [(from(0), 3_000), (from(9_000), 3_000)];
         assert_same_and_saves(0.9, hit(&[CameraClock], &[], &steps));
         assert_same_and_saves(0.9, third_live_viewer(&[Live, CameraClock], &[(from(0), 6_000)]));
+    }
+
+    #[test]
+    fn in_the_headers_of_a_reply_that_only_another_viewer_has_had() {
+        let leader = Scenario::new(&[HasExpired]).then(&[], &[(from(0), 4_500), (Pause, 2_000)]);
+        assert_same(leader.beside(1_800, &[], &[(from(0), 4_000)]));
+    }
+
+    #[test]
+    fn in_its_clock_although_a_live_leader_has_fallen_silent() {
+        let origin = Scenario {
+            format: Format::Opaque,
+            ..Scenario::new(&[Live, RepliesWithDate, DismissesSilently])
+        };
+        let leader = origin.over_wan(13).then(&[Tcp], &[(from(0), 3_450), (GetThrownOff, 9_000)]);
+        Trial::run(leader.beside(2_304, &[VideoOnly], &[(from(0), 9_000)]))
+            .assert_no_unnamed_difference();
     }
 
     #[test]
@@ -340,6 +471,14 @@ mod a_url_is_not_proof_of_content {
             0.9,
             french.confirmed_by(&[French]).then(&[French], &[(from(0), 2_000)]),
         );
+    }
+
+    #[test]
+    fn a_title_that_has_expired_is_compared_at_every_play() {
+        let steps = [(from(0), 9_000)];
+        let (fresh, _) = assert_same(hit(&[], &[], &steps));
+        let (expired, direct) = assert_same(hit(&[HasExpired], &[], &steps));
+        assert!((fresh * 2..direct / 2).contains(&expired), "{fresh} and {expired} of {direct}");
     }
 
     #[test]
@@ -489,6 +628,32 @@ mod sessions_are_not_connections {
         let steps = [(from(0), 1_000), (KeepAlive, 1_000), (Pause, 11_000)];
         assert_same(Scenario::new(&[NeverAnswersGetParameter]).then(&[], &steps));
         assert_same_and_saves(0.8, hit(&[NeverAnswersGetParameter], &[], &steps));
+    }
+
+    #[test]
+    fn a_request_may_be_repeated_or_follow_another_at_once() {
+        let steps = [
+            (from(0), 0),
+            (from(0), 3_000),
+            (Pause, 0),
+            (Pause, 0),
+            (from(8_000), 0),
+            (KeepAlive, 3_000),
+        ];
+        assert_same_and_saves(0.8, hit(&[], &[], &steps));
+        let steps = [(from(0), 3_000), (Pause, 500), (Pause, 500), (Play, 500), (Play, 3_000)];
+        assert_same_and_saves(0.8, hit(&[RefusesSecondPause], &[], &steps));
+    }
+
+    #[test]
+    fn another_sessions_packets_may_turn_up() {
+        let origin = [LeaksOtherSession];
+        assert_same_and_saves(0.9, hit(&origin, &[], &[(from(0), 19_000)]));
+        assert_same(hit(&origin, &[], &[(from(0), 2_000), (FastForward, 5_000)]));
+        let partly = Scenario::new(&origin).watched_for(3_500).confirmed_by(&[]);
+        assert_same(partly.then(&[], &[(from(0), 19_000)]));
+        assert_same(hit(&[LeaksOtherSession, ReportsFirst], &[], &[(from(0), 9_000)]));
+        assert_same(hit(&[LeaksOtherSession, NoDuration], &[], &[(from(0), 19_000)]));
     }
 
     #[test]

@@ -99,7 +99,7 @@ fn dialogue(rng: &mut Rng) -> Vec<(Action, i64)> {
         _ => seek(rng),
     }];
     for _ in 0..rng.usize(0..=4) {
-        match rng.u8(0..22) {
+        match rng.u8(0..24) {
             0..4 => actions.extend([Action::Pause, Action::Play]),
             4..7 => actions.extend([Action::Pause, seek(rng)]),
             7..11 => actions.push(seek(rng)),
@@ -113,6 +113,7 @@ fn dialogue(rng: &mut Rng) -> Vec<(Action, i64)> {
             18 => actions.extend([Action::Pause, Action::KeepAlive, Action::Play]),
             19 => actions.extend([Action::FastForward, Action::NormalSpeed]),
             20 => actions.push(Action::DropSound),
+            21 => actions.push(Action::PlayDubbed),
             _ => actions.push(Action::GetThrownOff),
         }
     }

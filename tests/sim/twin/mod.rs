@@ -80,6 +80,7 @@ impl Trial {
                     scenario,
                     viewer,
                     difference,
+                    seen: &self.boxed.transcripts[viewer],
                     stood_in_since,
                     last_sent: &self.boxed.last_sent,
                     first_chapter: self.first_chapter(),
@@ -107,7 +108,7 @@ impl Trial {
     #[track_caller]
     fn assert_no_unnamed_difference(&self) {
         let unnamed: Vec<_> = self.unnamed().iter().map(Case::to_string).collect();
-        assert!(unnamed.is_empty(), "{}\nin {:?}", unnamed.join("\n"), self.scenario);
+        assert!(unnamed.is_empty(), "{}\nin {}", unnamed.join("\n"), self.scenario);
     }
 }
 

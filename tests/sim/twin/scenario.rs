@@ -3,6 +3,8 @@
 //! A device is a set of traits. To model a new one, add a trait here and give it its effect in the
 //! model origin or viewer. The seeded dialogues then draw it along with the others.
 
+use std::fmt;
+
 use strum::VariantArray;
 
 use crate::world::Micros;
@@ -17,6 +19,9 @@ pub const FRAME: Micros = Micros::millis(100);
 pub const FIRST_REPORT: Micros = Micros::secs(1);
 /// A viewer has set up its session by this long after it arrives, and then takes its first step.
 pub const SETUP_TIME: Micros = Micros::millis(500);
+
+/// The packets of another session have this SSRC, and a viewer discards them.
+pub const FOREIGN_SSRC: u32 = 0xdead_beef;
 
 /// A way in which an origin departs from the plain one.
 ///
@@ -45,6 +50,14 @@ pub enum OriginTrait {
     RefusesPause,
     /// It answers 455 to a PAUSE unless it is playing, as GStreamer does.
     RefusesSecondPause,
+    /// Its reply to PAUSE has a Range, which says where it has stopped.
+    StatesPausePoint,
+    /// It throws a viewer off with an RTCP BYE, and keeps the connection.
+    DismissesWithBye,
+    /// It does so with `Notice: 5402` in an ANNOUNCE, as IPTV servers do.
+    DismissesWithNotice,
+    /// It does so without a word, and only stops sending.
+    DismissesSilently,
     /// It closes the connection after a TEARDOWN, as GStreamer does.
     ClosesAfterTeardown,
     /// It answers 460 to the TEARDOWN of one track, as GStreamer does.
@@ -81,9 +94,13 @@ pub enum OriginTrait {
     VariesByLanguage,
     /// Guests get other content, and nothing says so.
     VariesByUser,
-    /// Its session sends other content once a parameter has been set.
+    /// Its session sends other content once a parameter has been set, or a PLAY has named a language.
     ObeysParameter,
     ForbidsCaching,
+    /// Its replies have an `Expires` that is past, and `must-revalidate`.
+    HasExpired,
+    /// Over UDP, a packet and a BYE of some other session come with each play's second report.
+    LeaksOtherSession,
     /// A PLAY joins the title wherever it has got to.
     Live,
     /// If it is live, it starts a viewer at its last key frame, as ZLMediaKit does.
@@ -116,6 +133,10 @@ pub enum ViewerTrait {
     SecondConnection,
     /// It gives its name as Android's media3 does, which discards the first packet after a seek.
     IsMedia3,
+    /// Its SET_PARAMETER has the parameter in a header and no body, as RealPlayer's has.
+    SetsByHeader,
+    /// It sets a parameter by a method of its vendor's own.
+    SetsByOwnMethod,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, VariantArray)]
@@ -142,6 +163,8 @@ pub enum Action {
     FastForward,
     /// A PLAY with `Scale: 1.000000` and no Range, as live555's client sends after another speed.
     NormalSpeed,
+    /// A PLAY with no Range, and a header of its vendor's own that names a language.
+    PlayDubbed,
     Pause,
     /// A GET_PARAMETER with no body.
     KeepAlive,
@@ -154,7 +177,7 @@ pub enum Action {
     Teardown,
     /// The viewer closes its connections and stops listening.
     Leave,
-    /// The origin ends this viewer's session, hangs up, and refuses it from then on.
+    /// The origin ends this viewer's session and refuses it from then on. The plain one hangs up too.
     GetThrownOff,
 }
 
@@ -162,6 +185,7 @@ impl Action {
     pub fn is_play(self) -> bool {
         self.start().is_some()
             || matches!(self, Self::Play | Self::PlayNow | Self::FastForward | Self::NormalSpeed)
+            || self == Self::PlayDubbed
     }
 
     /// Whether it starts, moves or stops the media.
@@ -303,6 +327,12 @@ impl Scenario {
         self.has(wanted) && self.has(OriginTrait::Live)
     }
 
+    /// Whether the origin hangs up on a viewer whom it throws off.
+    pub fn dismisses_by_hang_up(&self) -> bool {
+        use OriginTrait::{DismissesSilently, DismissesWithBye, DismissesWithNotice};
+        ![DismissesSilently, DismissesWithBye, DismissesWithNotice].iter().any(|&way| self.has(way))
+    }
+
     /// When the last viewer leaves.
     pub fn end(&self) -> Micros {
         self.viewers.iter().map(Script::leaves).max().unwrap_or_default()
@@ -312,5 +342,19 @@ impl Scenario {
     /// place in the title, so that both runs lose the same ones.
     pub fn loses(&self, viewer: usize, index: usize) -> bool {
         self.viewers[viewer].has_over_udp(ViewerTrait::LossyPath) && (index + 7 * viewer) % 53 == 30
+    }
+}
+
+impl fmt::Display for Scenario {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { format, origin, wan_delay, fast_start, .. } = self;
+        write!(f, "{format:?} {origin:?}, {wan_delay} s away, fast start: {fast_start}")?;
+        for (number, Script { traits, steps, .. }) in self.viewers.iter().enumerate() {
+            write!(f, "\n  viewer {number} {traits:?}:")?;
+            for Step { at, action } in steps {
+                write!(f, " {at} {action:?},")?;
+            }
+        }
+        Ok(())
     }
 }

@@ -6,7 +6,7 @@ use super::scenario::Action;
 use crate::world::Micros;
 
 /// One of the viewer's requests.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Exchange {
     pub action: Action,
     pub sent: Micros,
@@ -26,7 +26,7 @@ impl Exchange {
 }
 
 /// An RTP or RTCP packet.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Arrival {
     pub at: Micros,
     pub track: usize,
@@ -39,7 +39,7 @@ pub struct Arrival {
     pub bytes: Vec<u8>,
 }
 
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq)]
 pub struct Transcript {
     pub exchanges: Vec<Exchange>,
     pub rtp: Vec<Arrival>,

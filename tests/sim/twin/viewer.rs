@@ -6,7 +6,7 @@ use millpond::wire::rtsp::{Frame, Framer, Message, Range};
 use millpond::wire::sdp::Sdp;
 
 use super::origin::credentials;
-use super::scenario::{Action, Script, Step, ViewerTrait};
+use super::scenario::{Action, FOREIGN_SSRC, Script, Step, ViewerTrait};
 use super::transcript::{Arrival, Exchange, Transcript};
 use crate::world::{Micros, URL};
 
@@ -142,6 +142,10 @@ impl<'a> Viewer<'a> {
 
     /// Even lanes are RTP, and odd ones RTCP.
     fn record(&mut self, at: Micros, lane: usize, source: Option<u16>, bytes: &[u8]) {
+        let ssrc_at = if lane.is_multiple_of(2) { 8 } else { 4 };
+        if bytes[ssrc_at..].starts_with(&FOREIGN_SSRC.to_be_bytes()) {
+            return;
+        }
         let arrival = Arrival {
             at,
             track: lane / 2,
@@ -236,10 +240,17 @@ impl<'a> Viewer<'a> {
             Action::Play => on_session("PLAY"),
             Action::FastForward => on_session("PLAY").with("Scale", 2),
             Action::NormalSpeed => on_session("PLAY").with("Scale", "1.000000"),
+            Action::PlayDubbed => on_session("PLAY").with("x-Audio-Language", "fr"),
             Action::DropSound => Message::request("TEARDOWN", &format!("{URL}/track1")),
             Action::Pause => on_session("PAUSE"),
             Action::KeepAlive => on_session("GET_PARAMETER"),
             Action::AskPosition => return (on_session("GET_PARAMETER"), "position\r\n"),
+            Action::ReportBuffer if self.script.has(ViewerTrait::SetsByHeader) => {
+                on_session("SET_PARAMETER").with("x-Buffer", 1_500)
+            }
+            Action::ReportBuffer if self.script.has(ViewerTrait::SetsByOwnMethod) => {
+                return (on_session("X_REPORT"), "buffer: 1500\r\n");
+            }
             Action::ReportBuffer => return (on_session("SET_PARAMETER"), "buffer: 1500\r\n"),
             Action::Teardown => on_session("TEARDOWN"),
             Action::Leave | Action::GetThrownOff => unreachable!("{action:?} is not a request"),

@@ -98,7 +98,7 @@ pub fn for_seeds(count: u64, scenario: impl Fn() + RefUnwindSafe + Sync) {
         while let Some(number) = next_seed() {
             seed(number);
             if let Err(panic) = catch_unwind(&scenario) {
-                report(&format!("{test}: seed {number} failed: {:.300}", message_of(&*panic)));
+                report(&format!("{test}: seed {number} failed: {:.1500}", message_of(&*panic)));
                 failed.lock().unwrap().push(number);
             }
         }

@@ -7,7 +7,7 @@ use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::{Context, play};
 use crate::metrics::Bypass;
-use crate::upstream::rtsp::{Description, alters_media, can_sign, read_rtp_info};
+use crate::upstream::rtsp::{Description, alters_media, can_sign, changes_speed, read_rtp_info};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
@@ -23,6 +23,45 @@ pub(super) struct Attempt {
     pub objection: Option<Bypass>,
     /// The origin's session has been lost once while the way for this request was being prepared.
     pub is_retried: bool,
+}
+
+/// What a session's PLAY requests may have left in force at the origin, and the engine has yet to be
+/// told of.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Residue {
+    #[default]
+    None,
+    /// Another speed, which a PLAY that names the normal one undoes.
+    Speed,
+    /// Something that no request is known to undo.
+    Unknown,
+}
+
+impl Residue {
+    /// What is left once the origin has agreed to `attempt` with `reply`.
+    pub fn after(self, attempt: &Attempt, reply: &Message) -> Self {
+        // The engine has been told of it with a plain request.
+        let earlier = if attempt.request.plain { Self::None } else { self };
+        let is_unknown =
+            matches!(attempt.objection, Some(Bypass::UnknownHeader | Bypass::UnknownRange))
+                || alters_media(&attempt.message.clone().without("Scale").without("Speed"))
+                    .is_some();
+        match changes_speed(reply).or(changes_speed(&attempt.message)) {
+            _ if is_unknown || earlier == Self::Unknown => Self::Unknown,
+            Some(true) => Self::Speed,
+            Some(false) => Self::None,
+            None => earlier,
+        }
+    }
+
+    /// Whether it may still be in force for this PLAY.
+    pub fn outlasts(self, play: &Message) -> bool {
+        match self {
+            Self::None => false,
+            Self::Speed => changes_speed(play).is_none(),
+            Self::Unknown => true,
+        }
+    }
 }
 
 impl Attempt {
@@ -105,11 +144,14 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
         Some(reason)
     } else if parsed.is_err() {
         Some(Bypass::UnknownRange)
+    } else if bridge.origin.last_play().is_some() && bridge.origin.has_new_header(message) {
+        Some(Bypass::UnknownHeader)
     } else {
         None
     };
     let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
     request.plain = objection.is_none();
+    request.may_be_altered = bridge.origin.drops_header(message);
     request.can_sign = can_sign(message);
     request.hears_end = true;
     let is_seek = matches!(request.start, Start::At(position) if position > Micros::ZERO);

@@ -5,10 +5,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::contact::Contact;
+use super::contact::{Contact, Sign};
 use super::downstream::{Downstream, Forwarding};
 use super::phrases;
-use super::replies::{Replies, is_conclusive};
+use super::replies::{Replies, is_conclusive, with_pause_point};
 use crate::engine::upstream::Event;
 use crate::engine::{Stranded, ViewerHandle};
 use crate::frontend::nat::PortMatch;
@@ -17,8 +17,8 @@ use crate::frontend::rtsp::{Context, to_viewer};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
-    Arrival, Client, Inbound, NotCached, Pending, PendingRequests, Received, Setup, Track,
-    read_play_response,
+    Arrival, Client, Inbound, NotCached, Pending, PendingRequests, Purpose, Received, Setup, Step,
+    Track, ends_session, is_forbidden, is_session_unknown, read_play_response,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message, Pair, Path};
@@ -193,9 +193,32 @@ impl Bridge {
         self.obey_engine(cx, viewer);
     }
 
+    /// Has the origin's session play for a moment, to see whether it still has the viewer.
+    pub fn verify_session(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
+        viewer.align_origin(cx.engine, cx.now, true);
+        self.obey_engine(cx, viewer);
+    }
+
+    /// Lets a viewer whom the origin has thrown off know of that, in the way that the origin has chosen.
+    pub fn dismiss(&mut self, cx: &mut Context<'_>) {
+        match self.contact.sign() {
+            None => cx.link.hang_up(),
+            Some(Sign::Message) => {}
+            Some(Sign::Goodbye) => {
+                let now = wall_clock(cx.engine, cx.now);
+                for sender in &mut self.downstream.senders.tracks {
+                    if !sender.has_ended() {
+                        sender.end(cx.link, now, true);
+                    }
+                }
+            }
+        }
+    }
+
     /// Answers a request of the viewer's in the origin's place.
-    pub fn answer(&self, cx: &mut Context<'_>, request: &Message) {
-        self.replies.answer(cx, self.viewer_address(), request);
+    pub fn answer(&self, cx: &mut Context<'_>, viewer: Option<&ViewerHandle>, request: &Message) {
+        let reply = with_pause_point(cx, viewer, self.replies.model(cx, request));
+        to_viewer::answer(cx, self.viewer_address(), request, reply);
     }
 
     /// Takes in what a reply shows of the origin's session, whoever made the request.
@@ -208,10 +231,19 @@ impl Bridge {
     ) {
         let request = &pending.request;
         self.replies.note(request, reply);
+        let is_change = reply.is_success() && !pending.purpose.is_step();
+        let change = self.origin.change_by(request).filter(|_| is_change);
+        if let Some(change) = change {
+            self.origin.presentation.stop_caching(change);
+            self.origin.note_parameters(request);
+        }
         let Some(viewer) = viewer else { return };
         match (request.method(), self.origin.single_track(request)) {
             (Some("PAUSE"), None) if is_conclusive(reply) => {
                 phrases::learn_pause_reply(cx, viewer, reply);
+            }
+            _ if !reply.is_success() && viewer.is_fed_from_cache(cx.engine) => {
+                self.note_refusal(cx, pending, reply);
             }
             _ if !reply.is_success() => {}
             (Some("PLAY"), _) => {
@@ -222,10 +254,29 @@ impl Bridge {
             (Some(method @ ("PAUSE" | "TEARDOWN")), Some(track)) => {
                 self.stop_track(cx, viewer, track, method == "TEARDOWN");
             }
-            (Some("SET_PARAMETER"), _)
-                if !pending.purpose.is_step() && !request.body().is_empty() =>
-            {
-                viewer.step_aside(cx.engine, cx.now);
+            _ if change.is_some() => viewer.step_aside(cx.engine, cx.now),
+            _ => {}
+        }
+    }
+
+    /// Looks for a sign, in the refusal of a request, that the origin has thrown off a viewer whom the
+    /// cache feeds. The refusal of a PLAY of ours needs no further look.
+    fn note_refusal(&mut self, cx: &Context<'_>, pending: &Pending, refusal: &Message) {
+        let request = &pending.request;
+        let is_keep_alive = matches!(request.method(), Some("OPTIONS" | "GET_PARAMETER"))
+            && request.body().is_empty();
+        let can_ask = self.origin.can_sign();
+        match pending.purpose {
+            Purpose::Step(step) if step != Step::KeepAlive => {}
+            Purpose::Teardown => {}
+            _ if is_forbidden(refusal) && is_keep_alive => {
+                self.contact.note_sign(cx.now, Sign::Message, &self.origin);
+            }
+            Purpose::Step(_) => {}
+            // It may forbid only this one thing, such as a seek past an advertisement.
+            _ if is_forbidden(refusal) && can_ask => self.origin.check_session(),
+            _ if is_session_unknown(refusal) && can_ask => {
+                self.contact.note_sign(cx.now, Sign::Message, &self.origin);
             }
             _ => {}
         }
@@ -239,8 +290,17 @@ impl Bridge {
         requests: &PendingRequests,
         request: Message,
     ) -> Option<Message> {
-        let is_end = self.origin.is_concerned_by(&request)
-            && self.origin.reception.handle_request(cx.engine, cx.now, &request);
+        let is_concerned = self.origin.is_concerned_by(&request);
+        if is_concerned && ends_session(&request) {
+            if viewer.is_some_and(|viewer| viewer.is_fed_from_cache(cx.engine)) {
+                self.contact.note_sign(cx.now, Sign::Message, &self.origin);
+            } else {
+                // With no fill, the viewer cannot move to the cache, and nobody follows it.
+                self.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
+            }
+        }
+        let is_end =
+            is_concerned && self.origin.reception.handle_request(cx.engine, cx.now, &request);
         let (Some(viewer), true) = (viewer, is_end) else { return Some(request) };
         phrases::learn_end_notice(cx, viewer, &self.origin, &request);
         // A viewer whom the cache feeds is told when it gets to the end itself.
@@ -301,6 +361,7 @@ impl Bridge {
         self.origin.note_pause(cx.engine);
         let mut sink = self.downstream.senders.sink(cx.link, wall_clock(cx.engine, cx.now));
         viewer.pause(cx.engine, cx.now, &mut sink);
+        viewer.prepare_resume(cx.engine, cx.now);
         self.downstream.senders.stop();
     }
 
@@ -340,6 +401,13 @@ impl Bridge {
             && (!is_fed_from_cache || viewer.upstream().state(cx.engine).is_active())
         {
             self.origin.reception.tracks[inbound.track].mark_used();
+        }
+        if let Received::Control(notice) = &received
+            && notice.bye
+            && is_fed_from_cache
+            && !self.tracks()[inbound.track].is_torn_down
+        {
+            self.contact.note_goodbye(cx.now, &self.origin);
         }
         self.downstream.forward(cx, inbound, received, bytes, is_fed_from_cache);
     }

@@ -1,8 +1,8 @@
-//! What it means when an origin hangs up on a viewer whom the cache feeds.
+//! What it means when an origin ends the session of a viewer whom the cache feeds.
 //!
-//! The origin may have played the title to its end for us, it may be down, or it may have thrown the
-//! viewer off. The viewer plays on in the first two cases. To tell the third from them, the origin
-//! is asked again.
+//! The origin may have played the title to its end for us, it may be down, it may have tired of a
+//! session that we have left idle, or it may have thrown the viewer off. The viewer plays on in all
+//! cases but the last. To tell that from the others, the origin is asked again.
 
 use serde::{Deserialize, Serialize};
 
@@ -14,6 +14,8 @@ use crate::wire::Micros;
 /// An origin that hangs up this close to the time at which it should reach the title's end has done so.
 const BEFORE_END: Micros = Micros::millis(500);
 const AFTER_END: Micros = Micros::secs(15);
+/// An origin that hangs up later than this after its goodbye is not ending the title by that.
+const AFTER_GOODBYE: Micros = Micros::secs(2);
 /// An attempt to connect has failed by this time, if it is going to.
 const PROBE_TIME: Micros = Micros::millis(3_500);
 /// An origin that keeps hanging up is asked again ever more slowly.
@@ -35,12 +37,29 @@ pub(super) enum Task {
     Probe,
     /// Hang up on the viewer, as the origin has done although it is there.
     HangUp,
+    /// Play in the present session, and see whether the origin refuses.
+    Verify,
+    /// Stop the viewer, who has been told that its session is over.
+    Stop,
+}
+
+/// How an origin has shown that a session may be over, other than by hanging up.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Sign {
+    /// It has sent an RTCP BYE although it was not playing. The viewer has not had that.
+    Goodbye,
+    /// It has said so in a request or a reply, which the viewer has had.
+    Message,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Contact {
     /// When the origin will have played the title to its end, if it has not been stopped.
     plays_until: Option<Instant>,
+    /// When it has said goodbye in that play.
+    goodbye_at: Option<Instant>,
+    /// It is there until the origin has been asked about it.
+    sign: Option<Sign>,
     draining_until: Option<Instant>,
     next: Option<(Instant, Task)>,
     delay: Micros,
@@ -54,6 +73,42 @@ impl Contact {
     pub fn note_play(&mut self, now: Instant, response: &PlayResponse, duration: Option<Micros>) {
         let left = response.until.or(duration).zip(response.position).map(|(end, at)| end - at);
         self.plays_until = left.map(|left| now + left.max(Micros::ZERO));
+        self.goodbye_at = None;
+        self.clear_sign();
+    }
+
+    /// The origin has sent an RTCP BYE.
+    pub fn note_goodbye(&mut self, now: Instant, origin: &Client) {
+        if origin.is_playing() {
+            self.goodbye_at.get_or_insert(now);
+        } else if origin.session_id().is_some() && origin.can_sign() {
+            self.note_sign(now, Sign::Goodbye, origin);
+        }
+    }
+
+    /// The origin is asked about it if we can sign a request, and is otherwise taken at its word.
+    pub fn note_sign(&mut self, now: Instant, sign: Sign, origin: &Client) {
+        if self.sign.is_none() {
+            self.sign = Some(sign);
+            self.schedule(now, if origin.can_sign() { Task::Verify } else { Task::Stop });
+        }
+    }
+
+    /// The sign that the origin has yet to answer for, if there is one.
+    pub fn sign(&self) -> Option<Sign> {
+        self.sign
+    }
+
+    /// The origin has shown that it still has the viewer.
+    pub fn clear_sign(&mut self) {
+        self.sign = None;
+        self.next.take_if(|(_, task)| *task == Task::Verify);
+    }
+
+    /// Puts a task off, because another request is under way.
+    pub fn postpone(&mut self, now: Instant, task: Task) {
+        const WHILE: Micros = Micros::millis(50);
+        self.next = Some((now + WHILE, task));
     }
 
     /// The origin has hung up, and packets may still be on their way.
@@ -73,7 +128,10 @@ impl Contact {
     /// The origin has ended the session, or could not be reached for a new one, and we have given it
     /// no cause.
     pub fn note_loss(&mut self, now: Instant, can_sign: bool) {
-        let task = if can_sign { Task::AskAgain } else { Task::Probe };
+        self.schedule(now, if can_sign { Task::AskAgain } else { Task::Probe });
+    }
+
+    fn schedule(&mut self, now: Instant, task: Task) {
         self.next = Some((now + self.delay, task));
         self.delay = (self.delay * 2).clamp(FIRST_DELAY, MAX_DELAY);
     }
@@ -82,6 +140,10 @@ impl Contact {
     pub fn note_hang_up(&mut self, now: Instant, origin: &Client, requests: &PendingRequests) {
         // If that was a probe, the origin is down.
         self.next.take_if(|(_, task)| *task == Task::HangUp);
+        self.clear_sign();
+        // An origin that cannot be asked again is judged by how soon it hangs up.
+        let is_long_over =
+            !origin.can_sign() && self.goodbye_at.is_some_and(|at| now > at + AFTER_GOODBYE);
         let is_tearing_down = requests.awaited().any(Purpose::is_teardown);
         if is_tearing_down || origin.session_id().is_none() && requests.is_idle() {
             // An origin that still has the viewer just closes such connections, so it is asked once.
@@ -90,7 +152,7 @@ impl Contact {
                 self.has_closed_idle = true;
                 self.next = Some((now, Task::AskAgain));
             }
-        } else if origin.is_playing() && self.is_at_end(now) {
+        } else if origin.is_playing() && self.is_at_end(now) && !is_long_over {
             if origin.can_sign() && !self.has_hung_up_at_end {
                 self.has_hung_up_at_end = true;
                 self.next = Some((now, Task::AskUnlessOver));

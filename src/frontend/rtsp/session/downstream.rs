@@ -163,12 +163,15 @@ impl Downstream {
         let sender = &mut self.senders.tracks[inbound.track];
         match received {
             Received::Bare if inbound.passes => sender.observe_bare(bytes),
+            Received::Rtp(_, Arrival::Stray) if inbound.passes => {}
             Received::Rtp(packet, _) if inbound.passes => sender.observe(&packet),
             _ if is_fed_from_cache || self.is_muted => {}
             Received::Foreign | Received::Rtp(_, Arrival::Stale) => {}
             Received::Bare => {
                 sender.send_bare(cx.link, &[Parts::whole(bytes)]);
             }
+            // Under our SSRC, the viewer would take it for part of its own stream.
+            Received::Rtp(_, Arrival::Stray) => sender.send_raw(cx.link, inbound.lane, bytes),
             Received::Rtp(packet, _) => sender.forward(cx.link, packet.seq, packet.media),
             Received::Control(notice) => {
                 sender.observe_report(notice.report, notice.cname, is_untouched);

@@ -37,6 +37,7 @@ use self::phase::Phase;
 use self::playback::Playback;
 use self::query::Queries;
 use self::recovery::{Recovery, Remedy};
+use self::replies::with_pause_point;
 use super::{Context, to_viewer};
 use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
@@ -199,13 +200,13 @@ impl Session {
                     None => self.bridge.pause_without_origin(cx, &playback.viewer),
                 };
                 if is_ours_to_answer {
-                    return self.bridge.answer(cx, &request);
+                    return self.bridge.answer(cx, self.phase.viewer(), &request);
                 }
                 Purpose::Pause
             }
             (Some("TEARDOWN"), _) => {
                 if self.phase.linger(cx, &mut self.bridge) {
-                    return self.bridge.answer(cx, &request);
+                    return self.bridge.answer(cx, self.phase.viewer(), &request);
                 }
                 if self.has_interfered() && self.bridge.origin.session_id().is_some() {
                     // The origin may refuse, and the viewer then plays on. Its BYE ends no title.
@@ -215,17 +216,21 @@ impl Session {
                 }
                 Purpose::Teardown
             }
-            (Some("SET_PARAMETER"), _) if !request.body().is_empty() => {
-                self.bridge.origin.presentation.stop_caching(NotCached::ParameterSet);
-                self.bridge.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
+            _ => {
+                if let Some(change) = self.bridge.origin.change_by(&request) {
+                    // Most origins refuse a method that we do not know, so its reply decides.
+                    if change == NotCached::ParameterSet {
+                        self.bridge.origin.presentation.stop_caching(change);
+                    }
+                    self.bridge.origin.reception.report(cx.engine, cx.now, Event::Untrusted);
+                }
                 Purpose::Other
             }
-            _ => Purpose::Other,
         };
         match self.bridge.origin.in_session(request.clone()) {
             Some(edited) => requests.relay(cx, request, edited, purpose),
             // The origin has no session to ask.
-            None => self.bridge.answer(cx, &request),
+            None => self.bridge.answer(cx, self.phase.viewer(), &request),
         }
     }
 
@@ -241,8 +246,15 @@ impl Session {
         if pending.purpose.is_step() {
             let can_lose = self.is_fed_from_cache(cx.engine);
             let origin = &mut self.bridge.origin;
+            let had_session = origin.session_id().is_some();
             let outcome = origin.handle_reply(cx.engine, cx.now, pending, &reply, can_lose);
-            if pending.purpose == Purpose::Step(Step::KeepAlive) && origin.session_id().is_none() {
+            // A handover that has failed is tried again in any case, which shows if the viewer is refused.
+            let is_tried_again = pending.purpose.is_start() && self.bridge.contact.sign().is_none();
+            if had_session
+                && origin.session_id().is_none()
+                && !reply.is_success()
+                && !is_tried_again
+            {
                 self.bridge.contact.note_loss(cx.now, origin.can_sign());
             }
             return self.follow_up(cx, requests, outcome);
@@ -259,6 +271,11 @@ impl Session {
             }
             (Purpose::Pause, Some(playback)) if reply.is_success() => {
                 self.bridge.pause(cx, &playback.viewer);
+                if playback.viewer.is_fed_from_cache(cx.engine)
+                    && !playback.viewer.is_live(cx.engine)
+                {
+                    reply = with_pause_point(cx, Some(&playback.viewer), reply);
+                }
             }
             (Purpose::Teardown, Some(_)) if reply.is_success() || is_session_unknown(&reply) => {
                 self.finish(cx);
@@ -269,9 +286,6 @@ impl Session {
                 if let Some(position) = playback.viewer.resume_position(cx.engine, cx.now) {
                     reply = self.queries.correct_position(reply, position);
                 }
-            }
-            _ if pending.request.method() == Some("SET_PARAMETER") && reply.is_success() => {
-                self.bridge.origin.note_parameters(&pending.request);
             }
             _ => {}
         }
@@ -385,9 +399,9 @@ impl Session {
                 }
                 (Purpose::Pause, Some(playback)) => {
                     self.bridge.pause(cx, &playback.viewer);
-                    self.bridge.answer(cx, &pending.request);
+                    self.bridge.answer(cx, Some(&playback.viewer), &pending.request);
                 }
-                _ => self.bridge.answer(cx, &pending.request),
+                _ => self.bridge.answer(cx, None, &pending.request),
             }
         }
     }
@@ -413,6 +427,11 @@ impl Session {
             playback.poll(cx, &mut self.bridge, requests);
             match self.bridge.contact.poll(cx.now) {
                 Some(Task::LoseSession) => self.outlive_origin(cx, requests),
+                Some(Task::Stop) => return self.throw_off(cx),
+                Some(Task::Verify) if !requests.is_idle() || self.bridge.origin.is_busy() => {
+                    self.bridge.contact.postpone(cx.now, Task::Verify);
+                }
+                Some(Task::Verify) => self.bridge.verify_session(cx, &playback.viewer),
                 // Something else may have made a new session meanwhile.
                 Some(_) if self.bridge.origin.session_id().is_some() => {}
                 Some(Task::AskUnlessOver)
@@ -536,6 +555,9 @@ impl Session {
                 return self.throw_off(cx);
             }
             Some(Outcome::StartFailed { refusal, .. }) => {
+                if self.bridge.origin.session_id().is_some() {
+                    self.bridge.contact.clear_sign();
+                }
                 playback.refuse(cx, &mut self.bridge, refusal);
             }
             None => {}
@@ -543,12 +565,12 @@ impl Session {
         self.bridge.receive_released(cx, &playback.viewer);
     }
 
-    /// Hangs up on a viewer whom the origin will not have any more.
+    /// Stops a viewer whom the origin will not have any more.
     fn throw_off(&mut self, cx: &mut Context<'_>) {
         let Flow { from: viewer, to: origin } = self.bridge.flow();
-        log::info!("the origin {origin} has ended the session of {viewer}; hanging up");
+        log::info!("the origin {origin} has ended the session of {viewer}");
         self.finish(cx);
-        cx.link.hang_up();
+        self.bridge.dismiss(cx);
     }
 
     /// Hangs up on a viewer who is stuck at a gap, so that its player can start another session.

@@ -9,7 +9,7 @@ use crate::wire::rtsp::{Frame, Framer, Message};
 const IMPERSONAL: [&str; 8] =
     ["allow", "event-type", "notice", "public", "require", "server", "user-agent", "x-notice"];
 /// The headers whose place is kept, and whose value is each viewer's own.
-const PERSONAL: [&str; 2] = ["cseq", "session"];
+const PERSONAL: [&str; 3] = ["cseq", "range", "session"];
 /// These stand for a URL of the viewer's own, which may hold a token.
 const DESCRIBED_URL: &str = "described";
 const PLAYED_URL: &str = "played";

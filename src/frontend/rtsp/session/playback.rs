@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::attempt::{Attempt, named_end, read_request};
+use super::attempt::{Attempt, Residue, named_end, read_request};
 use super::bridge::Bridge;
 use crate::clock::Instant;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
@@ -45,13 +45,12 @@ pub(super) struct Playback {
     pub viewer: ViewerHandle,
     waiting: Option<Waiting>,
     attempt: Option<Attempt>,
-    /// The origin has been asked for another speed, which the engine has yet to be told may last.
-    keeps_speed: bool,
+    residue: Residue,
 }
 
 impl Playback {
     pub fn new(viewer: ViewerHandle) -> Self {
-        Self { viewer, waiting: None, attempt: None, keeps_speed: false }
+        Self { viewer, waiting: None, attempt: None, residue: Residue::None }
     }
 
     pub fn is_waiting(&self) -> bool {
@@ -212,6 +211,14 @@ impl Playback {
         bridge.receive_released(cx, &self.viewer);
         // A step that is pending is the PAUSE that went right behind the PLAY.
         let is_pausing = requests.awaited().any(Purpose::is_step);
+        if changes_speed(&reply) != Some(true)
+            && attempt.objection != Some(Bypass::UnknownHeader)
+            && let Some(plan) = self.viewer.carry_on_if_unmoved(cx.engine, cx.now, &response)
+        {
+            attempt.request = PlayRequest { start: Start::Here, until: None, ..attempt.request };
+            attempt.plan = plan;
+            attempt.resume_at = None;
+        }
         let was_moved = matches!(attempt.plan, PlayPlan::FromCache { from: Some(_), .. });
         if !self.may_go_ahead(cx, bridge, &mut attempt, &reply, &response) {
             attempt.plan = PlayPlan::FromOrigin;
@@ -230,8 +237,7 @@ impl Playback {
         if matches!(attempt.plan, PlayPlan::FromCache { stop: true, .. }) && !is_pausing {
             bridge.origin.stop_first();
         }
-        self.keeps_speed = changes_speed(&reply).or(changes_speed(&attempt.message)) == Some(true)
-            || self.keeps_speed && !attempt.request.plain && changes_speed(&reply).is_none();
+        self.residue = self.residue.after(&attempt, &reply);
         self.start(cx, bridge, &attempt, &response, round_trip, &mut reply);
         bridge.origin.accept_play(Some(&response));
         to_viewer::pass_reply(cx, requests, &attempt.message, reply);
@@ -317,7 +323,7 @@ impl Playback {
     ) {
         let (mut request, objection) = read_request(bridge, &message);
         request.offline = requests.is_offline();
-        request.may_keep_speed = self.keeps_speed && changes_speed(&message).is_none();
+        request.may_be_altered |= self.residue.outlasts(&message);
         let viewer = &self.viewer;
         let is_needed = bridge.detach(cx, viewer);
         let mut plan = match plan_or_hold(cx.engine, cx.now, viewer, request, is_needed, held) {

@@ -6,6 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::attempt::read_request;
 use super::bridge::Bridge;
 use super::phrases;
 use crate::engine::ViewerHandle;
@@ -51,34 +52,26 @@ impl Queries {
         let pause_has_place = viewer.is_live(cx.engine) && bridge.replies.pause_refusal().is_none();
         let has_session = bridge.origin.session_id().is_some();
         let is_for_one_track = bridge.origin.single_track(request).is_some();
-        if self.needs_alignment(request, has_session, pause_has_place, is_for_one_track) {
-            bridge.align_origin(cx, viewer);
-        }
-    }
-
-    /// Whether the origin must be brought to the viewer before it gets this request. This is true
-    /// only once for each request. With `pause_has_place`, the origin must be there for a PAUSE too,
-    /// because a later PLAY cannot name that place.
-    fn needs_alignment(
-        &mut self,
-        request: &Message,
-        has_session: bool,
-        pause_has_place: bool,
-        is_for_one_track: bool,
-    ) -> bool {
         let depends_on_state = match request.method() {
             Some("GET_PARAMETER") => {
                 let is_position = is_about_position(request);
                 !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
             }
-            Some("SET_PARAMETER") => !request.body().is_empty() && !has_session,
+            Some("SET_PARAMETER") => bridge.origin.change_by(request).is_some() && !has_session,
             Some("PAUSE" | "TEARDOWN") if is_for_one_track => !has_session,
             Some("PAUSE") => pause_has_place,
-            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PLAY" | "TEARDOWN") => false,
+            // The cache cannot serve this, and the origin must not go on from where we stopped it.
+            Some("PLAY") if viewer.is_live(cx.engine) && request.header("Range").is_none() => {
+                !read_request(bridge, request).0.plain
+            }
+            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PING" | "PLAY" | "TEARDOWN") => false,
             _ => true,
         };
+        // This is done only once for each request.
         self.is_aligned = depends_on_state && !self.is_aligned;
-        self.is_aligned
+        if self.is_aligned {
+            bridge.align_origin(cx, viewer);
+        }
     }
 
     /// Whether a request is waiting for the origin to be brought to the viewer.

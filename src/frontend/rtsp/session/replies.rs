@@ -1,11 +1,11 @@
 //! The replies that we give in the origin's place, modelled on its own.
 
-use std::net::SocketAddr;
 use std::time::{Duration, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-use crate::frontend::rtsp::{Context, to_viewer};
+use crate::engine::ViewerHandle;
+use crate::frontend::rtsp::{Context, play};
 use crate::upstream::rtsp::changes_speed;
 use crate::wire::rtsp::{Message, Range};
 
@@ -46,9 +46,16 @@ impl Replies {
         self.other = Some(PARTICULAR.into_iter().fold(reply.clone(), Message::without));
     }
 
-    /// Takes the answer that another session has had, unless this one has had its own.
+    /// Takes the answer that another session has had, unless this one has had its own. That has been
+    /// stripped of all that could be personal, so it is given the headers of this session's replies.
     pub fn assume_pause_reply(&mut self, reply: Option<Message>) {
-        self.pause = self.pause.take().or(reply);
+        let (None, Some(mut reply)) = (&self.pause, reply) else { return };
+        for (name, value) in self.other.iter().flat_map(Message::all_headers) {
+            if reply.header(name).is_none() {
+                reply.set(name, value);
+            }
+        }
+        self.pause = Some(reply);
     }
 
     pub fn has_accepted_pause(&self) -> bool {
@@ -65,14 +72,13 @@ impl Replies {
         self.pause.as_ref().filter(|reply| !reply.is_success())
     }
 
-    /// What the origin would answer. A reply to PLAY still needs its numbers to be put right.
+    /// What the origin would answer. A reply to PLAY or PAUSE still needs its numbers to be put right.
     pub fn model(&self, cx: &Context<'_>, request: &Message) -> Message {
         let other = || self.other.clone().unwrap_or_else(|| Message::reply(200, "OK"));
         let mut reply = match (request.method(), &self.play, &self.pause) {
             (Some("PLAY"), Some(play), _) => play.clone(),
             (Some("PLAY"), None, _) => other().with("Range", "npt=0-").with("RTP-Info", ""),
-            // Where the origin paused is not where the viewer does.
-            (Some("PAUSE"), _, Some(pause)) => pause.clone().without("Range"),
+            (Some("PAUSE"), _, Some(pause)) => pause.clone(),
             _ => other(),
         };
         if request.method() == Some("PLAY") {
@@ -90,11 +96,22 @@ impl Replies {
         }
         reply
     }
+}
 
-    /// Answers a request that has not been put to the origin.
-    pub fn answer(&self, cx: &mut Context<'_>, viewer: SocketAddr, request: &Message) {
-        let reply = self.model(cx, request);
-        to_viewer::answer(cx, viewer, request, reply);
+/// Makes any `Range` in a reply to PAUSE say where the cache has brought the viewer, since the origin
+/// has stopped somewhere else.
+pub(super) fn with_pause_point(
+    cx: &Context<'_>,
+    viewer: Option<&ViewerHandle>,
+    mut reply: Message,
+) -> Message {
+    let recording = viewer.filter(|viewer| !viewer.is_live(cx.engine));
+    match recording.and_then(|viewer| viewer.position(cx.engine)) {
+        Some(position) => {
+            play::correct_range(&mut reply, position, None);
+            reply
+        }
+        None => reply.without("Range"),
     }
 }
 

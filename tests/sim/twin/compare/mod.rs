@@ -182,6 +182,10 @@ type Found = Vec<(Micros, Kind)>;
 impl Twins<'_> {
     /// Every difference that is not allowed, in order, but for those that follow from an earlier one.
     pub fn differences(&self) -> Vec<Difference> {
+        // Most viewers are only relayed, and a search spends much of its time on them.
+        if self.direct == self.boxed {
+            return Vec::new();
+        }
         let mut found = Found::new();
         let stretches = plays::stretches(self);
         let setback = stretches.iter().map(|stretch| stretch.setback).max().unwrap_or_default();

@@ -143,13 +143,18 @@ fn moves(twins: &Twins<'_>, action: Action, was_paused: bool) -> bool {
     action.start().is_some() && !scenario.has(OriginTrait::IgnoresRange)
 }
 
-/// Whether a PLAY of a recording asks for another speed, or follows a change to the session.
+/// Whether a PLAY of a recording asks for another speed, differs from the last in its language, or
+/// follows a change to the session.
 fn needs_the_origin(twins: &Twins<'_>, play: usize) -> bool {
     let exchanges = &twins.direct.exchanges[..=play];
     let has_changed = exchanges.iter().any(|each| {
         each.acceptance().is_some()
             && matches!(each.action, Action::ReportBuffer | Action::DropSound)
     });
+    let last_play =
+        exchanges[..play].iter().rfind(|each| each.action.is_play() && each.acceptance().is_some());
     !twins.scenario.has(OriginTrait::Live)
-        && (exchanges[play].action == Action::FastForward || has_changed)
+        && (matches!(exchanges[play].action, Action::FastForward | Action::PlayDubbed)
+            || last_play.is_some_and(|last| last.action == Action::PlayDubbed)
+            || has_changed)
 }

@@ -21,7 +21,7 @@ pub const LISTED: &[Listed] = &[
             Scenario::new(&[]).then(&[], &[(from(0), 4_000), (Teardown, 500)]).beside(
                 300,
                 &[],
-                &[(from(0), 3_500), (Pause, 3_600), (Play, 4_000)],
+                &[(from(0), 3_500), (Pause, 900), (Play, 4_000)],
             )
         },
     },

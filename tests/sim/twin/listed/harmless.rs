@@ -8,7 +8,7 @@ use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause, Play};
 use crate::twin::scenario::OriginTrait::{
     DigestAuth, EchoesRange, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads,
-    StartsAtLastKeyFrame,
+    StartsAtLastKeyFrame, TimeShift,
 };
 use crate::twin::scenario::ViewerTrait::NamesTheEnd;
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
@@ -33,7 +33,10 @@ pub const LISTED: &[Listed] = &[
                 Kind::LateReply(by) => *by <= most,
                 // A live stream does not wait.
                 Kind::Start { by, .. } if case.origin_has(Live) => {
+                    let has_key_frames =
+                        case.origin_has(StartsAtLastKeyFrame) || case.origin_has(TimeShift);
                     (Micros::ZERO..=most + FRAME).contains(by)
+                        || *by == GOP && has_key_frames && case.has_late_reply()
                 }
                 // Sound that leads the picture comes all at once, right behind the reply.
                 Kind::Behind { track: 1, .. } => {
@@ -102,7 +105,14 @@ pub const LISTED: &[Listed] = &[
     },
     Listed {
         name: "later_end",
-        recognises: |case| matches!(case.kind(), Kind::Late { by, .. } if *by <= RESOLUTION + STRAGGLERS),
+        recognises: |case| {
+            let by = match (case.kind(), case.seen.hung_up_on) {
+                (&Kind::Late { by, .. }, _) => by,
+                (Kind::Missing(Signal::HangUp), Some(at)) => at - case.difference.at,
+                _ => return false,
+            };
+            (Micros::ZERO..=RESOLUTION + STRAGGLERS).contains(&by)
+        },
         example: || {
             let origin =
                 Scenario { format: Format::TransportStream, ..Scenario::new(&[DigestAuth]) };

@@ -9,9 +9,14 @@ mod harmless;
 mod origins;
 mod sharing;
 
+use std::sync::LazyLock;
+
 use super::case::Case;
 use super::scenario::{Action, OriginTrait, Scenario, ViewerTrait};
 use crate::world::Micros;
+
+/// `UNLIST=name,name` makes those differences fail, which finds the seeds that show them.
+static UNLISTED: LazyLock<String> = LazyLock::new(|| std::env::var("UNLIST").unwrap_or_default());
 
 pub struct Listed {
     pub name: &'static str,
@@ -27,7 +32,8 @@ pub fn name_of(case: &Case<'_>) -> Option<&'static str> {
     if !case.involves_the_box() {
         return None;
     }
-    all().find(|listed| (listed.recognises)(case)).map(|listed| listed.name)
+    let name = all().find(|listed| (listed.recognises)(case))?.name;
+    UNLISTED.split(',').all(|unlisted| unlisted != name).then_some(name)
 }
 
 pub const fn from(millis: i64) -> Action {

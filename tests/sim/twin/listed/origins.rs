@@ -7,13 +7,20 @@ use crate::twin::scenario::Action::{
     FastForward, GetThrownOff, KeepAlive, Pause, Play, ReportBuffer,
 };
 use crate::twin::scenario::OriginTrait::{
-    AnnouncesChapter, AnnouncesEnd, ClaimsDuration, ClosesAtEnd, CountsFromZero, DigestAuth,
-    IgnoresRange, Live, NoBye, NoDuration, NoRtpInfo, ObeysParameter, RefusesPause, RefusesSeeks,
-    StartsAtLastKeyFrame,
+    AnnouncesChapter, AnnouncesEnd, ClaimsDuration, ClosesAfterTeardown, ClosesAtEnd,
+    CountsFromZero, DigestAuth, DismissesSilently, DismissesWithBye, IgnoresRange, Live, NoBye,
+    NoDuration, NoRtpInfo, ObeysParameter, RefusesPause, RefusesSeeks, StartsAtLastKeyFrame,
 };
 use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection, Tcp};
 use crate::twin::scenario::{Format, GOP, Scenario, Script};
 use crate::world::Micros;
+
+/// The longest that a viewer plays on once the origin has shown that it has thrown that viewer off.
+const LONGEST_STOP: Micros = Micros::secs(5);
+
+/// A hang-up within half a second of the box's TEARDOWN is put down to that. The origin may have been
+/// silent for a moment before it.
+const AFTER_TEARDOWN: Micros = Micros::millis(800);
 
 pub const LISTED: &[Listed] = &[
     Listed {
@@ -22,7 +29,10 @@ pub const LISTED: &[Listed] = &[
             let cannot_seek = case.origin_has(IgnoresRange) || case.origin_has(RefusesSeeks);
             // The box takes an origin that states no length for one that cannot seek.
             let is_doubted = cannot_seek || case.origin_has(NoDuration);
-            let is_left_behind = case.is_in_media() || case.is_in_reports();
+            let has_lost_parameter = case.origin_has(ObeysParameter)
+                && case.has_done(ReportBuffer)
+                && matches!(case.kind(), Kind::Version { boxed, .. } if boxed == &[Version::Plain]);
+            let is_left_behind = case.is_out_of_place() || has_lost_parameter;
             !case.origin_has(Live)
                 && (cannot_seek
                     && (case.has_needed_the_origin() || case.is_followed_by(ReportBuffer))
@@ -48,15 +58,25 @@ pub const LISTED: &[Listed] = &[
     Listed {
         name: "thrown_off_late",
         recognises: |case| {
-            let is_served_on =
-                matches!(case.kind(), Kind::Missing(Signal::HangUp) | Kind::Ahead { .. })
-                    || matches!(case.kind(), Kind::Status { direct, .. } if direct == &[403]);
-            let is_unnoticed = case.origin_has(DigestAuth) || case.origin_has(RefusesPause);
-            let stops_soon =
-                matches!(case.kind(), Kind::Ahead { by, .. } if *by <= Micros::secs(5));
-            case.since_thrown_off().is_some() && (is_unnoticed && is_served_on || stops_soon)
+            case.is_served_although_thrown_off() && case.stops_after_throw_off_within(LONGEST_STOP)
         },
-        example: || hit(&[DigestAuth], &[], &[(from(0), 3_000), (GetThrownOff, 6_000)]),
+        example: || hit(&[DigestAuth], &[], &[(from(0), 5_000), (GetThrownOff, 6_000)]),
+    },
+    Listed {
+        name: "thrown_off_unnoticed",
+        recognises: |case| {
+            let has_no_session = case.origin_has(RefusesPause)
+                && (case.origin_has(ClosesAfterTeardown)
+                    || !case.scenario.dismisses_by_hang_up()
+                    || case.is_thrown_off_after_a_stop_within(AFTER_TEARDOWN));
+            let is_taken_for_the_end = case.origin_has(DigestAuth)
+                && (case.origin_has(DismissesWithBye) || case.follows_a_throw_off_near_the_end());
+            let has_no_sign = case.origin_has(DismissesSilently) || case.has_changed_connection();
+            case.is_served_although_thrown_off()
+                && (has_no_sign || has_no_session || is_taken_for_the_end)
+                && case.stops_after_refusal_within(LONGEST_STOP)
+        },
+        example: || hit(&[DismissesSilently], &[], &[(from(0), 3_000), (GetThrownOff, 9_000)]),
     },
     Listed {
         name: "hang_up_is_taken_for_the_end",

@@ -17,6 +17,9 @@ use crate::world::Micros;
 /// The RTP port of the first track. RTCP and the other tracks follow it.
 pub const SERVER_PORT: u16 = 6000;
 
+/// For this long after a BYE, the box takes a hang-up for part of the title's end.
+const AFTER_GOODBYE: Micros = Micros::millis(2_200);
+
 /// A TCP connection, as the origin sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Peer {
@@ -60,7 +63,7 @@ pub struct Origin<'a> {
     pub packets_sent: Vec<usize>,
     /// When it has sent each viewer its last RTP packet so far.
     pub last_sent: Vec<Micros>,
-    /// When it has thrown off a viewer whose session was within half a second of the title's end.
+    /// When it has thrown off a viewer whose session was at the title's end.
     pub near_end_throw_offs: Vec<Micros>,
     pub output: Vec<Output>,
 }
@@ -105,6 +108,12 @@ impl<'a> Origin<'a> {
             if self.scenario.has(OriginTrait::ForbidsCaching) {
                 reply.set("Cache-Control", "no-cache");
             }
+            if self.scenario.has(OriginTrait::HasExpired) {
+                reply.set("Expires", "Thu, 01 Jan 2026 00:00:00 GMT");
+                if reply.header("Cache-Control").is_none() {
+                    reply.set("Cache-Control", "must-revalidate");
+                }
+            }
             self.output.push(Output::Stream(peer, reply.as_bytes().to_vec()));
             let is_torn_down = request.method() == Some("TEARDOWN")
                 && reply.is_success()
@@ -125,11 +134,18 @@ impl<'a> Origin<'a> {
     pub fn throw_off(&mut self, now: Micros, viewer: usize) {
         let near_end = self.content.title().duration - Micros::millis(500);
         let mut sessions = self.sessions.iter().filter(|session| session.peer.viewer == viewer);
-        if sessions.any(|session| session.position(now) >= near_end) {
+        let has_said_goodbye =
+            !self.scenario.has(OriginTrait::NoBye) && now > self.last_sent[viewer] + AFTER_GOODBYE;
+        if sessions.any(|session| session.position(now) >= near_end) && !has_said_goodbye {
             self.near_end_throw_offs.push(now);
         }
         self.thrown_off.insert(viewer);
-        self.end_sessions_of(viewer);
+        if self.scenario.dismisses_by_hang_up() {
+            return self.end_sessions_of(viewer);
+        }
+        for mut session in self.sessions.extract_if(.., |session| session.peer.viewer == viewer) {
+            session.dismiss(now, &mut self.output);
+        }
     }
 
     pub fn deadline(&self) -> Option<Micros> {
@@ -207,12 +223,14 @@ impl<'a> Origin<'a> {
             }
             "PAUSE" => {
                 session.pause(now);
-                ok
+                let states_point = self.scenario.has(OriginTrait::StatesPausePoint)
+                    && !self.scenario.has(OriginTrait::Live);
+                if states_point { ok.with("Range", Range::open(session.position(now))) } else { ok }
             }
             "GET_PARAMETER" if !request.body().is_empty() => ok
                 .with("Content-Type", "text/parameters")
                 .with_body(format!("position: {}\r\n", session.position(now)).as_bytes()),
-            "SET_PARAMETER" => {
+            "SET_PARAMETER" | "X_REPORT" => {
                 session.has_parameter = true;
                 ok
             }

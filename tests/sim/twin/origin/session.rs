@@ -8,7 +8,7 @@ use millpond::wire::rtsp::{Message, Pair, Range, Transport, interleave};
 use super::{Output, Peer, SERVER_PORT};
 use crate::twin::UNIX_START;
 use crate::twin::content::{Content, Place, Version};
-use crate::twin::scenario::{FIRST_REPORT, OriginTrait, Scenario};
+use crate::twin::scenario::{FIRST_REPORT, FOREIGN_SSRC, OriginTrait, Scenario};
 use crate::world::{Micros, URL};
 
 const PREVIEW: Micros = Micros::secs(6);
@@ -55,6 +55,14 @@ impl Sender {
         self.packets += 1;
         self.octets += body.len() as u32;
         self.output(false, bytes)
+    }
+
+    fn foreign_packets(&self) -> [Output; 2] {
+        let media = Media { flags: Flags([0, 96]), ticks: 0, body: b"another session" };
+        let rtp = [&media.header(SeqNo(7), FOREIGN_SSRC), media.body].concat();
+        let report =
+            SenderReport { ssrc: FOREIGN_SSRC, ntp: Ntp(0), ticks: 0, packets: 1, octets: 1 };
+        [self.output(false, rtp), self.output(true, report.encode("other", true))]
     }
 
     fn output(&self, is_rtcp: bool, bytes: Vec<u8>) -> Output {
@@ -113,6 +121,8 @@ pub struct Session<'a> {
     is_guest: bool,
     /// A parameter has been set, which the replies to fast forward then show.
     pub has_parameter: bool,
+    /// A PLAY has named a language, which lasts for the session.
+    is_dubbed: bool,
     senders: Vec<Sender>,
     state: State,
     /// The scale of the last PLAY that named one.
@@ -132,6 +142,7 @@ impl<'a> Session<'a> {
             version: Version::Plain,
             is_guest: false,
             has_parameter: false,
+            is_dubbed: false,
             senders: Vec::new(),
             state: State::Ready,
             last_scale: 1,
@@ -229,6 +240,7 @@ impl<'a> Session<'a> {
         let kept_scale = if self.has(OriginTrait::KeepsScale) { self.last_scale } else { 1 };
         self.last_scale = if is_live { 1 } else { named_scale.unwrap_or(kept_scale) };
         self.is_paused = false;
+        self.is_dubbed |= request.header("x-Audio-Language").is_some();
         self.state = State::Playing(Play {
             since: now,
             from,
@@ -359,6 +371,10 @@ impl<'a> Session<'a> {
             return is_title_end;
         }
         if now >= play.next_report {
+            let is_second = (REPORT_INTERVAL..REPORT_INTERVAL * 2).contains(&(now - play.since));
+            if is_second && self.has(OriginTrait::LeaksOtherSession) && !self.is_interleaved() {
+                output.extend(self.senders.iter().flat_map(Sender::foreign_packets));
+            }
             play.next_report += REPORT_INTERVAL;
             self.send_reports(now, false, output);
         }
@@ -380,8 +396,9 @@ impl<'a> Session<'a> {
     }
 
     fn send_media(&mut self, play: &Play, position: Micros, output: &mut Vec<Output>) {
+        let is_changed = self.has_parameter || self.is_dubbed;
         let version = match play.scale {
-            1 if self.has_parameter && self.has(OriginTrait::ObeysParameter) => Version::French,
+            1 if is_changed && self.has(OriginTrait::ObeysParameter) => Version::French,
             1 => self.version,
             _ => Version::FastForward,
         };
@@ -411,6 +428,17 @@ impl<'a> Session<'a> {
         }
         if is_title_end && self.has(OriginTrait::AnnouncesEnd) {
             let notice = "2101 \"End-of-Stream Reached\"";
+            output.push(self.request(Message::request("ANNOUNCE", URL).with("Notice", notice)));
+        }
+    }
+
+    /// Tells the viewer that the session is over, if this origin does.
+    pub fn dismiss(&mut self, now: Micros, output: &mut Vec<Output>) {
+        if self.has(OriginTrait::DismissesWithBye) {
+            self.send_reports(now, true, output);
+        }
+        if self.has(OriginTrait::DismissesWithNotice) {
+            let notice = "5402 \"Client Session Terminated\"";
             output.push(self.request(Message::request("ANNOUNCE", URL).with("Notice", notice)));
         }
     }
