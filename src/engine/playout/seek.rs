@@ -52,7 +52,11 @@ pub(super) fn has_parameter_sets(
     let segment = cache.after(title, spec.number, splice_point).map(|(_, segment)| segment);
     let mut records = segment.and_then(|segment| segment.bytes()).unwrap_or_default();
     let first = std::iter::from_fn(|| Record::pop(&mut records));
-    first.take(MAX_PREAMBLE).any(|record| spec.codec.carries_parameter_sets(record.media.payload()))
+    let first: Vec<_> = first.take(MAX_PREAMBLE * 2).collect();
+    let has_sets = |record: &Record<'_>| spec.codec.carries_parameter_sets(record.media.payload());
+    // A live origin may send the sets when a play starts, in the middle of a group of pictures.
+    first.iter().take(MAX_PREAMBLE).any(has_sets)
+        && first.iter().any(|record| spec.codec.starts_key_frame(record.media.payload()))
 }
 
 /// The splice point before the lead track's key frame, and the key frame's position.

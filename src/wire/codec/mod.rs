@@ -35,6 +35,16 @@ impl Codec {
         matches!(self, Self::H264 | Self::H265)
     }
 
+    /// Whether a payload starts a key frame that parameter sets would lead into.
+    pub fn starts_key_frame(self, payload: &[u8]) -> bool {
+        let role = match self {
+            Self::H264 => nal::h264(payload),
+            Self::H265 => nal::h265(payload),
+            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque => return false,
+        };
+        role.random_access && !role.filler
+    }
+
     /// Whether a payload holds a sequence parameter set, which the others come with.
     pub fn carries_parameter_sets(self, payload: &[u8]) -> bool {
         match self {

@@ -709,6 +709,14 @@ mod a_viewer_who_starts_in_the_middle {
     }
 
     #[test]
+    fn does_not_start_at_parameter_sets_that_no_key_frame_follows() {
+        let origin = Scenario::new(&[Live, TimeShift, ParameterSetsOnce]).over_wan(15);
+        let first = origin.then(&[Tcp], &[(from(0), 3_541), (Pause, 3_000)]);
+        let second = first.beside(2_083, &[Tcp], &[(from(0), 9_000)]);
+        assert_same(second.beside(1_998, &[Tcp], &[(from(0), 2_000)]));
+    }
+
+    #[test]
     fn gets_the_parameter_sets_that_come_once_after_each_play() {
         assert_same_and_saves(0.5, hit(&[ParameterSetsOnce], &[], &[(from(3_000), 14_000)]));
         let live = third_live_viewer(&[Live, ParameterSetsOnce], &[(from(0), 20_000)]);

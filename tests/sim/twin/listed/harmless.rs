@@ -22,6 +22,9 @@ const OPENING: Micros = Micros::millis(50);
 /// How long it waits for the answer to a keep-alive, before it makes a request of its own.
 const KEEP_ALIVE: Micros = Micros::millis(300);
 
+/// Two fills that are no further apart than this count as level.
+const LEVEL: Micros = Micros::millis(300);
+
 pub const LISTED: &[Listed] = &[
     Listed {
         name: "later_reply",
@@ -133,6 +136,20 @@ pub const LISTED: &[Listed] = &[
             let first = Scenario::new(&[Live, StartsAtLastKeyFrame]);
             let first = first.then(&[], &[(from(0), 4_380), (Pause, 1_000)]);
             first.beside(860, &[], &[(from(0), 9_000)])
+        },
+    },
+    Listed {
+        name: "falls_in_behind",
+        recognises: |case| {
+            let is_little = matches!(case.kind(), Kind::Behind { by, .. } if *by <= LEVEL + FRAME);
+            case.origin_has(Live)
+                && case.origin_has(StartsAtLastKeyFrame)
+                && case.company().next().is_some()
+                && is_little
+        },
+        example: || {
+            let origin = Scenario::new(&[Live, StartsAtLastKeyFrame]).over_wan(11);
+            origin.then(&[], &[(from(0), 19_000)]).beside(5_769, &[], &[(Play, 9_000)])
         },
     },
     Listed {
