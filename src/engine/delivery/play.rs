@@ -120,6 +120,7 @@ pub(super) fn prepare(
         entry,
         fetch: planner::fetch::next(&look_aheads, &facts),
         has_leaders: !leading::leaders(cx, delivery, &facts, &look_aheads).is_empty(),
+        origin_judges_viewer: delivery.upstream.manner.is_some(),
         upstream_is_needed: leading::is_needed(cx, delivery),
         upstream_is_filling: delivery.upstream.is_filling(),
         upstream_position: delivery.upstream.position,
@@ -311,6 +312,8 @@ pub fn start(
         filling::begin_handover(cx, delivery, response, fetch);
     } else if plan == PlayPlan::FromOrigin && is_worth_storing {
         let asked = match request.start {
+            // An origin that has a start of its own has not shown that it seeks by going there.
+            Start::At(_) if request.names_no_start && response.position > Some(NEAR_START) => None,
             Start::At(position) => Some(position),
             Start::Here => None,
         };

@@ -22,7 +22,7 @@ const SILENCE: Micros = Micros::millis(1_500);
 /// A stated duration is rounded, and may count frames that an edit list hides.
 const ROUNDING: Micros = Micros::millis(250);
 /// VLC drops what is in its output buffer when the file ends, which is about 1.4 s.
-const UNFLUSHED: Micros = Micros::secs(2);
+pub(super) const UNFLUSHED: Micros = Micros::secs(2);
 /// A replayed goodbye that overtook the last packets would cost a viewer the last frames.
 const MIN_GOODBYE_DELAY: Micros = Micros::millis(100);
 const MAX_GOODBYE_DELAY: Micros = Micros::secs(2);

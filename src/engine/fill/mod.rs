@@ -283,10 +283,16 @@ impl Fill {
         self.end.note_hang_up(now);
     }
 
-    /// Whether the origin will stop before the title's end, so that its goodbye is for its own
-    /// viewer alone.
+    /// Whether a goodbye at this point is for the origin's own viewer alone. That viewer may have
+    /// asked for less than the title, or have been thrown off.
     pub fn stops_short(&self) -> bool {
-        self.end.goal == Goal::Short
+        let reached = (0..self.tracks.len()).map(|track| self.position(track)).max();
+        match self.end.goal {
+            Goal::Short => true,
+            Goal::End(duration) => {
+                duration.zip(reached).is_some_and(|(end, reached)| end - reached > end::UNFLUSHED)
+            }
+        }
     }
 
     /// The origin is being held back, or has hung up, so its silence or goodbye proves nothing.

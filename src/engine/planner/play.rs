@@ -24,6 +24,8 @@ pub struct Situation {
     pub fetch: Option<Fetch>,
     /// Other viewers' fills are pushing every gap away.
     pub has_leaders: bool,
+    /// The origin answers this viewer's requests, as a web server does not.
+    pub origin_judges_viewer: bool,
     /// Other viewers depend on this viewer's upstream.
     pub upstream_is_needed: bool,
     /// The viewer's upstream is filling the cache ahead of it.
@@ -69,7 +71,12 @@ pub fn decide(situation: &Situation) -> Decision {
         return Decision::from_origin("nobody else is fetching this live stream");
     }
     let can_manage_alone = !is_new || !has_gap || is_led || facts.origin_seeks();
-    if situation.upstream_is_needed && can_manage_alone {
+    // Only an origin that has agreed to a seek before is taken to agree to this one.
+    let may_be_refused = is_new
+        && situation.origin_judges_viewer
+        && facts.request.start != Start::At(Micros::ZERO)
+        && !matches!(facts.origin.seeks, Seeks::Reportedly | Seeks::Yes);
+    if situation.upstream_is_needed && can_manage_alone && !may_be_refused {
         return Decision::new(PlayPlan::Local, "other viewers depend on this session");
     }
     if !is_new && situation.upstream_is_filling && facts.can_stop() && has_gap {
@@ -191,6 +198,7 @@ mod tests {
             entry: Entry::New,
             fetch: Some(fetch(20, 17)),
             has_leaders: false,
+            origin_judges_viewer: true,
             upstream_is_needed: false,
             upstream_is_filling: false,
             upstream_position: None,
@@ -203,7 +211,7 @@ mod tests {
 
     #[test]
     fn each_situation_has_its_plan() {
-        let table: [Row; 18] = [
+        let table: [Row; 19] = [
             ("the gap can wait", |_| {}, STOPPED),
             ("all is cached", |s| s.fetch = None, STOPPED),
             ("the gap is near", |s| s.fetch = Some(fetch(20, 0)), HANDOVER),
@@ -215,6 +223,16 @@ mod tests {
             ("the origin is down", |s| s.facts.request.offline = true, PlayPlan::FromOrigin),
             ("live, alone", |s| s.facts.is_live = true, PlayPlan::FromOrigin),
             ("needed by others", |s| s.upstream_is_needed = true, PlayPlan::Local),
+            (
+                "needed by others, and a seek that the origin may refuse",
+                |s| {
+                    s.upstream_is_needed = true;
+                    s.fetch = None;
+                    s.facts.origin.seeks = Seeks::Unknown;
+                    s.facts.request.start = Start::At(Micros::secs(5));
+                },
+                STOPPED,
+            ),
             (
                 "live, behind a leader",
                 |s| {

@@ -232,6 +232,15 @@ mod the_origins_word_stands {
     }
 
     #[test]
+    fn and_its_goodbye_to_one_viewer_ends_no_others_title() {
+        let first =
+            Scenario::new(&[DismissesWithBye]).then(&[], &[(from(0), 9_000), (GetThrownOff, 500)]);
+        let trial = Trial::run(first.beside(1_400, &[], &[(from(0), 24_000)]));
+        let (direct, boxed) = (&trial.direct.transcripts[1], &trial.boxed.transcripts[1]);
+        assert_eq!(boxed.rtp.len(), direct.rtp.len());
+    }
+
+    #[test]
     fn and_its_goodbye_reaches_the_viewer_whom_it_throws_off() {
         let steps = [(from(0), 3_000), (GetThrownOff, 3_000)];
         let trial = Trial::run(hit(&[DismissesWithBye], &[], &steps));
@@ -270,6 +279,24 @@ mod the_origins_word_stands {
     fn when_it_throws_off_a_viewer_whose_session_the_box_has_torn_down() {
         let steps = [(from(0), 3_000), (GetThrownOff, 3_000)];
         assert_same_and_saves(0.9, hit(&[RefusesPause], &[], &steps));
+    }
+
+    #[test]
+    fn when_it_refuses_to_set_a_session_up_again_for_a_seek() {
+        let steps = [(from(0), 1_300), (GetThrownOff, 1_000), (from(9_500), 7_000)];
+        let trial = Trial::run(hit(&[RefusesPause, ClosesAfterTeardown], &[Tcp], &steps));
+        let seen = trial.boxed.transcripts.last().unwrap();
+        let seek = seen.exchanges.last().unwrap();
+        assert_eq!(seek.statuses(), [403]);
+        assert!(seen.rtp.last().unwrap().at <= seek.replies[0].0);
+    }
+
+    #[test]
+    fn when_it_refuses_the_seek_of_a_viewer_whom_another_follows() {
+        let steps = [(from(0), 10_150), (from(1_300), 9_000)];
+        let first = Scenario::new(&[RefusesSeeks, HasDefaultStart]).then(&[], &steps);
+        let trial = Trial::run(first.beside(6_400, &[], &[(Play, 9_000)]));
+        assert_eq!(trial.boxed.transcripts[0].exchanges.last().unwrap().statuses(), [457]);
     }
 
     #[test]

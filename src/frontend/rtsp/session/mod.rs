@@ -47,7 +47,7 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
-    Purpose, Step, is_final_refusal, is_session_unknown,
+    Purpose, Step, is_final_refusal, is_forbidden, is_session_unknown,
 };
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Address, Message};
@@ -558,7 +558,13 @@ impl Session {
                 if self.bridge.origin.session_id().is_some() {
                     self.bridge.contact.clear_sign();
                 }
+                let is_turned_away = refusal.as_ref().is_some_and(is_forbidden)
+                    && self.bridge.origin.session_id().is_none();
                 playback.refuse(cx, &mut self.bridge, refusal);
+                // The origin will not even set the session up again, and the viewer has been told so.
+                if is_turned_away {
+                    return self.finish(cx);
+                }
             }
             None => {}
         }

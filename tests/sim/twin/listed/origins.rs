@@ -46,7 +46,9 @@ pub const LISTED: &[Listed] = &[
         name: "live_poses_as_recording",
         recognises: |case| {
             let is_poser = [Live, ClaimsDuration, CountsFromZero].map(|each| case.origin_has(each));
-            is_poser == [true; 3] && case.others().next().is_some() && case.is_misplaced()
+            is_poser == [true; 3]
+                && case.others().next().is_some()
+                && (case.is_misplaced() || case.is_position())
         },
         example: || {
             let leader = [(from(0), 20_000)];
@@ -88,6 +90,21 @@ pub const LISTED: &[Listed] = &[
         example: || {
             let first =
                 Scenario::new(&[NoBye]).then(&[], &[(from(0), 16_300), (GetThrownOff, 500)]);
+            first.then(&[], &[(from(0), 19_000)])
+        },
+    },
+    Listed {
+        name: "goodbye_is_taken_for_the_end",
+        recognises: |case| {
+            let is_early_end = case.is_stall()
+                || matches!(case.kind(), Kind::Extra(Signal::Bye { .. }) | Kind::Missing(_));
+            case.origin_has(DismissesWithBye)
+                && is_early_end
+                && case.follows_a_throw_off_near_the_end()
+        },
+        example: || {
+            let first = Scenario::new(&[DismissesWithBye])
+                .then(&[], &[(from(0), 15_000), (GetThrownOff, 500)]);
             first.then(&[], &[(from(0), 19_000)])
         },
     },

@@ -20,6 +20,9 @@ pub const SERVER_PORT: u16 = 6000;
 /// For this long after a BYE, the box takes a hang-up for part of the title's end.
 const AFTER_GOODBYE: Micros = Micros::millis(2_200);
 
+/// The box takes a BYE that comes this near to the stated duration for the title's end.
+const GOODBYE_NEAR_END: Micros = Micros::millis(2_200);
+
 /// A TCP connection, as the origin sees it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Peer {
@@ -63,7 +66,7 @@ pub struct Origin<'a> {
     pub packets_sent: Vec<usize>,
     /// When it has sent each viewer its last RTP packet so far.
     pub last_sent: Vec<Micros>,
-    /// When it has thrown off a viewer whose session was at the title's end.
+    /// When it has thrown off a viewer where the box could take that for the title's end.
     pub near_end_throw_offs: Vec<Micros>,
     pub output: Vec<Output>,
 }
@@ -132,7 +135,11 @@ impl<'a> Origin<'a> {
     }
 
     pub fn throw_off(&mut self, now: Micros, viewer: usize) {
-        let near_end = self.content.title().duration - Micros::millis(500);
+        let near_end = match self.scenario.has(OriginTrait::DismissesWithBye) {
+            true if self.scenario.has(OriginTrait::NoDuration) => Micros::ZERO,
+            true => self.content.title().duration - GOODBYE_NEAR_END,
+            false => self.content.title().duration - Micros::millis(500),
+        };
         let mut sessions = self.sessions.iter().filter(|session| session.peer.viewer == viewer);
         let has_said_goodbye =
             !self.scenario.has(OriginTrait::NoBye) && now > self.last_sent[viewer] + AFTER_GOODBYE;
