@@ -12,7 +12,7 @@ from lab import dsmcc
 from lab.admin import reload, report
 from lab.clips import clip
 from lab.ffmpeg import view
-from lab.network import BOX_WAN, ORIGIN, ORIGIN6, RTSP_PORT, SPUR_HOST, VIEWER, VIEWER6
+from lab.network import BOX_WAN, BOX_WAN6, ORIGIN, ORIGIN6, RTSP_PORT, SPUR_HOST, VIEWER, VIEWER6
 from lab.origins import start_gstreamer, url
 from lab.probe import Probe, confirm, watch
 from lab.scripted import titles
@@ -102,7 +102,7 @@ def test_a_dsmcc_hit_crosses_a_narrow_link_beyond_the_box(lab, box, host):
     # The server's kernel must know the MTU, or the title's first datagram would never arrive.
     lab.origin.sh(f"""
         ip route add {VIEWER} via {BOX_WAN} mtu 1300
-        ip route add {VIEWER6} via 2001:db8:2::1 mtu 1300
+        ip route add {VIEWER6} via {BOX_WAN6} mtu 1300
     """)
     server, media = cache_from_dsmcc(lab, box, host)
 
@@ -110,6 +110,24 @@ def test_a_dsmcc_hit_crosses_a_narrow_link_beyond_the_box(lab, box, host):
 
     assert_same(hit.media, media, "bytes")
     assert hit.wan_bytes < len(media) / 10
+
+
+@pytest.mark.parametrize("layout", ["tunnel"])
+def test_a_box_that_cannot_learn_the_mtu_gives_its_viewer_back(lab, box):
+    lab.origin.sh(f"ip route add {VIEWER6} via {BOX_WAN6} mtu 1300")
+    lab.box.sh("""nft '
+        add table inet operator
+        add chain inet operator input { type filter hook input priority filter; }
+        add rule inet operator input icmpv6 type packet-too-big drop'
+    """)
+    title = cache_scripted(lab, box, 4, ORIGIN6)
+
+    recording = watch(lab, url(host=ORIGIN6), "udp")
+
+    for track, source in zip(recording.tracks, title.tracks, strict=True):
+        rest = [unit.payload for unit in source.units if unit.due > 2.5]
+        assert_same(track.payloads[-len(rest) :], rest, "payloads after the first key frame")
+    assert faults(box) == [("send_refused", VIEWER6, ORIGIN6)]
 
 
 def test_a_forged_packet_too_big_costs_no_more_than_fragments(lab, box):
@@ -309,7 +327,9 @@ def test_a_route_that_the_daemon_cannot_follow_is_left_to_the_kernel(lab, box, r
 def test_a_partly_cached_title_starts_at_its_start_when_media_is_not_queued(lab, box):
     start_gstreamer(lab, {"clip": clip("bframes.mp4")})
     direct = view(lab, url(), "tcp", seconds=5)
-    box.start()
+    # A daemon that manages its rules might put them back before the viewer comes.
+    box.command("rules", "apply")
+    box.start("--no-rules")
     watch(lab, url(), "tcp", seconds=9)
     view(lab, url(), "tcp", seconds=2)
     lab.box.sh(FLUSH_MEDIA)
