@@ -14,7 +14,7 @@ QEMU_LIBRARIES := libaio1 libbpf1 libcapstone4 libfdt1 libfuse3-3 libibverbs1 li
 export CLIP
 
 .PHONY: build demo test e2e lint lint-rust lint-others bench study fuzz soak compiler packages
-.PHONY: deb deb-test image image-test static static-test
+.PHONY: snapshot deb deb-test image image-test static static-test
 
 build: packages
 	cargo build --release --bins --example dsmcc_client --example dsmcc_server
@@ -70,6 +70,10 @@ fuzz: packages
 # make soak [MINUTES=60]
 soak: build
 	scripts/as-root $(PYTHON) -m lab.soak $(or $(MINUTES),20)
+
+# Writes the fixture that the next release must be able to take over from.
+snapshot: build
+	scripts/as-root $(PYTHON) -m lab.snapshot tests/fixtures/snapshot-1
 
 compiler:
 	@scripts/install-missing gcc libc6-dev

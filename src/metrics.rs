@@ -3,10 +3,14 @@
 //! The log and the metrics use the same names. No label holds a URL or an address.
 
 mod bypasses;
+mod saved;
 
+use std::cell::RefCell;
 use std::marker::PhantomData;
+use std::rc::Rc;
 
 use prometheus::core::Collector;
+use prometheus::proto::MetricFamily;
 use prometheus::{
     Counter, Gauge, Histogram, HistogramOpts, HistogramVec, IntCounter, IntCounterVec, IntGauge,
     IntGaugeVec, Opts, Registry, TextEncoder,
@@ -15,6 +19,7 @@ use serde::{Deserialize, Serialize};
 use strum::{Display, VariantArray};
 
 pub use self::bypasses::{Bypassed, Bypasses};
+pub use self::saved::SavedMetrics;
 use crate::clock::Instant;
 use crate::wire::ip::Flow;
 
@@ -57,6 +62,14 @@ pub enum Handover {
     Matched,
     Unmatched,
     Refused,
+}
+
+/// How a restart in place went.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Display, VariantArray)]
+#[strum(serialize_all = "snake_case")]
+pub enum RestartResult {
+    Done,
+    Failed,
 }
 
 /// Why a box fetches from a sibling.
@@ -128,6 +141,9 @@ impl<L: VariantArray + PartialEq + ToString, M> Labelled<L, M> {
 #[derive(Clone, Debug)]
 pub struct Metrics {
     registry: Registry,
+    /// Every counter in the registry.
+    counters: Rc<[IntCounter]>,
+    earlier: Rc<RefCell<saved::Histograms>>,
     pub viewer_bytes: IntCounter,
     pub origin_bytes: IntCounter,
     pub preloaded_bytes: IntCounter,
@@ -158,6 +174,7 @@ pub struct Metrics {
     pub gso_fallbacks: IntCounter,
     pub disk_errors: IntCounter,
     pub panics: IntCounter,
+    pub restarts: Labelled<RestartResult>,
     pub last_reload_successful: IntGauge,
     pub cluster_configured: IntGauge,
     pub cluster_joined: IntGauge,
@@ -172,7 +189,7 @@ pub struct Metrics {
 
 impl Default for Metrics {
     fn default() -> Self {
-        let new = Builder(Registry::new());
+        let new = Builder::default();
         let metrics = Self {
             viewer_bytes: new.counter("viewer_bytes_total", "Media bytes sent to viewers."),
             origin_bytes: new.counter("origin_bytes_total", "Media bytes received from origins."),
@@ -259,6 +276,7 @@ impl Default for Metrics {
                 "disk_errors_total",
                 "Cache files that could not be written, read or trusted.",
             ),
+            restarts: new.counters("restarts_total", "result", "Restarts in place."),
             last_reload_successful: new.gauge(
                 "last_reload_successful",
                 "0 if the configuration was refused when it was last read, otherwise 1.",
@@ -283,7 +301,9 @@ impl Default for Metrics {
             ),
             redirects: new
                 .counter("redirects_total", "Viewers of web titles sent on to a sibling."),
-            registry: new.0,
+            registry: new.registry,
+            counters: new.counters.into_inner().into(),
+            earlier: Rc::default(),
         };
         metrics.last_reload_successful.set(1);
         metrics
@@ -313,8 +333,23 @@ impl Metrics {
 
     /// Returns all metrics in Prometheus's text format.
     pub fn render(&self) -> String {
-        let text = TextEncoder::new().encode_to_string(&self.registry.gather());
+        let text = TextEncoder::new().encode_to_string(&self.gather());
         text.expect("every family has a name and a metric")
+    }
+
+    pub fn save(&self) -> SavedMetrics {
+        SavedMetrics::of(self)
+    }
+
+    /// Has new metrics go on from where those of the program before were.
+    pub fn restore(&self, saved: SavedMetrics) {
+        saved.restore(self);
+    }
+
+    fn gather(&self) -> Vec<MetricFamily> {
+        let mut families = self.registry.gather();
+        self.earlier.borrow().add_to(&mut families);
+        families
     }
 }
 
@@ -328,11 +363,17 @@ trait Label: VariantArray + PartialEq + ToString {}
 impl<L: VariantArray + PartialEq + ToString> Label for L {}
 
 /// Makes metrics and registers them.
-struct Builder(Registry);
+#[derive(Default)]
+struct Builder {
+    registry: Registry,
+    counters: RefCell<Vec<IntCounter>>,
+}
 
 impl Builder {
     fn counter(&self, name: &str, help: &str) -> IntCounter {
-        self.add(IntCounter::with_opts(opts(name, help)))
+        let counter = self.add(IntCounter::with_opts(opts(name, help)));
+        self.counters.borrow_mut().push(counter.clone());
+        counter
     }
 
     fn gauge(&self, name: &str, help: &str) -> IntGauge {
@@ -351,7 +392,9 @@ impl Builder {
 
     fn counters<L: Label>(&self, name: &str, label: &str, help: &str) -> Labelled<L> {
         let family = self.add(IntCounterVec::new(opts(name, help), &[label]));
-        Labelled::new(|value| family.with_label_values(value))
+        let counters = Labelled::new(|value| family.with_label_values(value));
+        self.counters.borrow_mut().extend_from_slice(&counters.metrics);
+        counters
     }
 
     fn gauges<L: Label>(&self, name: &str, label: &str, help: &str) -> Labelled<L, IntGauge> {
@@ -373,7 +416,7 @@ impl Builder {
 
     fn add<C: Collector + Clone + 'static>(&self, collector: prometheus::Result<C>) -> C {
         let collector = collector.expect("the names above are valid");
-        self.0.register(Box::new(collector.clone())).expect("the names above differ");
+        self.registry.register(Box::new(collector.clone())).expect("the names above differ");
         collector
     }
 }

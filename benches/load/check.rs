@@ -3,6 +3,7 @@
 use millpond::wire::rtp::{Packet, SeqNo};
 use millpond::wire::{ClockRate, Micros};
 
+use crate::client::now;
 use crate::title::Title;
 
 /// Compares one viewer's packets with the recording, and counts what is amiss.
@@ -19,6 +20,9 @@ pub struct Checker {
     /// How long after each timestamp of the first track its first packet came. That is the time in
     /// the network if the timestamps are the wall clock, and otherwise has a constant added.
     pub delays: Vec<Micros>,
+    /// The longest wait for a packet of the first track.
+    pub longest_gap: Micros,
+    last_arrival: Option<Micros>,
     last_ticks: Option<u32>,
 }
 
@@ -26,6 +30,12 @@ impl Checker {
     pub fn take(&mut self, title: &Title, track: usize, at: Option<Micros>, bytes: &[u8]) {
         self.tracks.resize(title.tracks.len(), None);
         self.bytes += bytes.len() as u64;
+        if track == 0 {
+            // Over TCP, only the time at which a packet is read is known.
+            let at = at.unwrap_or_else(now);
+            let gap = at - self.last_arrival.replace(at).unwrap_or(at);
+            self.longest_gap = self.longest_gap.max(gap);
+        }
         let Some(Packet { seq, media, .. }) = Packet::parse(bytes) else {
             self.wrong += 1;
             return;

@@ -93,6 +93,7 @@ pub fn view(options: &Options) -> Result<()> {
     run_until(&mut viewers, options.ramp + SETTLING);
     for viewer in &mut viewers {
         viewer.checker.bytes = 0;
+        viewer.checker.longest_gap = Micros::ZERO;
         viewer.checker.delays.clear();
     }
     let from = Instant::now();
@@ -124,6 +125,7 @@ pub fn view(options: &Options) -> Result<()> {
         "seconds": seconds,
         "cpu_seconds": busy,
         "late_ms": millis(quantile(off_schedule, 0.99)),
+        "gap_ms": millis(checkers().map(|checker| checker.longest_gap).max()),
         "delay_ms": millis(quantile(checkers().flat_map(|checker| checker.delays.iter().copied()), 0.5)),
         "start_up_ms": if options.tcp { None } else { millis(quantile(start_ups, 0.5)) },
         "peak_mib": peak_mib(options.pid)?,

@@ -18,6 +18,8 @@ pub struct Status {
     pub draining: bool,
     pub reload_refused: bool,
     pub restart_needed: Vec<String>,
+    #[serde(default)]
+    pub restart_error: Option<String>,
     pub viewer_bytes: u64,
     pub origin_bytes: u64,
     pub preloaded_bytes: u64,
@@ -51,6 +53,22 @@ pub struct Drain {
     pub viewer_count: usize,
     /// The RTSP connections and DSM-CC sessions, including those that are only relayed.
     pub connection_count: usize,
+}
+
+/// The body of `POST /api/restart`.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewRestart {}
+
+/// The answer at `/api/restart`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Restart {
+    pub restarting: bool,
+    /// How often the daemon has restarted in place.
+    pub restart_count: u64,
+    pub version: String,
+    /// Why the last restart has failed, if it has.
+    pub error: Option<String>,
 }
 
 /// The box's part in its cluster.
@@ -136,7 +154,7 @@ pub struct PathFault {
 }
 
 /// The totals at one time. `GET /api/history` answers with a list of these.
-#[derive(Clone, Copy, Debug, Serialize)]
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub struct Sample {
     pub uptime_seconds: f64,
     pub viewer_bytes: u64,
@@ -208,7 +226,7 @@ pub struct Purged {
 }
 
 /// The body of `POST /api/preloads`.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct NewPreload {
     pub url: String,

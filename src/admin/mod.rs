@@ -6,6 +6,7 @@ mod client;
 mod guard;
 mod routes;
 
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::rc::Rc;
 use std::time::Duration;
@@ -35,26 +36,51 @@ pub trait Backend: Clone + 'static {
     async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal>;
     fn drain(&self) -> api::Drain;
     fn set_draining(&self, is_draining: bool);
+    fn restart(&self) -> api::Restart;
+    fn request_restart(&self);
     fn preloads(&self) -> Vec<api::Preload>;
     fn preload(&self, request: api::NewPreload) -> Result<api::Preload, Refusal>;
     fn cancel_preload(&self, id: u64) -> Option<api::Preload>;
 }
 
+/// Counts the admin port's open connections. Clones share their number.
+#[derive(Clone, Default)]
+pub struct Connections(Rc<Cell<usize>>);
+
+/// Counts one connection until it is dropped.
+struct Counted(Connections);
+
+impl Connections {
+    pub fn count(&self) -> usize {
+        self.0.get()
+    }
+
+    fn add(&self) -> Counted {
+        self.0.update(|count| count + 1);
+        Counted(self.clone())
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        let Self(Connections(count)) = self;
+        count.update(|count| count - 1);
+    }
+}
+
 /// Answers requests on the admin port for ever.
-pub async fn serve(listener: TcpListener, backend: impl Backend) {
-    // Each connection holds a clone of this, so its reference count limits their number.
-    let open = Rc::new(());
+pub async fn serve(listener: TcpListener, backend: impl Backend, open: Connections) {
     loop {
         let Ok((stream, peer)) = listener.accept().await else {
             // The process is most likely out of descriptors.
             tokio::time::sleep(Duration::from_millis(100)).await;
             continue;
         };
-        if Rc::strong_count(&open) > MAX_CONNECTIONS {
+        if open.count() >= MAX_CONNECTIONS {
             continue;
         }
         let backend = backend.clone();
-        let counted = open.clone();
+        let counted = open.add();
         tokio::task::spawn_local(async move {
             let service = hyper::service::service_fn(|request| async {
                 Ok::<_, Infallible>(routes::answer(&backend, peer.ip(), request).await)

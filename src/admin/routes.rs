@@ -9,7 +9,7 @@ use hyper::{Method, Request, StatusCode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::api::{Refusal, Selection, SetDrain};
+use super::api::{NewRestart, Refusal, Selection, SetDrain};
 use super::{Backend, guard};
 
 const MAX_BODY_BYTES: usize = 64 << 10;
@@ -88,6 +88,12 @@ async fn route(
             backend.set_draining(draining);
             json(ok, &backend.drain())
         }
+        (Method::GET, "/api/restart") => json(ok, &backend.restart()),
+        (Method::POST, "/api/restart") => {
+            let NewRestart {} = read(body).await?;
+            backend.request_restart();
+            json(StatusCode::ACCEPTED, &backend.restart())
+        }
         (Method::DELETE, _) if let Some(id) = preload => {
             json(ok, &backend.cancel_preload(id).ok_or_else(|| missing("no preload has this id"))?)
         }
@@ -95,7 +101,7 @@ async fn route(
         _ => {
             let allowed = match path {
                 "/metrics" | "/healthz" | "/api/status" | "/api/history" | "/api/titles" => "GET",
-                "/api/preloads" | "/api/drain" => "GET, POST",
+                "/api/preloads" | "/api/drain" | "/api/restart" => "GET, POST",
                 "/api/purge" => "POST",
                 _ if preload.is_some() => "DELETE",
                 _ if file.is_some() => "GET",

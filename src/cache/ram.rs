@@ -146,7 +146,7 @@ impl RamTier {
     }
 
     pub(super) fn hold(&self, id: SegmentId, segment: &mut Segment) -> SegmentHold {
-        let share = segment.hold.upgrade().unwrap_or_else(|| {
+        let share = Shared::upgrade(&segment.hold).unwrap_or_else(|| {
             let share =
                 Shared::new(HeldShare { counted: Cell::default(), held: self.held.clone() });
             share.set(Footprint::of(segment));

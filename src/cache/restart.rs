@@ -10,13 +10,19 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::DiskTier;
 use super::pins::{self, Pins};
+use super::ram::HeldShare;
 use super::segment::State;
 use super::store::{OPEN_CAPACITY, Store};
 use super::{Need, SegmentId, Tiers};
+use crate::snapshot::shared::Shared;
 
-/// Where each segment that is in RAM has its bytes.
-#[derive(Debug, Serialize, Deserialize)]
-pub struct RamContents(Vec<(SegmentId, Bytes)>);
+/// What the table of segments leaves out. It must be in the same snapshot as the cache.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct RamContents {
+    bytes: Vec<(SegmentId, Bytes)>,
+    /// What each held segment has in common with its holds.
+    holds: Vec<(SegmentId, Shared<HeldShare>)>,
+}
 
 #[derive(Debug, Serialize, Deserialize)]
 enum Bytes {
@@ -35,19 +41,24 @@ pub enum Files {
 
 impl RamContents {
     pub(super) fn of(store: &Store) -> Self {
-        let mut contents = Vec::new();
+        let mut contents = Self::default();
         for (id, segment) in store.index.segments() {
             if let Some(buffer) = &segment.buffer {
                 let copy = || Bytes::Copied(buffer.bytes().into());
-                contents.push((id, buffer.slot().map_or_else(copy, Bytes::InSlot)));
+                contents.bytes.push((id, buffer.slot().map_or_else(copy, Bytes::InSlot)));
             }
+            contents.holds.extend(Shared::upgrade(&segment.hold).map(|share| (id, share)));
         }
-        Self(contents)
+        contents
     }
 
     /// The running totals count these segments as in RAM already, so they are left alone.
     pub(super) fn restore(self, store: &mut Store) -> io::Result<()> {
-        for (id, bytes) in self.0 {
+        for (id, share) in self.holds {
+            store.index.segment(id).ok_or(io::ErrorKind::InvalidData)?;
+            store.index[id].hold = share.downgrade();
+        }
+        for (id, bytes) in self.bytes {
             let segment = store.index.segment(id).ok_or(io::ErrorKind::InvalidData)?;
             let capacity = segment.len.max(if segment.is_open() { OPEN_CAPACITY } else { 0 });
             let buffer = match bytes {

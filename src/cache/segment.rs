@@ -1,5 +1,6 @@
 //! A segment is a second or two of one track, and is the unit that is stored and evicted.
 
+use std::rc::Weak;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
@@ -7,7 +8,6 @@ use serde::{Deserialize, Serialize};
 use super::disk::{self, SegmentHeader};
 use super::ram::{self, Buffer, HeldShare};
 use super::{Layers, Record, SplicePoint, SplicePointId, TitleId, record};
-use crate::snapshot::shared::WeakShared;
 use crate::wire::Micros;
 
 /// Names a segment. It stays unique after the segment is gone, although slab keys are reused.
@@ -122,7 +122,8 @@ pub struct Segment {
     last_record: usize,
     #[serde(skip)]
     pub(super) buffer: Option<Arc<Buffer>>,
-    pub(super) hold: WeakShared<HeldShare>,
+    #[serde(skip)]
+    pub(super) hold: Weak<HeldShare>,
 }
 
 impl Segment {
@@ -137,7 +138,7 @@ impl Segment {
             len: buffer.bytes().len(),
             last_record: 0,
             buffer: Some(Arc::new(buffer)),
-            hold: WeakShared::default(),
+            hold: Weak::new(),
         }
     }
 
@@ -153,7 +154,7 @@ impl Segment {
             len: header.len,
             last_record: 0,
             buffer: None,
-            hold: WeakShared::default(),
+            hold: Weak::new(),
         }
     }
 
@@ -186,7 +187,7 @@ impl Segment {
 
     /// Says whether a [`SegmentHold`](super::SegmentHold) keeps the segment from being evicted.
     pub fn is_held(&self) -> bool {
-        self.hold.has_owner()
+        self.hold.strong_count() > 0
     }
 
     /// Says whether the segment is in RAM and safely on disk as well.

@@ -7,6 +7,7 @@ mod ls;
 mod preload;
 mod purge;
 mod remote;
+mod restart;
 mod rules;
 mod run;
 mod simulate;
@@ -51,11 +52,16 @@ enum Command {
     Preload(preload::Preload),
     /// Take no new viewers, and wait for those who are watching
     Drain(drain::Drain),
+    /// Have the daemon replace itself with the program now installed. Viewers play on
+    Restart(restart::Restart),
     /// Replay plays against several policies and cache sizes
     Simulate(simulate::Simulate),
     /// Print the manual page, or a shell's completions
     #[command(hide = true)]
     Generate(generate::Generate),
+    /// Say whether this program could take over from the snapshot on standard input
+    #[command(hide = true)]
+    Rehearse,
 }
 
 #[derive(Debug, Args)]
@@ -83,6 +89,8 @@ pub fn main() -> ExitCode {
         Command::Purge(purge) => purge.execute(&file),
         Command::Preload(preload) => preload.execute(&file),
         Command::Drain(drain) => drain.execute(&file),
+        Command::Restart(restart) => restart.execute(&file),
+        Command::Rehearse => run::rehearse(&file),
         Command::Simulate(simulate) => simulate.execute(),
         Command::Generate(generate) => generate.execute(),
     };
@@ -90,7 +98,11 @@ pub fn main() -> ExitCode {
         Ok(()) => ExitCode::SUCCESS,
         Err(error) => {
             eprintln!("millpond: {error}");
-            ExitCode::FAILURE
+            if error.is::<restart::TooOld>() {
+                restart::TooOld::STATUS.into()
+            } else {
+                ExitCode::FAILURE
+            }
         }
     }
 }

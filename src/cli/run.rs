@@ -2,7 +2,7 @@
 
 use std::io::Write;
 
-use super::{ConfigFile, Outcome};
+use super::{ConfigFile, Outcome, print};
 
 #[derive(Debug, clap::Args)]
 pub(super) struct Run {
@@ -13,7 +13,6 @@ pub(super) struct Run {
 
 impl Run {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
-        let config = file.load()?;
         // Only our own lines are logged, because libraries would log once for each bad packet.
         env_logger::Builder::from_env(
             env_logger::Env::new().filter_or("MILLPOND_LOG", "millpond=info"),
@@ -22,6 +21,11 @@ impl Run {
             writeln!(out, "{} {:5} {}", out.timestamp_millis(), record.level(), record.args())
         })
         .init();
-        Ok(crate::daemon::run(config, &file.config, !self.no_rules)?)
+        Ok(crate::daemon::run(&file.config, !self.no_rules)?)
     }
+}
+
+/// `millpond rehearse`, which a daemon runs before it restarts in place.
+pub(super) fn rehearse(file: &ConfigFile) -> Outcome {
+    print(format!("{}\n", crate::daemon::rehearse(&file.config)?))
 }

@@ -67,6 +67,9 @@ fn summary(status: &api::Status) -> String {
     if status.reload_refused {
         lines.push("The last reload was refused. `millpond check` says why.".into());
     }
+    if let Some(reason) = &status.restart_error {
+        lines.push(format!("The last restart has failed: {reason}"));
+    }
     if !status.restart_needed.is_empty() {
         lines.push(format!("A restart is needed for {}.", status.restart_needed.join(", ")));
     }

@@ -189,10 +189,18 @@ pub struct Dsmcc {
 
 impl Config {
     pub fn load(path: &Path) -> Result<Self, Error> {
-        let text = File::open(path)
-            .and_then(text::read)
-            .map_err(|cause| Error::Unreadable { path: path.into(), cause })?;
-        Self::parse(&text).map_err(|mistake| Error::Invalid { path: path.into(), mistake })
+        Self::parse_file(path, &Self::read(path)?)
+    }
+
+    /// Returns the text of a configuration file.
+    pub fn read(path: &Path) -> Result<String, Error> {
+        let text = File::open(path).and_then(text::read);
+        text.map_err(|cause| Error::Unreadable { path: path.into(), cause })
+    }
+
+    /// Parses a `text` that has been read from `path`.
+    pub fn parse_file(path: &Path, text: &str) -> Result<Self, Error> {
+        Self::parse(text).map_err(|mistake| Error::Invalid { path: path.into(), mistake })
     }
 
     pub fn parse(text: &str) -> Result<Self, Mistake> {

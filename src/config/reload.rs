@@ -3,8 +3,8 @@
 use super::{Admin, Cache, Cluster, Config};
 
 impl Config {
-    /// Returns the settings to run with after reading `new`, and the names of those that must wait
-    /// for a restart. The firewall rules are among them: replacing those would cut viewers off.
+    /// Returns the settings to run with after reading `new`, and the names of those that take a
+    /// restart in place, because ports, files or rules have to be opened anew.
     pub fn reloaded(&self, new: Self) -> (Self, Vec<&'static str>) {
         let servers = |config: &Self| {
             config.dsmcc.iter().map(|dsmcc| dsmcc.server).collect::<std::collections::BTreeSet<_>>()

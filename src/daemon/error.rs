@@ -8,10 +8,13 @@ use crate::cache::disk::OpenError;
 use crate::cluster::SecretError;
 use crate::net::etcd::CredentialsError;
 use crate::net::{PROXY_PORT, privileges, queue, rules};
+use crate::{config, snapshot};
 
 /// Why the daemon could not start or stop.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error(transparent)]
+    Config(#[from] config::Error),
     #[error(transparent)]
     Privileges(#[from] privileges::Missing),
     #[error(transparent)]
@@ -42,6 +45,14 @@ pub enum Error {
     NoRules(io::Error),
     #[error("cannot write to {0} (cache.trace): {1}")]
     Trace(PathBuf, io::Error),
+    #[error("cannot read the snapshot of a daemon that is restarting: {0}")]
+    NoSnapshot(io::Error),
+    #[error("the running daemon's state is of version {found}, and this program reads {known}")]
+    StateVersion { found: u32, known: u32 },
+    #[error("cannot read the running daemon's state: {0}")]
+    State(#[from] snapshot::Error),
+    #[error("a bug has caused a panic")]
+    Panicked,
     #[error("cannot start: {0}")]
     Other(#[from] io::Error),
 }

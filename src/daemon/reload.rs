@@ -2,43 +2,48 @@
 
 use std::path::Path;
 
-use super::state::{CurrentConfig, SharedEngine};
+use super::state::{CurrentConfig, Restarts, SharedEngine};
 use super::systemd;
 use crate::config::Config;
-use crate::engine::Settings;
+use crate::engine::{Engine, Settings};
 
-/// Applies the file at `path`, if it is valid. Connections that are open keep the origin rules that
-/// they started with.
-pub(super) fn reload(engine: &SharedEngine, current: &CurrentConfig, path: &Path) {
+/// Applies the file at `path`, if it is valid, and asks for a restart in place if a setting needs one.
+/// Connections that are open keep the origin rules that they started with.
+pub(super) fn reload(
+    engine: &SharedEngine,
+    current: &CurrentConfig,
+    restarts: &Restarts,
+    path: &Path,
+) {
     systemd::reloading();
-    let loaded = Config::load(path);
+    let loaded = Config::read(path).and_then(|text| current.reload(path, text));
     engine.metrics().last_reload_successful.set(loaded.is_ok().into());
-    match loaded {
-        Ok(new) => {
-            let (config, restart_needed) = current.get().reloaded(new);
-            apply(engine, &config);
-            if restart_needed.is_empty() {
-                log::info!("reloaded {}", path.display());
-            } else {
-                let names = restart_needed.join(", ");
-                log::warn!("reloaded {}, but these need a restart: {names}", path.display());
-            }
-            current.replace(config, restart_needed);
-        }
-        Err(error) => log::error!("not reloaded, so the old settings stay: {error}"),
+    if let Err(error) = loaded {
+        log::error!("not reloaded, so the old settings stay: {error}");
+        return systemd::ready();
     }
-    systemd::ready();
-}
-
-fn apply(engine: &SharedEngine, config: &Config) {
+    let config = current.get();
     engine.with(|engine| {
-        let cache = &config.cache;
-        engine.settings = engine_settings(config);
-        engine.cache.set_policy(cache.policy, cache.layers, cache.serve_thinned);
-        engine.cache.resize_disk(cache.disk.0);
+        configure(engine, &config);
+        engine.cache.resize_disk(config.cache.disk.0);
         // The operator may have mended the network too.
         engine.path_faults.clear();
     });
+    let names = current.restart_needed().join(", ");
+    if names.is_empty() {
+        log::info!("reloaded {}", path.display());
+        systemd::ready();
+    } else {
+        log::info!("reloaded {}, but these need a restart: {names}", path.display());
+        restarts.request();
+    }
+}
+
+/// Gives the engine its settings and its eviction policy.
+pub(super) fn configure(engine: &mut Engine, config: &Config) {
+    let cache = &config.cache;
+    engine.settings = engine_settings(config);
+    engine.cache.set_policy(cache.policy, cache.layers, cache.serve_thinned);
 }
 
 pub(super) fn engine_settings(config: &Config) -> Settings {

@@ -20,12 +20,7 @@ pub(super) struct Watch(());
 impl Watch {
     /// Also logs and counts every panic from now on.
     pub fn start(panics: IntCounter) -> Self {
-        std::panic::set_hook(Box::new(move |panic| {
-            panics.inc();
-            let cause = panic.payload_as_str().unwrap_or("it gives no cause");
-            let place = panic.location().map(ToString::to_string).unwrap_or_default();
-            log::error!("a bug in millpond has caused a panic at {place}: {cause}");
-        }));
+        log_panics(move || panics.inc());
         IS_WATCHING.store(true, SeqCst);
         Self(())
     }
@@ -35,6 +30,16 @@ impl Drop for Watch {
     fn drop(&mut self) {
         IS_WATCHING.store(false, SeqCst);
     }
+}
+
+/// Logs every panic from now on, in one line. A backtrace would hold every viewer up while it is made.
+pub(super) fn log_panics(also: impl Fn() + Send + Sync + 'static) {
+    std::panic::set_hook(Box::new(move |panic| {
+        also();
+        let cause = panic.payload_as_str().unwrap_or("it gives no cause");
+        let place = panic.location().map(ToString::to_string).unwrap_or_default();
+        log::error!("a bug in millpond has caused a panic at {place}: {cause}");
+    }));
 }
 
 /// Ends the process when it is dropped, which a panic does too.

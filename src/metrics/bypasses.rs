@@ -4,6 +4,8 @@ use std::cell::RefCell;
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
+
 use super::Bypass;
 use crate::clock::Instant;
 use crate::wire::ip::Flow;
@@ -11,7 +13,7 @@ use crate::wire::ip::Flow;
 const MAX_KEPT: usize = 50;
 
 /// The bypasses that had the same reason, origin and title.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Bypassed {
     pub reason: Bypass,
     /// The flow from the latest viewer to the origin.

@@ -1,7 +1,8 @@
 //! The kernel's side: queues, transparent sockets, batched sends and the rules that steer packets
-//! to them. The crate's only `unsafe` is in [`queue`].
+//! to them. It has `unsafe` only in [`queue`] and [`descriptors`].
 
 pub mod conntrack;
+pub mod descriptors;
 pub mod etcd;
 pub mod ipset;
 mod links;
@@ -11,11 +12,14 @@ pub mod privileges;
 pub mod queue;
 pub mod routes;
 pub mod rules;
+pub mod signals;
 pub mod sockets;
 mod tool;
 pub mod udp;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+
+use serde::{Deserialize, Serialize};
 
 /// The port on the loopback address to which TPROXY delivers connections.
 pub const PROXY_PORT: u16 = 9553;
@@ -34,7 +38,7 @@ pub enum Protocol {
 }
 
 /// An address family. Each has rules, sets and a listener of its own.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, strum::Display, Serialize, Deserialize)]
 pub enum Family {
     IPv4,
     IPv6,

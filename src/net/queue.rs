@@ -2,10 +2,13 @@
 
 use std::cell::RefCell;
 use std::io;
-use std::os::fd::{BorrowedFd, OwnedFd};
+use std::ops::RangeInclusive;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
 
 pub use nfq::{Message, Verdict};
+use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
+use nix::libc;
 use nix::sys::socket::{NetlinkAddr, getsockname, setsockopt, sockopt};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
@@ -19,7 +22,12 @@ pub const HOLD: u16 = 9552;
 
 /// This is enough for the key frames of dozens of streams at once.
 const BUFFER_BYTES: usize = 8 << 20;
-const MAX_PACKETS: u32 = 8192;
+/// During a restart in place, this is enough for half a second at 500 Mbit/s.
+const RESTART_BUFFER_BYTES: usize = 32 << 20;
+/// It is the buffer that limits a queue, and not this number.
+const MAX_PACKETS: u32 = 1 << 16;
+/// One of these queues is bound for a moment when a socket is taken over.
+const SPARE: RangeInclusive<u16> = 65_000..=65_015;
 
 /// One netlink socket, bound to some of the queues above.
 pub struct Queue {
@@ -31,19 +39,51 @@ impl Queue {
     /// Binds to the queues. Call this before the rules are in place, because `nfq` drops what
     /// arrives while it is configuring.
     pub fn open(numbers: &[u16], copy_range: u16) -> io::Result<Self> {
-        let before = netlink_descriptors()?;
-        let mut queue = nfq::Queue::open()?;
-        let socket = descriptor_of(&queue, &before)?;
-        setsockopt(&socket, sockopt::RcvBufForce, &BUFFER_BYTES)
-            .or_else(|_| setsockopt(&socket, sockopt::RcvBuf, &BUFFER_BYTES))?;
+        let (mut queue, own) = open_socket()?;
         for &number in numbers {
             queue.bind(number)?;
             queue.set_copy_range(number, copy_range)?;
             queue.set_queue_max_len(number, MAX_PACKETS)?;
             queue.set_fail_open(number, number != HOLD)?;
         }
+        let queue = Self::new(queue, own)?;
+        queue.set_buffer(BUFFER_BYTES)?;
+        Ok(queue)
+    }
+
+    /// Takes over the socket of the program that ran before, with the packets that wait in it.
+    #[allow(unsafe_code)]
+    pub fn adopt(socket: OwnedFd, copy_range: u16) -> io::Result<Self> {
+        // `nfq` can only open a socket of its own, and sizes its buffer as it configures a queue. So
+        // it does that with a spare queue, and the socket is then exchanged under it.
+        let (mut queue, own) = open_socket()?;
+        let spare = SPARE.into_iter().find(|&number| queue.bind(number).is_ok());
+        queue.set_copy_range(spare.ok_or(io::ErrorKind::AddrInUse)?, copy_range)?;
+        // SAFETY: both are open, and `own` stays so with the same owner, which is `queue`.
+        Errno::result(unsafe { libc::dup3(socket.as_raw_fd(), own, libc::O_CLOEXEC) })?;
+        Self::new(queue, own)
+    }
+
+    /// `own` is the descriptor that `queue` owns.
+    #[allow(unsafe_code)]
+    fn new(mut queue: nfq::Queue, own: RawFd) -> io::Result<Self> {
         queue.set_nonblocking(true);
-        Ok(Self { queue: RefCell::new(queue), ready: watch(socket)? })
+        // SAFETY: `queue` keeps the descriptor open until after this function.
+        let socket = unsafe { BorrowedFd::borrow_raw(own) };
+        // Otherwise the iptables that we run would inherit the queue.
+        fcntl(socket, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
+        Ok(Self { ready: watch(socket.try_clone_to_owned()?)?, queue: RefCell::new(queue) })
+    }
+
+    /// Makes room for all that arrives during a restart in place, or takes that room away again.
+    pub fn widen(&self, is_wide: bool) {
+        // If this fails, the buffer stays as it is.
+        let _ = self.set_buffer(if is_wide { RESTART_BUFFER_BYTES } else { BUFFER_BYTES });
+    }
+
+    fn set_buffer(&self, bytes: usize) -> nix::Result<()> {
+        setsockopt(self, sockopt::RcvBufForce, &bytes)
+            .or_else(|_| setsockopt(self, sockopt::RcvBuf, &bytes))
     }
 
     pub async fn next(&self) -> io::Result<Message> {
@@ -62,23 +102,26 @@ impl Queue {
     }
 }
 
-/// Finds the netlink socket that has just appeared, since `nfq` 0.2.5 keeps its descriptor private.
-#[allow(unsafe_code)]
-fn descriptor_of(_queue: &nfq::Queue, before: &[i32]) -> io::Result<OwnedFd> {
-    let mut new = netlink_descriptors()?.into_iter().filter(|fd| !before.contains(fd));
-    let (Some(fd), None) = (new.next(), new.next()) else {
-        return Err(io::Error::other("cannot tell which descriptor is the queue's"));
-    };
-    // SAFETY: the only netlink socket that is new is the one that `_queue` owns, and `_queue` is
-    // borrowed, so that it stays open, for as long as `fd` is used here.
-    let fd = unsafe { BorrowedFd::borrow_raw(fd) };
-    // Otherwise the iptables that we run would inherit the queue.
-    fcntl(fd, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
-    fd.try_clone_to_owned()
+impl AsFd for Queue {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ready.as_fd()
+    }
 }
 
+/// Opens a socket and finds its descriptor, which `nfq` 0.2.5 keeps private.
+fn open_socket() -> io::Result<(nfq::Queue, RawFd)> {
+    let before = netlink_descriptors()?;
+    let queue = nfq::Queue::open()?;
+    let mut new = netlink_descriptors()?.into_iter().filter(|fd| !before.contains(fd));
+    match (new.next(), new.next()) {
+        (Some(own), None) => Ok((queue, own)),
+        _ => Err(io::Error::other("cannot tell which descriptor is the queue's")),
+    }
+}
+
+/// Has tokio say when there is something to read.
 #[allow(unsafe_code)]
-fn watch(socket: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
+pub(super) fn watch(socket: OwnedFd) -> io::Result<AsyncFd<OwnedFd>> {
     // SAFETY: an `OwnedFd` is open and unchanged for as long as the `AsyncFd` owns it.
     Ok(unsafe { AsyncFd::register_with_interest(socket, Interest::READABLE) }?)
 }

@@ -7,8 +7,8 @@ use std::ops::RangeInclusive;
 use super::ipset::{ALIVE_SECONDS, Set};
 use super::links::Links;
 use super::routes::FALLBACK_PRIORITY;
-pub use super::tool::Error;
 use super::tool::run;
+pub use super::tool::{Error, NoTools, stop_tools};
 use super::{Family, Mark, OUTPUT_PROBE_PORT, PROXY_PORT, QUEUE_PROBE_PORT, queue};
 use crate::config::{Config, Intercept};
 
@@ -108,12 +108,16 @@ impl Rules {
         outcome
     }
 
-    fn install(&self) -> Result<(), Error> {
+    /// Checks what can be known to be wrong without changing anything.
+    pub fn check(&self) -> Result<(), Error> {
+        self.bridges.iter().try_for_each(|bridge| self.links.check_filtered(bridge, self.family))
+    }
+
+    /// Replaces any rules of ours, with no moment in which a viewer's packet would find none.
+    pub fn install(&self) -> Result<(), Error> {
         let family = self.family;
         let saved = Saved::read(family)?;
-        for bridge in &self.bridges {
-            self.links.check_filtered(bridge, family)?;
-        }
+        self.check()?;
         run("ipset", &["restore", "-exist"], &self.sets)?;
         // A policy rule that is there already stays, since viewers' connections may depend on it.
         for line in self.route.lines() {

@@ -2,6 +2,7 @@
 
 use std::io::{self, Write};
 use std::process::{Command, Stdio};
+use std::sync::{RwLock, RwLockWriteGuard};
 
 /// Why the rules could not be changed.
 #[derive(Debug, thiserror::Error)]
@@ -20,9 +21,25 @@ pub enum Error {
     Failed { program: String, said: String },
 }
 
+/// Each running tool has a share of this lock.
+static RUNNING: RwLock<()> = RwLock::new(());
+
+/// Keeps any tool from being started, until it is dropped.
+#[must_use]
+pub struct NoTools {
+    _lock: RwLockWriteGuard<'static, ()>,
+}
+
+/// Returns `None` while a tool is running. A restart in place would cut that tool's input short, and
+/// a tool that started during one would inherit the viewers' sockets.
+pub fn stop_tools() -> Option<NoTools> {
+    RUNNING.try_write().ok().map(|lock| NoTools { _lock: lock })
+}
+
 /// Runs a program with `input` on its standard input, and returns what it printed.
 pub(super) fn run(program: &str, arguments: &[&str], input: &str) -> Result<String, Error> {
     let output = || {
+        let _running = RUNNING.read();
         // The program is given by its full path. With a bare name and another PATH, Rust would
         // fork, which has a cost for every page of the cache.
         let mut command = Command::new(find(program).ok_or(std::io::ErrorKind::NotFound)?);

@@ -1,15 +1,17 @@
 //! Writes the daemon's state down and reads it back, for a restart in place.
 //!
-//! A snapshot is MessagePack, with every field and variant under its name. So the definitions of the
+//! A snapshot is CBOR, with every field and variant under its name. So the definitions of the
 //! types that derive [`Serialize`] are a format, which the next release must be able to read. A new
 //! field needs `#[serde(default)]`, and one that is renamed needs `#[serde(alias)]`. A field may
-//! simply be removed. `docs/formats.md` says what to do about a larger change.
+//! simply be removed. `docs/development.md` says what to do about a larger change.
 
 pub mod compact;
 pub mod shared;
+pub mod text;
 
-use std::io::Write;
+use std::convert::Infallible;
 
+use minicbor_serde::error::{DecodeError, EncodeError};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -17,19 +19,17 @@ use serde::de::DeserializeOwned;
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Write(#[from] rmp_serde::encode::Error),
+    Write(#[from] EncodeError<Infallible>),
     #[error(transparent)]
-    Read(#[from] rmp_serde::decode::Error),
+    Read(#[from] DecodeError),
 }
 
-pub fn write(output: impl Write, value: &impl Serialize) -> Result<(), Error> {
-    // Only the readable form of an IPv6 address has its scope.
-    let mut serializer = rmp_serde::Serializer::new(output).with_struct_map().with_human_readable();
-    Ok(value.serialize(&mut serializer)?)
+/// Adds `value` to the end of `output`.
+pub fn write(output: &mut Vec<u8>, value: &impl Serialize) -> Result<(), Error> {
+    Ok(value.serialize(&mut minicbor_serde::Serializer::new(output))?)
 }
 
 pub fn read<T: DeserializeOwned>(bytes: &[u8]) -> Result<T, Error> {
     let _table = shared::Table::open();
-    let mut deserializer = rmp_serde::Deserializer::from_read_ref(bytes).with_human_readable();
-    Ok(T::deserialize(&mut deserializer)?)
+    Ok(minicbor_serde::from_slice(bytes)?)
 }

@@ -38,10 +38,6 @@ impl Drop for Table {
 #[derive(Debug, Default)]
 pub struct Shared<T>(Rc<T>);
 
-/// A [`Weak`] that still leads to its [`Shared`] value in a snapshot.
-#[derive(Debug)]
-pub struct WeakShared<T>(Weak<T>);
-
 impl<T> Shared<T> {
     pub fn new(value: T) -> Self {
         Self(Rc::new(value))
@@ -51,24 +47,12 @@ impl<T> Shared<T> {
         Rc::ptr_eq(&self.0, &other.0)
     }
 
-    pub fn downgrade(&self) -> WeakShared<T> {
-        WeakShared(Rc::downgrade(&self.0))
-    }
-}
-
-impl<T> WeakShared<T> {
-    pub fn upgrade(&self) -> Option<Shared<T>> {
-        self.0.upgrade().map(Shared)
+    pub fn downgrade(&self) -> Weak<T> {
+        Rc::downgrade(&self.0)
     }
 
-    pub fn has_owner(&self) -> bool {
-        self.0.strong_count() > 0
-    }
-}
-
-impl<T> Default for WeakShared<T> {
-    fn default() -> Self {
-        Self(Weak::new())
+    pub fn upgrade(weak: &Weak<T>) -> Option<Self> {
+        weak.upgrade().map(Self)
     }
 }
 
@@ -92,22 +76,9 @@ impl<T: Serialize> Serialize for Shared<T> {
     }
 }
 
-impl<T: Serialize> Serialize for WeakShared<T> {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        self.upgrade().serialize(serializer)
-    }
-}
-
 impl<'de, T: Deserialize<'de> + 'static> Deserialize<'de> for Shared<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         deserializer.deserialize_tuple(2, AddressAndValue(PhantomData))
-    }
-}
-
-impl<'de, T: Deserialize<'de> + 'static> Deserialize<'de> for WeakShared<T> {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let shared = Option::<Shared<T>>::deserialize(deserializer)?;
-        Ok(shared.as_ref().map(Shared::downgrade).unwrap_or_default())
     }
 }
 
@@ -147,13 +118,13 @@ mod tests {
         type Number = Shared<Cell<u8>>;
         let [one, other] = [7, 7].map(|number| Number::new(Cell::new(number)));
         let mut bytes = Vec::new();
-        snapshot::write(&mut bytes, &(one.downgrade(), [&one, &other, &one])).unwrap();
+        snapshot::write(&mut bytes, &[&one, &other, &one]).unwrap();
 
-        let (weak, [first, second, third]): (WeakShared<Cell<u8>>, [Number; 3]) =
-            snapshot::read(&bytes).unwrap();
+        let [first, second, third]: [Number; 3] = snapshot::read(&bytes).unwrap();
         first.set(8);
-        assert_eq!([second.get(), third.get(), weak.upgrade().unwrap().get()], [7, 8, 8]);
+        assert_eq!([second.get(), third.get()], [7, 8]);
+        let weak = first.downgrade();
         drop((first, third));
-        assert!(!weak.has_owner());
+        assert_eq!(weak.strong_count(), 0);
     }
 }

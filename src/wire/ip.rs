@@ -14,7 +14,9 @@ const ICMP_HEADER_LEN: usize = 8;
 /// The two ends of a flow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Flow {
+    #[serde(with = "crate::snapshot::text")]
     pub from: SocketAddr,
+    #[serde(with = "crate::snapshot::text")]
     pub to: SocketAddr,
 }
 

@@ -24,8 +24,10 @@ def test_reloads_good_and_bad_do_not_disturb_a_viewer(lab, box, origin):
         recording = viewer.play()
         viewer.receive(0.5)
         rule = f'[[origin]]\naddress = "{ORIGIN}"\nbypass = true'
-        box.configure(ram="32MiB", disk="2GiB", extra=rule)
-        assert "these need a restart: cache.ram\n" in reload(box)
+        # The port is taken, so the restart that these settings need is called off.
+        lab.cleanup.enter_context(lab.box.open_socket(socket.SOCK_STREAM)).bind(("", 8555))
+        box.configure(ram="32MiB", disk="2GiB", extra=f"{rule}\n[serve]\nlisten = '0.0.0.0:8555'")
+        assert "these need a restart: cache.ram, serve.listen\n" in reload(box)
         viewer.receive(0.5)
         box.configure(extra="[admin]\nlisen = 1")
         said = reload(box)
@@ -43,6 +45,7 @@ def test_reloads_good_and_bad_do_not_disturb_a_viewer(lab, box, origin):
     status = lab.box.run(BINARY, "status", "--admin", "127.0.0.1:9554").stdout
     assert "reload was refused" in status
     assert "restart is needed for cache.ram" in status
+    assert "cannot listen on 0.0.0.0:8555 (serve.listen)" in status
 
     box.configure()
     reload(box)
@@ -80,6 +83,8 @@ def test_it_caches_and_notifies_with_two_capabilities_and_no_root(lab, box, orig
 
     watch(lab, url(), "udp")
     confirm(lab, url())
+    assert "Restarted" in box.command("restart").stdout
+    assert [next_state(), next_state()] == ["RELOADING=1", "READY=1"]
     assert_plays(watch(lab, url(), "udp"), origin.title)
     wait_until(lambda: "result=hit" in daemon.stderr, "a hit")
     assert manager.recv(256) == b"WATCHDOG=1\n"

@@ -71,10 +71,10 @@ class Box:
         """Run a subcommand with this box's configuration."""
         return self._lab.box.run(BINARY, *words, "--config", self.config, check=check)
 
-    def start(self, *options: str, under: Sequence[str] = ()) -> None:
+    def start(self, *options: str, under: Sequence[str] = (), program: Path | None = None) -> None:
         """`under` is a program that ends by executing the daemon."""
         daemon = self._lab.box.spawn(
-            *under, BINARY, "run", "--config", self.config, *options, prompt=True
+            *under, program or BINARY, "run", "--config", self.config, *options, prompt=True
         )
         self._runs.append(daemon)
 

@@ -1,14 +1,17 @@
-"""`make soak`: viewers come, seek, pause and vanish, and afterwards the box is as it was."""
+"""`make soak`: viewers come, seek, pause and vanish at the boxes of a cluster, which keep
+restarting in place. Afterwards each box is as it was.
+"""
 
 import random
 import re
 import sys
 import time
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import ExitStack, closing
 from pathlib import Path
 
 from lab import LabError, clips, dsmcc
+from lab.admin import restarting
 from lab.bench import print_table
 from lab.box import Box
 from lab.cost import capture, rtsp_excess
@@ -19,36 +22,46 @@ from lab.recording import Recording
 from lab.rtsp import TRANSPORTS
 from lab.scripted import titles
 from lab.scripted.origin import ScriptedOrigin
+from lab.site import ETCD, Site
 from lab.web import Nginx, mount, web_url
 
-VIEWERS = 12
+BOXES = 2
+VIEWERS = 16
+RESTART_EVERY = 60  # Seconds.
 TITLES = 40
 # For what the allocator keeps, and for the index of a full cache.
 SPARE_KIB = 6 << 10
 
 
 def soak(minutes: float) -> bool:
-    with Lab() as lab:
-        origin = ScriptedOrigin(lab, titles.h264_and_aac(seconds=30, weight=0.5))
-        film, programme = clips.clip("short.ts"), clips.clip("mpeg2.vob")
-        Nginx(lab, {str(name): film.path for name in range(TITLES)})
-        server = dsmcc.Server(lab, dict.fromkeys(range(1, 5), programme))
-        box = Box(lab)
-        box.configure(ram="16MiB", disk="32MiB", extra=f"{server.box_config}\n{mount()}")
-        box.start()
-        before, end = _levels(lab, box), time.monotonic() + minutes * 60
-        known = [[unit.payload for unit in track.units] for track in origin.title.tracks]
-        web_bytes, dsmcc_bytes = film.path.read_bytes(), programme.path.read_bytes()
+    title = titles.h264_and_aac(seconds=30, weight=0.5)
+    film, programme = clips.clip("short.ts"), clips.clip("mpeg2.vob")
+    known = [[unit.payload for unit in track.units] for track in title.tracks]
+    web_bytes, dsmcc_bytes = film.path.read_bytes(), programme.path.read_bytes()
+    with Site(BOXES) as site:
+        site.start_etcd()
+        servers = []
+        for lab, box in zip(site.labs, site.boxes, strict=True):
+            ScriptedOrigin(lab, title)
+            Nginx(lab, {str(name): film.path for name in range(TITLES)})
+            servers.append(dsmcc.Server(lab, dict.fromkeys(range(1, 5), programme)))
+            tables = site.table("redirect = false"), servers[-1].box_config, mount()
+            box.configure(ram="16MiB", disk="32MiB", extra="\n".join(tables))
+            box.start()
+        site.wait_for_all()
+        before, end = _levels(site), time.monotonic() + minutes * 60
 
         def churn(seed: int) -> tuple[int, int]:
             chance, sessions, wrong = random.Random(seed), 0, 0
+            kind, number = divmod(seed, BOXES)
+            lab = site.labs[number]
             while time.monotonic() < end:
                 name, sessions = str(int(TITLES * chance.random() ** 2)), sessions + 1
-                if seed == 0:
+                if kind == 0:
                     script = chance.choice(["play end", "play wait 3 stop"])
-                    seen = dsmcc.watch(server, script, chance.randint(1, 4))
+                    seen = dsmcc.watch(servers[number], script, chance.randint(1, 4))
                     wrong += not dsmcc_bytes.startswith(seen.media)
-                elif seed < 3:
+                elif kind < 3:
                     plays = _session(lab, web_url(name), chance, film.duration)
                     wrong += sum(b"".join(it.tracks[0].payloads) not in web_bytes for it in plays)
                 else:
@@ -56,23 +69,30 @@ def soak(minutes: float) -> bool:
                     wrong += sum(not _is_excerpt(play, known) for play in plays)
             return sessions, wrong
 
-        with ThreadPoolExecutor(VIEWERS) as pool:
+        with ThreadPoolExecutor(VIEWERS) as pool, ExitStack() as restarts:
+            pauses = [restarts.enter_context(restarting(box, RESTART_EVERY)) for box in site.boxes]
             sessions, wrong = map(sum, zip(*pool.map(churn, range(VIEWERS)), strict=True))
-        evictions = box.metric("evictions_total", tier="disk")
+        evictions = sum(box.metric("evictions_total", tier="disk") for box in site.boxes)
+        borrowed = sum(box.metric("borrowed_bytes_total") for box in site.boxes)
+        wrong += sum(int(box.metric("panics_total")) for box in site.boxes)
         # An idle DSM-CC viewer is remembered for ten minutes, unless it is found to have gone.
         deadline = time.monotonic() + 660
-        while not _is_back(before, after := _levels(lab, box)) and time.monotonic() < deadline:
+        while not _is_back(before, after := _levels(site)) and time.monotonic() < deadline:
             time.sleep(5)
         # After all that, a new title must still be cached, and cost no more than any hit.
+        lab = site.labs[0]
         watch(lab, url("new"), "udp")
         confirm(lab, url("new"))
         with capture(lab) as hit:
             wrong += not _is_excerpt(watch(lab, url("new"), "udp"), known)
         excess = rtsp_excess(hit)
 
-    title = f"{sessions} sessions in {minutes:g} minutes; {evictions:.0f} evictions from disk"
-    rows = [[name, before[name], after[name]] for name in before] + [["Wrong plays", "", wrong]]
-    print_table(title, ["", "Before", "After"], rows)
+    heading = (
+        f"{sessions} sessions and {sum(map(len, pauses))} restarts in {minutes:g} minutes; "
+        f"{evictions:.0f} evictions from disk, {borrowed / 1e6:.0f} MB from siblings"
+    )
+    rows = [[name, before[name], after[name]] for name in before]
+    print_table(heading, ["", "Before", "After"], [*rows, ["Wrong plays and panics", "", wrong]])
     for each in excess:
         print(f"The last hit cost too much: {each}", file=sys.stderr)
     return _is_back(before, after) and not wrong and not excess
@@ -104,15 +124,31 @@ def _is_excerpt(play: Recording, known: list[list[bytes]]) -> bool:
     )
 
 
-def _levels(lab: Lab, box: Box) -> dict[str, int]:
+def _levels(site: Site) -> dict[str, int]:
+    """What each box holds, by names that have the box's number."""
+    levels: dict[str, int] = {}
+    for number, (lab, box) in enumerate(zip(site.labs, site.boxes, strict=True), 1):
+        levels |= {f"Box {number}: {name}": it for name, it in _levels_of(lab, box).items()}
+    return levels
+
+
+def _levels_of(lab: Lab, box: Box) -> dict[str, int]:
     sets = re.findall(r"^add millpond_(?!alive)", lab.box.sh("ipset save"), re.M)
+    descriptors = list(Path(f"/proc/{box.pid}/fd").iterdir())
+    # The RAM tier is a file in memory, of which only the part in use counts as resident.
+    arena = next(it for it in descriptors if "millpond-ram" in str(it.readlink()))
     cached = int(box.metric("cache_bytes", tier="ram")) >> 10
+    status = Path(f"/proc/{box.pid}/status").read_text()
+    heap = int(status.split("RssAnon:")[1].split()[0])
+    # A connection to a sibling or to etcd stays open once it has been made.
+    in_cluster = lab.box.sh(f"ss -Ht state established dst {ETCD}/24").splitlines()
+    to_origins = lab.origin.sh("ss -Ht state established").splitlines()
     return {
-        "KiB besides the cache": box.resident_kib - cached,
-        "Descriptors": len(list(Path(f"/proc/{box.pid}/fd").iterdir())),
-        "Set entries": len(sets),
-        "Connections to origins": len(lab.origin.sh("ss -Ht state established").splitlines()),
-        "Viewers and fills": int(box.metric("viewers") + box.metric("fills_running")),
+        "KiB besides the cache": heap + arena.stat().st_blocks // 2 - cached,
+        "descriptors": len(descriptors) - len(in_cluster),
+        "set entries": len(sets),
+        "connections to origins": len(to_origins),
+        "viewers and fills": int(box.metric("viewers") + box.metric("fills_running")),
     }
 
 

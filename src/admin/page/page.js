@@ -265,6 +265,7 @@ async function refresh() {
   showNotices(
     status.reload_refused &&
       "The last reload was refused, and the old settings stay. Run “millpond check” to see why.",
+    status.restart_error && `The last restart has failed: ${status.restart_error}`,
     status.restart_needed.length && `A restart is needed for ${status.restart_needed.join(", ")}.`,
     status.cluster?.error && `Serving alone, for want of ${status.cluster.error}.`,
     ...faultNotices(status.path_faults),

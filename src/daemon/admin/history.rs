@@ -1,6 +1,9 @@
 //! The traffic totals over time, for the status page's chart.
 
+use serde::{Deserialize, Serialize};
+
 use crate::admin::api::Sample;
+use crate::clock::Instant;
 
 /// The seconds between samples start at this and double up to [`LAST_STEP`], so that a young daemon
 /// is charted finely and an old one for a day.
@@ -8,19 +11,20 @@ pub(super) const FIRST_STEP: u64 = 2;
 const LAST_STEP: u64 = 256;
 const MAX_SAMPLES: usize = 340;
 
-pub(super) struct History {
+#[derive(Clone, Serialize, Deserialize)]
+pub struct History {
+    /// The uptime counts from this. A restart in place does not change it.
+    pub(super) started: Instant,
     samples: Vec<Sample>,
     step: u64,
 }
 
-impl Default for History {
-    fn default() -> Self {
-        let start = Sample { uptime_seconds: 0.0, viewer_bytes: 0, saved_bytes: 0 };
-        Self { samples: vec![start], step: FIRST_STEP }
-    }
-}
-
 impl History {
+    pub fn new(started: Instant) -> Self {
+        let start = Sample { uptime_seconds: 0.0, viewer_bytes: 0, saved_bytes: 0 };
+        Self { started, samples: vec![start], step: FIRST_STEP }
+    }
+
     /// Keeps the sample if it is the first of its step.
     pub fn offer(&mut self, sample: Sample) {
         let slot = |sample: &Sample, step| sample.uptime_seconds as u64 / step;
@@ -46,7 +50,7 @@ mod tests {
     #[test]
     fn it_covers_the_whole_run_up_to_a_day_in_a_bounded_space() {
         let at = |uptime_seconds| Sample { uptime_seconds, viewer_bytes: 0, saved_bytes: 0 };
-        let mut history = History::default();
+        let mut history = History::new(Instant::now());
         for now in (0..200_000).step_by(2).map(f64::from) {
             history.offer(at(now));
             let first = history.samples[0].uptime_seconds;

@@ -10,19 +10,19 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use self::drops::QueueDrops;
-use self::history::History;
+pub(super) use self::history::History;
 use self::titles::Purger;
 use super::cluster::Cluster;
 use super::driver::Host;
 use super::preload::Preloads;
-use super::state::{CurrentConfig, Lifecycle, Loading, Registry, SharedEngine};
+use super::state::{CurrentConfig, Lifecycle, Loading, Registry, Restarts, SharedEngine};
 use crate::admin::Backend;
 use crate::admin::api::{self, Refusal, Usage};
 use crate::clock::Instant;
 use crate::config::Config;
 use crate::daemon::supervisor;
 use crate::engine::ViewerStatus;
-use crate::metrics::{self, Feed, PlayResult, Tier};
+use crate::metrics::{self, Feed, PlayResult, RestartResult, Tier};
 use crate::wire::Micros;
 
 pub(super) struct AdminBackend {
@@ -33,20 +33,21 @@ pub(super) struct AdminBackend {
     preloads: Preloads,
     cluster: Option<Rc<Cluster>>,
     purger: Purger,
-    started: Instant,
+    restarts: Restarts,
     history: RefCell<History>,
     drops: QueueDrops,
 }
 
 impl AdminBackend {
-    /// Starts to keep the history of the traffic. The uptime counts from `started`.
+    /// Starts to keep the history of the traffic.
     pub fn start(
         host: &Host,
         config: CurrentConfig,
         loading: Loading,
+        restarts: Restarts,
         preloads: Preloads,
         cluster: Option<Rc<Cluster>>,
-        started: Instant,
+        history: History,
     ) -> Rc<Self> {
         let Host { engine, lifecycle, registry } = host.clone();
         let purger = Purger {
@@ -64,19 +65,24 @@ impl AdminBackend {
             preloads,
             cluster,
             purger,
-            started,
-            history: RefCell::default(),
+            restarts,
+            history: RefCell::new(history),
             drops: QueueDrops::watch(),
         });
         supervisor::spawn_task("history", backend.clone().keep_history());
         backend
     }
 
+    pub fn save_history(&self) -> History {
+        self.history.borrow().clone()
+    }
+
     async fn keep_history(self: Rc<Self>) {
         let mut ticks = tokio::time::interval(Duration::from_secs(history::FIRST_STEP));
         loop {
             ticks.tick().await;
-            self.history.borrow_mut().offer(self.sample());
+            let sample = self.sample();
+            self.history.borrow_mut().offer(sample);
         }
     }
 
@@ -84,7 +90,7 @@ impl AdminBackend {
         let metrics = self.engine.metrics();
         metrics.derive();
         api::Sample {
-            uptime_seconds: self.started.elapsed().as_millis() as f64 / 1e3,
+            uptime_seconds: self.history.borrow().started.elapsed().as_millis() as f64 / 1e3,
             viewer_bytes: metrics.viewer_bytes.get(),
             saved_bytes: metrics.saved_bytes.get(),
         }
@@ -143,6 +149,7 @@ impl Backend for Rc<AdminBackend> {
             draining: self.lifecycle.is_draining(),
             reload_refused: metrics.last_reload_successful.get() == 0,
             restart_needed: self.config.restart_needed().into_iter().map(Into::into).collect(),
+            restart_error: self.restarts.failure(),
             viewer_bytes,
             origin_bytes: metrics.origin_bytes.get(),
             preloaded_bytes: metrics.preloaded_bytes.get(),
@@ -188,6 +195,19 @@ impl Backend for Rc<AdminBackend> {
 
     fn set_draining(&self, is_draining: bool) {
         self.lifecycle.set_draining(is_draining);
+    }
+
+    fn restart(&self) -> api::Restart {
+        api::Restart {
+            restarting: self.restarts.is_under_way(),
+            restart_count: self.engine.metrics().restarts.of(RestartResult::Done).get(),
+            version: env!("CARGO_PKG_VERSION").into(),
+            error: self.restarts.failure(),
+        }
+    }
+
+    fn request_restart(&self) {
+        self.restarts.request();
     }
 
     fn preloads(&self) -> Vec<api::Preload> {

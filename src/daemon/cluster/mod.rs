@@ -61,12 +61,15 @@ pub(super) struct Cluster {
     membership: Rc<Membership>,
 }
 
-pub(super) async fn prepare(settings: config::Cluster) -> Result<Prepared, Error> {
+pub(super) fn prepare(settings: config::Cluster, listener: TcpListener) -> Result<Prepared, Error> {
+    Ok(Prepared { secret: load_secrets(&settings)?, settings, listener })
+}
+
+/// Returns the cluster's secret, and checks that etcd's credentials can be read too.
+pub(super) fn load_secrets(settings: &config::Cluster) -> Result<Secret, Error> {
     let secret = Secret::load(&settings.secret_file)?;
-    Credentials::load(&settings)?;
-    let listener = TcpListener::bind(settings.listen).await;
-    let listener = listener.map_err(|error| Error::Cluster(settings.listen, error))?;
-    Ok(Prepared { settings, secret, listener })
+    Credentials::load(settings)?;
+    Ok(secret)
 }
 
 impl Cluster {

@@ -2,6 +2,7 @@
 //! behind a write.
 
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 use std::sync::{Arc, Mutex, PoisonError, mpsc};
 use std::thread;
 use std::time::Duration;
@@ -24,6 +25,7 @@ const MIN_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 pub struct DiskThreads {
     reads: mpsc::Sender<Task>,
     writes: mpsc::Sender<Task>,
+    worker: Arc<Worker>,
 }
 
 enum Task {
@@ -44,15 +46,18 @@ struct Worker {
     folder: Folder,
     events: UnboundedSender<DiskEvent>,
     errors: IntCounter,
+    /// How many writes have been submitted and are not yet done.
+    unwritten: AtomicUsize,
     last_warning: Mutex<Option<Instant>>,
 }
 
 impl DiskThreads {
     /// Starts no threads if the cache is to run from RAM alone, by choice or because the folder is
-    /// unusable.
+    /// unusable. A cache that `is_loaded` has come through a restart, and knows its files already.
     pub fn start(
         config: &config::Cache,
         metrics: &Metrics,
+        is_loaded: bool,
     ) -> Result<(Option<Self>, UnboundedReceiver<DiskEvent>), Error> {
         let (events, receiver) = unbounded_channel();
         let Some(folder) = open_folder(config, metrics)? else {
@@ -60,26 +65,52 @@ impl DiskThreads {
             return Ok((None, receiver));
         };
         // The list is made first, so that the loader never meets a title that this run is writing.
-        let generations = folder.list()?;
-        let errors = metrics.disk_errors.clone();
-        let worker = Arc::new(Worker { folder, events, errors, last_warning: Mutex::new(None) });
+        let generations = if is_loaded { None } else { Some(folder.list()?) };
+        let worker = Arc::new(Worker {
+            folder,
+            events,
+            errors: metrics.disk_errors.clone(),
+            unwritten: AtomicUsize::new(0),
+            last_warning: Mutex::new(None),
+        });
         let reads = start_thread("disk-read", worker.clone())?;
         let writes = start_thread("disk-write", worker.clone())?;
-        thread::Builder::new().name("disk-load".into()).spawn(move || worker.load(generations))?;
-        Ok((Some(Self { reads, writes }), receiver))
+        if let Some(generations) = generations {
+            let loader = worker.clone();
+            thread::Builder::new()
+                .name("disk-load".into())
+                .spawn(move || loader.load(generations))?;
+        } else {
+            worker.report(DiskEvent::Loaded);
+        }
+        Ok((Some(Self { reads, writes, worker }), receiver))
     }
 
     pub fn submit(&self, job: Job) {
         let queue = if job.is_read() { &self.reads } else { &self.writes };
+        self.worker.unwritten.fetch_add((!job.is_read()).into(), SeqCst);
         let _ = queue.send(Task::Job(Box::new(job)));
     }
 
-    /// Waits for every write that has been submitted.
-    pub async fn drain(&self) {
-        let (sender, receiver) = oneshot::channel();
-        let _ = self.writes.send(Task::Barrier(sender));
-        let _ = receiver.await;
+    /// Waits for every read that has been submitted.
+    pub async fn finish_reads(&self) {
+        finish(&self.reads).await;
     }
+
+    /// Waits for every write that has been submitted.
+    pub async fn finish_writes(&self) {
+        finish(&self.writes).await;
+    }
+
+    pub fn is_written(&self) -> bool {
+        self.worker.unwritten.load(SeqCst) == 0
+    }
+}
+
+async fn finish(queue: &mpsc::Sender<Task>) {
+    let (sender, receiver) = oneshot::channel();
+    let _ = queue.send(Task::Barrier(sender));
+    let _ = receiver.await;
 }
 
 fn open_folder(config: &config::Cache, metrics: &Metrics) -> Result<Option<Folder>, OpenError> {
@@ -117,7 +148,9 @@ impl Worker {
 
     fn perform(&self, job: Job) {
         supervisor::panic_if_asked("disk");
+        let is_write = !job.is_read();
         let (done, outcome) = self.folder.perform(job);
+        self.unwritten.fetch_sub(is_write.into(), SeqCst);
         if let Err(error) = outcome {
             self.note_error(&error);
         }

@@ -24,6 +24,7 @@ use std::rc::Rc;
 use std::task::Poll;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 use tokio::sync::Notify;
 use tokio::task::consume_budget;
@@ -31,17 +32,20 @@ use tokio::time::{sleep, timeout};
 
 pub(super) use self::machine::{Context, Input, Machine};
 pub(super) use self::sockets::Sockets;
-use self::sockets::{Connecting, Side};
+use self::sockets::{Connecting, SavedSockets, Side};
 use super::state::{Lifecycle, Registry, SharedEngine, StatusSource, Viewer};
 use super::supervisor::{self, Vital};
 use super::transport::{Peer, Pipe};
 use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
+use crate::net::descriptors::{Inherited, Passing};
 use crate::{link, net};
 
 const READ_BYTES: usize = 32 << 10;
 /// How long the last bytes get to leave, and the origin to read our TEARDOWN.
 const CLOSING_TIME: Duration = Duration::from_secs(5);
+/// After a restart in place, a connection that takes nothing for this long is really full.
+const RESUMING_TIME: Duration = Duration::from_millis(20);
 /// How often a machine is reminded of back-pressure while its viewer reads nothing.
 const BACK_PRESSURE_INTERVAL: Duration = Duration::from_millis(500);
 /// How long the task sleeps when the machine has no deadline.
@@ -63,12 +67,32 @@ pub(super) struct Host {
 /// Runs one state machine.
 pub(super) struct Driver<M: Machine> {
     host: Host,
-    machine: RefCell<M>,
+    /// The machine is shared only with a snapshot that is being written.
+    machine: Rc<RefCell<M>>,
     sockets: RefCell<Sockets<M::Udp>>,
     /// What the task was waiting for when it last went to sleep.
     waiting_for: Cell<Wait>,
     wake: Notify,
     has_panicked: Cell<bool>,
+    stage: Cell<Stage>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Stage {
+    /// The connections have just been taken over from a snapshot.
+    Resuming,
+    Running,
+    /// The machine has been closed, and its last bytes are being sent.
+    Closing,
+}
+
+/// A machine and its connections in a snapshot.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedDriver<M> {
+    pub machine: Rc<RefCell<M>>,
+    sockets: SavedSockets,
+    has_panicked: bool,
+    is_closing: bool,
 }
 
 /// What the task waits for, apart from room to write.
@@ -81,36 +105,81 @@ struct Wait {
 
 impl<M: Machine> Driver<M> {
     pub fn new(host: Host, machine: M, sockets: Sockets<M::Udp>) -> Self {
+        Self::in_stage(Stage::Running, host, Rc::new(RefCell::new(machine)), sockets)
+    }
+
+    /// Goes on from a snapshot. `sockets` has the machine's UDP flows, and no connection yet.
+    pub fn resume(
+        host: Host,
+        saved: SavedDriver<M>,
+        mut sockets: Sockets<M::Udp>,
+        inherited: &mut Inherited,
+    ) -> Self {
+        sockets.resume(saved.sockets, inherited);
+        let stage = if saved.is_closing { Stage::Closing } else { Stage::Resuming };
+        let driver = Self::in_stage(stage, host, saved.machine, sockets);
+        driver.has_panicked.set(saved.has_panicked);
+        driver
+    }
+
+    fn in_stage(
+        stage: Stage,
+        host: Host,
+        machine: Rc<RefCell<M>>,
+        sockets: Sockets<M::Udp>,
+    ) -> Self {
         // The task starts with a turn, so nothing needs to wake it before then.
         let wait = Wait { deadline: Instant::now(), reads_viewer: true, reads_upstream: true };
         Self {
             host,
-            machine: RefCell::new(machine),
+            machine,
             sockets: RefCell::new(sockets),
             waiting_for: Cell::new(wait),
             wake: Notify::new(),
             has_panicked: Cell::new(false),
+            stage: Cell::new(stage),
+        }
+    }
+
+    /// Returns all but the UDP flows, for a snapshot.
+    pub fn save(&self, passing: &mut Passing) -> SavedDriver<M> {
+        SavedDriver {
+            machine: self.machine.clone(),
+            sockets: self.sockets.borrow().save(passing),
+            has_panicked: self.has_panicked.get(),
+            is_closing: self.stage.get() == Stage::Closing,
         }
     }
 
     /// Runs the machine to its end, and lists it for the status page if it has a `viewer`.
     ///
     /// The future must not be dropped early, or the machine is never closed.
-    pub async fn run(self: &Rc<Self>, viewer: Option<Viewer>) {
+    pub fn run(self: &Rc<Self>, viewer: Option<Viewer>) -> impl Future<Output = ()> + use<M> {
+        let driver = self.clone();
+        let registration = viewer.map(|viewer| self.host.registry.add(viewer, self.clone()));
         let mut shutdown = self.host.lifecycle.shutdown_signal();
-        let _registration = viewer.map(|viewer| self.host.registry.add(viewer, self.clone()));
+        async move {
+            if driver.stage.get() != Stage::Closing {
+                driver.run_and_close_machine(shutdown.wait()).await;
+            }
+            let _ = timeout(CLOSING_TIME, driver.close_connections()).await;
+            drop((registration, shutdown));
+        }
+    }
+
+    async fn run_and_close_machine(&self, shutdown: impl Future<Output = ()>) {
         let mut running = pin!(self.run_until_over());
         let contained =
             poll_fn(|task| self.contain(|| running.as_mut().poll(task)).unwrap_or(Poll::Ready(())));
         tokio::select! {
             () = contained => {}
-            () = shutdown.wait() => {}
+            () = shutdown => {}
         }
         // A machine that cannot be closed would hold its part of the engine for good.
         let closing = Vital("closing a session");
         self.lend(Instant::now(), |machine, cx| machine.close(cx));
         closing.finish();
-        let _ = timeout(CLOSING_TIME, self.close_connections()).await;
+        self.stage.set(Stage::Closing);
     }
 
     /// Lends out the machine to a caller outside the task, who then calls [`Self::poll`] or
@@ -132,6 +201,11 @@ impl<M: Machine> Driver<M> {
     pub fn with_machine<T>(&self, work: impl FnOnce(&mut M) -> T) -> Option<T> {
         let mut machine = self.machine.try_borrow_mut().ok()?;
         self.contain(|| work(&mut machine))
+    }
+
+    /// Lends out the machine's UDP flows, to be looked at.
+    pub fn with_udp<T>(&self, look: impl FnOnce(&M::Udp) -> T) -> T {
+        look(&self.sockets.borrow().udp)
     }
 
     /// Polls the machine from outside the task, and wakes the task only if it has to act.
@@ -184,6 +258,10 @@ impl<M: Machine> Driver<M> {
     }
 
     async fn run_until_over(&self) {
+        if self.stage.replace(Stage::Running) == Stage::Resuming {
+            let writable = self.sockets.borrow().viewer.writable();
+            let _ = timeout(RESUMING_TIME, writable).await;
+        }
         let mut timer = pin!(sleep(Duration::ZERO));
         let mut connecting: Option<Connecting> = None;
         loop {

@@ -2,10 +2,12 @@
 
 use std::pin::Pin;
 
+use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
 
-use crate::daemon::transport::{Peer, Pipe};
+use crate::daemon::transport::{Peer, Pipe, SavedPipe};
 use crate::link::{Link, Parts, Udp};
+use crate::net::descriptors::{Inherited, Passing};
 
 /// An attempt to connect to the origin.
 pub(super) type Connecting = Pin<Box<dyn Future<Output = Option<TcpStream>>>>;
@@ -19,6 +21,16 @@ pub struct Sockets<U> {
     connector: Option<Box<dyn Fn() -> Connecting>>,
     hung_up: bool,
     /// The state of each peer, as far as the machine has been told.
+    reported_viewer: Peer,
+    reported_origin: Peer,
+}
+
+/// The two connections in a snapshot.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedSockets {
+    viewer: SavedPipe,
+    origin: SavedPipe,
+    hung_up: bool,
     reported_viewer: Peer,
     reported_origin: Peer,
 }
@@ -61,6 +73,25 @@ impl<U> Sockets<U> {
     /// Whether the machine has called [`Link::hang_up`].
     pub fn is_hung_up(&self) -> bool {
         self.hung_up
+    }
+
+    pub(super) fn save(&self, passing: &mut Passing) -> SavedSockets {
+        SavedSockets {
+            viewer: self.viewer.save(passing),
+            origin: self.origin.save(passing),
+            hung_up: self.hung_up,
+            reported_viewer: self.reported_viewer,
+            reported_origin: self.reported_origin,
+        }
+    }
+
+    /// Takes over the connections of a snapshot, in place of none.
+    pub(super) fn resume(&mut self, saved: SavedSockets, inherited: &mut Inherited) {
+        self.viewer = Pipe::resume(saved.viewer, inherited);
+        self.origin = Pipe::resume(saved.origin, inherited);
+        self.hung_up = saved.hung_up;
+        self.reported_viewer = saved.reported_viewer;
+        self.reported_origin = saved.reported_origin;
     }
 
     pub(super) fn connect_to_origin(&self) -> Connecting {

@@ -116,7 +116,7 @@ fn host() -> Host {
     let calendar = Calendar { instant: Instant::now(), unix: Micros::ZERO };
     let cache = Cache::new(Tiers { ram: 1 << 20, disk: 0 });
     let engine = Engine::new(cache, Metrics::default(), calendar, settings);
-    let engine = SharedEngine::new(engine, None, None);
+    let engine = SharedEngine::new(Rc::new(RefCell::new(engine)), None, None);
     let registry = Registry::new(engine.metrics().connections.clone());
     Host { engine, lifecycle: Lifecycle::default(), registry }
 }

@@ -40,6 +40,13 @@ impl Carriers {
         }
     }
 
+    /// Drops the packets that are waiting, which no other program could give a verdict on.
+    pub fn drop_all(&self) {
+        for message in self.waiting.borrow_mut().values_mut().flat_map(std::mem::take) {
+            self.queue.decide(message, Verdict::Drop);
+        }
+    }
+
     pub fn are_needed(&self) -> bool {
         !self.waiting.borrow().is_empty()
     }

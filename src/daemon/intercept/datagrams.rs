@@ -21,7 +21,7 @@ pub(super) struct DatagramReader {
     taps: Rc<Taps>,
     carriers: Rc<Carriers>,
     heartbeat: Rc<Heartbeat>,
-    dsmcc: DsmccSessions,
+    dsmcc: Rc<DsmccSessions>,
     /// The sessions that have had a packet in the present burst.
     in_burst: Vec<Rc<dyn TapOwner>>,
 }
@@ -31,7 +31,7 @@ impl DatagramReader {
         taps: Rc<Taps>,
         carriers: Rc<Carriers>,
         heartbeat: Rc<Heartbeat>,
-        dsmcc: DsmccSessions,
+        dsmcc: Rc<DsmccSessions>,
     ) -> Self {
         Self { taps, carriers, heartbeat, dsmcc, in_burst: Vec::new() }
     }

@@ -5,18 +5,20 @@ use std::collections::HashMap;
 use std::convert::Infallible;
 use std::rc::{Rc, Weak};
 
+use serde::{Deserialize, Serialize};
 use tokio::task::spawn_local;
 
-use super::ports::{PortFactory, TappedPorts};
+use super::ports::{PortFactory, SavedPorts, TappedPorts};
 use super::taps::TapOwner;
 use crate::clock::Instant;
-use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
-use crate::daemon::state::{Admission, CurrentConfig, Limits, Viewer};
+use crate::daemon::driver::{Context, Driver, Host, Input, Machine, SavedDriver, Sockets};
+use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit, Viewer};
 use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::dsmcc::{self, Dialect, Session};
 use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::net::Protocol;
+use crate::net::descriptors::{Inherited, Passing};
 use crate::net::queue::Message;
 use crate::wire::dsmcc::Command;
 use crate::wire::ip::{Datagram, Flow, TooBig};
@@ -34,9 +36,35 @@ pub(super) struct DsmccSessions {
     by_flow: Rc<RefCell<HashMap<Flow, Rc<SessionDriver>>>>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedSession {
+    pub flow: Flow,
+    driver: SavedDriver<Session>,
+    ports: SavedPorts,
+}
+
 impl DsmccSessions {
     pub fn new(host: Host, config: CurrentConfig, ports: PortFactory) -> Self {
         Self { host, config, ports, admission: Admission::new(LIMITS), by_flow: Rc::default() }
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> Vec<SavedSession> {
+        let mut saved = Vec::new();
+        for (&flow, session) in self.by_flow.borrow().iter() {
+            let ports = session.with_udp(TappedPorts::save);
+            saved.push(SavedSession { flow, driver: session.save(passing), ports });
+        }
+        saved
+    }
+
+    pub fn resume(&self, sessions: Vec<SavedSession>, inherited: &mut Inherited) {
+        for SavedSession { flow, driver, ports } in sessions {
+            let driver = Rc::new_cyclic(|owner: &Weak<SessionDriver>| {
+                let sockets = Sockets::new(None, None, self.ports.resume(owner.clone(), ports));
+                Driver::resume(self.host.clone(), driver, sockets, inherited)
+            });
+            self.spawn(flow, &driver, self.admission.admit(flow.from.ip()));
+        }
     }
 
     /// Takes a datagram from a viewer. Returns `None` if it is not for a DSM-CC server.
@@ -48,8 +76,15 @@ impl DsmccSessions {
     ) -> Option<Verdict> {
         let flow = datagram.flow;
         let config = self.config.get();
-        let server = config.dsmcc.iter().find(|dsmcc| dsmcc.server == flow.to)?;
-        let dialect = Dialect { media_port: server.media_port, forward: server.forward_direction };
+        let server = config.dsmcc.iter().find(|dsmcc| dsmcc.server == flow.to);
+        let dialect = server.map(|server| Dialect {
+            media_port: server.media_port,
+            forward: server.forward_direction,
+        });
+        // A session goes on after a restart in place has taken its server out of the configuration.
+        if dialect.is_none() && !self.by_flow.borrow().contains_key(&flow) {
+            return None;
+        }
         let Some(command) = Command::parse(datagram.payload) else {
             return Some(self.handle_unknown_command(now, datagram));
         };
@@ -80,13 +115,16 @@ impl DsmccSessions {
         packet: &Message,
         flow: Flow,
         command: Command,
-        dialect: Dialect,
+        dialect: Option<Dialect>,
     ) -> Result<Verdict, Bypass> {
         let is_select = matches!(command, Command::Select { .. });
         let known = self.by_flow.borrow().get(&flow).cloned();
         let driver = match known {
             Some(driver) => driver,
-            None if is_select && self.host.lifecycle.is_running() => {
+            None if is_select
+                && self.host.lifecycle.is_running()
+                && let Some(dialect) = dialect =>
+            {
                 self.start_session(now, packet, flow, dialect)?
             }
             None => return Ok(Verdict::Pass),
@@ -113,18 +151,21 @@ impl DsmccSessions {
             let sockets = Sockets::new(None, None, self.ports.create(owner.clone(), egress));
             Driver::new(self.host.clone(), Session::new(flow, dialect, now), sockets)
         });
-        self.by_flow.borrow_mut().insert(flow, driver.clone());
+        self.spawn(flow, &driver, Some(permit));
+        Ok(driver)
+    }
 
-        let running = driver.clone();
+    fn spawn(&self, flow: Flow, driver: &Rc<SessionDriver>, permit: Option<Permit>) {
+        self.by_flow.borrow_mut().insert(flow, driver.clone());
+        let running = driver.run(Some(Viewer::Dsmcc(flow.from)));
         let by_flow = self.by_flow.clone();
         spawn_local(async move {
             // With no connection to close, this returns as soon as the session has been closed. So
             // no command can find a closed session.
-            running.run(Some(Viewer::Dsmcc(flow.from))).await;
+            running.await;
             by_flow.borrow_mut().remove(&flow);
             drop(permit);
         });
-        Ok(driver)
     }
 }
 

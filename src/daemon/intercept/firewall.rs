@@ -54,8 +54,26 @@ impl Firewall {
             log::warn!("IPv6 is forwarded but not cached: {error}");
             families.retain(|&family| family != Family::IPv6);
         }
-        let monitor = if manage_rules { Some(Monitor::start(config, &families)?) } else { None };
+        let monitor =
+            if manage_rules { Some(Monitor::start(config, listings(&families)?)?) } else { None };
         Ok(Self { families, monitor })
+    }
+
+    /// Takes over the rules that a restart in place has left, with their sets. A thread replaces
+    /// them with this program's own, so that viewers need not wait for that.
+    pub fn adopt(
+        config: &Config,
+        families: Vec<Family>,
+        manage_rules: bool,
+    ) -> Result<Self, Error> {
+        let unknown = families.iter().map(|&family| (family, None)).collect();
+        let monitor = if manage_rules { Some(Monitor::start(config, unknown)?) } else { None };
+        Ok(Self { families, monitor })
+    }
+
+    /// Whether the daemon installs and removes the rules.
+    pub fn is_managed(&self) -> bool {
+        self.monitor.is_some()
     }
 
     /// Returns the address families that are being intercepted.
@@ -76,29 +94,43 @@ impl Firewall {
     }
 }
 
+/// What is installed for each family, or `None` if that is yet to be replaced.
+type Listings = Vec<(Family, Option<String>)>;
+
+fn listings(families: &[Family]) -> Result<Listings, rules::Error> {
+    families.iter().map(|&family| Ok((family, Some(rules::in_place(family)?)))).collect()
+}
+
 impl Monitor {
-    fn start(config: &Config, families: &[Family]) -> Result<Self, Error> {
+    fn start(config: &Config, mut expected: Listings) -> Result<Self, Error> {
         let changes = RuleChanges::open()?;
-        let mut expected = Vec::new();
-        for &family in families {
-            expected.push((family, rules::in_place(family)?));
-        }
         let config = config.clone();
         let (stop, stopped) = mpsc::channel();
+        let is_replacing = expected.iter().any(|(_, listing)| listing.is_none());
+        let first_pause = if is_replacing { Duration::ZERO } else { CHECK_EVERY };
         let thread = supervisor::spawn_thread("firewall", move || {
-            let mut checked = Instant::now();
+            let mut next_check = Instant::now() + first_pause;
             while stopped.recv_timeout(LISTEN_EVERY) == Err(RecvTimeoutError::Timeout) {
-                if !changes.take() && checked.elapsed() < CHECK_EVERY {
+                if !changes.take() && Instant::now() < next_check {
                     continue;
                 }
-                checked = Instant::now();
+                next_check = Instant::now() + CHECK_EVERY;
                 for (family, listing) in &mut expected {
-                    restore_if_changed(&config, *family, listing);
+                    match listing {
+                        Some(listing) => restore_if_changed(&config, *family, listing),
+                        None => *listing = replace(&config, *family),
+                    }
                 }
             }
         })?;
         Ok(Self { stop, thread })
     }
+}
+
+/// Rules that cannot be replaced stay as they are, since viewers depend on them.
+fn replace(config: &Config, family: Family) -> Option<String> {
+    let listing = Rules::new(config, family).install().and_then(|()| rules::in_place(family));
+    listing.inspect_err(|error| log::error!("cannot replace our {family} rules: {error}")).ok()
 }
 
 fn restore_if_changed(config: &Config, family: Family, expected: &mut String) {

@@ -10,14 +10,14 @@ use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::net::{TcpListener, TcpStream};
-use tokio::sync::oneshot;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
 use super::heartbeat::Heartbeat;
 use super::ports::PortFactory;
-use super::rtsp::{self, Intercepted, Relays};
+use super::rtsp::{self, Intercepted, Relays, SavedRelay};
 use crate::clock::Instant;
 use crate::daemon::driver::Host;
 use crate::daemon::error::Error;
@@ -26,6 +26,7 @@ use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
 use crate::daemon::supervisor;
 use crate::engine::PathFault;
 use crate::metrics::Bypass;
+use crate::net::descriptors::{Inherited, Passed, Passing};
 use crate::net::queue::{self, Message, Queue, Verdict};
 use crate::net::routes::Egress;
 use crate::net::sockets::{self, Reinjector};
@@ -45,6 +46,8 @@ const CONNECT_TIME: Duration = Duration::from_secs(2);
 /// This is long enough to survive one lost packet, and ends before Linux sends a SYN for the third
 /// time.
 const HANDSHAKE_TIME: Duration = Duration::from_millis(2_500);
+/// That time passes in this many turns, so that a hold-up of the daemon uses up only one.
+const HANDSHAKE_TURNS: u32 = 5;
 const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 /// An origin that did not answer us is left to its viewers for this long. Its replies may take
 /// another route, and then every viewer would wait for us in vain.
@@ -72,20 +75,38 @@ pub(super) struct Gate {
     ports: PortFactory,
     relays: Relays,
     admission: Admission,
-    /// The flows being set up, each with the way to hand over the viewer's end once it is accepted.
-    arriving: RefCell<HashMap<Flow, oneshot::Sender<TcpStream>>>,
+    /// The SYNs that are waiting in the queue while we connect to their origins.
+    held: RefCell<HashMap<Flow, Message>>,
+    /// The viewers whose SYNs have been sent to our listener.
+    handshakes: RefCell<HashMap<Flow, Handshake>>,
     /// The origins that have not answered us, and when that was.
     silent_origins: RefCell<HashMap<SocketAddr, Instant>>,
 }
 
-/// A SYN that is waiting in the queue while we connect to its origin.
-struct HeldSyn {
-    message: Message,
+/// What is ready for a viewer whose connection has yet to be accepted.
+struct Handshake {
+    egress: Egress,
+    origin: Option<TcpStream>,
+    permit: Option<Permit>,
+    /// This tells it from a later handshake of the same flow.
+    since: Instant,
+}
+
+/// The gate's sockets and connections in a snapshot.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedGate {
+    queue: Passed,
+    /// The listener for IPv4 is the first.
+    listeners: Vec<Passed>,
+    handshakes: Vec<SavedHandshake>,
+    relays: Vec<SavedRelay>,
+}
+
+#[derive(Serialize, Deserialize)]
+struct SavedHandshake {
     flow: Flow,
     egress: Egress,
-    since: Instant,
-    /// The viewer is let in even if its origin cannot be reached.
-    serve_offline: bool,
+    origin: Option<Passed>,
 }
 
 impl GateSockets {
@@ -100,16 +121,27 @@ impl GateSockets {
         Ok(Self { queue, entrances })
     }
 
+    /// Takes over the sockets of a snapshot, with the SYNs and connections that wait in them.
+    pub fn adopt(saved: &SavedGate, inherited: &Inherited) -> Result<Self, Error> {
+        let mut entrances = Vec::new();
+        for (family, &listener) in Family::BOTH.into_iter().zip(&saved.listeners) {
+            let listener = TcpListener::from_std(inherited.copy(listener)?.into())?;
+            entrances.push(Entrance { family, listener, reinjector: Reinjector::open(family)? });
+        }
+        let queue = Queue::adopt(inherited.copy(saved.queue)?, COPY_RANGE).map_err(Error::Queue)?;
+        Ok(Self { queue, entrances })
+    }
+
     pub fn families(&self) -> Vec<Family> {
         self.entrances.iter().map(|entrance| entrance.family).collect()
     }
 
     /// Sends a copy of a SYN to our own listener.
-    fn loop_back(&self, syn: &HeldSyn) -> Result<(), Bypass> {
-        let origin = syn.flow.to.ip();
+    fn loop_back(&self, syn: &Message, flow: Flow) -> Result<(), Bypass> {
+        let origin = flow.to.ip();
         let entrance = self.entrances.iter().find(|entrance| entrance.family == Family::of(origin));
         let reinjector = &entrance.ok_or(Bypass::LocalError)?.reinjector;
-        reinjector.send(syn.message.get_payload(), origin).map_err(|_| Bypass::LocalError)
+        reinjector.send(syn.get_payload(), origin).map_err(|_| Bypass::LocalError)
     }
 
     fn let_through(&self, mut syn: Message) {
@@ -132,7 +164,7 @@ impl Gate {
         config: CurrentConfig,
         heartbeat: Rc<Heartbeat>,
         ports: PortFactory,
-    ) {
+    ) -> Rc<Self> {
         let gate = Rc::new(Self {
             sockets,
             host,
@@ -141,19 +173,64 @@ impl Gate {
             ports,
             relays: Relays::default(),
             admission: Admission::new(limits()),
-            arriving: RefCell::default(),
+            held: RefCell::default(),
+            handshakes: RefCell::default(),
             silent_origins: RefCell::default(),
         });
         for entrance in 0..gate.sockets.entrances.len() {
             supervisor::spawn_task("listener", gate.clone().accept(entrance));
         }
-        supervisor::spawn_task("SYN queue", async move {
-            loop {
-                if let Ok(syn) = gate.sockets.queue.next().await {
-                    gate.handle_syn(syn);
-                }
+        supervisor::spawn_task("SYN queue", gate.clone().read_queue());
+        gate
+    }
+
+    /// Whether no SYN is being held.
+    pub fn is_quiet(&self) -> bool {
+        self.held.borrow().is_empty()
+    }
+
+    /// Lets the SYNs that are being held go to their origins, since no other program could.
+    pub fn release_syns(&self) {
+        for (flow, syn) in self.held.take() {
+            self.bypass(syn, flow, Bypass::HeldUp);
+        }
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> SavedGate {
+        let mut handshakes = Vec::new();
+        for (&flow, Handshake { egress, origin, .. }) in self.handshakes.borrow().iter() {
+            let origin = origin.as_ref().map(|origin| passing.add(origin));
+            handshakes.push(SavedHandshake { flow, egress: *egress, origin });
+        }
+        SavedGate {
+            queue: passing.add(&self.sockets.queue),
+            listeners: self.sockets.entrances.iter().map(|it| passing.add(&it.listener)).collect(),
+            handshakes,
+            relays: self.relays.save(passing),
+        }
+    }
+
+    pub fn resume(self: &Rc<Self>, saved: SavedGate, inherited: &mut Inherited) {
+        for SavedHandshake { flow, egress, origin } in saved.handshakes {
+            let Ok(origin) = origin.map(|it| inherited.take_stream(it)).transpose() else {
+                continue;
+            };
+            let permit = self.admission.admit(flow.from.ip());
+            let handshake = Handshake { egress, origin, permit, since: Instant::now() };
+            self.expect(flow, handshake);
+        }
+        for relay in saved.relays {
+            let permit = self.admission.admit(relay.flow().from.ip());
+            relay.resume(self.host.clone(), &self.ports, &self.relays, permit, inherited);
+        }
+    }
+
+    async fn read_queue(self: Rc<Self>) {
+        loop {
+            if let Ok(syn) = self.sockets.queue.next().await {
+                self.handle_syn(syn);
             }
-        });
+        }
     }
 
     fn handle_syn(self: &Rc<Self>, message: Message) {
@@ -164,7 +241,9 @@ impl Gate {
             _ => return self.sockets.let_through(message),
         };
         let now = Instant::now();
-        if self.arriving.borrow().contains_key(&flow) || self.heartbeat.has_lapsed(now) {
+        let is_arriving =
+            self.held.borrow().contains_key(&flow) || self.handshakes.borrow().contains_key(&flow);
+        if is_arriving || self.heartbeat.has_lapsed(now) {
             // This SYN repeats the one that we are holding, or has itself been repeated since.
             return self.sockets.queue.decide(message, Verdict::Drop);
         }
@@ -172,22 +251,8 @@ impl Gate {
             Ok(admitted) => admitted,
             Err(reason) => return self.bypass(message, flow, reason),
         };
-        let (sender, accepted) = oneshot::channel();
-        self.arriving.borrow_mut().insert(flow, sender);
-        let serve_offline =
-            self.config.get().origin(flow.to).is_some_and(|rule| rule.serve_offline);
-        let syn = HeldSyn { message, flow, egress, since: now, serve_offline };
-
-        let gate = self.clone();
-        spawn_local(async move {
-            let connection = gate.intercept(syn, accepted).await;
-            gate.arriving.borrow_mut().remove(&flow);
-            if let Some(connection) = connection {
-                let policy = origins::policy(&gate.config.get(), flow.to);
-                rtsp::relay(gate.host.clone(), &gate.ports, &gate.relays, policy, connection).await;
-            }
-            drop(permit);
-        });
+        self.held.borrow_mut().insert(flow, message);
+        spawn_local(self.clone().intercept(flow, egress, permit, now));
     }
 
     fn admit(&self, syn: &Message, flow: Flow) -> Result<(Permit, Egress), Bypass> {
@@ -206,61 +271,76 @@ impl Gate {
         Ok((permit, self.ports.paths.follow(syn, flow, Protocol::Tcp)?))
     }
 
-    /// Connects to the origin, gives the SYN its verdict, and waits for the viewer's handshake.
-    async fn intercept(
-        &self,
-        syn: HeldSyn,
-        accepted: oneshot::Receiver<TcpStream>,
-    ) -> Option<Intercepted> {
-        let HeldSyn { flow, egress, .. } = syn;
-        let origin = match self.connect_and_loop_back(&syn).await {
-            Ok(origin) => origin,
-            Err(reason) => {
-                self.bypass(syn.message, flow, reason);
-                return None;
+    /// Connects to the origin, and gives the SYN that has been held `since` its verdict.
+    async fn intercept(self: Rc<Self>, flow: Flow, egress: Egress, permit: Permit, since: Instant) {
+        let origin = self.connect(flow, egress, since).await;
+        // A restart in place that then failed may have let the SYN go.
+        let Some(syn) = self.held.borrow_mut().remove(&flow) else { return };
+        match origin.and_then(|origin| self.sockets.loop_back(&syn, flow).map(|()| origin)) {
+            Ok(origin) => {
+                self.sockets.queue.decide(syn, Verdict::Drop);
+                let permit = Some(permit);
+                let handshake = Handshake { egress, origin, permit, since: Instant::now() };
+                self.expect(flow, handshake);
             }
-        };
-        self.sockets.queue.decide(syn.message, Verdict::Drop);
-        let Some(viewer) = handshake(accepted).await else {
-            self.give_up_handshake(flow);
-            return None;
-        };
-        Some(Intercepted { flow, egress, viewer, origin })
+            Err(reason) => self.bypass(syn, flow, reason),
+        }
+    }
+
+    /// Returns no connection if the origin is down and the viewer is to be served without it.
+    async fn connect(
+        &self,
+        flow: Flow,
+        egress: Egress,
+        since: Instant,
+    ) -> Result<Option<TcpStream>, Bypass> {
+        let serve_offline =
+            self.config.get().origin(flow.to).is_some_and(|rule| rule.serve_offline);
+        let attempt = timeout(CONNECT_TIME, sockets::connect(flow, egress)).await;
+        if self.heartbeat.has_lapsed_between(since, Instant::now()) {
+            // We have been held up for so long that the viewer may have got through without us.
+            return Err(Bypass::HeldUp);
+        }
+        match attempt {
+            Ok(Ok(origin)) => Ok(Some(origin)),
+            _ if serve_offline => {
+                log::debug!("origin {} is down, so the cache answers {}", flow.to, flow.from);
+                Ok(None)
+            }
+            Ok(Err(_)) => Err(Bypass::OriginUnreachable),
+            Err(_) => {
+                self.note_silent_origin(flow.to);
+                Err(Bypass::OriginUnreachable)
+            }
+        }
+    }
+
+    /// Keeps a handshake for the listener, until its time is up.
+    fn expect(self: &Rc<Self>, flow: Flow, handshake: Handshake) {
+        let since = handshake.since;
+        self.handshakes.borrow_mut().insert(flow, handshake);
+        let gate = self.clone();
+        spawn_local(async move {
+            for _ in 0..HANDSHAKE_TURNS {
+                sleep(HANDSHAKE_TIME / HANDSHAKE_TURNS).await;
+                if gate.handshakes.borrow().get(&flow).is_none_or(|it| it.since != since) {
+                    return;
+                }
+            }
+            gate.give_up_handshake(flow);
+        });
     }
 
     /// Something on the box may be dropping the viewer's packets or ours. So the viewer's next SYN,
     /// even for this same connection, goes to the origin.
     fn give_up_handshake(&self, flow: Flow) {
         log::debug!("viewer {} did not complete its handshake with {}", flow.from, flow.to);
+        self.handshakes.borrow_mut().remove(&flow);
         let now = Instant::now();
         self.host.engine.with(|it| it.path_faults.note(now, PathFault::HandshakeFailed, flow));
         if let Err(error) = self.ports.paths.conntrack.forget(flow) {
             log::debug!("the connection of {} is not forgotten: {error}", flow.from);
         }
-    }
-
-    /// Returns no connection if the origin is down and the viewer is to be served without it.
-    async fn connect_and_loop_back(&self, syn: &HeldSyn) -> Result<Option<TcpStream>, Bypass> {
-        let flow = syn.flow;
-        let attempt = timeout(CONNECT_TIME, sockets::connect(flow, syn.egress)).await;
-        if self.heartbeat.has_lapsed_between(syn.since, Instant::now()) {
-            // We have been held up for so long that the viewer may have got through without us.
-            return Err(Bypass::HeldUp);
-        }
-        let origin = match attempt {
-            Ok(Ok(origin)) => Some(origin),
-            _ if syn.serve_offline => {
-                log::debug!("origin {} is down, so the cache answers {}", flow.to, flow.from);
-                None
-            }
-            Ok(Err(_)) => return Err(Bypass::OriginUnreachable),
-            Err(_) => {
-                self.note_silent_origin(flow.to);
-                return Err(Bypass::OriginUnreachable);
-            }
-        };
-        self.sockets.loop_back(syn)?;
-        Ok(origin)
     }
 
     fn bypass(&self, syn: Message, flow: Flow, reason: Bypass) {
@@ -278,7 +358,7 @@ impl Gate {
         }
     }
 
-    /// Hands each connection that reaches our listener to the task that is waiting for it.
+    /// Starts a relay for each connection that reaches our listener.
     async fn accept(self: Rc<Self>, entrance: usize) {
         // An IPv6 address from a socket may have a flow label or a scope, which a SYN's has not.
         let plain = |address: SocketAddr| SocketAddr::new(address.ip(), address.port());
@@ -292,24 +372,14 @@ impl Gate {
             let Ok(to) = stream.local_addr() else { continue };
             let flow = Flow { from: plain(from), to: plain(to) };
             // Anything that the gate has not let in is dropped, so the box is no proxy for it.
-            if let Some(waiting) = self.arriving.borrow_mut().remove(&flow) {
-                let _ = sockets::tune(&stream);
-                let _ = waiting.send(stream);
-            }
+            let handshake = self.handshakes.borrow_mut().remove(&flow);
+            let Some(Handshake { egress, origin, permit, .. }) = handshake else { continue };
+            let _ = sockets::tune(&stream);
+            let connection = Intercepted { flow, egress, viewer: stream, origin, permit };
+            let policy = origins::policy(&self.config.get(), flow.to);
+            rtsp::start(self.host.clone(), &self.ports, &self.relays, policy, connection);
         }
     }
-}
-
-/// Waits for the listener to accept the viewer's connection. The time passes in turns, so that a
-/// hold-up of the daemon uses up only one.
-async fn handshake(mut accepted: oneshot::Receiver<TcpStream>) -> Option<TcpStream> {
-    const TURNS: u32 = 5;
-    for _ in 0..TURNS {
-        if let Ok(outcome) = timeout(HANDSHAKE_TIME / TURNS, &mut accepted).await {
-            return outcome.ok();
-        }
-    }
-    None
 }
 
 /// Raises the limit on open files, and admits no more connections than that allows. One address

@@ -19,79 +19,140 @@ mod rtsp;
 mod taps;
 
 use std::rc::Rc;
+use std::time::Duration;
+
+use serde::{Deserialize, Serialize};
 
 use self::carriers::Carriers;
 use self::datagrams::DatagramReader;
-use self::dsmcc::DsmccSessions;
+use self::dsmcc::{DsmccSessions, SavedSession};
 use self::firewall::Firewall;
-use self::gate::{Gate, GateSockets};
+use self::gate::{Gate, GateSockets, SavedGate};
 use self::heartbeat::Heartbeat;
 use self::paths::Paths;
 use self::ports::PortFactory;
-use self::taps::Taps;
+use self::taps::{SavedTaps, Taps};
 use super::driver::Host;
 use super::error::Error;
 use super::state::CurrentConfig;
 use super::transport::SenderPool;
-use crate::config::Config;
+use crate::config::{Config, Dsmcc};
 use crate::daemon::supervisor;
+use crate::net::Family;
+use crate::net::descriptors::{Inherited, Passed, Passing};
 use crate::net::ipset::Sets;
 use crate::net::queue::{self, Queue};
-use crate::net::rules;
+use crate::net::rules::{self, Rules};
+
+/// Whole datagrams are copied from their queues.
+const COPY_RANGE: u16 = u16::MAX;
+/// The datagrams that have waited during a restart in place have been read after this long.
+const CATCHING_UP_TIME: Duration = Duration::from_secs(2);
 
 /// The sockets and queues that interception needs, open but not yet in use.
-pub(super) struct Interceptor {
+pub(super) struct InterceptSockets {
     gate: GateSockets,
     datagrams: Queue,
     sets: Rc<Sets>,
-    is_beside_router: bool,
 }
 
-/// Interception whose rules are in place.
+/// Interception whose rules are in place. It takes no viewer without a heartbeat.
+pub(super) struct Interceptor {
+    sockets: InterceptSockets,
+    paths: Paths,
+    firewall: Firewall,
+}
+
+/// Interception at work.
 pub(super) struct Interception {
     firewall: Firewall,
     heartbeat: Rc<Heartbeat>,
     sets: Rc<Sets>,
+    gate: Rc<Gate>,
+    datagrams: Rc<Queue>,
+    taps: Rc<Taps>,
+    carriers: Rc<Carriers>,
+    dsmcc: Rc<DsmccSessions>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedInterception {
+    families: Vec<Family>,
+    manages_rules: bool,
+    gate: SavedGate,
+    datagrams: Passed,
+    taps: SavedTaps,
+    dsmcc: Vec<SavedSession>,
 }
 
 impl Interceptor {
-    pub fn open(config: &Config) -> Result<Self, Error> {
-        Ok(Self {
-            gate: GateSockets::open()?,
-            datagrams: Queue::open(&[queue::TAP, queue::HOLD], u16::MAX).map_err(Error::Queue)?,
-            sets: Rc::new(Sets::open()?),
-            is_beside_router: !config.intercept.viewers.is_empty(),
-        })
+    pub fn open_sockets(
+        saved: Option<&SavedInterception>,
+        inherited: &Inherited,
+    ) -> Result<InterceptSockets, Error> {
+        let (gate, datagrams) = match saved {
+            Some(saved) => (
+                GateSockets::adopt(&saved.gate, inherited)?,
+                Queue::adopt(inherited.copy(saved.datagrams)?, COPY_RANGE),
+            ),
+            None => (GateSockets::open()?, Queue::open(&[queue::TAP, queue::HOLD], COPY_RANGE)),
+        };
+        let datagrams = datagrams.map_err(Error::Queue)?;
+        Ok(InterceptSockets { gate, datagrams, sets: Rc::new(Sets::open()?) })
     }
 
-    /// Starts to read the queues and, with `manage_rules`, installs the rules. No viewer is
-    /// intercepted before [`Interception::start_heartbeat`].
+    /// With `manage_rules`, installs the rules.
+    pub fn new(
+        sockets: InterceptSockets,
+        config: &Config,
+        saved: Option<&SavedInterception>,
+        manage_rules: bool,
+    ) -> Result<Self, Error> {
+        let paths = Paths::open(manage_rules)?;
+        let firewall = match saved {
+            Some(saved) => {
+                Firewall::adopt(&saved.with_servers(config), saved.families.clone(), manage_rules)?
+            }
+            None => Firewall::open(config, &sockets.sets, sockets.gate.families(), manage_rules)?,
+        };
+        Ok(Self { sockets, paths, firewall })
+    }
+
+    /// Starts to read the queues.
     pub fn start(
         self,
         host: &Host,
         config: &CurrentConfig,
         senders: &Rc<SenderPool>,
-        manage_rules: bool,
-    ) -> Result<Interception, Error> {
+    ) -> Interception {
+        let InterceptSockets { gate, datagrams, sets } = self.sockets;
         let heartbeat = Rc::new(Heartbeat::default());
-        let taps = Rc::new(Taps::new(self.sets.clone(), self.is_beside_router));
-        let datagrams = Rc::new(self.datagrams);
+        let is_beside_router = !config.get().intercept.viewers.is_empty();
+        let taps = Rc::new(Taps::new(sets.clone(), is_beside_router));
+        let datagrams = Rc::new(datagrams);
         let carriers = Rc::new(Carriers::new(datagrams.clone()));
         let ports = PortFactory {
             taps: taps.clone(),
             senders: senders.clone(),
-            paths: Rc::new(Paths::open(manage_rules)?),
+            paths: Rc::new(self.paths),
             carriers: carriers.clone(),
         };
 
-        let dsmcc = DsmccSessions::new(host.clone(), config.clone(), ports.clone());
-        let reader = DatagramReader::new(taps, carriers, heartbeat.clone(), dsmcc);
-        supervisor::spawn_task("media queues", reader.run(datagrams));
-        let families = self.gate.families();
-        Gate::start(self.gate, host.clone(), config.clone(), heartbeat.clone(), ports);
-
-        let firewall = Firewall::open(&config.get(), &self.sets, families, manage_rules)?;
-        Ok(Interception { firewall, heartbeat, sets: self.sets })
+        let dsmcc = Rc::new(DsmccSessions::new(host.clone(), config.clone(), ports.clone()));
+        let reader =
+            DatagramReader::new(taps.clone(), carriers.clone(), heartbeat.clone(), dsmcc.clone());
+        supervisor::spawn_task("media queues", reader.run(datagrams.clone()));
+        let gate = Gate::start(gate, host.clone(), config.clone(), heartbeat.clone(), ports);
+        Interception {
+            firewall: self.firewall,
+            heartbeat,
+            sets,
+            gate,
+            datagrams,
+            taps,
+            carriers,
+            dsmcc,
+        }
     }
 }
 
@@ -101,8 +162,72 @@ impl Interception {
         self.heartbeat.clone().start(self.sets.clone(), self.firewall.families().to_vec());
     }
 
+    /// Whether a restart in place would now send no viewer past the box.
+    pub fn is_quiet(&self) -> bool {
+        self.gate.is_quiet()
+    }
+
+    /// Prepares the kernel for a moment in which no program reads the queues.
+    pub fn freeze(&self) {
+        self.gate.release_syns();
+        self.carriers.drop_all();
+        self.datagrams.widen(true);
+    }
+
+    /// Undoes [`Self::freeze`].
+    pub fn thaw(&self) {
+        self.datagrams.widen(false);
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> SavedInterception {
+        SavedInterception {
+            families: self.firewall.families().into(),
+            manages_rules: self.firewall.is_managed(),
+            gate: self.gate.save(passing),
+            datagrams: passing.add(&*self.datagrams),
+            taps: self.taps.save(),
+            dsmcc: self.dsmcc.save(passing),
+        }
+    }
+
+    /// Starts the sessions of a snapshot again.
+    pub fn resume(&self, saved: SavedInterception, inherited: &mut Inherited) {
+        self.taps.restore(saved.taps);
+        self.gate.resume(saved.gate, inherited);
+        self.dsmcc.resume(saved.dsmcc, inherited);
+        let datagrams = self.datagrams.clone();
+        tokio::task::spawn_local(async move {
+            tokio::time::sleep(CATCHING_UP_TIME).await;
+            datagrams.widen(false);
+        });
+    }
+
     /// Removes the rules, if the daemon installed them.
     pub fn stop(self) -> Result<(), rules::Error> {
         self.firewall.close()
+    }
+}
+
+impl SavedInterception {
+    /// Checks that nothing stands in the way of the rules for `config`.
+    pub fn rehearse(&self, config: &Config) -> Result<(), Error> {
+        if self.manages_rules {
+            for &family in &self.families {
+                Rules::new(config, family).check()?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Adds the DSM-CC servers that are no longer configured and still have a session, whose
+    /// commands the rules must go on queueing.
+    fn with_servers(&self, config: &Config) -> Config {
+        let mut config = config.clone();
+        for server in self.dsmcc.iter().map(|session| session.flow.to) {
+            if !config.dsmcc.iter().any(|dsmcc| dsmcc.server == server) {
+                config.dsmcc.push(Dsmcc { server, media_port: None, forward_direction: true });
+            }
+        }
+        config
     }
 }

@@ -28,7 +28,7 @@ pub(super) fn probe(routes: &Routes, media: Flow) {
 }
 
 /// What one session has told the kernel.
-#[derive(Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct PathMtu {
     told: Option<u32>,
     /// How many messages in a row have found the kernel without that MTU.

@@ -4,6 +4,8 @@ use std::io;
 use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
 
+use serde::{Deserialize, Serialize};
+
 use super::carriers::Carriers;
 use super::mtu::{self, PathMtu};
 use super::paths::{self, Escape, Paths};
@@ -41,7 +43,42 @@ pub struct TappedPorts {
     unsent_bytes: u64,
 }
 
+/// One session's UDP flows in a snapshot.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedPorts {
+    /// A port that a newer session has taken over is left out.
+    tapped: Vec<(Flow, Escape)>,
+    watched: Vec<SocketAddr>,
+    senders: Vec<Flow>,
+    flow_label: u32,
+    egress: Egress,
+    mtu: PathMtu,
+    fault: Option<PathFault>,
+}
+
 impl PortFactory {
+    /// Opens a session's sockets again. The kernel still has its taps.
+    pub fn resume(&self, owner: Weak<dyn TapOwner>, saved: SavedPorts) -> TappedPorts {
+        let mut ports = self.create(owner, saved.egress);
+        ports.mtu = saved.mtu;
+        ports.fault = saved.fault;
+        ports.flow_label = saved.flow_label;
+        for flow in saved.senders {
+            // A socket that cannot be opened is tried again when there is something to send.
+            let _ = ports.open_sender(flow);
+        }
+        for (flow, _) in &saved.tapped {
+            self.taps.resume(flow.to, &ports.owner);
+        }
+        ports.tapped = saved.tapped;
+        for origin in saved.watched {
+            ports.watch(origin, true);
+        }
+        // If our own datagrams are refused, this has the origin's kept as carriers again.
+        ports.path_fault();
+        ports
+    }
+
     pub fn create(&self, owner: Weak<dyn TapOwner>, egress: Egress) -> TappedPorts {
         TappedPorts {
             taps: self.taps.clone(),
@@ -92,6 +129,23 @@ impl TappedPorts {
             self.carriers.stop(viewer);
         }
         self.taps.remove(viewer, &self.owner);
+    }
+
+    pub(super) fn save(&self) -> SavedPorts {
+        SavedPorts {
+            tapped: self
+                .tapped
+                .iter()
+                .copied()
+                .filter(|(flow, _)| self.is_tapped(flow.to))
+                .collect(),
+            watched: self.watched.clone(),
+            senders: self.outbox.with_senders(|all| all.iter().map(|(flow, _)| *flow).collect()),
+            flow_label: self.flow_label,
+            egress: self.egress,
+            mtu: self.mtu,
+            fault: self.fault,
+        }
     }
 
     /// Makes sure that there is a socket which sends `flow`.

@@ -8,19 +8,22 @@ use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 use std::time::Duration;
 
+use serde::{Deserialize, Serialize};
 use tokio::net::TcpStream;
+use tokio::task::spawn_local;
 use tokio::time::timeout;
 
-use super::ports::{PortFactory, TappedPorts};
+use super::ports::{PortFactory, SavedPorts, TappedPorts};
 use super::taps::TapOwner;
 use crate::clock::Instant;
-use crate::daemon::driver::{Context, Driver, Host, Input, Machine, Sockets};
-use crate::daemon::state::Viewer;
+use crate::daemon::driver::{Context, Driver, Host, Input, Machine, SavedDriver, Sockets};
+use crate::daemon::state::{Permit, Viewer};
 use crate::daemon::transport::Peer;
 use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtsp::{self, Policy, Proxy};
 use crate::link::Verdict;
+use crate::net::descriptors::{Inherited, Passing};
 use crate::net::routes::Egress;
 use crate::net::sockets;
 use crate::wire::ip::{Datagram, Flow, TooBig};
@@ -38,6 +41,8 @@ pub(super) struct Intercepted {
     pub viewer: TcpStream,
     /// With no origin, only the cache is there to answer.
     pub origin: Option<TcpStream>,
+    /// A viewer who has come through a restart stays even if there is no room for it now.
+    pub permit: Option<Permit>,
 }
 
 /// The running relays, by the viewer's address and the origin. A session can move within such a group.
@@ -59,6 +64,27 @@ impl Relays {
         self.group(flow).iter().any(|relay| relay.with_machine(is_unattended) == Some(true))
     }
 
+    pub fn save(&self, passing: &mut Passing) -> Vec<SavedRelay> {
+        let mut saved = Vec::new();
+        for relay in self.0.borrow().values().flatten().filter_map(Weak::upgrade) {
+            let ports = relay.with_udp(TappedPorts::save);
+            saved.push(SavedRelay { driver: relay.save(passing), ports });
+        }
+        saved
+    }
+
+    /// Runs a relay until both sides are done.
+    fn spawn(&self, flow: Flow, relay: Rc<Driver<Relay>>, permit: Option<Permit>) {
+        self.add(flow, &relay);
+        let running = relay.run(Some(Viewer::Rtsp(flow.from)));
+        let relays = self.clone();
+        spawn_local(async move {
+            running.await;
+            drop((relay, permit));
+            relays.tidy(flow);
+        });
+    }
+
     /// Forgets the group's relays that have ended.
     fn tidy(&self, flow: Flow) {
         if let Entry::Occupied(mut group) = self.0.borrow_mut().entry((flow.from.ip(), flow.to)) {
@@ -77,36 +103,65 @@ impl Relays {
 }
 
 /// The proxy, and the rules by which one side's closing is passed on to the other.
+#[derive(Serialize, Deserialize)]
 struct Relay {
     flow: Flow,
+    egress: Egress,
     proxy: Proxy,
+    #[serde(skip)]
     relays: Relays,
     /// When either side last sent bytes or closed.
     last_heard: Instant,
 }
 
-/// Runs until both sides are done.
-pub(super) async fn relay(
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedRelay {
+    driver: SavedDriver<Relay>,
+    ports: SavedPorts,
+}
+
+pub(super) fn start(
     host: Host,
     ports: &PortFactory,
     relays: &Relays,
     policy: Policy,
     connection: Intercepted,
 ) {
-    let Intercepted { flow, egress, viewer, origin } = connection;
+    let Intercepted { flow, egress, viewer, origin, permit } = connection;
     let mut proxy = Proxy::new(flow, policy);
     if origin.is_none() {
         proxy.go_offline();
     }
-    let relay = Relay { flow, proxy, relays: relays.clone(), last_heard: Instant::now() };
+    let relay = Relay { flow, egress, proxy, relays: relays.clone(), last_heard: Instant::now() };
     let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
         let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone(), egress));
         Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, egress)))
     });
-    relays.add(flow, &driver);
-    driver.run(Some(Viewer::Rtsp(flow.from))).await;
-    drop(driver);
-    relays.tidy(flow);
+    relays.spawn(flow, driver, permit);
+}
+
+impl SavedRelay {
+    pub fn flow(&self) -> Flow {
+        self.driver.machine.borrow().flow
+    }
+
+    pub fn resume(
+        self,
+        host: Host,
+        ports: &PortFactory,
+        relays: &Relays,
+        permit: Option<Permit>,
+        inherited: &mut Inherited,
+    ) {
+        let Relay { flow, egress, .. } = *self.driver.machine.borrow();
+        self.driver.machine.borrow_mut().relays = relays.clone();
+        let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
+            let sockets = Sockets::new(None, None, ports.resume(owner.clone(), self.ports));
+            let sockets = sockets.with_connector(move || reconnect(flow, egress));
+            Driver::resume(host, self.driver, sockets, inherited)
+        });
+        relays.spawn(flow, driver, permit);
+    }
 }
 
 async fn reconnect(flow: Flow, egress: Egress) -> Option<TcpStream> {

@@ -9,6 +9,8 @@ use std::io;
 use std::net::{IpAddr, SocketAddr};
 use std::rc::{Rc, Weak};
 
+use serde::{Deserialize, Serialize};
+
 use crate::clock::Instant;
 use crate::frontend::nat::PortMatch;
 use crate::link::Verdict;
@@ -61,6 +63,14 @@ pub(super) struct Taps {
     silent_ports: RefCell<HashSet<SocketAddr>>,
 }
 
+/// What has been learned of origins and ports. Each session saves its own taps and watches.
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedTaps {
+    routed_origins: HashSet<IpAddr>,
+    escaping_origins: HashMap<IpAddr, u8>,
+    silent_ports: HashSet<SocketAddr>,
+}
+
 impl Taps {
     pub fn new(sets: Rc<Sets>, is_beside_router: bool) -> Self {
         Self {
@@ -71,6 +81,22 @@ impl Taps {
             escaping_origins: RefCell::default(),
             silent_ports: RefCell::default(),
         }
+    }
+
+    pub fn save(&self) -> SavedTaps {
+        SavedTaps {
+            routed_origins: self.routed_origins.clone().unwrap_or_default().into_inner(),
+            escaping_origins: self.escaping_origins.borrow().clone(),
+            silent_ports: self.silent_ports.borrow().clone(),
+        }
+    }
+
+    pub fn restore(&self, saved: SavedTaps) {
+        if let Some(routed) = &self.routed_origins {
+            routed.replace(saved.routed_origins);
+        }
+        self.escaping_origins.replace(saved.escaping_origins);
+        self.silent_ports.replace(saved.silent_ports);
     }
 
     /// Whether this origin's media is known to pass through the box. A router may send us an
@@ -125,6 +151,11 @@ impl Taps {
             previous.handle_tap_lost();
         }
         Ok(())
+    }
+
+    /// Notes the owner of a tap that the kernel has kept through a restart in place.
+    pub fn resume(&self, viewer: SocketAddr, owner: &Weak<dyn TapOwner>) {
+        self.owners.borrow_mut().insert(viewer, owner.clone());
     }
 
     /// Has the kernel drop the datagrams for a tapped port that we have no time to look at.

@@ -42,7 +42,7 @@ pub struct Attempt {
 
 enum Upstream {
     Rtsp(Box<OwnSession>),
-    Web(WebSession),
+    Web(Box<WebSession>),
 }
 
 enum Stage {
@@ -78,7 +78,7 @@ impl Attempt {
         let (upstream, sockets) = if origins::is_own(&config, server) {
             let task = Task::spawn(env.library.clone(), config);
             let session = WebSession::open(task, server, &url.without_credentials());
-            (Upstream::Web(session), Sockets::new(None, None, Ports::new(server)))
+            (Upstream::Web(Box::new(session)), Sockets::new(None, None, Ports::new(server)))
         } else {
             let (stream, flow) =
                 connect(server).await.map_err(|error| Failure::Connect(server, error))?;

@@ -83,7 +83,7 @@ impl<'a> Job<'a> {
         let fresh_since = env.host.engine.with(|engine| {
             engine.calendar.unix_at(Instant::now()) - engine.settings.revalidate_after
         });
-        let progress = Progress::new(until, fresh_since);
+        let progress = Progress::new(until, fresh_since, ticket.pin_before.get());
         let mut job = Self { env, ticket, url, server, key, pin, tracks: 0, progress };
         let outcome = job.make_attempts(first_attempt).await;
         if pin {
@@ -118,9 +118,16 @@ impl<'a> Job<'a> {
     }
 
     async fn run_attempt(&mut self, attempt: Driver<Attempt>) -> Result<Yield, Failure> {
+        while self.env.restarts.is_settling() {
+            sleep(TICK).await;
+        }
         let attempt = Rc::new(attempt);
-        let running = attempt.clone();
-        let task = spawn_local(async move { running.run(None).await });
+        let running = attempt.run(None);
+        let counted = self.env.sessions.clone();
+        let task = spawn_local(async move {
+            running.await;
+            drop(counted);
+        });
         let outcome = self.watch(&attempt).await;
         attempt.with(Instant::now(), |attempt, cx| attempt.finish(cx));
         attempt.wake();
@@ -178,6 +185,10 @@ impl<'a> Job<'a> {
                 Some(Ending::Exhausted) => return Ok(gained),
                 None => {}
             }
+            // A restart in place ends the session, and the job goes on with another afterwards.
+            if self.env.restarts.is_settling() {
+                return Ok(Yield::Something);
+            }
             if prefix.is_provisional() && now > started + FIRST_LOOK {
                 return if is_second_look { Err(Failure::Live) } else { Ok(Yield::Something) };
             }
@@ -226,6 +237,7 @@ impl<'a> Job<'a> {
             title.map(|title| Prefix::of(&engine.cache, title, self.tracks)).unwrap_or_default()
         });
         self.progress.update(&prefix)?;
+        self.ticket.pin_before.set(self.progress.pin_before);
 
         let wanted = self.progress.wanted(&prefix);
         let report = &mut *self.ticket.report.borrow_mut();
@@ -255,7 +267,7 @@ impl<'a> Job<'a> {
             let cache = &mut engine.cache;
             let generation = cache.find(&self.key).map(Title::generation);
             if !succeeded && generation == self.progress.best.generation {
-                let _ = cache.pin_title(&self.key, self.progress.pinned_before);
+                let _ = cache.pin_title(&self.key, self.progress.pin_before.until);
             }
             cache.save_pin(&self.key);
         });

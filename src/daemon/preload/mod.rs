@@ -17,6 +17,7 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use hyper::StatusCode;
+use serde::{Deserialize, Serialize};
 
 pub(super) use self::environment::Environment;
 use self::failure::Failure;
@@ -51,6 +52,9 @@ pub(super) struct Preloads {
     tickets: Rc<Tickets>,
 }
 
+#[derive(Serialize, Deserialize)]
+pub(super) struct SavedPreloads(Rc<Tickets>);
+
 impl Preloads {
     pub fn new(env: Environment) -> Self {
         Self { env: Rc::new(env), tickets: Rc::default() }
@@ -75,14 +79,9 @@ impl Preloads {
 
     /// Starts a preload on this box.
     pub fn start_here(&self, order: api::NewPreload) -> Result<api::Preload, Refusal> {
-        let (ticket, url) = self.admit(&order)?;
-        let report = ticket.report.borrow().clone();
-        let preloads = self.clone();
-        tokio::task::spawn_local(async move {
-            let outcome = preloads.fetch(&ticket, &url, &order).await;
-            finish(&ticket, &url, &order, outcome);
-        });
-        Ok(report)
+        let (ticket, url) = self.admit(order)?;
+        self.spawn_here(ticket.clone(), url);
+        Ok(ticket.report.borrow().clone())
     }
 
     /// Starts a preload on the box that should keep the title.
@@ -91,20 +90,56 @@ impl Preloads {
         cluster: Rc<impl Siblings>,
         order: api::NewPreload,
     ) -> Result<api::Preload, Refusal> {
-        let (ticket, url) = self.admit(&order)?;
+        let (ticket, url) = self.admit(order)?;
         let report = ticket.report.borrow().clone();
         let preloads = self.clone();
         tokio::task::spawn_local(async move {
-            let outcome = match cluster.delegate(&url, &order).await {
+            let outcome = match cluster.delegate(&url, &ticket.order).await {
                 Some((home, theirs)) => mirror(&*cluster, &ticket, home, theirs).await,
-                None => preloads.fetch(&ticket, &url, &order).await,
+                None => preloads.fetch(&ticket, &url).await,
             };
-            finish(&ticket, &url, &order, outcome);
+            finish(&ticket, &url, outcome);
         });
         Ok(report)
     }
 
-    fn admit(&self, order: &api::NewPreload) -> Result<(Rc<Ticket>, Url), Refusal> {
+    /// Whether no preload has a session, as is wanted for a restart in place.
+    pub fn are_suspended(&self) -> bool {
+        Rc::strong_count(&self.env.sessions) == 1
+    }
+
+    pub fn save(&self) -> SavedPreloads {
+        SavedPreloads(self.tickets.clone())
+    }
+
+    /// Goes on with the preloads of a snapshot. Each fetches what the cache still lacks.
+    pub fn resume(&self, saved: SavedPreloads, cluster: Option<&Rc<impl Siblings>>) {
+        for ticket in self.tickets.resume(&saved.0) {
+            let Ok(url) = Url::parse(&ticket.order.url) else { continue };
+            let ours = ticket.report.borrow().clone();
+            match (ours.sibling.zip(ticket.id_at_sibling.get()), cluster.cloned()) {
+                (Some((home, id)), Some(cluster)) => {
+                    tokio::task::spawn_local(async move {
+                        let outcome =
+                            mirror(&*cluster, &ticket, home, api::Preload { id, ..ours }).await;
+                        finish(&ticket, &url, outcome);
+                    });
+                }
+                (Some((home, _)), None) => finish(&ticket, &url, Err(Failure::SiblingGone(home))),
+                (None, _) => self.spawn_here(ticket, url),
+            }
+        }
+    }
+
+    fn spawn_here(&self, ticket: Rc<Ticket>, url: Url) {
+        let preloads = self.clone();
+        tokio::task::spawn_local(async move {
+            let outcome = preloads.fetch(&ticket, &url).await;
+            finish(&ticket, &url, outcome);
+        });
+    }
+
+    fn admit(&self, order: api::NewPreload) -> Result<(Rc<Ticket>, Url), Refusal> {
         let bad = |why: String| Refusal::new(StatusCode::BAD_REQUEST, why);
         let url =
             Url::parse(&order.url).map_err(|error| bad(format!("the URL is wrong: {error}")))?;
@@ -121,7 +156,7 @@ impl Preloads {
         } else if order.seconds == Some(0) {
             return Err(bad("`seconds` must be at least 1".into()));
         }
-        let ticket = self.tickets.add(&url).ok_or_else(|| {
+        let ticket = self.tickets.add(&url, order).ok_or_else(|| {
             Refusal::new(
                 StatusCode::TOO_MANY_REQUESTS,
                 format!("{MAX_RUNNING} preloads are running"),
@@ -130,24 +165,20 @@ impl Preloads {
         Ok((ticket, url))
     }
 
-    async fn fetch(
-        &self,
-        ticket: &Ticket,
-        url: &Url,
-        order: &api::NewPreload,
-    ) -> Result<(), Failure> {
+    async fn fetch(&self, ticket: &Ticket, url: &Url) -> Result<(), Failure> {
+        let order = &ticket.order;
         let until = order.seconds.map(|seconds| Micros::secs(seconds.into()));
         Job::run(&self.env, &self.tickets, ticket, url, until, order.pin).await
     }
 }
 
-fn finish(ticket: &Ticket, url: &Url, order: &api::NewPreload, outcome: Result<(), Failure>) {
+fn finish(ticket: &Ticket, url: &Url, outcome: Result<(), Failure>) {
     let report = &mut *ticket.report.borrow_mut();
     report.error = outcome.err().map(|failure| failure.to_string().trim_end().into());
     let fetched = report.origin_bytes;
     report.state = match &report.error {
         None => {
-            log::info!("preloaded fetched={fetched} pinned={} title={url}", order.pin);
+            log::info!("preloaded fetched={fetched} pinned={} title={url}", ticket.order.pin);
             PreloadState::Done
         }
         Some(error) => {
@@ -164,6 +195,7 @@ async fn mirror(
     home: SocketAddr,
     mut theirs: api::Preload,
 ) -> Result<(), Failure> {
+    ticket.id_at_sibling.set(Some(theirs.id));
     loop {
         let api::Preload { id, state, error, cached_seconds, wanted_seconds, origin_bytes, .. } =
             theirs;

@@ -1,5 +1,7 @@
 //! How much of a preload's title the cache has.
 
+use serde::{Deserialize, Serialize};
+
 use super::failure::Failure;
 use crate::cache::{Cache, Freshness, Title};
 use crate::wire::Micros;
@@ -60,13 +62,19 @@ pub struct Progress {
     pub best: Prefix,
     /// How many generations of the title have been seen.
     pub generations: u8,
-    /// How much of the present generation was pinned before the preload.
-    pub pinned_before: Option<Micros>,
+    pub pin_before: PinBefore,
+}
+
+/// How much of one generation of the title was pinned before the preload.
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+pub struct PinBefore {
+    generation: Option<u64>,
+    pub until: Option<Micros>,
 }
 
 impl Progress {
-    pub fn new(until: Option<Micros>, fresh_since: Micros) -> Self {
-        Self { until, fresh_since, best: Prefix::default(), generations: 0, pinned_before: None }
+    pub fn new(until: Option<Micros>, fresh_since: Micros, pin_before: PinBefore) -> Self {
+        Self { until, fresh_since, best: Prefix::default(), generations: 0, pin_before }
     }
 
     /// Takes note of what the cache has now. It fails if that shows a preload that could never end.
@@ -80,7 +88,10 @@ impl Progress {
         }
         if is_new_generation {
             self.generations = self.generations.saturating_add(1);
-            self.pinned_before = prefix.pinned_until;
+        }
+        if prefix.generation != self.pin_before.generation {
+            self.pin_before =
+                PinBefore { generation: prefix.generation, until: prefix.pinned_until };
         }
         if is_new_generation || prefix.score >= self.best.score {
             self.best = *prefix;

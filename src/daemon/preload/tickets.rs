@@ -4,6 +4,9 @@ use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
+
+use super::progress::PinBefore;
 use crate::admin::api::{self, PreloadState};
 use crate::cache::{Scope, TitleKey};
 use crate::config::Url;
@@ -13,19 +16,25 @@ pub(super) const MAX_RUNNING: usize = 16;
 const MAX_LISTED: usize = 128;
 
 /// What a job and the admin port share.
-#[derive(Default)]
+#[derive(Serialize, Deserialize)]
 pub(super) struct Ticket {
+    pub order: api::NewPreload,
     pub report: RefCell<api::Preload>,
+    /// A job sets this when it starts, so it is left out of a snapshot.
+    #[serde(skip)]
     pub key: Cell<Option<TitleKey>>,
     pub cancelled: Cell<bool>,
+    pub pin_before: Cell<PinBefore>,
+    /// The id of the preload at the sibling in the report, if it has been handed on.
+    pub id_at_sibling: Cell<Option<u64>>,
 }
 
 /// Oldest first.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub(super) struct Tickets(RefCell<VecDeque<Rc<Ticket>>>);
 
 impl Ticket {
-    fn is_running(&self) -> bool {
+    pub fn is_running(&self) -> bool {
         self.report.borrow().state == PreloadState::Running
     }
 }
@@ -33,6 +42,12 @@ impl Ticket {
 impl Tickets {
     pub fn list(&self) -> Vec<api::Preload> {
         self.0.borrow().iter().map(|ticket| ticket.report.borrow().clone()).collect()
+    }
+
+    /// Takes over the list of a snapshot, and returns those that are running.
+    pub fn resume(&self, saved: &Self) -> Vec<Rc<Ticket>> {
+        self.0.swap(&saved.0);
+        self.0.borrow().iter().filter(|ticket| ticket.is_running()).cloned().collect()
     }
 
     pub fn cancel(&self, id: u64) -> Option<api::Preload> {
@@ -60,7 +75,7 @@ impl Tickets {
         self.0.borrow().iter().find(has_it).cloned()
     }
 
-    pub fn add(&self, url: &Url) -> Option<Rc<Ticket>> {
+    pub fn add(&self, url: &Url, order: api::NewPreload) -> Option<Rc<Ticket>> {
         let mut tickets = self.0.borrow_mut();
         if tickets.iter().filter(|ticket| ticket.is_running()).count() >= MAX_RUNNING {
             return None;
@@ -71,7 +86,14 @@ impl Tickets {
         // Random, so that no id means another preload after a restart. JavaScript holds 53 bits.
         let id = fastrand::u64(1..1 << 53);
         let report = api::Preload { id, title: url.to_string(), ..api::Preload::default() };
-        tickets.push_back(Rc::new(Ticket { report: report.into(), ..Ticket::default() }));
+        tickets.push_back(Rc::new(Ticket {
+            order,
+            report: report.into(),
+            key: Cell::default(),
+            cancelled: Cell::default(),
+            pin_before: Cell::default(),
+            id_at_sibling: Cell::default(),
+        }));
         tickets.back().cloned()
     }
 }

@@ -31,7 +31,7 @@ enum State {
 }
 
 impl WebSession {
-    pub fn open(task: Task, server: SocketAddr, url: &str) -> Self {
+    pub fn open(mut task: Task, server: SocketAddr, url: &str) -> Self {
         task.send(Request::Open(url.into()));
         Self { server, task, state: State::Opening, is_seeking: false, bytes_fetched: 0 }
     }

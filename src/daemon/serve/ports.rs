@@ -3,9 +3,12 @@
 use std::io;
 use std::net::UdpSocket;
 
+use serde::{Deserialize, Serialize};
+
 use crate::daemon::transport::Outbox;
 use crate::frontend::nat::NatLatch;
 use crate::link::Parts;
+use crate::net::descriptors::{Inherited, Passed, Passing};
 use crate::net::udp::{self, Sender};
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Lane, Pair};
@@ -21,23 +24,45 @@ pub struct Ports {
     outbox: Outbox,
 }
 
-struct TrackPorts {
+#[derive(Serialize, Deserialize)]
+struct TrackPorts<S = UdpSocket> {
     number: u8,
-    ports: Pair<Port>,
+    ports: Pair<Port<S>>,
     latch: NatLatch,
 }
 
-struct Port {
-    socket: UdpSocket,
+#[derive(Serialize, Deserialize)]
+struct Port<S = UdpSocket> {
+    socket: S,
     /// From this port to the one that the viewer named.
     named: Flow,
     /// How many more times to look for a datagram from the viewer.
     reads_left: u8,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct SavedPorts(Vec<TrackPorts<Passed>>);
+
 impl Ports {
     pub fn new(control: Flow, outbox: Outbox) -> Self {
         Self { control, tracks: Vec::new(), outbox }
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> SavedPorts {
+        let saved =
+            self.tracks.iter().map(|it| it.with_sockets(|socket| Some(passing.add(socket))));
+        SavedPorts(saved.flatten().collect())
+    }
+
+    pub fn resume(
+        control: Flow,
+        outbox: Outbox,
+        saved: SavedPorts,
+        inherited: &mut Inherited,
+    ) -> Self {
+        let mut take = |&passed: &Passed| inherited.take(passed).ok().map(UdpSocket::from);
+        let tracks = saved.0.iter().filter_map(|track| track.with_sockets(&mut take)).collect();
+        Self { control, tracks, outbox }
     }
 
     /// Opens ports for a track, and returns the flows from them to the viewer's. A track that is set
@@ -81,7 +106,16 @@ impl Ports {
     }
 }
 
-impl TrackPorts {
+impl<S> TrackPorts<S> {
+    /// Copies the track with its sockets in another form, if `convert` gives that for both.
+    fn with_sockets<T>(&self, mut convert: impl FnMut(&S) -> Option<T>) -> Option<TrackPorts<T>> {
+        let mut port = |&Port { ref socket, named, reads_left }: &Port<S>| {
+            Some(Port { socket: convert(socket)?, named, reads_left })
+        };
+        let ports = Pair { rtp: port(&self.ports.rtp)?, rtcp: port(&self.ports.rtcp)? };
+        Some(TrackPorts { number: self.number, ports, latch: self.latch })
+    }
+
     /// Returns the lane whose port `flow` comes from.
     fn lane(&self, flow: Flow) -> Option<Lane> {
         Lane::BOTH.into_iter().find(|lane| lane.of(self.latch.flows()).from == flow.from)

@@ -16,7 +16,7 @@ use crate::metrics::Metrics;
 pub struct SharedEngine(Rc<Shared>);
 
 struct Shared {
-    engine: RefCell<Engine>,
+    engine: Rc<RefCell<Engine>>,
     metrics: Metrics,
     disk: Option<DiskThreads>,
     trace: Option<TraceWriter>,
@@ -24,15 +24,19 @@ struct Shared {
 }
 
 impl SharedEngine {
-    pub fn new(mut engine: Engine, disk: Option<DiskThreads>, trace: Option<TraceWriter>) -> Self {
-        if trace.is_some() {
-            engine.watched_spans = Some(Vec::new());
-        }
-        let metrics = engine.metrics.clone();
-        let peer_fetch_wanted = Notify::new();
-        let shared =
-            Shared { engine: RefCell::new(engine), metrics, disk, trace, peer_fetch_wanted };
-        Self(Rc::new(shared))
+    pub fn new(
+        engine: Rc<RefCell<Engine>>,
+        disk: Option<DiskThreads>,
+        trace: Option<TraceWriter>,
+    ) -> Self {
+        engine.borrow_mut().watched_spans = trace.is_some().then(Vec::new);
+        let metrics = engine.borrow().metrics.clone();
+        Self(Rc::new(Shared { engine, metrics, disk, trace, peer_fetch_wanted: Notify::new() }))
+    }
+
+    /// Returns the engine itself, only so that it can be written into a snapshot.
+    pub fn for_snapshot(&self) -> Rc<RefCell<Engine>> {
+        self.0.engine.clone()
     }
 
     /// Returns the engine's metrics, which may be used even while the engine is borrowed.
@@ -61,9 +65,29 @@ impl SharedEngine {
 
     /// Writes out what is only in RAM, and waits until the disk and the trace have all of it.
     pub async fn spill(&self) {
-        self.with(|engine| engine.cache.spill_everything());
+        self.with(|engine| {
+            engine.cache.pause_writes(false);
+            engine.cache.spill_everything();
+        });
+        self.finish_writes().await;
+    }
+
+    /// Waits for the reads and writes that have been asked for so far.
+    pub async fn finish_disk_work(&self) {
         if let Some(disk) = &self.0.disk {
-            disk.drain().await;
+            disk.finish_reads().await;
+        }
+        self.finish_writes().await;
+    }
+
+    /// Whether the disk has done every write that has been asked for.
+    pub fn is_disk_written(&self) -> bool {
+        self.0.disk.as_ref().is_none_or(DiskThreads::is_written)
+    }
+
+    async fn finish_writes(&self) {
+        if let Some(disk) = &self.0.disk {
+            disk.finish_writes().await;
         }
         if let Some(trace) = &self.0.trace {
             trace.drain().await;

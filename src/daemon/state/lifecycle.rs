@@ -57,6 +57,11 @@ impl Lifecycle {
         self.0.send_replace(Phase::Running);
     }
 
+    /// Goes on as the program before a restart in place was.
+    pub fn resume(&self, is_draining: bool) {
+        self.0.send_replace(if is_draining { Phase::Draining } else { Phase::Running });
+    }
+
     /// Stops the interception of new viewers, and gives every connection a moment to end.
     pub async fn stop(&self) {
         self.0.send_replace(Phase::Stopping);

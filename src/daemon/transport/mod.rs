@@ -3,5 +3,5 @@
 mod pipe;
 mod sender_pool;
 
-pub(super) use self::pipe::{Peer, Pipe};
+pub(super) use self::pipe::{Peer, Pipe, SavedPipe};
 pub(super) use self::sender_pool::{Outbox, SenderPool};

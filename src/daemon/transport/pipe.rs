@@ -4,10 +4,12 @@ use std::io::{self, IoSlice};
 use std::net::Shutdown;
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
 use tokio::io::Interest;
 use tokio::net::TcpStream;
 
 use crate::link::Parts;
+use crate::net::descriptors::{Inherited, Passed, Passing};
 
 /// With this much queued for one side, the other side is not read.
 const HIGH_WATER: usize = 128 << 10;
@@ -17,7 +19,7 @@ const IDLE_CAPACITY: usize = 4 << 10;
 const MAX_PARTS: usize = 64;
 
 /// How far the peer has got with closing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Peer {
     Open,
     /// The peer sends no more, but may still be reading.
@@ -27,7 +29,7 @@ pub enum Peer {
 }
 
 /// How far we have got with closing.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 enum Output {
     Open,
     /// The FIN goes out once the queue is empty.
@@ -46,6 +48,15 @@ pub struct Pipe {
     blocked: bool,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct SavedPipe {
+    stream: Option<Passed>,
+    peer: Peer,
+    output: Output,
+    #[serde(with = "serde_bytes")]
+    queue: Vec<u8>,
+}
+
 impl Pipe {
     pub fn new(stream: Option<TcpStream>) -> Self {
         Self {
@@ -54,6 +65,31 @@ impl Pipe {
             output: Output::Open,
             queue: Vec::new(),
             blocked: false,
+        }
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> SavedPipe {
+        let stream = self.stream().map(|stream| passing.add(stream));
+        SavedPipe { stream, peer: self.peer, output: self.output, queue: self.queue.clone() }
+    }
+
+    /// A connection that cannot be taken over counts as reset.
+    pub fn resume(saved: SavedPipe, inherited: &mut Inherited) -> Self {
+        let SavedPipe { stream, peer, output, queue } = saved;
+        match stream.map(|passed| inherited.take_stream(passed)).transpose() {
+            Ok(stream) => Self { peer, output, queue, ..Self::new(stream) },
+            Err(_) => Self { peer: Peer::Gone, ..Self::new(None) },
+        }
+    }
+
+    /// Resolves once tokio knows that the connection can be written to. Until then it refuses a
+    /// write, as if the peer were behind.
+    pub fn writable(&self) -> impl Future<Output = ()> + use<> {
+        let stream = self.stream.clone();
+        async move {
+            if let Some(stream) = stream {
+                let _ = stream.writable().await;
+            }
         }
     }
 

@@ -38,6 +38,8 @@ const MEASURE_EVERY: Duration = Duration::from_millis(250);
 const VIEWERS_PER_WAKE_UP: usize = 32;
 /// How soon a socket whose buffer is full is tried again.
 const RETRY_AFTER: Duration = Duration::from_millis(2);
+/// How long a restart in place waits for the threads.
+const FINISHING_TIME: Duration = Duration::from_millis(150);
 
 type SharedFlows = Arc<Mutex<Flows>>;
 
@@ -112,6 +114,16 @@ impl SenderPool {
                     self.balance(load, cores);
                 }
             }
+        }
+    }
+
+    /// Blocks until the threads have sent all that they have been given, or a full socket has kept
+    /// them from that for too long.
+    pub fn finish(&self) {
+        self.dispatch();
+        let began = Instant::now();
+        while self.totals.waiting_bytes.load(Relaxed) > 0 && began.elapsed() < FINISHING_TIME {
+            std::thread::sleep(RETRY_AFTER / 4);
         }
     }
 

@@ -203,6 +203,8 @@ impl Dialogue {
     fn web_sends(&mut self, frames: std::ops::Range<i64>) {
         for frame in frames {
             self.web_says(Output::Packets(Packets {
+                frame: Default::default(),
+                due: self.now,
                 track: 0,
                 position: FRAME_TIME * frame,
                 first_seq: SeqNo(frame as u16),

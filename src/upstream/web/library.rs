@@ -11,6 +11,7 @@ use tokio::sync::{Mutex, OwnedSemaphorePermit, Semaphore};
 use super::file::File;
 use super::http::Client;
 use super::pieces::Totals;
+use super::reserve::ReadAhead;
 use super::title::Title;
 use super::{Error, mount};
 use crate::clock::Instant;
@@ -30,6 +31,7 @@ pub struct Library {
     entries: RefCell<Vec<Rc<Entry>>>,
     index_memory: Arc<Semaphore>,
     pub(super) piece_totals: Rc<Totals>,
+    pub read_ahead: Rc<ReadAhead>,
 }
 
 /// One file. Viewers who ask for it at once take turns, so that the later ones find it open.
@@ -53,6 +55,7 @@ impl Library {
             metrics: metrics.clone(),
             clients: RefCell::default(),
             entries: RefCell::default(),
+            read_ahead: Rc::default(),
             index_memory: Arc::new(Semaphore::new(MAX_INDEX_BYTES)),
             piece_totals: Rc::new(Totals::new(metrics.web_unplayed_bytes.clone())),
         }

@@ -2,6 +2,9 @@
 
 use std::rc::Rc;
 
+use serde::{Deserialize, Serialize};
+
+use super::bookmark::FrameMark;
 use super::{Description, Error, Selection};
 use crate::cache::Signals;
 use crate::clock::Instant;
@@ -11,7 +14,7 @@ use crate::wire::Micros;
 use crate::wire::rtp::{self, Flags, Media, SeqNo};
 
 /// Each request gets one answer, in order, behind any packets that were already on their way.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Request {
     /// Opens the title at one of the box's own URLs. The answer is [`Output::Opened`].
     Open(String),
@@ -22,7 +25,7 @@ pub enum Request {
 }
 
 /// What to play. A title that the task no longer holds is opened again, and must be unchanged.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Play {
     pub selection: Selection,
     /// With no position, the last play carries on. If there was none, this one is from the start.
@@ -57,18 +60,29 @@ pub enum Output {
 }
 
 /// One frame as RTP packets.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Packets {
     /// The track's place in the [`Selection`].
     pub track: usize,
     /// The position that the play has reached.
     pub position: Micros,
+    /// When the frame is to be sent.
+    pub due: Instant,
     pub first_seq: SeqNo,
     pub ticks: u32,
     pub payloads: Vec<(Flags, Vec<u8>)>,
+    pub frame: FrameMark,
 }
 
 impl Output {
+    /// Whether this is the answer to a [`Request`].
+    pub(super) fn is_answer(&self) -> bool {
+        matches!(
+            self,
+            Self::Opened(_) | Self::Started { .. } | Self::Refused { .. } | Self::Stopped
+        )
+    }
+
     /// Tells the engine what this means for its upstream, and counts the bytes that were fetched.
     pub fn report(&self, engine: &mut Engine, now: Instant, upstream: UpstreamHandle) {
         if let Self::Packets(packets) = self {

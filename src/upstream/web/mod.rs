@@ -16,6 +16,7 @@
 //!
 //! Only the task does I/O. All the rest is plain data.
 
+mod bookmark;
 mod description;
 mod error;
 mod file;
@@ -26,11 +27,13 @@ mod mount;
 mod pieces;
 mod player;
 mod reader;
+mod reserve;
 mod task;
 mod title;
+mod worker;
 
 pub use self::description::{Description, Selection, title_key};
 pub use self::error::{Error, ErrorKind};
 pub use self::library::Library;
 pub use self::message::{Output, Packets, Play, Request};
-pub use self::task::Task;
+pub use self::task::{SavedTask, Task};

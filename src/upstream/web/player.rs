@@ -1,9 +1,12 @@
 //! Hands out a title's frames in real time, and has their bytes fetched in time for that.
 
+use std::rc::Rc;
+
 use tokio::time::sleep_until;
 
 use super::Error;
 use super::reader::MARGIN;
+use super::reserve::ReadAhead;
 use super::title::{Frame, Frames};
 use crate::clock::Instant;
 use crate::config::Prefetch;
@@ -17,6 +20,7 @@ const PREFETCH_EVERY: Micros = Micros(MARGIN.0 / 4);
 pub(super) struct Player {
     frames: Frames,
     mode: Prefetch,
+    read_ahead: Rc<ReadAhead>,
     /// No frame still to come is due before this position.
     pub position: Micros,
     /// Where the play stops, if that is short of the title's end.
@@ -24,17 +28,23 @@ pub(super) struct Player {
     /// A frame that has been read, and is not yet due.
     next: Option<Frame>,
     /// When position zero was due. It is set by the first frame, so a slow start is no stall.
-    epoch: Option<Instant>,
+    pub epoch: Option<Instant>,
     /// When the last frame was handed out, or would have been with a finer timer, and its position.
     last: Option<(Instant, Micros)>,
     last_prefetch: Option<Instant>,
 }
 
 impl Player {
-    pub fn new(frames: Frames, position: Micros, mode: Prefetch) -> Self {
+    pub fn new(
+        frames: Frames,
+        position: Micros,
+        mode: Prefetch,
+        read_ahead: Rc<ReadAhead>,
+    ) -> Self {
         Self {
             frames,
             mode,
+            read_ahead,
             position,
             until: None,
             next: None,
@@ -44,16 +54,26 @@ impl Player {
         }
     }
 
+    /// Returns when the last frame that has been handed out is due, or `now` if that is later.
+    pub fn sent_by(&self, now: Instant) -> Instant {
+        self.epoch.map_or(now, |epoch| now.max(epoch + self.position))
+    }
+
     /// Makes the next frame due at once.
     pub fn restart_clock(&mut self) {
         self.epoch = None;
         self.last = None;
     }
 
-    /// Waits until the next frame is due. Returns `None` at the end. Cancelling this loses nothing.
-    pub async fn next(&mut self) -> Result<Option<Frame>, Error> {
-        if self.next.is_none() {
-            self.next = self.frames.next().await?;
+    /// Waits until the next frame that `is_wanted` is due or is to be read ahead, and returns it with
+    /// its time. Returns `None` at the end. Cancelling this loses nothing.
+    pub async fn next(
+        &mut self,
+        mut is_wanted: impl FnMut(&Frame) -> bool,
+    ) -> Result<Option<(Frame, Instant)>, Error> {
+        while self.next.is_none() {
+            let Some(frame) = self.frames.next().await? else { break };
+            self.next = is_wanted(&frame).then_some(frame);
         }
         let Some(Frame { due, .. }) = self.next else { return Ok(None) };
         if self.until.is_some_and(|until| due >= until) {
@@ -68,17 +88,18 @@ impl Player {
         let send_at = earliest.max(epoch + due);
         loop {
             let now = Instant::now();
+            let lead = self.read_ahead.lead();
             if self.last_prefetch.is_none_or(|last| now >= last + PREFETCH_EVERY) {
-                self.frames.prefetch(self.mode, Micros::between(epoch, now));
+                self.frames.prefetch(self.mode, Micros::between(epoch, now) + lead);
                 self.last_prefetch = Some(now);
             }
-            if now >= send_at {
+            if now + lead >= send_at {
                 break;
             }
-            sleep_until(send_at.min(now + PREFETCH_EVERY).into()).await;
+            sleep_until((send_at + -lead).min(now + PREFETCH_EVERY).into()).await;
         }
         self.last = Some((send_at.max(ready + -PREFETCH_EVERY), due));
         self.position = self.position.max(due);
-        Ok(self.next.take())
+        Ok(self.next.take().map(|frame| (frame, send_at)))
     }
 }

@@ -165,6 +165,17 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
         assert appliance.metric('viewers{source="cache"}') == 1
         hit.result()
     assert appliance.metric('cache_limit_bytes{tier="disk"}') == 3 << 30
+
+    # The hardened unit lets the daemon restart in place, and the viewer plays on.
+    with ThreadPoolExecutor() as pool:
+        hit = pool.submit(watch, lab, url(), "udp")
+        wait_until(lambda: appliance.metric('viewers{source="cache"}') == 1, "the viewer")
+        assert "Restarted" in appliance.sh("millpond restart --config /run/millpond.toml")
+        assert appliance.metric('viewers{source="cache"}') == 1
+    assert_plays(hit.result(), origin.title, stall=STALL)
+    assert appliance.sh(f"grep CapEff /proc/{pid}/status").endswith("0000000000003400")
+    print("\n" + appliance.sh("journalctl --unit millpond --grep 'restarted in place'"))
+
     appliance.sh("echo oops >>/run/millpond.toml; ! systemctl reload millpond")
     appliance.sh("sed -i /oops/d /run/millpond.toml")
     assert (unit("MainPID"), unit("NRestarts")) == (pid, "0")

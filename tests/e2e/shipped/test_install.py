@@ -3,10 +3,19 @@
 import os
 import shutil
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
+from itertools import cycle
+from pathlib import Path
 
 import pytest
 
+from checks import assert_same_frames
 from lab import REPOSITORY
+from lab.clips import clip
+from lab.ffmpeg import view
+from lab.origins import start_gstreamer, url
+from lab.rtsp import TRANSPORTS
+from lab.wait import wait_until
 
 pytestmark = pytest.mark.timeout(1800)
 
@@ -30,7 +39,67 @@ def debian(tmp_path):
     shutil.rmtree(root)
 
 
-def test_the_package_installs_caches_and_goes_without_a_trace(debian, box, assert_caches, tmp_path):
+@pytest.fixture
+def in_root(debian, box, tmp_path):
+    """A program that runs a command inside the root."""
+    (debian / box.directory.relative_to("/")).mkdir(parents=True)
+    return write_script(
+        tmp_path / "in-root",
+        f"""#!/usr/bin/env -S unshare --mount sh -e
+        mount -t proc proc {debian}/proc
+        mount --bind {box.directory} {debian}{box.directory}
+        exec chroot {debian} "$@"
+        """,
+    )
+
+
+@pytest.fixture
+def program(debian, box, in_root, tmp_path):
+    """The package's millpond, with the root's own iptables and the unit's user and capabilities."""
+    os.chown(box.directory, int(output("chroot", debian, "id", "-u", "millpond")), -1)
+    capabilities = "-all,+net_admin,+net_raw,+net_bind_service"
+    return write_script(
+        tmp_path / "millpond",
+        f"""#!/bin/sh
+        exec {in_root} setpriv --reuid=millpond --regid=millpond --clear-groups \\
+            --pdeathsig KILL --inh-caps={capabilities} --ambient-caps={capabilities} millpond "$@"
+        """,
+    )
+
+
+def write_script(path, text):
+    path.write_text(text)
+    path.chmod(0o755)
+    return path
+
+
+def test_an_upgrade_of_the_package_disturbs_no_viewer(debian, lab, box, in_root, program):
+    (package,) = REPOSITORY.glob("target/dist/millpond_*.deb")
+    shutil.copy(package, box.directory / "new.deb")
+    names = [str(number) for number in range(4)]
+    start_gstreamer(lab, dict.fromkeys(["cached", *names], clip("bframes.mp4")))
+    direct = view(lab, url("cached"), "tcp")
+    box.start(program=program)
+    for _ in range(2):
+        view(lab, url("cached"), "tcp")
+    installed = debian / "usr/bin/millpond"
+    old = installed.stat().st_ino
+
+    plan = list(zip([*["cached"] * 4, *names], cycle(TRANSPORTS)))
+    with ThreadPoolExecutor(len(plan)) as pool:
+        viewers = {pool.submit(view, lab, url(name), way): way for name, way in plan}
+        wait_until(lambda: box.metric("viewers") == len(plan), "the viewers")
+        said = lab.box.run(in_root, "dpkg", "-i", box.directory / "new.deb").stdout
+        assert not any(viewer.done() for viewer in viewers)
+
+    assert "Restarted as millpond" in said
+    assert Path(f"/proc/{box.pid}/exe").stat().st_ino == installed.stat().st_ino != old
+    for viewer, transport in viewers.items():
+        assert_same_frames(viewer.result(), direct, transport)
+    assert sorted(box.results(10)[2:]) == ["hit"] * 4 + ["miss"] * 4
+
+
+def test_the_package_installs_caches_and_goes_without_a_trace(debian, program, assert_caches):
     def inside(script):
         return output("chroot", debian, "bash", "-ec", script)
 
@@ -44,18 +113,6 @@ def test_the_package_installs_caches_and_goes_without_a_trace(debian, box, asser
         assert any(file.endswith(ending) and (debian / file[1:]).stat().st_size for file in files)
     assert not list(debian.glob("etc/systemd/system/*/millpond.service"))
 
-    # With the root's own iptables, and the user and capabilities that the unit gives.
-    inside(f"mkdir -p {box.directory}")
-    os.chown(box.directory, int(inside("id -u millpond")), -1)
-    capabilities = "-all,+net_admin,+net_raw,+net_bind_service"
-    program = tmp_path / "millpond"
-    program.write_text(f"""#!/usr/bin/env -S unshare --mount sh -e
-        mount -t proc proc {debian}/proc
-        mount --bind {box.directory} {debian}{box.directory}
-        exec chroot {debian} setpriv --reuid=millpond --regid=millpond --clear-groups \\
-            --pdeathsig KILL --inh-caps={capabilities} --ambient-caps={capabilities} millpond "$@"
-    """)
-    program.chmod(0o755)
     assert_caches(program)
 
     inside("mkdir -p /var/cache/millpond/title-1; dpkg --purge millpond")

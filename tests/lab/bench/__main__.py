@@ -13,6 +13,7 @@ PARTS = {
     "disk": hits.disk,
     "crowd": hits.crowd,
     "bursts": hits.bursts,
+    "restart": hits.restarts,
     "misses": passing.misses,
     "forwarding": passing.other_traffic,
     "memory": memory.idle_and_full,

@@ -5,10 +5,11 @@ import subprocess
 import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 
 from lab import LabError, clips
-from lab.admin import reload
+from lab.admin import reload, restarting
 from lab.bench import load, print_table
 from lab.bench.load import Report
 from lab.box import Box
@@ -73,6 +74,25 @@ def bursts() -> None:
             reload(box)
             rows[f"millpond, {burst}"] = _hits(lab, box, title)
     _print("Bursts: UDP, 100 viewers at 8 Mbit/s", rows)
+
+
+def restarts() -> None:
+    title, rows, viewers = load.recording("1-mbit.mp4"), [], 500
+    kinds = [("Hits, UDP", "0", False), ("Hits, TCP", "0", True), ("Misses, UDP", "new{}", False)]
+    with _filled(title, ram="256MiB", disk="0") as (lab, box):
+        for kind, name, tcp in kinds:
+            play = partial(load.view, lab.viewer, url(name), title, box.pid, tcp=tcp, ramp=8)
+            steady = play(viewers=viewers)
+            with restarting(box, every=3) as pauses:
+                seen = play(viewers=viewers)
+            faults = seen.lost, seen.overtaken + seen.wrong
+            gaps = [f"{report.gap_ms or 0:.0f}" for report in (seen, steady)]
+            rows.append([kind, len(pauses), seen.held, *faults, max(pauses), *gaps])
+    heading = [
+        *("Viewers", "Restarts", "Viewers held", "Packets lost", "Repeated, late or wrong"),
+        *("Longest pause, ms", "Longest gap, ms", "Longest gap with no restart, ms"),
+    ]
+    print_table(f"Restarts in place, {viewers} viewers at 1 Mbit/s with sound", heading, rows)
 
 
 def _compare(name: str, tcp: bool = False) -> dict[str, Report]:

@@ -28,6 +28,7 @@ class Report:
     seconds: float
     cpu_seconds: float
     late_ms: float | None
+    gap_ms: float | None
     delay_ms: float | None
     start_up_ms: float | None
     peak_mib: float

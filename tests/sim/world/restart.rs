@@ -25,8 +25,10 @@ impl Restarts {
             return false;
         }
         self.0 = now + Self::EVERY;
-        let ram = through_snapshot(&engine.cache.ram_contents());
-        *engine = through_snapshot(engine);
+        let mut bytes = Vec::new();
+        snapshot::write(&mut bytes, &(&*engine, engine.cache.ram_contents())).unwrap();
+        let (restarted, ram) = snapshot::read(&bytes).unwrap();
+        *engine = restarted;
         engine.cache.restore_ram(ram).unwrap();
         engine.resume(now, engine.cache.limits(), Files::Kept);
         true
