@@ -77,21 +77,26 @@ pub(super) fn from_sibling(
 
 /// Adds a title that an earlier run left, unless a viewer has started it afresh in the meantime.
 pub(super) fn from_disk(store: &mut Store, Found { title: file, segments }: Found) {
-    if store.index.id_of(&file.identity.key).is_some() {
-        store.disk.delete_title(file.generation);
-        return;
-    }
-    let mut title = Title::new(file.identity, Freshness::Checked(file.checked), file.generation);
-    title.is_on_disk = true;
-    title.last_used = file.last_used;
-    title.pinned_until = file.pinned_until;
-    title.notes = file.notes;
-    let id = store.add_title(title);
+    let id = match store.index.id_of(&file.identity.key) {
+        // The cache has been copied to this folder, and a restart in place has moved to it.
+        Some(id) if store.index[id].generation == file.generation => id,
+        Some(_) => return store.disk.delete_title(file.generation),
+        None => {
+            let freshness = Freshness::Checked(file.checked);
+            let mut title = Title::new(file.identity, freshness, file.generation);
+            title.last_used = file.last_used;
+            title.pinned_until = file.pinned_until;
+            title.notes = file.notes;
+            store.add_title(title)
+        }
+    };
+    store.index[id].is_on_disk = true;
 
     for header in segments {
         let segment = Segment::on_disk(id, &header);
         store.disk.count_found(&segment);
         // A crash between an eviction and its deletion can leave two segments at one splice point.
+        // A segment that is in RAM already is written again later.
         let title = &store.index[id];
         if title.after(segment.meta.track, segment.meta.from.id).is_some() {
             store.disk.delete_segment(title, &segment);

@@ -39,13 +39,18 @@ impl Restart {
                 answer => answer?,
             };
             let after = outcome(client).await?;
-            if let Some(reason) = &after.error {
-                return Err(
-                    format!("not restarted, so the old program carries on: {reason}").into()
-                );
-            }
-            if after.restart_count <= before.restart_count {
-                return Err("the daemon has been stopped and started instead".into());
+            let has_restarted = after.restart_count > before.restart_count;
+            match (has_restarted, &after.error) {
+                (true, None) => {}
+                (true, Some(reason)) => return Err(format!("restarted, but {reason}").into()),
+                (false, Some(reason)) => {
+                    return Err(
+                        format!("not restarted, so the old program carries on: {reason}").into()
+                    );
+                }
+                (false, None) => {
+                    return Err("the daemon has been stopped and started instead".into());
+                }
             }
             self.remote
                 .report(&after, |after| format!("Restarted as millpond {}.\n", after.version))

@@ -92,6 +92,8 @@ impl Opened {
                 Some(files) => engine.resume(Instant::now(), limits, files),
                 None => engine.cache.resume(limits, Files::LeftBehind),
             }
+            // A new folder may be a copy of the old one, with the very files that would be written.
+            engine.cache.pause_writes(files == Some(Files::LeftBehind));
         });
         supervisor::spawn_task("upkeep", upkeep::run(engine.clone(), loading.clone(), disk_events));
         (engine, storage)

@@ -31,6 +31,7 @@ pub(super) async fn run(
                 Some(DiskEvent::Done(done)) => engine.with(|engine| engine.cache.handle_done(done)),
                 Some(DiskEvent::Loaded) => {
                     log::debug!("the cache is loaded titles={}", engine.borrow().cache.index().title_count());
+                    engine.with(|engine| engine.cache.pause_writes(false));
                     loading.finish();
                 }
                 // There are no disk threads, so there is nothing more to do.
@@ -44,7 +45,7 @@ pub(super) async fn run(
 }
 
 fn check_disk(engine: &SharedEngine) {
-    let has_just_stalled = engine.with(|engine| engine.cache.check_disk());
+    let has_just_stalled = engine.with(|engine| engine.check_disk(crate::clock::Instant::now()));
     if has_just_stalled {
         engine.metrics().disk_errors.inc();
         log::warn!(

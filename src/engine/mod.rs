@@ -161,6 +161,18 @@ impl Engine {
         }
     }
 
+    /// Looks for reads that go unanswered, and is to be called once a second. Returns true if the
+    /// disk has just been found to be stuck. Its viewers then turn to their origins at once.
+    pub fn check_disk(&mut self, now: Instant) -> bool {
+        let has_just_stalled = self.cache.check_disk();
+        if has_just_stalled {
+            for (_, upstream) in self.titles.iter_mut().flat_map(|title| &mut title.upstreams) {
+                upstream.replan_at = now;
+            }
+        }
+        has_just_stalled
+    }
+
     /// Takes a fetch from siblings that a title has asked for. The caller runs it as an upstream
     /// until it gets [`upstream::Command::Close`]. There are none while the directory is empty.
     pub fn poll_peer_fetch(&mut self) -> Option<(UpstreamHandle, PeerSource)> {

@@ -382,6 +382,59 @@ def test_a_title_that_is_only_on_disk_plays_on_while_another_is_written(lab, box
     assert box.metric("cache_bytes", tier="disk") == on_disk > 0
 
 
+def test_a_copy_of_the_cache_in_a_new_folder_is_used(lab, box, origin):
+    box.configure(ram="1MiB")
+    box.start()
+    box.command("preload", "--pin", url())
+    confirm(lab, url())
+    restart(box)
+    copy = shutil.copytree(box.cache, box.directory / "copy")
+    shutil.rmtree(box.cache)
+    box.cache = copy
+    box.configure(ram="1MiB")
+
+    restart(box, signal.SIGHUP)
+
+    wait_until(lambda: [it["state"] for it in report(box, "ls")] == ["complete"], "the title")
+    with costs_a_hit(lab):
+        assert_plays(watch(lab, url(), "udp"), origin.title)
+    assert box.metric("disk_errors_total") == 0
+
+
+def test_rules_that_cannot_be_replaced_stay_and_are_reported(lab, box, origin):
+    tools = box.directory / "tools"
+    tools.mkdir()
+    box.start(under=["env", f"PATH={tools}:{os.environ['PATH']}"])
+    (tools / "iptables-restore").touch()
+    install(tools / "iptables-restore", "echo no room >&2; exit 1")
+
+    done = box.command("restart", check=False)
+
+    assert "restarted, but the old rules are still in place" in done.stderr
+    assert "no room" in report(box, "status")["restart_error"]
+    watch(lab, url(), "udp")
+    assert box.results(1) == ["miss"]
+
+
+def test_a_restart_that_is_slow_leaves_alone_the_viewers_who_have_gone_by(
+    lab, box, origin, program
+):
+    box.start(program=program)
+    slow = f'[ "$1" = rehearse ] || {{ touch {box.directory}/slow; sleep 9; }}'
+    install(program, f'{slow}; exec {BINARY} "$@"')
+    os.kill(box.pid, signal.SIGUSR2)
+    wait_until((box.directory / "slow").exists, "the new program")
+
+    # Its first SYNs stay in the queue.
+    with Probe(lab, url(), "tcp") as viewer:
+        wait_until(lambda: "restarted in place" in box.log, "the takeover")
+        recording = viewer.play()
+        viewer.receive_to_end()
+
+    assert_plays(recording, origin.title)
+    assert "was held up" in box.log
+
+
 def test_a_preload_goes_on_and_its_command_waits(lab, box):
     ScriptedOrigin(lab, TITLE)
     box.start()

@@ -78,10 +78,10 @@ fn a_disk_that_stops_answering_costs_one_wait_and_is_used_again_when_it_does() {
     world.disk.as_mut().unwrap().jobs_left = 0;
     for _ in 0..50 {
         world.run(secs(1.0));
-        world.engine.cache.check_disk();
+        world.engine.check_disk(world.now);
     }
     let recording = world.leave(id);
-    assert!(recording.tracks[0].longest_silence() < secs(4.5));
+    assert!(recording.tracks[0].longest_silence() < secs(3.5));
     Recording { paused: true, ..recording }.assert_plays(&world.title, START);
 
     world.disk.as_mut().unwrap().jobs_left = usize::MAX;

@@ -273,6 +273,16 @@ fn an_old_title_that_has_changed_is_replaced() {
 }
 
 #[test]
+fn a_trusted_title_that_has_changed_is_not_served_although_its_origin_is_slow_to_start() {
+    for via in BOTH {
+        let mut world = cached(10);
+        world.title = Recipe { seed: 1, ..Recipe::seconds(10) }.film().into();
+        world.behaviour.start_delay = Micros::millis(250);
+        world.watch_all(via).assert_was(Miss, 10.0);
+    }
+}
+
+#[test]
 fn a_refused_viewer_gets_no_cached_byte() {
     let mut world = cached(10);
     world.behaviour.credentials = Some(|method| (method == "PLAY").then(|| "Basic right".into()));

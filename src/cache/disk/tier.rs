@@ -31,7 +31,7 @@ pub(in crate::cache) struct DiskTier {
     needs_review: bool,
     /// A write has failed, and no more are tried until [`Self::retry`].
     is_failing: bool,
-    /// No segment is to be written, because the daemon is about to restart.
+    /// No segment is to be written, because the daemon is restarting in place.
     #[serde(skip)]
     is_paused: bool,
     /// The reads that are under way, the oldest first.

@@ -4,6 +4,8 @@ use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
+use tokio::sync::oneshot;
+
 use crate::config::Config;
 use crate::daemon::error::Error;
 use crate::daemon::supervisor;
@@ -27,6 +29,8 @@ pub(super) struct Firewall {
 struct Monitor {
     stop: mpsc::Sender<()>,
     thread: JoinHandle<()>,
+    /// Gives the outcome of the thread's first check.
+    first_check: oneshot::Receiver<Result<(), rules::Error>>,
 }
 
 impl Firewall {
@@ -71,6 +75,12 @@ impl Firewall {
         Ok(Self { families, monitor })
     }
 
+    /// Waits until adopted rules have been replaced. It may be called only once.
+    pub async fn replaced(&mut self) -> Result<(), rules::Error> {
+        let Some(monitor) = &mut self.monitor else { return Ok(()) };
+        (&mut monitor.first_check).await.unwrap_or(Ok(()))
+    }
+
     /// Whether the daemon installs and removes the rules.
     pub fn is_managed(&self) -> bool {
         self.monitor.is_some()
@@ -108,6 +118,8 @@ impl Monitor {
         let (stop, stopped) = mpsc::channel();
         let is_replacing = expected.iter().any(|(_, listing)| listing.is_none());
         let first_pause = if is_replacing { Duration::ZERO } else { CHECK_EVERY };
+        let (report, first_check) = oneshot::channel();
+        let mut report = Some(report);
         let thread = supervisor::spawn_thread("firewall", move || {
             let mut next_check = Instant::now() + first_pause;
             while stopped.recv_timeout(LISTEN_EVERY) == Err(RecvTimeoutError::Timeout) {
@@ -115,22 +127,33 @@ impl Monitor {
                     continue;
                 }
                 next_check = Instant::now() + CHECK_EVERY;
-                for (family, listing) in &mut expected {
-                    match listing {
-                        Some(listing) => restore_if_changed(&config, *family, listing),
-                        None => *listing = replace(&config, *family),
-                    }
+                let outcome = check(&config, &mut expected);
+                if let Some(report) = report.take() {
+                    let _ = report.send(outcome);
                 }
             }
         })?;
-        Ok(Self { stop, thread })
+        Ok(Self { stop, thread, first_check })
     }
 }
 
-/// Rules that cannot be replaced stay as they are, since viewers depend on them.
-fn replace(config: &Config, family: Family) -> Option<String> {
-    let listing = Rules::new(config, family).install().and_then(|()| rules::in_place(family));
-    listing.inspect_err(|error| log::error!("cannot replace our {family} rules: {error}")).ok()
+/// Fails if adopted rules cannot be replaced. They then stay as they are, since viewers depend on them.
+fn check(config: &Config, expected: &mut Listings) -> Result<(), rules::Error> {
+    let mut outcome = Ok(());
+    for &mut (family, ref mut listing) in expected {
+        if let Some(listing) = listing {
+            restore_if_changed(config, family, listing);
+            continue;
+        }
+        match Rules::new(config, family).install().and_then(|()| rules::in_place(family)) {
+            Ok(installed) => *listing = Some(installed),
+            Err(error) => {
+                log::error!("cannot replace our {family} rules: {error}");
+                outcome = Err(error);
+            }
+        }
+    }
+    outcome
 }
 
 fn restore_if_changed(config: &Config, family: Family, expected: &mut String) {

@@ -11,30 +11,27 @@ use std::rc::Rc;
 use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::task::spawn_local;
 use tokio::time::{sleep, timeout};
 
+use super::gate_sockets::{GateSockets, SavedGateSockets};
 use super::heartbeat::Heartbeat;
 use super::ports::PortFactory;
 use super::rtsp::{self, Intercepted, Relays, SavedRelay};
 use crate::clock::Instant;
 use crate::daemon::driver::Host;
-use crate::daemon::error::Error;
 use crate::daemon::origins;
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
 use crate::daemon::supervisor;
 use crate::engine::PathFault;
 use crate::metrics::Bypass;
 use crate::net::descriptors::{Inherited, Passed, Passing};
-use crate::net::queue::{self, Message, Queue, Verdict};
+use crate::net::queue::{Message, Verdict};
 use crate::net::routes::Egress;
-use crate::net::sockets::{self, Reinjector};
-use crate::net::{Family, Mark, Protocol, privileges};
+use crate::net::{Family, Protocol, privileges, sockets};
 use crate::wire::ip::{self, Flow};
 
-/// This many bytes hold a SYN with every option there is. One that carries data is left alone.
-const COPY_RANGE: u16 = 256;
 const MAX_CONNECTIONS: usize = 8192;
 /// This is high because a whole site may sit behind one address.
 const MAX_PER_VIEWER: usize = 2048;
@@ -53,19 +50,6 @@ const ACCEPT_RETRY_TIME: Duration = Duration::from_millis(100);
 /// another route, and then every viewer would wait for us in vain.
 const BACK_OFF_TIME: Duration = Duration::from_secs(30);
 const MAX_SILENT_ORIGINS: usize = 1024;
-
-/// The queue of SYNs, and the way back into the box for each address family.
-pub(super) struct GateSockets {
-    queue: Queue,
-    entrances: Vec<Entrance>,
-}
-
-/// A socket that sends SYNs back into the box, and the listener that they then meet.
-struct Entrance {
-    family: Family,
-    reinjector: Reinjector,
-    listener: TcpListener,
-}
 
 pub(super) struct Gate {
     sockets: GateSockets,
@@ -95,9 +79,7 @@ struct Handshake {
 /// The gate's sockets and connections in a snapshot.
 #[derive(Serialize, Deserialize)]
 pub(super) struct SavedGate {
-    queue: Passed,
-    /// The listener for IPv4 is the first.
-    listeners: Vec<Passed>,
+    pub sockets: SavedGateSockets,
     handshakes: Vec<SavedHandshake>,
     relays: Vec<SavedRelay>,
 }
@@ -107,54 +89,6 @@ struct SavedHandshake {
     flow: Flow,
     egress: Egress,
     origin: Option<Passed>,
-}
-
-impl GateSockets {
-    /// A box without IPv6 works all the same.
-    pub fn open() -> Result<Self, Error> {
-        let mut entrances = vec![Entrance::open(Family::IPv4)?];
-        match Entrance::open(Family::IPv6) {
-            Ok(entrance) => entrances.push(entrance),
-            Err(error) => log::debug!("IPv6 is not intercepted: {error}"),
-        }
-        let queue = Queue::open(&[queue::GATE], COPY_RANGE).map_err(Error::Queue)?;
-        Ok(Self { queue, entrances })
-    }
-
-    /// Takes over the sockets of a snapshot, with the SYNs and connections that wait in them.
-    pub fn adopt(saved: &SavedGate, inherited: &Inherited) -> Result<Self, Error> {
-        let mut entrances = Vec::new();
-        for (family, &listener) in Family::BOTH.into_iter().zip(&saved.listeners) {
-            let listener = TcpListener::from_std(inherited.copy(listener)?.into())?;
-            entrances.push(Entrance { family, listener, reinjector: Reinjector::open(family)? });
-        }
-        let queue = Queue::adopt(inherited.copy(saved.queue)?, COPY_RANGE).map_err(Error::Queue)?;
-        Ok(Self { queue, entrances })
-    }
-
-    pub fn families(&self) -> Vec<Family> {
-        self.entrances.iter().map(|entrance| entrance.family).collect()
-    }
-
-    /// Sends a copy of a SYN to our own listener.
-    fn loop_back(&self, syn: &Message, flow: Flow) -> Result<(), Bypass> {
-        let origin = flow.to.ip();
-        let entrance = self.entrances.iter().find(|entrance| entrance.family == Family::of(origin));
-        let reinjector = &entrance.ok_or(Bypass::LocalError)?.reinjector;
-        reinjector.send(syn.get_payload(), origin).map_err(|_| Bypass::LocalError)
-    }
-
-    fn let_through(&self, mut syn: Message) {
-        syn.set_nfmark(Mark::None.within(syn.get_nfmark()));
-        self.queue.decide(syn, Verdict::Accept);
-    }
-}
-
-impl Entrance {
-    fn open(family: Family) -> Result<Self, Error> {
-        let listener = sockets::listen(family).map_err(Error::Proxy)?;
-        Ok(Self { family, listener, reinjector: Reinjector::open(family)? })
-    }
 }
 
 impl Gate {
@@ -177,8 +111,8 @@ impl Gate {
             handshakes: RefCell::default(),
             silent_origins: RefCell::default(),
         });
-        for entrance in 0..gate.sockets.entrances.len() {
-            supervisor::spawn_task("listener", gate.clone().accept(entrance));
+        for family in gate.sockets.families() {
+            supervisor::spawn_task("listener", gate.clone().accept(family));
         }
         supervisor::spawn_task("SYN queue", gate.clone().read_queue());
         gate
@@ -203,8 +137,7 @@ impl Gate {
             handshakes.push(SavedHandshake { flow, egress: *egress, origin });
         }
         SavedGate {
-            queue: passing.add(&self.sockets.queue),
-            listeners: self.sockets.entrances.iter().map(|it| passing.add(&it.listener)).collect(),
+            sockets: self.sockets.save(passing),
             handshakes,
             relays: self.relays.save(passing),
         }
@@ -359,12 +292,11 @@ impl Gate {
     }
 
     /// Starts a relay for each connection that reaches our listener.
-    async fn accept(self: Rc<Self>, entrance: usize) {
+    async fn accept(self: Rc<Self>, family: Family) {
         // An IPv6 address from a socket may have a flow label or a scope, which a SYN's has not.
         let plain = |address: SocketAddr| SocketAddr::new(address.ip(), address.port());
         loop {
-            let Ok((stream, from)) = self.sockets.entrances[entrance].listener.accept().await
-            else {
+            let Ok((stream, from)) = self.sockets.accept(family).await else {
                 // The process is most likely out of file descriptors.
                 sleep(ACCEPT_RETRY_TIME).await;
                 continue;

@@ -49,6 +49,15 @@ impl Heartbeat {
         });
     }
 
+    pub fn last_beat(&self) -> Option<Instant> {
+        self.last.get()
+    }
+
+    /// Goes on from the last beat before a restart in place, which may have been a hold-up too.
+    pub fn resume(&self, last_beat: Option<Instant>) {
+        self.last.set(last_beat);
+    }
+
     /// Whether viewers may have gone past the box meanwhile. What is in the queues is then what
     /// they have long since sent again, and acting on it would break the sessions that they have.
     pub fn has_lapsed(&self, now: Instant) -> bool {

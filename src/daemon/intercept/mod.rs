@@ -11,6 +11,7 @@ mod datagrams;
 mod dsmcc;
 mod firewall;
 mod gate;
+mod gate_sockets;
 mod heartbeat;
 mod mtu;
 mod paths;
@@ -19,7 +20,6 @@ mod rtsp;
 mod taps;
 
 use std::rc::Rc;
-use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -27,15 +27,17 @@ use self::carriers::Carriers;
 use self::datagrams::DatagramReader;
 use self::dsmcc::{DsmccSessions, SavedSession};
 use self::firewall::Firewall;
-use self::gate::{Gate, GateSockets, SavedGate};
+use self::gate::{Gate, SavedGate};
+use self::gate_sockets::GateSockets;
 use self::heartbeat::Heartbeat;
 use self::paths::Paths;
-use self::ports::PortFactory;
+use self::ports::{CATCHING_UP_TIME, PortFactory};
 use self::taps::{SavedTaps, Taps};
 use super::driver::Host;
 use super::error::Error;
 use super::state::CurrentConfig;
 use super::transport::SenderPool;
+use crate::clock::Instant;
 use crate::config::{Config, Dsmcc};
 use crate::daemon::supervisor;
 use crate::net::Family;
@@ -46,8 +48,6 @@ use crate::net::rules::{self, Rules};
 
 /// Whole datagrams are copied from their queues.
 const COPY_RANGE: u16 = u16::MAX;
-/// The datagrams that have waited during a restart in place have been read after this long.
-const CATCHING_UP_TIME: Duration = Duration::from_secs(2);
 
 /// The sockets and queues that interception needs, open but not yet in use.
 pub(super) struct InterceptSockets {
@@ -79,6 +79,7 @@ pub(super) struct Interception {
 pub(super) struct SavedInterception {
     families: Vec<Family>,
     manages_rules: bool,
+    last_beat: Option<Instant>,
     gate: SavedGate,
     datagrams: Passed,
     taps: SavedTaps,
@@ -92,7 +93,7 @@ impl Interceptor {
     ) -> Result<InterceptSockets, Error> {
         let (gate, datagrams) = match saved {
             Some(saved) => (
-                GateSockets::adopt(&saved.gate, inherited)?,
+                GateSockets::adopt(&saved.gate.sockets, inherited)?,
                 Queue::adopt(inherited.copy(saved.datagrams)?, COPY_RANGE),
             ),
             None => (GateSockets::open()?, Queue::open(&[queue::TAP, queue::HOLD], COPY_RANGE)),
@@ -183,6 +184,7 @@ impl Interception {
         SavedInterception {
             families: self.firewall.families().into(),
             manages_rules: self.firewall.is_managed(),
+            last_beat: self.heartbeat.last_beat(),
             gate: self.gate.save(passing),
             datagrams: passing.add(&*self.datagrams),
             taps: self.taps.save(),
@@ -192,6 +194,7 @@ impl Interception {
 
     /// Starts the sessions of a snapshot again.
     pub fn resume(&self, saved: SavedInterception, inherited: &mut Inherited) {
+        self.heartbeat.resume(saved.last_beat);
         self.taps.restore(saved.taps);
         self.gate.resume(saved.gate, inherited);
         self.dsmcc.resume(saved.dsmcc, inherited);
@@ -200,6 +203,11 @@ impl Interception {
             tokio::time::sleep(CATCHING_UP_TIME).await;
             datagrams.widen(false);
         });
+    }
+
+    /// After a restart in place, waits until this program's rules have replaced the old ones.
+    pub async fn rules_replaced(&mut self) -> Result<(), rules::Error> {
+        self.firewall.replaced().await
     }
 
     /// Removes the rules, if the daemon installed them.

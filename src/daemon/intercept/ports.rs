@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 use std::rc::{Rc, Weak};
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
@@ -10,12 +11,16 @@ use super::carriers::Carriers;
 use super::mtu::{self, PathMtu};
 use super::paths::{self, Escape, Paths};
 use super::taps::{TapOwner, Taps};
+use crate::clock::Instant;
 use crate::daemon::transport::{Outbox, SenderPool};
 use crate::engine::PathFault;
 use crate::link::{Parts, Udp};
 use crate::net::routes::Egress;
 use crate::net::udp::Sender;
 use crate::wire::ip::{Flow, TooBig};
+
+/// The datagrams that have waited during a restart in place have been read after this long.
+pub(super) const CATCHING_UP_TIME: Duration = Duration::from_secs(2);
 
 /// Makes the [`TappedPorts`] of each new session.
 #[derive(Clone)]
@@ -41,6 +46,8 @@ pub struct TappedPorts {
     fault: Option<PathFault>,
     /// The bytes that have found no socket or no carrier.
     unsent_bytes: u64,
+    /// When the session came through a restart in place, if it has.
+    resumed: Option<Instant>,
 }
 
 /// One session's UDP flows in a snapshot.
@@ -60,6 +67,7 @@ impl PortFactory {
     /// Opens a session's sockets again. The kernel still has its taps.
     pub fn resume(&self, owner: Weak<dyn TapOwner>, saved: SavedPorts) -> TappedPorts {
         let mut ports = self.create(owner, saved.egress);
+        ports.resumed = Some(Instant::now());
         ports.mtu = saved.mtu;
         ports.fault = saved.fault;
         ports.flow_label = saved.flow_label;
@@ -93,6 +101,7 @@ impl PortFactory {
             mtu: PathMtu::default(),
             fault: None,
             unsent_bytes: 0,
+            resumed: None,
         }
     }
 }
@@ -113,6 +122,10 @@ impl TappedPorts {
         };
         if let Some(fault) = self.outbox.with_senders(probe) {
             return Some(fault);
+        }
+        // Media that has not come to us may only be waiting in the backlog of a restart.
+        if self.resumed.is_some_and(|resumed| resumed.elapsed() < CATCHING_UP_TIME) {
+            return None;
         }
         for (flow, escape) in &mut self.tapped {
             if escape.test(self.paths.conntrack.traffic(*flow), self.taps.has_had_media(flow.to)) {

@@ -13,7 +13,7 @@ pub(super) enum Failure {
     Unusable(PathBuf, io::Error),
     #[error("{0} cannot take over: {1}")]
     Unfit(PathBuf, String),
-    #[error("{0} was replaced while it was being tried out. Restart again")]
+    #[error("{0} has changed while the restart was being prepared. Restart again")]
     Replaced(PathBuf),
     #[error("the disk or the firewall's tools do not answer")]
     Busy,

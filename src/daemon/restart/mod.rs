@@ -63,9 +63,9 @@ pub(super) async fn attempt(daemon: &Daemon, paths: &Paths) {
 }
 
 async fn restart(daemon: &Daemon, paths: &Paths) -> Result<Infallible, Failure> {
+    daemon.loading.finished().await;
     // The text is not parsed here, because it may have settings that only the new program knows.
     let config = Config::read(&paths.config)?;
-    daemon.loading.finished().await;
     let rehearsed = program::Identity::of(&paths.program)?;
     let (snapshot, _) = write_snapshot(daemon, paths, &config, None)?;
     rehearsal::run(paths, snapshot).await?;
@@ -78,6 +78,9 @@ async fn restart(daemon: &Daemon, paths: &Paths) -> Result<Infallible, Failure> 
     let _no_tools = finished.map_err(|_| Failure::Busy)?;
     if program::Identity::of(&paths.program)? != rehearsed {
         return Err(Failure::Replaced(paths.program.clone()));
+    }
+    if Config::read(&paths.config)? != config {
+        return Err(Failure::Replaced(paths.config.clone()));
     }
     execute(daemon, paths, &config)
 }

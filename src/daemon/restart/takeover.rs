@@ -5,6 +5,9 @@ use std::fs::File;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use tokio::time::timeout;
 
 use super::envelope::{self, Body, Header};
 use super::program::{self, FAILURE_VARIABLE, SNAPSHOT_VARIABLE};
@@ -15,6 +18,9 @@ use crate::daemon::state::{ConfigTexts, CurrentConfig};
 use crate::daemon::supervisor;
 use crate::metrics::RestartResult;
 use crate::net::descriptors::{Inherited, Passed};
+
+/// Signals wait while the new rules are installed, but for no longer than this.
+const RULES_TIME: Duration = Duration::from_secs(2);
 
 /// What the program that ran before has left.
 pub struct Takeover {
@@ -59,7 +65,7 @@ impl Takeover {
     /// Starts the daemon from the snapshot, and logs and counts the restart.
     pub async fn start(self, config_path: &Path, manage_rules: bool) -> Result<Daemon, Error> {
         let (prepared, inherited, outcome) = self.prepare(config_path, manage_rules)?;
-        let daemon = prepared.start(inherited).await;
+        let mut daemon = prepared.start(inherited).await;
         match outcome {
             Outcome::Restarted(stopped) => {
                 daemon.host.engine.metrics().restarts.of(RestartResult::Done).inc();
@@ -69,6 +75,12 @@ impl Takeover {
                     daemon.host.registry.count(),
                     (daemon.at_work_since - stopped).as_millis()
                 );
+                daemon.restarts.take_over();
+                let replaced = timeout(RULES_TIME, daemon.interception.rules_replaced()).await;
+                let error = replaced.ok().and_then(Result::err);
+                daemon
+                    .restarts
+                    .finish(error.map(|it| format!("the old rules are still in place: {it}")));
             }
             Outcome::GivenBack(reason) => daemon.note_failed_restart(reason),
         }

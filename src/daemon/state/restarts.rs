@@ -23,12 +23,14 @@ enum Stage {
     Rehearsing,
     /// The new program will do, and work that cannot be carried over is being wound down.
     Settling,
+    /// This is the new program, and its firewall rules are yet to be installed.
+    Finishing,
 }
 
 impl Restarts {
-    /// Asks for a restart, unless one is under way.
+    /// Asks for a restart, unless one is being prepared.
     pub fn request(&self) {
-        if !self.is_under_way() {
+        if let Stage::Idle | Stage::Finishing = self.0.stage.get() {
             self.0.stage.set(Stage::Rehearsing);
             self.0.wanted.notify_one();
         }
@@ -41,6 +43,18 @@ impl Restarts {
 
     pub fn settle(&self) {
         self.0.stage.set(Stage::Settling);
+    }
+
+    pub fn take_over(&self) {
+        self.0.stage.set(Stage::Finishing);
+    }
+
+    /// Ends a takeover, with what has gone wrong in it, if anything has.
+    pub fn finish(&self, failure: Option<String>) {
+        if self.0.stage.get() == Stage::Finishing {
+            self.0.stage.set(Stage::Idle);
+        }
+        self.0.failure.replace(failure);
     }
 
     pub fn fail(&self, reason: String) {

@@ -2,6 +2,7 @@
 
 import time
 
+from lab.admin import restart
 from lab.bench import load, print_table
 from lab.box import Box
 from lab.network import Lab
@@ -30,7 +31,11 @@ def idle_and_full() -> None:
         index = (box.resident_kib - empty) * 1024
         rows[1] += [f"{index / (copies * each):.0f}", f"{index / (copies * load.SECONDS):.0f}"]
         rows[1][2] = f"{box.resident_kib / 1024:.1f}"
-    heading = "Cache", "Intercepting after, s", "MiB", "Bytes a segment", "Bytes a cached second"
+        rows[1] += [str(restart(box)), f"{box.resident_kib / 1024:.1f}"]
+    heading = [
+        *("Cache", "Intercepting after, s", "MiB", "Bytes a segment", "Bytes a cached second"),
+        *("Pause at a restart, ms", "MiB after it"),
+    ]
     print_table("Start-up and the index", heading, rows)
 
 

@@ -52,6 +52,8 @@ pub struct Behaviour {
     pub sends_before_it_answers: bool,
     /// It sends this much slower than real time, as through a narrow link.
     pub slowness: f64,
+    /// Its first packet comes this long after its reply to PLAY.
+    pub start_delay: Micros,
     pub fault: Option<Fault>,
     /// This follows each reply.
     pub junk: &'static [u8],
@@ -399,7 +401,8 @@ impl Server {
             .and_then(|range| range.end)
             .unwrap_or(self.title.duration - behaviour.ends_early_by);
         self.stretch = 1.0 + behaviour.slowness;
-        self.epoch = Some(now + -Micros((self.position.0 as f64 * self.stretch) as i64));
+        let start = now + behaviour.start_delay;
+        self.epoch = Some(start + -Micros((self.position.0 as f64 * self.stretch) as i64));
         self.next_report = self.position + Micros::secs(1);
 
         let mut info = Vec::new();

@@ -21,7 +21,7 @@ use crate::wire::rtsp::{Message, Range};
 
 /// How long the reply to a PLAY is held for the origin's first picture, which is compared with the
 /// cache's before that is sent. Without the box, the viewer would have no picture by then either.
-const OPENING_PATIENCE: Micros = Micros::millis(50);
+const OPENING_PATIENCE: Micros = Micros::millis(300);
 
 /// A PLAY that cannot go on yet.
 #[derive(Debug, Serialize, Deserialize)]
