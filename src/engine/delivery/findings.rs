@@ -124,6 +124,12 @@ fn is_a_leaders_opening<D: Demand>(
     delivery: &Delivery<'_, D>,
     position: Micros,
 ) -> bool {
+    // A fill that has differed from the title's start has not had the opening of a play from there.
+    // It is placed there when such a play has run into its packets, as happens in a live stream.
+    let has_differed = delivery.upstream.fill().is_some_and(|fill| fill.has_differed());
+    if has_differed && position.abs() < AT_START {
+        return false;
+    }
     let mut leaders = delivery.sharing().other_leaders(delivery.upstream.id, cx.now);
     leaders.any(|leader| (leader.position - leader.distance - position).abs() < AT_START)
 }

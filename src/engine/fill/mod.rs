@@ -163,6 +163,11 @@ impl Fill {
         self.tracks.iter().all(|track| track.has_agreed)
     }
 
+    /// Whether any track has delivered other content than the cache has in its place.
+    pub fn has_differed(&self) -> bool {
+        self.tracks.iter().any(|track| track.has_differed)
+    }
+
     /// Whether it has come to where it is in the cache by recognising the content, and not by
     /// counting from the title's start.
     pub fn has_matched(&self) -> bool {

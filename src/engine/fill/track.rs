@@ -58,7 +58,7 @@ pub(super) struct Track {
     start_in_opening: Option<TimelineOffset>,
     pub has_matched: bool,
     pub has_agreed: bool,
-    has_differed: bool,
+    pub has_differed: bool,
     pub has_lost_packets: bool,
     losses: Losses,
     /// The last packet did not finish its frame.
