@@ -82,7 +82,7 @@ def test_out_of_the_box_a_miss_and_then_a_hit(
     print(f"Of the title's size, the miss took {miss:.1%} from the origin and the hit {hit:.1%}.")
     assert miss > 1
     play_hit(lab, origin, "tcp")
-    wait_until(lambda: appliance.metric('plays_total{result="hit"}') == 2, "two hits")
+    wait_until(lambda: appliance.metric('plays_total{result="hit"}') == 4, "four hits")
     assert appliance.metric('plays_total{result="miss"}') == 1
 
     with pytest.raises(ConnectionRefusedError):
