@@ -1,6 +1,8 @@
 //! The other end of the API, for the command line.
 
 use std::error::Error as StdError;
+use std::io;
+use std::net::SocketAddr;
 use std::time::Duration;
 
 use http_body_util::{BodyExt, Full, Limited};
@@ -10,10 +12,11 @@ use hyper_util::rt::TokioIo;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
-use tokio::net::TcpStream;
+use tokio::net::{TcpSocket, TcpStream};
 
 use super::api::Refusal;
 use crate::config::Token;
+use crate::net::Family;
 
 const TIME_LIMIT: Duration = Duration::from_secs(15);
 const MAX_ANSWER_BYTES: usize = 32 << 20;
@@ -81,13 +84,13 @@ impl Client {
         path: &str,
         body: String,
     ) -> Result<(StatusCode, Bytes), Box<dyn StdError + Send + Sync>> {
-        let stream = TcpStream::connect(&self.address).await?;
+        let stream = connect(&self.address).await?;
         let peer = stream.peer_addr()?;
         let mut request = Request::builder()
             .method(method)
             .uri(path)
             // An address needs no entry in `admin.hosts`.
-            .header(header::HOST, std::net::SocketAddr::new(peer.ip(), peer.port()).to_string())
+            .header(header::HOST, SocketAddr::new(peer.ip(), peer.port()).to_string())
             .header(header::CONTENT_TYPE, "application/json");
         if let Some(token) = &self.token {
             request = request.header(header::AUTHORIZATION, format!("Bearer {}", token.reveal()));
@@ -99,6 +102,19 @@ impl Client {
         let (head, body) = response.into_parts();
         Ok((head.status, Limited::new(body, MAX_ANSWER_BYTES).collect().await?.to_bytes()))
     }
+}
+
+/// Connects from the loopback address if the admin port is on this very box. A daemon with no token
+/// takes changes only from there, and may be listening on another of the box's addresses alone.
+async fn connect(address: &str) -> io::Result<TcpStream> {
+    let stream = TcpStream::connect(address).await?;
+    let peer = stream.peer_addr()?;
+    if stream.local_addr()?.ip() != peer.ip() || peer.ip().is_loopback() {
+        return Ok(stream);
+    }
+    let socket = if peer.is_ipv4() { TcpSocket::new_v4()? } else { TcpSocket::new_v6()? };
+    socket.bind(SocketAddr::new(Family::of(peer.ip()).loopback(), 0))?;
+    Ok(socket.connect(peer).await.unwrap_or(stream))
 }
 
 fn make_printable(value: &mut Value) {

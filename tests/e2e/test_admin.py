@@ -1,5 +1,8 @@
 """`status`, `ls` and `purge`, and who may use the API behind them."""
 
+import os
+import signal
+
 from checks import assert_plays
 from lab.admin import call, reload, report
 from lab.box import BINARY
@@ -8,6 +11,7 @@ from lab.origins import url
 from lab.probe import Probe, watch
 from lab.scripted import titles
 from lab.scripted.origin import ScriptedOrigin
+from lab.wait import wait_until
 
 TOKEN = "a-token-for-this-test"
 FROM_LAN = BOX_LAN, 9554
@@ -85,6 +89,16 @@ def test_off_loopback_anyone_may_look_and_a_change_needs_the_token(lab, box):
     for host, status in ("box.example:9554", 200), ("other.example:9554", 403):
         assert call(lab.viewer, "/api/titles", None, {"Host": host}, FROM_LAN)[0] == status
     assert TOKEN not in box.log + box.get("/api/status")[1]
+
+
+def test_the_box_itself_needs_no_token_for_a_port_that_is_only_on_its_lan_address(lab, box):
+    box.start()
+    box.configure(extra=f'[admin]\nlisten = "{BOX_LAN}:9554"\n')
+    os.kill(box.pid, signal.SIGHUP)
+    wait_until(lambda: box.command("status", check=False).returncode == 0, "the new port")
+
+    assert "Restarted" in box.command("restart").stdout
+    assert call(lab.viewer, "/api/restart", {}, address=FROM_LAN)[0] == 403
 
 
 def test_a_bad_request_is_told_what_is_wrong(lab, box):
