@@ -435,9 +435,11 @@ impl SegmentWriter {
             unreachable!("the caller is in a segment")
         };
         let so_far = &cx.cache.segment(hold.id()).expect("the caller has just seen it").meta;
-        let last = self.locator.last;
-        let ticks = so_far.ticks.wrapping_add(piece.time.ticks.wrapping_sub(last.ticks));
-        let sent = so_far.sent + piece.time.sent - last.sent;
+        // Two fills that are level take turns in one segment, and may time a unit differently. Media
+        // time is counted from the segment's start, so that those differences do not add up.
+        let start = self.entered_at;
+        let ticks = piece.time.ticks.wrapping_sub(start.ticks);
+        let sent = so_far.sent + piece.time.sent - self.locator.last.sent;
         let record = Record { sent, media: Media { ticks, ..piece.media } };
         let meta = cx.cache.append(hold, record, self.is_appending, cx.need)?;
         self.is_appending = true;
@@ -449,7 +451,7 @@ impl SegmentWriter {
             meta.ticks = ticks;
             meta.sent = sent;
             meta.digest.add(hash);
-            meta.to.position += piece.time.distance - last.distance;
+            meta.to.position = meta.from.position + piece.time.distance - start.distance;
             meta.to.signature = self.locator.window.signature();
         }
         Ok(())
