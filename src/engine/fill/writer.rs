@@ -42,6 +42,8 @@ pub(super) struct Piece<'a> {
     pub furthest: Micros,
     /// How far it is from there back to a random access point.
     pub gop: Micros,
+    /// The track has had no random access point before it, so `gop` is zero.
+    pub is_in_first_gop: bool,
 }
 
 impl Piece<'_> {
@@ -51,9 +53,12 @@ impl Piece<'_> {
         let longest = if is_first { FIRST_SEGMENT } else { LONGEST_SEGMENT };
         let shortest = if codec == Codec::Audio { SHORTEST_SEGMENT * 2 } else { SHORTEST_SEGMENT };
         // A segment that starts between key frames ends at the next, so that a seek can start there.
+        let has_groups = !matches!(codec, Codec::Audio | Codec::Opaque);
         let starts_mid_gop = meta.kind == Kind::Media { random_access: false }
             && meta.from.signature.is_some()
-            && (self.gop > Micros::ZERO || codec == Codec::Bare);
+            && (self.gop > Micros::ZERO
+                || has_groups && self.is_in_first_gop
+                || codec == Codec::Bare);
         let at_key_frame = self.unit.random_access && (length >= shortest || starts_mid_gop);
         if meta.digest.units == 0 {
             // What a splice has left of a bare datagram may have no unit, and is no part of the key

@@ -175,6 +175,15 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn and_an_earlier_stall_does_not_delay_a_live_viewer_who_takes_over() {
+        let origin = Scenario::new(&[Live, ClaimsDuration]);
+        let first = origin.then(&[Tcp], &[(from(0), 724), (FastForward, 12_000)]);
+        let leader = first.beside(628, &[LossyPath], &[(from(0), 21_695), (Teardown, 500)]);
+        let steps = [(Play, 972), (Pause, 2_327), (from(4_000), 937), (from(8_000), 20_000)];
+        Trial::run(leader.beside(4_524, &[], &steps)).assert_no_unnamed_difference();
+    }
+
+    #[test]
     fn and_a_play_while_playing_live_changes_nothing() {
         assert_same_and_saves(0.9, third_live_viewer(&[Live], &[(from(0), 3_000), (Play, 3_000)]));
     }
@@ -733,6 +742,21 @@ mod a_viewer_who_starts_in_the_middle {
         let (plain, _) = assert_same(hit(&[], &[], &steps));
         let (media3, direct) = assert_same(hit(&[], &[IsMedia3], &steps));
         assert!((plain * 10..direct / 2).contains(&media3), "{plain} and {media3} of {direct}");
+    }
+
+    #[test]
+    fn gets_a_live_key_frame_that_comes_while_its_play_is_with_the_origin() {
+        let stay = [(from(0), 12_000)];
+        let two = Scenario::new(&[Live]).over_wan(14).then(&[], &stay).beside(2_300, &[], &stay);
+        assert_same_and_saves(0.9, two.beside(4_205, &[], &[(from(0), 3_000)]));
+    }
+
+    #[test]
+    fn gets_the_first_key_frame_of_a_live_fill_that_began_between_two() {
+        let steps = [(from(0), 760), (Pause, 109), (from(2_000), 14_000)];
+        let first = Scenario::new(&[Live, CountsFromZero]).over_wan(17).then(&[], &steps);
+        let second = first.beside(3_626, &[], &[(Play, 10_000)]);
+        assert_same_and_saves(0.9, second.beside(5_741, &[], &[(from(0), 3_000)]));
     }
 
     #[test]
