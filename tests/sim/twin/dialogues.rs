@@ -133,6 +133,20 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn and_one_that_only_goes_on_at_a_resume_is_not_asked_again() {
+        let origin = Scenario::new(&[IgnoresRange]).over_wan(9);
+        let partly = origin.watched_for(2_445).confirmed_by(&[VideoOnly]);
+        let steps = [(from(0), 2_387), (Pause, 4_929), (Play, 9_000)];
+        Trial::run(partly.then(&[VideoOnly], &steps)).assert_no_unnamed_difference();
+
+        let origin = Scenario::new(&[IgnoresRange, NoRtpInfo]).over_wan(7);
+        let picture = origin.then(&[VideoOnly], &[(from(0), 10_741), (Teardown, 500)]);
+        let partly = picture.watched_for(2_781).confirmed_by(&[]);
+        let steps = [(from(0), 4_252), (Pause, 4_213), (Play, 14_000)];
+        Trial::run(partly.then(&[], &steps)).assert_no_unnamed_difference();
+    }
+
+    #[test]
     fn for_another_speed_on_a_channel_with_time_shift() {
         let steps = [(from(0), 6_000), (FastForward, 3_000)];
         let trial = Trial::run(third_live_viewer(&[Live, TimeShift], &steps));
