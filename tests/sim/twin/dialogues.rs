@@ -284,6 +284,45 @@ mod the_origins_word_stands {
     }
 
     #[test]
+    fn when_a_refusal_follows_its_goodbye_to_a_viewer_for_whom_the_box_cannot_sign() {
+        let origin = [DismissesWithBye, DigestAuth];
+        for request in [Pause, FastForward, from(8_000)] {
+            // The origin is still playing the gap in one, and has played the title's end in the other.
+            let steps = [(from(0), 720), (GetThrownOff, 2_000), (request, 9_000)];
+            let partly = Scenario::new(&origin).watched_for(8_700).confirmed_by(&[]);
+            let late_steps = [(from(0), 5_000), (GetThrownOff, 1_000), (request, 9_000)];
+            for scenario in [partly.then(&[], &steps), hit(&origin, &[], &late_steps)] {
+                let trial = Trial::run(scenario);
+                let seen = trial.boxed.transcripts.last().unwrap();
+                let refused = seen.exchanges.last().unwrap();
+                assert_eq!(refused.statuses(), [403]);
+                assert!(seen.rtp.last().unwrap().at <= refused.replies[0].0, "{request:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn in_the_headers_of_its_refusal_to_set_a_session_up_again() {
+        let steps = [(between(11_000, 12_274), 7_200), (GetThrownOff, 900), (from(11_400), 1_000)];
+        let trial = Trial::run(hit(&[DismissesWithNotice, RefusesPause], &[Tcp], &steps));
+        let seek = trial.boxed.transcripts.last().unwrap().exchanges.last().unwrap();
+        assert_eq!(seek.statuses(), [403]);
+        assert_eq!(seek.replies[0].1.session(), None);
+    }
+
+    #[test]
+    fn in_the_date_of_a_goodbye_that_follows_the_titles_end() {
+        let steps =
+            [(from(0), 3_000), (FastForward, 1_000), (from(14_800), 3_200), (GetThrownOff, 1_000)];
+        assert_same(hit(&[DismissesWithBye], &[Tcp], &steps));
+    }
+
+    #[test]
+    fn when_it_says_that_it_will_play_past_the_end_of_a_range() {
+        assert_same(hit(&[IgnoresRange], &[], &[(between(0, 1_232), 4_000)]));
+    }
+
+    #[test]
     fn when_it_hangs_up_on_a_viewer_for_whom_the_box_cannot_sign() {
         let trial = Trial::run(hit(&[DigestAuth], &[], &[(from(0), 5_000), (GetThrownOff, 9_000)]));
         let (direct, boxed) = (trial.direct.transcripts.last(), trial.boxed.transcripts.last());
@@ -420,6 +459,12 @@ mod the_origins_word_stands {
         let partly = Scenario::new(&[LeavesRangeOpen]).watched_for(9_000);
         let trusted = partly.confirmed_by(&[]);
         assert_same_and_saves(0.3, trusted.then(&[NamesTheEnd], &[(from(0), 19_000)]));
+    }
+
+    #[test]
+    fn and_a_resume_that_the_box_answers_states_no_end_either() {
+        let steps = [(between(10_000, 16_000), 2_000), (Play, 2_000)];
+        assert_same_and_saves(0.9, hit(&[LeavesRangeOpen, RefusesPause], &[], &steps));
     }
 
     #[test]
