@@ -97,14 +97,6 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     {
         return Grant::Other;
     }
-    // Only the origin knows whether it will stop where it was asked to, or where it says.
-    if let (Some(asked), Some(until)) = (request.until, response.until)
-        && situation.cached_start.is_some()
-        && !is_moved
-        && is_short(asked, Some(until))
-    {
-        return Grant::Other;
-    }
     let asked_until = if is_moved { duration } else { request.until.or(duration) };
     match response.until {
         Some(until) if !is_short(until, asked_until) => Grant::AsAsked,

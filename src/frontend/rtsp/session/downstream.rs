@@ -179,9 +179,7 @@ impl Downstream {
                     return;
                 }
                 match (notice.bye, notice.report) {
-                    (true, report) => {
-                        sender.forward_goodbye(cx.link, wall_clock(cx.engine, cx.now), report);
-                    }
+                    (true, _) => sender.report(cx.link, wall_clock(cx.engine, cx.now), true),
                     (false, Some(report)) => sender.forward_report(cx.link, report),
                     (false, None) => return sender.send_raw(cx.link, inbound.lane, bytes),
                 }
