@@ -25,13 +25,23 @@ def main() -> str | None:
     initialise(USED_BY_STREAMING_THREADS)
     properties = ["udp-buffer-size=4000000", *options.properties]
     pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
-    decoded = threading.Event()
+    decoded, has_sound, heard = threading.Event(), threading.Event(), threading.Event()
+
+    def note_stream(_source: Any, _number: int, caps: Any) -> bool:
+        if "media=(string)audio" in caps.to_string():
+            has_sound.set()
+        return True
+
+    if options.uri and options.seek is not None:
+        pipeline.get_by_name("source").connect("select-stream", note_stream)
 
     def show(sink: Any, frame: Any, _pad: Any) -> None:
         checksum = checksum_of(frame)
         os.write(sys.stdout.fileno(), f"{sink.name}, {checksum}\n".encode())
         if sink.name == "0":
             decoded.set()
+        else:
+            heard.set()
 
     for sink in map(pipeline.get_by_name, "01"):
         sink.set_property("signal-handoffs", True)
@@ -41,6 +51,9 @@ def main() -> str | None:
     print("#media_type 0: video\n#media_type 1: audio", flush=True)
     pipeline.set_state(Gst.State.PLAYING)
     if decoded.wait(20) and options.seek is not None:
+        # A flush while decodebin is still putting the sound's decoder together makes that fail.
+        if has_sound.is_set():
+            heard.wait(SILENCE_MEANS_END)
         _seek(pipeline.get_by_name("0"), options.seek)
     ends = Gst.MessageType.EOS | Gst.MessageType.ERROR
     end = pipeline.get_bus().pop_filtered(ends)
