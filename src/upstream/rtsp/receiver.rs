@@ -16,6 +16,9 @@ const MAX_IN_FLIGHT: i16 = 2_000;
 const NEAR_ANNOUNCED: i16 = 16;
 /// This many packets of another stream in a row say nothing against the present one.
 const MAX_STRAYS: u8 = 4;
+/// VLC fills in the SSRC of its RTCP when it first reports, five seconds into a play. The BYE of a
+/// shorter play has this one.
+const UNSTATED_SSRC: u32 = 0;
 /// B-frames put two packets that follow each other up to this far apart in time.
 const REORDERING: Micros = Micros::millis(300);
 
@@ -160,7 +163,8 @@ impl RtpReceiver {
     /// Whether an RTCP packet is about another stream, such as one that had these ports before.
     pub fn is_about_other_stream(&self, notice: &Notice) -> bool {
         let (Some(report), Some(media)) = (notice.report, self.play.ssrc) else { return false };
-        let is_known = report.ssrc == media || Some(report.ssrc) == self.reporter;
+        let is_known =
+            [media, UNSTATED_SSRC].contains(&report.ssrc) || Some(report.ssrc) == self.reporter;
         !is_known && (notice.bye || self.reporter == Some(media))
     }
 
@@ -264,6 +268,18 @@ mod tests {
         let packet = |seq| Packet { ssrc: 1, seq: SeqNo(seq), media };
         assert!(receiver.is_before_next_play(start(16), &packet(10)));
         assert!(!receiver.is_before_next_play(start(16), &packet(16)));
+    }
+
+    #[test]
+    fn a_goodbye_is_another_streams_only_if_it_names_one() {
+        let mut receiver = receiver();
+        let media = Media { flags: Flags::default(), ticks: 0, body: b"x" };
+        receiver.classify(&Packet { ssrc: 7, seq: SeqNo(1), media });
+        let is_foreign = |ssrc| {
+            let report = SenderReport { ssrc, ntp: Ntp(0), ticks: 0, packets: 0, octets: 0 };
+            receiver.is_about_other_stream(&Notice::parse(&report.encode("", true)))
+        };
+        assert_eq!([7, 0, 8].map(is_foreign), [false, false, true]);
     }
 
     #[test]
