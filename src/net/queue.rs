@@ -1,6 +1,6 @@
 //! Receives packets from NFQUEUE under tokio, and gives the kernel a verdict on each.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::io;
 use std::ops::RangeInclusive;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd, RawFd};
@@ -10,6 +10,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, FdFlag, fcntl};
 use nix::libc;
 use nix::sys::socket::{NetlinkAddr, getsockname, setsockopt, sockopt};
+use nix::sys::sysinfo::sysinfo;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 
@@ -22,10 +23,13 @@ pub const HOLD: u16 = 9552;
 
 /// This is enough for the key frames of dozens of streams at once.
 const BUFFER_BYTES: usize = 8 << 20;
-/// During a restart in place, this is enough for half a second at 500 Mbit/s.
-const RESTART_BUFFER_BYTES: usize = 32 << 20;
+/// During a restart in place, a buffer is given one part in this many of the machine's memory. The
+/// kernel allows twice as much, for its own overhead.
+const RESTART_SHARE: u64 = 16;
+/// This is enough for more than a second at 500 Mbit/s.
+const MAX_RESTART_BUFFER_BYTES: usize = 128 << 20;
 /// It is the buffer that limits a queue, and not this number.
-const MAX_PACKETS: u32 = 1 << 16;
+const MAX_PACKETS: u32 = 1 << 20;
 /// One of these queues is bound for a moment when a socket is taken over.
 const SPARE: RangeInclusive<u16> = 65_000..=65_015;
 
@@ -33,6 +37,8 @@ const SPARE: RangeInclusive<u16> = 65_000..=65_015;
 pub struct Queue {
     queue: RefCell<nfq::Queue>,
     ready: AsyncFd<OwnedFd>,
+    /// The buffer is to go back to its usual size when all that waits in it has been read.
+    narrows_when_empty: Cell<bool>,
 }
 
 impl Queue {
@@ -72,13 +78,26 @@ impl Queue {
         let socket = unsafe { BorrowedFd::borrow_raw(own) };
         // Otherwise the iptables that we run would inherit the queue.
         fcntl(socket, FcntlArg::F_SETFD(FdFlag::FD_CLOEXEC))?;
-        Ok(Self { ready: watch(socket.try_clone_to_owned()?)?, queue: RefCell::new(queue) })
+        Ok(Self {
+            ready: watch(socket.try_clone_to_owned()?)?,
+            queue: RefCell::new(queue),
+            narrows_when_empty: Cell::new(false),
+        })
     }
 
-    /// Makes room for all that arrives during a restart in place, or takes that room away again.
-    pub fn widen(&self, is_wide: bool) {
+    /// Makes room for all that arrives during a restart in place.
+    pub fn widen(&self) {
+        let share = sysinfo().map_or(0, |machine| machine.ram_total() / RESTART_SHARE);
+        let bytes = share.clamp(BUFFER_BYTES as u64, MAX_RESTART_BUFFER_BYTES as u64);
+        self.narrows_when_empty.set(false);
         // If this fails, the buffer stays as it is.
-        let _ = self.set_buffer(if is_wide { RESTART_BUFFER_BYTES } else { BUFFER_BYTES });
+        let _ = self.set_buffer(bytes as usize);
+    }
+
+    /// Takes that room away again, once the backlog has been read. Any sooner, and new packets would
+    /// find the queue full and overtake it.
+    pub fn narrow(&self) {
+        self.narrows_when_empty.set(true);
     }
 
     fn set_buffer(&self, bytes: usize) -> nix::Result<()> {
@@ -91,7 +110,12 @@ impl Queue {
     }
 
     pub fn try_next(&self) -> Option<Message> {
-        self.ready.try_io(Interest::READABLE, |_| self.queue.borrow_mut().recv()).ok()
+        let received = self.ready.try_io(Interest::READABLE, |_| self.queue.borrow_mut().recv());
+        let is_empty = received.as_ref().is_err_and(|it| it.kind() == io::ErrorKind::WouldBlock);
+        if is_empty && self.narrows_when_empty.take() {
+            let _ = self.set_buffer(BUFFER_BYTES);
+        }
+        received.ok()
     }
 
     /// Gives the verdict on a packet. Every message must end here, or its packet stays queued.

@@ -31,7 +31,7 @@ use self::gate::{Gate, SavedGate};
 use self::gate_sockets::GateSockets;
 use self::heartbeat::Heartbeat;
 use self::paths::Paths;
-use self::ports::{CATCHING_UP_TIME, PortFactory};
+use self::ports::PortFactory;
 use self::taps::{SavedTaps, Taps};
 use super::driver::Host;
 use super::error::Error;
@@ -168,16 +168,20 @@ impl Interception {
         self.gate.is_quiet()
     }
 
-    /// Prepares the kernel for a moment in which no program reads the queues.
-    pub fn freeze(&self) {
-        self.gate.release_syns();
-        self.carriers.drop_all();
-        self.datagrams.widen(true);
+    /// Makes room for the media that will wait while snapshots are taken and read.
+    pub fn expect_backlog(&self) {
+        self.datagrams.widen();
     }
 
-    /// Undoes [`Self::freeze`].
-    pub fn thaw(&self) {
-        self.datagrams.widen(false);
+    /// Undoes [`Self::expect_backlog`], after a restart that has failed.
+    pub fn expect_no_backlog(&self) {
+        self.datagrams.narrow();
+    }
+
+    /// Gives a verdict on the packets that are being kept, since the next program cannot.
+    pub fn release_packets(&self) {
+        self.gate.release_syns();
+        self.carriers.drop_all();
     }
 
     pub fn save(&self, passing: &mut Passing) -> SavedInterception {
@@ -198,11 +202,7 @@ impl Interception {
         self.taps.restore(saved.taps);
         self.gate.resume(saved.gate, inherited);
         self.dsmcc.resume(saved.dsmcc, inherited);
-        let datagrams = self.datagrams.clone();
-        tokio::task::spawn_local(async move {
-            tokio::time::sleep(CATCHING_UP_TIME).await;
-            datagrams.widen(false);
-        });
+        self.datagrams.narrow();
     }
 
     /// After a restart in place, waits until this program's rules have replaced the old ones.

@@ -20,7 +20,7 @@ use crate::net::udp::Sender;
 use crate::wire::ip::{Flow, TooBig};
 
 /// The datagrams that have waited during a restart in place have been read after this long.
-pub(super) const CATCHING_UP_TIME: Duration = Duration::from_secs(2);
+const CATCHING_UP_TIME: Duration = Duration::from_secs(2);
 
 /// Makes the [`TappedPorts`] of each new session.
 #[derive(Clone)]

@@ -57,7 +57,7 @@ pub(super) async fn attempt(daemon: &Daemon, paths: &Paths) {
     let Err(failure) = restart(daemon, paths).await;
     daemon.host.engine.with(|engine| engine.cache.pause_writes(false));
     daemon.server.read_ahead(false);
-    daemon.interception.thaw();
+    daemon.interception.expect_no_backlog();
     daemon.note_failed_restart(failure.to_string());
     systemd::ready();
 }
@@ -67,6 +67,7 @@ async fn restart(daemon: &Daemon, paths: &Paths) -> Result<Infallible, Failure> 
     // The text is not parsed here, because it may have settings that only the new program knows.
     let config = Config::read(&paths.config)?;
     let rehearsed = program::Identity::of(&paths.program)?;
+    daemon.interception.expect_backlog();
     let (snapshot, _) = write_snapshot(daemon, paths, &config, None)?;
     rehearsal::run(paths, snapshot).await?;
 
@@ -105,7 +106,7 @@ async fn finish_work(daemon: &Daemon) -> rules::NoTools {
 /// Viewers wait from here until the new program is at work.
 fn execute(daemon: &Daemon, paths: &Paths, config: &str) -> Result<Infallible, Failure> {
     let old_program = program::open_own().map_err(Failure::Snapshot)?;
-    daemon.interception.freeze();
+    daemon.interception.release_packets();
     daemon.senders.finish();
     let (snapshot, mut passing) = write_snapshot(daemon, paths, config, Some(&old_program))?;
     let snapshot = passing.add(&snapshot);

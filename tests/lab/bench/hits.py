@@ -77,22 +77,32 @@ def bursts() -> None:
 
 
 def restarts() -> None:
-    title, rows, viewers = load.recording("1-mbit.mp4"), [], 500
-    kinds = [("Hits, UDP", "0", False), ("Hits, TCP", "0", True), ("Misses, UDP", "new{}", False)]
+    title, rows = load.recording("1-mbit.mp4"), []
+    # Each miss is of a title of its own, which the box has never seen.
+    kinds = [
+        ("500 hits, UDP", 500, False, ("0", "0")),
+        ("500 hits, TCP", 500, True, ("0", "0")),
+        ("200 misses, UDP", 200, False, ("a{}", "b{}")),
+        ("500 misses, UDP", 500, False, ("c{}", "d{}")),
+    ]
+
+    def row(kind: str, seen: Report, pauses: list[int]) -> list[object]:
+        faults = seen.lost, seen.overtaken + seen.wrong
+        longest = max(pauses, default=""), f"{seen.gap_ms or 0:.0f}"
+        return [kind, len(pauses), seen.held, *faults, *longest, f"{seen.cores:.2f}"]
+
     with _filled(title, ram="256MiB", disk="0") as (lab, box):
-        for kind, name, tcp in kinds:
-            play = partial(load.view, lab.viewer, url(name), title, box.pid, tcp=tcp, ramp=8)
-            steady = play(viewers=viewers)
+        for kind, viewers, tcp, (first, second) in kinds:
+            play = partial(load.view, title=title, pid=box.pid, viewers=viewers, tcp=tcp, ramp=8)
+            rows.append(row(kind, play(lab.viewer, url(first)), []))
             with restarting(box, every=3) as pauses:
-                seen = play(viewers=viewers)
-            faults = seen.lost, seen.overtaken + seen.wrong
-            gaps = [f"{report.gap_ms or 0:.0f}" for report in (seen, steady)]
-            rows.append([kind, len(pauses), seen.held, *faults, max(pauses), *gaps])
+                seen = play(lab.viewer, url(second))
+            rows.append(row(kind, seen, pauses))
     heading = [
         *("Viewers", "Restarts", "Viewers held", "Packets lost", "Repeated, late or wrong"),
-        *("Longest pause, ms", "Longest gap, ms", "Longest gap with no restart, ms"),
+        *("Longest pause, ms", "Longest gap, ms", "Cores"),
     ]
-    print_table(f"Restarts in place, {viewers} viewers at 1 Mbit/s with sound", heading, rows)
+    print_table("Restarts in place, at 1 Mbit/s with sound", heading, rows)
 
 
 def _compare(name: str, tcp: bool = False) -> dict[str, Report]:
@@ -182,7 +192,7 @@ def _print(title: str, reports: dict[str, Report]) -> None:
     def row(name: str, report: Report) -> list[str]:
         counts = report.lost, report.overtaken, report.wrong
         faults = " ({} missing, {} came later, {} wrong)".format(*counts) * any(counts)
-        cost = f"{report.efficiency:.2f}", f"{report.cpu_seconds / report.seconds:.2f}"
+        cost = f"{report.efficiency:.2f}", f"{report.cores:.2f}"
         # Viewers that get no processor miss their time for measuring.
         return [
             *(name, *(cost if report.seconds > 1 else ("overloaded", ""))),

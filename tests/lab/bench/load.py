@@ -34,6 +34,10 @@ class Report:
     peak_mib: float
 
     @property
+    def cores(self) -> float:
+        return self.cpu_seconds / max(self.seconds, 0.01)
+
+    @property
     def efficiency(self) -> float:
         """Gbit for each second of processor time."""
         return self.gbit / max(self.cpu_seconds, 0.01)
