@@ -79,6 +79,8 @@ impl Capabilities {
 pub enum Phrase {
     EndNotice,
     PauseReply,
+    /// A `Range` with no end, in reply to a PLAY that names none.
+    OpenRange,
 }
 
 /// The capabilities of origins, and what their titles have turned out to be.

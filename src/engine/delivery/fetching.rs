@@ -127,12 +127,15 @@ fn restraints<D: Demand>(
 ) -> Restraints {
     let is_needed = leading::is_needed(cx, delivery);
     let handover = &mut delivery.upstream.handover;
-    // A stall is timed from the first moment at which the gap could be asked for.
-    if matches!(plan, Plan::HandOver(_)) && situation.is_settled() {
-        let is_stalled = situation.consumer == Consumer::CachedViewer
-            && !situation.is_paused
-            && look_ahead::gaps(look_aheads).any(|gap| gap.runway <= Micros::ZERO);
-        handover.stalled_since = is_stalled.then(|| handover.stalled_since.unwrap_or(cx.now));
+    let is_stalled = situation.consumer == Consumer::CachedViewer
+        && !situation.is_paused
+        && look_ahead::gaps(look_aheads).any(|gap| gap.runway <= Micros::ZERO);
+    // A stall is timed from the first moment at which the gap could be asked for. It is over once
+    // the viewer has media again or follows a leader, whether or not its own handover has matched.
+    if !is_stalled || *plan == Plan::Stop(StopReason::Following) {
+        handover.stalled_since = None;
+    } else if matches!(plan, Plan::HandOver(_)) && situation.is_settled() {
+        handover.stalled_since.get_or_insert(cx.now);
     }
     Restraints {
         is_needed,

@@ -137,6 +137,7 @@ pub fn begin_handover<D: Demand>(
     response: &PlayResponse,
     fetch: &Fetch,
 ) {
+    let stood = delivery.upstream.position;
     begin(cx, delivery, response, (!fetch.resumes).then_some(fetch.from));
     delivery.upstream.handover.last_request = Some(cx.now);
     delivery.upstream.handover.is_open = true;
@@ -159,7 +160,10 @@ pub fn begin_handover<D: Demand>(
     let has_overshot = look_ahead::gaps(&look_aheads)
         .any(|gap| response.position > Some(gap.splice_point.position));
     let may_retry = facts.request.can_sign && delivery.upstream.handover.retries < MAX_RETRIES;
-    if has_overshot && may_retry && !facts.is_live {
+    // One that has only gone on from where it stood would do so again, further from the gap each time.
+    let has_gone_on = !facts.origin_seeks()
+        && stood.zip(response.position).is_some_and(|(stood, at)| (at - stood).abs() < NEAR_START);
+    if has_overshot && may_retry && !has_gone_on && !facts.is_live {
         log::debug!("{}: the origin says that it has started past the gap", delivery.name());
         retry(cx, delivery, Some(facts.back_off_step()));
     }

@@ -190,6 +190,25 @@ fn enter_live(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<P
     Some(playout)
 }
 
+/// A live stream may have come to another key frame while the origin was being asked. Returns a
+/// playout that begins there, or else the `planned` one.
+fn renew_if_live(
+    cx: &mut Context<'_>,
+    delivery: &Delivery<'_, Viewer>,
+    request: PlayRequest,
+    planned: Playout,
+) -> Playout {
+    let facts = delivery.facts_for(cx, request);
+    if facts.is_live
+        && let Ok(mut newest) = enter_cache(cx, delivery, &facts, request.start)
+        && newest.position() > planned.position()
+    {
+        newest.set_range(request);
+        return newest;
+    }
+    planned
+}
+
 /// Whether to put off [`plan`] for a moment, because a sibling is sending the first segments.
 pub fn awaits_sibling(
     cx: &mut Context<'_>,
@@ -285,6 +304,7 @@ pub fn start(
         delivery.upstream.round_trip = round_trip;
     }
 
+    let playout = playout.map(|planned| renew_if_live(cx, delivery, request, planned));
     let viewer = &mut *delivery.demand;
     let has_new_playout = playout.is_some();
     match playout {

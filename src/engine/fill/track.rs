@@ -295,6 +295,7 @@ impl Track {
             starts_packet: offset == 0,
             is_doubtful: packet.doubtful,
             furthest: self.timing.furthest,
+            is_in_first_gop: self.last_random_access.is_none(),
             gop: self.measure_gop(&unit),
         };
         let mut entered = passed.entered;

@@ -97,6 +97,15 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     {
         return Grant::Other;
     }
+    // An origin that plays from the start and names a later end may not have read the range at all.
+    // Only it knows where it will stop.
+    if let (Some(asked), Some(until)) = (request.until, response.until)
+        && situation.cached_start.is_some_and(|start| start < NEAR_START)
+        && !is_moved
+        && is_short(asked, Some(until))
+    {
+        return Grant::Other;
+    }
     let asked_until = if is_moved { duration } else { request.until.or(duration) };
     match response.until {
         Some(until) if !is_short(until, asked_until) => Grant::AsAsked,
@@ -140,6 +149,12 @@ mod tests {
             ("no range", learned, PlayResponse::default(), Grant::AsAsked),
             ("a preview", plain, range(0, Some(2)), Grant::Until(secs(2))),
             ("the part asked for", bounded, range(0, Some(9)), Grant::AsAsked),
+            (
+                "more than was asked for, from the start",
+                Situation { cached_start: Some(secs(0)), ..bounded },
+                range(0, Some(60)),
+                Grant::Other,
+            ),
             ("a start of its own", plain, range(4, None), Grant::Other),
             ("the key frame before", seek, range(28, None), Grant::AsAsked),
             (

@@ -107,6 +107,7 @@ fn record_as_before(cx: &mut Context<'_>, feed: &mut Feed) {
         && feed.playback.mode == Mode::Playing
         && !feed.server.recorder.is_recording()
     {
+        feed.server.recorder.count_unrecorded_media();
         feed.record_again(cx, until);
     }
 }

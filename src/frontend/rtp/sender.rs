@@ -267,6 +267,17 @@ impl RtpSender {
         }
     }
 
+    /// Sends on a BYE of the origin's that has been observed. A track that has stopped no longer
+    /// follows the origin's clock, so the `report` that came with the BYE keeps its own date.
+    pub fn forward_goodbye(&mut self, link: &mut dyn Link, now: Ntp, report: Option<SenderReport>) {
+        match (report, self.activity, self.clocking) {
+            (Some(report), Activity::Stopped, Clocking::Offset(offset)) => {
+                self.send_report(link, report.ntp, report.ticks.wrapping_add(offset), true);
+            }
+            _ => self.report(link, now, true),
+        }
+    }
+
     /// Takes the name that the origin has used elsewhere, unless the viewer has been given one.
     pub(super) fn suggest_cname(&mut self, cname: Option<&str>) {
         if let (Some(cname), false) = (cname, self.is_named) {

@@ -149,7 +149,7 @@ impl Inquiry {
             Occasion::Jump | Occasion::Play | Occasion::StrayError => return Finding::Nothing,
             Occasion::Stop { at, last, notice } => (at, last, notice),
         };
-        let ending = self.ending(last);
+        let mut ending = self.ending(last);
         if ending == Ending::Fault && self.position == Answer::Refused {
             // A server that ends two sessions at the same byte may be doing so at the end of the
             // title. Nothing is cached as the end, but the viewer must get all that leads up to it.
@@ -159,6 +159,15 @@ impl Inquiry {
             if self.is_thrown_off() && !may_be_end {
                 upstream.report(cx.engine, cx.now, Event::Stopped);
                 return Finding::ThrownOff;
+            }
+        }
+        // A server that ends titles in silence may have ended this session just afterwards. Its error
+        // is repeated to other viewers only if a second session has ended in the same way.
+        let has_lost_session = self.play == Answer::Refused && self.position == Answer::Refused;
+        if ending == Ending::Clean && notice && last.ends_in_lull && has_lost_session {
+            let title = upstream.title_id(cx.engine);
+            if !cx.engine.cache.note_break(title, last.tail) {
+                ending = Ending::Fault;
             }
         }
         let signals =
@@ -202,6 +211,7 @@ mod tests {
             has_end_code: false,
             is_between_packets: true,
             has_stalled: false,
+            ends_in_lull: false,
             tail: 0,
         };
         let table = [

@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::Context;
+use super::recorder::LULL;
 use crate::clock::Instant;
 use crate::engine::{PlayResponse, TrackStart, UpstreamHandle};
 use crate::upstream::bare::Intake;
@@ -26,6 +27,8 @@ pub(super) struct LastMedia {
     pub has_end_code: bool,
     pub is_between_packets: bool,
     pub has_stalled: bool,
+    /// The server was silent for a moment before it stopped, if not for as long as in a stall.
+    pub ends_in_lull: bool,
     /// A hash of the last bytes.
     pub tail: u64,
 }
@@ -127,6 +130,7 @@ impl Receiver {
             has_end_code: intake.walker().has_ended(),
             is_between_packets: intake.walker().is_between_packets(),
             has_stalled: self.last_media.is_none_or(|last| cx.now >= last + STALL),
+            ends_in_lull: self.last_media.is_none_or(|last| cx.now >= last + LULL),
             tail: self.tail,
         })
     }

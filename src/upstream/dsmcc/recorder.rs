@@ -29,6 +29,9 @@ pub(crate) struct Recorder {
     receiver: Receiver,
     /// How long the present play had lasted when the server last said where it was.
     played_at_reading: Micros,
+    /// When the last recorded media came, if the recording was abandoned and the server has not said
+    /// since where it is.
+    abandoned_at: Option<Instant>,
     /// The engine has been told not to count the server's present silence.
     is_silence_excused: bool,
     /// The bytes of media that have come since this was last taken.
@@ -43,6 +46,7 @@ impl Recorder {
             media_flow,
             receiver: Receiver::default(),
             played_at_reading: Micros::ZERO,
+            abandoned_at: None,
             is_silence_excused: false,
             fetched: 0,
         }
@@ -51,6 +55,7 @@ impl Recorder {
     /// Begins to record a play that starts where the server last said that it was.
     pub(super) fn start(&mut self) -> PlayResponse {
         self.played_at_reading = Micros::ZERO;
+        self.abandoned_at = None;
         self.receiver.start(self.position())
     }
 
@@ -83,6 +88,7 @@ impl Recorder {
         }
         self.clock.reading = Some(pts);
         self.played_at_reading = self.receiver.played();
+        self.abandoned_at = None;
         // If the first acknowledgement was lost, this one comes some way into the play.
         self.clock.first_pts.get_or_insert(pts.plus(-self.receiver.played()));
     }
@@ -95,6 +101,7 @@ impl Recorder {
             self.clock = Clock::at_start(pts);
         } else if question.is_position_query() && self.is_clock_known() {
             self.clock.reading = Some(pts);
+            self.abandoned_at = None;
         }
     }
 
@@ -154,8 +161,20 @@ impl Recorder {
     pub fn abandon_play(&mut self, cx: &mut Context<'_>) {
         let played = self.played_since_reading();
         self.clock.reading = self.clock.reading.map(|reading| reading.plus(played));
+        if self.is_recording() {
+            self.abandoned_at = self.last_media();
+        }
         self.flush(cx);
         self.upstream.report(cx.engine, cx.now, Event::Stopped);
+    }
+
+    /// The abandoned play has gone on at normal speed, so the server is further on by as long as its
+    /// media has kept coming.
+    pub fn count_unrecorded_media(&mut self) {
+        if let (Some(since), Some(last)) = (self.abandoned_at.take(), self.last_media()) {
+            let played = Micros::between(since, last);
+            self.clock.reading = self.clock.reading.map(|reading| reading.plus(played));
+        }
     }
 
     /// Where in the title the server last said that it was, unless it may have moved since.

@@ -133,6 +133,20 @@ mod the_origin_is_where_the_viewer_is {
     }
 
     #[test]
+    fn and_one_that_only_goes_on_at_a_resume_is_not_asked_again() {
+        let origin = Scenario::new(&[IgnoresRange]).over_wan(9);
+        let partly = origin.watched_for(2_445).confirmed_by(&[VideoOnly]);
+        let steps = [(from(0), 2_387), (Pause, 4_929), (Play, 9_000)];
+        Trial::run(partly.then(&[VideoOnly], &steps)).assert_no_unnamed_difference();
+
+        let origin = Scenario::new(&[IgnoresRange, NoRtpInfo]).over_wan(7);
+        let picture = origin.then(&[VideoOnly], &[(from(0), 10_741), (Teardown, 500)]);
+        let partly = picture.watched_for(2_781).confirmed_by(&[]);
+        let steps = [(from(0), 4_252), (Pause, 4_213), (Play, 14_000)];
+        Trial::run(partly.then(&[], &steps)).assert_no_unnamed_difference();
+    }
+
+    #[test]
     fn for_another_speed_on_a_channel_with_time_shift() {
         let steps = [(from(0), 6_000), (FastForward, 3_000)];
         let trial = Trial::run(third_live_viewer(&[Live, TimeShift], &steps));
@@ -172,6 +186,15 @@ mod the_origin_is_where_the_viewer_is {
         assert_same_and_saves(0.75, third_live_viewer(&[Live, TimeShift], &steps));
         let steps = [(from(0), 2_000), (Pause, 2_000), (Play, 25_000)];
         assert_same_and_saves(0.75, third_live_viewer(&[Live], &steps));
+    }
+
+    #[test]
+    fn and_an_earlier_stall_does_not_delay_a_live_viewer_who_takes_over() {
+        let origin = Scenario::new(&[Live, ClaimsDuration]);
+        let first = origin.then(&[Tcp], &[(from(0), 724), (FastForward, 12_000)]);
+        let leader = first.beside(628, &[LossyPath], &[(from(0), 21_695), (Teardown, 500)]);
+        let steps = [(Play, 972), (Pause, 2_327), (from(4_000), 937), (from(8_000), 20_000)];
+        Trial::run(leader.beside(4_524, &[], &steps)).assert_no_unnamed_difference();
     }
 
     #[test]
@@ -258,6 +281,45 @@ mod the_origins_word_stands {
         }
         let steps = [(from(0), 3_000), (GetThrownOff, 50), (from(8_000), 9_000)];
         assert_same(hit(&[DismissesSilently], &[], &steps));
+    }
+
+    #[test]
+    fn when_a_refusal_follows_its_goodbye_to_a_viewer_for_whom_the_box_cannot_sign() {
+        let origin = [DismissesWithBye, DigestAuth];
+        for request in [Pause, FastForward, from(8_000)] {
+            // The origin is still playing the gap in one, and has played the title's end in the other.
+            let steps = [(from(0), 720), (GetThrownOff, 2_000), (request, 9_000)];
+            let partly = Scenario::new(&origin).watched_for(8_700).confirmed_by(&[]);
+            let late_steps = [(from(0), 5_000), (GetThrownOff, 1_000), (request, 9_000)];
+            for scenario in [partly.then(&[], &steps), hit(&origin, &[], &late_steps)] {
+                let trial = Trial::run(scenario);
+                let seen = trial.boxed.transcripts.last().unwrap();
+                let refused = seen.exchanges.last().unwrap();
+                assert_eq!(refused.statuses(), [403]);
+                assert!(seen.rtp.last().unwrap().at <= refused.replies[0].0, "{request:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn in_the_headers_of_its_refusal_to_set_a_session_up_again() {
+        let steps = [(between(11_000, 12_274), 7_200), (GetThrownOff, 900), (from(11_400), 1_000)];
+        let trial = Trial::run(hit(&[DismissesWithNotice, RefusesPause], &[Tcp], &steps));
+        let seek = trial.boxed.transcripts.last().unwrap().exchanges.last().unwrap();
+        assert_eq!(seek.statuses(), [403]);
+        assert_eq!(seek.replies[0].1.session(), None);
+    }
+
+    #[test]
+    fn in_the_date_of_a_goodbye_that_follows_the_titles_end() {
+        let steps =
+            [(from(0), 3_000), (FastForward, 1_000), (from(14_800), 3_200), (GetThrownOff, 1_000)];
+        assert_same(hit(&[DismissesWithBye], &[Tcp], &steps));
+    }
+
+    #[test]
+    fn when_it_says_that_it_will_play_past_the_end_of_a_range() {
+        assert_same(hit(&[IgnoresRange], &[], &[(between(0, 1_232), 4_000)]));
     }
 
     #[test]
@@ -397,6 +459,12 @@ mod the_origins_word_stands {
         let partly = Scenario::new(&[LeavesRangeOpen]).watched_for(9_000);
         let trusted = partly.confirmed_by(&[]);
         assert_same_and_saves(0.3, trusted.then(&[NamesTheEnd], &[(from(0), 19_000)]));
+    }
+
+    #[test]
+    fn and_a_resume_that_the_box_answers_states_no_end_either() {
+        let steps = [(between(10_000, 16_000), 2_000), (Play, 2_000)];
+        assert_same_and_saves(0.9, hit(&[LeavesRangeOpen, RefusesPause], &[], &steps));
     }
 
     #[test]
@@ -733,6 +801,21 @@ mod a_viewer_who_starts_in_the_middle {
         let (plain, _) = assert_same(hit(&[], &[], &steps));
         let (media3, direct) = assert_same(hit(&[], &[IsMedia3], &steps));
         assert!((plain * 10..direct / 2).contains(&media3), "{plain} and {media3} of {direct}");
+    }
+
+    #[test]
+    fn gets_a_live_key_frame_that_comes_while_its_play_is_with_the_origin() {
+        let stay = [(from(0), 12_000)];
+        let two = Scenario::new(&[Live]).over_wan(14).then(&[], &stay).beside(2_300, &[], &stay);
+        assert_same_and_saves(0.9, two.beside(4_205, &[], &[(from(0), 3_000)]));
+    }
+
+    #[test]
+    fn gets_the_first_key_frame_of_a_live_fill_that_began_between_two() {
+        let steps = [(from(0), 760), (Pause, 109), (from(2_000), 14_000)];
+        let first = Scenario::new(&[Live, CountsFromZero]).over_wan(17).then(&[], &steps);
+        let second = first.beside(3_626, &[], &[(Play, 10_000)]);
+        assert_same_and_saves(0.9, second.beside(5_741, &[], &[(from(0), 3_000)]));
     }
 
     #[test]

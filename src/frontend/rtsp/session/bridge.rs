@@ -5,6 +5,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
+use super::attempt::named_end;
 use super::contact::{Contact, Sign};
 use super::downstream::{Downstream, Forwarding};
 use super::phrases;
@@ -249,7 +250,12 @@ impl Bridge {
             (Some("PLAY"), _) => {
                 let title = self.origin.presentation.description().ok();
                 let duration = title.and_then(|title| title.range().end);
-                self.contact.note_play(cx.now, &read_play_response(&[], reply), duration);
+                let response = read_play_response(&[], reply);
+                self.contact.note_play(cx.now, &response, duration);
+                let is_open = response.position.is_some() && response.until.is_none();
+                if is_open && duration.is_some() && named_end(request).is_none() {
+                    phrases::learn_open_range(cx, viewer);
+                }
             }
             (Some(method @ ("PAUSE" | "TEARDOWN")), Some(track)) => {
                 self.stop_track(cx, viewer, track, method == "TEARDOWN");
@@ -275,6 +281,9 @@ impl Bridge {
             Purpose::Step(_) => {}
             // It may forbid only this one thing, such as a seek past an advertisement.
             _ if is_forbidden(refusal) && can_ask => self.origin.check_session(),
+            _ if is_forbidden(refusal) && self.contact.has_untimely_goodbye() => {
+                self.contact.note_sign(cx.now, Sign::Goodbye, &self.origin);
+            }
             _ if is_session_unknown(refusal) && can_ask => {
                 self.contact.note_sign(cx.now, Sign::Message, &self.origin);
             }

@@ -16,6 +16,8 @@ const BEFORE_END: Micros = Micros::millis(500);
 const AFTER_END: Micros = Micros::secs(15);
 /// An origin that hangs up later than this after its goodbye is not ending the title by that.
 const AFTER_GOODBYE: Micros = Micros::secs(2);
+/// The goodbyes that end the tracks of one play come within this time of each other.
+const BETWEEN_TRACKS: Micros = Micros::millis(500);
 /// An attempt to connect has failed by this time, if it is going to.
 const PROBE_TIME: Micros = Micros::millis(3_500);
 /// An origin that keeps hanging up is asked again ever more slowly.
@@ -46,7 +48,7 @@ pub(super) enum Task {
 /// How an origin has shown that a session may be over, other than by hanging up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub(super) enum Sign {
-    /// It has sent an RTCP BYE although it was not playing. The viewer has not had that.
+    /// It has sent an RTCP BYE that does not end a play. The viewer has not had that.
     Goodbye,
     /// It has said so in a request or a reply, which the viewer has had.
     Message,
@@ -58,6 +60,9 @@ pub(super) struct Contact {
     plays_until: Option<Instant>,
     /// When it has said goodbye in that play.
     goodbye_at: Option<Instant>,
+    /// It has said goodbye at a time that the end of that play does not explain.
+    #[serde(default)]
+    has_untimely_goodbye: bool,
     /// It is there until the origin has been asked about it.
     sign: Option<Sign>,
     draining_until: Option<Instant>,
@@ -74,16 +79,26 @@ impl Contact {
         let left = response.until.or(duration).zip(response.position).map(|(end, at)| end - at);
         self.plays_until = left.map(|left| now + left.max(Micros::ZERO));
         self.goodbye_at = None;
+        self.has_untimely_goodbye = false;
         self.clear_sign();
     }
 
     /// The origin has sent an RTCP BYE.
     pub fn note_goodbye(&mut self, now: Instant, origin: &Client) {
+        let is_early = self.plays_until.is_some_and(|end| now < end + -BEFORE_END);
+        let is_repeated = self.goodbye_at.is_some_and(|at| now > at + BETWEEN_TRACKS);
+        self.has_untimely_goodbye |= is_early || is_repeated || !origin.is_playing();
         if origin.is_playing() {
             self.goodbye_at.get_or_insert(now);
         } else if origin.session_id().is_some() && origin.can_sign() {
             self.note_sign(now, Sign::Goodbye, origin);
         }
+    }
+
+    /// Whether the origin has sent a BYE that may have been meant to throw the viewer off. Some origins
+    /// send one in the middle of a title, so that is no proof by itself.
+    pub fn has_untimely_goodbye(&self) -> bool {
+        self.has_untimely_goodbye
     }
 
     /// The origin is asked about it if we can sign a request, and is otherwise taken at its word.

@@ -179,7 +179,9 @@ impl Downstream {
                     return;
                 }
                 match (notice.bye, notice.report) {
-                    (true, _) => sender.report(cx.link, wall_clock(cx.engine, cx.now), true),
+                    (true, report) => {
+                        sender.forward_goodbye(cx.link, wall_clock(cx.engine, cx.now), report);
+                    }
                     (false, Some(report)) => sender.forward_report(cx.link, report),
                     (false, None) => return sender.send_raw(cx.link, inbound.lane, bytes),
                 }

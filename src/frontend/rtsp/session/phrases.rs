@@ -23,6 +23,16 @@ pub fn pause_reply(cx: &Context<'_>, viewer: &ViewerHandle) -> Option<Message> {
     recall(cx, viewer, Phrase::PauseReply)
 }
 
+pub fn learn_open_range(cx: &mut Context<'_>, viewer: &ViewerHandle) {
+    let title = viewer.title(cx.engine).identity.key;
+    cx.engine.learn_phrase(title, cx.now, Phrase::OpenRange, &[]);
+}
+
+/// Whether the origin has left the end out of its reply to a PLAY that named none.
+pub fn leaves_range_open(cx: &Context<'_>, viewer: &ViewerHandle) -> bool {
+    cx.engine.phrase(viewer.title(cx.engine).identity.key, Phrase::OpenRange).is_some()
+}
+
 pub fn learn_end_notice(
     cx: &mut Context<'_>,
     viewer: &ViewerHandle,

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::attempt::{Attempt, Residue, named_end, read_request};
 use super::bridge::Bridge;
+use super::phrases;
 use crate::clock::Instant;
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::hold::{Hold, plan_or_hold};
@@ -309,8 +310,13 @@ impl Playback {
         self.viewer.cancel_request(cx.engine);
         bridge.origin.cancel_play();
         bridge.downstream.unmute();
+        // The reply names the viewer's session only if the origin's refusal names one.
+        let request = match &refusal {
+            Some(refusal) if refusal.session().is_none() => attempt.message.without("Session"),
+            _ => attempt.message,
+        };
         let reply = refusal.unwrap_or_else(|| Message::reply(503, "Service Unavailable"));
-        to_viewer::answer(cx, bridge.viewer_address(), &attempt.message, reply);
+        to_viewer::answer(cx, bridge.viewer_address(), &request, reply);
     }
 
     fn plan(
@@ -372,9 +378,13 @@ impl Playback {
         let Some(attempt) = self.attempt.take() else { return };
         let mut reply = bridge.replies.model(cx, &attempt.message);
         if bridge.replies.is_play_bounded() && reply.header("Range").is_some() {
-            let duration = self.viewer.title(cx.engine).identity.duration;
+            let usual_end = if phrases::leaves_range_open(cx, &self.viewer) {
+                None
+            } else {
+                self.viewer.title(cx.engine).identity.duration
+            };
             let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
-            let asked = named_end(&attempt.message).or(duration);
+            let asked = named_end(&attempt.message).or(usual_end);
             let end = asked.into_iter().chain(self.viewer.granted_until(cx.engine)).min();
             reply.set("Range", Range { start, end });
         }

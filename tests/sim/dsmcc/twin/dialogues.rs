@@ -69,6 +69,28 @@ fn trick_play_that_is_resumed_is_not_stored() {
 }
 
 #[test]
+fn media_that_comes_while_a_command_is_refused_counts_towards_later_positions() {
+    let dialogue = [(Play, 2_617), (JumpToStart, 2_010), (Record, 1_806), (Record, 17_000)];
+    let first = Scenario::new(&[]).then(&dialogue).with_mishap(2, LOST_ACK);
+    same(first.then(&[(JumpTo(4), 1_900), (Play, 3_036), (Stop, 500)]));
+}
+
+#[test]
+fn two_fills_that_are_level_leave_later_viewers_positions_right() {
+    let first = Scenario::new(&[]).then(&[(Play, 2_989), (Stop, 1_040)]);
+    let second = first.beside(1_783, &[(Play, 3_096), (Play, 20_000)]);
+    same_once(second.beside(944, &[(Play, 6_192), (PlayFor(1_547), 5_754)]).watched());
+}
+
+#[test]
+fn the_end_of_a_session_is_not_taken_for_a_silent_servers_report_of_the_titles_end() {
+    let server = Scenario { has_end_code: true, ..Scenario::new(&[EndsSilently]) };
+    let first = server.then(&[(JumpTo(16), 1_000), (Play, 6_000)]);
+    let expired = first.with_access(Access::Expires(Micros::millis(5_900)));
+    same_once(expired.then(&[(JumpTo(13), 1_000), (Play, 10_000)]).watched().watched());
+}
+
+#[test]
 fn reverse_play_leaves_later_viewers_positions_right() {
     let scenario = Scenario::new(&[]).watched().then(&[(Play, 9_000), (Reverse, 4_000)]);
     same(scenario.then(&[(Play, 12_000), (Pause, 500)]));
