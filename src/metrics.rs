@@ -116,6 +116,8 @@ pub enum Bypass {
     OtherRoute,
     HandshakeFailed,
     UnknownMethod,
+    ReferenceClock,
+    DigestAuth,
 }
 
 /// Metrics with one label, all of whose values are there from start-up.

@@ -65,7 +65,9 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::AmbiguousPort => "Two sessions behind one NAT could own the same port.",
         Bypass::OriginEvents => "The origin tells its viewers things that the cache cannot repeat.",
         Bypass::TrackRemoved => "The viewer has paused or torn down only some of its tracks.",
-        Bypass::Retransmission => "The origin offers to send lost packets again.",
+        Bypass::Retransmission => "The origin offers to make up for lost packets.",
+        Bypass::ReferenceClock => "The media's timestamps tell the time on a reference clock.",
+        Bypass::DigestAuth => "This origin would have to be paused, which Digest rules out.",
         Bypass::SendRefused => "The box's firewall or routes refuse what it sends to the viewer.",
         Bypass::MediaUnseen => "The origin's media goes past the daemon, as with flow offloading.",
         Bypass::OtherRoute => "The box's own packets would not be routed as the viewer's are.",
@@ -101,6 +103,8 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         Bypass::Record
         | Bypass::UnknownTitle
         | Bypass::UnknownClock
+        | Bypass::ReferenceClock
+        | Bypass::DigestAuth
         | Bypass::TrickPlay
         | Bypass::UnknownHeader
         | Bypass::ParameterSet

@@ -9,8 +9,20 @@ use super::rtsp::Range;
 use super::{ClockRate, Micros};
 
 /// These attributes differ between two sessions of the same content.
-const PER_SESSION: [&str; 8] =
-    ["control", "ssrc", "ssrc-group", "ts-refclk", "mediaclk", "source-filter", "rtcp", "tool"];
+const PER_SESSION: [&str; 9] = [
+    "control",
+    "ssrc",
+    "ssrc-group",
+    "ts-refclk",
+    "mediaclk",
+    "source-filter",
+    "rtcp",
+    "tool",
+    "x-gst-clock",
+];
+/// These encodings mend losses, and name the packets that they are for by the origin's numbers:
+/// retransmission (RFC 4588) and forward error correction (RFC 5109 and RFC 8627).
+const REPAIR_ENCODINGS: [&str; 3] = ["rtx/", "ulpfec/", "flexfec"];
 
 /// A title, as its origin describes it.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -22,6 +34,10 @@ pub struct Sdp {
     pub duration: Option<Micros>,
     pub tracks: Vec<Track>,
     pub encrypted: bool,
+    /// A timestamp gives the time on a clock that viewers read too (RFC 7273 §5.2).
+    pub has_reference_clock: bool,
+    /// It was written by live555's server.
+    pub is_from_live555: bool,
     /// A hash that changes when the content does, as far as SDP can tell.
     pub fingerprint: u64,
 }
@@ -34,8 +50,8 @@ pub struct Track {
     pub clock: Option<ClockRate>,
     /// It gives the parameter sets of H.264 (RFC 6184 §8.1) or H.265 (RFC 7798 §7.1).
     pub has_parameter_sets: bool,
-    /// It offers to send lost packets again (RFC 4588).
-    pub retransmits: bool,
+    /// It offers to make up for lost packets.
+    pub repairs_loss: bool,
     format: String,
 }
 
@@ -85,6 +101,8 @@ impl Sdp {
                 self.start = self.start.into_iter().chain(start).min();
                 self.duration = self.duration.max(end.filter(|&end| end > Micros::ZERO));
             }
+            ("mediaclk", _) => self.has_reference_clock |= value.contains("direct"),
+            ("tool", _) => self.is_from_live555 |= value.starts_with("LIVE555"),
             ("crypto" | "key-mgmt", _) => self.encrypted = true,
             _ => {}
         }
@@ -113,7 +131,7 @@ impl Track {
             },
             clock: ClockRate::new(hertz),
             has_parameter_sets: false,
-            retransmits: false,
+            repairs_loss: false,
             format: format.into(),
         }
     }
@@ -131,7 +149,8 @@ impl Track {
     fn read_rtpmap(&mut self, rtpmap: &str) {
         let Some((format, encoding)) = rtpmap.split_once(' ') else { return };
         if format != self.format {
-            self.retransmits |= encoding.trim().to_ascii_lowercase().starts_with("rtx/");
+            let encoding = encoding.trim().to_ascii_lowercase();
+            self.repairs_loss |= REPAIR_ENCODINGS.iter().any(|name| encoding.starts_with(name));
             return;
         }
         let mut parts = encoding.trim().split('/');
@@ -179,6 +198,19 @@ mod tests {
     }
 
     #[test]
+    fn knows_what_ties_a_viewer_to_the_origins_own_numbers() {
+        let with = |line: &str| Sdp::parse(format!("m=video 0 RTP/AVP 96\n{line}\n").as_bytes());
+        for (encoding, repairs) in
+            [("rtx", true), ("ULPFEC", true), ("flexfec-03", true), ("red", false)]
+        {
+            let sdp = with(&format!("a=rtpmap:97 {encoding}/90000"));
+            assert_eq!(sdp.tracks[0].repairs_loss, repairs, "{encoding}");
+        }
+        assert!(with("a=mediaclk:direct=963214424").has_reference_clock);
+        assert!(!with("a=mediaclk:sender").has_reference_clock);
+    }
+
+    #[test]
     fn the_fingerprint_follows_the_content_and_not_the_session() {
         let of = |from, to| Sdp::parse(CLIP.replace(from, to).as_bytes()).fingerprint;
         let original = of("v=0", "v=0");
@@ -187,6 +219,7 @@ mod tests {
         {
             assert_eq!(of(from, to), original, "{to}");
         }
+        assert_eq!(of("a=\n", "a=\na=x-gst-clock:GstSystemClock 192.0.2.1:8554 7\n"), original);
         assert_ne!(of("14.5", "15"), original);
         assert_ne!(of("h264", "h265"), original);
     }

@@ -113,7 +113,7 @@ fn live_position<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> Opt
     // What a viewer's origin has sent after a seek may lie anywhere, so the viewer's own gap counts first.
     let look_aheads = delivery.demand.look_ahead(cx.cache, Micros::FOREVER, Micros::ZERO);
     let first_gap = look_ahead::first_gap(&look_aheads);
-    // The stream has gone on while its leader has been silent.
+    // The stream has gone on since its leader last had a packet.
     if let Some(silent) =
         first_gap.and_then(|gap| delivery.sharing().leader_at(gap.splice_point.id))
     {
@@ -163,8 +163,13 @@ pub fn begin_handover<D: Demand>(
     // One that has only gone on from where it stood would do so again, further from the gap each time.
     let has_gone_on = !facts.origin_seeks()
         && stood.zip(response.position).is_some_and(|(stood, at)| (at - stood).abs() < NEAR_START);
-    if has_overshot && may_retry && !has_gone_on && !facts.is_live {
-        log::debug!("{}: the origin says that it has started past the gap", delivery.name());
+    if !has_overshot || facts.is_live {
+        return;
+    }
+    log::debug!("{}: the origin says that it has started past the gap", delivery.name());
+    if has_gone_on && let Some(fill) = delivery.upstream.fill_mut() {
+        fill.take_origin_at_its_word();
+    } else if may_retry {
         retry(cx, delivery, Some(facts.back_off_step()));
     }
 }

@@ -247,6 +247,13 @@ impl Fill {
         }
     }
 
+    /// The origin has started where it says, so a gap before that is not waited for.
+    pub fn take_origin_at_its_word(&mut self) {
+        for track in &mut self.tracks {
+            track.take_origin_at_its_word();
+        }
+    }
+
     /// Says where the origin stood, and so may go on from if it ignores ranges.
     pub fn set_earlier_position(&mut self, stood: Micros) {
         for track in &mut self.tracks {

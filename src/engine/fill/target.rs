@@ -40,6 +40,8 @@ pub(super) struct Target {
     pub gap: SplicePoint,
     /// The origin was asked to start before this very gap.
     pub was_requested: bool,
+    /// The origin has gone on from where it stood, so its word on where that is can be believed.
+    pub is_start_certain: bool,
     /// The first random access point past the gap, where a viewer carries on if there is no match.
     pub fallback: Option<Fallback>,
 }
@@ -112,7 +114,7 @@ impl Target {
     /// How far out that guess may be.
     fn uncertainty(&self, cx: &Context<'_>, track: Progress<'_>) -> Micros {
         let is_exact = track.locator.is_located && self.exact_start(cx, track).is_some();
-        if is_exact || cx.is_live { WOBBLE } else { cx.uncertainty }
+        if is_exact || self.is_start_certain || cx.is_live { WOBBLE } else { cx.uncertainty }
     }
 
     /// Whether a loss may keep the gap from being seen: one in this fill, or one just before the

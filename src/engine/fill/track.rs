@@ -108,8 +108,14 @@ impl Track {
     }
 
     pub fn aim_at(&mut self, gap: SplicePoint, was_requested: bool) {
-        self.target = Some(Target { gap, was_requested, fallback: None });
+        self.target = Some(Target { gap, was_requested, is_start_certain: false, fallback: None });
         self.writer.locator.index.set_awaited(gap);
+    }
+
+    pub fn take_origin_at_its_word(&mut self) {
+        if let Some(target) = &mut self.target {
+            target.is_start_certain = true;
+        }
     }
 
     /// Aims at `gap` and returns true, unless the track is already past it.

@@ -59,6 +59,8 @@ struct SharedGapSkip {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct Sharing {
     leaders: Vec<Leader>,
+    /// The last leader to have stopped. A live stream has gone on from where that was.
+    former_leader: Option<Leader>,
     /// The followers who would stall without their leaders, and the leaders of each.
     followers: HashMap<UpstreamId, Vec<UpstreamId>>,
     /// Who is taking over, and until when the other followers leave it to that one.
@@ -73,8 +75,13 @@ pub struct Sharing {
 
 impl Sharing {
     pub fn set_leader(&mut self, upstream: UpstreamId, leader: Option<Leader>) {
-        self.leaders.retain(|other| other.upstream != upstream);
-        self.leaders.extend(leader);
+        let index = self.leaders.iter().position(|other| other.upstream == upstream);
+        let before = index.map(|index| self.leaders.remove(index));
+        match leader {
+            Some(leader) => self.leaders.push(leader),
+            None if before.is_some() => self.former_leader = before,
+            None => {}
+        }
     }
 
     /// Says which leaders this upstream's viewer depends on, if any.
@@ -97,9 +104,9 @@ impl Sharing {
             .filter(move |leader| leader.upstream != upstream && leader.is_working(now))
     }
 
-    /// The leader whose fill ends at this gap, even if it has fallen silent.
+    /// The leader whose fill ends at this gap, even if it has fallen silent or has just stopped.
     pub fn leader_at(&self, gap: SplicePointId) -> Option<&Leader> {
-        self.leaders.iter().find(|leader| leader.edges.contains(&gap))
+        self.leaders.iter().chain(&self.former_leader).find(|leader| leader.edges.contains(&gap))
     }
 
     /// Whether someone would stall if this upstream's fill stopped.

@@ -36,14 +36,34 @@ pub fn parse_request(request: &Message, title: Range) -> Result<PlayRequest, Unk
     Ok(PlayRequest { until, ..PlayRequest::plain(start) })
 }
 
-/// Makes a reply to PLAY say where each track starts. `tracks` gives the URL and the start of each
-/// track that has RTP.
-pub fn write_rtp_info(reply: &mut Message, tracks: impl IntoIterator<Item = (String, TrackStart)>) {
+/// What `RTP-Info` is to say of a track that a viewer gets as RTP.
+pub struct TrackEntry<'a> {
+    pub url: &'a str,
+    /// The reply's own entry for it, if there is one.
+    pub stated: Option<RtpInfo>,
+    pub start: TrackStart,
+}
+
+/// Makes a reply to PLAY say where each track starts. The reply's entries keep their order, and one
+/// for a track that the viewer has not set up stays as it is: live555's server lists every track, and
+/// its client goes by their order.
+pub fn write_rtp_info(reply: &mut Message, mut tracks: Vec<TrackEntry<'_>>) {
+    let entry = |url, start: TrackStart| RtpInfo { url, seq: start.seq, rtptime: start.ticks };
+    // An entry that fits no track may be a misnamed one's, and would then give it wrong numbers.
+    let keeps_others = tracks.iter().all(|track| track.stated.is_some());
     let mut entries = Vec::new();
-    for (url, start) in tracks {
-        entries.push(RtpInfo { url, seq: start.seq, rtptime: start.ticks }.to_string());
+    for stated in reply.headers("RTP-Info").flat_map(RtpInfo::parse_list) {
+        match tracks.iter().position(|track| track.stated.as_ref() == Some(&stated)) {
+            Some(index) => entries.push(entry(stated.url, tracks.remove(index).start)),
+            None if keeps_others => entries.push(stated),
+            None => {}
+        }
+    }
+    for track in tracks {
+        entries.push(entry(track.url.into(), track.start));
     }
     if !entries.is_empty() {
+        let entries: Vec<_> = entries.iter().map(RtpInfo::to_string).collect();
         reply.set("RTP-Info", entries.join(","));
     } else if reply.header("RTP-Info") == Some("") {
         *reply = reply.clone().without("RTP-Info");

@@ -7,7 +7,7 @@ use super::{Context, reply};
 use crate::clock::Instant;
 use crate::engine::{Cue, PlayResponse, Stranded, TrackStart, ViewerHandle};
 use crate::frontend::rtp::{Continuity, RtpSenders, wall_clock};
-use crate::frontend::rtsp::play::write_rtp_info;
+use crate::frontend::rtsp::play::{TrackEntry, write_rtp_info};
 use crate::upstream::web::{Packets, Selection};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Path, Range};
@@ -107,7 +107,9 @@ impl Media {
 
     fn reply(&self, starts: Vec<TrackStart>, range: Range) -> Message {
         let mut reply = reply::ok();
-        write_rtp_info(&mut reply, self.urls.iter().cloned().zip(starts));
+        let tracks = self.urls.iter().zip(starts);
+        let entries = tracks.map(|(url, start)| TrackEntry { url, stated: None, start });
+        write_rtp_info(&mut reply, entries.collect());
         reply.with("Range", range)
     }
 }

@@ -10,7 +10,7 @@ use super::queue::{Activity, RequestQueue};
 use super::writer::RequestWriter;
 use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
-    Reception, Setup, Step, manner, read_play_response,
+    Reception, Setup, Step, Track, manner, read_play_response,
 };
 use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
@@ -19,7 +19,7 @@ use crate::link::Context;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Lane, Message, Range};
+use crate::wire::rtsp::{Lane, Message, Range, url};
 
 const SESSION_NOT_FOUND: u16 = 454;
 const NOT_IN_THIS_STATE: u16 = 455;
@@ -117,6 +117,22 @@ impl Client {
         }
         tracks.push(track);
         Ok(replaced)
+    }
+
+    /// Takes note of a SETUP that the origin has accepted after the first PLAY. A new session is given
+    /// that track too.
+    pub fn note_late_setup(&mut self, request: &Message, setup: Option<Setup>) {
+        self.presentation.stop_caching(NotCached::TrackAdded);
+        let is_named =
+            |track: &&mut Track| url::same(track.url(), request.url().unwrap_or_default());
+        if let (Some(track), Some(setup)) = (self.reception.tracks.iter_mut().find(is_named), setup)
+            && track.renew(&setup)
+        {
+            track.is_torn_down = false;
+        } else {
+            // Its packets pass unseen, and its SETUP is repeated as a parameter would be.
+            self.note_parameters(request);
+        }
     }
 
     /// Why the media cannot be taken for the title any more if the origin agrees to this request,
@@ -273,7 +289,11 @@ impl Client {
 
     /// The proposed PLAY stands. There is no `response` if it was not put to the origin.
     pub fn accept_play(&mut self, response: Option<&PlayResponse>) {
-        self.writer.last_play = self.writer.pending_play.take();
+        let play = self.writer.pending_play.take();
+        // Our own requests are for all of the tracks.
+        if play.as_ref().is_none_or(|play| self.single_track(play).is_none()) {
+            self.writer.last_play = play;
+        }
         match response {
             Some(response) => self.begin(response),
             None => self.reception.drop_early(),

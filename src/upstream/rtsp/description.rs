@@ -127,9 +127,15 @@ impl Description {
         tracks.any(|track| track.codec.has_parameter_sets() && !track.has_parameter_sets)
     }
 
-    /// Whether the origin offers to send a track's lost packets again.
-    pub(super) fn retransmits(&self, track: TrackSpec) -> bool {
-        self.sdp.tracks.get(usize::from(track.number)).is_some_and(|track| track.retransmits)
+    /// Whether a session that has been played to its end stays silent until it is paused, although it
+    /// agrees to play. live555 leaves such a stream marked as playing (`afterPlayingStreamState`).
+    pub fn needs_pause_after_end(&self) -> bool {
+        self.sdp.is_from_live555 && self.sdp.duration.is_some()
+    }
+
+    /// Whether the origin offers to make up for a track's lost packets.
+    pub(super) fn repairs_loss(&self, track: TrackSpec) -> bool {
+        self.sdp.tracks.get(usize::from(track.number)).is_some_and(|track| track.repairs_loss)
     }
 
     /// Where the title starts and ends, as far as the origin has said.
@@ -157,6 +163,10 @@ impl Description {
         }
         if self.sdp.encrypted {
             return Err(Bypass::Srtp);
+        }
+        // The cache's timestamps have an offset of their own.
+        if self.sdp.has_reference_clock {
+            return Err(Bypass::ReferenceClock);
         }
         let Ok(number @ ..BARE) = u8::try_from(number) else { return Err(Bypass::UnknownTitle) };
         if is_bare {

@@ -26,12 +26,12 @@ impl Parameters {
     }
 }
 
-/// What a request sets: its method, its headers, and the `name: value` on each line of its body
-/// (RFC 2326 §10.9).
+/// What a request sets: its method, its URL, its headers, and the `name: value` on each line of its
+/// body (RFC 2326 §10.9).
 fn names(request: &Message) -> impl Iterator<Item = &[u8]> {
     let lines = request.body().trim_ascii().split(|&byte| byte == b'\n');
     let headers = request.all_headers().map(|(name, _)| name);
-    let head = request.method().into_iter().chain(headers).map(str::as_bytes);
+    let head = request.method().into_iter().chain(request.url()).chain(headers).map(str::as_bytes);
     head.chain(lines.filter_map(|line| line.split(|&byte| byte == b':').next()))
 }
 

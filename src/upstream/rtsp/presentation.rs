@@ -44,6 +44,7 @@ impl Presentation {
             None | Some(
                 NotCached::ParameterSet
                     | NotCached::UnknownMethod
+                    | NotCached::TrackAdded
                     | NotCached::TrackRemoved
                     | NotCached::Path(_)
             )
@@ -107,8 +108,8 @@ impl Presentation {
     ) -> Result<Track, Bypass> {
         let description = self.description().map_err(NotCached::bypass)?;
         let spec = description.track(request.url().unwrap_or_default(), setup.is_bare)?;
-        // An origin that has been stopped could not repeat a packet that the cache has sent.
-        if description.retransmits(spec) && matches!(setup.path, Path::Udp(_)) {
+        // An origin that has been stopped could not make up for a packet that the cache has sent.
+        if description.repairs_loss(spec) && matches!(setup.path, Path::Udp(_)) {
             return Err(Bypass::Retransmission);
         }
         if tracks.len() == MAX_TRACKS {

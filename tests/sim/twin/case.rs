@@ -18,6 +18,8 @@ pub struct Case<'a> {
     pub difference: Difference,
     /// What the viewer saw through the box.
     pub seen: &'a Transcript,
+    /// With no box, when the origin first agreed to a PLAY of this viewer's and stayed silent.
+    pub first_ignored_play: Option<Micros>,
     /// When the box first did more for this viewer than pass things on.
     pub stood_in_since: Option<Micros>,
     /// For each viewer, when the origin has sent it the last packet through the box.
@@ -201,6 +203,11 @@ impl Case<'_> {
     /// Whether the origin has by now hung up on any viewer as it got to the title's end for that one.
     pub fn follows_a_throw_off_near_the_end(&self) -> bool {
         self.near_end_throw_offs.iter().any(|&at| at <= self.difference.at)
+    }
+
+    /// Whether the viewer has by now made a PLAY that would have brought it nothing with no box.
+    pub fn follows_an_ignored_play(&self) -> bool {
+        self.first_ignored_play.is_some_and(|at| at <= self.difference.at + self.round_trip())
     }
 
     /// Whether the viewer began to play before the box could have heard the origin announce a chapter.

@@ -9,7 +9,7 @@ use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
 use super::scenario::ViewerTrait::{
     ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, SecondConnection,
-    SetsByHeader, SetsByOwnMethod, Tcp, VideoOnly,
+    SendsBlankLine, SetsByHeader, SetsByOwnMethod, Tcp, VideoOnly,
 };
 use super::scenario::{Action, Format, OriginTrait, Scenario};
 use crate::world::Micros;
@@ -47,6 +47,61 @@ mod the_origin_is_where_the_viewer_is {
     #[test]
     fn for_fast_forward() {
         assert_same_and_saves(0.3, hit(&[], &[], &[(from(0), 5_000), (FastForward, 2_000)]));
+    }
+
+    #[test]
+    fn for_fast_forward_at_an_origin_that_would_be_stuck_at_the_end() {
+        let steps = [(from(0), 5_000), (FastForward, 2_000)];
+        assert_same(hit(&[IsLive555, NoBye, DigestAuth], &[], &steps));
+        assert_same_and_saves(0.3, hit(&[IsLive555, NoBye], &[], &steps));
+    }
+
+    #[test]
+    fn for_sound_that_is_turned_off_and_on_again() {
+        let steps = [(from(0), 3_000), (DropSound, 3_000), (Setup(1), 200), (PlaySound, 4_000)];
+        let soon = [(from(0), 2_200), (DropSound, 300), (Setup(1), 200), (PlaySound, 4_000)];
+        for steps in [steps, soon] {
+            for scenario in [
+                hit(&[], &[], &steps),
+                hit(&[RefusesPause], &[], &steps),
+                hit(&[RefusesPause], &[Tcp], &steps),
+                third_live_viewer(&[Live], &steps),
+                third_live_viewer(&[Live, RefusesPause], &steps),
+            ] {
+                let trial = Trial::run(scenario);
+                let seen = trial.boxed.transcripts.last().unwrap();
+                let [.., setup, play] = &seen.exchanges[..] else { unreachable!() };
+                let (_, reply) = setup.acceptance().unwrap();
+                assert!(reply.header("Transport").is_some(), "{}", trial.scenario);
+                for track in 0..2 {
+                    let of_track = seen.rtp.iter().filter(|rtp| rtp.track == track);
+                    let mut times = vec![play.sent];
+                    times.extend(of_track.map(|rtp| rtp.at).filter(|&at| at > play.sent));
+                    times.push(play.sent + Micros::secs(4));
+                    let longest = times.windows(2).map(|pair| pair[1] - pair[0]).max().unwrap();
+                    assert!(longest < Micros::millis(300), "track {track}: {}", trial.scenario);
+                }
+            }
+        }
+    }
+
+    #[test]
+    fn but_is_not_started_for_a_keep_alive_whose_body_is_a_blank_line() {
+        let cost = |viewer| {
+            let steps = [(from(0), 6_000), (KeepAlive, 6_000), (KeepAlive, 2_000)];
+            assert_same(hit(&[], viewer, &steps)).0
+        };
+        assert_eq!(cost(&[SendsBlankLine]), cost(&[]));
+    }
+
+    #[test]
+    fn and_one_that_has_gone_on_past_a_gap_is_not_waited_for() {
+        let steps =
+            [(from(0), 2_644), (Pause, 4_664), (Play, 2_093), (Pause, 1_817), (Play, 9_000)];
+        let other = [(from(4_600), 1_713), (from(8_400), 1_943), (Pause, 2_217), (Play, 1_528)];
+        let origin = Scenario::new(&[IgnoresRange]).over_wan(8);
+        let scenario = origin.then(&[], &steps).beside(1_178, &[Guest], &other);
+        Trial::run(scenario).assert_no_unnamed_difference();
     }
 
     #[test]
@@ -465,6 +520,26 @@ mod the_origins_word_stands {
     fn and_a_resume_that_the_box_answers_states_no_end_either() {
         let steps = [(between(10_000, 16_000), 2_000), (Play, 2_000)];
         assert_same_and_saves(0.9, hit(&[LeavesRangeOpen, RefusesPause], &[], &steps));
+    }
+
+    #[test]
+    fn in_the_entries_of_rtp_info_for_tracks_that_the_viewer_has_not_set_up() {
+        let steps = [(from(0), 3_000), (from(8_000), 3_000)];
+        assert_same_and_saves(0.8, hit(&[ListsEveryTrack], &[VideoOnly], &steps));
+    }
+
+    #[test]
+    fn in_timestamps_that_tell_the_time_on_a_reference_clock() {
+        let trial = Trial::run(third_live_viewer(&[Live, HasReferenceClock], &[(from(0), 5_000)]));
+        assert!(trial.boxed.transcripts == trial.direct.transcripts);
+    }
+
+    #[test]
+    fn in_the_timestamps_of_a_live_stream_whose_leader_has_stopped() {
+        let origin = Scenario::new(&[Live, RepliesWithDate]).over_wan(2);
+        let first = origin.then(&[VideoOnly, Guest], &[(Play, 2_046), (Pause, 3_000)]);
+        let leader = first.beside(1_386, &[Guest], &[(from(0), 1_931), (ReportBuffer, 4_000)]);
+        Trial::run(leader.beside(270, &[], &[(from(0), 3_500)])).assert_no_unnamed_difference();
     }
 
     #[test]

@@ -81,6 +81,7 @@ impl Trial {
                     viewer,
                     difference,
                     seen: &self.boxed.transcripts[viewer],
+                    first_ignored_play: self.direct.first_ignored_plays[viewer],
                     stood_in_since,
                     last_sent: &self.boxed.last_sent,
                     first_chapter: self.first_chapter(),

@@ -28,6 +28,7 @@ pub struct Outcome {
     /// For each viewer, when it has sent the last of them.
     pub last_sent: Vec<Micros>,
     pub near_end_throw_offs: Vec<Micros>,
+    pub first_ignored_plays: Vec<Option<Micros>>,
 }
 
 struct Network<'a> {
@@ -79,6 +80,7 @@ pub fn run(
         packets_sent: network.origin.packets_sent,
         last_sent: network.origin.last_sent,
         near_end_throw_offs: network.origin.near_end_throw_offs,
+        first_ignored_plays: network.origin.first_ignored_plays,
     }
 }
 

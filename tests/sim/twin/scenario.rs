@@ -68,6 +68,13 @@ pub enum OriginTrait {
     ReportsFirst,
     /// Its replies have `Server: GStreamer RTSP server`, so the box sends it two requests at once.
     IsGStreamer,
+    /// Its description names live555 as the tool. A recording that it has played to the end stays silent
+    /// at any PLAY, until there has been a PAUSE.
+    IsLive555,
+    /// `RTP-Info` lists every track, with zeros for one that has not been set up, as live555's does.
+    ListsEveryTrack,
+    /// Its description ties the timestamps to a reference clock.
+    HasReferenceClock,
     /// The reply to SETUP names the SSRC.
     AnnouncesSsrc,
     /// Each SETUP gets a session id of its own, and any of them controls all tracks.
@@ -135,6 +142,8 @@ pub enum ViewerTrait {
     IsMedia3,
     /// Its SET_PARAMETER has the parameter in a header and no body, as RealPlayer's has.
     SetsByHeader,
+    /// Its keep-alive has a blank line as its body, as some versions of live555's client have.
+    SendsBlankLine,
     /// It sets a parameter by a method of its vendor's own.
     SetsByOwnMethod,
 }
@@ -174,6 +183,8 @@ pub enum Action {
     ReportBuffer,
     /// A TEARDOWN of the sound alone, as VLC sends when that is turned off.
     DropSound,
+    /// A PLAY of the sound alone, as VLC sends when that is turned on again and has been set up.
+    PlaySound,
     Teardown,
     /// The viewer closes its connections and stops listening.
     Leave,

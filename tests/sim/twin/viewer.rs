@@ -243,6 +243,10 @@ impl<'a> Viewer<'a> {
             Action::PlayDubbed => on_session("PLAY").with("x-Audio-Language", "fr"),
             Action::DropSound => Message::request("TEARDOWN", &format!("{URL}/track1")),
             Action::Pause => on_session("PAUSE"),
+            Action::PlaySound => Message::request("PLAY", &format!("{URL}/track1")),
+            Action::KeepAlive if self.script.has(ViewerTrait::SendsBlankLine) => {
+                return (on_session("GET_PARAMETER"), "\r\n");
+            }
             Action::KeepAlive => on_session("GET_PARAMETER"),
             Action::AskPosition => return (on_session("GET_PARAMETER"), "position\r\n"),
             Action::ReportBuffer if self.script.has(ViewerTrait::SetsByHeader) => {

@@ -105,8 +105,11 @@ impl Attempt {
                 senders.tracks[index].resume_at(track.resumes_at());
             }
             if !track.is_bare && !track.is_torn_down {
-                let url = info.map_or_else(|| track.url().into(), |info| info.url);
-                entries.push((url, starts[index]));
+                entries.push(play::TrackEntry {
+                    url: track.url(),
+                    stated: info,
+                    start: starts[index],
+                });
             }
         }
         if reply.header("RTP-Info").is_some() {
@@ -146,6 +149,11 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
         Some(Bypass::UnknownRange)
     } else if bridge.origin.last_play().is_some() && bridge.origin.has_new_header(message) {
         Some(Bypass::UnknownHeader)
+    } else if !can_sign(message)
+        && presentation.description().is_ok_and(Description::needs_pause_after_end)
+    {
+        // In a hit the origin would play to its end, and could then not take the viewer back.
+        Some(Bypass::DigestAuth)
     } else {
         None
     };

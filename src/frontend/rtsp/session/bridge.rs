@@ -9,6 +9,7 @@ use super::attempt::named_end;
 use super::contact::{Contact, Sign};
 use super::downstream::{Downstream, Forwarding};
 use super::phrases;
+use super::query::is_keep_alive;
 use super::replies::{Replies, is_conclusive, with_pause_point};
 use crate::engine::upstream::Event;
 use crate::engine::{Stranded, ViewerHandle};
@@ -268,14 +269,11 @@ impl Bridge {
     /// Looks for a sign, in the refusal of a request, that the origin has thrown off a viewer whom the
     /// cache feeds. The refusal of a PLAY of ours needs no further look.
     fn note_refusal(&mut self, cx: &Context<'_>, pending: &Pending, refusal: &Message) {
-        let request = &pending.request;
-        let is_keep_alive = matches!(request.method(), Some("OPTIONS" | "GET_PARAMETER"))
-            && request.body().is_empty();
         let can_ask = self.origin.can_sign();
         match pending.purpose {
             Purpose::Step(step) if step != Step::KeepAlive => {}
             Purpose::Teardown => {}
-            _ if is_forbidden(refusal) && is_keep_alive => {
+            _ if is_forbidden(refusal) && is_keep_alive(&pending.request) => {
                 self.contact.note_sign(cx.now, Sign::Message, &self.origin);
             }
             Purpose::Step(_) => {}

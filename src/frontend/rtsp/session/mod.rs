@@ -229,6 +229,11 @@ impl Session {
         };
         match self.bridge.origin.in_session(request.clone()) {
             Some(edited) => requests.relay(cx, request, edited, purpose),
+            // A description does not depend on a session.
+            None if request.method() == Some("DESCRIBE") => {
+                let edited = request.clone().without("Session");
+                requests.relay(cx, request, edited, purpose);
+            }
             // The origin has no session to ask.
             None => self.bridge.answer(cx, self.phase.viewer(), &request),
         }

@@ -8,7 +8,7 @@ use crate::engine::{PathFault, ViewerHandle};
 use crate::frontend::rtsp::Context;
 use crate::frontend::{log_bypass, log_play, path};
 use crate::metrics::Bypass;
-use crate::upstream::rtsp::{NotCached, Setup};
+use crate::upstream::rtsp::Setup;
 use crate::wire::rtsp::Message;
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -70,7 +70,7 @@ impl Phase {
             // A transport that we cannot use says more of why than a missing description does.
             Self::Unfit(Bypass::UnknownTitle) => setup.map(drop),
             Self::Viewing(_) | Self::Lingering(_) => {
-                return presentation.stop_caching(NotCached::TrackAdded);
+                return bridge.origin.note_late_setup(request, setup.ok());
             }
             Self::Unfit(_) | Self::Bypassed | Self::Ending => return,
         };

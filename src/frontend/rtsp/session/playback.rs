@@ -348,7 +348,11 @@ impl Playback {
             plan = viewer.decline_cache(cx.engine);
         }
         bridge.origin.propose_play(message.clone());
+        // A track that is turned on joins the others, for which the origin has been started already.
+        let joins_others =
+            bridge.origin.single_track(&message).is_some() && bridge.origin.is_playing();
         let resume_at = match plan {
+            PlayPlan::FromOrigin if joins_others => None,
             PlayPlan::FromOrigin => self.resume_position(cx, request, &message),
             PlayPlan::FromCache { .. } | PlayPlan::Local => None,
         };
@@ -361,7 +365,7 @@ impl Playback {
             && request.start == Start::Here
             && bridge.origin.last_play().is_some();
         // An origin that is filling the cache is somewhere else than the viewer, and must be paused.
-        let is_filling = was_cached && bridge.origin.is_playing();
+        let is_filling = was_cached && bridge.origin.is_playing() && !joins_others;
         if plan == PlayPlan::Local {
             self.start_alone(cx, bridge);
         } else if has_session && !is_filling {

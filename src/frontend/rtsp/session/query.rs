@@ -18,6 +18,12 @@ use crate::wire::rtsp::Message;
 /// viewer's position is in another unit.
 const NEAR: Micros = Micros::secs(15);
 
+/// Whether a request asks for nothing. Some versions of live555's client send a blank line as the body.
+pub(super) fn is_keep_alive(request: &Message) -> bool {
+    matches!(request.method(), Some("OPTIONS" | "GET_PARAMETER"))
+        && request.body().trim_ascii().is_empty()
+}
+
 /// Whether a request asks for the session's position, and for nothing else.
 fn is_about_position(request: &Message) -> bool {
     request.method() == Some("GET_PARAMETER")
@@ -55,16 +61,19 @@ impl Queries {
         let depends_on_state = match request.method() {
             Some("GET_PARAMETER") => {
                 let is_position = is_about_position(request);
-                !(request.body().is_empty() || is_position && self.counts_in_seconds && has_session)
+                !(is_keep_alive(request) || is_position && self.counts_in_seconds && has_session)
             }
             Some("SET_PARAMETER") => bridge.origin.change_by(request).is_some() && !has_session,
             Some("PAUSE" | "TEARDOWN") if is_for_one_track => !has_session,
+            Some("SETUP") => !has_session,
+            // The other tracks go on meanwhile, and come from the origin afterwards.
+            Some("PLAY") if is_for_one_track => true,
             Some("PAUSE") => pause_has_place,
             // The cache cannot serve this, and the origin must not go on from where we stopped it.
             Some("PLAY") if viewer.is_live(cx.engine) && request.header("Range").is_none() => {
                 !read_request(bridge, request).0.plain
             }
-            Some("OPTIONS" | "DESCRIBE" | "SETUP" | "PING" | "PLAY" | "TEARDOWN") => false,
+            Some("OPTIONS" | "DESCRIBE" | "PING" | "PLAY" | "TEARDOWN") => false,
             _ => true,
         };
         // This is done only once for each request.

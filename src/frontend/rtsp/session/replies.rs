@@ -79,6 +79,8 @@ impl Replies {
             (Some("PLAY"), Some(play), _) => play.clone(),
             (Some("PLAY"), None, _) => other().with("Range", "npt=0-").with("RTP-Info", ""),
             (Some("PAUSE"), _, Some(pause)) => pause.clone(),
+            // Only the origin can give a transport or a description.
+            (Some("SETUP" | "DESCRIBE"), ..) => Message::reply(503, "Service Unavailable"),
             _ => other(),
         };
         if request.method() == Some("PLAY") {

@@ -7,7 +7,7 @@ use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause, Play};
 use crate::twin::scenario::OriginTrait::{
-    DigestAuth, EchoesRange, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads,
+    DigestAuth, EchoesRange, IsLive555, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads,
     StartsAtLastKeyFrame, TimeShift,
 };
 use crate::twin::scenario::ViewerTrait::NamesTheEnd;
@@ -53,6 +53,11 @@ pub const LISTED: &[Listed] = &[
             let steps = [(from(0), 1_000), (from(12_000), 2_000)];
             Scenario::new(&[]).watched_for(9_000).then(&[], &steps)
         },
+    },
+    Listed {
+        name: "plays_again_after_the_end",
+        recognises: |case| case.origin_has(IsLive555) && case.follows_an_ignored_play(),
+        example: || hit(&[IsLive555], &[], &[(from(0), 17_000), (from(4_000), 3_000)]),
     },
     Listed {
         name: "other_position",

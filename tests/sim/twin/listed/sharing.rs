@@ -5,11 +5,14 @@ use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{FastForward, GetThrownOff, ReportBuffer};
 use crate::twin::scenario::OriginTrait::{ClosesAtEnd, Live, StartsAtLastKeyFrame, TimeShift};
 use crate::twin::scenario::ViewerTrait::LossyPath;
-use crate::twin::scenario::{Scenario, Script};
+use crate::twin::scenario::{GOP, Scenario, Script};
 use crate::world::Micros;
 
 /// The longest that the box holds a leader's PLAY while it finds another origin session for the followers.
 const LONGEST_HOLD: Micros = Micros::millis(5_300);
+
+/// The longest that a fill waits for a missing packet before it takes those behind it.
+const WAIT_FOR_A_LATE_PACKET: Micros = Micros::millis(100);
 
 pub const LISTED: &[Listed] = &[
     Listed {
@@ -35,6 +38,12 @@ pub const LISTED: &[Listed] = &[
             let is_lossy = |script: &Script| script.has_over_udp(LossyPath);
             match case.kind() {
                 Kind::Skip { packets: 1, .. } => case.others().any(is_lossy),
+                // The newest key frame is being held back, in case the packet before it is only late.
+                Kind::Start { by, .. } => {
+                    case.origin_has(Live)
+                        && case.company().any(is_lossy)
+                        && (-GOP - WAIT_FOR_A_LATE_PACKET..-GOP).contains(by)
+                }
                 Kind::Numbering | Kind::Timestamps => {
                     case.others().chain([case.script()]).any(is_lossy)
                 }

@@ -68,6 +68,8 @@ pub struct Origin<'a> {
     pub last_sent: Vec<Micros>,
     /// When it has thrown off a viewer where the box could take that for the title's end.
     pub near_end_throw_offs: Vec<Micros>,
+    /// For each viewer, when it has first agreed to a PLAY and stayed silent.
+    pub first_ignored_plays: Vec<Option<Micros>>,
     pub output: Vec<Output>,
 }
 
@@ -83,6 +85,7 @@ impl<'a> Origin<'a> {
             packets_sent: vec![0; scenario.viewers.len()],
             last_sent: vec![Micros::ZERO; scenario.viewers.len()],
             near_end_throw_offs: Vec::new(),
+            first_ignored_plays: vec![None; scenario.viewers.len()],
             output: Vec::new(),
         }
     }
@@ -219,7 +222,15 @@ impl<'a> Origin<'a> {
         let session = &mut self.sessions[index];
         let reply = match method {
             "SETUP" => return Some(set_up(session, request)),
-            "PLAY" => session.play(now, request),
+            "PLAY" if request.url().unwrap().ends_with("track1") => {
+                session.play_sound(now, request)
+            }
+            "PLAY" => {
+                if session.is_stuck_at_the_end() {
+                    self.first_ignored_plays[peer.viewer].get_or_insert(now);
+                }
+                session.play(now, request)
+            }
             "PAUSE" if self.scenario.has(OriginTrait::RefusesPause) => {
                 Message::reply(405, "Method Not Allowed")
             }
@@ -234,7 +245,7 @@ impl<'a> Origin<'a> {
                     && !self.scenario.has(OriginTrait::Live);
                 if states_point { ok.with("Range", Range::open(session.position(now))) } else { ok }
             }
-            "GET_PARAMETER" if !request.body().is_empty() => ok
+            "GET_PARAMETER" if !request.body().trim_ascii().is_empty() => ok
                 .with("Content-Type", "text/parameters")
                 .with_body(format!("position: {}\r\n", session.position(now)).as_bytes()),
             "SET_PARAMETER" | "X_REPORT" => {
@@ -277,6 +288,12 @@ impl<'a> Origin<'a> {
 
     fn describe(&self, request: &Message) -> Message {
         let mut sdp = "v=0\r\no=- 1 1 IN IP4 192.0.2.1\r\na=control:*\r\n".to_owned();
+        if self.scenario.has(OriginTrait::IsLive555) {
+            sdp += "a=tool:LIVE555 Streaming Media v2024.10.31\r\n";
+        }
+        if self.scenario.has(OriginTrait::HasReferenceClock) {
+            sdp += "a=ts-refclk:ntp=192.0.2.1\r\na=mediaclk:direct=0\r\n";
+        }
         if self.scenario.has_live(OriginTrait::ClaimsDuration) {
             sdp += "a=range:npt=0-18000\r\n";
         } else if self.scenario.has(OriginTrait::Live) {

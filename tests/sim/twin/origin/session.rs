@@ -35,7 +35,7 @@ struct Sender {
     ssrc: u32,
     seq: SeqNo,
     ticks_at_zero: u32,
-    /// The index of the track's next packet.
+    /// The index of the track's next packet. It is past the last until a PLAY has started the track.
     next: usize,
     owes_parameter_sets: bool,
     packets: u32,
@@ -45,6 +45,10 @@ struct Sender {
 impl Sender {
     fn ticks_at(&self, position: Micros) -> u32 {
         self.ticks_at_zero.wrapping_add(self.clock.ticks(position))
+    }
+
+    fn rtp_info(&self, from: Micros) -> String {
+        format!("url={URL}/track{};seq={};rtptime={}", self.track, self.seq.0, self.ticks_at(from))
     }
 
     fn rtp(&mut self, ticks: u32, marker: bool, body: &[u8]) -> Output {
@@ -128,6 +132,8 @@ pub struct Session<'a> {
     /// The scale of the last PLAY that named one.
     last_scale: i64,
     is_paused: bool,
+    /// It has played to the title's end, and has not been paused since.
+    has_run_out: bool,
     requests_sent: u32,
 }
 
@@ -147,6 +153,7 @@ impl<'a> Session<'a> {
             state: State::Ready,
             last_scale: 1,
             is_paused: false,
+            has_run_out: false,
             requests_sent: 0,
         }
     }
@@ -190,7 +197,7 @@ impl<'a> Session<'a> {
             ssrc,
             seq: SeqNo((ssrc >> 8) as u16),
             ticks_at_zero: ssrc.rotate_left(13),
-            next: 0,
+            next: usize::MAX,
             owes_parameter_sets: false,
             packets: 0,
             octets: 0,
@@ -216,8 +223,13 @@ impl<'a> Session<'a> {
         self.is_paused
     }
 
+    pub fn is_stuck_at_the_end(&self) -> bool {
+        self.has_run_out && self.has(OriginTrait::IsLive555) && !self.has(OriginTrait::NoDuration)
+    }
+
     pub fn pause(&mut self, now: Micros) {
         self.is_paused = true;
+        self.has_run_out = false;
         if let State::Playing(play) = self.state {
             self.state = State::Stopped(play.position(now));
         }
@@ -251,6 +263,9 @@ impl<'a> Session<'a> {
             next_ping: now + PING_INTERVAL,
         });
         let rtp_info = self.cue(from, target.is_some());
+        if self.is_stuck_at_the_end() {
+            self.state = State::Stopped(from);
+        }
 
         let mut range = Range { start: Some(from), end: Some(until) };
         if self.has(OriginTrait::EchoesRange) {
@@ -279,6 +294,18 @@ impl<'a> Session<'a> {
             reply.set("RTP-Info", rtp_info);
         }
         reply
+    }
+
+    /// Starts the sound where the picture is. A picture that is not playing stays stopped.
+    pub fn play_sound(&mut self, now: Micros, request: &Message) -> Message {
+        if !matches!(self.state, State::Playing(_)) {
+            self.play(now, request);
+            self.senders[0].next = usize::MAX;
+        }
+        let position = self.position(now);
+        let sound = &mut self.senders[1];
+        sound.next = self.content.title().tracks[1].index_at(position);
+        Message::reply(200, "OK").with("RTP-Info", sound.rtp_info(position))
     }
 
     /// Where a PLAY of a recording starts, unless it carries on.
@@ -335,11 +362,11 @@ impl<'a> Session<'a> {
             let track = &self.content.title().tracks[sender.track];
             sender.owes_parameter_sets =
                 track.media.contains("H264") && self.scenario.has(OriginTrait::ParameterSetsOnce);
-            let rtptime = sender.ticks_at(from);
-            entries.push(format!(
-                "url={URL}/track{};seq={};rtptime={rtptime}",
-                sender.track, sender.seq.0
-            ));
+            entries.push(sender.rtp_info(from));
+        }
+        if self.has(OriginTrait::ListsEveryTrack) {
+            let others = entries.len()..self.content.title().tracks.len();
+            entries.extend(others.map(|track| format!("url={URL}/track{track};seq=0;rtptime=0")));
         }
         entries.join(",")
     }
@@ -367,6 +394,7 @@ impl<'a> Session<'a> {
         if position == play.until {
             self.state = State::Stopped(position);
             let is_title_end = position == self.content.title().duration;
+            self.has_run_out = is_title_end;
             self.signal_end(now, is_title_end, output);
             return is_title_end;
         }
