@@ -1,0 +1,100 @@
+//! Sessions outlive connections and move between them, and requests may go unanswered.
+
+use super::*;
+
+#[test]
+fn a_viewer_may_open_a_connection_for_each_request() {
+    let steps = [(from(0), 3_000), (KeepAlive, 1_000), (Pause, 1_000), (Play, 15_000)];
+    assert_same_and_saves(0.9, hit(&[], &[ConnectionPerRequest], &steps));
+    let partly_cached = Scenario::new(&[]).watched_for(9_000);
+    assert_same_and_saves(0.3, partly_cached.then(&[ConnectionPerRequest], &[(from(0), 19_000)]));
+}
+
+#[test]
+fn a_pause_may_come_over_a_second_connection() {
+    assert_same_and_saves(0.9, hit(&[], &[SecondConnection], &[(from(0), 3_000), (Pause, 2_000)]));
+}
+
+#[test]
+fn fast_forward_over_a_second_connection_is_not_stored() {
+    let steps = [(from(0), 3_000), (FastForward, 3_000), (Teardown, 500)];
+    assert_same(
+        Scenario::new(&[]).then(&[SecondConnection], &steps).then(&[], &[(from(0), 8_000)]),
+    );
+}
+
+#[test]
+fn each_track_may_get_a_session_id() {
+    assert_same(hit(&[SessionPerTrack], &[], &[(from(0), 3_000)]));
+}
+
+#[test]
+fn a_keep_alive_may_go_unanswered() {
+    let steps = [(from(0), 1_000), (KeepAlive, 1_000), (Pause, 11_000)];
+    assert_same(Scenario::new(&[NeverAnswersGetParameter]).then(&[], &steps));
+    assert_same_and_saves(0.8, hit(&[NeverAnswersGetParameter], &[], &steps));
+}
+
+#[test]
+fn a_request_may_be_repeated_or_follow_another_at_once() {
+    let steps = [
+        (from(0), 0),
+        (from(0), 3_000),
+        (Pause, 0),
+        (Pause, 0),
+        (from(8_000), 0),
+        (KeepAlive, 3_000),
+    ];
+    assert_same_and_saves(0.8, hit(&[], &[], &steps));
+    let steps = [(from(0), 3_000), (Pause, 500), (Pause, 500), (Play, 500), (Play, 3_000)];
+    assert_same_and_saves(0.8, hit(&[RefusesSecondPause], &[], &steps));
+}
+
+#[test]
+fn another_sessions_packets_may_turn_up() {
+    let origin = [LeaksOtherSession];
+    assert_same_and_saves(0.9, hit(&origin, &[], &[(from(0), 19_000)]));
+    assert_same(hit(&origin, &[], &[(from(0), 2_000), (FastForward, 5_000)]));
+    let partly = Scenario::new(&origin).watched_for(3_500).confirmed_by(&[]);
+    assert_same(partly.then(&[], &[(from(0), 19_000)]));
+    assert_same(hit(&[LeaksOtherSession, ReportsFirst], &[], &[(from(0), 9_000)]));
+    assert_same(hit(&[LeaksOtherSession, NoDuration], &[], &[(from(0), 19_000)]));
+}
+
+#[test]
+fn no_unsigned_request_spoils_a_nonce() {
+    assert_same(hit(&[DigestAuth], &[], &[(from(0), 1_000), (from(6_000), 2_000)]));
+}
+
+#[test]
+fn no_media_follows_a_teardown() {
+    let steps = [(from(0), 2_000), (Teardown, 500)];
+    let partly = Scenario::new(&[DigestAuth]).over_wan(25).watched_for(8_000);
+    assert_same(partly.confirmed_by(&[]).then(&[ConnectionPerRequest], &steps));
+    let leader = Scenario::new(&[]).over_wan(25).then(&[], &[(from(0), 5_000), (Teardown, 9_000)]);
+    assert_same(leader.beside(2_000, &[], &[(from(0), 14_000)]));
+}
+
+#[test]
+fn an_origin_may_end_a_title_by_hanging_up() {
+    for viewer in [&[][..], &[Tcp]] {
+        assert_same_and_saves(0.95, hit(&[ClosesAtEnd], viewer, &[(from(0), 19_000)]));
+    }
+}
+
+#[test]
+fn but_not_on_a_viewer_whose_seek_is_waiting_for_others() {
+    let origin =
+        Scenario { format: Format::TransportStream, ..Scenario::new(&[ClosesAtEnd]) }.over_wan(6);
+    let first = origin.then(&[Tcp, Guest], &[(from(10_500), 2_812), (Pause, 150), (Play, 5_000)]);
+    let steps = [(between(14_500, 16_000), 1_779), (from(14_900), 6_000)];
+    let trial = Trial::run(Scenario { fast_start: true, ..first.beside(2_814, &[], &steps) });
+    trial.assert_no_unnamed_difference();
+    assert_eq!(trial.boxed.transcripts[1].exchanges.last().unwrap().statuses(), [200]);
+}
+
+#[test]
+fn and_want_digest_credentials_too() {
+    let steps = [(from(0), 5_000), (Pause, 1_000), (Play, 14_000)];
+    assert_same(hit(&[ClosesAtEnd, DigestAuth], &[], &steps));
+}
