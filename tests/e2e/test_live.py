@@ -6,12 +6,15 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from checks import STALL, assert_excerpt, assert_same, wire_size
+from lab.ffmpeg import view
 from lab.origins import start_camera, url
+from lab.players import gstreamer_live
 from lab.probe import watch
 from lab.rtp import ticks_between
 from lab.scripted import titles
 from lab.scripted.behaviour import LIVE
 from lab.scripted.origin import ScriptedOrigin
+from lab.wait import wait_until
 
 TITLE = titles.h264_and_aac(seconds=20, weight=0.5)
 IDR, FU_A = 5, 28
@@ -101,3 +104,18 @@ def test_viewers_of_gstreamers_live_source_share_it(lab, box, transport):
 
 def _nal_type(payload):
     return payload[payload[0] & 0x1F == FU_A] & 0x1F
+
+
+@pytest.mark.parametrize("lag", [0.5, 6])
+def test_two_viewers_share_although_gstreamer_drops_packets_as_the_second_joins(lab, box, lag):
+    start_camera(lab)
+    box.start()
+
+    with ThreadPoolExecutor() as pool:
+        first = pool.submit(view, lab, url(), "udp", pictures=660)
+        wait_until(lambda: box.metric("viewer_bytes_total"), "the first picture", 30)
+        time.sleep(lag)
+        gstreamer_live(lab, url(), "udp", pictures=420)
+        first.result()
+
+    assert max(play.saved for play in box.plays(2)) > 0

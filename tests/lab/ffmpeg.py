@@ -35,10 +35,11 @@ def view(
     *,
     start: float | None = None,
     seconds: float | None = None,
+    pictures: int | None = None,
     timeout: float = 90,
     options: Sequence[str] = (),
 ) -> Viewing:
-    """Play from `start` for so many seconds, or else to the end."""
+    """Play from `start` for so many seconds or pictures, or else to the end."""
     command = [
         # With a queue, it reads on while it decodes.
         *("ffmpeg", "-buffer_size", "4000000", "-thread_queue_size", "4096"),
@@ -46,6 +47,7 @@ def view(
         *(() if start is None else ("-ss", str(start))),
         *(*options, "-i", url),
         *(() if seconds is None else ("-t", str(seconds))),
+        *(() if pictures is None else ("-frames:v", str(pictures))),
         *EVERY_FRAME,
     ]
     return checksums(lab, command, timeout)

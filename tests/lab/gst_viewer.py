@@ -1,6 +1,7 @@
 """GStreamer's rtspsrc as a program that prints a checksum of every frame, as `framemd5` does."""
 
 import argparse
+import itertools
 import os
 import sys
 import threading
@@ -10,7 +11,9 @@ from lab.gst_program import Gst, checksum_of, initialise
 
 # On a busy machine rtspsrc often misses the end of a title, with or without a box.
 SILENCE_MEANS_END = 4
-USED_BY_STREAMING_THREADS = "Buffer Caps ElementFactory GhostPad Pad PadLinkReturn Structure"
+USED_BY_STREAMING_THREADS = (
+    "Buffer Bus Caps ElementFactory GhostPad Message Pad PadLinkReturn Structure"
+)
 
 
 def main() -> str | None:
@@ -19,6 +22,7 @@ def main() -> str | None:
     parser.add_argument(
         "--uri", help="play this URL or file, whatever its codecs, and not H.264 and AAC"
     )
+    parser.add_argument("--pictures", type=int, help="leave after so many")
     parser.add_argument("properties", nargs="+", metavar="NAME=VALUE", help="of rtspsrc")
     options = parser.parse_args()
 
@@ -26,6 +30,7 @@ def main() -> str | None:
     properties = ["udp-buffer-size=4000000", *options.properties]
     pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
     decoded, has_sound, heard = threading.Event(), threading.Event(), threading.Event()
+    pictures = itertools.count(1)
 
     def note_stream(_source: Any, _number: int, caps: Any) -> bool:
         if "media=(string)audio" in caps.to_string():
@@ -40,6 +45,8 @@ def main() -> str | None:
         os.write(sys.stdout.fileno(), f"{sink.name}, {checksum}\n".encode())
         if sink.name == "0":
             decoded.set()
+            if next(pictures) == options.pictures:
+                pipeline.get_bus().post(Gst.Message.new_eos(pipeline))
         else:
             heard.set()
 

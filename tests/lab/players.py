@@ -19,6 +19,11 @@ def gstreamer(lab: Lab, uri: str, transport: Transport, *, start: float | None =
     return _gst_viewer(lab, start, "--uri", uri, f"protocols={transport}")
 
 
+def gstreamer_live(lab: Lab, uri: str, transport: Transport, pictures: int) -> Viewing:
+    """Leaves after about so many pictures."""
+    return _gst_viewer(lab, None, f"--pictures={pictures}", "--uri", uri, f"protocols={transport}")
+
+
 def _program(name: str) -> list[str]:
     """The command that runs one of the lab's modules."""
     return ["env", f"PYTHONPATH={REPOSITORY / 'tests'}", sys.executable, "-P", "-m", f"lab.{name}"]

@@ -1,14 +1,14 @@
 //! Acts on what a fill finds out when it compares the origin's content with the cache.
 
 use super::filling::{self, REAL_MOVE};
-use super::{Context, Delivery, trust};
+use super::{Context, Delivery, leading, trust};
 use crate::cache::{Freshness, SplicePoint, SplicePointId, Timeline};
 use crate::engine::fill::{Cause, Finding, WOBBLE};
 use crate::engine::look_ahead::{GapSkip, SkipTo};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::missed::{self, Remedy};
 use crate::engine::planner::{self, Consumer, NEAR_START};
-use crate::engine::title::{Demand, Seek};
+use crate::engine::title::{Demand, Leader, Seek};
 use crate::engine::uncertainty;
 use crate::metrics::Handover;
 use crate::wire::Micros;
@@ -39,6 +39,7 @@ fn handle<D: Demand>(
     match finding {
         Finding::Wrote => handle_new_segment(cx, delivery),
         Finding::Found { landed, from_seek } => handle_match(cx, delivery, landed, from_seek),
+        Finding::Displaced(by) => handle_displacement(cx, delivery, track, by),
         Finding::Reached => {
             log::debug!("{}: track {track} has been spliced at its gap", delivery.name());
             count_handover(cx, delivery, Handover::Matched);
@@ -74,6 +75,41 @@ fn handle_new_segment<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'
     {
         let keep_from = fill.position(0) - uncertainty(delivery.title(cx), delivery.tracks()) * 2;
         cx.cache.trim(delivery.title_id(), keep_from);
+    }
+    rejoin_if_astray(cx, delivery);
+}
+
+/// Moves a fill that may be live to where another is, if it is too far from that to recognise its
+/// content. GStreamer's shared sources lead a fill astray in both of the ways below.
+fn rejoin_if_astray<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
+    let upstream = &*delivery.upstream;
+    let leader = delivery.sharing().other_leaders(upstream.id, cx.now).next();
+    let (Some(leader), Some(fill)) = (leader, upstream.fill()) else { return };
+    let reach = uncertainty(delivery.title(cx), delivery.tracks());
+    let present = leader.live_position(cx.now);
+    let behind = present - fill.position(0);
+    let is_astray = match delivery.title(cx).freshness() {
+        // The timestamp that the origin has announced was seconds out.
+        Freshness::Live => behind.abs() > reach,
+        // Both began at the start, and a loss has kept their openings from being compared. In a
+        // recording, this fill would have recognised something by now.
+        Freshness::Provisional => {
+            behind > reach
+                && (leader.position - leader.distance).abs() < WOBBLE
+                && upstream.seeks.last_seek.is_some_and(|seek| seek.asked == Micros::ZERO)
+                && (upstream.began_now || fill.distance(0) > reach)
+        }
+        Freshness::Checked(_) | Freshness::Retired => false,
+    };
+    let is_free =
+        delivery.demand.consumer() == Consumer::RelayedViewer && !leading::is_needed(cx, delivery);
+    if !is_astray || !is_free || fill.has_matched() || fill.has_agreed() {
+        return;
+    }
+    log::debug!("{}: a fill has recognised nothing, and may be at {present} s", delivery.name());
+    delivery.sharing_mut().may_be_live = true;
+    if let Some(fill) = delivery.upstream.fill_mut() {
+        fill.jump_to(cx.cache, present);
     }
 }
 
@@ -115,6 +151,27 @@ fn handle_match<D: Demand>(
     }
     if let Some(verdict) = verdict {
         cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = verdict);
+    }
+}
+
+/// A fill that was asked for the title's start has begun somewhere else. A loss has kept it from
+/// noticing that sooner, as happens when GStreamer's server adds a viewer to a live stream. The title
+/// is live if the fill is nevertheless level with another.
+fn handle_displacement<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    track: usize,
+    by: Micros,
+) {
+    /// Two plays of one recording have been seen to differ by this much.
+    const DRIFT: Micros = Micros::millis(100);
+    let Some(position) = delivery.upstream.fill().map(|fill| fill.position(track)) else { return };
+    let tolerance = (by / 2).clamp(DRIFT / 2, WOBBLE);
+    let is_level = |leader: &Leader| (leader.live_position(cx.now) - position).abs() <= tolerance;
+    let has_company = delivery.sharing().other_leaders(delivery.upstream.id, cx.now).any(is_level);
+    let is_telling = by > if delivery.upstream.began_now { AT_START } else { DRIFT };
+    if is_telling && has_company && delivery.title(cx).freshness() == Freshness::Provisional {
+        delivery.make_live(cx);
     }
 }
 
@@ -290,7 +347,13 @@ fn handle_difference<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_
     let id = delivery.upstream.id;
     let leader = delivery.sharing().other_leaders(id, cx.now).next();
     let leader_position = leader.map(|leader| leader.live_position(cx.now));
-    if delivery.title(cx).freshness() == Freshness::Provisional
+    let may_be_misplaced = match delivery.title(cx).freshness() {
+        Freshness::Provisional => true,
+        // It may have been put at the title's start just before that turned out to be live.
+        Freshness::Live => delivery.upstream.fill().is_some_and(|fill| !fill.has_agreed()),
+        Freshness::Checked(_) | Freshness::Retired => false,
+    };
+    if may_be_misplaced
         && let Some(position) = leader_position
         && let Some(fill) = delivery.upstream.fill_mut()
     {

@@ -302,11 +302,13 @@ fn stop_media(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
 pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) -> Option<PlayResult> {
     end_span(cx, delivery);
     intake::close(cx, delivery);
+    let is_live = delivery.is_live(cx);
     // Playouts hold segments, which must be let go of before the title is.
     let viewer = &mut *delivery.demand;
     viewer.feed_from_origin();
     viewer.pending = None;
-    let result = viewer.meter.result(delivery.upstream.has_fetched, delivery.upstream.bytes);
+    let result =
+        viewer.meter.result(delivery.upstream.has_fetched, delivery.upstream.bytes, is_live);
     if result == Some(PlayResult::Hit) {
         cx.metrics.hit_quality.inc_by(viewer.meter.quality());
     }

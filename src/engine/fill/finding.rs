@@ -19,6 +19,8 @@ pub(in crate::engine) enum Finding {
         /// The splice point was itself stored by a fill that began with a seek.
         from_seek: bool,
     },
+    /// The track was counted from the title's start, and has been recognised this far from there.
+    Displaced(Micros),
     /// The track has come to the gap that it was aimed at, and is closing it.
     Reached,
     /// The track has passed that gap without a match. `gap_skip` leads a viewer past it.

@@ -414,6 +414,10 @@ impl Fill {
         if self.only_compares {
             return;
         }
+        // The title may have turned out to be live since the fill began, and then has no end.
+        if cache.title(self.title).freshness() == Freshness::Live {
+            self.end.goal = Goal::Short;
+        }
         // A track's very last unit may give the match that a held track is waiting for.
         self.release_held_packets(cache, now + STRAGGLERS);
         for index in 0..self.tracks.len() {

@@ -380,6 +380,11 @@ impl Track {
         if let Some(matched) = passed.matched {
             let locator = &mut self.writer.locator;
             let landed = (!locator.is_located).then_some(locator.offset.start);
+            let TimelineOffset { timeline, start } = locator.offset;
+            let was_counted = locator.is_located && !self.has_matched;
+            if was_counted && timeline == Timeline::EXACT && start != Micros::ZERO {
+                cx.report(Finding::Displaced(start.abs()));
+            }
             locator.is_located = true;
             self.has_matched = true;
             cx.report(Finding::Found { landed, from_seek: matched.timeline != Timeline::EXACT });

@@ -86,7 +86,9 @@ pub fn decide(situation: &Situation) -> Decision {
         return if facts.can_stop() {
             stop_origin(situation, "there is no gap in sight")
         } else {
-            let from = facts.duration.map(|end| end - NEAR_START);
+            // After a refusal the PLAY would have to be put again, which may pass for a replay.
+            let may_move = facts.origin.seeks != Seeks::No;
+            let from = facts.duration.filter(|_| may_move).map(|end| end - NEAR_START);
             let why = "the origin cannot be stopped, so it is left as little as possible to send";
             Decision::new(PlayPlan::FromCache { from, stop: false }, why)
         };

@@ -97,16 +97,22 @@ impl Meter {
     /// How the viewer was served, unless it never played in a way that could be cached.
     /// `has_fetched` says whether its upstream delivered anything that the cache lacked, and
     /// `fetched_bytes` is all that it delivered.
-    pub fn result(&self, has_fetched: bool, fetched_bytes: u64) -> Option<PlayResult> {
+    pub fn result(
+        &self,
+        has_fetched: bool,
+        fetched_bytes: u64,
+        is_live: bool,
+    ) -> Option<PlayResult> {
         if !self.has_cacheable_play {
             return None;
         }
         // A hit may start from the origin for a moment, to see that the title is unchanged.
         let was_mostly_cached = self.forwarded_bytes <= self.cached_bytes / 4;
-        // A leader who leaves may be sent from the cache what its own origin has just delivered.
-        let was_nearly_all_relayed = self.cached_bytes <= self.forwarded_bytes / 4;
+        // A leader may be sent from the cache what its own origin has just delivered: as it leaves,
+        // or all along if another viewer of a live stream was level with it.
+        let may_have_fed_itself = is_live || self.cached_bytes <= self.forwarded_bytes / 4;
         let has_saved = fetched_bytes < self.bytes_counted();
-        Some(if self.cached_bytes == 0 || was_nearly_all_relayed && !has_saved {
+        Some(if self.cached_bytes == 0 || may_have_fed_itself && !has_saved {
             PlayResult::Miss
         } else if was_mostly_cached && !has_fetched && has_saved {
             PlayResult::Hit
@@ -118,5 +124,22 @@ impl Meter {
     /// The share of the frame rate that the viewer got, if a thinned segment has half of it.
     pub fn quality(&self) -> f64 {
         1.0 - self.thinned_segments as f64 / self.layered_segments.max(1) as f64 / 2.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_live_viewer_whose_own_origin_has_sent_it_all_is_a_miss() {
+        let meter = Meter {
+            has_cacheable_play: true,
+            forwarded_bytes: 100,
+            cached_bytes: 900,
+            ..Meter::default()
+        };
+        assert_eq!(meter.result(true, 1_000, true), Some(PlayResult::Miss));
+        assert_eq!(meter.result(true, 500, true), Some(PlayResult::Partial));
     }
 }

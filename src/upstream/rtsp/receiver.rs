@@ -45,6 +45,8 @@ struct Play {
     has_stragglers: bool,
     /// The timestamp of the last packet of the earlier play.
     earlier_ticks: Option<u32>,
+    /// The SSRC of the earlier play, which most origins keep.
+    earlier_ssrc: Option<u32>,
     ticks: Option<u32>,
     ssrc: Option<u32>,
     /// How many packets in a row have had another one.
@@ -96,8 +98,9 @@ impl RtpReceiver {
 
     pub fn begin(&mut self, start: TrackStart) {
         let earlier_ticks = self.play.ticks;
-        self.play =
-            Play { start, has_stragglers: self.has_played, earlier_ticks, ..Play::default() };
+        let earlier_ssrc = self.play.ssrc.or(self.play.earlier_ssrc);
+        let has_stragglers = self.has_played;
+        self.play = Play { start, has_stragglers, earlier_ticks, earlier_ssrc, ..Play::default() };
         self.has_played = true;
     }
 
@@ -126,6 +129,10 @@ impl RtpReceiver {
             self.expected = self.expected.wrapping_add(1);
             self.play.earlier_ticks = Some(packet.media.ticks);
             return Arrival::Stale;
+        }
+        if self.is_unlikely_start(packet) && self.play.strays < MAX_STRAYS {
+            self.play.strays += 1;
+            return Arrival::Stray;
         }
         if *self.play.ssrc.get_or_insert(packet.ssrc) != packet.ssrc {
             if self.play.start.seq == Some(packet.seq) {
@@ -204,6 +211,17 @@ impl RtpReceiver {
     fn since_announced(&self, seq: SeqNo) -> Option<i16> {
         let distance = seq.ahead_of(self.play.start.seq?);
         (0..NEAR_ANNOUNCED).contains(&distance).then_some(distance)
+    }
+
+    /// Whether a packet would be the play's first, but has neither the number that the origin has
+    /// announced nor the SSRC that it has used so far.
+    fn is_unlikely_start(&self, packet: &Packet<'_>) -> bool {
+        let Play { start, ssrc, earlier_ssrc, .. } = self.play;
+        let is_announced =
+            |first| packet.seq.ahead_of(first).unsigned_abs() < NEAR_ANNOUNCED as u16;
+        ssrc.is_none()
+            && earlier_ssrc.is_some_and(|earlier| earlier != packet.ssrc)
+            && start.seq.is_some_and(|first| !is_announced(first))
     }
 
     fn is_stale(&self, packet: &Packet<'_>) -> bool {
