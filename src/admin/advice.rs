@@ -3,9 +3,37 @@
 use std::net::SocketAddr;
 
 use super::api;
+use crate::config::{Config, Origin};
 use crate::engine::FaultyPath;
 use crate::metrics::{Bypass, Bypassed};
 use crate::wire::Micros;
+
+const CREDENTIALS_SETTING: &str = "credentials_file = \"/etc/millpond/credentials\"";
+
+impl api::DigestOrigin {
+    pub fn new(origin: SocketAddr, config: &Config) -> Self {
+        const IN_FILE: &str = "put a line user:password for each user in that file, and reload";
+        let (setting, lines) = match config.origin(origin) {
+            Some(Origin { credentials_file: Some(path), .. }) => {
+                let path = path.display();
+                (
+                    format!("No line in {path} fits a viewer. Add its user:password, and reload."),
+                    vec![],
+                )
+            }
+            Some(Origin { address, .. }) => (
+                format!("Add this to the [[origin]] table for {address}, {IN_FILE}."),
+                vec![CREDENTIALS_SETTING.into()],
+            ),
+            None => {
+                let address = format!("address = \"{}\"", origin.ip());
+                let lines = vec!["[[origin]]".into(), address, CREDENTIALS_SETTING.into()];
+                (format!("Add this to the configuration, {IN_FILE}."), lines)
+            }
+        };
+        Self { origin, setting, lines }
+    }
+}
 
 impl From<Bypassed> for api::Bypass {
     fn from(Bypassed { reason, flow, title, latest, count }: Bypassed) -> Self {
@@ -67,7 +95,7 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::TrackRemoved => "The viewer has paused or torn down only some of its tracks.",
         Bypass::Retransmission => "The origin offers to make up for lost packets.",
         Bypass::ReferenceClock => "The media's timestamps tell the time on a reference clock.",
-        Bypass::DigestAuth => "This origin would have to be paused, which Digest rules out.",
+        Bypass::DigestAuth => "The box would have to pause this origin, and lacks the password.",
         Bypass::SendRefused => "The box's firewall or routes refuse what it sends to the viewer.",
         Bypass::MediaUnseen => "The origin's media goes past the daemon, as with flow offloading.",
         Bypass::OtherRoute => "The box's own packets would not be routed as the viewer's are.",
@@ -90,6 +118,7 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         }
         Bypass::Rtsp2 => "Set the player to RTSP 1.0.".into(),
         Bypass::NoCache => rule("ignore_no_cache = true"),
+        Bypass::DigestAuth => rule(CREDENTIALS_SETTING),
         Bypass::Operator => rule("bypass = false"),
         Bypass::OriginUnreachable => rule("serve_offline = true"),
         Bypass::MalformedCommand => format!("Check that {origin} is right under [[dsmcc]]."),
@@ -104,7 +133,6 @@ fn setting(reason: Bypass, origin: SocketAddr) -> Option<String> {
         | Bypass::UnknownTitle
         | Bypass::UnknownClock
         | Bypass::ReferenceClock
-        | Bypass::DigestAuth
         | Bypass::TrickPlay
         | Bypass::UnknownHeader
         | Bypass::ParameterSet

@@ -36,7 +36,19 @@ pub struct Status {
     pub bypasses: Vec<Bypass>,
     #[serde(default)]
     pub path_faults: Vec<PathFault>,
+    #[serde(default)]
+    pub digest_origins: Vec<DigestOrigin>,
     pub cluster: Option<Cluster>,
+}
+
+/// An origin whose viewers could be sharing, if the box had their Digest passwords.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct DigestOrigin {
+    pub origin: SocketAddr,
+    /// What the operator should do.
+    pub setting: String,
+    /// The lines to add to the configuration for that, if any.
+    pub lines: Vec<String>,
 }
 
 /// The body of `POST /api/drain`.

@@ -1,14 +1,19 @@
 //! `millpond check` looks for faults in the configuration and in the machine.
 
 use std::fmt::Write;
+use std::fs;
+use std::io::ErrorKind;
+use std::os::unix::fs::PermissionsExt;
+use std::path::Path;
 
 use humantime::format_duration;
 use serde_json::json;
 use tokio::task::LocalSet;
 
+use super::terminal::count;
 use super::{ConfigFile, Outcome, print};
 use crate::cluster::Secret;
-use crate::config::{Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
+use crate::config::{Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
 use crate::net::etcd::{Credentials, Etcd};
 use crate::net::machine::{self, Finding, Status, Subject};
 use crate::upstream::tls::trusted;
@@ -30,6 +35,8 @@ impl Check {
             Ok(config) if !self.file_only => {
                 let findings =
                     machine::examine(config).into_iter().chain(certificates(&config.web));
+                let files = config.origins.iter().filter_map(|it| it.credentials_file.as_deref());
+                let findings = findings.chain(files.map(examine_credentials));
                 findings.chain(config.cluster.iter().flat_map(examine_cluster)).collect()
             }
             _ => Vec::new(),
@@ -69,6 +76,36 @@ fn certificates(mounts: &[Web]) -> impl Iterator<Item = Finding> {
             mend: Some(mend.into()),
         })
     })
+}
+
+/// Checks that a `credentials_file` can be used, and not by everyone.
+fn examine_credentials(path: &Path) -> Finding {
+    const READABLE_BY_OTHERS: u32 = 0o004;
+    let shown = path.display();
+    let mode = fs::metadata(path).map_or(0, |file| file.permissions().mode());
+    let (status, detail, mend) = match Accounts::read(path) {
+        Err(error) if error.kind() == ErrorKind::PermissionDenied => (
+            Status::Warning,
+            format!("this user cannot read {shown}"),
+            Some("check as the user that millpond runs as".into()),
+        ),
+        Err(error) => (
+            Status::Fault,
+            format!("{shown}: {error}"),
+            Some("give that file a line user:password for each user".into()),
+        ),
+        Ok(_) if mode & READABLE_BY_OTHERS != 0 => (
+            Status::Warning,
+            format!("every user of this machine can read the passwords in {shown}"),
+            Some(format!(
+                "give it to the user or group that millpond runs as, and run `chmod o= {shown}`"
+            )),
+        ),
+        Ok(accounts) => {
+            (Status::Ok, format!("{shown} has {}", count(accounts.all().len(), "password")), None)
+        }
+    };
+    Finding { subject: Subject::Credentials, status, detail, mend }
 }
 
 /// Checks the cluster's files, and whether each member of etcd lets the box in.

@@ -8,7 +8,7 @@ use super::{ConfigFile, Outcome};
 use crate::admin::api::{self, Plays, Usage};
 use crate::config::Size;
 
-/// Only this many bypasses or faults are printed. The status page and the JSON have the rest.
+/// Only this many bypasses, faults or origins are printed. The status page and the JSON have the rest.
 const MAX_BYPASSES: usize = 5;
 
 #[derive(Debug, clap::Args)]
@@ -21,7 +21,7 @@ impl Status {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
         self.remote.run(file, async |client| {
             self.remote.report(&client.get("/api/status").await?, |status| {
-                [summary, path_faults, siblings, viewers, bypasses]
+                [summary, path_faults, digest_origins, siblings, viewers, bypasses]
                     .map(|part| part(status))
                     .concat()
             })
@@ -87,6 +87,20 @@ fn path_faults(status: &api::Status) -> String {
     };
     let entries: String = status.path_faults.iter().take(MAX_BYPASSES).map(entry).collect();
     if entries.is_empty() { entries } else { format!("\nKeeping out of these paths\n{entries}") }
+}
+
+fn digest_origins(status: &api::Status) -> String {
+    let entry = |api::DigestOrigin { origin, setting, lines }: &api::DigestOrigin| {
+        let lines: String = lines.iter().map(|line| format!("      {line}\n")).collect();
+        format!("  {origin}\n    {setting}\n{lines}")
+    };
+    let entries: String = status.digest_origins.iter().take(MAX_BYPASSES).map(entry).collect();
+    if entries.is_empty() {
+        return entries;
+    }
+    format!(
+        "\nThese origins ask for Digest, and with a password their viewers could share\n{entries}"
+    )
 }
 
 fn siblings(status: &api::Status) -> String {

@@ -19,7 +19,15 @@ const KEYS_BY_TABLE: [(&str, &[&str]); 10] = [
     ),
     (
         "[[origin]]",
-        &["address", "bypass", "ignore_no_cache", "drop_query", "same_as", "serve_offline"],
+        &[
+            "address",
+            "bypass",
+            "ignore_no_cache",
+            "drop_query",
+            "same_as",
+            "serve_offline",
+            "credentials_file",
+        ],
     ),
 ];
 
@@ -30,6 +38,8 @@ pub enum Error {
     Unreadable { path: PathBuf, cause: io::Error },
     #[error("{path}, {mistake}")]
     Invalid { path: PathBuf, mistake: Mistake },
+    #[error("cannot use {path} (origin.credentials_file): {cause}")]
+    Credentials { path: PathBuf, cause: io::Error },
 }
 
 /// The first thing that is wrong in a configuration, with its line.
@@ -70,7 +80,7 @@ fn shown(line: &str) -> String {
         let word = word.to_lowercase();
         strsim::damerau_levenshtein(&word, "token") <= 2
             || word.contains("token")
-            || ["password", "secret"].contains(&&*word)
+            || ["password", "secret", "credentials"].contains(&&*word)
     };
     let mut shown = String::new();
     for piece in line.split_inclusive(|c: char| !c.is_alphanumeric()) {

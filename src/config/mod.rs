@@ -1,6 +1,8 @@
 //! The configuration file. Operators rely on every key here, and `docs/configuration.md`
 //! describes them.
 
+mod accounts;
+mod addresses;
 mod cluster;
 mod error;
 mod policy;
@@ -20,12 +22,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
+pub use self::accounts::{Account, Accounts};
+pub use self::addresses::{Host, Network, Servers};
 pub use self::cluster::{Cluster, NoAddress};
 pub use self::error::{Error, Mistake};
 pub use self::policy::{BadPolicy, Layering, Policy};
 pub use self::token::Token;
 pub use self::url::Url;
-pub use self::values::{Host, Interface, Network, Size};
+pub use self::values::{Interface, Size};
 pub use self::web::{Prefetch, Serve, Web};
 
 /// The configuration that is read if the command line names none.
@@ -155,11 +159,11 @@ impl Default for Sending {
     }
 }
 
-/// The operator's rules for one origin.
+/// The operator's rules for one origin, or for all those of a network.
 #[derive(Clone, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Origin {
-    pub address: Host,
+    pub address: Servers,
     #[serde(default)]
     pub bypass: bool,
     #[serde(default)]
@@ -171,6 +175,11 @@ pub struct Origin {
     pub same_as: Option<Host>,
     #[serde(default)]
     pub serve_offline: bool,
+    #[serde(default, deserialize_with = "values::optional_path")]
+    pub credentials_file: Option<PathBuf>,
+    /// What that file has, once [`Config::read_accounts`] has been called.
+    #[serde(skip)]
+    pub accounts: Accounts,
 }
 
 /// A DSM-CC server.
@@ -217,6 +226,20 @@ impl Config {
             return Err(Mistake::at(text, at.unwrap_or(0), problem));
         }
         Ok(config)
+    }
+
+    /// Reads each `credentials_file`. Only the daemon needs those, and may be alone in being allowed
+    /// to. If one cannot be read, the others still are.
+    pub fn read_accounts(&mut self) -> Result<(), Error> {
+        let mut outcome = Ok(());
+        for origin in &mut self.origins {
+            let Some(path) = origin.credentials_file.clone() else { continue };
+            match Accounts::read(&path) {
+                Ok(accounts) => origin.accounts = accounts,
+                Err(cause) => outcome = outcome.and(Err(Error::Credentials { path, cause })),
+            }
+        }
+        outcome
     }
 
     /// Returns the first rule that applies to `server`.
@@ -272,6 +295,8 @@ mod tests {
             "[cluster]\netcd_password = 'hunter2'",
             "[cluster]\netcd = ['http://me:hunter2@192.0.2.5:2379']",
             "[cache]\ntoken = 'hunter2hunter2hunter2'",
+            "[[origin]]\ncredentials = 'me:hunter2'",
+            "[[origin]]\ncredentials_file = 'me:hunter2'",
             "[[origin]]\naddress = 'rtsp://me:hunter2@192.0.2.1/'",
         ] {
             let said = Config::parse(&format!("{LAN}[admin]\n{line}")).unwrap_err().to_string();
@@ -297,6 +322,7 @@ mod tests {
             (format!("{LAN}[origin]\naddress = '192.0.2.1'"), 3, "write [[origin]]"),
             (format!("{LAN}[[cache]]\nram = '1GiB'"), 3, "write [cache]"),
             (format!("{LAN}{RULE}'\n{RULE}:554'"), 3, "192.0.2.1:554 would never apply"),
+            (format!("{LAN}{RULE}/24'\n{RULE}'"), 3, "192.0.2.1 would never apply"),
             (format!("{LAN}{DSMCC}{DSMCC}"), 3, "two tables for 192.0.2.1:1"),
             (format!("{LAN}{RULE}'\nbypass = 'true'"), 5, "true or false, with no quotes"),
             (format!("{LAN}[fast_start]\nudp_speed = '2'"), 4, "no quotes"),

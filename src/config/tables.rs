@@ -10,7 +10,7 @@ pub(super) fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Origin>
     match hidden(&rules, |earlier, later| earlier.address.includes(later.address)) {
         None => Ok(rules),
         Some(Origin { address, .. }) => Err(D::Error::custom(format!(
-            "the table for {address} would never apply, since an earlier one covers it; merge them, or put the one with a port first"
+            "the table for {address} would never apply, since an earlier one covers it; merge them, or put the narrower one first"
         ))),
     }
 }

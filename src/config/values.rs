@@ -1,7 +1,7 @@
 //! The kinds of value in the configuration. Each refusal shows a value that would do.
 
 use std::fmt;
-use std::net::{IpAddr, SocketAddr};
+use std::net::SocketAddr;
 use std::num::NonZeroU16;
 use std::path::PathBuf;
 use std::str::FromStr;
@@ -10,6 +10,8 @@ use std::time::Duration;
 use serde::de::Error as _;
 use serde::{Deserialize, Deserializer};
 use toml::Value;
+
+use super::Network;
 
 /// Below this there is no room for two segments of two tracks.
 const MIN_RAM: Size = Size(256 << 10);
@@ -81,71 +83,6 @@ impl Interface {
 impl fmt::Display for Interface {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
-    }
-}
-
-/// A range of addresses, such as `192.0.2.0/24`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Network {
-    pub address: IpAddr,
-    prefix: u8,
-}
-
-impl Network {
-    fn new(text: &str) -> Option<Self> {
-        let (address, prefix) = text.split_once('/')?;
-        let address: IpAddr = address.parse().ok()?;
-        let prefix: u8 = prefix.parse().ok()?;
-        let longest = if address.is_ipv4() { 32 } else { 128 };
-        (1..=longest).contains(&prefix).then_some(Self { address, prefix })
-    }
-}
-
-impl fmt::Display for Network {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}/{}", self.address, self.prefix)
-    }
-}
-
-/// An address, with or without a port.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Host {
-    ip: IpAddr,
-    port: Option<u16>,
-}
-
-impl Host {
-    /// Returns this host's address, with `port` if it has none of its own.
-    pub fn or_port(&self, port: u16) -> SocketAddr {
-        SocketAddr::new(self.ip, self.port.unwrap_or(port))
-    }
-
-    pub fn covers(&self, server: SocketAddr) -> bool {
-        self.ip == server.ip() && self.port.is_none_or(|port| port == server.port())
-    }
-
-    /// Says whether this host covers every server that `other` does.
-    pub(super) fn includes(&self, other: Self) -> bool {
-        self.ip == other.ip && (self.port.is_none() || self.port == other.port)
-    }
-}
-
-impl fmt::Display for Host {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.port {
-            Some(port) => self.or_port(port).fmt(f),
-            None => self.ip.fmt(f),
-        }
-    }
-}
-
-impl<'de> Deserialize<'de> for Host {
-    fn deserialize<D: Deserializer<'de>>(input: D) -> Result<Self, D::Error> {
-        let host = |text: &str| match text.parse::<SocketAddr>() {
-            Ok(address) => Some(Self { ip: address.ip(), port: Some(address.port()) }),
-            Err(_) => Some(Self { ip: text.parse().ok()?, port: None }),
-        };
-        parsed(input, host, "an address such as \"192.0.2.7\" or \"192.0.2.7:554\", not a name")
     }
 }
 

@@ -96,6 +96,7 @@ async fn run_until_stopped(
 
 async fn start_afresh(path: &Path, manage_rules: bool) -> Result<Daemon, Error> {
     let texts = ConfigTexts { started: Config::read(path)?, reloaded: None };
+    Config::parse_file(path, &texts.started)?.read_accounts()?;
     let config = CurrentConfig::new(path, texts)?;
     privileges::check()?;
     let nothing = Inherited::default();

@@ -5,7 +5,7 @@ use std::net::{SocketAddr, UdpSocket};
 use std::time::Duration;
 
 use crate::cache::TitleKey;
-use crate::config::{Config, Prefetch, Serve, Url};
+use crate::config::{Config, Origin, Prefetch, Serve, Servers, Url};
 use crate::upstream::rtsp::Policy;
 use crate::upstream::web;
 
@@ -21,11 +21,18 @@ pub(super) fn policy(config: &Config, server: SocketAddr) -> Policy {
         None if is_named_by_others => Some(server),
         None => None,
     };
+    // In a network, any host could ask for the password, and most would take it for a wrong guess.
+    let own_account = match rule {
+        Some(Origin { address: Servers::Host(_), accounts, .. }) => accounts.all().first().cloned(),
+        _ => None,
+    };
     Policy {
+        own_account,
         ignore_no_cache: rule.is_some_and(|rule| rule.ignore_no_cache),
         serve_offline: rule.is_some_and(|rule| rule.serve_offline),
         drop_query: rule.map(|rule| rule.drop_query.clone()).unwrap_or_default(),
         shared_name,
+        accounts: rule.map(|rule| rule.accounts.clone()).unwrap_or_default(),
         prefetch: Prefetch::Active,
     }
 }

@@ -26,8 +26,9 @@ pub(super) fn reload(
     engine.with(|engine| {
         configure(engine, &config);
         engine.cache.resize_disk(config.cache.disk.0);
-        // The operator may have mended the network too.
+        // The operator may have mended the network too, or added a password.
         engine.path_faults.clear();
+        engine.digest_origins.clear();
     });
     let names = current.restart_needed().join(", ");
     if names.is_empty() {

@@ -22,6 +22,7 @@
 //! There is no I/O here and no clock: the time is passed in.
 
 mod delivery;
+mod digest_origins;
 mod fill;
 mod handles;
 mod look_ahead;
@@ -39,6 +40,7 @@ pub mod upstream;
 use serde::{Deserialize, Serialize};
 
 pub use delivery::Stranded;
+pub use digest_origins::DigestOrigins;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
 pub use origin_clock::Dateline;
@@ -124,6 +126,7 @@ pub struct Engine {
     #[serde(skip)]
     pub directory: Directory,
     pub path_faults: PathFaults,
+    pub digest_origins: DigestOrigins,
     origins: origins::Origins,
     titles: title::Titles,
     #[serde(skip)]
@@ -140,6 +143,7 @@ impl Engine {
             watched_spans: None,
             directory: Directory::default(),
             path_faults: PathFaults::default(),
+            digest_origins: DigestOrigins::default(),
             origins: origins::Origins::default(),
             titles: title::Titles::default(),
             new_peer_fetches: delivery::NewPeerFetches::default(),

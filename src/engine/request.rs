@@ -30,8 +30,8 @@ pub struct PlayRequest {
     /// An earlier request of the session has changed the media, and this one may not undo that. After
     /// another speed, for one, some origins go back to normal and live555 does not.
     pub may_be_altered: bool,
-    /// The box can authenticate further requests in the viewer's name. It cannot with Digest
-    /// credentials, which fit only the request that they came with, and go stale.
+    /// The box can authenticate further requests in the viewer's name. Digest credentials fit only
+    /// the request that they came with, so for those it needs the password.
     pub can_sign: bool,
     /// The origin is down, and the operator allows whole titles to be served all the same.
     pub offline: bool,

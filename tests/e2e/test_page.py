@@ -45,6 +45,11 @@ def test_the_page_shows_the_box_and_no_other_page_can_change_it(lab, box):
         assert VIEWER in browser.text("#viewers")
         assert MARKUP in browser.text("#viewers")
         assert_fits_every_screen(browser)
+    origin.behaviour = Behaviour(credentials="ada:s3cret", uses_digest=True)
+    watch(lab, address, "tcp", seconds=0.2, credentials="ada:s3cret")
+    browser.wait_for("document.querySelector('#notices').innerText.includes('credentials_file')")
+    assert f'[[origin]]\naddress = "{ORIGIN}"\n' in browser.text("#notices")
+    origin.behaviour = Behaviour()
     lab.box.sh("iptables -I OUTPUT -p udp -j DROP")
     watch(lab, address, "udp", seconds=0.2)
     notice = f"from {ORIGIN} to {VIEWER} (send_refused)"

@@ -67,6 +67,15 @@ class Box:
             lines += ["[[origin]]", f'address = "{ORIGIN}"', "ignore_no_cache = true"]
         self.config.write_text("\n".join([*lines, extra]) + "\n")
 
+    def give_credentials(self, text: str, address: str = ORIGIN) -> Path:
+        """Writes a `credentials_file`, and adds a table that names it to the configuration."""
+        path = self.directory / "credentials"
+        path.touch(0o600)
+        path.write_text(text)
+        with self.config.open("a") as config:
+            config.write(f'[[origin]]\naddress = "{address}"\ncredentials_file = "{path}"\n')
+        return path
+
     def command(self, *words: str, check: bool = True) -> subprocess.CompletedProcess[str]:
         """Run a subcommand with this box's configuration."""
         return self._lab.box.run(BINARY, *words, "--config", self.config, check=check)

@@ -28,14 +28,14 @@ def start_gstreamer(lab: Lab, clips: Mapping[str, Clip], *options: str) -> Proce
     return server
 
 
-def start_camera(lab: Lab) -> None:
+def start_camera(lab: Lab, *options: str) -> None:
     """GStreamer with a live source that all viewers share, and a key frame every 2 s."""
     # The test card has a corner of noise, so no two frames are alike. All noise crashes OpenH264.
     picture = "videotestsrc is-live=true ! video/x-raw,width=320,height=240"
     encoder = "openh264enc gop-size=60 scene-change-detection=false"
     payloader = "rtph264pay name=pay0 config-interval=-1"
     pipeline = f"{picture},framerate=30/1 ! {encoder} ! {payloader}"
-    _start_gstreamer(lab, {"clip": pipeline}, "--shared")
+    _start_gstreamer(lab, {"clip": pipeline}, "--shared", *options)
     # A DESCRIBE would start the shared source, and the next viewer could find it being stopped.
     wait_for_listener(lab)
 

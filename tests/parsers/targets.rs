@@ -16,6 +16,7 @@ use millpond::wire::ip::{self, Datagram, Flow};
 use millpond::wire::mp4::{Cursor, Header, Movie, Sample};
 use millpond::wire::mpeg::{self, Demuxer, Walker};
 use millpond::wire::payload::Format;
+use millpond::wire::rtsp::digest::{Challenge, Signature};
 use millpond::wire::rtsp::{Frame, Framer, Range, RtpInfo, Transport, url};
 use millpond::wire::sdp::Sdp;
 use millpond::wire::{Micros, rtcp, rtp};
@@ -45,6 +46,8 @@ fn rtsp_text(bytes: &[u8]) {
             match frame {
                 Frame::Message(message) => {
                     let _ = (message.url(), message.status(), message.session(), message.cseq());
+                    let _ = Signature::of(&message).map(|it| it.fits("sesame", "PLAY", bytes));
+                    let _ = Challenge::all_in(&message);
                     seen.extend(message.as_bytes());
                     assert_eq!(
                         message.with("CSeq", 5).without("Session").with_url("/").cseq(),

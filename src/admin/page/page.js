@@ -98,6 +98,14 @@ function faultNotices(faults) {
   });
 }
 
+/** One notice stands for all origins, and has the lines for the latest. */
+function digestNotice([latest, ...others]) {
+  if (!latest) return null;
+  const more = others.length ? ` and ${count(others.length, "other origin")}` : "";
+  const text = `With its Digest password, viewers of ${latest.origin}${more} could share one stream.`;
+  return [`${text} ${latest.setting}`, ...latest.lines].join("\n");
+}
+
 function showFigures(status) {
   const figure = (name, value, note) =>
     element(
@@ -269,6 +277,7 @@ async function refresh() {
     status.restart_needed.length && `A restart is needed for ${status.restart_needed.join(", ")}.`,
     status.cluster?.error && `Serving alone, for want of ${status.cluster.error}.`,
     ...faultNotices(status.path_faults),
+    digestNotice(status.digest_origins),
   );
   showFigures(status);
   showChart(history);

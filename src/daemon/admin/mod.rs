@@ -138,6 +138,8 @@ impl Backend for Rc<AdminBackend> {
         let mut viewers = self.registry.viewers(&engine);
         viewers.sort_by_key(|&(address, _)| address);
         let path_faults = engine.path_faults.list(Instant::now());
+        let digest_origins = engine.digest_origins.latest_first();
+        let config = self.config.get();
         let plays = |result| metrics.plays.of(result).get();
         let cache = &engine.cache;
         let usage =
@@ -169,6 +171,7 @@ impl Backend for Rc<AdminBackend> {
             viewers: viewers.into_iter().take(api::MAX_LISTED).map(describe_viewer).collect(),
             bypasses: metrics.bypasses.latest_first().into_iter().map(Into::into).collect(),
             path_faults: path_faults.into_iter().take(api::MAX_LISTED).map(Into::into).collect(),
+            digest_origins: digest_origins.map(|it| api::DigestOrigin::new(it, &config)).collect(),
             cluster,
         }
     }

@@ -35,7 +35,8 @@ pub fn rehearse(config_path: &Path) -> Result<&'static str, Error> {
     let _ = fs::write("/proc/self/oom_score_adj", "1000");
     let input = File::from(io::stdin().as_fd().try_clone_to_owned()?);
     let (header, body) = envelope::read(&input).map_err(Error::NoSnapshot)?;
-    let config = Config::parse_file(config_path, &header.config)?;
+    let mut config = Config::parse_file(config_path, &header.config)?;
+    config.read_accounts()?;
     body.decode()?.rehearse(&config)?;
     Ok(CONSENT)
 }

@@ -25,16 +25,18 @@ pub struct ConfigTexts {
 }
 
 impl CurrentConfig {
-    /// `path` is where the texts have been read.
+    /// `path` is where the texts have been read. A file of credentials that has gone bad since they
+    /// were checked is done without, because viewers may be waiting for the end of a restart.
     pub fn new(path: &Path, texts: ConfigTexts) -> Result<Self, config::Error> {
-        let config = Rc::new(Config::parse_file(path, &texts.started)?);
-        let reloaded = texts.reloaded.clone();
-        let current = Current { config, restart_needed: Vec::new(), texts };
-        let current = Self(Rc::new(RefCell::new(current)));
-        if let Some(text) = reloaded {
-            current.reload(path, text)?;
+        let started = Config::parse_file(path, &texts.started)?;
+        let (mut config, restart_needed) = match &texts.reloaded {
+            Some(text) => started.reloaded(Config::parse_file(path, text)?),
+            None => (started, Vec::new()),
+        };
+        if let Err(error) = config.read_accounts() {
+            log::error!("{error}");
         }
-        Ok(current)
+        Ok(Self(Rc::new(RefCell::new(Current { config: Rc::new(config), restart_needed, texts }))))
     }
 
     /// Returns the present settings, which a later reload does not change.
@@ -54,7 +56,9 @@ impl CurrentConfig {
     /// Takes up those settings in `text` that need no restart.
     pub fn reload(&self, path: &Path, text: String) -> Result<(), config::Error> {
         let current = &mut *self.0.borrow_mut();
-        let (config, restart_needed) = current.config.reloaded(Config::parse_file(path, &text)?);
+        let mut new = Config::parse_file(path, &text)?;
+        new.read_accounts()?;
+        let (config, restart_needed) = current.config.reloaded(new);
         current.config = Rc::new(config);
         current.restart_needed = restart_needed;
         current.texts.reloaded = Some(text);

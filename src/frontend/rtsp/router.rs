@@ -38,7 +38,7 @@ impl Router {
     pub fn new(flow: Flow, policy: Policy) -> Self {
         Self {
             flow,
-            requests: PendingRequests::for_viewer(flow.from),
+            requests: PendingRequests::for_viewer(flow.from, policy.accounts.clone()),
             sessions: SessionTable::default(),
             search: Search::Idle,
             has_other_session: false,
@@ -105,7 +105,10 @@ impl Router {
 
     pub fn handle_origin(&mut self, cx: &mut Context<'_>, message: Message) {
         if let Some(pending) = self.requests.resolve(cx.now, &message) {
-            return self.handle_reply(cx, &pending, message);
+            if !self.requests.answer_challenge(cx, &pending, &message) {
+                self.handle_reply(cx, &pending, message);
+            }
+            return;
         }
         let for_viewer = match self.sessions.current_mut() {
             Some(session) if message.method().is_some() => {

@@ -31,6 +31,7 @@ pub enum Subject {
     Memory,
     CacheFolder,
     Certificates,
+    Credentials,
     Cluster,
 }
 

@@ -7,21 +7,22 @@ use serde::{Deserialize, Serialize};
 
 use super::keep_alive::KeepAlive;
 use super::queue::{Activity, RequestQueue};
-use super::writer::RequestWriter;
+use super::refusal::{blames_position, is_forbidden, is_session_unknown};
+use super::writer::{Model, RequestWriter};
 use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
-    Reception, Setup, Step, Track, manner, read_play_response,
+    Reception, Setup, Step, Track, manner, read_play_response, signer,
 };
 use crate::clock::Instant;
+use crate::config::Account;
 use crate::engine::upstream::{Command, Event};
 use crate::engine::{Engine, PlayResponse};
 use crate::link::Context;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Lane, Message, Range, url};
+use crate::wire::rtsp::{Lane, Message, Range, digest, url};
 
-const SESSION_NOT_FOUND: u16 = 454;
 const NOT_IN_THIS_STATE: u16 = 455;
 /// The requests whose effect on a session we know. PING is a keep-alive from a draft of RTSP 2.0.
 const KNOWN_METHODS: [&str; 10] = [
@@ -36,25 +37,6 @@ const KNOWN_METHODS: [&str; 10] = [
     "SET_PARAMETER",
     "TEARDOWN",
 ];
-
-/// Whether a refusal may be of the range that we asked for, rather than of the viewer.
-pub fn blames_position(reply: &Message) -> bool {
-    !matches!(reply.status(), Some(300..=399 | 401..=404 | 407 | 453 | 454 | 503))
-}
-
-/// Whether a refusal is of the viewer or of the title, and not of something that may pass.
-pub fn is_final_refusal(reply: &Message) -> bool {
-    matches!(reply.status(), Some(401..=404))
-}
-
-/// Whether a refusal says that the viewer may not do this, whatever credentials it gives.
-pub fn is_forbidden(reply: &Message) -> bool {
-    matches!(reply.status(), Some(402 | 403))
-}
-
-pub fn is_session_unknown(reply: &Message) -> bool {
-    reply.status() == Some(SESSION_NOT_FOUND)
-}
 
 /// Something that the session's owner must see to.
 #[derive(Debug)]
@@ -81,6 +63,8 @@ pub struct Client {
     pub presentation: Presentation,
     pub reception: Reception,
     pub(super) keep_alive: KeepAlive,
+    /// The Digest account that the owner has proved to be its own.
+    account: Option<Account>,
     queue: RequestQueue,
     writer: RequestWriter,
 }
@@ -93,6 +77,7 @@ impl Client {
             presentation,
             reception: Reception::default(),
             keep_alive: KeepAlive::for_viewer(),
+            account: None,
             queue: RequestQueue::default(),
             writer: RequestWriter { session_id, ..RequestWriter::default() },
         }
@@ -178,7 +163,7 @@ impl Client {
         requests: &mut PendingRequests,
     ) {
         if let Some(request) = self.writer.simple("TEARDOWN") {
-            requests.send(cx, request, Purpose::Step(Step::Teardown));
+            self.send(cx, requests, request, Step::Teardown);
         }
     }
 
@@ -192,9 +177,24 @@ impl Client {
         self.keep_alive.timeout
     }
 
-    /// Whether we can make requests in the owner's name. We cannot with Digest credentials.
+    /// Whether we can make requests in the owner's name. With Digest, that takes its password.
     pub fn can_sign(&self) -> bool {
         self.writer.can_sign()
+    }
+
+    /// Whether we could, were this the owner's last PLAY. Basic credentials do for any request.
+    pub fn can_sign_like(&self, play: &Message) -> bool {
+        !digest::is_signed(play)
+            || self.account.as_ref().is_some_and(|account| signer::is_signed_by(account, play))
+    }
+
+    /// Takes the account that the owner has proved in this connection, at the latest by `play`. A
+    /// session keeps its first.
+    pub fn note_account(&mut self, requests: &mut PendingRequests, play: &Message) {
+        if self.account.is_none() {
+            requests.signer.examine(play);
+            self.account = requests.signer.proven().cloned();
+        }
     }
 
     /// The owner's request with the origin's present session id, if there is one.
@@ -220,13 +220,14 @@ impl Client {
 impl Client {
     /// The owner's last PLAY that was agreed to, on which ours are modelled.
     pub fn last_play(&self) -> Option<&Message> {
-        self.writer.last_play.as_ref()
+        self.writer.last_play.as_ref().map(|model| &model.play)
     }
 
     /// Takes a PLAY, which must later be [accepted](Self::accept_play) or
     /// [cancelled](Self::cancel_play).
-    pub fn propose_play(&mut self, request: Message) {
-        self.writer.pending_play = Some(request);
+    pub fn propose_play(&mut self, play: Message) {
+        let can_sign = self.can_sign_like(&play);
+        self.writer.pending_play = Some(Model { play, can_sign });
     }
 
     pub fn is_playing(&self) -> bool {
@@ -271,7 +272,8 @@ impl Client {
         range: Option<Range>,
         stop: bool,
     ) -> bool {
-        let Some(request) = self.writer.pending_play.clone() else { return false };
+        let Some(model) = &self.writer.pending_play else { return false };
+        let request = model.play.clone();
         let Some(mut edited) = self.in_session(request.clone()) else { return false };
         if let Some(range) = range {
             edited.set("Range", range);
@@ -281,7 +283,7 @@ impl Client {
             && self.queue.can_pause_at_once()
             && let Some(pause) = self.writer.simple("PAUSE")
         {
-            requests.send(cx, pause, Purpose::Step(Step::PauseAtOnce));
+            self.send(cx, requests, pause, Step::PauseAtOnce);
         }
         self.expect_play();
         true
@@ -289,10 +291,10 @@ impl Client {
 
     /// The proposed PLAY stands. There is no `response` if it was not put to the origin.
     pub fn accept_play(&mut self, response: Option<&PlayResponse>) {
-        let play = self.writer.pending_play.take();
+        let model = self.writer.pending_play.take();
         // Our own requests are for all of the tracks.
-        if play.as_ref().is_none_or(|play| self.single_track(play).is_none()) {
-            self.writer.last_play = play;
+        if model.as_ref().is_none_or(|model| self.single_track(&model.play).is_none()) {
+            self.writer.last_play = model;
         }
         match response {
             Some(response) => self.begin(response),
@@ -379,7 +381,7 @@ impl Client {
                     None => continue,
                 }
             };
-            requests.send(cx, request, Purpose::Step(step));
+            self.send(cx, requests, request, step);
             if let Step::PlayFrom(_) = step {
                 self.expect_play();
             }
@@ -511,6 +513,17 @@ impl Client {
             }
         }
         None
+    }
+
+    fn send<L: OriginLink + ?Sized>(
+        &self,
+        cx: &mut Context<'_, L>,
+        requests: &mut PendingRequests,
+        request: Message,
+        step: Step,
+    ) {
+        requests.signer.speak_as(self.account.as_ref());
+        requests.send(cx, request, Purpose::Step(step));
     }
 
     fn is_play_queued(&self) -> bool {

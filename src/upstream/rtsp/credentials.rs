@@ -1,52 +1,61 @@
-//! Basic and Digest authentication of the box's own requests.
+//! Basic and Digest authentication of a session that the box has opened for itself.
 
 use std::fmt;
 
-use http_auth::{PasswordClient, PasswordParams};
+use base64::prelude::{BASE64_STANDARD, Engine as _};
 
 use crate::wire::rtsp::Message;
-
-/// Whether a request's credentials, if it has any, would do for other requests too. Digest signs
-/// the method and the URL.
-pub fn can_sign(request: &Message) -> bool {
-    let Some(credentials) = request.header("Authorization") else { return true };
-    !credentials.split(' ').next().is_some_and(|scheme| scheme.eq_ignore_ascii_case("Digest"))
-}
+use crate::wire::rtsp::auth_header::Fields;
+use crate::wire::rtsp::digest::{Challenge, Signature};
 
 /// A user's name and password. Nothing is signed until the origin has asked for them.
 pub(super) struct Credentials {
     username: String,
     password: String,
-    challenge: Option<PasswordClient>,
+    scheme: Option<Scheme>,
+}
+
+/// What the origin has asked for.
+enum Scheme {
+    Basic,
+    /// `count` requests have answered this challenge.
+    Digest {
+        challenge: Challenge,
+        count: u32,
+    },
 }
 
 impl Credentials {
     pub fn new([username, password]: [String; 2]) -> Self {
-        Self { username, password, challenge: None }
+        Self { username, password, scheme: None }
     }
 
-    /// Takes the challenges in a 401 reply. Returns false if we can answer none of them.
+    /// Takes the challenges in a 401 reply. Returns false if we can answer none of them. Digest is
+    /// preferred, since it does not give the password away.
     pub fn accept_challenge(&mut self, reply: &Message) -> bool {
-        let mut builder = PasswordClient::builder();
-        for challenges in reply.headers("WWW-Authenticate") {
-            builder = builder.challenges(challenges);
-        }
-        self.challenge = builder.build().ok();
-        self.challenge.is_some()
+        let mut offered = reply.headers("WWW-Authenticate").flat_map(Fields::parse_list);
+        let takes_basic = offered.any(|fields| fields.is_for("Basic"));
+        self.scheme = match Challenge::all_in(reply).into_iter().next() {
+            Some(challenge) => Some(Scheme::Digest { challenge, count: 0 }),
+            None => takes_basic.then_some(Scheme::Basic),
+        };
+        self.scheme.is_some()
     }
 
     pub fn sign(&mut self, request: &mut Message) {
-        let Some(challenge) = &mut self.challenge else { return };
-        let parameters = PasswordParams {
-            username: &self.username,
-            password: &self.password,
-            uri: request.url().unwrap_or_default(),
-            method: request.method().unwrap_or_default(),
-            body: Some(&[]),
+        let Self { username, password, scheme } = self;
+        let value = match scheme {
+            Some(Scheme::Basic) => {
+                format!("Basic {}", BASE64_STANDARD.encode(format!("{username}:{password}")))
+            }
+            Some(Scheme::Digest { challenge, count }) => {
+                *count = count.wrapping_add(1);
+                let url = request.url().unwrap_or_default();
+                Signature::new(request, url, [username, password], challenge, *count).to_string()
+            }
+            None => return,
         };
-        if let Ok(value) = challenge.respond(&parameters) {
-            request.set("Authorization", value);
-        }
+        request.set("Authorization", value);
     }
 }
 

@@ -11,6 +11,7 @@
 //! | Part | Job |
 //! |---|---|
 //! | [`PendingRequests`] | numbers and signs a connection's requests, and matches replies to them |
+//! | `Signer` | signs them in a viewer's name, with a password that the operator has given |
 //! | `RequestQueue` | holds the requests that a client has yet to make |
 //! | `RequestWriter` | writes them, modelled on the owner's |
 //! | [`Reception`] | takes all tracks' packets to the engine |
@@ -33,14 +34,13 @@ mod presentation;
 mod queue;
 mod receiver;
 mod reception;
+mod refusal;
 mod setup;
+mod signer;
 mod track;
 mod writer;
 
-pub use self::client::{
-    Client, Outcome, blames_position, is_final_refusal, is_forbidden, is_session_unknown,
-};
-pub use self::credentials::can_sign;
+pub use self::client::{Client, Outcome};
 pub use self::description::Description;
 pub use self::objection::{NotCached, alters_media, changes_speed, objection};
 pub use self::own::{Failure, OwnLink, OwnSession};
@@ -50,6 +50,7 @@ pub use self::presentation::Presentation;
 pub use self::queue::Step;
 pub use self::receiver::Arrival;
 pub use self::reception::{Inbound, Received, Reception, ends_session};
+pub use self::refusal::{blames_position, is_final_refusal, is_forbidden, is_session_unknown};
 pub use self::setup::Setup;
 pub use self::track::{Track, read_play_response, read_rtp_info};
 use crate::link::Link;

@@ -9,8 +9,10 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use super::credentials::Credentials;
+use super::signer::Signer;
 use super::{OriginLink, Step};
 use crate::clock::Instant;
+use crate::config::Accounts;
 use crate::link::Context;
 use crate::wire::Micros;
 use crate::wire::rtsp::{Direction, Message, trace};
@@ -117,12 +119,14 @@ pub struct PendingRequests {
     /// Only a preload's session has these, and a snapshot has no such session.
     #[serde(skip)]
     credentials: Option<Credentials>,
+    /// Only a viewer's connection has any use for this.
+    pub(super) signer: Signer,
     last_cseq: u32,
     last_sent: Option<Instant>,
 }
 
 impl PendingRequests {
-    pub fn for_viewer(viewer: SocketAddr) -> Self {
+    pub fn for_viewer(viewer: SocketAddr, accounts: Accounts) -> Self {
         Self {
             client: viewer,
             pending: VecDeque::new(),
@@ -130,13 +134,14 @@ impl PendingRequests {
             owner: Owner::Viewer,
             round_trip: Micros::ZERO,
             credentials: None,
+            signer: Signer::new(accounts),
             last_cseq: 0,
             last_sent: None,
         }
     }
 
     pub(super) fn for_box(address: SocketAddr, credentials: Option<Credentials>) -> Self {
-        Self { owner: Owner::Box, credentials, ..Self::for_viewer(address) }
+        Self { owner: Owner::Box, credentials, ..Self::for_viewer(address, Accounts::default()) }
     }
 
     pub fn client(&self) -> SocketAddr {
@@ -190,8 +195,10 @@ impl PendingRequests {
         if self.has_interfered() {
             edited.set("CSeq", self.last_cseq.wrapping_add(1));
         }
-        if let Some(credentials) = &mut self.credentials {
-            credentials.sign(&mut edited);
+        match &mut self.credentials {
+            Some(credentials) => credentials.sign(&mut edited),
+            None if purpose.is_step() => self.signer.sign_own(&mut edited),
+            None => self.signer.pass(&mut edited),
         }
         let cseq = edited.cseq();
         self.last_cseq = cseq.unwrap_or(self.last_cseq);
@@ -265,19 +272,23 @@ impl PendingRequests {
         Some(pending)
     }
 
-    /// If `reply` is a challenge that our credentials can answer, sends the request again and
-    /// returns true. Each request is repeated once at most.
-    pub(super) fn answer_challenge<L: OriginLink + ?Sized>(
+    /// If `reply` is a challenge to a request of our own, and we can answer it, sends the request again
+    /// and returns true. Each request is repeated once at most.
+    pub fn answer_challenge<L: OriginLink + ?Sized>(
         &mut self,
         cx: &mut Context<'_, L>,
         pending: &Pending,
         reply: &Message,
     ) -> bool {
-        let Some(credentials) = &mut self.credentials else { return false };
-        if reply.status() != Some(401) || pending.is_repeat || pending.is_overdue {
+        if reply.status() != Some(401) {
             return false;
         }
-        if !credentials.accept_challenge(reply) {
+        let is_ours = self.owner == Owner::Box || pending.purpose.is_step();
+        let can_answer = match &mut self.credentials {
+            Some(credentials) => credentials.accept_challenge(reply),
+            None => self.signer.accept_challenge(reply, !is_ours),
+        };
+        if !can_answer || !is_ours || pending.is_repeat || pending.is_overdue {
             return false;
         }
         self.send(cx, pending.request.clone(), pending.purpose);

@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use serde::{Deserialize, Serialize};
 
 use crate::cache::TitleKey;
-use crate::config::Prefetch;
+use crate::config::{Account, Accounts, Prefetch};
 use crate::wire::rtsp::{Message, url};
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +16,10 @@ pub struct Policy {
     pub drop_query: Vec<String>,
     /// This is set for each of several servers that have the same content under the same paths.
     pub shared_name: Option<SocketAddr>,
+    /// The passwords with which the box may sign requests.
+    pub accounts: Accounts,
+    /// The one with which it may open a session of its own.
+    pub own_account: Option<Account>,
     pub prefetch: Prefetch,
 }
 

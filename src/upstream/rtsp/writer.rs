@@ -2,20 +2,27 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::credentials::can_sign;
 use super::parameters::Parameters;
 use super::{Description, Step, Track};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
+
+/// A PLAY of the owner's, on which our requests are modelled.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Model {
+    pub play: Message,
+    /// Its credentials, if it has any, would do for other requests, or we know their password.
+    pub can_sign: bool,
+}
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct RequestWriter {
     /// The origin's id for the session. There is none while the session is torn down or lost.
     pub session_id: Option<String>,
     /// The owner's last PLAY that was agreed to.
-    pub last_play: Option<Message>,
+    pub last_play: Option<Model>,
     /// The owner's PLAY that has yet to be answered.
-    pub pending_play: Option<Message>,
+    pub pending_play: Option<Model>,
     /// The description that a new session is being set up from.
     pub new_description: Option<Description>,
     pub parameters: Parameters,
@@ -54,18 +61,16 @@ impl RequestWriter {
         }
     }
 
-    /// Whether the owner's credentials, if it has any, would do for requests of our own.
+    /// Whether we can make requests in the owner's name.
     pub fn can_sign(&self) -> bool {
-        self.pending_play.as_ref().or(self.last_play.as_ref()).is_none_or(can_sign)
+        self.pending_play.as_ref().or(self.last_play.as_ref()).is_none_or(|model| model.can_sign)
     }
 
     /// A request that needs no header of its own, such as PAUSE. There is none if we cannot sign
     /// it: an origin that refused it might change its nonce, and so refuse the owner's next.
     pub fn simple(&self, method: &str) -> Option<Message> {
         let model = self.pending_play.as_ref().or(self.last_play.as_ref())?;
-        if !can_sign(model) {
-            return None;
-        }
+        let Model { play: model, can_sign: true } = model else { return None };
         let mut request = Message::request(method, model.url()?).with("CSeq", 0);
         if let Some(name) = model.header("User-Agent") {
             request.set("User-Agent", name);
@@ -77,7 +82,7 @@ impl RequestWriter {
     }
 
     fn play(&self, from: Option<Micros>) -> Option<Message> {
-        let model = self.last_play.clone()?;
+        let model = self.last_play.as_ref()?.play.clone();
         self.in_session(match from {
             Some(position) => model.with("Range", Range::open(position)),
             None if self.mistakes_now => model.without("Range"),

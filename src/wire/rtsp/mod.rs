@@ -4,6 +4,8 @@
 //! header values return `None` for what they do not understand, which callers take as "relay it
 //! and cache nothing".
 
+pub mod auth_header;
+pub mod digest;
 mod frame;
 mod masked;
 mod message;

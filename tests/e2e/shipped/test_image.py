@@ -131,7 +131,9 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     written = disk.read("config", "millpond.toml").decode()
     written = written.replace('["auto"]', '["enp0s3"]').replace('#disk = "1GiB"', 'disk = "2GiB"')
     written = written.replace('listen = "0.0.0.0:', f'listen = "{ADDRESS}:')
+    written += '[[origin]]\naddress = "203.0.113.0/24"\ncredentials_file = "/config/credentials"\n'
     disk.write("config", "millpond.toml", as_notepad_saves(written))
+    disk.write("config", "credentials", as_notepad_saves("ada:sesame\n"))
     disk.add_shell()
     appliance.serve_dhcp()
     appliance.boot()

@@ -20,6 +20,8 @@ pub struct Case<'a> {
     pub seen: &'a Transcript,
     /// With no box, when the origin first agreed to a PLAY of this viewer's and stayed silent.
     pub first_ignored_play: Option<Micros>,
+    /// For each viewer, when the origin first played the title to its end through the box.
+    pub ends_sent: &'a [Option<Micros>],
     /// When the box first did more for this viewer than pass things on.
     pub stood_in_since: Option<Micros>,
     /// For each viewer, when the origin has sent it the last packet through the box.
@@ -129,6 +131,16 @@ impl Case<'_> {
         self.thrown_off_at().is_some_and(|at| at <= self.last_sent[self.viewer] + span)
     }
 
+    /// Whether the origin had by then played the title to its end for this viewer's session.
+    pub fn is_thrown_off_after_the_titles_end_was_sent(&self) -> bool {
+        self.thrown_off_at().zip(self.ends_sent[self.viewer]).is_some_and(|(at, end)| end <= at)
+    }
+
+    /// Whether the origin had yet to show how it ends the title when this viewer began to play.
+    pub fn is_first_to_see_the_end(&self) -> bool {
+        self.ends_sent.iter().flatten().all(|&end| end > self.script().steps[0].at)
+    }
+
     /// Whether the reply to the request that was sent at this time has taken more than a round trip.
     pub fn has_late_reply(&self) -> bool {
         let exchange = self.seen.exchanges.iter().find(|each| each.sent == self.difference.at);
@@ -143,8 +155,11 @@ impl Case<'_> {
     }
 
     /// Whether the media stops within this time of the first refusal that the viewer gets, if any.
-    pub fn stops_after_refusal_within(&self, span: Micros) -> bool {
-        let mut replies = self.seen.exchanges.iter().flat_map(|exchange| &exchange.replies);
+    pub fn stops_after_refusal_within(&self, span: Micros, of_keep_alive: bool) -> bool {
+        let counts =
+            |action| !of_keep_alive || matches!(action, Action::Options | Action::KeepAlive);
+        let exchanges = self.seen.exchanges.iter().filter(|exchange| counts(exchange.action));
+        let mut replies = exchanges.flat_map(|exchange| &exchange.replies);
         let refusal = replies.find(|(_, reply)| reply.status() == Some(403));
         refusal.zip(self.seen.rtp.last()).is_none_or(|(&(at, _), last)| last.at <= at + span)
     }

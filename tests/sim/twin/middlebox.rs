@@ -7,14 +7,15 @@ use std::net::{Ipv4Addr, SocketAddr};
 
 use millpond::cache::Tiers;
 use millpond::clock::Instant;
+use millpond::config::Accounts;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::rtsp::{Context, Policy, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};
 use millpond::wire::ip::{Datagram, Flow};
 
-use super::UNIX_START;
 use super::origin::{Output, Peer};
 use super::scenario::Scenario;
+use super::{UNIX_START, credentials};
 use crate::world::restart::{Restarts, through_snapshot};
 use crate::world::{self, Micros};
 
@@ -69,6 +70,7 @@ impl Middle for NoBox {
 
 pub struct TheBox {
     engine: Engine,
+    policy: Policy,
     /// By the viewer's connection.
     connections: BTreeMap<Peer, Connection>,
     effects: Vec<Effect>,
@@ -92,7 +94,11 @@ impl TheBox {
             engine.settings.udp_speed = UDP_SPEED;
             engine.settings.tcp_speed = TCP_SPEED;
         }
-        Self { engine, connections: BTreeMap::new(), effects: Vec::new(), restarts: None }
+        let mut policy = Policy::default();
+        if scenario.has_known_password() {
+            policy.accounts = Accounts::parse(credentials::ACCOUNT).unwrap();
+        }
+        Self { engine, policy, connections: BTreeMap::new(), effects: Vec::new(), restarts: None }
     }
 
     /// Gives one connection's proxy an input, and closes the connection if that is the end of it.
@@ -154,7 +160,7 @@ impl Middle for TheBox {
         let connection = self.connections.entry(peer).or_insert_with(|| {
             let from = viewer_address(peer.viewer, 40_000 + peer.number as u16);
             Connection {
-                proxy: Proxy::new(Flow { from, to: (ORIGIN, 554).into() }, Policy::default()),
+                proxy: Proxy::new(Flow { from, to: (ORIGIN, 554).into() }, self.policy.clone()),
                 sockets: Sockets::new(peer),
                 unread: VecDeque::new(),
                 viewer_has_closed: false,

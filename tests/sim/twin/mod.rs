@@ -9,6 +9,7 @@ mod allowed;
 mod case;
 mod compare;
 mod content;
+mod credentials;
 mod dialogues;
 mod draw;
 mod listed;
@@ -82,6 +83,7 @@ impl Trial {
                     difference,
                     seen: &self.boxed.transcripts[viewer],
                     first_ignored_play: self.direct.first_ignored_plays[viewer],
+                    ends_sent: &self.boxed.ends_sent,
                     stood_in_since,
                     last_sent: &self.boxed.last_sent,
                     first_chapter: self.first_chapter(),
@@ -92,12 +94,16 @@ impl Trial {
         cases
     }
 
-    /// When a viewer who had yet to ask for a TEARDOWN was first told of a chapter, through the box.
+    /// When a viewer was first told of a chapter through the box, at normal speed and before its TEARDOWN.
     fn first_chapter(&self) -> Option<Micros> {
         let first = |seen: &Transcript| {
-            let &(at, _) = seen.requests.iter().find(|(_, request)| !request.body().is_empty())?;
-            let mut asked = seen.exchanges.iter().filter(|exchange| exchange.sent <= at);
-            asked.all(|exchange| exchange.action != Action::Teardown).then_some(at)
+            let is_plain_at = |at: &Micros| {
+                let mut asked = seen.exchanges.iter().filter(|exchange| exchange.sent <= *at);
+                let last = asked.rfind(|exchange| exchange.action.steers());
+                last.is_none_or(|it| !matches!(it.action, Action::Teardown | Action::FastForward))
+            };
+            let chapters = seen.requests.iter().filter(|(_, request)| !request.body().is_empty());
+            chapters.map(|&(at, _)| at).find(is_plain_at)
         };
         self.boxed.transcripts.iter().filter_map(first).min()
     }

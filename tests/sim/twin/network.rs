@@ -29,6 +29,7 @@ pub struct Outcome {
     pub last_sent: Vec<Micros>,
     pub near_end_throw_offs: Vec<Micros>,
     pub first_ignored_plays: Vec<Option<Micros>>,
+    pub ends_sent: Vec<Option<Micros>>,
 }
 
 struct Network<'a> {
@@ -81,6 +82,7 @@ pub fn run(
         last_sent: network.origin.last_sent,
         near_end_throw_offs: network.origin.near_end_throw_offs,
         first_ignored_plays: network.origin.first_ignored_plays,
+        ends_sent: network.origin.ends_sent,
     }
 }
 

@@ -95,6 +95,10 @@ pub enum OriginTrait {
     BasicAuth,
     /// Digest, with a new nonce after each refusal, as from live555.
     DigestAuth,
+    /// The same, and the operator has given the box every user's password.
+    DigestWithKnownPassword,
+    /// The same again, with SHA-256 and a nonce count that must rise.
+    CountsNonces,
     /// A guest is granted only the first 6 s.
     GuestsGetPreview,
     /// The content depends on `Accept-Language`, and `Vary` says so.
@@ -336,6 +340,13 @@ impl Scenario {
     /// Whether the origin has a trait that takes effect only on a live title, and is live.
     pub fn has_live(&self, wanted: OriginTrait) -> bool {
         self.has(wanted) && self.has(OriginTrait::Live)
+    }
+
+    /// Whether the origin asks for Digest, and the box has the password. If it does so in more than one
+    /// way, [`OriginTrait::DigestAuth`] prevails.
+    pub fn has_known_password(&self) -> bool {
+        use OriginTrait::{CountsNonces, DigestAuth, DigestWithKnownPassword};
+        (self.has(DigestWithKnownPassword) || self.has(CountsNonces)) && !self.has(DigestAuth)
     }
 
     /// Whether the origin hangs up on a viewer whom it throws off.

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, VecDeque};
 use millpond::wire::rtsp::{Frame, Framer, Message, Range};
 use millpond::wire::sdp::Sdp;
 
-use super::origin::credentials;
+use super::credentials;
 use super::scenario::{Action, FOREIGN_SSRC, Script, Step, ViewerTrait};
 use super::transcript::{Arrival, Exchange, Transcript};
 use crate::world::{Micros, URL};
@@ -34,7 +34,8 @@ pub struct Viewer<'a> {
     /// The end of the title, if the viewer names it in each Range and the description has given it.
     named_end: Option<Micros>,
     session: Option<String>,
-    challenge: Option<String>,
+    /// The latest challenge, and how many requests have answered it.
+    challenge: Option<(String, u32)>,
     last_accepted: Option<usize>,
     pub has_left: bool,
     pub transcript: Transcript,
@@ -170,7 +171,7 @@ impl<'a> Viewer<'a> {
         let exchange = &mut self.transcript.exchanges[index];
         exchange.replies.push((now, reply.clone()));
         if let Some(challenge) = reply.header("WWW-Authenticate") {
-            self.challenge = Some(challenge.into());
+            self.challenge = Some((challenge.into(), 0));
             if exchange.replies.len() == 1 {
                 self.send(index);
                 return false;
@@ -213,9 +214,9 @@ impl<'a> Viewer<'a> {
         if let Some(session) = &self.session {
             request.set("Session", session);
         }
-        if let Some(challenge) = &self.challenge {
-            let credentials = credentials(challenge, request.method().unwrap());
-            request.set("Authorization", credentials);
+        if let Some((challenge, count)) = &mut self.challenge {
+            *count += 1;
+            request.set("Authorization", credentials::answer(challenge, &request, *count));
         }
         if !body.is_empty() {
             request = request.with("Content-Type", "text/parameters").with_body(body.as_bytes());

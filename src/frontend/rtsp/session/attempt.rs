@@ -7,7 +7,7 @@ use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::{Context, play};
 use crate::metrics::Bypass;
-use crate::upstream::rtsp::{Description, alters_media, can_sign, changes_speed, read_rtp_info};
+use crate::upstream::rtsp::{Description, alters_media, changes_speed, read_rtp_info};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
@@ -141,6 +141,7 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
     let presentation = &bridge.origin.presentation;
     let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
     let parsed = play::parse_request(message, title);
+    let can_sign = bridge.origin.can_sign_like(message);
     let objection = if let Some(reason) = alters_media(message) {
         Some(reason)
     } else if let Err(reason) = presentation.check_play(bridge.tracks(), message) {
@@ -149,8 +150,7 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
         Some(Bypass::UnknownRange)
     } else if bridge.origin.last_play().is_some() && bridge.origin.has_new_header(message) {
         Some(Bypass::UnknownHeader)
-    } else if !can_sign(message)
-        && presentation.description().is_ok_and(Description::needs_pause_after_end)
+    } else if !can_sign && presentation.description().is_ok_and(Description::needs_pause_after_end)
     {
         // In a hit the origin would play to its end, and could then not take the viewer back.
         Some(Bypass::DigestAuth)
@@ -160,7 +160,7 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
     let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
     request.plain = objection.is_none();
     request.may_be_altered = bridge.origin.drops_header(message);
-    request.can_sign = can_sign(message);
+    request.can_sign = can_sign;
     request.hears_end = true;
     let is_seek = matches!(request.start, Start::At(position) if position > Micros::ZERO);
     request.lacks_parameter_sets =

@@ -83,6 +83,7 @@ impl Playback {
         requests: &mut PendingRequests,
         message: Message,
     ) {
+        bridge.origin.note_account(requests, &message);
         self.plan(cx, bridge, requests, message, None);
     }
 
@@ -184,8 +185,11 @@ impl Playback {
         }
 
         self.attempt = Some(attempt);
+        let PlayResponse { position, until, .. } = read_play_response(&[], &reply);
+        let grants_nothing = until.is_some() && until <= position;
         let agreement = Agreement { reply, round_trip: Micros::between(pending.sent, cx.now) };
-        if self.awaits_opening(cx, bridge) && requests.is_idle() && !requests.is_offline() {
+        let can_wait = requests.is_idle() && !requests.is_offline() && !grants_nothing;
+        if self.awaits_opening(cx, bridge) && can_wait {
             let until = cx.now + OPENING_PATIENCE;
             self.waiting = Some(Waiting::ForOpening { agreement, until });
         } else {
@@ -411,6 +415,9 @@ impl Playback {
         self.viewer.start_play(cx.engine, cx.now, response, round_trip);
         if let Some(reason) = attempt.objection {
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), &attempt.message);
+        }
+        if !attempt.request.can_sign {
+            cx.engine.digest_origins.note(bridge.flow().to);
         }
         offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
         bridge.downstream.begin(self.viewer.is_fed_from_cache(cx.engine));

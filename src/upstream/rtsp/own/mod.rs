@@ -74,8 +74,10 @@ impl OwnSession {
         policy: Policy,
         url: &Url,
     ) -> Self {
+        let from_file = policy.own_account.as_ref();
+        let from_file = from_file.map(|it| [it.user.clone(), it.reveal_password().into()]);
+        let credentials = url.credentials().or(from_file).map(Credentials::new);
         let (negotiation, first) = Negotiation::start(flow, policy, url.without_credentials());
-        let credentials = url.credentials().map(Credentials::new);
         let mut requests = PendingRequests::for_box(flow.from, credentials);
         requests.send(cx, first, Purpose::Other);
         Self {

@@ -17,11 +17,13 @@ pub fn compare(twins: &Twins<'_>, setback: Micros, found: &mut Found) {
         let at = direct.sent;
         if direct.statuses() != boxed.statuses() {
             found.push((at, Kind::Status { direct: direct.statuses(), boxed: boxed.statuses() }));
-            // The CSeqs and nonces in whatever follows are out of step.
-            continue;
+            if direct.statuses().last() != boxed.statuses().last() {
+                continue;
+            }
         }
+        // They are paired from the last, since only one of the two may have been challenged first.
         for ((direct_at, direct_reply), (boxed_at, boxed_reply)) in
-            direct.replies.iter().zip(&boxed.replies)
+            direct.replies.iter().rev().zip(boxed.replies.iter().rev())
         {
             let late = (*boxed_at - boxed.sent) - (*direct_at - direct.sent);
             if late > Micros::ZERO {

@@ -87,8 +87,8 @@ fn compare_contents(
             true => (report.date - report.position) - (model.date - model.position),
             false => (report.date - report.at) - (model.date - model.at),
         };
-        // The report with a BYE is for the last packet, which has come a frame before.
-        let allowed = -stretch.setback - RESOLUTION - FRAME..=twins.lead() + RESOLUTION;
+        // The report with a BYE is for the last packet, and so may be out by a frame more.
+        let allowed = -stretch.setback - RESOLUTION - FRAME..=twins.lead() + RESOLUTION + FRAME;
         let is_lossy = twins.script().has_over_udp(ViewerTrait::LossyPath);
         let cnames = Kind::Cname { direct: model.cname.clone(), boxed: report.cname.clone() };
         let checks = [

@@ -98,3 +98,42 @@ fn and_want_digest_credentials_too() {
     let steps = [(from(0), 5_000), (Pause, 1_000), (Play, 14_000)];
     assert_same(hit(&[ClosesAtEnd, DigestAuth], &[], &steps));
 }
+
+#[test]
+fn with_the_password_a_digest_viewer_hits_hands_over_and_shares_like_any_other() {
+    let steps =
+        [(from(0), 2_000), (KeepAlive, 1_000), (Pause, 1_000), (Play, 1_000), (from(9_000), 9_000)];
+    let cost = |origin: &[OriginTrait]| {
+        let partly = Scenario::new(origin).watched_for(8_000).confirmed_by(&[]);
+        let live = third_live_viewer(&[origin, &[Live]].concat(), &[(from(0), 20_000)]);
+        [hit(origin, &[], &steps), partly.then(&[], &[(from(0), 19_000)]), live].map(assert_same)
+    };
+    for digest in [DigestWithKnownPassword, CountsNonces] {
+        assert_eq!(cost(&[digest]), cost(&[BasicAuth]), "{digest:?}");
+        assert_eq!(cost(&[digest, RefusesPause]), cost(&[BasicAuth, RefusesPause]), "{digest:?}");
+    }
+    assert_ne!(cost(&[DigestAuth]), cost(&[BasicAuth]));
+}
+
+#[test]
+fn and_gets_hits_from_an_origin_that_hangs_up_or_is_stuck_at_the_end() {
+    let steps = [(from(0), 3_000), (Pause, 1_000), (Play, 2_000), (FastForward, 1_000)];
+    for origin in [&[CountsNonces, ClosesAtEnd][..], &[CountsNonces, IsLive555, NoBye]] {
+        assert_same_and_saves(0.5, hit(origin, &[], &steps));
+    }
+}
+
+#[test]
+fn a_foreign_packet_that_comes_first_in_a_play_is_not_taken_for_the_title() {
+    let steps = [(from(0), 3_068), (FastForward, 4_012), (NormalSpeed, 3_000)];
+    let first = Scenario::new(&[LeaksOtherSession]).over_wan(19).then(&[], &[(from(0), 11_000)]);
+    Trial::run(first.beside(1_588, &[], &steps)).assert_no_unnamed_difference();
+}
+
+#[test]
+fn an_origin_that_counts_nonces_and_refuses_seeks_lets_a_digest_viewer_in() {
+    let trial =
+        Trial::run(hit(&[DigestAuth, CountsNonces, RefusesSeeks], &[], &[(from(0), 3_000)]));
+    trial.assert_no_unnamed_difference();
+    assert!(trial.boxed.transcripts.last().unwrap().rtp.len() > 100);
+}

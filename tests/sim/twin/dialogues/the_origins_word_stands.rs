@@ -348,3 +348,21 @@ fn in_how_it_words_its_replies() {
         assert_same_and_saves(0.9, hit(&[wording], &[], &steps));
     }
 }
+
+#[test]
+fn but_its_goodbye_to_the_first_viewer_of_a_live_stream_is_for_that_one_alone() {
+    let first = Scenario::new(&[Live, CountsFromZero, DismissesWithBye]).over_wan(5);
+    let first = first.then(&[Tcp], &[(from(0), 6_982), (GetThrownOff, 9_000)]);
+    let second = first.beside(432, &[Tcp], &[(from(0), 2_713)]);
+    let trial = Trial::run(second.beside(1_508, &[Tcp, French], &[(from(0), 15_000)]));
+    trial.assert_no_unnamed_difference();
+    let last = trial.boxed.transcripts[2].rtp.last().unwrap();
+    assert!(last.at > trial.scenario.viewers[2].leaves() - Micros::millis(200));
+}
+
+#[test]
+fn and_a_play_of_which_it_grants_nothing_is_answered_at_once() {
+    let trial = Trial::run(hit(&[GuestsGetPreview], &[Guest], &[(from(8_100), 2_000)]));
+    let play = trial.boxed.transcripts.last().unwrap().exchanges.last().unwrap();
+    assert_eq!(play.replies[0].0 - play.sent, trial.scenario.wan_delay * 2);
+}

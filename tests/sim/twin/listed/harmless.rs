@@ -5,12 +5,15 @@ use millpond::engine::STRAGGLERS;
 use super::{Listed, between, from, hit};
 use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::compare::{Kind, Signal};
-use crate::twin::scenario::Action::{FastForward, GetThrownOff, KeepAlive, Pause, Play};
+use crate::twin::scenario::Action::{
+    FastForward, GetThrownOff, KeepAlive, Pause, Play, PlayDubbed,
+};
 use crate::twin::scenario::OriginTrait::{
-    DigestAuth, EchoesRange, IsLive555, Live, NeverAnswersGetParameter, PingsViewer, SoundLeads,
+    CountsNonces, DigestAuth, DigestWithKnownPassword, EchoesRange, GuestsGetPreview, IgnoresRange,
+    IsLive555, Live, NeverAnswersGetParameter, PingsViewer, RefusesSeeks, SoundLeads,
     StartsAtLastKeyFrame, TimeShift,
 };
-use crate::twin::scenario::ViewerTrait::NamesTheEnd;
+use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, NamesTheEnd};
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
 use crate::world::Micros;
 
@@ -55,6 +58,28 @@ pub const LISTED: &[Listed] = &[
         },
     },
     Listed {
+        name: "other_challenges",
+        recognises: |case| {
+            let is_challenge = match case.kind() {
+                Kind::Status { direct, boxed } => direct.last() == boxed.last(),
+                // A request that is repeated takes a number, and a refusal takes a nonce.
+                _ => case.is_header("CSeq") || case.is_header("WWW-Authenticate"),
+            };
+            let has_moved = case.scenario.has_known_password() && case.has_changed_connection();
+            // The box puts a PLAY twice if the origin does not grant what it has been asked first, and
+            // for a handover if it lacks the password.
+            let may_repeat = case.origin_has(CountsNonces)
+                && [RefusesSeeks, IgnoresRange, GuestsGetPreview, DigestAuth]
+                    .iter()
+                    .any(|&it| case.origin_has(it));
+            is_challenge && (has_moved || may_repeat)
+        },
+        example: || {
+            let steps = [(from(0), 3_000), (Pause, 1_000)];
+            hit(&[DigestWithKnownPassword], &[ConnectionPerRequest], &steps)
+        },
+    },
+    Listed {
         name: "plays_again_after_the_end",
         recognises: |case| case.origin_has(IsLive555) && case.follows_an_ignored_play(),
         example: || hit(&[IsLive555], &[], &[(from(0), 17_000), (from(4_000), 3_000)]),
@@ -64,7 +89,9 @@ pub const LISTED: &[Listed] = &[
         recognises: |case| {
             let shift = match *case.kind() {
                 Kind::Position(by) | Kind::ReportDate(by) => Some(by),
-                Kind::Start { by, .. } if case.action() == FastForward => Some(by),
+                Kind::Start { by, .. } if matches!(case.action(), FastForward | PlayDubbed) => {
+                    Some(by)
+                }
                 _ => case.range_shift(),
             };
             // The true start may be an earlier key frame than the origin's.

@@ -37,6 +37,7 @@ pub const LISTED: &[Listed] = &[
                 && (cannot_seek
                     && (case.has_needed_the_origin() || case.is_followed_by(ReportBuffer))
                     && is_left_behind
+                    || cannot_seek && *case.kind() == Kind::Timestamps && case.has_just_resumed()
                     || is_doubted
                         && (case.is_position() || case.is_stall() || case.is_short_skip()))
         },
@@ -73,10 +74,16 @@ pub const LISTED: &[Listed] = &[
                     || case.is_thrown_off_after_a_stop_within(AFTER_TEARDOWN));
             let is_taken_for_the_end = case.origin_has(DigestAuth)
                 && (case.origin_has(DismissesWithBye) || case.follows_a_throw_off_near_the_end());
-            let has_no_sign = case.origin_has(DismissesSilently) || case.has_changed_connection();
+            let has_no_sign = case.origin_has(DismissesSilently)
+                || case.has_changed_connection()
+                || case.origin_has(ClosesAtEnd)
+                    && case.is_thrown_off_after_the_titles_end_was_sent();
+            // Any other request may be forbidden by itself, and the box cannot ask which it is.
+            let only_keep_alives_count =
+                case.origin_has(DigestAuth) && case.origin_has(DismissesSilently);
             case.is_served_although_thrown_off()
                 && (has_no_sign || has_no_session || is_taken_for_the_end)
-                && case.stops_after_refusal_within(LONGEST_STOP)
+                && case.stops_after_refusal_within(LONGEST_STOP, only_keep_alives_count)
         },
         example: || hit(&[DismissesSilently], &[], &[(from(0), 3_000), (GetThrownOff, 9_000)]),
     },
@@ -91,6 +98,22 @@ pub const LISTED: &[Listed] = &[
             let first =
                 Scenario::new(&[NoBye]).then(&[], &[(from(0), 16_300), (GetThrownOff, 500)]);
             first.then(&[], &[(from(0), 19_000)])
+        },
+    },
+    Listed {
+        name: "session_cannot_be_renewed",
+        recognises: |case| {
+            case.origin_has(DigestAuth)
+                && case.origin_has(ClosesAtEnd)
+                && case.is_status(Some(503))
+                && case.is_first_to_see_the_end()
+        },
+        example: || {
+            let steps = [(from(0), 9_000), (FastForward, 1_000)];
+            Scenario::new(&[DigestAuth, ClosesAtEnd])
+                .watched_for(11_000)
+                .confirmed_by(&[])
+                .then(&[], &steps)
         },
     },
     Listed {

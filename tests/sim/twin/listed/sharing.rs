@@ -1,11 +1,12 @@
 //! The price of sharing one viewer's session at the origin with others.
 
 use super::{Listed, from};
+use crate::twin::allowed::RESOLUTION;
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{FastForward, GetThrownOff, ReportBuffer};
 use crate::twin::scenario::OriginTrait::{ClosesAtEnd, Live, StartsAtLastKeyFrame, TimeShift};
 use crate::twin::scenario::ViewerTrait::LossyPath;
-use crate::twin::scenario::{GOP, Scenario, Script};
+use crate::twin::scenario::{FRAME, GOP, Scenario, Script};
 use crate::world::Micros;
 
 /// The longest that the box holds a leader's PLAY while it finds another origin session for the followers.
@@ -19,10 +20,16 @@ pub const LISTED: &[Listed] = &[
         name: "leaders_play_is_held",
         recognises: |case| {
             let is_held = matches!(case.kind(), Kind::LateReply(by) if *by <= LONGEST_HOLD);
+            // A live stream does not wait. After a longer hold, the two runs are not compared.
+            let has_moved_on = case.origin_has(Live)
+                && case.has_late_reply()
+                && matches!(case.kind(), Kind::Start { by, .. } if (Micros::ZERO..=RESOLUTION + FRAME).contains(by));
             // The viewer may have left or been thrown off before the hold is over.
             let is_overtaken = case.is_gone_within(LONGEST_HOLD)
                 && [None, Some(403), Some(503)].into_iter().any(|status| case.is_status(status));
-            case.company().next().is_some() && case.action().is_play() && (is_held || is_overtaken)
+            case.company().next().is_some()
+                && case.action().is_play()
+                && (is_held || has_moved_on || is_overtaken)
         },
         example: || {
             Scenario::new(&[]).then(&[], &[(from(0), 5_000), (FastForward, 6_000)]).beside(

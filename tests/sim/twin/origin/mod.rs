@@ -11,7 +11,8 @@ use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport};
 
 use self::session::Session;
 use super::content::Content;
-use super::scenario::{OriginTrait, Scenario};
+use super::credentials;
+use super::scenario::{GOP, OriginTrait, Scenario};
 use crate::world::Micros;
 
 /// The RTP port of the first track. RTCP and the other tracks follow it.
@@ -51,6 +52,7 @@ impl Output {
 struct Connection {
     framer: Framer,
     nonce: u32,
+    nonce_count: u32,
     closed: bool,
 }
 
@@ -70,6 +72,8 @@ pub struct Origin<'a> {
     pub near_end_throw_offs: Vec<Micros>,
     /// For each viewer, when it has first agreed to a PLAY and stayed silent.
     pub first_ignored_plays: Vec<Option<Micros>>,
+    /// For each viewer, when it has first played the title to its end.
+    pub ends_sent: Vec<Option<Micros>>,
     pub output: Vec<Output>,
 }
 
@@ -86,6 +90,7 @@ impl<'a> Origin<'a> {
             last_sent: vec![Micros::ZERO; scenario.viewers.len()],
             near_end_throw_offs: Vec::new(),
             first_ignored_plays: vec![None; scenario.viewers.len()],
+            ends_sent: vec![None; scenario.viewers.len()],
             output: Vec::new(),
         }
     }
@@ -141,6 +146,10 @@ impl<'a> Origin<'a> {
         let near_end = match self.scenario.has(OriginTrait::DismissesWithBye) {
             true if self.scenario.has(OriginTrait::NoDuration) => Micros::ZERO,
             true => self.content.title().duration - GOODBYE_NEAR_END,
+            // The box reckons from the start that has been stated.
+            false if self.scenario.has(OriginTrait::EchoesRange) => {
+                self.content.title().duration - Micros::millis(500) - GOP
+            }
             false => self.content.title().duration - Micros::millis(500),
         };
         let mut sessions = self.sessions.iter().filter(|session| session.peer.viewer == viewer);
@@ -168,6 +177,7 @@ impl<'a> Origin<'a> {
             let before = session.packets_sent();
             if session.send_due(now, &mut self.output) {
                 finished.push(session.peer.viewer);
+                self.ends_sent[session.peer.viewer].get_or_insert(now);
             }
             self.packets_sent[session.peer.viewer] += session.packets_sent() - before;
             if session.packets_sent() > before {
@@ -271,19 +281,14 @@ impl<'a> Origin<'a> {
 
     /// What to demand of a request that lacks the right credentials.
     fn challenge(&mut self, peer: Peer, request: &Message) -> Option<String> {
-        let nonce = &mut self.connections.get_mut(&peer).unwrap().nonce;
-        let challenge = |nonce: u32| match self.scenario.has(OriginTrait::DigestAuth) {
-            true => format!("Digest realm=\"twin\", nonce=\"{nonce}\""),
-            false => "Basic realm=\"twin\"".to_owned(),
-        };
-        let guarded =
-            self.scenario.has(OriginTrait::BasicAuth) || self.scenario.has(OriginTrait::DigestAuth);
-        let right = credentials(&challenge(*nonce), request.method().unwrap());
-        if !guarded || request.header("Authorization") == Some(&right) {
+        let connection = self.connections.get_mut(&peer).unwrap();
+        let challenge = credentials::challenge(self.scenario, connection.nonce)?;
+        if credentials::accepts(&challenge, request, &mut connection.nonce_count) {
             return None;
         }
-        *nonce += 1;
-        Some(challenge(*nonce))
+        connection.nonce += 1;
+        connection.nonce_count = 0;
+        credentials::challenge(self.scenario, connection.nonce)
     }
 
     fn describe(&self, request: &Message) -> Message {
@@ -314,14 +319,6 @@ impl<'a> Origin<'a> {
             reply.set("Vary", "Accept-Language");
         }
         reply.with_body(sdp.as_bytes())
-    }
-}
-
-/// The right answer to a challenge. As with a real Digest, it fits only one method and one nonce.
-pub fn credentials(challenge: &str, method: &str) -> String {
-    match challenge.starts_with("Digest") {
-        true => format!("{challenge}, response=\"{method}\""),
-        false => "Basic dHdpbjp0d2lu".to_owned(),
     }
 }
 
