@@ -148,6 +148,15 @@ impl Case<'_> {
         acceptance.is_some_and(|&(at, _)| at > self.difference.at + self.round_trip())
     }
 
+    /// Whether it made its next request before it had any reply to the one that was sent at this time.
+    pub fn has_asked_again_unanswered(&self) -> bool {
+        self.seen.exchanges.windows(2).any(|pair| {
+            let first_reply = pair[0].replies.first();
+            pair[0].sent == self.difference.at
+                && first_reply.is_some_and(|&(at, _)| at > pair[1].sent)
+        })
+    }
+
     /// Whether it sends its later requests over another connection than the one that it began on.
     pub fn has_changed_connection(&self) -> bool {
         let ways = [ViewerTrait::SecondConnection, ViewerTrait::ConnectionPerRequest];
