@@ -46,6 +46,11 @@ pub(super) enum Seeks {
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub(super) struct Capabilities {
     pub seeks: Seeks,
+    /// It has answered each seek with the very position that was asked for, and may really have started
+    /// at the key frame before. This is `None` until it has answered one.
+    pub echoes_range: Option<bool>,
+    /// It does not only ignore a seek, but refuses the request.
+    pub refuses_seeks: bool,
     pub refuses_pause: bool,
     /// It has not started at a key frame that it was asked for, so no viewer is handed back to it.
     pub misses_key_frames: bool,

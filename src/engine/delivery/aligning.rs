@@ -3,7 +3,7 @@
 use super::{Context, Delivery, filling, leading};
 use crate::engine::origins::Seeks;
 use crate::engine::planner::NEAR_START;
-use crate::engine::playout::Playout;
+use crate::engine::playout::{PAST_KEY_FRAME, Playout};
 use crate::engine::title::{Demand, StartReason, Viewer};
 use crate::wire::Micros;
 
@@ -22,12 +22,14 @@ pub fn align(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, is_lost:
         can_move && !is_there
     };
     let is_worth_it = is_worth_it && facts.can_stop() && !leading::is_needed(cx, delivery);
-    if !delivery.is_settled() || !facts.request.can_sign || !(is_lost || is_worth_it) {
+    if !delivery.is_settled() || !(is_lost || is_worth_it) {
         return;
     }
 
     let from = match facts.duration {
         _ if facts.is_live => None,
+        // It cannot be stopped, so it is left as little as possible to send.
+        Some(duration) if can_move && !facts.request.can_sign => Some(duration - NEAR_START),
         Some(duration) if can_move => Some(position.min(duration - NEAR_START).max(Micros::ZERO)),
         None if can_move => Some(position),
         _ => Some(Micros::ZERO),
@@ -45,4 +47,15 @@ pub fn resume_position(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> Opt
     }
     let position = delivery.demand.playout()?.position();
     Some(position.min(delivery.title(cx).identity.duration.unwrap_or(position)))
+}
+
+/// What to ask such an origin for. One that echoes the `Range` of a seek has had the cache place its
+/// media up to a GOP too late. Asking for the place of the last key frame still finds that key frame.
+pub fn takeover_position(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
+    let position = resume_position(cx, delivery)?;
+    let key_frame = match delivery.capabilities(cx).echoes_range {
+        Some(true) => delivery.demand.playout()?.last_inexact_key_frame(cx.cache),
+        Some(false) | None => None,
+    };
+    Some(key_frame.map_or(position, |at| position.min(at + PAST_KEY_FRAME)))
 }

@@ -2,7 +2,6 @@
 
 use super::{Context, Delivery, Stranded, filling, leading, siblings};
 use crate::engine::look_ahead::{self, LookAhead};
-use crate::engine::origins::Seeks;
 use crate::engine::planner::upstream::{
     Action, FillProgress, Plan, Restraints, Situation, StopReason,
 };
@@ -73,7 +72,7 @@ pub fn replan<D: Demand>(
     match planner::upstream::action(&plan, &situation, restraints) {
         Action::Wait => Ok(()),
         Action::CarryOut => {
-            carry_out(cx, delivery, plan);
+            carry_out(cx, delivery, &facts, plan);
             Ok(())
         }
         Action::GiveUp => {
@@ -144,7 +143,12 @@ fn restraints<D: Demand>(
     }
 }
 
-fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, plan: Plan) {
+fn carry_out<D: Demand>(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, D>,
+    facts: &Facts,
+    plan: Plan,
+) {
     let name = delivery.name();
     let (from, handover) = match plan {
         Plan::CarryOn | Plan::NewSession => return,
@@ -154,11 +158,8 @@ fn carry_out<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>, pl
             return leading::publish(cx, delivery);
         }
         Plan::HandOver(mut fetch) => {
-            if delivery.capabilities(cx).seeks == Seeks::No {
-                let stands = delivery.upstream.fill_position().or(delivery.upstream.position);
-                fetch.resumes = stands.is_some_and(|stands| stands <= fetch.from);
-                fetch.from = stands.filter(|_| fetch.resumes).unwrap_or(fetch.from);
-            }
+            let stands = delivery.upstream.fill_position().or(delivery.upstream.position);
+            fetch.adapt_to_origin(facts, stands);
             log::debug!("{name}: handing over to the origin from {} s, to close a gap", fetch.from);
             (fetch.from, Some(fetch))
         }

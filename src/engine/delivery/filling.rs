@@ -78,8 +78,14 @@ pub fn begin<D: Demand>(
     upstream.position = Some(reported);
     let stood = stood.unwrap_or_default();
     upstream.seeks.last_seek = asked.map(|asked| Seek { stood, asked });
-    if asked.is_some() && (reported - stood).abs() > REAL_MOVE {
+    if let Some(asked) = asked
+        && (reported - stood).abs() > REAL_MOVE
+    {
         cx.origins.learn(&upstream.origin, cx.now, |origin| {
+            if asked > Micros::ZERO {
+                let is_echo = (reported - asked).abs() <= Micros::millis(1);
+                origin.echoes_range = Some(is_echo && origin.echoes_range != Some(false));
+            }
             if origin.seeks == Seeks::Unknown {
                 origin.seeks = Seeks::Reportedly;
             }

@@ -6,13 +6,10 @@
 
 use super::{Context, Delivery, filling, leading};
 use crate::engine::origins::Seeks;
+use crate::engine::playout::PAST_KEY_FRAME;
 use crate::engine::title::{Demand, HandBack, StartReason, Viewer};
 use crate::engine::{PlayResponse, TrackSeam};
 use crate::wire::Micros;
-
-/// The origin is asked for this much after the key frame, so that rounding cannot take it back to
-/// the one before.
-const MARGIN: Micros = Micros::millis(70);
 
 /// Takes the hand-back a step further, if one is wanted.
 pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
@@ -30,7 +27,7 @@ pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
                 log::debug!("{}: handing a viewer back at {key_frame} s", delivery.name());
                 filling::close(cx, delivery);
                 delivery.upstream.handover.is_open = false;
-                delivery.upstream.start(Some(key_frame + MARGIN), StartReason::HandBack);
+                delivery.upstream.start(Some(key_frame + PAST_KEY_FRAME), StartReason::HandBack);
             }
         }
         _ => {}
@@ -59,11 +56,16 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, respons
     let start = response.position.unwrap_or(key_frame);
     // An origin that ignores the range may happen to stand just after the key frame.
     let may_not_have_moved = delivery.capabilities(cx).seeks != Seeks::Yes
-        && delivery.upstream.position.is_some_and(|stood| (stood - start).abs() < MARGIN * 3);
+        && delivery
+            .upstream
+            .position
+            .is_some_and(|stood| (stood - start).abs() < PAST_KEY_FRAME * 3);
     // Without a timestamp for each track, sound and picture could not be kept in step.
     let is_unaligned =
         response.tracks.len() > 1 && response.tracks.iter().all(|track| track.ticks.is_none());
-    if may_not_have_moved || is_unaligned || (start - key_frame).abs() > MARGIN + Micros::millis(1)
+    if may_not_have_moved
+        || is_unaligned
+        || (start - key_frame).abs() > PAST_KEY_FRAME + Micros::millis(1)
     {
         return call_off(cx, delivery);
     }

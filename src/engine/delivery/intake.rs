@@ -142,7 +142,10 @@ pub fn count_refusal<D: Demand>(
     log::debug!("{}: the origin has refused to play for a handover", delivery.name());
     cx.metrics.handovers.of(Handover::Refused).inc();
     if blames_position {
-        cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| origin.seeks = Seeks::No);
+        cx.origins.learn(&delivery.upstream.origin, cx.now, |origin| {
+            origin.seeks = Seeks::No;
+            origin.refuses_seeks = true;
+        });
     }
 }
 

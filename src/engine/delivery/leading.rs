@@ -122,10 +122,14 @@ pub fn describe<D: Demand>(
     // One track's gap may be at a leader's fill while another's, much nearer, is at ours.
     let has_gap_of_its_own = look_ahead::gaps(look_aheads)
         .any(|gap| !leaders.iter().any(|leader| leader.edges.contains(&gap.splice_point.id)));
+    let goes_on = is_level && !is_redundant(cx, delivery);
+    let is_at_every_gap =
+        look_ahead::gaps(look_aheads).all(|gap| role.edges.contains(&gap.splice_point.id));
     Some(Leaders {
         position: leaders.first()?.position,
         are_leaving: leaders.iter().all(|leader| leader.is_leaving),
-        need_our_fill: has_gap_of_its_own || (is_level && !is_redundant(cx, delivery)),
+        need_our_fill: has_gap_of_its_own || goes_on,
+        are_needless: goes_on && is_at_every_gap,
         takeover: delivery.sharing().takeover(delivery.upstream.id, cx.now),
         failed_takeovers: role.failed_takeovers,
     })

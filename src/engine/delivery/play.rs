@@ -75,11 +75,6 @@ pub(super) fn prepare(
         return from_origin("it is not for the title as it is");
     }
     let facts = delivery.facts_for(cx, request);
-    // The origin would be left to play to the end, and the session could not be set up again.
-    let ends_by_hang_up = delivery.end_signals(cx).is_some_and(|signals| signals.hang_up);
-    if !request.can_sign && !delivery.demand.is_fed_from_cache() && ends_by_hang_up {
-        return from_origin("the origin hangs up at the title's end, and wants Digest credentials");
-    }
     if delivery.seems_live(cx) && time_shift::may_leave_live(delivery, request) {
         return from_origin("only the origin knows where a live stream goes on from");
     }

@@ -188,6 +188,13 @@ impl ViewerHandle {
         aligning::resume_position(&cx, &delivery)
     }
 
+    /// What to ask the origin for, so that it starts no later than the
+    /// [`resume_position`](Self::resume_position) although the cache may be wrong about that.
+    pub fn takeover_position(&self, engine: &mut Engine, now: Instant) -> Option<Micros> {
+        let (cx, delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        aligning::takeover_position(&cx, &delivery)
+    }
+
     /// The origin has agreed to the plan.
     pub fn start_play(
         &self,

@@ -5,6 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{Facts, NEAR_START};
 use crate::cache::{SplicePointId, Timeline};
 use crate::engine::look_ahead::{self, LookAhead};
+use crate::engine::origins::Seeks;
 use crate::engine::schedule::{self, Deadline, Link};
 use crate::wire::Micros;
 
@@ -30,6 +31,26 @@ pub struct Fetch {
     /// The tracks that cannot be recognised by their own content there, and that depend on another
     /// to show where the origin has started.
     pub unanchored: Vec<usize>,
+}
+
+impl Fetch {
+    /// Makes this a request that an origin which does not seek can meet. Such an origin can only go on
+    /// from where it `stands`, or begin again.
+    pub fn adapt_to_origin(&mut self, facts: &Facts, stands: Option<Micros>) {
+        if facts.origin.seeks != Seeks::No {
+            return;
+        }
+        // If it would refuse anything else, the rest of a GOP is a smaller loss than the wait would be.
+        let leeway = if facts.origin.refuses_seeks { facts.gop } else { Micros::ZERO };
+        match stands {
+            Some(stands) if stands <= self.from + leeway => {
+                self.from = stands;
+                self.resumes = true;
+            }
+            _ if facts.origin.refuses_seeks => self.from = Micros::ZERO,
+            _ => {}
+        }
+    }
 }
 
 /// Returns `None` if there is no gap in sight.

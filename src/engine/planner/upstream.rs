@@ -66,6 +66,8 @@ pub struct Leaders {
     /// Our own fill is pushing away a gap that theirs are not, or it is level with theirs and none
     /// of them will do for both.
     pub need_our_fill: bool,
+    /// Our own fill is pushing every gap away, and will go on doing so.
+    pub are_needless: bool,
     pub takeover: Takeover,
     /// How many of our takeovers in a row did not get far enough ahead.
     pub failed_takeovers: u8,
@@ -126,7 +128,7 @@ impl Situation {
         let cannot_fend = |fetch: &Fetch| fetch.slack < MIN_SLACK || !self.facts.origin_seeks();
         self.consumer == Consumer::CachedViewer
             && !self.is_paused
-            && self.leaders.is_some()
+            && self.leaders.is_some_and(|leaders| !leaders.are_needless)
             && self.fetch.as_ref().is_some_and(cannot_fend)
     }
 }
@@ -303,6 +305,7 @@ mod tests {
             position: Micros::secs(20),
             are_leaving: false,
             need_our_fill: false,
+            are_needless: false,
             takeover: Takeover::Nobody,
             failed_takeovers: 0,
         };

@@ -22,11 +22,14 @@ pub use self::sink::{Cue, Finish, Sink, TrackSeam};
 use super::fill::FillPosition;
 use super::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain, SkipTo};
 use super::{PlayRequest, TrackSpec, lead_track};
-use crate::cache::{Cache, Kind, SplicePoint, SplicePointId, TitleId};
+use crate::cache::{Cache, Kind, SplicePoint, SplicePointId, Timeline, TitleId};
 use crate::clock::Instant;
 use crate::wire::Micros;
 use crate::wire::codec::Codec;
 
+/// An origin is asked for this much after a key frame, so that rounding cannot take it back to the one
+/// before.
+pub(super) const PAST_KEY_FRAME: Micros = Micros::millis(70);
 /// A track remembers no more gap skips than this. A further gap is asked for again instead.
 const MAX_GAP_SKIPS: usize = 128;
 /// A gap skip is forgotten when it leads to this far behind the viewer.
@@ -236,6 +239,16 @@ impl Playout {
         unfinished.or_else(|| self.senders().map(position).max()).unwrap_or_default()
     }
 
+    /// Where the cache has placed the viewer's last key frame, if that rests on an origin's word.
+    pub fn last_inexact_key_frame(&self, cache: &Cache) -> Option<Micros> {
+        let lead = &self.tracks[lead_track(self.tracks.iter().map(|track| &track.spec))];
+        let passed = lead.sender.cursor.splice_point;
+        if passed.timeline == Timeline::EXACT {
+            return None;
+        }
+        seek::last_key_frame(cache, self.title, lead.spec, passed)
+    }
+
     /// The earliest position at which the cache has placed any of the next segments' ends. That lies
     /// behind the viewer's own position where an origin's word on a seek was wrong.
     pub fn earliest_ahead(&self, cache: &Cache) -> Option<Micros> {
@@ -320,7 +333,9 @@ impl Playout {
             let mut look_ahead = chain.survey(cache, cursor.splice_point, horizon);
             if let Some(gap) = &mut look_ahead.gap {
                 gap.runway = gap.runway - cursor.progress.sent;
-                let is_beyond = cursor.is_gap_beyond_range(gap.splice_point.position);
+                // A hold may be called off, and the viewer then needs what lies beyond it.
+                let is_beyond =
+                    cursor.is_gap_beyond_range(gap.splice_point.position) && !cursor.is_only_held;
                 if sender.is_finished() || is_beyond && !self.looks_past_range {
                     look_ahead.gap = None;
                 }

@@ -59,6 +59,24 @@ pub(super) fn has_parameter_sets(
         && first.iter().any(|record| spec.codec.starts_key_frame(record.media.payload()))
 }
 
+/// The position of the last key frame that starts at or before a splice point, on the same timeline.
+pub(super) fn last_key_frame(
+    cache: &Cache,
+    title: TitleId,
+    lead: TrackSpec,
+    passed: SplicePoint,
+) -> Option<Micros> {
+    if matches!(lead.codec, Codec::Opaque | Codec::Audio) {
+        return None;
+    }
+    let mut meta = &cache.after(title, lead.number, passed.id)?.1.meta;
+    let mut earlier = segments_before(cache, title, lead.number, passed.position);
+    while meta.kind != (Kind::Media { random_access: true }) {
+        meta = earlier.find(|before| before.to.id == meta.from.id)?;
+    }
+    (meta.from.timeline == passed.timeline).then(|| first_packet(meta))
+}
+
 /// The splice point before the lead track's key frame, and the key frame's position.
 fn find_key_frame(
     cache: &Cache,

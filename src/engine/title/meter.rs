@@ -112,9 +112,11 @@ impl Meter {
         // or all along if another viewer of a live stream was level with it.
         let may_have_fed_itself = is_live || self.cached_bytes <= self.forwarded_bytes / 4;
         let has_saved = fetched_bytes < self.bytes_counted();
+        // A viewer may leave while its origin is still sending the overlap before a gap.
+        let has_saved_much = fetched_bytes <= self.bytes_counted() / 4 * 3;
         Some(if self.cached_bytes == 0 || may_have_fed_itself && !has_saved {
             PlayResult::Miss
-        } else if was_mostly_cached && !has_fetched && has_saved {
+        } else if was_mostly_cached && !has_fetched && has_saved_much {
             PlayResult::Hit
         } else {
             PlayResult::Partial

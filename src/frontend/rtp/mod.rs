@@ -42,6 +42,8 @@ pub struct RtpSenders {
     /// A track has come to the end of the viewer's range, so this play does not reach the title's.
     has_met_bound: bool,
     next_report: Option<Instant>,
+    /// How far the date in this play's last report was ahead of the box's clock.
+    skew: Option<Micros>,
     /// How much of what has been sent [`Self::take_new_bytes`] has returned.
     bytes_taken: u64,
 }
@@ -63,6 +65,7 @@ impl RtpSenders {
     /// the viewer will see them.
     pub fn begin(&mut self, starts: &[TrackStart], continuity: Continuity) -> Vec<TrackStart> {
         self.next_report = None;
+        self.skew = None;
         self.has_met_bound = false;
         let mut seen = Vec::new();
         for (index, sender) in self.tracks.iter_mut().enumerate() {
@@ -85,6 +88,7 @@ impl RtpSenders {
             tracks: &mut self.tracks,
             link,
             now,
+            skew: self.skew,
             ends_silently: self.ends_silently,
             has_met_bound: &mut self.has_met_bound,
             end: Signals::default(),
@@ -131,7 +135,8 @@ impl RtpSenders {
             for sender in &mut self.tracks {
                 sender.suggest_cname(dateline.cname.as_deref());
             }
-            self.report(link, dateline.date, &dateline.ticks);
+            let date = self.report(link, dateline.date, &dateline.ticks);
+            self.skew = Some(date.since(wall_clock(engine, now)));
         }
     }
 
@@ -165,8 +170,8 @@ impl RtpSenders {
     }
 
     /// One wall-clock time for all the `source_ticks` keeps the tracks in step. That is `date`,
-    /// unless the viewer has already had a report in this play.
-    fn report(&mut self, link: &mut dyn Link, date: Ntp, source_ticks: &[u32]) {
+    /// unless the viewer has already had a report in this play. Returns the time that is used.
+    fn report(&mut self, link: &mut dyn Link, date: Ntp, source_ticks: &[u32]) -> Ntp {
         let mut tracks = self.tracks.iter_mut().zip(source_ticks);
         let time = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks)).unwrap_or(date);
         for (sender, &ticks) in self.tracks.iter_mut().zip(source_ticks) {
@@ -176,6 +181,7 @@ impl RtpSenders {
                 sender.report_at(link, ticks);
             }
         }
+        time
     }
 
     /// When the next reports are due.
@@ -207,6 +213,7 @@ pub struct RtpSink<'a> {
     tracks: &'a mut [RtpSender],
     link: &'a mut dyn Link,
     now: Ntp,
+    skew: Option<Micros>,
     ends_silently: bool,
     has_met_bound: &'a mut bool,
     /// How the origin ended the tracks that have ended in this call.
@@ -235,7 +242,11 @@ impl Sink for RtpSink<'_> {
             Finish::Title(signals) => signals,
             Finish::Bound => Signals { goodbye: !self.ends_silently, ..Signals::default() },
         };
-        self.tracks[track].end(self.link, self.now, signals.goodbye);
+        let sender = &mut self.tracks[track];
+        match self.skew {
+            Some(skew) if signals.goodbye => sender.say_goodbye_at(self.link, self.now.plus(skew)),
+            _ => sender.end(self.link, self.now, signals.goodbye),
+        }
         *self.has_met_bound |= finish == Finish::Bound;
         self.end.notice |= signals.notice;
         self.end.hang_up |= signals.hang_up;

@@ -224,6 +224,17 @@ impl RtpSender {
         self.activity = Activity::Stopped;
     }
 
+    /// Ends the track with a report for `date`. A report is for the time at which it is sent (RFC 3550
+    /// §6.4.1), and the last packet's timestamp may lie before or after that.
+    pub(super) fn say_goodbye_at(&mut self, link: &mut dyn Link, date: Ntp) {
+        let ticks = match self.anchor {
+            Some((then, ticks)) => ticks.wrapping_add(self.clock.ticks(date.since(then))),
+            None => self.last_ticks,
+        };
+        self.send_report(link, date, ticks, true);
+        self.activity = Activity::Stopped;
+    }
+
     /// Follows a packet that reaches the viewer untouched.
     pub fn observe(&mut self, packet: &Packet<'_>) {
         if !self.is_sending() || packet.seq.ahead_of(self.next_seq) >= 0 {

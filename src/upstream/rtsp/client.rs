@@ -6,37 +6,24 @@
 use serde::{Deserialize, Serialize};
 
 use super::keep_alive::KeepAlive;
+use super::precedent::Precedent;
 use super::queue::{Activity, RequestQueue};
 use super::refusal::{blames_position, is_forbidden, is_session_unknown};
-use super::writer::{Model, RequestWriter};
+use super::writer::RequestWriter;
 use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
-    Reception, Setup, Step, Track, manner, read_play_response, signer,
+    Reception, Setup, Step, Track, read_play_response,
 };
 use crate::clock::Instant;
-use crate::config::Account;
 use crate::engine::upstream::{Command, Event};
 use crate::engine::{Engine, PlayResponse};
 use crate::link::Context;
 use crate::metrics::Bypass;
 use crate::wire::Micros;
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Lane, Message, Range, digest, url};
+use crate::wire::rtsp::{Lane, Message, Range, url};
 
 const NOT_IN_THIS_STATE: u16 = 455;
-/// The requests whose effect on a session we know. PING is a keep-alive from a draft of RTSP 2.0.
-const KNOWN_METHODS: [&str; 10] = [
-    "DESCRIBE",
-    "GET_PARAMETER",
-    "OPTIONS",
-    "PAUSE",
-    "PING",
-    "PLAY",
-    "RECORD",
-    "SETUP",
-    "SET_PARAMETER",
-    "TEARDOWN",
-];
 
 /// Something that the session's owner must see to.
 #[derive(Debug)]
@@ -63,8 +50,6 @@ pub struct Client {
     pub presentation: Presentation,
     pub reception: Reception,
     pub(super) keep_alive: KeepAlive,
-    /// The Digest account that the owner has proved to be its own.
-    account: Option<Account>,
     queue: RequestQueue,
     writer: RequestWriter,
 }
@@ -77,7 +62,6 @@ impl Client {
             presentation,
             reception: Reception::default(),
             keep_alive: KeepAlive::for_viewer(),
-            account: None,
             queue: RequestQueue::default(),
             writer: RequestWriter { session_id, ..RequestWriter::default() },
         }
@@ -120,30 +104,12 @@ impl Client {
         }
     }
 
-    /// Why the media cannot be taken for the title any more if the origin agrees to this request,
-    /// which is not one that starts or stops it.
-    pub fn change_by(&self, request: &Message) -> Option<NotCached> {
-        match request.method()? {
-            "SET_PARAMETER" if !request.body().is_empty() || self.has_new_header(request) => {
-                Some(NotCached::ParameterSet)
-            }
-            method if KNOWN_METHODS.contains(&method) => None,
-            _ => Some(NotCached::UnknownMethod),
-        }
+    /// The requests that the owner has set the session up and played it with.
+    pub fn precedent(&self) -> Precedent<'_> {
+        Precedent { tracks: &self.reception.tracks, last_play: self.last_play() }
     }
 
-    /// Whether a request has a header that the owner has not set the session up or played it with.
-    pub fn has_new_header(&self, request: &Message) -> bool {
-        let setups = self.reception.tracks.iter().map(|track| &track.setup);
-        manner::adds_header(request, setups.chain(self.last_play()))
-    }
-
-    /// Whether a PLAY lacks a header that the last one had.
-    pub fn drops_header(&self, play: &Message) -> bool {
-        self.last_play().is_some_and(|last| manner::adds_header(last, [play]))
-    }
-
-    /// Takes note of a request that [changes the session](Self::change_by), once the origin has agreed.
+    /// Takes note of a request that [changes the session](Precedent::change_by), once the origin has agreed.
     pub fn note_parameters(&mut self, request: &Message) {
         if !self.writer.parameters.note(request) {
             self.presentation.stop_caching(NotCached::TooManyParameters);
@@ -182,19 +148,24 @@ impl Client {
         self.writer.can_sign()
     }
 
-    /// Whether we could, were this the owner's last PLAY. Basic credentials do for any request.
+    /// Whether we could, were this the owner's last PLAY.
     pub fn can_sign_like(&self, play: &Message) -> bool {
-        !digest::is_signed(play)
-            || self.account.as_ref().is_some_and(|account| signer::is_signed_by(account, play))
+        self.writer.can_sign_like(play)
     }
 
     /// Takes the account that the owner has proved in this connection, at the latest by `play`. A
     /// session keeps its first.
     pub fn note_account(&mut self, requests: &mut PendingRequests, play: &Message) {
-        if self.account.is_none() {
+        if self.writer.account.is_none() {
             requests.signer.examine(play);
-            self.account = requests.signer.proven().cloned();
+            self.writer.account = requests.signer.proven().cloned();
         }
+    }
+
+    /// Whether we can ask the origin to play. Without the password, that takes a signature of the
+    /// owner's that is still good.
+    pub fn can_ask(&self, requests: &PendingRequests) -> bool {
+        self.can_sign() || self.last_play().is_some_and(|play| requests.signer.is_current(play))
     }
 
     /// The owner's request with the origin's present session id, if there is one.
@@ -226,8 +197,7 @@ impl Client {
     /// Takes a PLAY, which must later be [accepted](Self::accept_play) or
     /// [cancelled](Self::cancel_play).
     pub fn propose_play(&mut self, play: Message) {
-        let can_sign = self.can_sign_like(&play);
-        self.writer.pending_play = Some(Model { play, can_sign });
+        self.writer.propose_play(play);
     }
 
     pub fn is_playing(&self) -> bool {
@@ -272,7 +242,10 @@ impl Client {
         range: Option<Range>,
         stop: bool,
     ) -> bool {
-        let Some(model) = &self.writer.pending_play else { return false };
+        let Some(model) = &mut self.writer.pending_play else { return false };
+        if std::mem::replace(&mut model.was_sent, true) {
+            requests.signer.expect_repeat();
+        }
         let request = model.play.clone();
         let Some(mut edited) = self.in_session(request.clone()) else { return false };
         if let Some(range) = range {
@@ -522,7 +495,7 @@ impl Client {
         request: Message,
         step: Step,
     ) {
-        requests.signer.speak_as(self.account.as_ref());
+        requests.signer.speak_as(self.writer.account.as_ref());
         requests.send(cx, request, Purpose::Step(step));
     }
 

@@ -14,6 +14,7 @@
 //! | `Signer` | signs them in a viewer's name, with a password that the operator has given |
 //! | `RequestQueue` | holds the requests that a client has yet to make |
 //! | `RequestWriter` | writes them, modelled on the owner's |
+//! | `Precedent` | tells whether a request of the owner's may change the media |
 //! | [`Reception`] | takes all tracks' packets to the engine |
 //! | `RtpReceiver` | tells which of one track's packets belong to the present play |
 //! | [`Description`], [`Setup`] | read the replies to DESCRIBE and SETUP |
@@ -30,6 +31,7 @@ mod own;
 mod parameters;
 mod pending;
 mod policy;
+mod precedent;
 mod presentation;
 mod queue;
 mod receiver;

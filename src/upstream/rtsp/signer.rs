@@ -8,11 +8,17 @@
 //! Our requests use up nonce counts and may draw new nonces, of which the viewer knows nothing. If they
 //! have, a proven viewer's requests are signed again. Any other request is left for the origin to judge.
 
+use std::collections::VecDeque;
+
 use serde::{Deserialize, Serialize};
 
 use crate::config::{Account, Accounts};
 use crate::wire::rtsp::Message;
 use crate::wire::rtsp::digest::{Challenge, Quoting, Signature};
+
+/// So many of the nonces that a viewer has been given are remembered. It may have several requests
+/// under way, each of which draws a new one.
+const MAX_ISSUED: usize = 8;
 
 /// Whether a request has been signed with this account's password.
 pub(super) fn is_signed_by(account: &Account, request: &Message) -> bool {
@@ -29,8 +35,12 @@ fn fits(account: &Account, signature: &Signature, request: &Message) -> bool {
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Signer {
     accounts: Accounts,
-    /// The nonces in the last refusal that has reached the viewer.
-    issued: Vec<String>,
+    /// The nonces in the last refusals that have reached the viewer.
+    issued: VecDeque<String>,
+    /// The challenges in the origin's last refusal, whoever has had that.
+    offered: Vec<Challenge>,
+    /// The nonce in the viewer's last signature, unless the origin has sent a challenge since.
+    viewers_nonce: Option<String>,
     /// The account that the viewer has proved to be its own.
     proven: Option<Account>,
     /// The account that our own requests are signed with. It is that of the viewer's session, which
@@ -76,8 +86,23 @@ impl Signer {
         Some((signature, account))
     }
 
+    /// Whether a request has been signed with the nonce that the viewer is using in this connection.
+    pub fn is_current(&self, request: &Message) -> bool {
+        Signature::of(request).is_some_and(|it| Some(it.challenge.nonce) == self.viewers_nonce)
+    }
+
+    /// The viewer's next request is one that the origin has had before, whose nonce count is used up.
+    pub fn expect_repeat(&mut self) {
+        if let Some(nonce) = &mut self.nonce {
+            nonce.is_shared = true;
+        }
+    }
+
     /// Takes a request of the viewer's on its way to the origin, and signs it again if need be.
     pub fn pass(&mut self, request: &mut Message) {
+        if let Some(signature) = Signature::of(request) {
+            self.viewers_nonce = Some(signature.challenge.nonce);
+        }
         let Some((signature, account)) = self.examine(request) else { return };
         match &mut self.nonce {
             Some(nonce) if nonce.is_shared => {
@@ -85,7 +110,14 @@ impl Signer {
                     nonce.sign(request, &signature.uri, &account);
                 }
             }
-            nonce => *nonce = Some(Nonce::after(signature)),
+            nonce => {
+                let uri = signature.uri.clone();
+                let nonce = nonce.insert(Nonce::after(signature));
+                // The origin has moved on to another nonce while this request was waiting.
+                if nonce.renew(&self.offered) {
+                    nonce.sign(request, &uri, &account);
+                }
+            }
         }
     }
 
@@ -99,22 +131,20 @@ impl Signer {
     /// Takes the challenge in a refusal, which `reaches_viewer` unless the request was ours. Returns
     /// true if there is one that we can answer.
     pub fn accept_challenge(&mut self, refusal: &Message, reaches_viewer: bool) -> bool {
+        self.viewers_nonce = None;
         if self.accounts.all().is_empty() && self.own.is_none() {
             return false;
         }
-        let offered = Challenge::all_in(refusal);
+        self.offered = Challenge::all_in(refusal);
         if reaches_viewer {
-            self.issued = offered.iter().map(|challenge| challenge.nonce.clone()).collect();
+            self.issued.extend(self.offered.iter().map(|challenge| challenge.nonce.clone()));
+            self.issued.drain(..self.issued.len().saturating_sub(MAX_ISSUED));
         }
         let Some(nonce) = &mut self.nonce else { return false };
-        let as_before = offered.iter().find(|new| new.has_same_algorithm(&nonce.challenge));
-        let Some(challenge) = as_before.or(offered.first()) else { return false };
-        if challenge.nonce != nonce.challenge.nonce {
-            nonce.count = 0;
+        if nonce.renew(&self.offered) {
             nonce.is_shared = !reaches_viewer;
         }
-        nonce.challenge = challenge.clone();
-        self.own.is_some()
+        self.own.is_some() && !self.offered.is_empty()
     }
 }
 
@@ -122,6 +152,18 @@ impl Nonce {
     /// How things stand once the origin has had this signature of the viewer's.
     fn after(Signature { challenge, count, quoting, .. }: Signature) -> Self {
         Self { challenge, count, quoting, is_shared: false }
+    }
+
+    /// Takes up one of the `offered` challenges. Returns true if that has another nonce.
+    fn renew(&mut self, offered: &[Challenge]) -> bool {
+        let as_before = offered.iter().find(|new| new.has_same_algorithm(&self.challenge));
+        let Some(challenge) = as_before.or(offered.first()) else { return false };
+        if challenge.nonce == self.challenge.nonce {
+            return false;
+        }
+        self.challenge = challenge.clone();
+        self.count = 0;
+        true
     }
 
     fn sign(&mut self, request: &mut Message, uri: &str, account: &Account) {
@@ -205,6 +247,18 @@ mod tests {
 
         assert_eq!(nonce_and_count(&own_pause(signer)), ("second".into(), 1));
         let next = passed(signer, signed("PLAY", ADA, "first", 8));
+        assert_eq!(nonce_and_count(&next), ("second".into(), 2));
+    }
+
+    #[test]
+    fn a_request_that_another_refusal_has_overtaken_gets_the_newest_nonce() {
+        let signer = &mut new_connection();
+        signer.accept_challenge(&refusal("first"), true);
+        signer.accept_challenge(&refusal("second"), true);
+
+        let overtaken = passed(signer, signed("PLAY", ADA, "first", 1));
+        assert_eq!(nonce_and_count(&overtaken), ("second".into(), 1));
+        let next = passed(signer, signed("PLAY", ADA, "second", 1));
         assert_eq!(nonce_and_count(&next), ("second".into(), 2));
     }
 

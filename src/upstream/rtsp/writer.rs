@@ -3,9 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::parameters::Parameters;
-use super::{Description, Step, Track};
+use super::{Description, Step, Track, signer};
+use crate::config::Account;
 use crate::wire::Micros;
-use crate::wire::rtsp::{Message, Range};
+use crate::wire::rtsp::{Message, Range, digest};
 
 /// A PLAY of the owner's, on which our requests are modelled.
 #[derive(Debug, Serialize, Deserialize)]
@@ -13,12 +14,16 @@ pub(super) struct Model {
     pub play: Message,
     /// Its credentials, if it has any, would do for other requests, or we know their password.
     pub can_sign: bool,
+    /// It has been put to the origin.
+    pub was_sent: bool,
 }
 
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct RequestWriter {
     /// The origin's id for the session. There is none while the session is torn down or lost.
     pub session_id: Option<String>,
+    /// The Digest account that the owner has proved to be its own.
+    pub account: Option<Account>,
     /// The owner's last PLAY that was agreed to.
     pub last_play: Option<Model>,
     /// The owner's PLAY that has yet to be answered.
@@ -66,11 +71,22 @@ impl RequestWriter {
         self.pending_play.as_ref().or(self.last_play.as_ref()).is_none_or(|model| model.can_sign)
     }
 
+    /// Whether we could, were this the owner's last PLAY. Basic credentials do for any request.
+    pub fn can_sign_like(&self, play: &Message) -> bool {
+        !digest::is_signed(play)
+            || self.account.as_ref().is_some_and(|account| signer::is_signed_by(account, play))
+    }
+
+    pub fn propose_play(&mut self, play: Message) {
+        let can_sign = self.can_sign_like(&play);
+        self.pending_play = Some(Model { play, can_sign, was_sent: false });
+    }
+
     /// A request that needs no header of its own, such as PAUSE. There is none if we cannot sign
     /// it: an origin that refused it might change its nonce, and so refuse the owner's next.
     pub fn simple(&self, method: &str) -> Option<Message> {
         let model = self.pending_play.as_ref().or(self.last_play.as_ref())?;
-        let Model { play: model, can_sign: true } = model else { return None };
+        let Model { play: model, can_sign: true, .. } = model else { return None };
         let mut request = Message::request(method, model.url()?).with("CSeq", 0);
         if let Some(name) = model.header("User-Agent") {
             request.set("User-Agent", name);

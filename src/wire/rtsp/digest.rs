@@ -62,6 +62,12 @@ pub fn is_signed(request: &Message) -> bool {
     scheme.is_some_and(|scheme| scheme.eq_ignore_ascii_case("Digest"))
 }
 
+/// Whether a request's signature has a nonce count, so that an origin may take it only once.
+pub fn is_counted(request: &Message) -> bool {
+    let mut signatures = request.headers("Authorization").flat_map(Fields::parse_list);
+    signatures.any(|fields| fields.get("nc").is_some())
+}
+
 impl Challenge {
     /// Those of a refusal's challenges that can be answered, in the origin's order.
     pub fn all_in(refusal: &Message) -> Vec<Self> {

@@ -131,11 +131,6 @@ impl Case<'_> {
         self.thrown_off_at().is_some_and(|at| at <= self.last_sent[self.viewer] + span)
     }
 
-    /// Whether the origin had by then played the title to its end for this viewer's session.
-    pub fn is_thrown_off_after_the_titles_end_was_sent(&self) -> bool {
-        self.thrown_off_at().zip(self.ends_sent[self.viewer]).is_some_and(|(at, end)| end <= at)
-    }
-
     /// Whether the origin had yet to show how it ends the title when this viewer began to play.
     pub fn is_first_to_see_the_end(&self) -> bool {
         self.ends_sent.iter().flatten().all(|&end| end > self.script().steps[0].at)
@@ -148,15 +143,6 @@ impl Case<'_> {
         acceptance.is_some_and(|&(at, _)| at > self.difference.at + self.round_trip())
     }
 
-    /// Whether it made its next request before it had any reply to the one that was sent at this time.
-    pub fn has_asked_again_unanswered(&self) -> bool {
-        self.seen.exchanges.windows(2).any(|pair| {
-            let first_reply = pair[0].replies.first();
-            pair[0].sent == self.difference.at
-                && first_reply.is_some_and(|&(at, _)| at > pair[1].sent)
-        })
-    }
-
     /// Whether it sends its later requests over another connection than the one that it began on.
     pub fn has_changed_connection(&self) -> bool {
         let ways = [ViewerTrait::SecondConnection, ViewerTrait::ConnectionPerRequest];
@@ -164,11 +150,8 @@ impl Case<'_> {
     }
 
     /// Whether the media stops within this time of the first refusal that the viewer gets, if any.
-    pub fn stops_after_refusal_within(&self, span: Micros, of_keep_alive: bool) -> bool {
-        let counts =
-            |action| !of_keep_alive || matches!(action, Action::Options | Action::KeepAlive);
-        let exchanges = self.seen.exchanges.iter().filter(|exchange| counts(exchange.action));
-        let mut replies = exchanges.flat_map(|exchange| &exchange.replies);
+    pub fn stops_after_refusal_within(&self, span: Micros) -> bool {
+        let mut replies = self.seen.exchanges.iter().flat_map(|exchange| &exchange.replies);
         let refusal = replies.find(|(_, reply)| reply.status() == Some(403));
         refusal.zip(self.seen.rtp.last()).is_none_or(|(&(at, _), last)| last.at <= at + span)
     }

@@ -11,6 +11,7 @@ use millpond::config::Accounts;
 use millpond::engine::{Calendar, Engine};
 use millpond::frontend::rtsp::{Context, Policy, Proxy};
 use millpond::link::{Link, Parts, Udp, Verdict};
+use millpond::metrics::Metrics;
 use millpond::wire::ip::{Datagram, Flow};
 
 use super::origin::{Output, Peer};
@@ -99,6 +100,10 @@ impl TheBox {
             policy.accounts = Accounts::parse(credentials::ACCOUNT).unwrap();
         }
         Self { engine, policy, connections: BTreeMap::new(), effects: Vec::new(), restarts: None }
+    }
+
+    pub fn metrics(&self) -> &Metrics {
+        &self.engine.metrics
     }
 
     /// Gives one connection's proxy an input, and closes the connection if that is the end of it.

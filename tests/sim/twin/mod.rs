@@ -2,13 +2,14 @@
 //! that each viewer saw is compared.
 //!
 //! A difference must be either allowed everywhere (`allowed.rs`) or listed by name (`listed/`). Any
-//! other fails.
+//! other fails, and so does too high a cost to the origin (`cost.rs`).
 //! `SEEDS=0..100000 cargo test --test sim twin` tries more dialogues, and `SEED=17` replays one with a log.
 
 mod allowed;
 mod case;
 mod compare;
 mod content;
+mod cost;
 mod credentials;
 mod dialogues;
 mod draw;
@@ -28,6 +29,7 @@ use std::sync::{Arc, Mutex};
 use strum::VariantArray;
 
 use millpond::clock::Instant;
+use millpond::metrics::{Bypass, PlayResult};
 
 use self::case::Case;
 use self::compare::Twins;
@@ -49,6 +51,10 @@ struct Trial {
     content: Arc<Content>,
     direct: Outcome,
     boxed: Outcome,
+    /// How many plays the box has logged as hits.
+    hits: usize,
+    /// How many it has passed on because it lacks a Digest password.
+    digest_bypasses: usize,
 }
 
 impl Trial {
@@ -59,8 +65,12 @@ impl Trial {
         log::debug!("with no box");
         let direct = network::run(&scenario, &content, start, &mut NoBox::default());
         log::debug!("through the box");
-        let boxed = network::run(&scenario, &content, start, &mut TheBox::new(&scenario, start));
-        Self { scenario, content, direct, boxed }
+        let mut the_box = TheBox::new(&scenario, start);
+        let boxed = network::run(&scenario, &content, start, &mut the_box);
+        let metrics = the_box.metrics();
+        let hits = metrics.plays.of(PlayResult::Hit).get() as usize;
+        let digest_bypasses = metrics.bypassed.of(Bypass::DigestAuth).get() as usize;
+        Self { scenario, content, direct, boxed, hits, digest_bypasses }
     }
 
     /// Every viewer's differences, listed or not.
@@ -114,7 +124,8 @@ impl Trial {
 
     #[track_caller]
     fn assert_no_unnamed_difference(&self) {
-        let unnamed: Vec<_> = self.unnamed().iter().map(Case::to_string).collect();
+        let mut unnamed: Vec<_> = self.unnamed().iter().map(Case::to_string).collect();
+        unnamed.extend(cost::excess(self));
         assert!(unnamed.is_empty(), "{}\nin {}", unnamed.join("\n"), self.scenario);
     }
 }

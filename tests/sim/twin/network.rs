@@ -6,7 +6,7 @@ use millpond::clock::Instant;
 
 use super::content::Content;
 use super::middlebox::{Effect, Middle};
-use super::origin::{Origin, Output, Peer};
+use super::origin::{Origin, Output, Peer, PlayAsked};
 use super::scenario::Scenario;
 use super::transcript::Transcript;
 use super::viewer::{self, Viewer};
@@ -30,6 +30,7 @@ pub struct Outcome {
     pub near_end_throw_offs: Vec<Micros>,
     pub first_ignored_plays: Vec<Option<Micros>>,
     pub ends_sent: Vec<Option<Micros>>,
+    pub plays: Vec<PlayAsked>,
 }
 
 struct Network<'a> {
@@ -83,6 +84,7 @@ pub fn run(
         near_end_throw_offs: network.origin.near_end_throw_offs,
         first_ignored_plays: network.origin.first_ignored_plays,
         ends_sent: network.origin.ends_sent,
+        plays: network.origin.plays,
     }
 }
 

@@ -3,11 +3,11 @@
 
 use millpond::wire::rtsp::Message;
 
-use super::Trial;
 use super::compare::{Kind, Signal};
 use super::content::{Content, Place, Version};
 use super::scenario::{Action, Scenario};
 use super::transcript::{Arrival, Transcript};
+use super::{Trial, cost};
 use crate::world::{Micros, START};
 
 /// The second viewer's exchanges, after OPTIONS, DESCRIBE and two SETUPs.
@@ -34,6 +34,28 @@ macro_rules! assert_finds {
         let found = found_after($alter);
         assert!(found.iter().any(|kind| matches!(kind, $kind)), "found {found:?}");
     };
+}
+
+#[test]
+fn too_high_a_cost_is_found() {
+    let excess_after = |alter: fn(&mut Trial)| {
+        let steps = [(Action::PlayFrom(START), 19_000)];
+        let partly = Scenario::new(&[]).watched_for(9_000).confirmed_by(&[]);
+        let mut trial = Trial::run(partly.then(&[], &steps));
+        alter(&mut trial);
+        cost::excess(&trial).len()
+    };
+    assert_eq!(excess_after(|_| {}), 0);
+    assert_eq!(
+        excess_after(|trial| trial.boxed.packets_sent[2] += trial.direct.packets_sent[2] * 2),
+        1
+    );
+    assert_eq!(excess_after(|trial| trial.hits += 2), 1);
+    let ask_twice_more = |trial: &mut Trial| {
+        let handover = trial.boxed.plays.last().unwrap().clone();
+        trial.boxed.plays.extend([handover.clone(), handover]);
+    };
+    assert_eq!(excess_after(ask_twice_more), 1);
 }
 
 fn reply(seen: &mut Transcript, exchange: usize) -> &mut Message {

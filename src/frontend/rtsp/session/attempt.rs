@@ -3,13 +3,13 @@
 use serde::{Deserialize, Serialize};
 
 use super::bridge::Bridge;
-use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
+use crate::engine::{Engine, PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
 use crate::frontend::rtp::Continuity;
 use crate::frontend::rtsp::{Context, play};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{Description, alters_media, changes_speed, read_rtp_info};
 use crate::wire::Micros;
-use crate::wire::rtsp::{Message, Range};
+use crate::wire::rtsp::{Message, Range, digest};
 
 /// A PLAY that has been planned, and has yet to be answered.
 #[derive(Debug, Serialize, Deserialize)]
@@ -137,7 +137,12 @@ pub(super) fn named_end(message: &Message) -> Option<Micros> {
 }
 
 /// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
-pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, Option<Bypass>) {
+pub(super) fn read_request(
+    engine: &Engine,
+    viewer: &ViewerHandle,
+    bridge: &Bridge,
+    message: &Message,
+) -> (PlayRequest, Option<Bypass>) {
     let presentation = &bridge.origin.presentation;
     let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
     let parsed = play::parse_request(message, title);
@@ -148,18 +153,18 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
         Some(reason)
     } else if parsed.is_err() {
         Some(Bypass::UnknownRange)
-    } else if bridge.origin.last_play().is_some() && bridge.origin.has_new_header(message) {
-        Some(Bypass::UnknownHeader)
-    } else if !can_sign && presentation.description().is_ok_and(Description::needs_pause_after_end)
+    } else if bridge.origin.last_play().is_some()
+        && bridge.origin.precedent().has_new_header(message)
     {
-        // In a hit the origin would play to its end, and could then not take the viewer back.
+        Some(Bypass::UnknownHeader)
+    } else if !can_sign && needs_password(engine, viewer, bridge, message) {
         Some(Bypass::DigestAuth)
     } else {
         None
     };
     let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
     request.plain = objection.is_none();
-    request.may_be_altered = bridge.origin.drops_header(message);
+    request.may_be_altered = bridge.origin.precedent().drops_header(message);
     request.can_sign = can_sign;
     request.hears_end = true;
     let is_seek = matches!(request.start, Start::At(position) if position > Micros::ZERO);
@@ -167,6 +172,17 @@ pub(super) fn read_request(bridge: &Bridge, message: &Message) -> (PlayRequest, 
         presentation.description().is_ok_and(Description::lacks_parameter_sets)
             || is_seek && drops_first_packet(message);
     (request, objection)
+}
+
+/// Whether the cache could serve a Digest viewer only if we knew its password. Without that, the
+/// origin is left to play to the title's end, and all that we can do is repeat the viewer's PLAY. Its
+/// signature covers the method and the URL, and not the `Range`.
+fn needs_password(engine: &Engine, viewer: &ViewerHandle, bridge: &Bridge, play: &Message) -> bool {
+    let description = bridge.origin.presentation.description();
+    // After its end, such an origin could not take the viewer back.
+    let is_spent_at_end = description.is_ok_and(Description::needs_pause_after_end)
+        || viewer.end_signals(engine).is_some_and(|end| end.hang_up);
+    digest::is_counted(play) || is_spent_at_end && !viewer.is_fed_from_cache(engine)
 }
 
 /// Android's media3 discards the first packet after a seek (`RtpExtractor.read`). That does no harm

@@ -191,7 +191,8 @@ impl Bridge {
 
     /// Has the origin's session play where the viewer is, if the engine finds that worth doing.
     pub fn align_origin(&mut self, cx: &mut Context<'_>, viewer: &ViewerHandle) {
-        viewer.align_origin(cx.engine, cx.now, self.origin.session_id().is_none());
+        let needs_session = self.origin.session_id().is_none() && self.origin.can_sign();
+        viewer.align_origin(cx.engine, cx.now, needs_session);
         self.obey_engine(cx, viewer);
     }
 
@@ -234,7 +235,7 @@ impl Bridge {
         let request = &pending.request;
         self.replies.note(request, reply);
         let is_change = reply.is_success() && !pending.purpose.is_step();
-        let change = self.origin.change_by(request).filter(|_| is_change);
+        let change = self.origin.precedent().change_by(request).filter(|_| is_change);
         if let Some(change) = change {
             self.origin.presentation.stop_caching(change);
             self.origin.note_parameters(request);
@@ -269,7 +270,7 @@ impl Bridge {
     /// Looks for a sign, in the refusal of a request, that the origin has thrown off a viewer whom the
     /// cache feeds. The refusal of a PLAY of ours needs no further look.
     fn note_refusal(&mut self, cx: &Context<'_>, pending: &Pending, refusal: &Message) {
-        let can_ask = self.origin.can_sign();
+        let can_sign = self.origin.can_sign();
         match pending.purpose {
             Purpose::Step(step) if step != Step::KeepAlive => {}
             Purpose::Teardown => {}
@@ -278,11 +279,9 @@ impl Bridge {
             }
             Purpose::Step(_) => {}
             // It may forbid only this one thing, such as a seek past an advertisement.
-            _ if is_forbidden(refusal) && can_ask => self.origin.check_session(),
-            _ if is_forbidden(refusal) && self.contact.has_untimely_goodbye() => {
-                self.contact.note_sign(cx.now, Sign::Goodbye, &self.origin);
-            }
-            _ if is_session_unknown(refusal) && can_ask => {
+            _ if is_forbidden(refusal) && can_sign => self.origin.check_session(),
+            _ if is_forbidden(refusal) => self.contact.note_doubt(cx.now, Sign::Message),
+            _ if is_session_unknown(refusal) && can_sign => {
                 self.contact.note_sign(cx.now, Sign::Message, &self.origin);
             }
             _ => {}
@@ -408,13 +407,14 @@ impl Bridge {
             && (!is_fed_from_cache || viewer.upstream().state(cx.engine).is_active())
         {
             self.origin.reception.tracks[inbound.track].mark_used();
+            self.contact.note_media(cx.now);
         }
         if let Received::Control(notice) = &received
             && notice.bye
             && is_fed_from_cache
             && !self.tracks()[inbound.track].is_torn_down
         {
-            self.contact.note_goodbye(cx.now, &self.origin);
+            self.contact.note_goodbye(cx.now, inbound.track, &self.origin);
         }
         self.downstream.forward(cx, inbound, received, bytes, is_fed_from_cache);
     }

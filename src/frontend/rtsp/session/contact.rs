@@ -6,6 +6,7 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::cache::Signals;
 use crate::clock::Instant;
 use crate::engine::{PlayResponse, STRAGGLERS};
 use crate::upstream::rtsp::{Client, PendingRequests, Purpose};
@@ -16,8 +17,14 @@ const BEFORE_END: Micros = Micros::millis(500);
 const AFTER_END: Micros = Micros::secs(15);
 /// An origin that hangs up later than this after its goodbye is not ending the title by that.
 const AFTER_GOODBYE: Micros = Micros::secs(2);
-/// The goodbyes that end the tracks of one play come within this time of each other.
-const BETWEEN_TRACKS: Micros = Micros::millis(500);
+/// An origin may send a BYE more than once within this time, in case one is lost.
+const GOODBYE_COPIES: Micros = Micros::millis(500);
+/// An origin that says goodbye sooner than this before the title's end is not ending the title by that.
+const EARLIEST_GOODBYE: Micros = Micros::secs(2);
+/// So many goodbyes in one session are looked into, where that costs a group of pictures each time.
+const MAX_DOUBTFUL_GOODBYES: u8 = 2;
+/// An origin that has sent no media for this long is not playing.
+const SILENCE: Micros = Micros::millis(500);
 /// An attempt to connect has failed by this time, if it is going to.
 const PROBE_TIME: Micros = Micros::millis(3_500);
 /// An origin that keeps hanging up is asked again ever more slowly.
@@ -33,7 +40,7 @@ pub(super) enum Task {
     LoseSession,
     /// Set the session up again, and see whether the origin refuses.
     AskAgain,
-    /// Do so unless the cache has by now seen that hanging up is how the origin ends the title.
+    /// Do so unless hanging up is how the origin ends the title, and the viewer is nearly there too.
     AskUnlessOver,
     /// Connect to the origin without asking anything, since we cannot sign a request.
     Probe,
@@ -41,6 +48,8 @@ pub(super) enum Task {
     HangUp,
     /// Play in the present session, and see whether the origin refuses.
     Verify,
+    /// Do so unless the origin is still sending. We cannot stop it, and it may be filling a gap.
+    VerifyIfSilent,
     /// Stop the viewer, who has been told that its session is over.
     Stop,
 }
@@ -58,11 +67,10 @@ pub(super) enum Sign {
 pub(super) struct Contact {
     /// When the origin will have played the title to its end, if it has not been stopped.
     plays_until: Option<Instant>,
-    /// When it has said goodbye in that play.
-    goodbye_at: Option<Instant>,
-    /// It has said goodbye at a time that the end of that play does not explain.
-    #[serde(default)]
-    has_untimely_goodbye: bool,
+    /// The tracks on which it has said goodbye in that play, in order, and when it first did.
+    goodbyes: Vec<(usize, Instant)>,
+    doubtful_goodbyes: u8,
+    last_media: Option<Instant>,
     /// It is there until the origin has been asked about it.
     sign: Option<Sign>,
     draining_until: Option<Instant>,
@@ -78,27 +86,57 @@ impl Contact {
     pub fn note_play(&mut self, now: Instant, response: &PlayResponse, duration: Option<Micros>) {
         let left = response.until.or(duration).zip(response.position).map(|(end, at)| end - at);
         self.plays_until = left.map(|left| now + left.max(Micros::ZERO));
-        self.goodbye_at = None;
-        self.has_untimely_goodbye = false;
+        self.goodbyes.clear();
         self.clear_sign();
     }
 
-    /// The origin has sent an RTCP BYE.
-    pub fn note_goodbye(&mut self, now: Instant, origin: &Client) {
-        let is_early = self.plays_until.is_some_and(|end| now < end + -BEFORE_END);
-        let is_repeated = self.goodbye_at.is_some_and(|at| now > at + BETWEEN_TRACKS);
-        self.has_untimely_goodbye |= is_early || is_repeated || !origin.is_playing();
-        if origin.is_playing() {
-            self.goodbye_at.get_or_insert(now);
-        } else if origin.session_id().is_some() && origin.can_sign() {
-            self.note_sign(now, Sign::Goodbye, origin);
+    pub fn note_media(&mut self, now: Instant) {
+        self.last_media = Some(now);
+    }
+
+    /// Whether media has come too lately for the session to be over.
+    pub fn hears_media(&self, now: Instant) -> bool {
+        self.last_media.is_some_and(|at| now < at + SILENCE)
+    }
+
+    /// The origin has sent an RTCP BYE on one track.
+    pub fn note_goodbye(&mut self, now: Instant, track: usize, origin: &Client) {
+        let earlier = self.goodbyes.iter().find(|&&(other, _)| other == track).map(|&(_, at)| at);
+        let is_untimely = !origin.is_playing()
+            || earlier.is_some_and(|at| now > at + GOODBYE_COPIES)
+            || self.plays_until.is_some_and(|end| now < end + -EARLIEST_GOODBYE);
+        if earlier.is_none() && origin.is_playing() {
+            self.goodbyes.push((track, now));
+        }
+        if self.is_draining() {
+            // The hang-up has overtaken the BYE, and is part of the title's end after all.
+            if !is_untimely && self.is_at_end(now) {
+                self.next.take_if(|(_, task)| *task == Task::Probe);
+            }
+            return;
+        }
+        if origin.session_id().is_none() || self.sign.is_some() {
+            return;
+        }
+        if origin.can_sign() {
+            // An origin that is playing for us is asked again at the next gap in any case.
+            if !origin.is_playing() {
+                self.note_sign(now, Sign::Goodbye, origin);
+            }
+        } else if is_untimely && self.doubtful_goodbyes < MAX_DOUBTFUL_GOODBYES {
+            self.doubtful_goodbyes += 1;
+            self.note_doubt(now, Sign::Goodbye);
         }
     }
 
-    /// Whether the origin has sent a BYE that may have been meant to throw the viewer off. Some origins
-    /// send one in the middle of a title, so that is no proof by itself.
-    pub fn has_untimely_goodbye(&self) -> bool {
-        self.has_untimely_goodbye
+    /// Takes a sign that is no proof by itself, from an origin whose requests we cannot sign. Some
+    /// origins say goodbye in the middle of a title, or forbid a seek and play on.
+    pub fn note_doubt(&mut self, now: Instant, sign: Sign) {
+        if self.sign.is_none() {
+            self.sign = Some(sign);
+            let silent_from = self.last_media.map_or(now, |at| now.max(at + SILENCE));
+            self.next = Some((silent_from, Task::VerifyIfSilent));
+        }
     }
 
     /// The origin is asked about it if we can sign a request, and is otherwise taken at its word.
@@ -117,7 +155,7 @@ impl Contact {
     /// The origin has shown that it still has the viewer.
     pub fn clear_sign(&mut self) {
         self.sign = None;
-        self.next.take_if(|(_, task)| *task == Task::Verify);
+        self.next.take_if(|(_, task)| matches!(task, Task::Verify | Task::VerifyIfSilent));
     }
 
     /// Puts a task off, because another request is under way.
@@ -151,14 +189,24 @@ impl Contact {
         self.delay = (self.delay * 2).clamp(FIRST_DELAY, MAX_DELAY);
     }
 
-    /// The connection has closed. Decides whether, and how, to ask the origin why.
-    pub fn note_hang_up(&mut self, now: Instant, origin: &Client, requests: &PendingRequests) {
+    /// The connection has closed. Decides whether, and how, to ask the origin why. `end` is how the
+    /// origin ends the title, if the cache knows that.
+    pub fn note_hang_up(
+        &mut self,
+        now: Instant,
+        origin: &Client,
+        requests: &PendingRequests,
+        end: Option<Signals>,
+    ) {
         // If that was a probe, the origin is down.
         self.next.take_if(|(_, task)| *task == Task::HangUp);
         self.clear_sign();
-        // An origin that cannot be asked again is judged by how soon it hangs up.
-        let is_long_over =
-            !origin.can_sign() && self.goodbye_at.is_some_and(|at| now > at + AFTER_GOODBYE);
+        // An origin that cannot be asked again is judged by when it hangs up.
+        let is_untimely = !origin.can_sign()
+            && match self.goodbyes.last() {
+                Some(&(_, at)) => now > at + AFTER_GOODBYE,
+                None => end.is_some_and(|end| end.goodbye),
+            };
         let is_tearing_down = requests.awaited().any(Purpose::is_teardown);
         if is_tearing_down || origin.session_id().is_none() && requests.is_idle() {
             // An origin that still has the viewer just closes such connections, so it is asked once.
@@ -167,7 +215,7 @@ impl Contact {
                 self.has_closed_idle = true;
                 self.next = Some((now, Task::AskAgain));
             }
-        } else if origin.is_playing() && self.is_at_end(now) && !is_long_over {
+        } else if origin.is_playing() && self.is_at_end(now) && !is_untimely {
             if origin.can_sign() && !self.has_hung_up_at_end {
                 self.has_hung_up_at_end = true;
                 self.next = Some((now, Task::AskUnlessOver));

@@ -14,11 +14,13 @@
 //! | `phrases` | does so with what the origin has said to other viewers |
 //! | `Queries` | knows which requests need the origin to be where the viewer is |
 //! | `Contact` | tells an origin that has thrown the viewer off from one that is down |
+//! | `checkup` | asks the origin which of the two it is |
 //! | `Recovery` | gives the viewer back to its origin when the network fails the box |
 
 mod attempt;
 mod attendance;
 mod bridge;
+mod checkup;
 mod contact;
 mod downstream;
 mod phase;
@@ -32,7 +34,7 @@ use serde::{Deserialize, Serialize};
 
 use self::attendance::Attendance;
 use self::bridge::Bridge;
-use self::contact::Task;
+use self::checkup::Loss;
 use self::phase::Phase;
 use self::playback::Playback;
 use self::query::Queries;
@@ -217,7 +219,7 @@ impl Session {
                 Purpose::Teardown
             }
             _ => {
-                if let Some(change) = self.bridge.origin.change_by(&request) {
+                if let Some(change) = self.bridge.origin.precedent().change_by(&request) {
                     // Most origins refuse a method that we do not know, so its reply decides.
                     if change == NotCached::ParameterSet {
                         self.bridge.origin.presentation.stop_caching(change);
@@ -374,8 +376,9 @@ impl Session {
             return false;
         }
         log::debug!("the origin has hung up on {}, who plays on", self.bridge.viewer_address());
+        let end = self.phase.viewer().and_then(|viewer| viewer.end_signals(cx.engine));
         let Bridge { origin, contact, .. } = &mut self.bridge;
-        contact.note_hang_up(cx.now, origin, requests);
+        contact.note_hang_up(cx.now, origin, requests, end);
         if origin.is_playing() && requests.is_idle() {
             contact.drain(cx.now);
         } else {
@@ -430,23 +433,9 @@ impl Session {
                 return self.give_up(cx);
             }
             playback.poll(cx, &mut self.bridge, requests);
-            match self.bridge.contact.poll(cx.now) {
-                Some(Task::LoseSession) => self.outlive_origin(cx, requests),
-                Some(Task::Stop) => return self.throw_off(cx),
-                Some(Task::Verify) if !requests.is_idle() || self.bridge.origin.is_busy() => {
-                    self.bridge.contact.postpone(cx.now, Task::Verify);
-                }
-                Some(Task::Verify) => self.bridge.verify_session(cx, &playback.viewer),
-                // Something else may have made a new session meanwhile.
-                Some(_) if self.bridge.origin.session_id().is_some() => {}
-                Some(Task::AskUnlessOver)
-                    if playback.viewer.end_signals(cx.engine).is_some_and(|end| end.hang_up) => {}
-                Some(Task::AskAgain | Task::AskUnlessOver) => {
-                    self.bridge.align_origin(cx, &playback.viewer)
-                }
-                // Origins skip an empty line before a request.
-                Some(Task::Probe) => cx.link.to_origin(b"\r\n"),
-                Some(Task::HangUp) => return self.throw_off(cx),
+            match checkup::poll(cx, &mut self.bridge, &playback.viewer, requests) {
+                Some(Loss::Session) => self.outlive_origin(cx, requests),
+                Some(Loss::Viewer) => return self.throw_off(cx),
                 None if self.bridge.contact.is_draining() => return,
                 None => {}
             }
@@ -551,7 +540,7 @@ impl Session {
             Some(Outcome::StartFailed { refusal: Some(refusal), .. })
                 if is_final_refusal(&refusal)
                     && !playback.is_attempting()
-                    && self.bridge.origin.can_sign() =>
+                    && (self.bridge.origin.can_sign() || is_forbidden(&refusal)) =>
             {
                 // A request that is waiting goes on to the origin, which refuses it in its own words.
                 if self.queries.is_waiting() {

@@ -258,10 +258,15 @@ impl Playback {
         reply: &Message,
         response: &PlayResponse,
     ) -> bool {
+        let has_no_end =
+            self.viewer.title(cx.engine).identity.duration.is_none() && response.until.is_none();
         let objection = if bridge.origin.presentation.forbids_caching(&attempt.message, reply) {
             Bypass::NoCache
         } else if changes_speed(reply) == Some(true) {
             Bypass::TrickPlay
+        } else if has_no_end && !attempt.request.can_sign {
+            // The origin can be neither stopped nor sent to the end, so nothing could be saved.
+            Bypass::DigestAuth
         } else {
             return self.viewer.review_grant(cx.engine, cx.now, response);
         };
@@ -282,7 +287,7 @@ impl Playback {
         if request.start != Start::Here || !is_understood {
             return None;
         }
-        self.viewer.resume_position(cx.engine, cx.now)
+        self.viewer.takeover_position(cx.engine, cx.now)
     }
 
     /// The origin's session has been lost before the planned PLAY was put to it. Returns true if that
@@ -331,7 +336,7 @@ impl Playback {
         message: Message,
         held: Option<Hold>,
     ) {
-        let (mut request, objection) = read_request(bridge, &message);
+        let (mut request, objection) = read_request(cx.engine, &self.viewer, bridge, &message);
         request.offline = requests.is_offline();
         request.may_be_altered |= self.residue.outlasts(&message);
         let viewer = &self.viewer;

@@ -63,7 +63,9 @@ impl Queries {
                 let is_position = is_about_position(request);
                 !(is_keep_alive(request) || is_position && self.counts_in_seconds && has_session)
             }
-            Some("SET_PARAMETER") => bridge.origin.change_by(request).is_some() && !has_session,
+            Some("SET_PARAMETER") => {
+                bridge.origin.precedent().change_by(request).is_some() && !has_session
+            }
             Some("PAUSE" | "TEARDOWN") if is_for_one_track => !has_session,
             Some("SETUP") => !has_session,
             // The other tracks go on meanwhile, and come from the origin afterwards.
@@ -71,7 +73,7 @@ impl Queries {
             Some("PAUSE") => pause_has_place,
             // The cache cannot serve this, and the origin must not go on from where we stopped it.
             Some("PLAY") if viewer.is_live(cx.engine) && request.header("Range").is_none() => {
-                !read_request(bridge, request).0.plain
+                !read_request(cx.engine, viewer, bridge, request).0.plain
             }
             Some("OPTIONS" | "DESCRIBE" | "PING" | "PLAY" | "TEARDOWN") => false,
             _ => true,

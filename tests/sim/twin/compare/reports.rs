@@ -7,7 +7,7 @@ use super::plays::{Stretch, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::UNIX_START;
 use crate::twin::allowed::{BETWEEN_REPORTS, RESOLUTION};
-use crate::twin::scenario::{FRAME, OriginTrait, ViewerTrait};
+use crate::twin::scenario::{OriginTrait, ViewerTrait};
 use crate::twin::transcript::Transcript;
 
 /// Clocks are read to the tick.
@@ -87,8 +87,7 @@ fn compare_contents(
             true => (report.date - report.position) - (model.date - model.position),
             false => (report.date - report.at) - (model.date - model.at),
         };
-        // The report with a BYE is for the last packet, and so may be out by a frame more.
-        let allowed = -stretch.setback - RESOLUTION - FRAME..=twins.lead() + RESOLUTION + FRAME;
+        let allowed = -stretch.setback - RESOLUTION..=twins.lead() + RESOLUTION;
         let is_lossy = twins.script().has_over_udp(ViewerTrait::LossyPath);
         let cnames = Kind::Cname { direct: model.cname.clone(), boxed: report.cname.clone() };
         let checks = [

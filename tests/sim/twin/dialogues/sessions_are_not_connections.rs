@@ -131,9 +131,45 @@ fn a_foreign_packet_that_comes_first_in_a_play_is_not_taken_for_the_title() {
 }
 
 #[test]
-fn an_origin_that_counts_nonces_and_refuses_seeks_lets_a_digest_viewer_in() {
-    let trial =
-        Trial::run(hit(&[DigestAuth, CountsNonces, RefusesSeeks], &[], &[(from(0), 3_000)]));
+fn a_play_is_never_repeated_to_an_origin_that_counts_nonces() {
+    let steps = [(from(0), 1_300), (ReportBuffer, 1_000), (PlayDubbed, 3_000)];
+    let partly = Scenario::new(&[DigestAuth, CountsNonces]).watched_for(6_300).confirmed_by(&[]);
+    assert_same(partly.then(&[], &steps));
+    assert_same(hit(&[DigestAuth, CountsNonces, RefusesSeeks], &[], &[(from(0), 3_000)]));
+}
+
+#[test]
+fn with_the_password_it_is_signed_anew() {
+    let partly = Scenario::new(&[CountsNonces, RefusesSeeks]).watched_for(6_000).confirmed_by(&[]);
+    assert_same(partly.then(&[], &[(from(0), 3_000)]));
+}
+
+#[test]
+fn a_digest_play_that_can_never_be_cached_is_counted_as_that() {
+    let bypasses = |origin| Trial::run(hit(origin, &[], &[(from(0), 3_000)])).digest_bypasses;
+    assert_eq!(bypasses(&[DigestAuth]), 0);
+    assert_eq!(bypasses(&[DigestWithKnownPassword, Live]), 0);
+    assert_eq!(bypasses(&[DigestAuth, Live]), 3);
+    assert_eq!(bypasses(&[DigestAuth, NoDuration]), 3);
+    assert_eq!(bypasses(&[DigestAuth, CountsNonces]), 3);
+    // The first play shows how the origin ends the title.
+    assert_eq!(bypasses(&[DigestAuth, ClosesAtEnd]), 2);
+}
+
+#[test]
+fn two_requests_that_are_held_together_do_not_spoil_each_others_nonce() {
+    let steps = [(Play, 2_417), (FastForward, 803), (NormalSpeed, 6_000)];
+    let leader = Scenario::new(&[CountsNonces]).then(&[SecondConnection], &steps);
+    let trial = Trial::run(leader.beside(1_177, &[], &[(from(0), 8_000)]));
     trial.assert_no_unnamed_difference();
-    assert!(trial.boxed.transcripts.last().unwrap().rtp.len() > 100);
+    let exchanges = &trial.boxed.transcripts[0].exchanges;
+    assert!(exchanges.iter().all(|exchange| exchange.acceptance().is_some()));
+}
+
+#[test]
+fn a_leader_who_has_left_is_let_go_although_its_follower_takes_no_sound() {
+    let leader = Scenario::new(&[Live]).then(&[], &[(from(0), 6_000), (Teardown, 500)]);
+    let trial = Trial::run(leader.beside(1_147, &[VideoOnly], &[(from(0), 30_000)]));
+    trial.assert_no_unnamed_difference();
+    assert!(trial.boxed.last_sent[0] < Micros::secs(12), "{}", trial.boxed.last_sent[0]);
 }

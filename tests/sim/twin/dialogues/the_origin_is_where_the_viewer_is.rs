@@ -229,3 +229,13 @@ fn and_that_question_costs_no_stall_at_the_next_gap() {
         partly.then(&[NamesTheEnd], &[(from(0), 4_450), (AskPosition, 14_000)]),
     );
 }
+
+#[test]
+fn an_origin_that_echoes_ranges_skips_nothing_when_it_takes_over() {
+    let first = Scenario::new(&[EchoesRange]).over_wan(2).then(&[], &[(from(1_900), 12_000)]);
+    let steps = [(from(1_000), 4_134), (FastForward, 2_000)];
+    let trial = Trial::run(first.beside(2_983, &[], &steps));
+    trial.assert_no_unnamed_difference();
+    let (boxed, direct) = (trial.boxed.packets_sent[1], trial.direct.packets_sent[1]);
+    assert!(boxed < direct, "the cache has served nothing");
+}

@@ -366,3 +366,39 @@ fn and_a_play_of_which_it_grants_nothing_is_answered_at_once() {
     let play = trial.boxed.transcripts.last().unwrap().exchanges.last().unwrap();
     assert_eq!(play.replies[0].0 - play.sent, trial.scenario.wan_delay * 2);
 }
+
+/// How long the last viewer's media has gone on after this many milliseconds of its play.
+fn played_on_after(millis: i64, scenario: Scenario) -> Micros {
+    let at = scenario.viewers.last().unwrap().steps[0].at + Micros::millis(millis);
+    let trial = Trial::run(scenario);
+    trial.assert_no_unnamed_difference();
+    trial.boxed.transcripts.last().unwrap().rtp.last().unwrap().at - at
+}
+
+#[test]
+fn a_digest_viewer_stops_soon_after_any_refusal_if_it_has_been_thrown_off() {
+    let steps = [(from(0), 3_000), (GetThrownOff, 1_000), (FastForward, 9_000)];
+    let scenario = hit(&[DigestAuth, DismissesSilently], &[], &steps);
+    assert!(played_on_after(4_000, scenario) < Micros::secs(2));
+}
+
+#[test]
+fn and_soon_after_a_goodbye_that_ends_no_play() {
+    let steps = [(from(0), 5_000), (GetThrownOff, 9_000)];
+    let scenario = hit(&[DigestAuth, DismissesWithBye], &[], &steps);
+    assert!(played_on_after(5_000, scenario) < Micros::secs(2));
+}
+
+#[test]
+fn and_after_a_hang_up_that_comes_before_the_usual_goodbye() {
+    let steps = [(from(0), 1_000), (GetThrownOff, 9_000)];
+    let scenario = hit(&[DigestAuth, EchoesRange], &[], &steps);
+    assert!(played_on_after(1_000, scenario) < Micros::secs(4));
+}
+
+#[test]
+fn a_viewer_can_be_thrown_off_after_the_origin_has_hung_up_at_the_end_of_its_gap() {
+    let partly = Scenario::new(&[ClosesAtEnd]).watched_for(14_000).confirmed_by(&[]);
+    let scenario = partly.then(&[], &[(from(0), 7_000), (GetThrownOff, 9_000)]);
+    assert!(played_on_after(7_000, scenario) < Micros::secs(1));
+}

@@ -9,9 +9,8 @@ use crate::twin::scenario::Action::{
     FastForward, GetThrownOff, KeepAlive, Pause, Play, PlayDubbed,
 };
 use crate::twin::scenario::OriginTrait::{
-    CountsNonces, DigestAuth, DigestWithKnownPassword, EchoesRange, GuestsGetPreview, IgnoresRange,
-    IsLive555, Live, NeverAnswersGetParameter, PingsViewer, RefusesSeeks, SoundLeads,
-    StartsAtLastKeyFrame, TimeShift,
+    DigestAuth, DigestWithKnownPassword, EchoesRange, IsLive555, Live, NeverAnswersGetParameter,
+    PingsViewer, SoundLeads, StartsAtLastKeyFrame, TimeShift,
 };
 use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, NamesTheEnd};
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
@@ -66,13 +65,7 @@ pub const LISTED: &[Listed] = &[
                 _ => case.is_header("CSeq") || case.is_header("WWW-Authenticate"),
             };
             let has_moved = case.scenario.has_known_password() && case.has_changed_connection();
-            // The box puts a PLAY twice if the origin does not grant what it has been asked first, and
-            // for a handover if it lacks the password.
-            let may_repeat = case.origin_has(CountsNonces)
-                && [RefusesSeeks, IgnoresRange, GuestsGetPreview, DigestAuth]
-                    .iter()
-                    .any(|&it| case.origin_has(it));
-            is_challenge && (has_moved || may_repeat)
+            is_challenge && has_moved
         },
         example: || {
             let steps = [(from(0), 3_000), (Pause, 1_000)];
@@ -89,7 +82,11 @@ pub const LISTED: &[Listed] = &[
         recognises: |case| {
             let shift = match *case.kind() {
                 Kind::Position(by) | Kind::ReportDate(by) => Some(by),
-                Kind::Start { by, .. } if matches!(case.action(), FastForward | PlayDubbed) => {
+                // The box cannot find the key frame that the viewer has last had.
+                Kind::Start { by, .. }
+                    if matches!(case.action(), FastForward | PlayDubbed)
+                        && case.scenario.format == Format::Opaque =>
+                {
                     Some(by)
                 }
                 _ => case.range_shift(),

@@ -37,7 +37,9 @@ pub const LISTED: &[Listed] = &[
                 && (cannot_seek
                     && (case.has_needed_the_origin() || case.is_followed_by(ReportBuffer))
                     && is_left_behind
-                    || cannot_seek && *case.kind() == Kind::Timestamps && case.has_just_resumed()
+                    || cannot_seek
+                        && case.origin_has(NoRtpInfo)
+                        && *case.kind() == Kind::Timestamps
                     || is_doubted
                         && (case.is_position() || case.is_stall() || case.is_short_skip()))
         },
@@ -72,18 +74,12 @@ pub const LISTED: &[Listed] = &[
                 && (case.origin_has(ClosesAfterTeardown)
                     || !case.scenario.dismisses_by_hang_up()
                     || case.is_thrown_off_after_a_stop_within(AFTER_TEARDOWN));
-            let is_taken_for_the_end = case.origin_has(DigestAuth)
-                && (case.origin_has(DismissesWithBye) || case.follows_a_throw_off_near_the_end());
-            let has_no_sign = case.origin_has(DismissesSilently)
-                || case.has_changed_connection()
-                || case.origin_has(ClosesAtEnd)
-                    && case.is_thrown_off_after_the_titles_end_was_sent();
-            // Any other request may be forbidden by itself, and the box cannot ask which it is.
-            let only_keep_alives_count =
-                case.origin_has(DigestAuth) && case.origin_has(DismissesSilently);
+            let is_taken_for_the_end =
+                case.origin_has(DigestAuth) && case.follows_a_throw_off_near_the_end();
+            let has_no_sign = case.origin_has(DismissesSilently) || case.has_changed_connection();
             case.is_served_although_thrown_off()
                 && (has_no_sign || has_no_session || is_taken_for_the_end)
-                && case.stops_after_refusal_within(LONGEST_STOP, only_keep_alives_count)
+                && case.stops_after_refusal_within(LONGEST_STOP)
         },
         example: || hit(&[DismissesSilently], &[], &[(from(0), 3_000), (GetThrownOff, 9_000)]),
     },

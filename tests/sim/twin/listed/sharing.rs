@@ -24,17 +24,12 @@ pub const LISTED: &[Listed] = &[
             let has_moved_on = case.origin_has(Live)
                 && case.has_late_reply()
                 && matches!(case.kind(), Kind::Start { by, .. } if (Micros::ZERO..=RESOLUTION + FRAME).contains(by));
-            // Its next request has not waited, and each of the two spoils the nonce for the other.
-            let is_crowded_out = case.scenario.has_known_password()
-                && case.has_changed_connection()
-                && case.is_status(Some(401))
-                && case.has_asked_again_unanswered();
             // The viewer may have left or been thrown off before the hold is over.
             let is_overtaken = case.is_gone_within(LONGEST_HOLD)
                 && [None, Some(403), Some(503)].into_iter().any(|status| case.is_status(status));
             case.company().next().is_some()
                 && case.action().is_play()
-                && (is_held || has_moved_on || is_crowded_out || is_overtaken)
+                && (is_held || has_moved_on || is_overtaken)
         },
         example: || {
             Scenario::new(&[]).then(&[], &[(from(0), 5_000), (FastForward, 6_000)]).beside(

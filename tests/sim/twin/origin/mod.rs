@@ -12,7 +12,7 @@ use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport};
 use self::session::Session;
 use super::content::Content;
 use super::credentials;
-use super::scenario::{GOP, OriginTrait, Scenario};
+use super::scenario::{OriginTrait, Scenario};
 use crate::world::Micros;
 
 /// The RTP port of the first track. RTCP and the other tracks follow it.
@@ -29,6 +29,20 @@ const GOODBYE_NEAR_END: Micros = Micros::millis(2_200);
 pub struct Peer {
     pub viewer: usize,
     pub number: usize,
+}
+
+/// A PLAY that the origin has had.
+#[derive(Clone, Debug)]
+pub struct PlayAsked {
+    pub at: Micros,
+    pub viewer: usize,
+    pub range: Option<String>,
+}
+
+impl PlayAsked {
+    pub fn is_like(&self, other: &Self) -> bool {
+        self.viewer == other.viewer && self.range == other.range
+    }
 }
 
 pub enum Output {
@@ -74,6 +88,8 @@ pub struct Origin<'a> {
     pub first_ignored_plays: Vec<Option<Micros>>,
     /// For each viewer, when it has first played the title to its end.
     pub ends_sent: Vec<Option<Micros>>,
+    /// Those that have not been challenged.
+    pub plays: Vec<PlayAsked>,
     pub output: Vec<Output>,
 }
 
@@ -91,6 +107,7 @@ impl<'a> Origin<'a> {
             near_end_throw_offs: Vec::new(),
             first_ignored_plays: vec![None; scenario.viewers.len()],
             ends_sent: vec![None; scenario.viewers.len()],
+            plays: Vec::new(),
             output: Vec::new(),
         }
     }
@@ -146,10 +163,6 @@ impl<'a> Origin<'a> {
         let near_end = match self.scenario.has(OriginTrait::DismissesWithBye) {
             true if self.scenario.has(OriginTrait::NoDuration) => Micros::ZERO,
             true => self.content.title().duration - GOODBYE_NEAR_END,
-            // The box reckons from the start that has been stated.
-            false if self.scenario.has(OriginTrait::EchoesRange) => {
-                self.content.title().duration - Micros::millis(500) - GOP
-            }
             false => self.content.title().duration - Micros::millis(500),
         };
         let mut sessions = self.sessions.iter().filter(|session| session.peer.viewer == viewer);
@@ -211,6 +224,10 @@ impl<'a> Origin<'a> {
         }
         if let Some(challenge) = self.challenge(peer, request) {
             return Some(Message::reply(401, "Unauthorized").with("WWW-Authenticate", challenge));
+        }
+        if method == "PLAY" {
+            let range = request.header("Range").map(String::from);
+            self.plays.push(PlayAsked { at: now, viewer: peer.viewer, range });
         }
         let ok = Message::reply(200, "OK");
         let Some(id) = request.session() else {
