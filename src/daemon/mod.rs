@@ -49,8 +49,7 @@ pub use self::error::Error;
 use self::parts::{Daemon, Prepared};
 pub use self::restart::rehearse;
 use self::restart::{Paths, Takeover};
-use self::state::{ConfigTexts, CurrentConfig};
-use crate::config::Config;
+use self::state::CurrentConfig;
 use crate::net::descriptors::Inherited;
 use crate::net::privileges;
 use crate::net::signals::{self, Signal, Signals};
@@ -95,9 +94,7 @@ async fn run_until_stopped(
 }
 
 async fn start_afresh(path: &Path, manage_rules: bool) -> Result<Daemon, Error> {
-    let texts = ConfigTexts { started: Config::read(path)?, reloaded: None };
-    Config::parse_file(path, &texts.started)?.read_accounts()?;
-    let config = CurrentConfig::new(path, texts)?;
+    let config = CurrentConfig::load(path)?;
     privileges::check()?;
     let nothing = Inherited::default();
     let daemon = Prepared::new(config, manage_rules, None, &nothing)?.start(nothing).await;

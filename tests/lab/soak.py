@@ -29,6 +29,7 @@ BOXES = 2
 VIEWERS = 16
 RESTART_EVERY = 60  # Seconds.
 TITLES = 40
+LONGEST_STRAY = 5  # Seconds.
 # For what the allocator keeps, and for the index of a full cache.
 SPARE_KIB = 6 << 10
 
@@ -79,23 +80,34 @@ def soak(minutes: float) -> bool:
         deadline = time.monotonic() + 660
         while not _is_back(before, after := _levels(site)) and time.monotonic() < deadline:
             time.sleep(5)
-        # After all that, a new title must still be cached, and cost no more than any hit.
-        lab = site.labs[0]
-        watch(lab, url("new"), "udp")
-        confirm(lab, url("new"))
-        with capture(lab) as hit:
-            wrong += not _is_excerpt(watch(lab, url("new"), "udp"), known)
-        excess = rtsp_excess(hit)
+        # The policy may evict a part of a new title from a full cache, which must play all the same.
+        lab, box = site.labs[0], site.boxes[0]
+        wrong += not _is_excerpt(_third_play(lab, url("new"))[0], known)
+        # Once there is room, a new title must be cached whole, and cost no more than any hit.
+        box.command("purge", "--all")
+        left_over = int(box.metric("cache_bytes"))
+        play, excess = _third_play(lab, url("newer"))
+        wrong += not _is_excerpt(play, known)
 
     heading = (
         f"{sessions} sessions and {sum(map(len, pauses))} restarts in {minutes:g} minutes; "
         f"{evictions:.0f} evictions from disk, {borrowed / 1e6:.0f} MB from siblings"
     )
     rows = [[name, before[name], after[name]] for name in before]
-    print_table(heading, ["", "Before", "After"], [*rows, ["Wrong plays and panics", "", wrong]])
+    rows += [["Bytes cached after a purge", "", left_over], ["Wrong plays and panics", "", wrong]]
+    print_table(heading, ["", "Before", "After"], rows)
     for each in excess:
         print(f"The last hit cost too much: {each}", file=sys.stderr)
-    return _is_back(before, after) and not wrong and not excess
+    return _is_back(before, after) and not (left_over or wrong or excess)
+
+
+def _third_play(lab: Lab, address: str) -> tuple[Recording, list[str]]:
+    """That play of a new title, and each way in which it has cost more than a hit does."""
+    watch(lab, address, "udp")
+    confirm(lab, address)
+    with capture(lab) as traffic:
+        play = watch(lab, address, "udp")
+    return play, rtsp_excess(traffic)
 
 
 def _session(lab: Lab, address: str, chance: random.Random, duration: float) -> list[Recording]:
@@ -110,7 +122,19 @@ def _session(lab: Lab, address: str, chance: random.Random, duration: float) -> 
             viewer.request("TEARDOWN")
         else:
             viewer.play(None)
+    for play in plays:
+        _drop_strays(play)
     return plays
+
+
+def _drop_strays(play: Recording) -> None:
+    """A viewer may be given the port of a DSM-CC viewer who has just left, and then gets what that
+    one's server sends until the box has stopped it."""
+    for track in play.tracks:
+        strays = [it.time for it in track.rtp + track.rtcp if it.source[1] == dsmcc.PORT]
+        if strays and max(strays) - min(strays) > LONGEST_STRAY:
+            raise LabError(f"an RTSP viewer got {len(strays)} datagrams from a DSM-CC server")
+        track.rtp = [it for it in track.rtp if it.source[1] != dsmcc.PORT]
 
 
 def _is_excerpt(play: Recording, known: list[list[bytes]]) -> bool:

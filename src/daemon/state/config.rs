@@ -25,6 +25,14 @@ pub struct ConfigTexts {
 }
 
 impl CurrentConfig {
+    /// Reads the file, and those that it names.
+    pub fn load(path: &Path) -> Result<Self, config::Error> {
+        let texts = ConfigTexts { started: Config::read(path)?, reloaded: None };
+        let mut config = Config::parse_file(path, &texts.started)?;
+        config.read_accounts()?;
+        Ok(Self::of(config, Vec::new(), texts))
+    }
+
     /// `path` is where the texts have been read. A file of credentials that has gone bad since they
     /// were checked is done without, because viewers may be waiting for the end of a restart.
     pub fn new(path: &Path, texts: ConfigTexts) -> Result<Self, config::Error> {
@@ -36,7 +44,11 @@ impl CurrentConfig {
         if let Err(error) = config.read_accounts() {
             log::error!("{error}");
         }
-        Ok(Self(Rc::new(RefCell::new(Current { config: Rc::new(config), restart_needed, texts }))))
+        Ok(Self::of(config, restart_needed, texts))
+    }
+
+    fn of(config: Config, restart_needed: Vec<&'static str>, texts: ConfigTexts) -> Self {
+        Self(Rc::new(RefCell::new(Current { config: Rc::new(config), restart_needed, texts })))
     }
 
     /// Returns the present settings, which a later reload does not change.

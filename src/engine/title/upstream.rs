@@ -181,7 +181,7 @@ pub struct Role {
     pub edges: Vec<SplicePointId>,
     /// Its fill goes on only for the sake of others.
     pub is_leaving: bool,
-    /// Its viewer is waiting to put a request of its own to the origin.
+    /// Its viewer has left, or is waiting to put a request of its own to the origin.
     pub is_reclaimed: bool,
     /// How many of its takeovers in a row did not get far enough ahead of the leader.
     pub failed_takeovers: u8,

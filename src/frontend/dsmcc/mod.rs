@@ -202,6 +202,9 @@ impl Session {
     }
 
     pub fn poll(&mut self, cx: &mut Context<'_>) {
+        if self.is_displaced(cx) {
+            self.handle_unreachable(cx);
+        }
         self.recover_from_path_fault(cx);
         match &mut self.phase {
             Phase::Selecting { .. } if cx.now >= self.last_heard + SELECT_TIME => {
@@ -297,6 +300,15 @@ impl Session {
             Some(reason) => cx.engine.metrics.bypass(cx.now, reason, self.flow, None),
             None => self.phase = Phase::Selecting { bitstream },
         }
+    }
+
+    /// Whether another session has taken over the viewer's port, and would get what the box has asked
+    /// the server for. A port that is the same for every session may just be this viewer's next.
+    fn is_displaced(&self, cx: &Context<'_>) -> bool {
+        let Phase::Selected { stream, .. } = &self.phase else { return false };
+        self.dialect.media_port.is_none()
+            && stream.feed.is_standing_in()
+            && !cx.link.is_tapped(self.flow.from)
     }
 
     /// If the network has failed the box, brings the server to the viewer and then forgets them both.

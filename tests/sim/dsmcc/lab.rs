@@ -1,6 +1,7 @@
 //! A DSM-CC server and one viewer at a time, with the box between them.
 
 use std::collections::VecDeque;
+use std::net::SocketAddr;
 
 use millpond::cache::Tiers;
 use millpond::clock::Instant;
@@ -31,6 +32,8 @@ pub struct Wires {
     pub upstream: Vec<Vec<u8>>,
     pub downstream: Vec<Vec<u8>>,
     pub firewall: Firewall,
+    /// Another session has the viewer's port, so this one is shown nothing that goes there.
+    pub is_port_taken: bool,
 }
 
 pub struct Lab {
@@ -144,6 +147,11 @@ impl Lab {
         self.run(secs(3.0));
     }
 
+    pub fn give_port_to_another_session(&mut self) {
+        self.wires.is_port_taken = true;
+        self.with(|_, _| ());
+    }
+
     pub fn is_quiet(&self) -> bool {
         self.server.deadline().is_none() && self.session.as_ref().is_none_or(Session::is_over)
     }
@@ -189,6 +197,8 @@ impl Lab {
                 let datagram = Datagram { flow: flow(0, 0).reversed(), label: 0, payload: &bytes };
                 if toward == Toward::Server {
                     self.obey(&bytes);
+                } else if self.wires.is_port_taken {
+                    self.deliver(bytes);
                 } else if Ack::parse(&bytes).is_none() && !self.wires.firewall.queues() {
                     // The media has a port of its own, so the acknowledgements are still seen.
                     self.deliver(bytes);
@@ -268,6 +278,10 @@ impl Udp for Wires {
 
     fn take_unsent_bytes(&mut self, _: Flow) -> u64 {
         std::mem::take(&mut self.firewall.unsent_bytes)
+    }
+
+    fn is_tapped(&self, _: SocketAddr) -> bool {
+        !self.is_port_taken
     }
 
     fn test_path(&mut self) {

@@ -82,3 +82,23 @@ fn a_server_that_plays_unseen_is_brought_to_the_viewer() {
     let extra = lab.media.len().checked_sub(lab.file.len());
     assert!(extra.is_some_and(|bytes| bytes <= 3 * BYTES_A_SECOND), "{extra:?}");
 }
+
+#[test]
+fn a_server_that_fills_a_gap_is_stopped_when_another_session_takes_the_viewers_port() {
+    let mut lab = Lab::new(60);
+    lab.select();
+    lab.command(PLAY);
+    lab.run(secs(10.0));
+    lab.command(Command::Stop);
+    confirm(&mut lab);
+    lab.select();
+    lab.command(PLAY);
+    lab.run(secs(12.0));
+    let (had, cost) = (lab.media.len(), lab.cost);
+    assert!((1..had).contains(&cost), "the server is not filling a gap");
+
+    lab.give_port_to_another_session();
+    lab.run(secs(40.0));
+    assert!(lab.media.len() - had < BYTES_A_SECOND / 10, "{}", lab.media.len() - had);
+    assert!(lab.is_quiet());
+}

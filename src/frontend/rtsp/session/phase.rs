@@ -100,6 +100,7 @@ impl Phase {
             Self::Viewing(playback) if bridge.pause_alone(cx, &playback.viewer) => {
                 log::debug!("{} has left; its origin plays on for others", bridge.viewer_address());
                 bridge.origin.reception.abandon_ports();
+                playback.viewer.upstream().reclaim(cx.engine);
                 Self::Lingering(playback)
             }
             unchanged => unchanged,
