@@ -93,10 +93,12 @@ fn a_server_that_fills_a_gap_is_stopped_when_another_session_takes_the_viewers_p
     confirm(&mut lab);
     lab.select();
     lab.command(PLAY);
-    lab.run(secs(12.0));
-    let (had, cost) = (lab.media.len(), lab.cost);
-    assert!((1..had).contains(&cost), "the server is not filling a gap");
+    lab.run(secs(6.0));
+    lab.cost = 0;
+    lab.run(secs(1.0));
+    assert!(lab.cost > BYTES_A_SECOND / 2, "the server is not filling a gap");
 
+    let had = lab.media.len();
     lab.give_port_to_another_session();
     lab.run(secs(40.0));
     assert!(lab.media.len() - had < BYTES_A_SECOND / 10, "{}", lab.media.len() - had);
