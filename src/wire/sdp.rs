@@ -40,6 +40,8 @@ pub struct Sdp {
     pub is_from_live555: bool,
     /// A hash that changes when the content does, as far as SDP can tell.
     pub fingerprint: u64,
+    /// The same without any range that is given in dates. A time-shift buffer's slides all the time.
+    pub undated_fingerprint: u64,
 }
 
 /// One `m=` section.
@@ -52,6 +54,8 @@ pub struct Track {
     pub has_parameter_sets: bool,
     /// It offers to make up for lost packets.
     pub repairs_loss: bool,
+    /// It is marked `sendonly`, which is how ONVIF tells a back channel from the camera's own tracks.
+    pub is_send_only: bool,
     format: String,
 }
 
@@ -59,6 +63,7 @@ impl Sdp {
     pub fn parse(bytes: &[u8]) -> Self {
         let mut sdp = Self::default();
         let mut fingerprint = Xxh3Default::new();
+        let mut undated = Xxh3Default::new();
         for line in String::from_utf8_lossy(bytes).lines() {
             let lasting = match line.trim().split_once('=') {
                 Some(("m", media)) => {
@@ -83,8 +88,13 @@ impl Sdp {
             };
             fingerprint.update(lasting.as_bytes());
             fingerprint.update(b"\n");
+            if !is_range_in_dates(&lasting) {
+                undated.update(lasting.as_bytes());
+                undated.update(b"\n");
+            }
         }
         sdp.fingerprint = fingerprint.digest();
+        sdp.undated_fingerprint = undated.digest();
         sdp
     }
 
@@ -93,6 +103,7 @@ impl Sdp {
             ("control", Some(track)) => track.control = Some(value.into()),
             ("control", None) => self.control = Some(value.into()),
             ("rtpmap", Some(track)) => track.read_rtpmap(value),
+            ("sendonly", Some(track)) => track.is_send_only = true,
             ("fmtp", Some(track)) => track.read_fmtp(value),
             ("range", _) => {
                 // The end counts whatever the start is, because GStreamer describes a 14 s file as
@@ -107,6 +118,10 @@ impl Sdp {
             _ => {}
         }
     }
+}
+
+fn is_range_in_dates(attribute: &str) -> bool {
+    attribute.strip_prefix("range:").is_some_and(|range| range.trim_start().starts_with("clock"))
 }
 
 impl Track {
@@ -132,6 +147,7 @@ impl Track {
             clock: ClockRate::new(hertz),
             has_parameter_sets: false,
             repairs_loss: false,
+            is_send_only: false,
             format: format.into(),
         }
     }

@@ -86,6 +86,38 @@ fn the_replys_transport_counts_and_the_requests_fills_in() {
 }
 
 #[test]
+fn a_window_of_dates_that_slides() {
+    let windows: [Misspellings; 3] = [
+        &[("a=control:*", "a=range:clock=20270108T100000Z-20270108T120000Z\r\na=control:*")],
+        &[("a=control:*", "a=range:clock=20270108T100021Z-20270108T120021Z\r\na=control:*")],
+        &[("a=control:*", "a=range:clock=20270108T100042Z-20270108T120042Z\r\na=control:*")],
+    ];
+    let mut world = world(Behaviour::default());
+    let results = windows.map(|window| {
+        world.behaviour.misspellings = window;
+        world.watch_all(Via::Udp).result
+    });
+    assert_eq!(results, [Some(Miss), Some(Hit), Some(Hit)]);
+}
+
+#[test]
+fn a_back_channel_costs_the_saving_only_if_it_is_set_up() {
+    let requiring = |behaviour| {
+        let mut world = world(behaviour);
+        world.header = |_| Some(("Require", "www.onvif.org/ver20/backchannel".into()));
+        world
+    };
+    assert_is_cached_in(requiring(Behaviour::default()), Via::Udp);
+
+    let sound_is_send_only = misspelling(&[("a=control:track1", "a=sendonly\r\na=control:track1")]);
+    assert_is_cached(sound_is_send_only.clone());
+    let mut world = requiring(sound_is_send_only);
+    let visit = world.watch_all(Via::Udp);
+    assert!(world.was_relayed_unchanged(visit.id));
+    assert_eq!(world.bypassed(Bypass::Record), 1);
+}
+
+#[test]
 fn media_from_another_address() {
     let mut world = world(Behaviour::default());
     world.wan.media_host = Some([192, 0, 2, 99].into());

@@ -10,7 +10,8 @@ use serde::{Deserialize, Serialize};
 
 use super::Policy;
 use super::caching::{Expiry, Variant};
-use crate::cache::{Identity, TitleKey};
+use super::objection::requires_back_channel;
+use crate::cache::{Cache, Identity, TitleKey};
 use crate::engine::TrackSpec;
 use crate::metrics::Bypass;
 use crate::wire::codec::Codec;
@@ -55,7 +56,11 @@ impl Description {
             sdp.control.as_deref(),
         ];
         let absolute = stated.into_iter().flatten().filter(|base| url::is_absolute(base));
-        let url_key = policy.key(server, asked);
+        let mut url_key = policy.key(server, asked);
+        // Such a description has one more track, and would take the plain one for a change.
+        if requires_back_channel(request) {
+            url_key = url_key.variant("back channel");
+        }
         let mut description = Self {
             request: Some(request.clone()),
             body: reply.body().into(),
@@ -97,9 +102,16 @@ impl Description {
 
     /// Whether a new DESCRIBE has described the same content.
     pub(super) fn is_confirmed_by(&self, new: &Self) -> bool {
-        let Identity { fingerprint, duration, .. } = self.identity;
-        (new.url_key, new.identity.fingerprint, new.identity.duration)
-            == (self.url_key, fingerprint, duration)
+        new.url_key == self.url_key
+            && new.sdp.undated_fingerprint == self.sdp.undated_fingerprint
+            && new.identity.duration == self.identity.duration
+    }
+
+    /// The fingerprint by which a viewer looks the title up. It leaves out a range in dates, which may
+    /// slide, unless the cache has the title under this very range. A preload stores it so.
+    pub fn viewers_fingerprint(&self, cache: &Cache) -> u64 {
+        let stored = cache.find(&self.identity.key).map(|title| title.identity.fingerprint);
+        stored.filter(|&it| it == self.sdp.fingerprint).unwrap_or(self.sdp.undated_fingerprint)
     }
 
     /// The description that a set-top box does not ask for, since all that it plays is one MPEG
@@ -131,6 +143,14 @@ impl Description {
     /// agrees to play. live555 leaves such a stream marked as playing (`afterPlayingStreamState`).
     pub fn needs_pause_after_end(&self) -> bool {
         self.sdp.is_from_live555 && self.sdp.duration.is_some()
+    }
+
+    /// Whether a SETUP for this track is for sound that goes from the viewer to the camera. Some cameras
+    /// mark their own tracks `sendonly`, so that counts only if the viewer has asked for a back channel.
+    pub(super) fn is_back_channel(&self, track: TrackSpec, setup: &Message) -> bool {
+        let track = self.sdp.tracks.get(usize::from(track.number));
+        track.is_some_and(|track| track.is_send_only)
+            && self.request.iter().chain([setup]).any(requires_back_channel)
     }
 
     /// Whether the origin offers to make up for a track's lost packets.

@@ -9,6 +9,9 @@ use crate::engine::PathFault;
 use crate::metrics::Bypass;
 use crate::wire::rtsp::Message;
 
+/// The feature by which an ONVIF viewer can send sound to a camera.
+const BACK_CHANNEL: &str = "www.onvif.org/ver20/backchannel";
+
 /// Why a session's media cannot be taken for the title that was described. No later play of the
 /// session is stored or served from the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -80,12 +83,22 @@ pub fn changes_speed(message: &Message) -> Option<bool> {
     rates.map(|rate| rate.parse() != Ok(1.0)).reduce(|one, other| one || other)
 }
 
+/// Whether a request asks that the camera offer a back channel. That changes none of the other tracks.
+pub(super) fn requires_back_channel(request: &Message) -> bool {
+    required_features(request).any(|feature| feature == BACK_CHANNEL)
+}
+
+fn required_features(request: &Message) -> impl Iterator<Item = &str> {
+    request.headers("Require").flat_map(|list| list.split(',')).map(str::trim)
+}
+
 /// What in a request asks for anything but the title as it is.
 pub fn alters_media(request: &Message) -> Option<Bypass> {
     let has_any = |names: &[&str]| names.iter().any(|name| request.header(name).is_some());
     let is_unpaced =
         request.header("Rate-Control").is_some_and(|value| !value.eq_ignore_ascii_case("yes"));
-    let is_shaped = has_any(&["Blocksize", "Bandwidth", "Require"]);
+    let is_shaped = has_any(&["Blocksize", "Bandwidth"])
+        || required_features(request).any(|feature| feature != BACK_CHANNEL);
     // Either header makes live555 start playing with no PLAY.
     let plays_at_setup = request.method() == Some("SETUP") && has_any(&["x-playNow", "Range"]);
     if changes_speed(request) == Some(true) || is_unpaced || has_any(&["Frames"]) {

@@ -108,6 +108,9 @@ impl Presentation {
     ) -> Result<Track, Bypass> {
         let description = self.description().map_err(NotCached::bypass)?;
         let spec = description.track(request.url().unwrap_or_default(), setup.is_bare)?;
+        if description.is_back_channel(spec, request) {
+            return Err(Bypass::Record);
+        }
         // An origin that has been stopped could not make up for a packet that the cache has sent.
         if description.repairs_loss(spec) && matches!(setup.path, Path::Udp(_)) {
             return Err(Bypass::Retransmission);

@@ -126,7 +126,10 @@ impl Phase {
 fn join(cx: &mut Context<'_>, bridge: &mut Bridge, play: &Message) -> Result<ViewerHandle, Bypass> {
     let tracks = bridge.tracks();
     let unix_now = cx.engine.calendar.unix_at(cx.now);
-    let source = bridge.origin.presentation.source(tracks, play, unix_now)?;
+    let mut source = bridge.origin.presentation.source(tracks, play, unix_now)?;
+    if let Ok(description) = bridge.origin.presentation.description() {
+        source.identity.fingerprint = description.viewers_fingerprint(&cx.engine.cache);
+    }
     if cx.engine.has_remarks(&source.identity.key, cx.now) {
         return Err(Bypass::OriginEvents);
     }
