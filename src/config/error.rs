@@ -26,6 +26,7 @@ const KEYS_BY_TABLE: [(&str, &[&str]); 10] = [
             "drop_query",
             "same_as",
             "serve_offline",
+            "single_session",
             "credentials_file",
         ],
     ),

@@ -177,6 +177,9 @@ pub struct Origin {
     pub serve_offline: bool,
     #[serde(default, deserialize_with = "values::optional_path")]
     pub credentials_file: Option<PathBuf>,
+    /// The box holds one session for each live stream, and checks viewers against that file itself.
+    #[serde(default)]
+    pub single_session: bool,
     /// What that file has, once [`Config::read_accounts`] has been called.
     #[serde(skip)]
     pub accounts: Accounts,
@@ -325,6 +328,8 @@ mod tests {
             (format!("{LAN}{RULE}/24'\n{RULE}'"), 3, "192.0.2.1 would never apply"),
             (format!("{LAN}{DSMCC}{DSMCC}"), 3, "two tables for 192.0.2.1:1"),
             (format!("{LAN}{RULE}'\nbypass = 'true'"), 5, "true or false, with no quotes"),
+            (format!("{LAN}{RULE}'\nsingle_session = true"), 3, "add credentials_file"),
+            (format!("{LAN}{RULE}'\nsingle_session = true\nbypass = true"), 3, "remove one"),
             (format!("{LAN}[fast_start]\nudp_speed = '2'"), 4, "no quotes"),
             (format!("```toml\n{LAN}```"), 1, "Markdown"),
             (format!("{LAN}[cluster]\netcd = ['192.0.2.5:2379']"), 4, "http://"),

@@ -7,6 +7,19 @@ use super::{Dsmcc, Origin, Web};
 
 pub(super) fn origins<'de, D: Deserializer<'de>>(input: D) -> Result<Vec<Origin>, D::Error> {
     let rules = Vec::<Origin>::deserialize(input)?;
+    for rule in rules.iter().filter(|rule| rule.single_session) {
+        let problem = match rule {
+            Origin { bypass: true, .. } => "bypass too; remove one of them",
+            Origin { credentials_file: None, .. } => {
+                "no passwords to check viewers against; add credentials_file"
+            }
+            _ => continue,
+        };
+        let address = rule.address;
+        return Err(D::Error::custom(format!(
+            "the table for {address} has single_session, and {problem}"
+        )));
+    }
     match hidden(&rules, |earlier, later| earlier.address.includes(later.address)) {
         None => Ok(rules),
         Some(Origin { address, .. }) => Err(D::Error::custom(format!(

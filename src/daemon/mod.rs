@@ -10,6 +10,7 @@
 //! | [`disk`], [`transport`] | the threads that read and write files; TCP and UDP output |
 //! | [`state`] | small shared handles: the engine, the configuration, the connection registry |
 //! | [`driver`] | the one loop that runs a sans-IO state machine |
+//! | [`own_ports`] | the UDP ports of a session that belongs to the box |
 //! | [`upkeep`], [`reload`] | disk results and timers; SIGHUP |
 //! | [`listeners`], [`storage`] | opening the ports; opening the engine with its RAM and disk |
 //! | [`intercept`], [`serve`] | viewers of other servers; viewers of the box's own server |
@@ -27,6 +28,7 @@ mod error;
 mod intercept;
 mod listeners;
 mod origins;
+mod own_ports;
 mod parts;
 mod preload;
 mod reload;

@@ -10,12 +10,14 @@ mod path;
 pub mod rtp;
 pub mod rtsp;
 pub mod server;
+pub mod single;
+mod transport;
 
 use std::net::IpAddr;
 
 use crate::clock::Instant;
 use crate::engine::{Engine, ViewerHandle};
-use crate::metrics::Bypass;
+use crate::metrics::{Bypass, PlayResult};
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::{Message, url};
 
@@ -27,14 +29,25 @@ fn log_play(
     viewer: IpAddr,
     bytes: (u64, u64),
 ) {
-    let ((sent, fetched), title) = (bytes, viewing.title(engine).identity.name.clone());
+    let title = viewing.title(engine).identity.name.clone();
     if let Some(result) = viewing.leave(engine, now) {
-        engine.metrics.plays.of(result).inc();
-        let saved = sent.saturating_sub(fetched);
-        log::info!(
-            "play result={result} saved={saved} sent={sent} fetched={fetched} viewer={viewer} title={title}"
-        );
+        count_play(engine, result, viewer, &title, bytes);
     }
+}
+
+/// Counts a play that has ended, and writes its line in the log. `title` is safe to show.
+fn count_play(
+    engine: &Engine,
+    result: PlayResult,
+    viewer: IpAddr,
+    title: &str,
+    (sent, fetched): (u64, u64),
+) {
+    engine.metrics.plays.of(result).inc();
+    let saved = sent.saturating_sub(fetched);
+    log::info!(
+        "play result={result} saved={saved} sent={sent} fetched={fetched} viewer={viewer} title={title}"
+    );
 }
 
 /// Counts a PLAY that leaves the cache alone, and writes its line in the log.

@@ -66,6 +66,17 @@ pub async fn connect(flow: Flow, egress: Egress) -> io::Result<TcpStream> {
     }
 }
 
+/// Connects from the box's own address, and returns the flow from there to `server` too.
+pub async fn connect_as_box(
+    server: SocketAddr,
+    patience: Duration,
+) -> io::Result<(TcpStream, Flow)> {
+    let stream = tokio::time::timeout(patience, TcpStream::connect(server)).await??;
+    tune(&stream)?;
+    let flow = Flow { from: stream.local_addr()?, to: server };
+    Ok((stream, flow))
+}
+
 /// Turns Nagle's algorithm off and keepalives on.
 pub fn tune(stream: &TcpStream) -> io::Result<()> {
     stream.set_nodelay(true)?;

@@ -2,7 +2,8 @@
 //!
 //! A viewer's SYN waits in the queue while we connect to its origin. If that works, the SYN is sent
 //! back into the box to meet our listener. If anything stands in the way, it simply carries on, and
-//! the viewer gets the origin's own answer or silence.
+//! the viewer gets the origin's own answer or silence. An origin with `single_session` is not connected
+//! to, since the box answers in its place.
 
 use std::cell::RefCell;
 use std::collections::HashMap;
@@ -19,7 +20,9 @@ use super::gate_sockets::{GateSockets, SavedGateSockets};
 use super::heartbeat::Heartbeat;
 use super::ports::PortFactory;
 use super::rtsp::{self, Intercepted, Relays, SavedRelay};
+use super::single::{SavedSingleSessions, SingleSessions};
 use crate::clock::Instant;
+use crate::config::Accounts;
 use crate::daemon::driver::Host;
 use crate::daemon::origins;
 use crate::daemon::state::{Admission, CurrentConfig, Limits, Permit};
@@ -58,6 +61,7 @@ pub(super) struct Gate {
     heartbeat: Rc<Heartbeat>,
     ports: PortFactory,
     relays: Relays,
+    single_sessions: Rc<SingleSessions>,
     admission: Admission,
     /// The SYNs that are waiting in the queue while we connect to their origins.
     held: RefCell<HashMap<Flow, Message>>,
@@ -82,6 +86,8 @@ pub(super) struct SavedGate {
     pub sockets: SavedGateSockets,
     handshakes: Vec<SavedHandshake>,
     relays: Vec<SavedRelay>,
+    #[serde(default)]
+    single_sessions: SavedSingleSessions,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -99,13 +105,17 @@ impl Gate {
         heartbeat: Rc<Heartbeat>,
         ports: PortFactory,
     ) -> Rc<Self> {
+        let relays = Relays::default();
+        let single_sessions =
+            SingleSessions::start(host.clone(), config.clone(), ports.clone(), relays.clone());
         let gate = Rc::new(Self {
             sockets,
             host,
             config,
             heartbeat,
             ports,
-            relays: Relays::default(),
+            relays,
+            single_sessions,
             admission: Admission::new(limits()),
             held: RefCell::default(),
             handshakes: RefCell::default(),
@@ -140,6 +150,7 @@ impl Gate {
             sockets: self.sockets.save(passing),
             handshakes,
             relays: self.relays.save(passing),
+            single_sessions: self.single_sessions.save(passing),
         }
     }
 
@@ -156,6 +167,7 @@ impl Gate {
             let permit = self.admission.admit(relay.flow().from.ip());
             relay.resume(self.host.clone(), &self.ports, &self.relays, permit, inherited);
         }
+        self.single_sessions.resume(saved.single_sessions, &self.admission, inherited);
     }
 
     async fn read_queue(self: Rc<Self>) {
@@ -220,13 +232,24 @@ impl Gate {
         }
     }
 
-    /// Returns no connection if the origin is down and the viewer is to be served without it.
+    /// Returns the accounts that viewers are checked against, if the box answers for this origin.
+    fn single_session_accounts(&self, origin: SocketAddr) -> Option<Accounts> {
+        let config = self.config.get();
+        let rule = config.origin(origin).filter(|rule| rule.single_session)?;
+        // The file may have gone bad during a restart in place, and then the origin decides.
+        (!rule.accounts.all().is_empty()).then(|| rule.accounts.clone())
+    }
+
+    /// Returns no connection if the viewer is to be served without one of its own.
     async fn connect(
         &self,
         flow: Flow,
         egress: Egress,
         since: Instant,
     ) -> Result<Option<TcpStream>, Bypass> {
+        if self.single_session_accounts(flow.to).is_some() {
+            return Ok(None);
+        }
         let serve_offline =
             self.config.get().origin(flow.to).is_some_and(|rule| rule.serve_offline);
         let attempt = timeout(CONNECT_TIME, sockets::connect(flow, egress)).await;
@@ -308,6 +331,12 @@ impl Gate {
             let Some(Handshake { egress, origin, permit, .. }) = handshake else { continue };
             let _ = sockets::tune(&stream);
             let connection = Intercepted { flow, egress, viewer: stream, origin, permit };
+            if connection.origin.is_none()
+                && let Some(accounts) = self.single_session_accounts(flow.to)
+            {
+                self.single_sessions.accept(connection, accounts);
+                continue;
+            }
             let policy = origins::policy(&self.config.get(), flow.to);
             rtsp::start(self.host.clone(), &self.ports, &self.relays, policy, connection);
         }

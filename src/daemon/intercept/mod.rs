@@ -2,7 +2,7 @@
 //!
 //! The [`firewall`] rules send two kinds of packet to our netfilter queues, for as long as the
 //! [`heartbeat`] goes on. SYNs go to the [`gate`], which starts an [`rtsp`] relay for each
-//! connection that it takes. Datagrams go to the [`datagrams`] reader, which gives commands to the
+//! connection that it takes, unless the origin is to have a [`single`] session. Datagrams go to the [`datagrams`] reader, which gives commands to the
 //! [`dsmcc`] sessions, and media to whichever session has one of the [`taps`] on it. Tests of the
 //! [`paths`] show where the network would fail a session.
 
@@ -17,6 +17,7 @@ mod mtu;
 mod paths;
 mod ports;
 mod rtsp;
+mod single;
 mod taps;
 
 use std::rc::Rc;

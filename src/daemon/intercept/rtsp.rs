@@ -18,10 +18,11 @@ use super::taps::TapOwner;
 use crate::clock::Instant;
 use crate::daemon::driver::{Context, Driver, Host, Input, Machine, SavedDriver, Sockets};
 use crate::daemon::state::{Permit, Viewer};
-use crate::daemon::transport::Peer;
+use crate::daemon::transport::{Peer, Pipe};
 use crate::engine::{Engine, ViewerStatus};
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtsp::{self, Policy, Proxy};
+use crate::frontend::single::Handover;
 use crate::link::Verdict;
 use crate::net::descriptors::{Inherited, Passing};
 use crate::net::routes::Egress;
@@ -42,6 +43,15 @@ pub(super) struct Intercepted {
     /// With no origin, only the cache is there to answer.
     pub origin: Option<TcpStream>,
     /// A viewer who has come through a restart stays even if there is no room for it now.
+    pub permit: Option<Permit>,
+}
+
+/// A connection on which the box has so far answered in the origin's place.
+pub(super) struct HandedOver {
+    pub flow: Flow,
+    pub egress: Egress,
+    pub viewer: Pipe,
+    pub handover: Handover,
     pub permit: Option<Permit>,
 }
 
@@ -133,11 +143,42 @@ pub(super) fn start(
         proxy.go_offline();
     }
     let relay = Relay { flow, egress, proxy, relays: relays.clone(), last_heard: Instant::now() };
-    let driver = Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
-        let sockets = Sockets::new(Some(viewer), origin, ports.create(owner.clone(), egress));
-        Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, egress)))
-    });
+    relays.spawn(flow, new_driver(host, ports, relay, Pipe::new(Some(viewer)), origin), permit);
+}
+
+/// Relays the rest of a connection. Its unanswered requests make the connection to the origin.
+pub(super) fn take_over(
+    host: Host,
+    ports: &PortFactory,
+    relays: &Relays,
+    policy: Policy,
+    connection: HandedOver,
+) {
+    let HandedOver { flow, egress, viewer, handover, permit } = connection;
+    let now = Instant::now();
+    let mut proxy = Proxy::new(flow, policy);
+    if handover.was_challenged {
+        proxy.note_own_challenge();
+    }
+    let relay = Relay { flow, egress, proxy, relays: relays.clone(), last_heard: now };
+    let driver = new_driver(host, ports, relay, viewer, None);
+    driver.with(now, |relay, cx| relay.handle(cx, Input::Viewer(&handover.unanswered)));
     relays.spawn(flow, driver, permit);
+}
+
+fn new_driver(
+    host: Host,
+    ports: &PortFactory,
+    relay: Relay,
+    viewer: Pipe,
+    origin: Option<TcpStream>,
+) -> Rc<Driver<Relay>> {
+    let Relay { flow, egress, .. } = relay;
+    Rc::new_cyclic(|owner: &Weak<Driver<Relay>>| {
+        let mut sockets = Sockets::new(None, origin, ports.create(owner.clone(), egress));
+        sockets.viewer = viewer;
+        Driver::new(host, relay, sockets.with_connector(move || reconnect(flow, egress)))
+    })
 }
 
 impl SavedRelay {

@@ -4,18 +4,15 @@ use std::net::SocketAddr;
 use std::task::{self, Poll};
 use std::time::Duration;
 
-use tokio::net::TcpStream;
-use tokio::time::timeout;
-
 use super::environment::Environment;
 use super::failure::Failure;
-use super::ports::Ports;
 use super::web::WebSession;
 use crate::cache::TitleKey;
 use crate::clock::Instant;
 use crate::config::Url;
 use crate::daemon::driver::{Context, Driver, Input, Machine, Sockets};
 use crate::daemon::origins;
+use crate::daemon::own_ports::Ports;
 use crate::daemon::transport::Peer;
 use crate::engine::{Engine, PreloadHandle, Stranded, ViewerStatus};
 use crate::upstream::rtsp::OwnSession;
@@ -80,8 +77,9 @@ impl Attempt {
             let session = WebSession::open(task, server, &url.without_credentials());
             (Upstream::Web(Box::new(session)), Sockets::new(None, None, Ports::new(server)))
         } else {
-            let (stream, flow) =
-                connect(server).await.map_err(|error| Failure::Connect(server, error))?;
+            let (stream, flow) = net::sockets::connect_as_box(server, CONNECT_TIME)
+                .await
+                .map_err(|error| Failure::Connect(server, error))?;
             let mut sockets = Sockets::new(None, Some(stream), Ports::new(flow.from));
             let session = env.host.engine.with(|engine| {
                 let cx = &mut link::Context { engine, link: &mut sockets, now: Instant::now() };
@@ -254,11 +252,4 @@ impl Machine for Attempt {
             Upstream::Web(session) => session.poll_output(task).map(Event::Web),
         }
     }
-}
-
-async fn connect(server: SocketAddr) -> std::io::Result<(TcpStream, Flow)> {
-    let stream = timeout(CONNECT_TIME, TcpStream::connect(server)).await??;
-    net::sockets::tune(&stream)?;
-    let flow = Flow { from: stream.local_addr()?, to: server };
-    Ok((stream, flow))
 }

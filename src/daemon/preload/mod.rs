@@ -7,7 +7,6 @@ mod attempt;
 mod environment;
 mod failure;
 mod job;
-mod ports;
 mod progress;
 mod tickets;
 mod web;

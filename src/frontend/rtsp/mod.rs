@@ -29,7 +29,7 @@ use crate::metrics::Bypass;
 pub use crate::upstream::rtsp::Policy;
 use crate::wire::Micros;
 use crate::wire::ip::{Datagram, Flow};
-use crate::wire::rtsp::{Address, Direction, Frame, Framer, Message, trace};
+use crate::wire::rtsp::{Address, Direction, Frame, Framer, Message, digest, trace};
 
 /// How long the start of a connection is held for looking like RTSP. Another protocol may be
 /// waiting for an answer to it.
@@ -64,6 +64,9 @@ pub struct Proxy {
     /// A request that must wait for the ones before it to be answered.
     deferred: Option<Message>,
     router: Router,
+    /// The viewer signs with a nonce of the box's, until the origin challenges it.
+    #[serde(default)]
+    has_our_nonce: bool,
 }
 
 impl Proxy {
@@ -76,7 +79,13 @@ impl Proxy {
             last_heard: None,
             deferred: None,
             router: Router::new(flow, policy),
+            has_our_nonce: false,
         }
+    }
+
+    /// The box has challenged the viewer on this connection, before it made way for the origin.
+    pub fn note_own_challenge(&mut self) {
+        self.has_our_nonce = true;
     }
 
     /// The origin could not be reached, and its titles may be served all the same.
@@ -173,8 +182,11 @@ impl Proxy {
         self.from_origin.push(bytes);
         while let Some(frame) = self.from_origin.pop() {
             match frame {
-                Frame::Message(message) => {
+                Frame::Message(mut message) => {
                     trace(Direction::FromOrigin, self.router.flow.from, &message);
+                    if message.status() == Some(401) && std::mem::take(&mut self.has_our_nonce) {
+                        digest::mark_stale(&mut message);
+                    }
                     self.router.handle_origin(cx, message);
                 }
                 Frame::Interleaved { channel, bytes } => {

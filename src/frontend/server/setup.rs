@@ -8,11 +8,12 @@ use serde::{Deserialize, Serialize};
 use super::{Context, reply};
 use crate::engine::TrackSpec;
 use crate::frontend::rtp::RtpSender;
+use crate::frontend::transport::{can_send, describe_path, interleaved_path};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::alters_media;
 use crate::upstream::web::Description;
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Message, Pair, Path, Profile, Transport, url};
+use crate::wire::rtsp::{Message, Path, Transport, url};
 
 /// The name by which the box goes in its sender reports.
 const CNAME: &str = "millpond";
@@ -102,17 +103,14 @@ impl Setup {
         reply::ok().with("Transport", transport)
     }
 
-    /// Returns the path for a transport that the viewer offers, if we can send that way. Media goes
-    /// to the viewer's own address or not at all.
+    /// Returns the path for a transport that the viewer offers, if we can send that way.
     fn accept(&self, cx: &mut Context<'_>, offer: &Transport, track: u8) -> Option<Path> {
         let viewer = self.flow.from.ip();
-        let is_to_viewer = offer.destination.as_deref().is_none_or(|to| to.parse() == Ok(viewer));
-        if offer.profile != Profile::Rtp || offer.multicast || offer.record || !is_to_viewer {
+        if !can_send(offer, viewer) {
             return None;
         }
         if offer.over_tcp {
-            let usual = Pair { rtp: 2 * track, rtcp: 2 * track + 1 };
-            return Some(Path::Interleaved(offer.interleaved.unwrap_or(usual)));
+            return Some(interleaved_path(offer, track));
         }
         match cx.link.open_ports(track, offer.client_port?) {
             Ok(flows) => Some(Path::Udp(flows)),
@@ -120,22 +118,6 @@ impl Setup {
                 log::debug!("cannot open UDP ports for {viewer}: {error}");
                 None
             }
-        }
-    }
-}
-
-/// Writes a path as the `Transport` header does.
-fn describe_path(path: Path) -> String {
-    match path {
-        Path::Udp(Pair { rtp, rtcp }) => format!(
-            "RTP/AVP;unicast;client_port={}-{};server_port={}-{}",
-            rtp.to.port(),
-            rtcp.to.port(),
-            rtp.from.port(),
-            rtcp.from.port()
-        ),
-        Path::Interleaved(Pair { rtp, rtcp }) => {
-            format!("RTP/AVP/TCP;unicast;interleaved={rtp}-{rtcp}")
         }
     }
 }

@@ -3,12 +3,15 @@
 use std::fmt;
 
 use base64::prelude::{BASE64_STANDARD, Engine as _};
+use serde::{Deserialize, Serialize};
 
+use crate::config::Account;
 use crate::wire::rtsp::Message;
 use crate::wire::rtsp::auth_header::Fields;
 use crate::wire::rtsp::digest::{Challenge, Signature};
 
 /// A user's name and password. Nothing is signed until the origin has asked for them.
+#[derive(Serialize, Deserialize)]
 pub(super) struct Credentials {
     username: String,
     password: String,
@@ -16,6 +19,7 @@ pub(super) struct Credentials {
 }
 
 /// What the origin has asked for.
+#[derive(Serialize, Deserialize)]
 enum Scheme {
     Basic,
     /// `count` requests have answered this challenge.
@@ -28,6 +32,14 @@ enum Scheme {
 impl Credentials {
     pub fn new([username, password]: [String; 2]) -> Self {
         Self { username, password, scheme: None }
+    }
+
+    pub fn of(account: &Account) -> Self {
+        Self::new([account.user.clone(), account.reveal_password().into()])
+    }
+
+    pub fn have_been_asked_for(&self) -> bool {
+        self.scheme.is_some()
     }
 
     /// Takes the challenges in a 401 reply. Returns false if we can answer none of them. Digest is

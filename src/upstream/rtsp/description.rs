@@ -163,6 +163,11 @@ impl Description {
         Range { start: self.sdp.start, end: self.sdp.duration }
     }
 
+    /// The URL that relative control URLs start from.
+    pub(super) fn base(&self) -> &str {
+        &self.bases[0]
+    }
+
     /// The URL that a player would play the whole title by.
     pub(super) fn title_url(&self) -> String {
         self.resolve(self.sdp.control.as_deref())

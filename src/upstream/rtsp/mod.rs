@@ -45,7 +45,7 @@ mod writer;
 pub use self::client::{Client, Outcome};
 pub use self::description::Description;
 pub use self::objection::{NotCached, alters_media, changes_speed, objection};
-pub use self::own::{Failure, OwnLink, OwnSession};
+pub use self::own::{Answer, Failure, LiveDescription, LiveEvent, OwnLink, OwnSession};
 pub use self::pending::{Pending, PendingRequests, Purpose};
 pub use self::policy::Policy;
 pub use self::presentation::Presentation;

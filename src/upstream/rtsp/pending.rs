@@ -116,9 +116,9 @@ pub struct PendingRequests {
     owner: Owner,
     /// How long the last reply took.
     round_trip: Micros,
-    /// Only a preload's session has these, and a snapshot has no such session.
-    #[serde(skip)]
-    credentials: Option<Credentials>,
+    /// Only a session of the box's own has these.
+    #[serde(default)]
+    pub(super) credentials: Option<Credentials>,
     /// Only a viewer's connection has any use for this.
     pub(super) signer: Signer,
     last_cseq: u32,

@@ -68,6 +68,14 @@ pub fn is_counted(request: &Message) -> bool {
     signatures.any(|fields| fields.get("nc").is_some())
 }
 
+/// Makes a refusal's challenges say that only the nonce was wrong. A player that has been signing
+/// then tries again, and does not ask its user for another password.
+pub fn mark_stale(refusal: &mut Message) {
+    let is_digest = |value: &[u8]| value.to_ascii_lowercase().starts_with(b"digest");
+    // ffmpeg goes by the last of two such fields.
+    refusal.append("WWW-Authenticate", ", stale=true", is_digest);
+}
+
 impl Challenge {
     /// Those of a refusal's challenges that can be answered, in the origin's order.
     pub fn all_in(refusal: &Message) -> Vec<Self> {

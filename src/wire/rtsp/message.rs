@@ -134,6 +134,16 @@ impl Message {
         self
     }
 
+    /// Adds `text` to the end of each header of that name whose value is `chosen`.
+    pub fn append(&mut self, name: &str, text: &str, chosen: impl Fn(&[u8]) -> bool) {
+        let values: Vec<_> = self.find(name).map(|header| header.value).collect();
+        for value in values.into_iter().rev() {
+            if chosen(&self.bytes[value.clone()]) {
+                self.splice(value.end..value.end, text.as_bytes());
+            }
+        }
+    }
+
     /// Removes every header of that name.
     pub fn without(mut self, name: &str) -> Self {
         let lines: Vec<_> = self.find(name).map(|header| header.line).collect();

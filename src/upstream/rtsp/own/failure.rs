@@ -28,6 +28,11 @@ pub enum Failure {
     Moved(String),
     #[error("the origin's description has no tracks, or too many")]
     Tracks,
+    /// Only a live stream was wanted.
+    #[error("it is a recording")]
+    Recording,
+    #[error("the origin has begun to send another stream")]
+    OtherStream,
     /// A viewer's session would be bypassed for the same reason. It is in the metrics already.
     #[error("it is not cached ({0})")]
     Bypassed(Bypass),

@@ -1,6 +1,8 @@
 //! The requests with which a plain player opens a title: OPTIONS, DESCRIBE and a SETUP a track.
 
-use super::{Failure, OwnLink};
+use serde::{Deserialize, Serialize};
+
+use super::{Failure, OwnLink, live};
 use crate::engine::Source;
 use crate::upstream::rtsp::keep_alive::KeepAlive;
 use crate::upstream::rtsp::presentation::MAX_TRACKS;
@@ -18,7 +20,7 @@ pub(super) enum Progress {
 }
 
 /// The request that awaits its reply.
-#[derive(Debug)]
+#[derive(Debug, Serialize, Deserialize)]
 enum Stage {
     Options,
     Describe,
@@ -30,21 +32,31 @@ enum Stage {
     },
 }
 
-#[derive(Debug)]
+/// What a session is opened for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum Wanted {
+    /// The engine will say what to play.
+    AnyTitle,
+    LiveStream,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Negotiation {
+    pub wanted: Wanted,
     flow: Flow,
     policy: Policy,
     /// It has no credentials in it.
     url: String,
-    keep_alive_method: &'static str,
+    keep_alive_method: String,
     stage: Stage,
 }
 
 impl Negotiation {
     /// Also returns the first request.
-    pub fn start(flow: Flow, policy: Policy, url: String) -> (Self, Message) {
+    pub fn start(flow: Flow, policy: Policy, url: String, wanted: Wanted) -> (Self, Message) {
         let first = request("OPTIONS", &url);
-        (Self { flow, policy, url, keep_alive_method: "OPTIONS", stage: Stage::Options }, first)
+        let keep_alive_method = "OPTIONS".into();
+        (Self { wanted, flow, policy, url, keep_alive_method, stage: Stage::Options }, first)
     }
 
     /// The method of the request that awaits its reply.
@@ -69,7 +81,7 @@ impl Negotiation {
             // An origin that refuses OPTIONS may play all the same.
             Stage::Options => {
                 if reply.header("Public").is_some_and(|methods| methods.contains("GET_PARAMETER")) {
-                    self.keep_alive_method = "GET_PARAMETER";
+                    self.keep_alive_method = "GET_PARAMETER".into();
                 }
                 self.stage = Stage::Describe;
                 let describe = request("DESCRIBE", &self.url).with("Accept", "application/sdp");
@@ -92,7 +104,7 @@ impl Negotiation {
                     None => {
                         let id = reply.session().ok_or(Failure::Unusable("SETUP"))?;
                         let policy = self.policy.clone();
-                        let keep_alive = KeepAlive::for_box(self.keep_alive_method);
+                        let keep_alive = KeepAlive::for_box(&self.keep_alive_method);
                         client.insert(new_client(self.flow, policy, description, id, keep_alive))
                     }
                 };
@@ -108,6 +120,9 @@ impl Negotiation {
         let description = description.ok_or(Failure::Unusable("DESCRIBE"))?;
         if !(1..=MAX_TRACKS).contains(&description.track_urls().len()) {
             return Err(Failure::Tracks);
+        }
+        if self.wanted == Wanted::LiveStream && live::is_recording(&description) {
+            return Err(Failure::Recording);
         }
         match objection(&self.policy, asked, reply) {
             Some(reason) => Err(Failure::Bypassed(reason)),

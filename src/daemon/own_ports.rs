@@ -1,15 +1,17 @@
-//! The UDP ports on which a preload receives media from an origin that cannot interleave.
+//! The UDP ports on which a session of the box's own gets media from an origin that cannot interleave.
 
 use std::io;
 use std::net::SocketAddr;
 use std::task::{self, Poll};
 
 use nix::sys::socket::{setsockopt, sockopt};
+use serde::{Deserialize, Serialize};
 use tokio::io::ReadBuf;
 use tokio::net::UdpSocket;
 
 use crate::daemon::driver::Sockets;
 use crate::link::{Parts, Udp};
+use crate::net::descriptors::{Inherited, Passed, Passing};
 use crate::net::udp;
 use crate::upstream::rtsp::OwnLink;
 use crate::wire::ip::Flow;
@@ -34,9 +36,29 @@ struct Port {
     address: SocketAddr,
 }
 
+#[derive(Serialize, Deserialize)]
+pub struct SavedPorts {
+    local: SocketAddr,
+    sockets: Vec<Passed>,
+}
+
 impl Ports {
     pub fn new(local: SocketAddr) -> Self {
         Self { local, ports: Vec::new(), next: 0, buffer: Vec::new() }
+    }
+
+    pub fn save(&self, passing: &mut Passing) -> SavedPorts {
+        let sockets = self.ports.iter().map(|port| passing.add(&port.socket)).collect();
+        SavedPorts { local: self.local, sockets }
+    }
+
+    pub fn resume(saved: SavedPorts, inherited: &mut Inherited) -> Self {
+        let mut ports = Self::new(saved.local);
+        for passed in saved.sockets {
+            // A session that has lost a port finds its origin silent, and starts again.
+            let _ = inherited.take(passed).and_then(|socket| ports.add(socket.into()));
+        }
+        ports
     }
 
     /// Polls for a datagram on any of the ports.
