@@ -157,8 +157,8 @@ pub(super) fn take_over(
     let HandedOver { flow, egress, viewer, handover, permit } = connection;
     let now = Instant::now();
     let mut proxy = Proxy::new(flow, policy);
-    if handover.was_challenged {
-        proxy.note_own_challenge();
+    if let Some(translator) = handover.translator {
+        proxy.translate_with(translator);
     }
     let relay = Relay { flow, egress, proxy, relays: relays.clone(), last_heard: now };
     let driver = new_driver(host, ports, relay, viewer, None);

@@ -14,6 +14,7 @@ mod router;
 mod session;
 mod table;
 mod to_viewer;
+mod translator;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,15 +22,17 @@ use self::moving::Search;
 pub use self::moving::{ForeignRequest, Release};
 use self::router::Router;
 use self::session::Session;
+pub use self::translator::Translator;
 use super::nat::PortMatch;
 use crate::clock::Instant;
 use crate::engine::{Engine, ViewerStatus};
 use crate::link::{Link, Parts, Verdict};
 use crate::metrics::Bypass;
 pub use crate::upstream::rtsp::Policy;
+use crate::upstream::rtsp::Purpose;
 use crate::wire::Micros;
 use crate::wire::ip::{Datagram, Flow};
-use crate::wire::rtsp::{Address, Direction, Frame, Framer, Message, digest, trace};
+use crate::wire::rtsp::{Address, Direction, Frame, Framer, Message, trace};
 
 /// How long the start of a connection is held for looking like RTSP. Another protocol may be
 /// waiting for an answer to it.
@@ -64,9 +67,9 @@ pub struct Proxy {
     /// A request that must wait for the ones before it to be answered.
     deferred: Option<Message>,
     router: Router,
-    /// The viewer signs with a nonce of the box's, until the origin challenges it.
+    /// It is there if the box has challenged the viewer on this connection.
     #[serde(default)]
-    has_our_nonce: bool,
+    translator: Option<Translator>,
 }
 
 impl Proxy {
@@ -79,13 +82,13 @@ impl Proxy {
             last_heard: None,
             deferred: None,
             router: Router::new(flow, policy),
-            has_our_nonce: false,
+            translator: None,
         }
     }
 
     /// The box has challenged the viewer on this connection, before it made way for the origin.
-    pub fn note_own_challenge(&mut self) {
-        self.has_our_nonce = true;
+    pub fn translate_with(&mut self, translator: Translator) {
+        self.translator = Some(translator);
     }
 
     /// The origin could not be reached, and its titles may be served all the same.
@@ -182,12 +185,11 @@ impl Proxy {
         self.from_origin.push(bytes);
         while let Some(frame) = self.from_origin.pop() {
             match frame {
-                Frame::Message(mut message) => {
+                Frame::Message(message) => {
                     trace(Direction::FromOrigin, self.router.flow.from, &message);
-                    if message.status() == Some(401) && std::mem::take(&mut self.has_our_nonce) {
-                        digest::mark_stale(&mut message);
+                    if let Some(message) = self.translate_refusal(cx, message) {
+                        self.router.handle_origin(cx, message);
                     }
-                    self.router.handle_origin(cx, message);
                 }
                 Frame::Interleaved { channel, bytes } => {
                     let address = Address::Channel(channel);
@@ -300,6 +302,10 @@ impl Proxy {
             match frame {
                 Frame::Message(message) => {
                     trace(Direction::FromViewer, self.router.flow.from, &message);
+                    let message = match &mut self.translator {
+                        Some(translator) => translator.translate(message),
+                        None => message,
+                    };
                     self.deferred = self.router.handle_viewer(cx, message);
                 }
                 _ if self.router.requests.is_offline() => {}
@@ -315,6 +321,28 @@ impl Proxy {
                 }
             }
         }
+    }
+
+    /// Returns a message of the origin's, unless it is a challenge that the translator has answered.
+    fn translate_refusal(&mut self, cx: &mut Context<'_>, mut message: Message) -> Option<Message> {
+        let (Some(translator), Some(401)) = (&mut self.translator, message.status()) else {
+            return Some(message);
+        };
+        let requests = &mut self.router.requests;
+        // No session is waiting for such a reply, so none needs to hear of it.
+        if requests.awaited().eq([Purpose::Other])
+            && !requests.has_interfered()
+            && self.deferred.is_none()
+            && let Some(request) = translator.answer(&message)
+            && let Some(pending) = requests.resolve(cx.now, &message)
+        {
+            // This only shows the signer the challenge, as the request was the viewer's.
+            requests.answer_challenge(cx, &pending, &message);
+            self.deferred = self.router.handle_viewer(cx, request);
+            return None;
+        }
+        translator.pass_on(&mut message);
+        Some(message)
     }
 
     /// Steps aside if a first message has been incomplete for too long.

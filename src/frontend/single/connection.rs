@@ -11,7 +11,7 @@ use crate::config::{Account, Accounts};
 use crate::engine::ViewerStatus;
 use crate::frontend::count_play;
 use crate::frontend::nat::PortMatch;
-use crate::frontend::rtsp::Context;
+use crate::frontend::rtsp::{Context, Translator};
 use crate::frontend::transport::can_send;
 use crate::link::Parts;
 use crate::metrics::{Feed, PlayResult};
@@ -33,8 +33,8 @@ const PATIENCE: Micros = Micros::secs(20);
 pub struct Handover {
     /// What the viewer has sent, and has had no answer to.
     pub unanswered: Vec<u8>,
-    /// The viewer has been given a nonce of the box's.
-    pub was_challenged: bool,
+    /// It is there if the viewer has been given a nonce of the box's.
+    pub translator: Option<Translator>,
 }
 
 /// The viewer's part in a stream.
@@ -272,7 +272,7 @@ impl Connection {
         let Some((id, stream)) = cameras.open(cx.now, self.flow.to, url) else {
             return Outcome::HandOver("too many streams are open");
         };
-        let is_first = stream.join(cx.now, &account);
+        let is_first = stream.join(cx.now, &account, url);
         let stage = Stage::Waiting { request: request.clone(), since: cx.now };
         self.membership = Some(Membership { stream: id, account, is_first, stage });
         Outcome::Wait
@@ -369,15 +369,6 @@ impl Connection {
         match outcome {
             Outcome::Reply(reply) => self.send_reply(cx, &request, reply),
             Outcome::Wait => {}
-            // The camera would count an answer to our challenge as a wrong guess.
-            Outcome::HandOver(reason) if self.login.has_challenged() => {
-                self.hand_over(
-                    cx,
-                    cameras,
-                    request.without("Authorization").as_bytes().into(),
-                    reason,
-                );
-            }
             Outcome::HandOver(reason) => {
                 self.hand_over(cx, cameras, request.as_bytes().into(), reason)
             }
@@ -409,7 +400,7 @@ impl Connection {
         );
         self.close(cx, cameras);
         unanswered.extend_from_slice(self.framer.pending());
-        self.handover = Some(Handover { unanswered, was_challenged: self.login.has_challenged() });
+        self.handover = Some(Handover { unanswered, translator: self.login.translator() });
     }
 
     /// A connection that has a session of ours cannot be handed over, but the player's next one can.

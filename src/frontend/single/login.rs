@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::guesses::Guesses;
 use crate::clock::Instant;
 use crate::config::{Account, Accounts};
+use crate::frontend::rtsp::Translator;
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::Message;
 use crate::wire::rtsp::digest::{self, Signature};
@@ -26,8 +27,9 @@ impl Login {
         Self { accounts, nonce: None, proven: None }
     }
 
-    pub fn has_challenged(&self) -> bool {
-        self.nonce.is_some()
+    /// Returns what keeps the viewer logged in at the camera itself, if the box has challenged it.
+    pub fn translator(&self) -> Option<Translator> {
+        Some(Translator::new(self.nonce.clone()?, self.proven.as_ref()))
     }
 
     pub fn is_proven(&self) -> bool {

@@ -99,9 +99,13 @@ impl Stream {
     }
 
     /// Adds a viewer. Returns true if it is the only one, and so the one that the camera plays for.
-    pub(super) fn join(&mut self, now: Instant, account: &Account) -> bool {
+    pub(super) fn join(&mut self, now: Instant, account: &Account, url: &str) -> bool {
         self.forget_old_answers(now);
         let is_first = !self.users.iter().any(User::is_waiting_or_watching);
+        // A viewer whom the camera has refused must not choose the host name for later ones.
+        if is_first && self.content.is_none() {
+            self.url = url::without_credentials(url);
+        }
         match self.user_mut(account) {
             Some(user) => user.viewers += 1,
             None => {

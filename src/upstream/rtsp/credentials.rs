@@ -1,4 +1,4 @@
-//! Basic and Digest authentication of a session that the box has opened for itself.
+//! Basic and Digest authentication by the box, with a password that it has been given.
 
 use std::fmt;
 
@@ -12,7 +12,7 @@ use crate::wire::rtsp::digest::{Challenge, Signature};
 
 /// A user's name and password. Nothing is signed until the origin has asked for them.
 #[derive(Serialize, Deserialize)]
-pub(super) struct Credentials {
+pub struct Credentials {
     username: String,
     password: String,
     scheme: Option<Scheme>,

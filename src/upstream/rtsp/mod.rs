@@ -43,6 +43,7 @@ mod track;
 mod writer;
 
 pub use self::client::{Client, Outcome};
+pub use self::credentials::Credentials;
 pub use self::description::Description;
 pub use self::objection::{NotCached, alters_media, changes_speed, objection};
 pub use self::own::{Answer, Failure, LiveDescription, LiveEvent, OwnLink, OwnSession};

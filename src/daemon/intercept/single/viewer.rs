@@ -34,12 +34,24 @@ pub(super) struct Watcher {
     /// The stream whose news wakes the driver.
     #[serde(skip)]
     followed: Option<StreamId>,
+    /// Whether the viewer was waiting for the camera at the last look.
+    #[serde(skip)]
+    was_waiting: bool,
 }
 
 impl Watcher {
     pub fn new(flow: Flow, egress: Egress, connection: Connection) -> Self {
         let shared = Rc::default();
-        Self { flow, egress, connection, released: None, shared, driver: None, followed: None }
+        Self {
+            flow,
+            egress,
+            connection,
+            released: None,
+            shared,
+            driver: None,
+            followed: None,
+            was_waiting: false,
+        }
     }
 
     /// Call this before the driver runs, for a new machine as for one from a snapshot.
@@ -51,8 +63,10 @@ impl Watcher {
     /// Has the connection's present stream wake the driver, and tells the streams of any change.
     fn follow_stream(&mut self) {
         let stream = self.connection.stream();
-        // A viewer who is waiting may have left its stream and joined it again with another account.
-        if stream == self.followed && self.connection.is_listening() {
+        // A viewer who begins to wait may have left its stream and joined it again.
+        let is_waiting = !self.connection.is_listening();
+        let was_waiting = std::mem::replace(&mut self.was_waiting, is_waiting);
+        if stream == self.followed && is_waiting == was_waiting {
             return;
         }
         if let Some(old) = std::mem::replace(&mut self.followed, stream) {
