@@ -4,7 +4,7 @@ import signal
 import sys
 
 from lab import LabError
-from lab.bench import cluster, hits, memory, passing, policies, web
+from lab.bench import cluster, hits, live, memory, passing, policies, web
 
 PARTS = {
     "udp": hits.udp,
@@ -16,6 +16,7 @@ PARTS = {
     "restart": hits.restarts,
     "misses": passing.misses,
     "forwarding": passing.other_traffic,
+    "live-delay": live.delay,
     "memory": memory.idle_and_full,
     "web-start": web.start_up,
     "prefetch": web.prefetch,
