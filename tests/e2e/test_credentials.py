@@ -11,7 +11,7 @@ from lab.admin import reload, report, restart
 from lab.clips import clip
 from lab.ffmpeg import view
 from lab.network import ORIGIN
-from lab.origins import start_camera, start_gstreamer, url
+from lab.origins import start_camera, start_gstreamer, url, url_as
 from lab.players import gstreamer_live
 from lab.probe import Probe, watch
 from lab.scripted.behaviour import Behaviour
@@ -20,10 +20,6 @@ from lab.wait import wait_until
 RIGHT, WRONG = "ada:sesame", "ada:guess"
 DIGEST = Behaviour(credentials=RIGHT, uses_digest=True, guards_everything=True)
 PICTURES_A_SECOND = 30
-
-
-def url_as(credentials, name="clip"):
-    return url(name).replace("//", f"//{credentials}@")
 
 
 def test_five_viewers_of_a_camera_share_it_and_the_first_leaves_unnoticed(lab, box, transport):

@@ -67,13 +67,17 @@ class Box:
             lines += ["[[origin]]", f'address = "{ORIGIN}"', "ignore_no_cache = true"]
         self.config.write_text("\n".join([*lines, extra]) + "\n")
 
-    def give_credentials(self, text: str, address: str = ORIGIN) -> Path:
+    def give_credentials(
+        self, text: str, address: str = ORIGIN, *, single_session: bool = False
+    ) -> Path:
         """Writes a `credentials_file`, and adds a table that names it to the configuration."""
         path = self.directory / "credentials"
         path.touch(0o600)
         path.write_text(text)
         with self.config.open("a") as config:
             config.write(f'[[origin]]\naddress = "{address}"\ncredentials_file = "{path}"\n')
+            if single_session:
+                config.write("single_session = true\n")
         return path
 
     def command(self, *words: str, check: bool = True) -> subprocess.CompletedProcess[str]:

@@ -1,7 +1,11 @@
-"""`make demo`: for each protocol, a direct play and then a miss, a partial hit and a hit."""
+"""`make demo`: for each protocol, a direct play and then a miss, a partial hit and a hit.
+
+Then several viewers watch a camera that asks for Digest.
+"""
 
 import signal
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 from lab import LabError, clips, dsmcc
@@ -10,10 +14,15 @@ from lab.clips import Clip
 from lab.cost import capture, dsmcc_excess, rtsp_excess, web_excess
 from lab.ffmpeg import Viewing, decode, view
 from lab.network import ORIGIN, Lab
-from lab.origins import start_gstreamer, url
+from lab.origins import connections_taken, start_camera, start_gstreamer, url, url_as
+from lab.wait import wait_until
 from lab.web import Nginx, mount, web_url
 
 ROW = "{:<13}{:>19}{:>11}{:>11}   {}"
+CAMERA_ROW = "{:<18}{:>19}{:>11}{:>14}   {}"
+CAMERA_VIEWERS = 3
+CAMERA_PICTURES = 360
+ACCOUNT = "ada:sesame"
 
 
 def demonstrate(clip: Clip) -> bool:
@@ -21,7 +30,7 @@ def demonstrate(clip: Clip) -> bool:
     print("In network namespaces and in real time.")
     print("Each partial hit follows a viewer who left half way.")
     print("A title's first hit starts from the origin, to see that it sends what is cached.")
-    return all([_rtsp(clip), _dsmcc(clips.clip("mpeg2.vob")), _web(clip)])
+    return all([_rtsp(clip), _dsmcc(clips.clip("mpeg2.vob")), _web(clip), _camera()])
 
 
 def _rtsp(clip: Clip) -> bool:
@@ -110,6 +119,38 @@ def _web(clip: Clip) -> bool:
         with capture(lab) as hit:
             identical.append(row("hit", "new"))
         return _as_labelled(box, web_excess(hit)) and all(identical)
+
+
+def _camera() -> bool:
+    print(f"\nCamera: {CAMERA_VIEWERS} ffmpeg <- millpond <- GStreamer, live and with Digest\n")
+    heading = "Through", "Bytes from camera", "Of direct", "Connections", "Decoded pictures"
+    print(CAMERA_ROW.format(*heading))
+    costs, as_expected = [], True
+    for way in "no box", "credentials_file", "single_session":
+        wan_bytes, connections, same = _watch_camera(way)
+        costs.append(wan_bytes)
+        share, pictures = f"{wan_bytes / costs[0]:.1%}", "identical" if same else "DIFFERENT"
+        print(CAMERA_ROW.format(way, f"{wan_bytes:,}", share, connections, pictures), flush=True)
+        as_expected &= same and connections == (1 if way == "single_session" else CAMERA_VIEWERS)
+    return as_expected and max(costs[1:]) < costs[0]
+
+
+def _watch_camera(way: str) -> tuple[int, int, bool]:
+    """The camera's bytes and connections, and whether all viewers saw the same pictures."""
+    with Lab() as lab, ThreadPoolExecutor(CAMERA_VIEWERS) as pool:
+        camera = start_camera(lab, "--digest", ACCOUNT)
+        if way != "no box":
+            box = Box(lab)
+            box.give_credentials(ACCOUNT, single_session=way == "single_session")
+            box.start()
+        viewers = []
+        for _ in range(CAMERA_VIEWERS):
+            viewers.append(pool.submit(view, lab, url_as(ACCOUNT), "udp", pictures=CAMERA_PICTURES))
+            wait_until(lambda: lab.wan_bytes() > 50_000, "the camera to play", 30)
+        seen = [viewer.result().video for viewer in viewers]
+        # They have come at different times, and all were there for the first viewer's last 5 s.
+        same = all("".join(seen[0][-180:-30]) in "".join(video) for video in seen)
+        return lab.wan_bytes(), connections_taken(camera), same
 
 
 def _as_labelled(box: Box, excess: list[str], hits: int = 1) -> bool:

@@ -20,6 +20,10 @@ def url(name: str = "clip", host: str = ORIGIN, port: int = RTSP_PORT) -> str:
     return f"rtsp://{f'[{host}]' if ':' in host else host}:{port}/{name}"
 
 
+def url_as(credentials: str, name: str = "clip") -> str:
+    return url(name).replace("//", f"//{credentials}@")
+
+
 def start_gstreamer(lab: Lab, clips: Mapping[str, Clip], *options: str) -> Process:
     """`options` are those of gst_server.py."""
     pipelines = {name: _pipeline(clip) for name, clip in clips.items()}
@@ -28,16 +32,22 @@ def start_gstreamer(lab: Lab, clips: Mapping[str, Clip], *options: str) -> Proce
     return server
 
 
-def start_camera(lab: Lab, *options: str) -> None:
+def start_camera(lab: Lab, *options: str) -> Process:
     """GStreamer with a live source that all viewers share, and a key frame every 2 s."""
     # The test card has a corner of noise, so no two frames are alike. All noise crashes OpenH264.
     picture = "videotestsrc is-live=true ! video/x-raw,width=320,height=240"
     encoder = "openh264enc gop-size=60 scene-change-detection=false"
     payloader = "rtph264pay name=pay0 config-interval=-1"
     pipeline = f"{picture},framerate=30/1 ! {encoder} ! {payloader}"
-    _start_gstreamer(lab, {"clip": pipeline}, "--shared", *options)
+    camera = _start_gstreamer(lab, {"clip": pipeline}, "--shared", *options)
     # A DESCRIBE would start the shared source, and the next viewer could find it being stopped.
     wait_for_listener(lab)
+    return camera
+
+
+def connections_taken(server: Process) -> int:
+    """By GStreamer's server, since it started."""
+    return server.stdout.count("connection\n")
 
 
 def wait_for_listener(lab: Lab) -> None:

@@ -5,6 +5,7 @@ import sys
 from lab import REPOSITORY, LabError
 from lab.ffmpeg import Viewing, checksums
 from lab.network import Lab
+from lab.process import Process
 from lab.rtsp import Transport
 
 
@@ -22,6 +23,11 @@ def gstreamer(lab: Lab, uri: str, transport: Transport, *, start: float | None =
 def gstreamer_live(lab: Lab, uri: str, transport: Transport, pictures: int) -> Viewing:
     """Leaves after about so many pictures."""
     return _gst_viewer(lab, None, f"--pictures={pictures}", "--uri", uri, f"protocols={transport}")
+
+
+def talk_back(lab: Lab, url: str, transport: Transport) -> Process:
+    """rtspsrc, which sends a tone over an ONVIF back channel until it is stopped."""
+    return lab.viewer.spawn(*_program("gst_talker"), url, transport, urgent=True)
 
 
 def _program(name: str) -> list[str]:

@@ -24,6 +24,8 @@ class Behaviour:
     ignores_range: bool = False
     ignores_range_end: bool = False
     refuses_seeks: bool = False
+    # It answers a SETUP for interleaved TCP with 461.
+    refuses_tcp: bool = False
     ends_early_by: float = 0
     says_bye: bool = True
     no_cache: bool = False

@@ -84,6 +84,8 @@ class _Dialogue:
             case "DESCRIBE":
                 headers = {"Content-Type": "application/sdp", "Content-Base": f"{request.url}/"}
                 self._reply(request, OK, headers, self._sdp())
+            case "SETUP" if self._behaviour.refuses_tcp and "/TCP" in request.header("Transport"):
+                self._reply(request, "461 Unsupported Transport")
             case "SETUP":
                 self._set_up(request)
             case "PLAY" | "PAUSE" | "TEARDOWN" if not (known and self._session.senders):
