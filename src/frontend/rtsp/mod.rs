@@ -68,7 +68,6 @@ pub struct Proxy {
     deferred: Option<Message>,
     router: Router,
     /// It is there if the box has challenged the viewer on this connection.
-    #[serde(default)]
     translator: Option<Translator>,
 }
 
