@@ -80,7 +80,7 @@ def soak(minutes: float) -> bool:
         deadline = time.monotonic() + 660
         while not _is_back(before, after := _levels(site)) and time.monotonic() < deadline:
             time.sleep(5)
-        # The policy may evict a part of a new title from a full cache, which must play all the same.
+        # The policy may evict some of a new title from a full cache. It must play all the same.
         lab, box = site.labs[0], site.boxes[0]
         wrong += not _is_excerpt(_third_play(lab, url("new"))[0], known)
         # Once there is room, a new title must be cached whole, and cost no more than any hit.

@@ -2,9 +2,10 @@
 //!
 //! The [`firewall`] rules send two kinds of packet to our netfilter queues, for as long as the
 //! [`heartbeat`] goes on. SYNs go to the [`gate`], which starts an [`rtsp`] relay for each
-//! connection that it takes, unless the origin is to have a [`single`] session. Datagrams go to the [`datagrams`] reader, which gives commands to the
-//! [`dsmcc`] sessions, and media to whichever session has one of the [`taps`] on it. Tests of the
-//! [`paths`] show where the network would fail a session.
+//! connection that it takes, unless the origin is to have a [`single`] session. Datagrams go to the
+//! [`datagrams`] reader, which gives commands to the [`dsmcc`] sessions, and media to whichever session
+//! has one of the [`taps`] on it. Tests of the [`paths`] show where the network would fail a
+//! session.
 
 mod carriers;
 mod datagrams;
