@@ -22,6 +22,8 @@ DIGEST = Behaviour(credentials=RIGHT, uses_digest=True, guards_everything=True)
 PICTURES_A_SECOND = 30
 
 
+# Each of these runs an encoder and five decoders, so two cores have room for one at a time.
+@pytest.mark.xdist_group("five viewers")
 def test_five_viewers_of_a_camera_share_it_and_the_first_leaves_unnoticed(lab, box, transport):
     start_camera(lab, "--digest", RIGHT)
     box.give_credentials(RIGHT)

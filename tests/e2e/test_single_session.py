@@ -41,6 +41,8 @@ def wait_for_viewers(box, count):
     wait_until(lambda: box.metric("viewers") == count, f"{count} viewers", 30)
 
 
+# Each of these runs an encoder and five decoders, so two cores have room for one at a time.
+@pytest.mark.xdist_group("five viewers")
 def test_five_viewers_cost_one_connection_and_the_first_leaves_unnoticed(lab, box, transport):
     camera = start_camera(lab, "--digest", RIGHT)
     start_box(box)
