@@ -3,7 +3,7 @@ PYTHON := env PYTHONPATH=tests PYTHONDONTWRITEBYTECODE=1 /usr/bin/python3
 LINTERS := target/lint/bin
 
 # The end-to-end tests mostly wait for video to play, so many more run at once than there are cores.
-JOBS ?= 16
+JOBS ?= 14
 
 IMAGE := target/dist/millpond-x86_64.img.xz
 SHIPPED := scripts/as-root $(PYTHON) -m pytest $(if $(K),-k '$(K)') tests/e2e/shipped

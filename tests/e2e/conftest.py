@@ -18,9 +18,16 @@ os.setpriority(os.PRIO_PROCESS, 0, URGENT)
 
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
-    """Spread each file's tests over the run, so that those that decode do not all run at once."""
+    """Spread each file's tests over the run, so that those that decode do not all run at once.
+
+    A file's first test is often its heaviest, so each file begins at another point of the run.
+    """
     files = [list(tests) for _, tests in groupby(items, lambda item: item.path)]
-    turn = {test: number / len(tests) for tests in files for number, test in enumerate(tests)}
+    turn = {
+        test: (number / len(tests) + place / len(files)) % 1
+        for place, tests in enumerate(files)
+        for number, test in enumerate(tests)
+    }
     items.sort(key=turn.__getitem__)
 
 
