@@ -3,6 +3,7 @@ PYTHON := env PYTHONPATH=tests PYTHONDONTWRITEBYTECODE=1 /usr/bin/python3
 LINTERS := target/lint/bin
 
 # The end-to-end tests mostly wait for video to play, so many more run at once than there are cores.
+# Fewer do while the processors are busy.
 JOBS ?= 14
 
 IMAGE := target/dist/millpond-x86_64.img.xz
@@ -24,8 +25,10 @@ demo: build
 	@$(PYTHON) -m lab.clips mpeg2.vob $(if $(CLIP),,bframes.mp4)
 	@scripts/as-root $(PYTHON) -m lab.demo $${CLIP:+"$$CLIP"}
 
+# The unit tests are a second build of the library, and too short to gain from optimisation.
 test: packages
-	cargo test
+	cargo test --lib --config profile.dev.package.millpond.opt-level=0
+	cargo test --test '*'
 	$(MAKE) --no-print-directory e2e
 
 # make e2e [K=part_of_a_test_name]

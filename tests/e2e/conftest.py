@@ -4,6 +4,7 @@ from itertools import groupby
 
 import pytest
 
+from lab.admission import wait_for_spare_time
 from lab.box import Box
 from lab.namespace import URGENT
 from lab.network import Lab, Layout
@@ -29,6 +30,13 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         for number, test in enumerate(tests)
     }
     items.sort(key=turn.__getitem__)
+
+
+@pytest.hookimpl(hookwrapper=True, tryfirst=True)
+def pytest_runtest_protocol() -> Iterator[None]:
+    """The wait comes before the test's time limit begins."""
+    wait_for_spare_time()
+    yield
 
 
 @pytest.fixture

@@ -27,7 +27,8 @@ def main() -> str | None:
     options = parser.parse_args()
 
     initialise(USED_BY_STREAMING_THREADS)
-    properties = ["udp-buffer-size=4000000", *options.properties]
+    # By default, rtspsrc leaves without a TEARDOWN if it cannot send one within 0.1 s.
+    properties = ["udp-buffer-size=4000000", "teardown-timeout=3000000000", *options.properties]
     pipeline = _any_codecs(options.uri, properties) if options.uri else _h264_and_aac(properties)
     decoded, has_sound, heard = threading.Event(), threading.Event(), threading.Event()
     pictures = itertools.count(1)
