@@ -51,7 +51,7 @@ fn packets(mut take: impl FnMut(Micros, &InboundPacket<'_>)) {
         let media = Media { flags, ticks: frame * 3_600, body: &body };
         take(
             FRAME_TIME * frame.into(),
-            &InboundPacket { seq: SeqNo(index as u16), media, doubtful: false },
+            &InboundPacket { seq: SeqNo(index as u16), media, doubtful: false, date: None },
         );
     }
 }
@@ -73,6 +73,7 @@ fn watch(engine: &mut Engine, now: Instant) -> ViewerHandle {
         Source {
             server,
             identity,
+            kind: millpond::engine::TitleKind::Ordinary,
             tracks,
             over_udp: false,
             pauses_in_place: true,

@@ -80,7 +80,9 @@ fn meaning(reason: Bypass) -> &'static str {
         Bypass::Operator => "The configuration says to leave this origin alone.",
         Bypass::MalformedCommand => "A datagram for a DSM-CC server is not a command.",
         Bypass::TrickPlay => "The viewer asked for another speed, direction or form of the title.",
-        Bypass::UnknownRange => "The viewer asked for a range that is not in normal play time.",
+        Bypass::UnknownRange => {
+            "The viewer asked for a range that is neither in normal play time nor in UTC."
+        }
         Bypass::AtCapacity => "The box has reached its limit of connections, sessions or tracks.",
         Bypass::OriginUnreachable => "The box could not connect to the origin.",
         Bypass::LocalError => "The box could not open a socket or change a firewall set.",

@@ -181,6 +181,11 @@ impl Segment {
         self.state == State::Open
     }
 
+    /// Says whether it has no packets, and only stands for a time in which nothing was recorded.
+    pub fn is_leap(&self) -> bool {
+        self.len == 0 && self.meta.to.position != self.meta.from.position
+    }
+
     pub fn is_unverified(&self) -> bool {
         self.unverified
     }

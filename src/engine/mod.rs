@@ -25,6 +25,7 @@ mod delivery;
 mod digest_origins;
 mod fill;
 mod handles;
+mod handshakes;
 mod look_ahead;
 pub(crate) mod merge;
 mod origin_clock;
@@ -43,6 +44,7 @@ pub use delivery::Stranded;
 pub use digest_origins::DigestOrigins;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
 pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
+pub use handshakes::Handshakes;
 pub use origin_clock::Dateline;
 pub use origins::Phrase;
 pub use path_faults::{FaultyPath, PathFault, PathFaults};
@@ -50,7 +52,7 @@ pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink, TrackSeam};
 pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
-pub use upstream::{PeerSource, Source};
+pub use upstream::{PeerSource, Source, TitleKind};
 
 use crate::cache::{Cache, Files, Freshness, Kind, Signals, Tiers, Title, TitleId, TitleKey};
 use crate::clock::Instant;
@@ -127,6 +129,7 @@ pub struct Engine {
     pub directory: Directory,
     pub path_faults: PathFaults,
     pub digest_origins: DigestOrigins,
+    pub handshakes: Handshakes,
     origins: origins::Origins,
     titles: title::Titles,
     #[serde(skip)]
@@ -144,6 +147,7 @@ impl Engine {
             directory: Directory::default(),
             path_faults: PathFaults::default(),
             digest_origins: DigestOrigins::default(),
+            handshakes: Handshakes::default(),
             origins: origins::Origins::default(),
             titles: title::Titles::default(),
             new_peer_fetches: delivery::NewPeerFetches::default(),
@@ -194,6 +198,22 @@ impl Engine {
         self.origins.has_remarks(title, now)
     }
 
+    /// Whether a recording is cached with holes that lost datagrams have left, which a fetch over TCP
+    /// would close.
+    pub fn needs_tcp(&self, key: &TitleKey) -> bool {
+        let may_be_recording = |title: &Title| match title.freshness() {
+            Freshness::Checked(_) => true,
+            Freshness::Provisional => title.reader_count() == 0,
+            Freshness::Live | Freshness::Retired => false,
+        };
+        self.origins.needs_tcp(key) && self.cache.find(key).is_some_and(may_be_recording)
+    }
+
+    /// The origin does not deliver a title over TCP.
+    pub fn learn_tcp_fails(&mut self, title: TitleKey, now: Instant) {
+        self.origins.learn_tcp_fails(title, now);
+    }
+
     /// How the origin has worded something for an earlier viewer of a title.
     pub fn phrase(&self, title: TitleKey, phrase: Phrase) -> Option<&[u8]> {
         self.origins.phrase(title, phrase)
@@ -212,7 +232,8 @@ impl Engine {
 
 /// How far before a requested position an origin may really start.
 fn longest_gop(title: &Title, tracks: &[TrackSpec]) -> Micros {
-    if tracks.iter().any(|track| track.codec == Codec::Opaque) {
+    let is_all_metadata = tracks.iter().all(|track| track.codec == Codec::Metadata);
+    if is_all_metadata || tracks.iter().any(|track| track.codec == Codec::Opaque) {
         title.gop().max(OPAQUE_GOP)
     } else {
         title.gop()
@@ -237,5 +258,14 @@ fn end_signals(cache: &Cache, title: TitleId) -> Option<Signals> {
 
 /// The track whose content says most about where a stream is: the picture, if there is one.
 fn lead_track<'a>(tracks: impl IntoIterator<Item = &'a TrackSpec>) -> usize {
-    tracks.into_iter().position(|track| track.codec != Codec::Audio).unwrap_or(0)
+    let rank = |track: &TrackSpec| match track.codec {
+        Codec::Metadata => 2,
+        Codec::Audio => 1,
+        _ => 0,
+    };
+    tracks
+        .into_iter()
+        .enumerate()
+        .min_by_key(|(_, track)| rank(track))
+        .map_or(0, |(index, _)| index)
 }

@@ -6,8 +6,8 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::TrackSpec;
 use super::origin_clock::{OriginClock, Reading};
+use super::{TitleKind, TrackSpec};
 use crate::cache::TitleKey;
 use crate::clock::Instant;
 use crate::wire::Micros;
@@ -26,6 +26,7 @@ const MAX_PHRASE_LEN: usize = 512;
 #[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub(super) struct OriginKey {
     pub server: SocketAddr,
+    pub kind: TitleKind,
     pub tracks: Vec<TrackSpec>,
     pub over_udp: bool,
 }
@@ -88,6 +89,14 @@ pub enum Phrase {
     OpenRange,
 }
 
+/// What can be done for a title whose packets get lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+enum Remedy {
+    FetchOverTcp,
+    /// That has been tried, and the origin will not have it.
+    None,
+}
+
 /// The capabilities of origins, and what their titles have turned out to be.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Origins {
@@ -97,6 +106,8 @@ pub(super) struct Origins {
     false_durations: HashMap<TitleKey, Learned<()>>,
     /// The titles whose viewers are told things that the cache could not repeat.
     remarked_titles: HashMap<TitleKey, Learned<()>>,
+    /// The titles of which a fill has lost packets again and again.
+    lossy_titles: HashMap<TitleKey, Learned<Remedy>>,
     clocks: HashMap<TitleKey, Learned<OriginClock>>,
     phrases: HashMap<(TitleKey, Phrase), Learned<Vec<u8>>>,
 }
@@ -167,6 +178,20 @@ impl Origins {
 
     pub fn learn_remarks(&mut self, title: TitleKey, now: Instant) {
         insert(&mut self.remarked_titles, title, Learned { value: (), at: now });
+    }
+
+    pub fn needs_tcp(&self, title: &TitleKey) -> bool {
+        self.lossy_titles.get(title).is_some_and(|known| known.value == Remedy::FetchOverTcp)
+    }
+
+    pub fn learn_loss(&mut self, title: TitleKey, now: Instant) {
+        if self.lossy_titles.get(&title).is_none_or(|known| now >= known.at + LIFETIME) {
+            insert(&mut self.lossy_titles, title, Learned { value: Remedy::FetchOverTcp, at: now });
+        }
+    }
+
+    pub fn learn_tcp_fails(&mut self, title: TitleKey, now: Instant) {
+        insert(&mut self.lossy_titles, title, Learned { value: Remedy::None, at: now });
     }
 
     pub fn is_live(&self, title: &TitleKey, now: Instant) -> bool {

@@ -23,6 +23,8 @@ pub struct PlayRequest {
     pub names_no_start: bool,
     /// Where the play stops, if that is short of the title's end.
     pub until: Option<Micros>,
+    /// The engine sets this if the origin is to send the last moments of such a range itself.
+    pub ends_at_origin: bool,
     /// The protocol lets an origin announce the end of a range or not, and the cache must do the same.
     pub hears_end: bool,
     /// The request is for the title as it is: at normal speed, with every frame.
@@ -53,6 +55,7 @@ impl PlayRequest {
             start,
             names_no_start: false,
             until: None,
+            ends_at_origin: false,
             hears_end: false,
             plain: true,
             may_be_altered: false,

@@ -19,6 +19,7 @@ use crate::wire::rtcp::SenderReport;
 pub struct Source {
     pub server: SocketAddr,
     pub identity: Identity,
+    pub kind: TitleKind,
     pub tracks: Vec<TrackSpec>,
     /// Whether the origin's media takes a path of its own, which may be blocked.
     pub over_udp: bool,
@@ -30,6 +31,18 @@ pub struct Source {
     /// Who asks for the title and how. There is none if its identity proves its content, as a web
     /// server's validator does.
     pub manner: Option<Manner>,
+}
+
+/// What the protocol says about a title before any of it has been played.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub enum TitleKind {
+    /// It is a recording with a start and an end, unless it turns out to be live.
+    Ordinary,
+    /// It is a live stream.
+    Broadcast,
+    /// It is one day of a recording that is played by clock time. Its positions are times of day,
+    /// and it has neither a start nor an end.
+    Archive,
 }
 
 /// What a fetch from siblings is for.
@@ -50,7 +63,8 @@ pub enum Command {
     /// Deliver the title from this position, stopping first if need be. A live stream has no
     /// position. The answer is [`Event::Started`] or [`Event::Refused`].
     ///
-    /// Only siblings are told `until` where to stop, since they send faster than real time.
+    /// Siblings are told `until` where to stop, since they send faster than real time. An origin is
+    /// told so only if it is to end its viewer's range.
     Start { from: Option<Micros>, until: Option<Micros> },
     /// The answer is [`Event::Stopped`] or [`Event::StopRefused`].
     Stop,

@@ -6,10 +6,12 @@ pub mod dsmcc;
 pub mod ip;
 pub mod mp4;
 pub mod mpeg;
+pub mod onvif;
 pub mod payload;
 pub mod rtcp;
 pub mod rtp;
 pub mod rtsp;
+pub mod satip;
 pub mod sdp;
 mod time;
 

@@ -38,6 +38,11 @@ impl Flags {
         self.0[1] & MARKER != 0
     }
 
+    /// Whether the body has a header extension, and no CSRC before that.
+    pub fn starts_with_extension(self) -> bool {
+        self.0[0] & (EXTENSION | CSRC_COUNT) == EXTENSION
+    }
+
     /// Clears the extension bit and the CSRC count, for a body that is only a piece of the payload.
     pub fn without_extras(self) -> Self {
         Self([0, self.0[1]])

@@ -142,6 +142,7 @@ impl Track {
             codec: match (words.first(), format) {
                 (_, "33") => Codec::Mp2t,
                 (Some(&"audio"), _) => Codec::Audio,
+                (Some(&"application"), _) => Codec::Metadata,
                 _ => Codec::Opaque,
             },
             clock: ClockRate::new(hertz),

@@ -17,7 +17,8 @@ use millpond::wire::mp4::{Cursor, Header, Movie, Sample};
 use millpond::wire::mpeg::{self, Demuxer, Walker};
 use millpond::wire::payload::Format;
 use millpond::wire::rtsp::digest::{Challenge, Signature};
-use millpond::wire::rtsp::{Frame, Framer, Range, RtpInfo, Transport, url};
+use millpond::wire::rtsp::{Frame, Framer, Range, RtpInfo, TimeBase, Transport, url};
+use millpond::wire::satip::{self, Pids, Tuning};
 use millpond::wire::sdp::Sdp;
 use millpond::wire::{Micros, rtcp, rtp};
 
@@ -66,6 +67,10 @@ fn rtsp_text(bytes: &[u8]) {
         let value = line.split_once(' ').map_or(line, |(_, value)| value);
         let _ =
             (Range::parse(value), RtpInfo::parse_list(value), Transport::parse_list(value).count());
+        if let Some(base) = TimeBase::of(value) {
+            let _ = base.parse(value).map(|range| base.write(range));
+        }
+        let _ = Tuning::default().after(value).map(|tuning| tuning.query_in_place_of(line));
         let _ = (
             url::canonical(value),
             url::resolve(value, line),
@@ -83,6 +88,7 @@ fn packets(bytes: &[u8]) {
         ip::too_big(bytes),
         ip::rewrite(bytes, 1, b"payload"),
         rtcp::Notice::parse(bytes),
+        satip::status_with_pids(bytes, &Pids::All),
     );
     let (command, ack) = (Command::parse(bytes), Ack::parse(bytes));
     assert_eq!(command.and_then(|command| Command::parse(&command.encode())), command);

@@ -14,6 +14,7 @@ use crate::daemon::origins;
 use crate::daemon::preload::Preloads;
 use crate::daemon::state::{CurrentConfig, Loading, SharedEngine};
 use crate::engine::Engine;
+use crate::upstream::rtsp::key_with_metadata;
 use crate::wire::Micros;
 
 /// Returns one page of the titles in the cache.
@@ -134,7 +135,7 @@ impl Purger {
         let mut keys = Vec::new();
         for server in origins::resolve(&url).await.unwrap_or_default() {
             let key = origins::title_key(&self.config.get(), server, &url);
-            keys.extend([key, key.variant("undescribed")]);
+            keys.extend([key, key.variant("undescribed"), key_with_metadata(key)]);
         }
         keys
     }

@@ -11,7 +11,6 @@ use crate::engine::planner::{Consumer, Facts, Fetch, NEAR_START, grant};
 use crate::engine::title::{Demand, Seek, Standing};
 use crate::engine::{OPAQUE_GOP, lead_track};
 use crate::wire::Micros;
-use crate::wire::codec::Codec;
 
 /// An origin that ends up this far from where it stood has really moved.
 pub const REAL_MOVE: Micros = Micros::secs(1);
@@ -53,7 +52,7 @@ pub fn begin<D: Demand>(
     let mut stops_short = delivery.demand.consumer() == Consumer::RelayedViewer
         && delivery.demand.request().is_some_and(|request| request.until.is_some());
     if let Some(until) = response.until {
-        if is_first_fill && !stops_short {
+        if is_first_fill && !stops_short && !delivery.is_archive() {
             cx.cache.learn_duration(delivery.title_id(), until);
         }
         stops_short |= grant::is_short(until, delivery.title(cx).identity.duration);
@@ -62,7 +61,9 @@ pub fn begin<D: Demand>(
         delivery.renew_expiry(cx);
     }
     delivery.upstream.came_after_first_gop = reaches_past_first_gop(cx, delivery);
-    let goal = if stops_short || delivery.is_live(cx) {
+    let goal = if delivery.is_archive() {
+        Goal::Endless
+    } else if stops_short || delivery.is_live(cx) {
         Goal::Short
     } else {
         Goal::End(delivery.title(cx).identity.duration)
@@ -96,12 +97,11 @@ pub fn begin<D: Demand>(
 /// Whether the cache has the title's end, or a key frame after its first.
 fn reaches_past_first_gop<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> bool {
     let lead = delivery.tracks()[lead_track(delivery.tracks())];
-    let shows_key_frames = !matches!(lead.codec, Codec::Opaque | Codec::Audio);
     let ids = delivery.title(cx).starting_in(Micros::ZERO, Micros::FOREVER);
     let segments = ids.filter_map(|id| cx.cache.segment(id)).map(|segment| &segment.meta);
     segments.filter(|meta| meta.track == lead.number).any(|meta| match meta.kind {
         Kind::End(_) => true,
-        Kind::Media { random_access } if shows_key_frames => {
+        Kind::Media { random_access } if lead.codec.shows_key_frames() => {
             random_access && meta.from.position > NEAR_START
         }
         Kind::Media { .. } => meta.to.position > OPAQUE_GOP,

@@ -16,6 +16,9 @@ use crate::wire::Micros;
 /// This is less than any frame lasts.
 const AT_START: Micros = Micros::millis(10);
 
+/// So many losses in one fill are the link's doing, and will happen again.
+const LOSSY: usize = 3;
+
 /// Takes all of the fill's findings, and closes it if it has reached its end.
 pub fn handle_all<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
     while let Some(fill) = delivery.upstream.fill_mut() {
@@ -51,6 +54,9 @@ fn handle<D: Demand>(
                 && delivery.upstream.fill().is_some_and(|fill| fill.stops_short());
             if !is_own_end {
                 delivery.sharing_mut().share_gap_skip(cx.now, track_number, gap_skip);
+            }
+            if delivery.upstream.fill().is_some_and(|fill| fill.losses() >= LOSSY) {
+                cx.origins.learn_loss(delivery.demand.hold().identity.key, cx.now);
             }
             delivery.demand.offer_gap_skip(track, gap_skip);
         }

@@ -1,12 +1,12 @@
 //! The origin's word stands: its answer to a viewer's request can limit or overrule the plan.
 
-use super::{Context, Delivery, filling, play, trust};
+use super::{Context, Delivery, archive, filling, play, trust};
 use crate::cache::Freshness;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::Facts;
 use crate::engine::planner::grant::{self, Grant, Situation};
 use crate::engine::playout::Playout;
-use crate::engine::title::{PendingPlay, Viewer};
+use crate::engine::title::{Demand, PendingPlay, Viewer};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, uncertainty};
 use crate::wire::Micros;
 
@@ -51,14 +51,17 @@ pub fn review(
     delivery: &mut Delivery<'_, Viewer>,
     response: &PlayResponse,
 ) -> bool {
-    let Some(PendingPlay { request, plan, ref playout, .. }) = delivery.demand.pending else {
+    let Some(PendingPlay { request, plan, ref playout, has_same_picture, .. }) =
+        delivery.demand.pending
+    else {
         return true;
     };
     let title = delivery.title(cx);
     if !request.plain || title.freshness() == Freshness::Live {
         return true;
     }
-    if playout.is_some() && !request.offline && !trust::is_earned(cx, delivery) {
+    let is_trusted = trust::is_earned(cx, delivery) && (has_same_picture || !delivery.is_archive());
+    if playout.is_some() && !request.offline && !is_trusted {
         delivery.demand.pending = Some(PendingPlay::from_origin(request));
         review(cx, delivery, response);
         return false;
@@ -78,7 +81,8 @@ pub fn review(
         uncertainty: uncertainty(title, delivery.tracks()),
     };
     // The first answer for a title with no duration is taken to give that.
-    let gives_duration = situation.duration.is_none() && title.segment_count() == 0;
+    let gives_duration =
+        situation.duration.is_none() && title.segment_count() == 0 && !delivery.is_archive();
 
     let grant = grant::judge(&situation, response);
     delivery.demand.granted_until = None;
@@ -88,7 +92,14 @@ pub fn review(
         Grant::Until(until) => {
             log::debug!("{}: the origin lets this viewer play until {until} s", delivery.name());
             delivery.demand.granted_until = Some(until);
-            if !request.hears_end || delivery.knows_goodbye(cx) {
+            let can_end = if request.ends_at_origin {
+                let facts = delivery.facts_for(cx, PlayRequest { until: Some(until), ..request });
+                let start = situation.cached_start.or(delivery.demand.cached_position(cx.cache));
+                start.is_some_and(|start| archive::has_room_to_end(delivery, &facts, start))
+            } else {
+                !request.hears_end || delivery.knows_goodbye(cx)
+            };
+            if can_end {
                 return true;
             }
             delivery.demand.pending = Some(PendingPlay::from_origin(request));

@@ -1,24 +1,34 @@
 //! Gives a viewer whom the cache serves back to its origin, in mid-play and without a seam.
 //!
 //! This is for a session whose origin may no longer send what is cached, as after a parameter has
-//! been set. The playout stops just before its next key frame, the origin is started at that key
-//! frame, and the front end carries the viewer's clocks on over the change.
+//! been set, and for the end of a range in an archive. The playout stops just before its next key
+//! frame, the origin is started at that key frame, and the front end carries the viewer's clocks on
+//! over the change.
 
-use super::{Context, Delivery, filling, leading};
+use super::{Context, Delivery, archive, filling, leading};
 use crate::engine::origins::Seeks;
 use crate::engine::playout::PAST_KEY_FRAME;
-use crate::engine::title::{Demand, HandBack, StartReason, Viewer};
-use crate::engine::{PlayResponse, TrackSeam};
+use crate::engine::title::{Demand, HandBack, Viewer};
+use crate::engine::{PlayResponse, TrackSeam, lead_track};
 use crate::wire::Micros;
 
 /// Takes the hand-back a step further, if one is wanted.
 pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
     match delivery.demand.hand_back.clone() {
         HandBack::Wanted if is_possible(cx, delivery) => {
-            let Some(playout) = delivery.demand.playout_mut() else { return };
-            if let Some(key_frame) = playout.next_key_frame(cx.cache) {
-                playout.hold_at(key_frame);
-                delivery.demand.hand_back = HandBack::At(key_frame);
+            let Some(playout) = delivery.demand.playout() else { return };
+            let until = delivery.demand.request().and_then(|request| request.until);
+            if let Some(&key_frame) = playout.key_frames_ahead(cx.cache).first()
+                && until.is_none_or(|until| key_frame < until)
+            {
+                hold(delivery, key_frame);
+            }
+        }
+        HandBack::No if delivery.is_archive() && cx.now >= delivery.upstream.replan_at => {
+            if let Some(key_frame) = archive::last_key_frame(cx, delivery)
+                && is_possible(cx, delivery)
+            {
+                hold(delivery, key_frame);
             }
         }
         HandBack::At(key_frame) => {
@@ -27,10 +37,18 @@ pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>) {
                 log::debug!("{}: handing a viewer back at {key_frame} s", delivery.name());
                 filling::close(cx, delivery);
                 delivery.upstream.handover.is_open = false;
-                delivery.upstream.start(Some(key_frame + PAST_KEY_FRAME), StartReason::HandBack);
+                let until = delivery.demand.request().and_then(|request| request.until);
+                delivery.upstream.take_back(key_frame + PAST_KEY_FRAME, until);
             }
         }
         _ => {}
+    }
+}
+
+fn hold(delivery: &mut Delivery<'_, Viewer>, key_frame: Micros) {
+    if let Some(playout) = delivery.demand.playout_mut() {
+        playout.hold_at(key_frame);
+        delivery.demand.hand_back = HandBack::At(key_frame);
     }
 }
 
@@ -40,7 +58,7 @@ fn is_possible(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
         && delivery.demand.pending.is_none()
         && !facts.is_live
         && facts.request.can_sign
-        && facts.request.until.is_none()
+        && (facts.request.until.is_none() || facts.request.ends_at_origin)
         && facts.origin.seeks != Seeks::No
         && !facts.origin.misses_key_frames
         && !leading::is_needed(cx, delivery)
@@ -70,7 +88,15 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, respons
         return call_off(cx, delivery);
     }
     let starts = playout.cue_at(key_frame).ticks.into_iter().zip(&response.tracks);
-    let seams = starts.map(|(cached, origin)| TrackSeam { cached, origin: origin.ticks }).collect();
+    let mut seams: Vec<_> =
+        starts.map(|(cached, origin)| TrackSeam { cached, origin: origin.ticks }).collect();
+    // An origin that repeats the position asked for may give the timestamp of that, and the key frame
+    // would then pass for one that the viewer has had.
+    if start > key_frame + PAST_KEY_FRAME / 2
+        && let Some(picture) = seams.get_mut(lead_track(delivery.tracks()))
+    {
+        picture.origin = None;
+    }
     delivery.demand.feed_from_origin();
     delivery.demand.hand_back = HandBack::Done(seams);
 }

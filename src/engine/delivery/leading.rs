@@ -69,7 +69,9 @@ fn edges<'a>(
     upstream: &'a Upstream,
 ) -> impl Iterator<Item = SplicePointId> + 'a {
     let can_last = demand.request().is_some_and(|request| {
-        let stops_short = request.until.is_some() && demand.consumer() == Consumer::RelayedViewer;
+        let origin_ends_range =
+            request.ends_at_origin || demand.consumer() == Consumer::RelayedViewer;
+        let stops_short = request.until.is_some() && origin_ends_range;
         request.can_sign && !stops_short && !demand.is_limited()
     });
     let is_settled = upstream.state() == State::Playing && !upstream.handover.is_open;
@@ -150,7 +152,9 @@ pub fn is_redundant<D: Demand>(cx: &Context<'_>, delivery: &Delivery<'_, D>) -> 
 /// Tells a live fill if it is level with an earlier one. It may be just ahead, and then never gets
 /// to compare anything itself.
 pub fn check_if_level<D: Demand>(cx: &Context<'_>, delivery: &mut Delivery<'_, D>) {
-    let has_every_edge = delivery.upstream.role.edges.len() == delivery.tracks().len();
+    let Some(fill) = delivery.upstream.fill() else { return };
+    let heard = (0..delivery.tracks().len()).filter(|&track| !fill.is_silent(track)).count();
+    let has_every_edge = delivery.upstream.role.edges.len() == heard;
     if delivery.is_live(cx)
         && has_every_edge
         && is_redundant(cx, delivery)

@@ -8,6 +8,7 @@
 //! | [`aligning`] | the origin must be where the viewer is, to be asked something |
 //! | [`watching`] | a viewer's packets are due, and when it pauses or leaves |
 //! | [`hand_back`] | the origin must feed a viewer again in mid-play |
+//! | [`archive`] | a viewer starts in a recording that is played by clock time, or nears the end of its range |
 //! | [`time_shift`] | a viewer of a live stream has paused or moved |
 //! | [`preloading`] | it is time to look at a preload again |
 //! | [`intake`] | an upstream reports something |
@@ -22,6 +23,7 @@
 //! Each of them calls only those below it.
 
 pub(super) mod aligning;
+pub(super) mod archive;
 pub(super) mod dating;
 pub(super) mod fetching;
 mod filling;
@@ -48,7 +50,7 @@ use super::playout::Playout;
 use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
 use super::title::{Standing, UpstreamId, WatchedSpan};
 use super::upstream::{PeerSource, State};
-use super::{Calendar, PlayRequest, Settings, TrackSpec, end_signals};
+use super::{Calendar, PlayRequest, Settings, TitleKind, TrackSpec, end_signals};
 use crate::cache::{Cache, Freshness, Signals, Title, TitleId};
 use crate::clock::Instant;
 use crate::cluster::Directory;
@@ -127,6 +129,10 @@ impl<D: Demand> Delivery<'_, D> {
             Freshness::Retired => cx.origins.is_live(&self.demand.hold().identity.key, cx.now),
             Freshness::Provisional | Freshness::Checked(_) => false,
         }
+    }
+
+    pub fn is_archive(&self) -> bool {
+        self.upstream.origin.kind == TitleKind::Archive
     }
 
     fn make_live(&self, cx: &mut Context<'_>) {

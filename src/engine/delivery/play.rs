@@ -5,19 +5,22 @@
 //! matches.
 
 use super::watching::{self, has_room_for_playout};
-use super::{Context, Delivery, filling, intake, leading, siblings, time_shift, trust};
+use super::{Context, Delivery, archive, filling, intake, leading, siblings, time_shift, trust};
 use crate::cache::Freshness;
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
 use crate::engine::planner::play::{Decision, Entry, Situation};
-use crate::engine::planner::{self, CLAIM_AHEAD, Facts, LIVE_LAG, NEAR_START};
-use crate::engine::playout::{Boost, Playout};
+use crate::engine::planner::{self, CLAIM_AHEAD, Facts, NEAR_START};
+use crate::engine::playout::{Boost, KeyFrame, Playout};
 use crate::engine::title::{Demand, PendingPlay, Standing, TimeShift, Viewer, WaitingPlay};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start};
 use crate::wire::Micros;
 
 /// A viewer of a live stream catches up in this much time.
 const CATCH_UP_TIME: Micros = Micros::secs(8);
+
+/// Its schedule is this far ahead of the stream, so that a packet which comes early is not held back.
+const LIVE_MARGIN: Micros = Micros::millis(100);
 
 /// Decides how to serve a request, and remembers that until the origin has answered.
 pub fn plan(
@@ -28,6 +31,7 @@ pub fn plan(
     let start = resolve_start(delivery, request.start);
     request.names_no_start = request.plain && start != request.start;
     request.start = start;
+    request.ends_at_origin = delivery.is_archive();
     let viewer = &mut *delivery.demand;
     if viewer.pending.is_none() || viewer.meter.asked_at.is_none() {
         viewer.meter.asked_at = Some(cx.now);
@@ -81,8 +85,11 @@ pub(super) fn prepare(
     if delivery.upstream.standing == Standing::Altered {
         return from_origin("an earlier request may still be changing the media");
     }
-    if request.until.is_some() && request.hears_end && !delivery.knows_goodbye(cx) && !facts.is_live
-    {
+    if request.offline && delivery.is_archive() {
+        return from_origin("only the origin can show where a date lies");
+    }
+    let knows_end = facts.is_live || request.ends_at_origin || delivery.knows_goodbye(cx);
+    if request.until.is_some() && request.hears_end && !knows_end {
         return from_origin(
             "it is not known whether the origin says goodbye at the end of a range",
         );
@@ -109,6 +116,9 @@ pub(super) fn prepare(
         (None, None) => return from_origin("the origin was feeding this viewer before"),
     };
 
+    if request.ends_at_origin && !archive::has_room_to_end(delivery, &facts, playout.position()) {
+        return from_origin("the origin could not take over before the end of the range");
+    }
     let look_aheads = delivery.look_ahead_of(cx, &facts, playout);
     let situation = Situation {
         facts,
@@ -129,6 +139,9 @@ pub(super) fn prepare(
         return from_origin(why);
     }
     let is_moved = matches!(plan, PlayPlan::FromCache { from: Some(_), .. });
+    if delivery.is_archive() && entry == Entry::New && (is_moved || plan == PlayPlan::Local) {
+        return from_origin("the origin must show which picture that date starts with");
+    }
     if is_moved && request.names_no_start && !facts.origin.starts_at_zero {
         return from_origin(
             "the origin has yet to show where it starts a play that names no start",
@@ -137,7 +150,7 @@ pub(super) fn prepare(
     if is_moved && request.until.is_some() && request.hears_end && !facts.origin_seeks() {
         return from_origin("the origin has yet to show that it heeds a range");
     }
-    (PendingPlay { request, plan, playout: new_playout, handover }, why)
+    (PendingPlay { request, plan, playout: new_playout, handover, has_same_picture: false }, why)
 }
 
 /// A playout that begins at `start`, or else the reason why the cache cannot be entered there.
@@ -162,7 +175,11 @@ fn enter_cache(
         Start::At(_) if facts.origin.seeks == Seeks::No => {
             return Err("the origin would not play from there, since it does not seek");
         }
-        Start::At(target) => Playout::at_key_frame(cx.cache, cx.now, title, tracks, Some(target)),
+        Start::At(target) => {
+            let is_checked = delivery.is_archive();
+            let wanted = if is_checked { KeyFrame::Near(target) } else { KeyFrame::Before(target) };
+            Playout::at_key_frame(cx.cache, cx.now, title, tracks, wanted)
+        }
         Start::Here => None,
     };
     let playout = playout.ok_or("that place is not cached")?;
@@ -176,7 +193,8 @@ fn enter_cache(
 /// good, as it is to the other viewers.
 fn enter_live(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Playout> {
     let tracks = delivery.tracks();
-    let mut playout = Playout::at_key_frame(cx.cache, cx.now, delivery.title_id(), tracks, None)?;
+    let mut playout =
+        Playout::at_key_frame(cx.cache, cx.now, delivery.title_id(), tracks, KeyFrame::Newest)?;
     for (index, track) in tracks.iter().enumerate() {
         for gap_skip in delivery.sharing().gap_skips(cx.now, track.number) {
             playout.add_gap_skip(index, gap_skip);
@@ -276,7 +294,8 @@ pub fn start(
     response: &PlayResponse,
     round_trip: Micros,
 ) {
-    let Some(PendingPlay { mut request, plan, playout, handover }) = delivery.demand.pending.take()
+    let Some(PendingPlay { mut request, plan, playout, handover, .. }) =
+        delivery.demand.pending.take()
     else {
         return;
     };
@@ -349,7 +368,7 @@ pub fn start(
 }
 
 /// The operator's fast start, but never so far ahead that the viewer would wait at a gap. A viewer
-/// who joins a live stream long after a key frame gets enough to catch up.
+/// who joins a live stream gets enough to catch up with it.
 fn fast_start(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, request: PlayRequest) -> Boost {
     let facts = delivery.facts_for(cx, request);
     let look_aheads = delivery.look_ahead(cx, &facts);
@@ -359,8 +378,8 @@ fn fast_start(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, request: PlayRe
         if delivery.upstream.origin.over_udp { settings.udp_speed } else { settings.tcp_speed };
     let wanted_lead = settings.fast_start.scaled(1.0 - speed.recip());
     let spare_time = planner::play::spare_time(&look_aheads, &facts, has_leaders);
-    if facts.is_live && spare_time - wanted_lead > LIVE_LAG && spare_time < Micros::FOREVER {
-        let lead = spare_time - LIVE_LAG / 2;
+    if facts.is_live && spare_time < Micros::FOREVER {
+        let lead = spare_time + LIVE_MARGIN;
         let needed = 1.0 + lead.as_secs_f64() / CATCH_UP_TIME.as_secs_f64();
         return Boost { speed: speed.max(needed), lead };
     }

@@ -44,7 +44,7 @@ pub fn take_sample(
     {
         return;
     }
-    let hash = trust::telling_hash(delivery.tracks()[track].codec, media);
+    let hash = trust::telling_hashes(delivery.tracks()[track].codec, media).first().copied();
     if let Some(shift) = &mut delivery.upstream.time_shift {
         shift.sample = hash.map(|hash| Sample { hash, arrival: cx.now });
     }

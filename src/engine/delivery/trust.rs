@@ -5,7 +5,7 @@
 //! that the origin sends before it is stopped are still compared, at each session's first play.
 
 use super::{Context, Delivery};
-use crate::cache::{Freshness, Record, SplicePointId, Timeline};
+use crate::cache::{Freshness, Record, Segment, SplicePointId, Timeline};
 use crate::engine::fill::FillStart;
 use crate::engine::title::{Demand, Opening, Standing, Viewer};
 use crate::engine::{PlayPlan, TrackSpec, lead_track, uncertainty};
@@ -73,6 +73,8 @@ pub fn note_fill<D: Demand>(
     let (is_foundation, is_alone) = if delivery.is_live(cx) {
         let is_alone = delivery.sharing().other_leaders(delivery.upstream.id, cx.now).count() == 0;
         (is_alone, is_alone)
+    } else if delivery.is_archive() {
+        (is_empty, is_empty)
     } else {
         let lacks_start = title.after(lead.number, SplicePointId::START).is_none();
         let is_foundation = start == FillStart::Start && lacks_start;
@@ -115,9 +117,12 @@ pub fn stop_awaiting_report<D: Demand>(cx: &mut Context<'_>, delivery: &Delivery
 /// The session has sent what the cache has, so any other that asks in the same manner should too.
 pub fn note_agreement<D: Demand>(cx: &mut Context<'_>, delivery: &mut Delivery<'_, D>) {
     let is_live = delivery.is_live(cx);
+    let is_archive = delivery.is_archive();
     let upstream = &mut *delivery.upstream;
     // Media that was stored after a seek, and never joined up, may be another version of the title.
-    let is_at_entry = is_live || upstream.fill().is_some_and(|fill| fill.is_exact(cx.cache));
+    // That is so of all of an archive, whose every entry is therefore checked.
+    let is_at_entry =
+        is_live || is_archive || upstream.fill().is_some_and(|fill| fill.is_exact(cx.cache));
     // A live stream may pose as a recording, and start two viewers on the same key frame. And a
     // session that has stored the title's start agrees only with itself when it goes back there.
     let is_another_play = is_live || upstream.came_after_first_gop && !upstream.has_laid_start;
@@ -146,7 +151,7 @@ pub fn expect_opening(delivery: &mut Delivery<'_, Viewer>) {
     let lead = lead_track(delivery.tracks());
     let is_bare = delivery.tracks()[lead].codec == Codec::Bare;
     let is_first_play = upstream.position.is_none();
-    if !is_first_play || upstream.manner.is_none() || is_bare {
+    if !is_first_play || upstream.manner.is_none() || is_bare || delivery.is_archive() {
         return;
     }
     let position = from.unwrap_or(playout.position());
@@ -183,7 +188,7 @@ pub fn check_opening(
         return;
     }
     let spec = delivery.tracks()[track];
-    let Some(hash) = telling_hash(spec.codec, media) else { return };
+    let Some(&hash) = telling_hashes(spec.codec, media).first() else { return };
 
     if is_cached_near(cx, delivery, spec, opening.position, hash) == Some(false) {
         log::debug!("{}: the origin's first packets are not the cached ones", delivery.name());
@@ -194,11 +199,25 @@ pub fn check_opening(
     }
 }
 
-/// The hash of a packet's first unit that is large enough to recognise the content by, if it has one.
-pub fn telling_hash(codec: Codec, media: &Media<'_>) -> Option<u64> {
+/// The hashes of a packet's units that are large enough to recognise the content by.
+pub fn telling_hashes(codec: Codec, media: &Media<'_>) -> Vec<u64> {
     let mut units = Vec::new();
     Cutter::midway(codec).cut(media, &mut units);
-    units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN).find_map(|unit| unit.hash)
+    units.iter().filter(|unit| unit.len >= MIN_TELLING_LEN).filter_map(|unit| unit.hash).collect()
+}
+
+/// Whether a segment is in RAM, and has a unit with this hash.
+pub fn has_unit(segment: &Segment, codec: Codec, hash: u64) -> bool {
+    let mut cutter = Cutter::midway(codec);
+    let mut units = Vec::new();
+    let mut records = segment.bytes().unwrap_or_default();
+    while let Some(record) = Record::pop(&mut records) {
+        cutter.cut(&record.media, &mut units);
+        if units.iter().any(|unit| unit.hash == Some(hash)) {
+            return true;
+        }
+    }
+    false
 }
 
 /// Whether a unit is cached near `position`. That is not known unless the segment there is in RAM.
@@ -216,16 +235,8 @@ fn is_cached_near(
     segments.retain(|segment| segment.meta.track == spec.number);
     segments.sort_by_key(|segment| (segment.meta.from.position - position).abs());
 
-    let mut cutter = Cutter::midway(spec.codec);
-    let mut units = Vec::new();
-    for segment in &segments {
-        let mut records = segment.bytes().unwrap_or_default();
-        while let Some(record) = Record::pop(&mut records) {
-            cutter.cut(&record.media, &mut units);
-            if units.iter().any(|unit| unit.hash == Some(hash)) {
-                return Some(true);
-            }
-        }
+    if segments.iter().any(|segment| has_unit(segment, spec.codec, hash)) {
+        return Some(true);
     }
     segments.first()?.bytes().map(|_| false)
 }

@@ -1,7 +1,8 @@
 //! A viewer who is watching: sends what is due, moves it to the cache, and lets it pause.
 
 use super::{
-    Context, Delivery, Stranded, fetching, filling, hand_back, intake, leading, time_shift, trust,
+    Context, Delivery, Stranded, archive, fetching, filling, hand_back, intake, leading,
+    time_shift, trust,
 };
 use crate::engine::fill::Fill;
 use crate::engine::look_ahead;
@@ -118,7 +119,7 @@ fn may_move_to_cache(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>, facts: &
         && delivery.upstream.state() == State::Playing
         && facts.can_stop()
         && !facts.request.stays_with_origin
-        && facts.request.until.is_none();
+        && (facts.request.until.is_none() || facts.request.ends_at_origin);
     let is_in_cache =
         |fill: &Fill| fill.is_following(cx.cache) || leading::is_redundant(cx, delivery);
     is_free_to_move
@@ -133,7 +134,11 @@ fn playout_in_place_of_origin(
     delivery: &Delivery<'_, Viewer>,
     facts: &Facts,
 ) -> Option<Playout> {
-    let playout = playout_after_fill(cx, delivery)?;
+    let mut playout = playout_after_fill(cx, delivery)?;
+    if !archive::has_room_to_end(delivery, facts, playout.position()) {
+        return None;
+    }
+    playout.set_range(facts.request);
     let look_aheads = delivery.look_ahead_of(cx, facts, &playout);
     let fetch = planner::fetch::next(&look_aheads, facts);
     let has_leaders = !leading::leaders(cx, delivery, facts, &look_aheads).is_empty();
@@ -145,9 +150,7 @@ fn playout_in_place_of_origin(
 /// A playout that goes on from just after the last packets that the origin has sent.
 fn playout_after_fill(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> Option<Playout> {
     let fill = delivery.upstream.fill()?;
-    let tracks = delivery.tracks();
-    let positions = (0..tracks.len()).map(|track| fill.spot(track)).collect::<Option<_>>()?;
-    Playout::after(cx.cache, cx.now, delivery.title_id(), tracks, positions)
+    Playout::after(cx.cache, cx.now, delivery.title_id(), delivery.tracks(), fill)
 }
 
 /// Whether one more playout could hold in RAM the two segments of each track that it needs.

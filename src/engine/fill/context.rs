@@ -22,6 +22,7 @@ pub(super) struct Context<'a> {
     /// How far out the origin's word on its position may be.
     pub uncertainty: Micros,
     pub is_live: bool,
+    pub is_archive: bool,
     /// What the latest match by content has shown, on any of the fill's tracks.
     pub last_match: &'a mut Option<TimelineOffset>,
     pub findings: &'a mut VecDeque<(usize, Finding)>,

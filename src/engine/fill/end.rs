@@ -150,7 +150,7 @@ impl EndDetector {
             Goal::End(Some(duration)) => {
                 Some(reached.map_or(Micros::FOREVER, |reached| duration - reached))
             }
-            Goal::End(None) | Goal::Short => None,
+            Goal::End(None) | Goal::Short | Goal::Endless => None,
         };
         let has_reached_duration = shortfall.is_some_and(|shortfall| shortfall <= ROUNDING);
         let is_clean = self
@@ -169,7 +169,7 @@ impl EndDetector {
             is_clean && shortfall.is_none_or(|shortfall| shortfall <= UNFLUSHED)
         };
         let evidence = match self.goal {
-            Goal::Short => Evidence::None,
+            Goal::Short | Goal::Endless => Evidence::None,
             Goal::End(_) if ending == Some(Ending::Fault) => Evidence::None,
             // The viewer may have been thrown off just before the end.
             Goal::End(_) if is_complete && signals.hang_up && !is_exact => Evidence::Hint,

@@ -22,6 +22,10 @@ impl Losses {
         self.0.push_back(between);
     }
 
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     /// Whether a lost packet may lie in this stretch.
     pub fn touch(&self, stretch: RangeInclusive<Micros>) -> bool {
         self.0.iter().any(|loss| loss.start() <= stretch.end() && stretch.start() <= loss.end())

@@ -7,6 +7,7 @@
 //! | [`reorder`] | Puts packets back in order, and decides when one is lost. |
 //! | [`timing`] | Turns timestamps into distances from the start of the play. |
 //! | [`track`] | Cuts a packet into units, and decides where a new run of segments may start. |
+//! | [`dates`] | In an archive, keeps positions in step with the recording's dates. |
 //! | [`writer`] | Compares the units with the cached segments, and stores those that are new. |
 //! | [`locator`] | Works out where in the title the track is, from a [`signature`] of its last units. |
 //! | [`splice`] | Decides whether that signature is a cached splice point's. |
@@ -15,6 +16,7 @@
 //! When the origin stops, [`end`] decides whether the title is complete.
 
 mod context;
+mod dates;
 mod end;
 mod finding;
 mod locator;
@@ -44,7 +46,7 @@ pub(super) use self::splice::{WOBBLE, is_distinctive, recognise};
 use self::track::Track;
 use super::look_ahead::{Gap, LookAhead};
 use super::planner::Fetch;
-use super::{TrackSpec, uncertainty};
+use super::{TrackSpec, lead_track, uncertainty};
 use crate::cache::{Cache, Freshness, Need, Signals, SplicePointId, Timeline, TitleId};
 use crate::clock::Instant;
 use crate::wire::Micros;
@@ -160,7 +162,7 @@ impl Fill {
 
     /// Whether every track has delivered a whole cached segment unchanged.
     pub fn has_agreed(&self) -> bool {
-        self.tracks.iter().all(|track| track.has_agreed)
+        self.heard_tracks().all(|track| track.has_agreed)
     }
 
     /// Whether any track has delivered other content than the cache has in its place.
@@ -171,7 +173,7 @@ impl Fill {
     /// Whether it has come to where it is in the cache by recognising the content, and not by
     /// counting from the title's start.
     pub fn has_matched(&self) -> bool {
-        self.tracks.iter().all(|track| track.has_matched)
+        self.heard_tracks().all(|track| track.has_matched)
     }
 
     /// It shares the end of every track with another fill. Whichever of the two is behind on a track
@@ -185,12 +187,13 @@ impl Fill {
 
     /// Whether its place in the title does not rest on the origin's word.
     pub fn is_exact(&self, cache: &Cache) -> bool {
-        (0..self.tracks.len()).all(|track| self.exact_start(cache, track).is_some())
+        (0..self.tracks.len())
+            .all(|track| self.is_silent(track) || self.exact_start(cache, track).is_some())
     }
 
     /// Whether all that it brings is in the cache already.
     pub fn is_following(&self, cache: &Cache) -> bool {
-        self.tracks.iter().all(|track| track.writer.is_following(cache))
+        self.heard_tracks().all(|track| track.writer.is_following(cache))
     }
 
     /// Whether no track is in a segment that is only on the disk.
@@ -217,7 +220,23 @@ impl Fill {
     /// The gaps that it is writing into, or is about to.
     pub fn edges(&self, cache: &Cache) -> impl Iterator<Item = SplicePointId> {
         let writers = if self.only_compares { &[] } else { &self.tracks[..] };
-        writers.iter().filter_map(|track| track.writer.edge(cache, self.title))
+        let steady = writers.iter().filter(|track| !track.has_begun_late);
+        steady.filter_map(|track| track.writer.edge(cache, self.title))
+    }
+
+    /// Whether a track is of metadata, and has had nothing to say.
+    pub fn is_silent(&self, track: usize) -> bool {
+        self.tracks[track].is_silent() && track != lead_track(&self.specs)
+    }
+
+    /// The timestamp that the origin has announced for the start of a track.
+    pub fn announced_ticks(&self, track: usize) -> Option<u32> {
+        self.tracks[track].timing.announced
+    }
+
+    /// How often packets have been lost, up to a limit.
+    pub fn losses(&self) -> usize {
+        self.tracks.iter().map(|track| track.losses.count()).sum()
     }
 
     /// Where a track's last packet lies in the cache. Returns `None` unless every packet that has
@@ -300,7 +319,7 @@ impl Fill {
     pub fn stops_short(&self) -> bool {
         let reached = (0..self.tracks.len()).map(|track| self.position(track)).max();
         match self.end.goal {
-            Goal::Short => true,
+            Goal::Short | Goal::Endless => true,
             Goal::End(duration) => {
                 duration.zip(reached).is_some_and(|(end, reached)| end - reached > end::UNFLUSHED)
             }
@@ -361,6 +380,12 @@ impl Fill {
         for track in &mut self.tracks {
             track.close(cache);
         }
+    }
+
+    fn heard_tracks(&self) -> impl Iterator<Item = &Track> {
+        (0..self.tracks.len())
+            .filter(|&track| !self.is_silent(track))
+            .map(|track| &self.tracks[track])
     }
 
     /// Where a track began, counted from the title's start, if content has shown that.
@@ -461,6 +486,7 @@ impl Fill {
         let cx = Context {
             uncertainty: uncertainty(title, &self.specs),
             is_live: title.freshness() == Freshness::Live,
+            is_archive: matches!(self.end.goal, Goal::Endless),
             cache,
             title: self.title,
             index,

@@ -12,6 +12,8 @@ pub struct InboundPacket<'a> {
     pub media: Media<'a>,
     /// Something may be missing around it that the sequence numbers do not show.
     pub doubtful: bool,
+    /// The position in an archive that the origin has given to this packet's frame.
+    pub date: Option<Micros>,
 }
 
 /// What an origin said when it agreed to play.
@@ -52,6 +54,8 @@ pub(in crate::engine) enum Goal {
     End(Option<Micros>),
     /// It stops where the viewer has asked it to, which says nothing about the title's end.
     Short,
+    /// The title is an archive, which goes on for as long as the recorder does.
+    Endless,
 }
 
 /// What a front end makes of an origin's goodbye.

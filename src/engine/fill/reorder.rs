@@ -26,12 +26,13 @@ pub(super) struct Held {
     #[serde(with = "serde_bytes")]
     body: Vec<u8>,
     doubtful: bool,
+    date: Option<Micros>,
 }
 
 impl Held {
     pub fn packet(&self) -> InboundPacket<'_> {
         let media = Media { flags: self.flags, ticks: self.ticks, body: &self.body };
-        InboundPacket { seq: self.seq, media, doubtful: self.doubtful }
+        InboundPacket { seq: self.seq, media, doubtful: self.doubtful, date: self.date }
     }
 }
 
@@ -83,10 +84,13 @@ impl Reorder {
             && let Err(place) =
                 self.held.binary_search_by_key(&0, |held| held.seq.ahead_of(packet.seq))
         {
-            let InboundPacket { seq, media: Media { flags, ticks, body }, doubtful } = *packet;
+            let InboundPacket { seq, media: Media { flags, ticks, body }, doubtful, date } =
+                *packet;
             self.held_bytes += body.len();
-            self.held
-                .insert(place, Held { arrival, seq, flags, ticks, body: body.into(), doubtful });
+            self.held.insert(
+                place,
+                Held { arrival, seq, flags, ticks, body: body.into(), doubtful, date },
+            );
         }
         false
     }
@@ -135,8 +139,11 @@ mod tests {
         };
         for &seq in arrivals {
             let media = Media { flags: Flags::default(), ticks: 0, body: b"x" };
-            if reorder.offer(now, &InboundPacket { seq: SeqNo(seq), media, doubtful: false }, false)
-            {
+            if reorder.offer(
+                now,
+                &InboundPacket { seq: SeqNo(seq), media, doubtful: false, date: None },
+                false,
+            ) {
                 out.push((seq, 0));
             }
             drain(&mut reorder, &mut out, now);

@@ -40,7 +40,7 @@ pub(super) struct PacketTime {
 pub(super) struct Timing {
     clock: ClockRate,
     /// The timestamp that the origin said it would start from.
-    announced: Option<u32>,
+    pub announced: Option<u32>,
     after_seek: bool,
     /// The last packet, and when it arrived.
     previous: Option<(PacketTime, Instant)>,

@@ -4,6 +4,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::context::Context;
+use super::dates;
 use super::losses::Losses;
 use super::reorder::Reorder;
 use super::splice::{SpliceIndex, TimelineOffset, WOBBLE};
@@ -24,6 +25,8 @@ use crate::wire::rtp::Media;
 const LIVE_PATIENCE: Micros = Micros::millis(300);
 /// After finding no memory, a track lets this much media pass before it tries again.
 const WAIT_FOR_MEMORY: Micros = Micros::secs(1);
+/// Metadata that describes each picture has begun by this time.
+const STEADY_METADATA: Micros = Micros::secs(1);
 /// No packet is taken to play for longer than this.
 const LONGEST_PACKET: Micros = Micros::secs(1);
 
@@ -60,7 +63,9 @@ pub(super) struct Track {
     pub has_agreed: bool,
     pub has_differed: bool,
     pub has_lost_packets: bool,
-    losses: Losses,
+    pub losses: Losses,
+    /// It is of metadata, and was silent at first. Viewers do not wait for more of it.
+    pub has_begun_late: bool,
     /// The last packet did not finish its frame.
     pub is_mid_frame: bool,
 }
@@ -87,6 +92,7 @@ impl Track {
             has_differed: false,
             has_lost_packets: false,
             losses: Losses::default(),
+            has_begun_late: false,
             is_mid_frame: false,
         }
     }
@@ -100,6 +106,11 @@ impl Track {
     pub fn end(&self, last_match: Option<TimelineOffset>) -> Option<Micros> {
         let end = self.position(last_match) + self.timing.last_step.min(LONGEST_PACKET);
         (self.phase == Phase::Receiving).then_some(end)
+    }
+
+    /// Whether it is of metadata, and has had no packet.
+    pub fn is_silent(&self) -> bool {
+        self.spec.codec == Codec::Metadata && self.phase != Phase::Receiving
     }
 
     /// The gap that it is aimed at.
@@ -163,6 +174,7 @@ impl Track {
         self.is_mid_frame =
             matches!(self.spec.codec, Codec::H264 | Codec::H265) && !packet.media.flags.marker();
         if let Phase::Waiting { from_start } = self.phase {
+            self.has_begun_late = self.is_silent() && arrival > epoch + STEADY_METADATA;
             self.begin(time, from_start);
             // GStreamer numbers an encoder's priming frame and then leaves it out. Sound that
             // starts on the announced timestamp lacks nothing.
@@ -281,6 +293,9 @@ impl Track {
     ) -> usize {
         let has_stored_last_unit = self.writer.has_stored_last_unit();
         let passed = self.writer.advance(cx, unit.hash.is_some());
+        if cx.is_archive && offset == 0 {
+            self.follow_date(cx, time, packet.date);
+        }
         // If the cache has the datagram's first bytes already, the rest has the key frame.
         unit.random_access |=
             precedes_key_frame && (!has_stored_last_unit || passed.matched.is_some());
@@ -326,6 +341,19 @@ impl Track {
         unit.len
     }
 
+    /// In an archive, brings the track's position to that of the next packet.
+    fn follow_date(&mut self, cx: &mut Context<'_>, time: PacketTime, date: Option<Micros>) {
+        if let Some(date) = date
+            && self.writer.is_unsynchronised()
+            && !dates::place(cx, &mut self.writer.locator, time, date)
+        {
+            self.next_run_from = Micros::FOREVER;
+        }
+        if let Some(leap) = dates::find_leap(&self.writer.locator, self.spec.clock, time, date) {
+            self.writer.leap(cx, leap);
+        }
+    }
+
     /// Starts a run of segments at a random access point, unless what comes is cached before the gap.
     fn start_or_drop_run(&mut self, cx: &mut Context<'_>, next: &Unit, is_past_gap: bool) {
         if let Some(mut target @ Target { fallback: Some(_), .. }) = self.target {
@@ -348,7 +376,7 @@ impl Track {
     fn measure_gop(&mut self, next: &Unit) -> Micros {
         let furthest = self.timing.furthest;
         let gop = match (self.spec.codec, self.last_random_access) {
-            (Codec::Audio | Codec::Opaque, _) | (_, None) => Micros::ZERO,
+            (Codec::Audio | Codec::Opaque | Codec::Metadata, _) | (_, None) => Micros::ZERO,
             (_, Some(last)) => furthest - last,
         };
         if next.random_access {
@@ -362,7 +390,7 @@ impl Track {
             // Within a packet of a transport stream, positions are only estimates.
             Codec::Mp2t => self.timing.last_step.min(LONGEST_GROUP),
             // Any frame is a way in, even one that was sent ahead of a B-frame before the gap.
-            Codec::Opaque if self.has_lost_packets => WOBBLE,
+            Codec::Opaque | Codec::Metadata if self.has_lost_packets => WOBBLE,
             _ => Micros::ZERO,
         };
         Progress {

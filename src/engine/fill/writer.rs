@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::FillPosition;
 use super::context::Context;
+use super::dates::Leap;
 use super::locator::Locator;
 use super::overlap::TentativeRun;
 use super::splice::{TimelineOffset, WOBBLE};
@@ -53,7 +54,7 @@ impl Piece<'_> {
         let longest = if is_first { FIRST_SEGMENT } else { LONGEST_SEGMENT };
         let shortest = if codec == Codec::Audio { SHORTEST_SEGMENT * 2 } else { SHORTEST_SEGMENT };
         // A segment that starts between key frames ends at the next, so that a seek can start there.
-        let has_groups = !matches!(codec, Codec::Audio | Codec::Opaque);
+        let has_groups = codec.shows_key_frames();
         let starts_mid_gop = meta.kind == Kind::Media { random_access: false }
             && meta.from.signature.is_some()
             && (self.gop > Micros::ZERO
@@ -260,6 +261,33 @@ impl SegmentWriter {
         }
     }
 
+    /// Makes a leap before the next unit, and stores it if the writer is at the end of what is cached.
+    pub fn leap(&mut self, cx: &mut Context<'_>, leap: Leap) {
+        log::debug!("{cx}: the recording leaps by {} s", leap.by);
+        let from = self.seal(cx.cache).filter(|from| cx.segment_after(from.id).is_none());
+        self.locator.offset.start += leap.by;
+        self.pass_leap(leap.ticks);
+        let Some(from) = from.filter(|_| !cx.only_compares) else { return };
+        let mut meta = SegmentMeta::empty(cx.track, Kind::Media { random_access: false }, from);
+        meta.to.position += leap.by;
+        meta.to.signature = None;
+        meta.ticks = leap.ticks;
+        let Ok(hold) = cx.cache.begin(cx.title, meta, cx.need) else {
+            return self.unsynchronise(cx.cache);
+        };
+        cx.cache.seal(hold.id());
+        if let Some(run) = &mut self.tentative {
+            run.push(hold.id());
+        }
+        self.arrive_at(meta.to);
+    }
+
+    /// A play that starts just after a leap has nothing from before it to make a signature of.
+    fn pass_leap(&mut self, ticks: u32) {
+        self.locator.window.forget_units();
+        self.locator.last.ticks = self.locator.last.ticks.wrapping_add(ticks);
+    }
+
     /// Becomes unsynchronised, as after a loss. Returns the splice point that it was at, if any.
     pub fn break_off(&mut self, cache: &mut Cache) -> Option<SplicePoint> {
         let end = self.seal(cache);
@@ -313,6 +341,11 @@ impl SegmentWriter {
         };
         let SegmentMeta { digest, to: end, sent, .. } = segment.meta;
         let is_open = segment.is_open();
+        if segment.is_leap() {
+            self.pass_leap(segment.meta.ticks);
+            self.arrive_at(end);
+            return true;
+        }
         let is_at_end = self.is_at_end_of(&segment.meta, &seen, is_settled);
 
         if let Some(awaited) = self.locator.find_awaited(cx, id, is_settled)

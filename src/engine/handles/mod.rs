@@ -11,7 +11,7 @@ use super::delivery::{Context, Delivery};
 use super::title::{
     DemandId, Preload, TitleEngine, TitleHold, TitleSlot, Upstream, UpstreamId, Viewer,
 };
-use super::{Engine, Source};
+use super::{Engine, Source, TitleKind};
 use crate::clock::Instant;
 
 /// Takes hold of a title in the cache, and adds the session of `source` to it as an upstream.
@@ -27,6 +27,9 @@ fn add_upstream(
         identity.forget_duration();
     }
     let reader = engine.cache.join(&identity, engine.calendar.unix_at(now));
+    if source.kind == TitleKind::Broadcast {
+        engine.origins.learn_live(identity.key, now);
+    }
     if engine.origins.is_live(&identity.key, now) {
         engine.cache.make_live(reader.title());
     }

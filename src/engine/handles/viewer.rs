@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 use super::{UpstreamHandle, add_upstream, borrow_viewer, remove_upstream};
 use crate::cache::{Freshness, Manner, Signals, Title, TitleId};
 use crate::clock::Instant;
-use crate::engine::delivery::{aligning, dating, grant, play, trust, watching};
+use crate::engine::delivery::{aligning, archive, dating, grant, play, trust, watching};
 use crate::engine::fill::Fill;
 use crate::engine::playout::Playout;
 use crate::engine::title::{
@@ -135,6 +135,9 @@ impl ViewerHandle {
         packets: impl Iterator<Item = (usize, Media<'a>)>,
     ) -> bool {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
+        if delivery.is_archive() {
+            return archive::check_entry(&cx, &mut delivery, packets);
+        }
         for (track, media) in packets {
             trust::check_opening(&mut cx, &mut delivery, track, &media);
         }

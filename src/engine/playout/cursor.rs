@@ -72,8 +72,8 @@ pub(super) struct Cursor {
     had_until: Option<Micros>,
     /// The track pauses at the first packet at or after this position.
     pub until: Option<Micros>,
-    /// That is not the end of the viewer's range, so the viewer is not told.
-    pub is_only_held: bool,
+    /// So it does at this one, where the viewer is not told.
+    pub hold: Option<Micros>,
     /// The position at which the schedule was at zero.
     pub epoch: Micros,
 }
@@ -91,7 +91,7 @@ impl Cursor {
             seek: None,
             had_until: None,
             until: None,
-            is_only_held: false,
+            hold: None,
             epoch: splice_point.position,
         }
     }
@@ -133,13 +133,18 @@ impl Cursor {
 
     /// Whether a gap at `position` lies beyond what the viewer has asked for.
     pub fn is_gap_beyond_range(&self, position: Micros) -> bool {
+        self.until.is_some_and(|until| position + GAP_AT_BOUND >= until)
+    }
+
+    /// Whether the track would stop before it needed what follows a gap at `position`.
+    pub fn stops_before_gap(&self, position: Micros) -> bool {
         self.is_beyond_range(position + GAP_AT_BOUND)
     }
 
     /// Whether the range ends before these records. A frame beyond its end is still sent if a
     /// B-frame within it follows.
     pub fn range_ends_before(&self, mut records: &[u8]) -> bool {
-        if self.until.is_none() {
+        if self.hold.or(self.until).is_none() {
             return false;
         }
         let Some(next) = Record::pop(&mut { records }) else { return false };
@@ -181,6 +186,12 @@ impl Cursor {
         let position = meta.to.position - meta.from.position;
         let sent = if self.is_seeking() { Micros::ZERO } else { meta.sent };
         self.move_to(meta.to, Times { position, ticks: meta.ticks, sent });
+    }
+
+    /// Moves over a segment that stands for a time in which nothing was recorded.
+    pub fn pass_leap(&mut self, meta: &SegmentMeta) {
+        self.epoch += meta.to.position - meta.from.position;
+        self.pass_segment(meta);
     }
 
     /// Drops the records that a gap skip has led back over.
@@ -242,6 +253,6 @@ impl Cursor {
     }
 
     fn is_beyond_range(&self, position: Micros) -> bool {
-        self.until.is_some_and(|until| position >= until)
+        self.hold.or(self.until).is_some_and(|bound| position >= bound)
     }
 }

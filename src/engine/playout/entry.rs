@@ -1,7 +1,7 @@
 //! Finds the place in a cached segment that follows an origin's last packet.
 
-use super::cursor::Times;
-use crate::cache::{Digest, Record, Segment, SplicePointId};
+use super::cursor::{Cursor, Times};
+use crate::cache::{Cache, Digest, Record, Segment, SplicePointId};
 use crate::engine::TrackSpec;
 use crate::engine::fill::FillPosition;
 use crate::wire::codec::{Codec, Cutter};
@@ -17,8 +17,15 @@ pub(super) struct Entry {
     pub last: Times,
 }
 
-/// Returns `None` if the segment is not in RAM, or has other units than the fill has seen.
-pub(super) fn find(spec: TrackSpec, segment: &Segment, fill: &FillPosition) -> Option<Entry> {
+/// A cursor that carries on from a fill's last packet. Returns `None` if the segment is not in RAM, or
+/// has other units than the fill has seen.
+pub(super) fn cursor(cache: &Cache, spec: TrackSpec, fill: &FillPosition) -> Option<Cursor> {
+    let segment = cache.segment(fill.segment.id())?;
+    let entry = find(spec, segment, fill)?;
+    Some(Cursor::resuming(spec.clock, segment.meta.from, entry, fill.ticks))
+}
+
+fn find(spec: TrackSpec, segment: &Segment, fill: &FillPosition) -> Option<Entry> {
     let bytes = segment.bytes()?;
     if spec.codec == Codec::Bare {
         return find_by_bytes(spec, bytes, fill.bytes);

@@ -15,18 +15,32 @@ const MAX_PREAMBLE: usize = 4;
 /// Positions within a bare stream's datagram are estimates, which lie up to this far after its own.
 const LONGEST_DATAGRAM: Micros = Micros::millis(100);
 
-/// A cursor for each track at the last key frame at or before `target`, or with no target at the
-/// newest. Returns `None` unless the cache has every track there.
+/// Which key frame a viewer is to start at.
+#[derive(Clone, Copy, Debug)]
+pub(in crate::engine) enum KeyFrame {
+    /// The last at or before this position, going by exact positions alone.
+    Before(Micros),
+    /// The same, but going by an origin's word too. The caller must check that it is the right one.
+    Near(Micros),
+    Newest,
+}
+
+/// A cursor for each track at a key frame, and none for a track that is silent. Returns `None` unless
+/// the cache has every other track there.
 pub(super) fn cursors(
     cache: &Cache,
     title: TitleId,
     specs: &[TrackSpec],
-    target: Option<Micros>,
-) -> Option<Vec<Cursor>> {
+    wanted: KeyFrame,
+) -> Option<Vec<Option<Cursor>>> {
     let lead = lead_track(specs);
-    let (key_frame, position) = find_key_frame(cache, title, specs[lead], target)?;
+    let (key_frame, position) = find_key_frame(cache, title, specs[lead], wanted)?;
     let mut cursors = Vec::new();
     for (index, spec) in specs.iter().enumerate() {
+        if is_silent(cache, title, specs, index) {
+            cursors.push(None);
+            continue;
+        }
         let from = if index == lead {
             key_frame
         } else {
@@ -34,9 +48,17 @@ pub(super) fn cursors(
         };
         let is_picture = index == lead && spec.codec != Codec::Audio;
         let seek = if is_picture { Seek::KeyFrame(position) } else { Seek::Within(position) };
-        cursors.push(Cursor::seeking(spec.clock, from, seek));
+        cursors.push(Some(Cursor::seeking(spec.clock, from, seek)));
     }
     Some(cursors)
+}
+
+/// Whether a track is of metadata that goes with another, and has said nothing in all that is cached.
+pub(super) fn is_silent(cache: &Cache, title: TitleId, specs: &[TrackSpec], index: usize) -> bool {
+    let spec = specs[index];
+    spec.codec == Codec::Metadata
+        && index != lead_track(specs)
+        && !cache.title(title).has_track(spec.number)
 }
 
 /// Whether a viewer who starts at a splice point gets what the origin sends to make a start possible.
@@ -66,7 +88,7 @@ pub(super) fn last_key_frame(
     lead: TrackSpec,
     passed: SplicePoint,
 ) -> Option<Micros> {
-    if matches!(lead.codec, Codec::Opaque | Codec::Audio) {
+    if !lead.codec.shows_key_frames() {
         return None;
     }
     let mut meta = &cache.after(title, lead.number, passed.id)?.1.meta;
@@ -82,19 +104,23 @@ fn find_key_frame(
     cache: &Cache,
     title: TitleId,
     lead: TrackSpec,
-    target: Option<Micros>,
+    wanted: KeyFrame,
 ) -> Option<(SplicePoint, Micros)> {
-    if lead.codec == Codec::Opaque {
+    let target = match wanted {
+        KeyFrame::Before(target) | KeyFrame::Near(target) => Some(target),
+        KeyFrame::Newest => None,
+    };
+    if lead.codec.is_opaque() {
         return None;
     }
     let until = target.map_or(Micros::FOREVER, |target| target + SAME_FRAME);
-    // Positions that rest on an origin's word are no good for a seek.
+    let must_be_exact = matches!(wanted, KeyFrame::Before(_));
     let latest_start = match lead.codec {
         Codec::Bare if target.is_some() => until + LONGEST_DATAGRAM,
         _ => until,
     };
     let mut earlier = segments_before(cache, title, lead.number, latest_start).filter(|meta| {
-        first_packet(meta) <= until && (target.is_none() || meta.from.timeline == Timeline::EXACT)
+        first_packet(meta) <= until && (!must_be_exact || meta.from.timeline == Timeline::EXACT)
     });
     let mut meta = earlier.next()?;
     if let Some(target) = target {
@@ -156,7 +182,7 @@ fn find_segment(
     (meta.to.position >= position || goes_on).then_some(meta.from)
 }
 
-fn first_packet(meta: &SegmentMeta) -> Micros {
+pub(super) fn first_packet(meta: &SegmentMeta) -> Micros {
     meta.from.position + meta.lead_in
 }
 

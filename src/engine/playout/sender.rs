@@ -65,6 +65,8 @@ pub(super) struct Sender {
     refused_since: Option<Instant>,
     /// How late the latest packet has been since this was last taken.
     pub lateness: Option<Micros>,
+    /// The track's last packet may come long before the title's end, so the sink is not told of it.
+    pub ends_with_others: bool,
 }
 
 impl Sender {
@@ -80,6 +82,7 @@ impl Sender {
             totals: Totals::default(),
             refused_since: None,
             lateness: None,
+            ends_with_others: false,
         }
     }
 
@@ -134,7 +137,16 @@ impl Sender {
         }
     }
 
-    /// Sends all that is due, as the sink's track number `track`.
+    /// Goes on from another place, at once.
+    pub fn jump(&mut self, now: Instant, cursor: Cursor) {
+        self.cursor = cursor;
+        self.prefetcher = Prefetcher::default();
+        self.state = State::Paused(None);
+        self.start(now, Boost::NONE);
+    }
+
+    /// Sends all that is due, as the sink's track number `track`. Returns how the track has ended, if
+    /// it has just done so.
     pub fn poll(
         &mut self,
         cache: &mut Cache,
@@ -142,11 +154,11 @@ impl Sender {
         beat: Beat,
         track: usize,
         sink: &mut impl Sink,
-    ) {
-        let State::Sending { pace, is_stalled, .. } = self.state else { return };
+    ) -> Option<Finish> {
+        let State::Sending { pace, is_stalled, .. } = self.state else { return None };
         let now = beat.now;
         self.burst.renew(now, beat.burst);
-        let mut output = Output { now, pace, was_stalled: is_stalled, track, sink };
+        let mut output = Output { now, pace, was_stalled: is_stalled, track, sink, finish: None };
         let mut stop = Stop::Stalled;
         for _ in 0..MAX_STEPS {
             if let Some(reason) = self.step(cache, chain, &mut output) {
@@ -169,6 +181,7 @@ impl Sender {
             Stop::Until(_) | Stop::BurstUsedUp if !self.prefetcher.is_due(now) => {}
             _ => self.prefetcher.refresh(cache, chain, &self.cursor, now),
         }
+        output.finish
     }
 
     /// Works through what follows the cursor's splice point. Returns `None` if that has brought it
@@ -181,6 +194,10 @@ impl Sender {
     ) -> Option<Stop> {
         let base = self.cursor.base;
         match chain.step_after(cache, self.cursor.splice_point.id) {
+            Step::Segment(_, segment) if segment.is_leap() => {
+                self.cursor.pass_leap(&segment.meta);
+                None
+            }
             Step::Segment(id, segment) => {
                 // A segment that has come since the last look must be held before this poll is
                 // over, or it could be replaced while the viewer is paused within it.
@@ -205,10 +222,14 @@ impl Sender {
                 self.cursor.pass_gap(to, lost, title.timelines());
                 None
             }
+            Step::End(signals, _) if self.ends_with_others => {
+                output.finish = Some(Finish::Title(signals));
+                Some(Stop::Finished)
+            }
             Step::End(signals, delay) => {
                 Some(output.end(base.sent + delay, Finish::Title(signals)))
             }
-            Step::Gap if self.cursor.is_gap_beyond_range(base.position) => {
+            Step::Gap if self.cursor.stops_before_gap(base.position) => {
                 Some(self.stop_at_bound(base.sent, output))
             }
             Step::Gap => Some(Stop::Stalled),
@@ -247,7 +268,7 @@ impl Sender {
 
     /// The cursor has come to its bound, and the next packet would be due `at` this time.
     fn stop_at_bound(&self, at: Micros, output: &mut Output<'_, impl Sink>) -> Stop {
-        if self.cursor.is_only_held { Stop::Bound } else { output.end(at, Finish::Bound) }
+        if self.cursor.hold.is_some() { Stop::Bound } else { output.end(at, Finish::Bound) }
     }
 
     /// Sends from the front of `records`. Returns `None` once they are all sent.
@@ -310,6 +331,8 @@ struct Output<'a, S> {
     was_stalled: bool,
     track: usize,
     sink: &'a mut S,
+    /// The sink has been told that the track has ended.
+    finish: Option<Finish>,
 }
 
 impl<S: Sink> Output<'_, S> {
@@ -327,6 +350,7 @@ impl<S: Sink> Output<'_, S> {
             return Stop::Until(at);
         }
         self.sink.end(self.track, finish);
+        self.finish = Some(finish);
         if finish == Finish::Bound { Stop::Bound } else { Stop::Finished }
     }
 }

@@ -191,6 +191,7 @@ impl Upstream {
     pub fn new(id: UpstreamId, owner: DemandId, source: &Source, now: Instant) -> Self {
         let origin = OriginKey {
             server: source.server,
+            kind: source.kind,
             tracks: source.tracks.clone(),
             over_udp: source.over_udp,
         };
@@ -291,6 +292,12 @@ impl Upstream {
     pub fn start(&mut self, from: Option<Micros>, reason: StartReason) {
         self.command = Some(Command::Start { from, until: None });
         self.phase = Phase::Starting(reason);
+    }
+
+    /// Gives the command to feed its viewer in place of the cache. Any fill has been closed.
+    pub fn take_back(&mut self, from: Micros, until: Option<Micros>) {
+        self.command = Some(Command::Start { from: Some(from), until });
+        self.phase = Phase::Starting(StartReason::HandBack);
     }
 
     /// Gives the command to stop.

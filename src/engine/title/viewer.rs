@@ -77,11 +77,19 @@ pub struct PendingPlay {
     pub playout: Option<Playout>,
     /// The handover that the request doubles as.
     pub handover: Option<Fetch>,
+    /// In an archive, the origin has been seen to start with the picture that the playout would.
+    pub has_same_picture: bool,
 }
 
 impl PendingPlay {
     pub fn from_origin(request: PlayRequest) -> Self {
-        Self { request, plan: PlayPlan::FromOrigin, playout: None, handover: None }
+        Self {
+            request,
+            plan: PlayPlan::FromOrigin,
+            playout: None,
+            handover: None,
+            has_same_picture: false,
+        }
     }
 }
 

@@ -9,7 +9,7 @@ use super::trust;
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
 use crate::engine::{
-    Engine, PlayPlan, PlayRequest, PlayResponse, Source, Start, TrackSpec, ViewerHandle,
+    Engine, PlayPlan, PlayRequest, PlayResponse, Source, Start, TitleKind, TrackSpec, ViewerHandle,
 };
 use crate::frontend::log_play;
 use crate::upstream::dsmcc::{Ability, Context, Server};
@@ -109,6 +109,7 @@ impl Playback {
         let source = Source {
             server,
             identity: Identity { key, name, fingerprint: 0, duration: None, recorded: true },
+            kind: TitleKind::Ordinary,
             tracks: vec![TrackSpec { number: 0, codec: Codec::Bare, clock: ClockRate::MPEG }],
             over_udp: true,
             pauses_in_place: false,

@@ -11,10 +11,12 @@
 //! 4. At a pause, call [`RtpSenders::stop`].
 
 mod sender;
+mod stamper;
 
 use serde::{Deserialize, Serialize};
 
 pub use self::sender::{Continuity, RtpSender};
+pub use self::stamper::Stamper;
 use crate::cache::Signals;
 use crate::clock::Instant;
 use crate::engine::{Cue, Engine, Finish, Sink, TrackStart, ViewerHandle};
@@ -28,6 +30,9 @@ const FIRST_REPORT: Micros = Micros::millis(200);
 /// This is within the five seconds of RFC 3550 §6.2.
 const REPORT_EVERY: Micros = Micros::secs(4);
 
+/// A fast start moves a date by less than this.
+const LEAP: Micros = Micros::secs(3);
+
 /// The time as sender reports state it.
 pub fn wall_clock(engine: &Engine, now: Instant) -> Ntp {
     Ntp::from_unix(engine.calendar.unix_at(now))
@@ -39,6 +44,8 @@ pub struct RtpSenders {
     pub tracks: Vec<RtpSender>,
     /// The origin sends no BYE, so neither do we at the end of a range.
     pub ends_silently: bool,
+    /// The title is an archive, whose dates leap where nothing was recorded.
+    pub is_dated: bool,
     /// A track has come to the end of the viewer's range, so this play does not reach the title's.
     has_met_bound: bool,
     next_report: Option<Instant>,
@@ -174,8 +181,13 @@ impl RtpSenders {
     fn report(&mut self, link: &mut dyn Link, date: Ntp, source_ticks: &[u32]) -> Ntp {
         let mut tracks = self.tracks.iter_mut().zip(source_ticks);
         let time = tracks.find_map(|(sender, &ticks)| sender.time_of(ticks)).unwrap_or(date);
+        let has_leapt = self.is_dated && date.since(time).abs() > LEAP;
+        let time = if has_leapt { date } else { time };
         for (sender, &ticks) in self.tracks.iter_mut().zip(source_ticks) {
             let is_wanted = sender.is_sending() || sender.has_outdated_report();
+            if has_leapt {
+                sender.drop_anchor();
+            }
             sender.anchor_at(time, ticks);
             if is_wanted {
                 sender.report_at(link, ticks);

@@ -3,9 +3,11 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::Stamper;
 use crate::engine::{TrackSeam, TrackStart};
 use crate::frontend::bare::Outflow;
 use crate::link::{Link, Parts};
+use crate::wire::onvif::Stamp;
 use crate::wire::rtcp::{self, Ntp, SenderReport};
 use crate::wire::rtp::{self, Media, Packet, SeqNo};
 use crate::wire::rtsp::{Lane, Path, interleave};
@@ -63,6 +65,8 @@ enum Activity {
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RtpSender {
     pub path: Path,
+    /// It is there in an ONVIF replay.
+    pub stamper: Option<Stamper>,
     /// It is set for a stream without RTP, which has no numbers, no clock and no reports.
     bare: Option<Outflow>,
     clock: ClockRate,
@@ -92,6 +96,7 @@ impl RtpSender {
     pub fn new(path: Path, clock: ClockRate, ssrc: Option<u32>, cname: String) -> Self {
         Self {
             path,
+            stamper: None,
             clock,
             bare: None,
             ssrc: ssrc.unwrap_or_else(|| fastrand::u32(..)),
@@ -198,6 +203,9 @@ impl RtpSender {
             None => Clocking::Open(at_seam),
         };
         self.had_until = Some(at_seam);
+        if let Some(stamper) = &mut self.stamper {
+            stamper.join_origin();
+        }
         self.skip(0);
     }
 
@@ -406,6 +414,11 @@ impl RtpSender {
         self.wall_clock(ticks)
     }
 
+    /// The date has leapt, so the next report is not to follow from the last.
+    pub(super) fn drop_anchor(&mut self) {
+        self.anchor = None;
+    }
+
     /// Makes the source's timestamp `ticks` stand for `time`, unless the clock is anchored already.
     pub(super) fn anchor_at(&mut self, time: Ntp, ticks: u32) {
         let ticks = self.viewer_ticks(ticks);
@@ -474,10 +487,20 @@ impl RtpSender {
 
     fn transmit(&mut self, link: &mut dyn Link, first: SeqNo, batch: &[Media<'_>]) -> usize {
         const PREFIX: usize = 4;
-        let mut heads = [[0; PREFIX + rtp::HEADER_LEN]; MAX_BATCH];
+        const STAMP_AT: usize = PREFIX + rtp::HEADER_LEN;
+        let mut heads = [[0; STAMP_AT + Stamp::LEN]; MAX_BATCH];
         let mut parts = [Parts::default(); MAX_BATCH];
+        let mut stamper = self.stamper;
         for (index, (head, media)) in heads.iter_mut().zip(batch).enumerate() {
-            head[PREFIX..].copy_from_slice(&media.header(first.plus(index as u16), self.ssrc));
+            let header = media.header(first.plus(index as u16), self.ssrc);
+            head[PREFIX..STAMP_AT].copy_from_slice(&header);
+            let (head, body) = match stamper.as_mut().and_then(|stamper| stamper.restamp(media)) {
+                Some(stamp) => {
+                    head[STAMP_AT..].copy_from_slice(&stamp.0);
+                    (&mut head[..], &media.body[Stamp::LEN..])
+                }
+                None => (&mut head[..STAMP_AT], media.body),
+            };
             let head = match self.path {
                 Path::Udp(_) => &head[PREFIX..],
                 Path::Interleaved(channels) => {
@@ -486,7 +509,7 @@ impl RtpSender {
                     head
                 }
             };
-            parts[index] = Parts { head, body: media.body };
+            parts[index] = Parts { head, body };
         }
         let parts = &parts[..batch.len()];
         let taken = match self.path {
@@ -496,6 +519,9 @@ impl RtpSender {
                 parts.len()
             }
         };
+        if taken > 0 {
+            self.stamper = stamper;
+        }
         for media in &batch[..taken] {
             self.count(media);
         }

@@ -7,6 +7,9 @@
 //! The proxy cuts the two byte streams into frames. Its `Router` takes each message to the
 //! `Session` that it is about. A session's half at the origin is in [`crate::upstream::rtsp`].
 
+mod conversion;
+mod described;
+mod handshake;
 mod moving;
 mod offline;
 pub mod play;
@@ -194,6 +197,7 @@ impl Proxy {
                     let address = Address::Channel(channel);
                     let verdict = match self.router.sessions.current_mut() {
                         Some(session) => session.handle_packet(cx, address, &bytes[4..]),
+                        None if self.router.has_left_media_behind => Verdict::Drop,
                         None => Verdict::Pass,
                     };
                     if verdict == Verdict::Pass {
@@ -241,6 +245,7 @@ impl Proxy {
 
     /// The origin has hung up or cannot be reached. Returns true if the viewer plays on without it.
     pub fn handle_origin_closed(&mut self, cx: &mut Context<'_>) -> bool {
+        self.router.note_hang_up(cx);
         if let Some(session) = self.router.sessions.current_mut()
             && session.handle_hang_up(cx, &mut self.router.requests)
             && !self.router.has_other_session

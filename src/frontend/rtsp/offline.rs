@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use crate::cache::Cache;
 use crate::engine::{Engine, ViewerHandle};
-use crate::upstream::rtsp::{Client, Policy};
+use crate::upstream::rtsp::{Client, Policy, key_with_metadata};
 use crate::wire::rtsp::{Message, Transport};
 
 /// This is kept in place of a title's description once a viewer has needed credentials for it.
@@ -60,7 +60,8 @@ pub(super) fn answer(
 }
 
 fn describe(cache: &Cache, server: SocketAddr, policy: &Policy, url: &str) -> Option<Message> {
-    let sdp = cache.find(&policy.key(server, url))?.notes();
+    let key = policy.key(server, url);
+    let sdp = cache.find(&key_with_metadata(key)).or(cache.find(&key))?.notes();
     if !sdp.starts_with(b"v=") {
         return None;
     }

@@ -3,7 +3,7 @@
 use crate::engine::{PlayRequest, Start, TrackStart};
 use crate::wire::Micros;
 use crate::wire::rtcp::Ntp;
-use crate::wire::rtsp::{Message, Range, RtpInfo};
+use crate::wire::rtsp::{Message, Range, RtpInfo, TimeBase, write_date};
 
 /// A range that ends this close to the duration is as good as open.
 const NEAR_END: Micros = Micros::millis(50);
@@ -19,9 +19,13 @@ pub struct UnknownRange;
 
 /// Reads the stretch that a PLAY asks for, as a request for the title as it is. `title` is the
 /// range that the title's description states.
-pub fn parse_request(request: &Message, title: Range) -> Result<PlayRequest, UnknownRange> {
+pub fn parse_request(
+    request: &Message,
+    time_base: TimeBase,
+    title: Range,
+) -> Result<PlayRequest, UnknownRange> {
     let range = match request.header("Range") {
-        Some(text) => Range::parse(text).ok_or(UnknownRange)?,
+        Some(text) => time_base.parse(text).ok_or(UnknownRange)?,
         None => Range::UNSTATED,
     };
     let start = match (range.start, title.start) {
@@ -75,18 +79,19 @@ pub fn write_rtp_info(reply: &mut Message, mut tracks: Vec<TrackEntry<'_>>) {
 pub fn correct_date(reply: &mut Message, date: Ntp) {
     let stated = reply.header("Range").and_then(|text| text.strip_prefix(CLOCK)?.split_once('-'));
     let Some((_, end)) = stated else { return };
-    let start = humantime::format_rfc3339_millis(date.to_system_time());
-    let text = format!("{CLOCK}{}-{end}", start.to_string().replace(['-', ':'], ""));
+    let unix = date.to_system_time().duration_since(std::time::UNIX_EPOCH).unwrap_or_default();
+    let text = format!("{CLOCK}{}-{end}", write_date(unix.into()));
     reply.set("Range", text);
 }
 
 /// Makes the `Range` in an origin's reply start at `start`, and end at `end` if there is one. What
 /// is right already keeps the origin's spelling, and a reply with no `Range` gets none.
-pub fn correct_range(reply: &mut Message, start: Micros, end: Option<Micros>) {
-    let Some(text) = reply.header("Range").filter(|text| !text.starts_with(CLOCK)) else { return };
-    let ours = Range { start: Some(start), end }.to_string();
+pub fn correct_range(reply: &mut Message, time_base: TimeBase, start: Micros, end: Option<Micros>) {
+    let has_same_unit = |text: &&str| text.starts_with(CLOCK) == time_base.is_dated();
+    let Some(text) = reply.header("Range").filter(has_same_unit) else { return };
+    let ours = time_base.write(Range { start: Some(start), end });
     let (Some(stated), Some(theirs), Some(ours)) =
-        (Range::parse(text), text.split_once('-'), ours.split_once('-'))
+        (time_base.parse(text), text.split_once('-'), ours.split_once('-'))
     else {
         return reply.set("Range", ours);
     };
@@ -111,7 +116,7 @@ mod tests {
             ("smpte=0:00:20-", 1, None, "npt=1.000-"),
         ] {
             let mut reply = Message::reply(200, "OK").with("Range", stated);
-            correct_range(&mut reply, Micros::secs(start), end.map(Micros::secs));
+            correct_range(&mut reply, TimeBase::Npt, Micros::secs(start), end.map(Micros::secs));
             assert_eq!(reply.header("Range"), Some(expected));
         }
     }

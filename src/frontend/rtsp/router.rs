@@ -2,6 +2,9 @@
 
 use serde::{Deserialize, Serialize};
 
+use super::conversion::Conversion;
+use super::described::Described;
+use super::handshake::{self, Exchange};
 use super::moving::{Answer, ForeignRequest, Release, Search};
 use super::session::Session;
 use super::table::SessionTable;
@@ -9,17 +12,9 @@ use super::{Context, offline, to_viewer};
 use crate::clock::Instant;
 use crate::engine::Engine;
 use crate::metrics::Bypass;
-use crate::upstream::rtsp::{Description, Pending, PendingRequests, Policy, Purpose, objection};
+use crate::upstream::rtsp::{Description, Pending, PendingRequests, Policy, Purpose, Tuner};
 use crate::wire::ip::Flow;
 use crate::wire::rtsp::Message;
-
-/// What the connection's last DESCRIBE has shown. The next session is set up from it.
-#[derive(Debug, Serialize, Deserialize)]
-enum Described {
-    Nothing,
-    Title(Box<Description>),
-    Uncacheable(Bypass),
-}
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Router {
@@ -30,8 +25,12 @@ pub(super) struct Router {
     pub search: Search,
     /// The viewer has set up another session, which is only relayed and needs its origin.
     pub has_other_session: bool,
+    /// A session whose media came over this connection has moved, and the viewer must not get the rest.
+    pub has_left_media_behind: bool,
     policy: Policy,
     described: Described,
+    /// It is there while such a SETUP awaits its reply.
+    conversion: Option<Conversion>,
 }
 
 impl Router {
@@ -42,8 +41,10 @@ impl Router {
             sessions: SessionTable::default(),
             search: Search::Idle,
             has_other_session: false,
+            has_left_media_behind: false,
             policy,
             described: Described::Nothing,
+            conversion: None,
         }
     }
 
@@ -69,8 +70,8 @@ impl Router {
         }
         let session = self.sessions.current();
         // What a PLAY or a PAUSE means depends on the replies before it.
-        let needs_replies =
-            matches!(method, "PLAY" | "PAUSE") && self.requests.is_session_changing();
+        let needs_replies = (matches!(method, "PLAY" | "PAUSE") || self.conversion.is_some())
+            && self.requests.is_session_changing();
         // VLC drops a request that arrives while it is busy with another, so ours never overlap
         // with the viewer's.
         let is_busy =
@@ -96,6 +97,13 @@ impl Router {
     /// Takes a request from the viewer, which does not wait.
     pub fn handle_request(&mut self, cx: &mut Context<'_>, request: Message) {
         self.search = Search::Idle;
+        self.take_up_session(cx, &request);
+        handshake::note_request(cx, self.flow, &request);
+        if let Some(conversion) = self.plan_conversion(cx, &request) {
+            self.requests.relay(cx, request, conversion.edited.clone(), Purpose::Other);
+            self.conversion = Some(conversion);
+            return;
+        }
         match self.sessions.find(request.session()) {
             Some(session) => session.handle_request(cx, &mut self.requests, request),
             None => self.requests.relay(cx, request.clone(), request, Purpose::Other),
@@ -121,6 +129,13 @@ impl Router {
         }
     }
 
+    /// The origin has closed the connection, which may be how it refuses TCP.
+    pub fn note_hang_up(&mut self, cx: &mut Context<'_>) {
+        if self.conversion.take().is_some() {
+            self.learn_tcp_fails(cx);
+        }
+    }
+
     /// Gives up the session that a request on another connection is about, if it is here and can move.
     pub fn release(
         &mut self,
@@ -129,13 +144,14 @@ impl Router {
         request: &ForeignRequest,
     ) -> Option<Release> {
         let session = self.sessions.find(request.message.session())?;
-        if !request.has_room || !session.can_move() {
+        if !request.has_room || !session.can_move(engine) {
             session.note_request_elsewhere(engine, now, &request.message);
             return None;
         }
         if session.is_busy() || !self.requests.is_idle() {
             return Some(Release(Answer::Busy));
         }
+        self.has_left_media_behind |= session.is_converted();
         let session = Box::new(self.sessions.remove_if(|_| true)?);
         Some(Release(Answer::Session { session, last_request: self.requests.last_sent() }))
     }
@@ -147,7 +163,7 @@ impl Router {
         self.search = Search::Idle;
         self.requests.note_sent_elsewhere(last_request);
         session.move_to(cx, self.flow);
-        self.sessions.add_with(|| *session);
+        self.sessions.add(*session);
     }
 
     /// Stops waiting for replies that are overdue.
@@ -208,15 +224,98 @@ impl Router {
         }
     }
 
+    /// Makes the session that a request is about, if the viewer has set it up over other connections
+    /// and has yet to play it.
+    fn take_up_session(&mut self, cx: &mut Context<'_>, request: &Message) {
+        if request.session().is_none() || self.sessions.current().is_some() {
+            return;
+        }
+        for Exchange { request, reply } in handshake::recall(cx, self.flow, request.session()) {
+            self.note_setup(cx, &request, &reply);
+        }
+        if let Some(session) = self.sessions.current_mut() {
+            session.note_earlier_connections();
+        }
+    }
+
+    /// Decides whether to put a SETUP to the origin for TCP. A viewer who has asked for the description
+    /// over another connection may not keep this one open.
+    fn plan_conversion(&mut self, cx: &mut Context<'_>, request: &Message) -> Option<Conversion> {
+        let (Some("SETUP"), Described::Title(title)) = (request.method(), &self.described) else {
+            return None;
+        };
+        let track = match self.sessions.current() {
+            None if cx.engine.needs_tcp(&title.identity.key) => 0,
+            Some(session) if session.is_converted() && request.session() == Some(session.id()) => {
+                session.tracks_so_far()?
+            }
+            _ => return None,
+        };
+        let is_possible = title.has_track(request)
+            && self.requests.can_sign_like(request)
+            && !self.requests.is_offline()
+            && !self.has_other_session;
+        if is_possible { Conversion::new(cx, self.flow, request, track) } else { None }
+    }
+
+    /// Takes the origin's reply to such a SETUP.
+    fn finish_conversion(
+        &mut self,
+        cx: &mut Context<'_>,
+        conversion: Conversion,
+        pending: &Pending,
+        reply: Message,
+    ) {
+        if !reply.is_success() {
+            conversion.abandon(cx);
+            if reply.status() == Some(401) {
+                return self.pass_reply(cx, pending, reply);
+            }
+            self.learn_tcp_fails(cx);
+            return self.requests.relay_again(cx, pending);
+        }
+        self.note_setup(cx, &conversion.edited, &reply);
+        let reply = conversion.reply_for_viewer(reply);
+        let Conversion { request, flows, .. } = conversion;
+        if self.sessions.current_mut().is_some_and(|it| it.convert_last_track(cx, request, flows)) {
+            return self.pass_reply(cx, pending, reply);
+        }
+        // The player's next try is left as it is.
+        self.learn_tcp_fails(cx);
+        cx.link.hang_up();
+    }
+
+    fn learn_tcp_fails(&self, cx: &mut Context<'_>) {
+        if let Described::Title(title) = &self.described {
+            log::debug!("{}: the origin does not deliver it over TCP", title.identity.name);
+            cx.engine.learn_tcp_fails(title.identity.key, cx.now);
+        }
+    }
+
     fn handle_reply(&mut self, cx: &mut Context<'_>, pending: &Pending, reply: Message) {
         let request = &pending.request;
+        if let Some(conversion) = self.conversion.take_if(|it| it.request == *request) {
+            return self.finish_conversion(cx, conversion, pending, reply);
+        }
         if pending.purpose == Purpose::Other && reply.is_success() {
             match request.method() {
-                Some("DESCRIBE") => self.note_description(request, &reply),
-                Some("SETUP") => self.note_setup(cx, request, &reply),
+                Some("DESCRIBE") => {
+                    handshake::note_description(cx, self.flow, request, &reply);
+                    self.described = Described::read(self.flow, &self.policy, request, &reply);
+                }
+                Some("SETUP") => {
+                    handshake::note_setup(cx, self.flow, request, &reply);
+                    self.note_setup(cx, request, &reply);
+                }
                 _ => {}
             }
         }
+        self.pass_reply(cx, pending, reply);
+    }
+
+    /// Gives a reply to the session that it is for, or else to the viewer.
+    fn pass_reply(&mut self, cx: &mut Context<'_>, pending: &Pending, reply: Message) {
+        let request = &pending.request;
         let session = if pending.purpose.is_step() {
             self.sessions.current_mut()
         } else {
@@ -230,30 +329,20 @@ impl Router {
         self.close_if_over(cx);
     }
 
-    fn note_description(&mut self, request: &Message, reply: &Message) {
-        self.described = match objection(&self.policy, request, reply) {
-            Some(reason) => Described::Uncacheable(reason),
-            None => match Description::new(self.flow.to, &self.policy, request, reply) {
-                Some(description) => Described::Title(Box::new(description)),
-                None => Described::Nothing,
-            },
-        };
-    }
-
     fn note_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
         if let Some(session) = self.sessions.find(request.session()) {
             return session.handle_setup(cx, request, reply);
         }
         let Some(id) = reply.session().or(request.session()) else { return };
-        self.sessions.add_with(|| {
-            let description = match &self.described {
-                Described::Title(description) => Ok(Description::clone(description)),
-                Described::Uncacheable(reason) => Err(*reason),
-                Described::Nothing => Description::implied(self.flow.to, &self.policy, request)
+        if self.sessions.current().is_none() {
+            let tuner = Tuner::new(request, reply);
+            let description = match &tuner {
+                Some(tuner) => Description::of_tuner(self.flow.to, &self.policy, tuner)
                     .ok_or(Bypass::UnknownTitle),
+                None => self.described.for_setup(cx, self.flow, &self.policy, request),
             };
-            Session::new(self.flow, self.policy.clone(), id, description)
-        });
+            self.sessions.add(Session::new(self.flow, self.policy.clone(), id, description, tuner));
+        }
         let session = self.sessions.find(Some(id));
         self.has_other_session = session.is_none();
         if let Some(session) = session {

@@ -19,8 +19,8 @@ impl SessionTable {
     }
 
     /// Adds a session if there is room.
-    pub fn add_with(&mut self, new_session: impl FnOnce() -> Session) {
-        self.only.get_or_insert_with(new_session);
+    pub fn add(&mut self, session: Session) {
+        self.only.get_or_insert(session);
     }
 
     /// The session that anything without an id is about: media, hang-ups and our own requests.

@@ -21,7 +21,7 @@ use crate::upstream::rtsp::alters_media;
 use crate::upstream::web::{Error, Output, Play, Request, Selection};
 use crate::wire::Micros;
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Message, Range};
+use crate::wire::rtsp::{Message, Range, TimeBase};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Playback {
@@ -140,7 +140,7 @@ impl Playback {
     pub fn play(&mut self, cx: &mut Context<'_>, message: &Message) -> Reply {
         let title = &self.selection.title;
         let whole = Range { start: Some(Micros::ZERO), end: title.identity.duration };
-        let mut request = match parse_request(message, whole) {
+        let mut request = match parse_request(message, TimeBase::Npt, whole) {
             Ok(PlayRequest { start: Start::At(start), .. }) if start > title.duration => {
                 return Reply::Now(Message::reply(457, "Invalid Range"));
             }

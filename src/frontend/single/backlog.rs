@@ -80,8 +80,8 @@ impl Backlog {
     pub fn new(now: Instant, specs: &[TrackSpec]) -> Self {
         let track =
             |&spec| Track { spec, last: (now, 0), numbering: None, report: None, cname: None };
-        // An opaque track may be a picture, or the camera's metadata.
         let rank = |spec: &TrackSpec| match spec.codec {
+            Codec::Metadata => 3,
             Codec::Audio => 2,
             Codec::Opaque => 1,
             _ => 0,

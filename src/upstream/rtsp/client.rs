@@ -9,10 +9,11 @@ use super::keep_alive::KeepAlive;
 use super::precedent::Precedent;
 use super::queue::{Activity, RequestQueue};
 use super::refusal::{blames_position, is_forbidden, is_session_unknown};
+use super::track::read_play_response;
 use super::writer::RequestWriter;
 use super::{
     Inbound, NotCached, OriginLink, Pending, PendingRequests, Presentation, Purpose, Received,
-    Reception, Setup, Step, Track, read_play_response,
+    Reception, Setup, Step, Track,
 };
 use crate::clock::Instant;
 use crate::engine::upstream::{Command, Event};
@@ -91,10 +92,21 @@ impl Client {
     /// Takes note of a SETUP that the origin has accepted after the first PLAY. A new session is given
     /// that track too.
     pub fn note_late_setup(&mut self, request: &Message, setup: Option<Setup>) {
+        if let Some(tuner) = &mut self.presentation.selection.tuner
+            && tuner.note_agreement(request)
+            && let ([track], Some(setup)) = (&mut self.reception.tracks[..], setup)
+            && track.renew(&setup)
+        {
+            return;
+        }
         self.presentation.stop_caching(NotCached::TrackAdded);
         let is_named =
             |track: &&mut Track| url::same(track.url(), request.url().unwrap_or_default());
-        if let (Some(track), Some(setup)) = (self.reception.tracks.iter_mut().find(is_named), setup)
+        let mut named = self.reception.tracks.iter_mut().find(is_named);
+        if let Some(track) = &mut named {
+            track.end_conversion();
+        }
+        if let (Some(track), Some(setup)) = (named, setup)
             && track.renew(&setup)
         {
             track.is_torn_down = false;
@@ -124,7 +136,7 @@ impl Client {
 
     /// Sends TEARDOWN at once, if there is a session to tear down.
     pub fn tear_down<L: OriginLink + ?Sized>(
-        &self,
+        &mut self,
         cx: &mut Context<'_, L>,
         requests: &mut PendingRequests,
     ) {
@@ -176,6 +188,28 @@ impl Client {
     /// The track that a request is about, if that is only one of several.
     pub fn single_track(&self, request: &Message) -> Option<usize> {
         self.presentation.single_track(&self.reception.tracks, request)
+    }
+
+    /// Whether the origin sends over TCP what the owner gets over UDP.
+    pub fn is_converted(&self) -> bool {
+        self.reception.tracks.iter().any(Track::is_converted)
+    }
+
+    /// Ends such a session. The next one is set up as the owner has asked.
+    pub fn end_conversion(&mut self) {
+        for track in &mut self.reception.tracks {
+            track.end_conversion();
+        }
+        self.queue.steps.push_front(Step::Teardown);
+    }
+
+    pub fn is_tuner(&self) -> bool {
+        self.presentation.selection.tuner.is_some()
+    }
+
+    /// What the reply to a PLAY says of the packets that will follow.
+    pub fn read_play_response(&self, reply: &Message) -> PlayResponse {
+        read_play_response(&self.reception.tracks, self.presentation.selection.time_base, reply)
     }
 
     /// The origin's session is gone.
@@ -248,11 +282,17 @@ impl Client {
         }
         let request = model.play.clone();
         let Some(mut edited) = self.in_session(request.clone()) else { return false };
+        let selection = &self.presentation.selection;
         if let Some(range) = range {
-            edited.set("Range", range);
+            edited.set("Range", selection.time_base.write(range));
+        }
+        if let Some(tuner) = &selection.tuner {
+            edited = tuner.restore_pids(edited);
         }
         requests.relay(cx, request, edited, Purpose::Play);
+        // An archive's first picture has to be seen.
         if stop
+            && !selection.time_base.is_dated()
             && self.queue.can_pause_at_once()
             && let Some(pause) = self.writer.simple("PAUSE")
         {
@@ -265,6 +305,9 @@ impl Client {
     /// The proposed PLAY stands. There is no `response` if it was not put to the origin.
     pub fn accept_play(&mut self, response: Option<&PlayResponse>) {
         let model = self.writer.pending_play.take();
+        if model.as_ref().is_some_and(|model| !self.presentation.selection.note_play(&model.play)) {
+            self.presentation.stop_caching(NotCached::Undescribed);
+        }
         // Our own requests are for all of the tracks.
         if model.as_ref().is_none_or(|model| self.single_track(&model.play).is_none()) {
             self.writer.last_play = model;
@@ -299,7 +342,11 @@ impl Client {
 impl Client {
     pub fn obey(&mut self, command: Command) {
         match command {
-            Command::Start { from, .. } => self.queue_start(Step::PlayFrom(from)),
+            Command::Start { from, until } => {
+                // An end that the origin has set by itself is left to the origin again.
+                self.writer.until = until.and(self.presentation.selection.range_end());
+                self.queue_start(Step::PlayFrom(from));
+            }
             Command::Stop | Command::Close => self.queue.steps.push_back(self.queue.stop_step()),
         }
     }
@@ -343,10 +390,9 @@ impl Client {
             if step == Step::ViewersPlay {
                 return Some(Outcome::ViewersTurn);
             }
-            let description = self.presentation.description_to_renew();
             let request = match step {
                 Step::KeepAlive => self.writer.simple(&self.keep_alive.method),
-                _ => self.writer.write(step, description, &self.reception.tracks),
+                _ => self.writer.write(step, &self.presentation, &self.reception.tracks),
             };
             let Some(request) = request else {
                 match self.handle_failure(cx.engine, cx.now, step, None) {
@@ -418,7 +464,7 @@ impl Client {
                 }
             }
             Step::PlayFrom(_) => {
-                let response = &read_play_response(&self.reception.tracks, reply);
+                let response = &self.read_play_response(reply);
                 let round_trip = Micros::between(pending.sent, now);
                 self.reception.report(engine, now, Event::Started { response, round_trip });
                 self.begin(response);
@@ -446,8 +492,10 @@ impl Client {
             Step::Pause | Step::PauseAtOnce | Step::Teardown if self.session_id().is_none() => {}
             // The PLAY before it was refused too.
             Step::PauseAtOnce if !self.queue.is_playing() => {}
-            Step::Pause | Step::PauseAtOnce => self.queue.give_up_on_pause(),
-            Step::Teardown => self.reception.report(engine, now, Event::StopRefused),
+            Step::Pause | Step::PauseAtOnce if !self.is_tuner() => self.queue.give_up_on_pause(),
+            Step::Pause | Step::PauseAtOnce | Step::Teardown => {
+                self.reception.report(engine, now, Event::StopRefused)
+            }
             Step::PauseToSeek | Step::KeepAlive => {}
             Step::SetParameter(_) if self.queue.is_playing() => {}
             // The origin takes this parameter only while it plays.
@@ -489,12 +537,15 @@ impl Client {
     }
 
     fn send<L: OriginLink + ?Sized>(
-        &self,
+        &mut self,
         cx: &mut Context<'_, L>,
         requests: &mut PendingRequests,
-        request: Message,
+        mut request: Message,
         step: Step,
     ) {
+        if let Some(tuner) = &mut self.presentation.selection.tuner {
+            request = tuner.translate(step, request);
+        }
         requests.signer.speak_as(self.writer.account.as_ref());
         requests.send(cx, request, Purpose::Step(step));
     }
@@ -547,7 +598,10 @@ impl Client {
         if inbound.lane == Lane::Rtp {
             self.reception.bytes += bytes.len() as u64;
             engine.metrics.origin_bytes.inc_by(bytes.len() as u64);
-            self.queue.handle_media(now);
+            // A tuner that is asked for nothing sends empty packets.
+            if !self.is_tuner() {
+                self.queue.handle_media(now);
+            }
         }
         !self.reception.hold(inbound, bytes)
     }
@@ -566,7 +620,8 @@ impl Client {
         {
             self.reception.report(engine, now, Event::Untrusted);
         }
-        self.reception.report_packet(engine, now, inbound.track, &received, bytes);
+        let selection = &self.presentation.selection;
+        self.reception.report_packet(engine, now, selection, inbound.track, &received, bytes);
         // This is repeated after each straggler, which may complete a track that seemed truncated.
         self.reception.report_goodbye(engine, now, inbound.track, self.keep_alive.has_lapsed(now));
         received

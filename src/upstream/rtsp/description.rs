@@ -8,10 +8,10 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::Policy;
 use super::caching::{Expiry, Variant};
-use super::objection::requires_back_channel;
-use crate::cache::{Cache, Identity, TitleKey};
+use super::objection::{requires_back_channel, requires_replay};
+use super::{Policy, Tuner};
+use crate::cache::{Identity, Title, TitleKey};
 use crate::engine::TrackSpec;
 use crate::metrics::Bypass;
 use crate::wire::codec::Codec;
@@ -61,6 +61,9 @@ impl Description {
         if requires_back_channel(request) {
             url_key = url_key.variant("back channel");
         }
+        if requires_replay(request) {
+            url_key = url_key.variant("replay");
+        }
         let mut description = Self {
             request: Some(request.clone()),
             body: reply.body().into(),
@@ -109,8 +112,8 @@ impl Description {
 
     /// The fingerprint by which a viewer looks the title up. It leaves out a range in dates, which may
     /// slide, unless the cache has the title under this very range. A preload stores it so.
-    pub fn viewers_fingerprint(&self, cache: &Cache) -> u64 {
-        let stored = cache.find(&self.identity.key).map(|title| title.identity.fingerprint);
+    pub(super) fn viewers_fingerprint(&self, stored: Option<&Title>) -> u64 {
+        let stored = stored.map(|title| title.identity.fingerprint);
         stored.filter(|&it| it == self.sdp.fingerprint).unwrap_or(self.sdp.undated_fingerprint)
     }
 
@@ -125,6 +128,17 @@ impl Description {
         implied.url_key = implied.url_key.variant("undescribed");
         implied.identity.key = implied.url_key;
         Some(implied)
+    }
+
+    /// The description of whatever a SAT>IP server may be tuned to.
+    pub fn of_tuner(server: SocketAddr, policy: &Policy, tuner: &Tuner) -> Option<Self> {
+        Self::implied(server, policy, &Message::request("SETUP", tuner.server()))
+    }
+
+    /// Whether a SETUP is for one of its tracks.
+    pub fn has_track(&self, setup: &Message) -> bool {
+        let asked = setup.url().unwrap_or_default();
+        self.sdp.tracks.iter().any(|track| self.leads_to(track.control.as_deref(), asked))
     }
 
     /// Whether the description is only implied, and this packet is not of a transport stream.

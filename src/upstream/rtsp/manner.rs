@@ -53,6 +53,12 @@ pub(super) fn adds_header<'a>(
     telling_headers(request).any(|header| !is_harmless(&header) && !known.contains(&header))
 }
 
+/// Whether two requests are from the same user and the same player.
+pub fn is_same_asker(one: &Message, other: &Message) -> bool {
+    one.header("User-Agent") == other.header("User-Agent")
+        && one.header("Authorization").map(user_of) == other.header("Authorization").map(user_of)
+}
+
 fn telling_headers(request: &Message) -> impl Iterator<Item = String> {
     request.all_headers().filter_map(|(name, value)| {
         let name = name.to_ascii_lowercase();

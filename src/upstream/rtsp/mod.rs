@@ -19,6 +19,8 @@
 //! | `RtpReceiver` | tells which of one track's packets belong to the present play |
 //! | [`Description`], [`Setup`] | read the replies to DESCRIBE and SETUP |
 //! | [`Presentation`] | says which title the session is about, or why it is not cached |
+//! | [`Selection`] | says which day of an archive or which channel that is |
+//! | [`Tuner`] | follows the tuning of a SAT>IP session, and words our requests for it |
 
 mod caching;
 mod client;
@@ -37,14 +39,18 @@ mod queue;
 mod receiver;
 mod reception;
 mod refusal;
+mod selection;
 mod setup;
 mod signer;
+mod stamps;
 mod track;
+mod tuner;
 mod writer;
 
 pub use self::client::{Client, Outcome};
 pub use self::credentials::Credentials;
 pub use self::description::Description;
+pub use self::manner::is_same_asker;
 pub use self::objection::{NotCached, alters_media, changes_speed, objection};
 pub use self::own::{Answer, Failure, LiveDescription, LiveEvent, OwnLink, OwnSession};
 pub use self::pending::{Pending, PendingRequests, Purpose};
@@ -54,8 +60,10 @@ pub use self::queue::Step;
 pub use self::receiver::Arrival;
 pub use self::reception::{Inbound, Received, Reception, ends_session};
 pub use self::refusal::{blames_position, is_final_refusal, is_forbidden, is_session_unknown};
+pub use self::selection::{Selection, key_with_metadata};
 pub use self::setup::Setup;
-pub use self::track::{Track, read_play_response, read_rtp_info};
+pub use self::track::{Track, read_rtp_info};
+pub use self::tuner::Tuner;
 use crate::link::Link;
 use crate::wire::ip::Flow;
 

@@ -11,6 +11,8 @@ use crate::wire::rtsp::Message;
 
 /// The feature by which an ONVIF viewer can send sound to a camera.
 const BACK_CHANNEL: &str = "www.onvif.org/ver20/backchannel";
+/// The feature by which it has a recorder date each frame.
+const REPLAY: &str = "onvif-replay";
 
 /// Why a session's media cannot be taken for the title that was described. No later play of the
 /// session is stored or served from the cache.
@@ -88,6 +90,11 @@ pub(super) fn requires_back_channel(request: &Message) -> bool {
     required_features(request).any(|feature| feature == BACK_CHANNEL)
 }
 
+/// Whether a request asks that a recorder date each frame.
+pub(super) fn requires_replay(request: &Message) -> bool {
+    required_features(request).any(|feature| feature.eq_ignore_ascii_case(REPLAY))
+}
+
 fn required_features(request: &Message) -> impl Iterator<Item = &str> {
     request.headers("Require").flat_map(|list| list.split(',')).map(str::trim)
 }
@@ -98,7 +105,8 @@ pub fn alters_media(request: &Message) -> Option<Bypass> {
     let is_unpaced =
         request.header("Rate-Control").is_some_and(|value| !value.eq_ignore_ascii_case("yes"));
     let is_shaped = has_any(&["Blocksize", "Bandwidth"])
-        || required_features(request).any(|feature| feature != BACK_CHANNEL);
+        || required_features(request)
+            .any(|feature| feature != BACK_CHANNEL && !feature.eq_ignore_ascii_case(REPLAY));
     // Either header makes live555 start playing with no PLAY.
     let plays_at_setup = request.method() == Some("SETUP") && has_any(&["x-playNow", "Range"]);
     if changes_speed(request) == Some(true) || is_unpaced || has_any(&["Frames"]) {

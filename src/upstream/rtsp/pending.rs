@@ -15,7 +15,7 @@ use crate::clock::Instant;
 use crate::config::Accounts;
 use crate::link::Context;
 use crate::wire::Micros;
-use crate::wire::rtsp::{Direction, Message, trace};
+use crate::wire::rtsp::{Direction, Message, digest, trace};
 
 /// Older requests are forgotten. Players keep one or two open.
 const MAX_PENDING: usize = 16;
@@ -117,7 +117,6 @@ pub struct PendingRequests {
     /// How long the last reply took.
     round_trip: Micros,
     /// Only a session of the box's own has these.
-    #[serde(default)]
     pub(super) credentials: Option<Credentials>,
     /// Only a viewer's connection has any use for this.
     pub(super) signer: Signer,
@@ -227,6 +226,21 @@ impl PendingRequests {
                 Owner::Viewer => VIEWERS_PATIENCE.min(KEEP_ALIVE_PATIENCE + self.round_trip * 2),
             };
         self.pending.push_back(pending);
+    }
+
+    /// Sends a request of the viewer's as it is, after the origin has refused our edit of it.
+    pub fn relay_again<L: OriginLink + ?Sized>(
+        &mut self,
+        cx: &mut Context<'_, L>,
+        pending: &Pending,
+    ) {
+        self.signer.expect_repeat();
+        self.send(cx, pending.request.clone(), pending.purpose);
+    }
+
+    /// Whether we could make requests like this one in the viewer's name.
+    pub fn can_sign_like(&self, request: &Message) -> bool {
+        !digest::is_signed(request) || self.signer.proven().is_some()
     }
 
     /// Sends a request of our own.

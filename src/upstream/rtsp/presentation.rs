@@ -2,14 +2,17 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Description, NotCached, Policy, Setup, Track, manner, objection};
+use super::objection::requires_replay;
+use super::{Description, NotCached, Policy, Selection, Setup, Track, manner, objection};
+use crate::cache::Cache;
 use crate::clock::Instant;
-use crate::engine::Source;
+use crate::engine::{Source, TitleKind};
 use crate::metrics::{Bypass, Metrics};
 use crate::wire::Micros;
+use crate::wire::codec::Codec;
 use crate::wire::ip::Flow;
 use crate::wire::rtp::Media;
-use crate::wire::rtsp::{Message, Path, url};
+use crate::wire::rtsp::{Message, Path, Range, url};
 
 /// Each track costs two sockets. Discs with every language and subtitle stay under this.
 pub(super) const MAX_TRACKS: usize = 64;
@@ -20,13 +23,14 @@ pub struct Presentation {
     /// The control connection, from the owner to the origin.
     pub flow: Flow,
     pub policy: Policy,
+    pub selection: Selection,
     description: Option<Description>,
     not_cached: Option<NotCached>,
 }
 
 impl Presentation {
     pub fn new(flow: Flow, policy: Policy, description: Option<Description>) -> Self {
-        Self { flow, policy, description, not_cached: None }
+        Self { flow, policy, selection: Selection::default(), description, not_cached: None }
     }
 
     /// The description, for as long as the session's media can be taken for that title.
@@ -35,6 +39,28 @@ impl Presentation {
             Some(reason) => Err(reason),
             None => self.description.as_ref().ok_or(NotCached::Undescribed),
         }
+    }
+
+    /// Where the title starts and ends, as far as the origin has said. An archive does neither.
+    pub fn title_range(&self) -> Range {
+        match self.description() {
+            Ok(description) if !self.selection.time_base.is_dated() => description.range(),
+            _ => Range::UNSTATED,
+        }
+    }
+
+    /// Whether the viewer has asked, by the time of this PLAY, that a recorder date each frame.
+    pub fn is_replay(&self, tracks: &[Track], play: &Message) -> bool {
+        let describe = self.description.as_ref().and_then(|it| it.request.as_ref());
+        let setups = tracks.iter().map(|track| &track.setup);
+        describe.into_iter().chain(setups).chain([play]).any(requires_replay)
+    }
+
+    /// Whether the cache could keep the dates of a replay with their frames. It cuts a transport
+    /// stream's packets up, and an undated play may be of a live stream.
+    pub fn can_keep_dates(&self, tracks: &[Track]) -> bool {
+        self.selection.time_base.is_dated()
+            && tracks.iter().all(|track| !matches!(track.spec.codec, Codec::Mp2t | Codec::Bare))
     }
 
     /// The description, for as long as a session that is set up from it can be made like this one.
@@ -107,7 +133,7 @@ impl Presentation {
         setup: &Setup,
     ) -> Result<Track, Bypass> {
         let description = self.description().map_err(NotCached::bypass)?;
-        let spec = description.track(request.url().unwrap_or_default(), setup.is_bare)?;
+        let spec = description.track(self.url_of(request)?, setup.is_bare)?;
         if description.is_back_channel(spec, request) {
             return Err(Bypass::Record);
         }
@@ -128,12 +154,21 @@ impl Presentation {
     /// Checks that a PLAY is about all that has been set up, and nothing else.
     pub fn check_play(&self, tracks: &[Track], play: &Message) -> Result<&Description, Bypass> {
         let description = self.description().map_err(NotCached::bypass)?;
-        let asked = play.url().unwrap_or_default();
+        let asked = self.url_of(play)?;
         let is_only_track = matches!(tracks, [only] if url::same(only.url(), asked));
         if !is_only_track && !description.is_whole(asked) {
             return Err(Bypass::UnknownTitle);
         }
         Ok(description)
+    }
+
+    /// The URL that a request is about. A tuner's requests are all about its one description.
+    fn url_of<'a>(&'a self, request: &'a Message) -> Result<&'a str, Bypass> {
+        match &self.selection.tuner {
+            Some(tuner) if tuner.tuning_after(request).is_some() => Ok(tuner.server()),
+            Some(_) => Err(Bypass::UnknownTitle),
+            None => Ok(request.url().unwrap_or_default()),
+        }
     }
 
     /// The track that a request is about, if that is only one of several.
@@ -145,8 +180,22 @@ impl Presentation {
         tracks.iter().position(|track| url::same(track.url(), asked))
     }
 
-    /// What the engine is told of the session at its first PLAY.
-    pub fn source(
+    /// What the engine is told of a viewer's session, at the first PLAY of the selected title.
+    pub fn viewers_source(
+        &self,
+        tracks: &[Track],
+        play: &Message,
+        cache: &Cache,
+        unix_now: Micros,
+    ) -> Result<Source, Bypass> {
+        let mut source = self.source(tracks, play, unix_now)?;
+        let description = self.description().map_err(NotCached::bypass)?;
+        self.selection.narrow(&mut source, (description, tracks, play), cache);
+        Ok(source)
+    }
+
+    /// What the engine is told of a session that plays the title at the described URL.
+    pub(super) fn source(
         &self,
         tracks: &[Track],
         play: &Message,
@@ -156,8 +205,9 @@ impl Presentation {
         Ok(Source {
             server: self.flow.to,
             identity: description.identity.clone(),
+            kind: TitleKind::Ordinary,
             tracks: tracks.iter().map(|track| track.spec).collect(),
-            over_udp: tracks.iter().any(|track| matches!(track.path(), Path::Udp(_))),
+            over_udp: tracks.iter().any(Track::reaches_owner_over_udp),
             pauses_in_place: true,
             prefetch: self.policy.prefetch,
             lifetime: description.lifetime(unix_now),

@@ -4,7 +4,7 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Arrival, END_OF_STREAM, NOTICE_HEADERS, Track};
+use super::{Arrival, END_OF_STREAM, NOTICE_HEADERS, Selection, Track, stamps};
 use crate::cache::Signals;
 use crate::clock::Instant;
 use crate::engine::upstream::Event;
@@ -13,7 +13,7 @@ use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::rtcp::Notice;
 use crate::wire::rtp::{Media, Packet};
-use crate::wire::rtsp::{Address, Lane, Message};
+use crate::wire::rtsp::{Address, Lane, Message, TimeBase};
 
 /// What may arrive ahead of a PLAY's reply. More than this is lost.
 const MAX_EARLY_BYTES: usize = 1 << 20;
@@ -81,7 +81,7 @@ impl Reception {
         self.upstream = Some(upstream);
     }
 
-    pub(super) fn detach(&mut self, engine: &mut Engine) {
+    pub fn detach(&mut self, engine: &mut Engine) {
         self.flush(engine);
         self.upstream = None;
     }
@@ -183,6 +183,7 @@ impl Reception {
         let from_start = response.position == Some(Micros::ZERO);
         for (index, (track, &start)) in self.tracks.iter_mut().zip(&response.tracks).enumerate() {
             track.receiver.begin(start);
+            track.has_had_date = false;
             track.intake = track.is_bare.then(|| Intake::new(index, from_start));
         }
         let Some(early) = self.early.take() else { return };
@@ -239,6 +240,7 @@ impl Reception {
         &mut self,
         engine: &mut Engine,
         now: Instant,
+        selection: &Selection,
         track: usize,
         received: &Received<'_>,
         bytes: &[u8],
@@ -246,10 +248,18 @@ impl Reception {
         let Some(upstream) = self.upstream else { return };
         match *received {
             Received::Rtp(Packet { seq, media, .. }, Arrival::Current) => {
-                let packet = &InboundPacket { seq, media, doubtful: false };
+                let has_had_date = &mut self.tracks[track].has_had_date;
+                let (date, body) = match selection.time_base {
+                    TimeBase::Clock { midnight } => stamps::read(&media, midnight, !*has_had_date),
+                    TimeBase::Npt => (None, media.body.into()),
+                };
+                *has_had_date |= date.is_some();
+                let media = Media { body: &body, ..media };
+                let packet = &InboundPacket { seq, media, doubtful: false, date };
                 upstream.report(engine, now, Event::Packet { track, packet });
             }
-            Received::Control(Notice { has_app_data: true, .. }) => {
+            // Each viewer of a tuner is sent its own signal status.
+            Received::Control(Notice { has_app_data: true, .. }) if selection.tuner.is_none() => {
                 upstream.report(engine, now, Event::Remarked);
             }
             Received::Control(Notice { report: Some(report), ref cname, bye: false, .. }) => {

@@ -11,7 +11,7 @@ use crate::upstream::bare::Intake;
 use crate::wire::Micros;
 use crate::wire::ip::Flow;
 use crate::wire::rtp::SeqNo;
-use crate::wire::rtsp::{Address, Lane, Message, Pair, Path, Range, RtpInfo, url};
+use crate::wire::rtsp::{Address, Lane, Message, Pair, Path, Range, RtpInfo, TimeBase, url};
 
 const EMPTY_RTP: [u8; 12] = [0x80, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
 const EMPTY_RECEIVER_REPORT: [u8; 8] = [0x80, 201, 0, 1, 0, 0, 0, 0];
@@ -27,9 +27,20 @@ pub struct Track {
     pub is_torn_down: bool,
     /// The owner's ports as they appear from here, if a NAT has changed them.
     pub public_ports: Option<Pair<SocketAddr>>,
+    /// It is there while the origin sends over TCP what the owner has asked for over UDP.
+    conversion: Option<Conversion>,
+    /// A packet of the present play has had a date.
+    pub(super) has_had_date: bool,
     pub(super) receiver: RtpReceiver,
     /// A bare stream has one from its first play on.
     pub(super) intake: Option<Intake>,
+}
+
+/// What the owner has really asked for, and has been told.
+#[derive(Debug, Serialize, Deserialize)]
+struct Conversion {
+    setup: Message,
+    flows: Pair<Flow>,
 }
 
 impl Track {
@@ -40,6 +51,8 @@ impl Track {
             is_bare: setup.is_bare,
             is_torn_down: false,
             public_ports: None,
+            conversion: None,
+            has_had_date: false,
             receiver: RtpReceiver::new(setup.path, spec.clock),
             intake: None,
         }
@@ -52,6 +65,28 @@ impl Track {
     /// The way that the origin's present session sends.
     pub fn path(&self) -> Path {
         self.receiver.path
+    }
+
+    /// The track has been set up over TCP in place of the owner's `setup`, which asked for `flows`.
+    pub fn convert(&mut self, setup: Message, flows: Pair<Flow>) {
+        self.conversion = Some(Conversion { setup, flows });
+    }
+
+    /// Whether the origin sends over TCP what the owner gets over UDP.
+    pub fn is_converted(&self) -> bool {
+        self.conversion.is_some()
+    }
+
+    pub(super) fn reaches_owner_over_udp(&self) -> bool {
+        self.is_converted() || matches!(self.path(), Path::Udp(_))
+    }
+
+    /// From now on the track is set up as the owner has asked.
+    pub(super) fn end_conversion(&mut self) {
+        if let Some(Conversion { setup, flows }) = self.conversion.take() {
+            self.setup = setup;
+            self.receiver = RtpReceiver::new(Path::Udp(flows), self.spec.clock);
+        }
     }
 
     /// The viewer has had, or will have, all that has come so far.
@@ -106,8 +141,12 @@ impl Track {
 }
 
 /// What the reply to a PLAY says of the packets that will follow.
-pub fn read_play_response(tracks: &[Track], reply: &Message) -> PlayResponse {
-    let stated = reply.header("Range").and_then(Range::parse);
+pub(super) fn read_play_response(
+    tracks: &[Track],
+    time_base: TimeBase,
+    reply: &Message,
+) -> PlayResponse {
+    let stated = reply.header("Range").and_then(|text| time_base.parse(text));
     let range = stated.unwrap_or(Range::UNSTATED);
     let mut starts = Vec::new();
     for (track, info) in tracks.iter().zip(read_rtp_info(tracks, reply)) {
@@ -122,8 +161,10 @@ pub fn read_play_response(tracks: &[Track], reply: &Message) -> PlayResponse {
     let until = range.end.filter(|&end| end > Micros::ZERO);
     // An ONVIF camera gives the date of "now" instead.
     let is_open_date = |text: &str| text.starts_with("clock=") && text.ends_with('-');
-    let starts_now =
-        stated == Some(Range::UNSTATED) || reply.header("Range").is_some_and(is_open_date);
+    let starts_now = match stated {
+        Some(stated) => stated == Range::UNSTATED,
+        None => reply.header("Range").is_some_and(is_open_date),
+    };
     PlayResponse { position: range.start, until, starts_now, tracks: starts }
 }
 

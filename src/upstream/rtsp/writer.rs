@@ -3,10 +3,10 @@
 use serde::{Deserialize, Serialize};
 
 use super::parameters::Parameters;
-use super::{Description, Step, Track, signer};
+use super::{Description, Presentation, Step, Track, signer};
 use crate::config::Account;
 use crate::wire::Micros;
-use crate::wire::rtsp::{Message, Range, digest};
+use crate::wire::rtsp::{Message, Range, TimeBase, digest};
 
 /// A PLAY of the owner's, on which our requests are modelled.
 #[derive(Debug, Serialize, Deserialize)]
@@ -33,6 +33,8 @@ pub(super) struct RequestWriter {
     pub parameters: Parameters,
     /// The origin refuses `npt=now-`, or takes it for something else.
     pub mistakes_now: bool,
+    /// Where our next PLAY is to stop.
+    pub until: Option<Micros>,
 }
 
 impl RequestWriter {
@@ -46,12 +48,16 @@ impl RequestWriter {
     pub fn write(
         &self,
         step: Step,
-        description: Option<&Description>,
+        presentation: &Presentation,
         tracks: &[Track],
     ) -> Option<Message> {
+        // A tuner's new session would have another stream, by a URL that the viewer does not know.
+        let selection = &presentation.selection;
+        let description = presentation.description_to_renew().filter(|_| selection.tuner.is_none());
         match step {
             // The owner's signatures were for a nonce that a new session does not have.
             Step::Greet | Step::Describe | Step::Setup(_) if !self.can_sign() => None,
+            Step::Setup(_) if description.is_none() => None,
             Step::Greet => {
                 let url = description?.request.as_ref()?.url()?;
                 Some(Message::request("OPTIONS", url).with("CSeq", 0))
@@ -61,7 +67,7 @@ impl RequestWriter {
             Step::SetParameter(index) => {
                 self.in_session(self.parameters.requests().get(index)?.clone())
             }
-            Step::PlayFrom(position) => self.play(position),
+            Step::PlayFrom(position) => self.play(position, selection.time_base),
             _ => self.simple(step.method()),
         }
     }
@@ -97,11 +103,11 @@ impl RequestWriter {
         self.in_session(request)
     }
 
-    fn play(&self, from: Option<Micros>) -> Option<Message> {
+    fn play(&self, from: Option<Micros>, time_base: TimeBase) -> Option<Message> {
         let model = self.last_play.as_ref()?.play.clone();
         self.in_session(match from {
-            Some(position) => model.with("Range", Range::open(position)),
-            None if self.mistakes_now => model.without("Range"),
+            Some(_) => model.with("Range", time_base.write(Range { start: from, end: self.until })),
+            None if self.mistakes_now || time_base.is_dated() => model.without("Range"),
             // With no `Range`, an origin with a time-shift buffer would go on from where we paused it.
             None => model.with("Range", Range::UNSTATED),
         })

@@ -9,7 +9,7 @@ use super::{Play, Request};
 use crate::cache::{Identity, TitleKey};
 use crate::config::Prefetch;
 use crate::engine::upstream::Command;
-use crate::engine::{Source, TrackSpec};
+use crate::engine::{Source, TitleKind, TrackSpec};
 use crate::wire::Micros;
 use crate::wire::rtsp::url;
 use crate::wire::sdp::Sdp;
@@ -85,6 +85,7 @@ impl Selection {
         Source {
             server,
             identity: self.title.identity.clone(),
+            kind: TitleKind::Ordinary,
             tracks: self.tracks.clone(),
             over_udp,
             pauses_in_place: true,

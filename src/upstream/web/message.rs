@@ -99,7 +99,7 @@ impl Output {
             Self::Packets(ref packets) => {
                 for (index, media) in packets.media().enumerate() {
                     let seq = packets.first_seq.plus(index as u16);
-                    let packet = &InboundPacket { seq, media, doubtful: false };
+                    let packet = &InboundPacket { seq, media, doubtful: false, date: None };
                     report(Event::Packet { track: packets.track, packet });
                 }
             }

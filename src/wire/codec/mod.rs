@@ -27,9 +27,22 @@ pub enum Codec {
     Audio,
     /// Any other format. It is cached as it comes, and its key frames cannot be told apart.
     Opaque,
+    /// Data that goes with a picture, such as a camera's events. It is cached like an opaque format,
+    /// but may have nothing to say for hours.
+    Metadata,
 }
 
 impl Codec {
+    /// Whether it may have key frames that the box cannot see.
+    pub fn is_opaque(self) -> bool {
+        matches!(self, Self::Opaque | Self::Metadata)
+    }
+
+    /// Whether it has groups of pictures, whose key frames the box can see.
+    pub fn shows_key_frames(self) -> bool {
+        self != Self::Audio && !self.is_opaque()
+    }
+
     /// Whether a decoder needs parameter sets that a key frame may come without.
     pub fn has_parameter_sets(self) -> bool {
         matches!(self, Self::H264 | Self::H265)
@@ -40,7 +53,7 @@ impl Codec {
         let role = match self {
             Self::H264 => nal::h264(payload),
             Self::H265 => nal::h265(payload),
-            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque => return false,
+            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque | Self::Metadata => return false,
         };
         role.random_access && !role.filler
     }
@@ -50,7 +63,7 @@ impl Codec {
         match self {
             Self::H264 => nal::h264(payload).has_sps,
             Self::H265 => nal::h265(payload).has_sps,
-            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque => false,
+            Self::Mp2t | Self::Bare | Self::Audio | Self::Opaque | Self::Metadata => false,
         }
     }
 }
@@ -134,7 +147,7 @@ impl Cutter {
             Codec::H264 => nal::h264(payload),
             Codec::H265 => nal::h265(payload),
             Codec::Mp2t | Codec::Bare => nal::Role::default(),
-            Codec::Audio | Codec::Opaque => nal::Role::KEY_FRAME,
+            Codec::Audio | Codec::Opaque | Codec::Metadata => nal::Role::KEY_FRAME,
         };
         let hash = if role.filler { None } else { Some(xxh3_64(payload)) };
         let hash = hash.filter(|&hash| !self.is_repeat(ticks, hash));

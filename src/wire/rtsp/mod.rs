@@ -12,6 +12,7 @@ mod message;
 mod path;
 mod range;
 mod rtp_info;
+mod time_base;
 mod transport;
 pub mod url;
 
@@ -21,4 +22,5 @@ pub use message::Message;
 pub use path::{Address, Lane, Path};
 pub use range::Range;
 pub use rtp_info::RtpInfo;
+pub use time_base::{TimeBase, write_date};
 pub use transport::{Pair, Profile, Transport};

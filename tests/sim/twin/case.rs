@@ -2,8 +2,6 @@
 
 use std::fmt;
 
-use millpond::wire::rtsp::Range;
-
 use super::allowed::RESOLUTION;
 use super::compare::{Difference, Kind, Signal};
 use super::scenario::{
@@ -176,8 +174,10 @@ impl Case<'_> {
         let starts_midway = self.script().steps[0].action.start() > Some(Micros::ZERO);
         let is_limited =
             self.origin_has(OriginTrait::GuestsGetPreview) && self.script().has(ViewerTrait::Guest);
+        // The origin sends the end of every range of clock times.
         starts_midway
             || is_limited
+            || self.origin_has(OriginTrait::PlaysByClock)
             || later.any(|step| {
                 step.action.start().is_some()
                     || matches!(
@@ -298,7 +298,9 @@ impl Case<'_> {
     /// How much later the Range in a reply starts, if that is the difference.
     pub fn range_shift(&self) -> Option<Micros> {
         let Kind::Header { name, direct, boxed } = self.kind() else { return None };
-        let start = |text: &Option<String>| Range::parse(text.as_ref()?)?.start;
+        let start = |text: &Option<String>| {
+            super::calendar::read_range(self.scenario, text.as_ref()?)?.start
+        };
         Some(start(boxed)? - start(direct)?).filter(|&by| name == "Range" && by != Micros::ZERO)
     }
 

@@ -6,6 +6,7 @@ use std::sync::{Arc, LazyLock, Mutex};
 use strum::VariantArray;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::calendar::{GAP, GAP_AT};
 use super::scenario::{DURATION, Format, OriginTrait, Scenario};
 use crate::world::{Micros, Recipe, Title};
 
@@ -30,8 +31,13 @@ pub struct Content {
     places: HashMap<u64, Place>,
 }
 
-/// The format, whether the description lacks parameter sets, and the length in seconds.
-type Shape = (Format, bool, u32);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Shape {
+    format: Format,
+    lacks_parameter_sets: bool,
+    timestamps_leap: bool,
+    seconds: u32,
+}
 
 impl Content {
     /// Scenarios share their content, since it takes longer to make than they take to run.
@@ -41,22 +47,30 @@ impl Content {
             true => ((scenario.end() + DURATION).as_secs_f64() as u32).next_multiple_of(32),
             false => DURATION.as_secs_f64() as u32,
         };
-        let shape = (scenario.format, scenario.has(OriginTrait::ParameterSetsOnce), seconds);
+        let shape = Shape {
+            format: scenario.format,
+            lacks_parameter_sets: scenario.has(OriginTrait::ParameterSetsOnce),
+            timestamps_leap: scenario.has_dated(OriginTrait::TimestampsLeap),
+            seconds,
+        };
         MADE.lock().unwrap().entry(shape).or_insert_with(|| Arc::new(Self::new(shape))).clone()
     }
 
-    fn new((format, lacks_parameter_sets, seconds): Shape) -> Self {
+    fn new(Shape { format, lacks_parameter_sets, timestamps_leap, seconds }: Shape) -> Self {
         let mut content = Self { versions: Vec::new(), places: HashMap::default() };
         for &version in Version::VARIANTS {
             let recipe = Recipe { seed: version as u32, ..Recipe::seconds(seconds) };
-            let title = match format {
+            let mut title = match format {
                 Format::Film if lacks_parameter_sets => recipe.film().without_fmtp(),
                 Format::Film => recipe.film(),
                 Format::Opaque => recipe.opaque(),
                 Format::TransportStream => in_rtp_packets(recipe.transport_stream()),
             };
-            for (track, source) in title.tracks.iter().enumerate() {
-                for (index, unit) in source.units.iter().enumerate() {
+            for (track, source) in title.tracks.iter_mut().enumerate() {
+                for (index, unit) in source.units.iter_mut().enumerate() {
+                    if timestamps_leap && unit.due >= GAP_AT {
+                        unit.ticks += source.hertz * GAP.as_secs_f64() as u32;
+                    }
                     content.places.insert(xxh3_64(&unit.payload), Place { version, track, index });
                 }
             }

@@ -18,7 +18,9 @@ pub fn excess(trial: &Trial) -> Vec<String> {
     let extra = sent(&trial.boxed.packets_sent) - sent(&trial.direct.packets_sent);
     let steps = || trial.scenario.viewers.iter().flat_map(|script| &script.steps);
     // At a pause, the box may fetch the overlap that the resume would need, and save that handover.
-    let pauses = steps().filter(|step| step.action == Action::Pause).count();
+    let viewers = trial.scenario.viewers.iter().zip(&trial.boxed.stood_in_since);
+    let served = viewers.filter(|(_, since)| since.is_some()).flat_map(|(script, _)| &script.steps);
+    let pauses = served.filter(|step| step.action == Action::Pause).count();
     // Any request can wait for the box's own, and the origin plays on meanwhile.
     let allowed =
         overlap(trial) * (handovers.len() + pauses) as i64 + FRAME * steps().count() as i64;

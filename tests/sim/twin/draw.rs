@@ -19,7 +19,7 @@ pub enum Setting {
 /// From generators in the same state, every setting has the same origin and ends with the same viewer and dialogue.
 pub fn scenario(rng: &mut Rng, setting: Setting) -> Scenario {
     let mut scenario = Scenario::new(&origin_traits(rng));
-    if rng.bool() {
+    if rng.bool() && !scenario.has(OriginTrait::IsTuner) {
         scenario.format = *rng.choice(Format::VARIANTS).unwrap();
     }
     scenario.wan_delay = Micros::millis(rng.i64(1..=20));
@@ -64,6 +64,13 @@ fn maybe_confirmed(rng: &mut Rng, scenario: Scenario, traits: &[ViewerTrait]) ->
 fn origin_traits(rng: &mut Rng) -> Vec<OriginTrait> {
     let count = rng.usize(0..=3);
     let mut traits = rng.choose_multiple(OriginTrait::VARIANTS.iter().copied(), count);
+    // So many traits are about recordings by clock time that these would otherwise be rare.
+    if rng.u8(0..10) == 0 {
+        traits.push(*rng.choice(&[OriginTrait::PlaysByClock, OriginTrait::StampsFrames]).unwrap());
+    }
+    if traits.contains(&OriginTrait::IsTuner) {
+        return vec![OriginTrait::IsTuner, OriginTrait::Live, OriginTrait::RefusesPause];
+    }
     let needs_live = [
         OriginTrait::StartsAtLastKeyFrame,
         OriginTrait::TimeShift,
@@ -81,7 +88,7 @@ fn viewer_traits(rng: &mut Rng) -> Vec<ViewerTrait> {
     let mut traits = Vec::new();
     for &each in ViewerTrait::VARIANTS {
         let chance = match each {
-            ViewerTrait::Tcp => 0.4,
+            ViewerTrait::Tcp | ViewerTrait::ReconnectsFromTheStart => 0.4,
             ViewerTrait::Guest | ViewerTrait::French | ViewerTrait::NamesTheEnd => 0.3,
             _ => 0.08,
         };

@@ -6,6 +6,7 @@
 //! `SEEDS=0..100000 cargo test --test sim twin` tries more dialogues, and `SEED=17` replays one with a log.
 
 mod allowed;
+mod calendar;
 mod case;
 mod compare;
 mod content;

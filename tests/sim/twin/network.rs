@@ -58,7 +58,11 @@ pub fn run(
         scenario,
         start,
         now: start,
-        viewers: scenario.viewers.iter().map(|script| Viewer::new(script, tracks)).collect(),
+        viewers: scenario
+            .viewers
+            .iter()
+            .map(|script| Viewer::new(scenario, script, tracks))
+            .collect(),
         middle,
         wan: VecDeque::new(),
         origin: Origin::new(scenario, content),

@@ -20,6 +20,8 @@ pub const FIRST_REPORT: Micros = Micros::secs(1);
 /// A viewer has set up its session by this long after it arrives, and then takes its first step.
 pub const SETUP_TIME: Micros = Micros::millis(500);
 
+/// Each packet of metadata starts with this.
+pub const EVENT: &str = "<event ";
 /// The packets of another session have this SSRC, and a viewer discards them.
 pub const FOREIGN_SSRC: u32 = 0xdead_beef;
 
@@ -112,6 +114,22 @@ pub enum OriginTrait {
     HasExpired,
     /// Over UDP, a packet and a BYE of some other session come with each play's second report.
     LeaksOtherSession,
+    /// It answers 461 to a SETUP for interleaved TCP, as VLC does.
+    RefusesTcp,
+    /// It has a track of metadata, which sends nothing.
+    HasMetadata,
+    /// It has such a track, which tells of an event every 9 s.
+    ReportsEvents,
+    /// Unless it is live, it is played by clock time, as IPTV catch-up is.
+    PlaysByClock,
+    /// It is an ONVIF recorder, which is played by clock time and dates each frame.
+    StampsFrames,
+    /// It is such a recorder, and has recorded nothing for an hour in the middle of the title.
+    RecordingHasGap,
+    /// It is played by clock time and has such a gap, which its timestamps show.
+    TimestampsLeap,
+    /// It is a SAT>IP server. Its viewers tune to a channel where others would ask for a language.
+    IsTuner,
     /// A PLAY joins the title wherever it has got to.
     Live,
     /// If it is live, it starts a viewer at its last key frame, as ZLMediaKit does.
@@ -140,6 +158,8 @@ pub enum ViewerTrait {
     LossyPath,
     /// Over UDP, it closes its connection once it is playing, and opens one for each later request.
     ConnectionPerRequest,
+    /// If it does that, it does so from its very first request on.
+    ReconnectsFromTheStart,
     /// Over UDP, it sends the requests after its first PLAY on a second connection.
     SecondConnection,
     /// It gives its name as Android's media3 does, which discards the first packet after a seek.
@@ -279,8 +299,9 @@ pub struct Scenario {
 impl Scenario {
     /// A film with no viewers yet.
     pub fn new(origin: &[OriginTrait]) -> Self {
+        let is_tuner = origin.contains(&OriginTrait::IsTuner);
         Self {
-            format: Format::Film,
+            format: if is_tuner { Format::TransportStream } else { Format::Film },
             origin: origin.to_vec(),
             wan_delay: Micros::millis(10),
             fast_start: false,
@@ -340,6 +361,28 @@ impl Scenario {
     /// Whether the origin has a trait that takes effect only on a live title, and is live.
     pub fn has_live(&self, wanted: OriginTrait) -> bool {
         self.has(wanted) && self.has(OriginTrait::Live)
+    }
+
+    /// Whether the title is a recording that is played by clock time.
+    pub fn is_dated(&self) -> bool {
+        self.has_dated(OriginTrait::PlaysByClock) || self.has_stamps() || self.has_gap()
+    }
+
+    /// Whether the origin has a trait that takes effect only on a recording, and has one.
+    pub fn has_dated(&self, wanted: OriginTrait) -> bool {
+        self.has(wanted) && !self.has(OriginTrait::Live)
+    }
+
+    pub fn has_stamps(&self) -> bool {
+        self.has_dated(OriginTrait::StampsFrames) || self.has_dated(OriginTrait::RecordingHasGap)
+    }
+
+    pub fn has_gap(&self) -> bool {
+        self.has_dated(OriginTrait::RecordingHasGap) || self.has_dated(OriginTrait::TimestampsLeap)
+    }
+
+    pub fn has_metadata(&self) -> bool {
+        self.has(OriginTrait::HasMetadata) || self.has(OriginTrait::ReportsEvents)
     }
 
     /// Whether the origin asks for Digest, and the box has the password. If it does so in more than one

@@ -5,8 +5,11 @@ use std::collections::{BTreeMap, VecDeque};
 use millpond::wire::rtsp::{Frame, Framer, Message, Range};
 use millpond::wire::sdp::Sdp;
 
+use super::calendar;
 use super::credentials;
-use super::scenario::{Action, FOREIGN_SSRC, Script, Step, ViewerTrait};
+use super::scenario::{
+    Action, DURATION, FOREIGN_SSRC, OriginTrait, Scenario, Script, Step, ViewerTrait,
+};
 use super::transcript::{Arrival, Exchange, Transcript};
 use crate::world::{Micros, URL};
 
@@ -21,6 +24,7 @@ pub enum Output {
 }
 
 pub struct Viewer<'a> {
+    scenario: &'a Scenario,
     script: &'a Script,
     /// The requests that set up the session, each sent when the one before it has been accepted.
     opening: VecDeque<Action>,
@@ -34,6 +38,8 @@ pub struct Viewer<'a> {
     /// The end of the title, if the viewer names it in each Range and the description has given it.
     named_end: Option<Micros>,
     session: Option<String>,
+    /// The number that a tuner has given to its stream.
+    stream: Option<String>,
     /// The latest challenge, and how many requests have answered it.
     challenge: Option<(String, u32)>,
     last_accepted: Option<usize>,
@@ -43,13 +49,20 @@ pub struct Viewer<'a> {
 }
 
 impl<'a> Viewer<'a> {
-    pub fn new(script: &'a Script, title_tracks: usize) -> Self {
+    pub fn new(scenario: &'a Scenario, script: &'a Script, title_tracks: usize) -> Self {
         let tracks = if script.has(ViewerTrait::VideoOnly) { 1 } else { title_tracks };
-        let mut opening = VecDeque::from([Action::Describe]);
+        let mut opening = VecDeque::new();
+        if !scenario.has(OriginTrait::IsTuner) {
+            opening.push_back(Action::Describe);
+        }
         opening.extend((0..tracks).map(Action::Setup));
+        if scenario.has_metadata() && !script.has(ViewerTrait::VideoOnly) {
+            opening.push_back(Action::Setup(title_tracks));
+        }
         let mut steps = VecDeque::from(script.steps.clone());
         steps.push_front(Step { at: script.arrives, action: Action::Options });
         Self {
+            scenario,
             script,
             opening,
             steps,
@@ -60,6 +73,7 @@ impl<'a> Viewer<'a> {
             tracks,
             named_end: None,
             session: None,
+            stream: None,
             challenge: None,
             last_accepted: None,
             has_left: false,
@@ -95,6 +109,7 @@ impl<'a> Viewer<'a> {
         let Some(mut framer) = self.connections.remove(&connection) else { return };
         framer.push(bytes);
         let mut is_done = false;
+        let mut is_accepted = false;
         while let Some(frame) = framer.pop() {
             match frame {
                 Frame::Interleaved { channel, bytes } => {
@@ -105,7 +120,10 @@ impl<'a> Viewer<'a> {
                     self.output.push(Output::Stream(connection, reply.as_bytes().to_vec()));
                     self.transcript.requests.push((now, request));
                 }
-                Frame::Message(reply) => is_done = self.take_reply(now, reply),
+                Frame::Message(reply) => {
+                    is_accepted = reply.is_success();
+                    is_done = self.take_reply(now, reply);
+                }
                 Frame::Blank(bytes) | Frame::Junk(bytes) => {
                     self.transcript.junk.push((now, bytes.to_vec()));
                 }
@@ -114,13 +132,22 @@ impl<'a> Viewer<'a> {
         self.connections.insert(connection, framer);
         let exchanges = &self.transcript.exchanges;
         let awaits_steering = self.awaited.values().any(|&index| exchanges[index].action.steers());
-        if is_done && self.last_accepted.is_some() && !awaits_steering {
-            if self.script.has_over_udp(ViewerTrait::ConnectionPerRequest) {
+        let reconnects = self.script.has_over_udp(ViewerTrait::ConnectionPerRequest);
+        let has_begun = self.last_accepted.is_some()
+            || reconnects && self.script.has(ViewerTrait::ReconnectsFromTheStart);
+        if is_done && has_begun && !awaits_steering {
+            if reconnects {
                 self.close_connections();
                 self.current_connection += 1;
             } else if self.script.has_over_udp(ViewerTrait::SecondConnection) {
                 self.current_connection = 1;
             }
+        }
+        if is_done
+            && is_accepted
+            && let Some(next) = self.opening.pop_front()
+        {
+            self.begin(now, next);
         }
     }
 
@@ -182,13 +209,14 @@ impl<'a> Viewer<'a> {
                 self.last_accepted = Some(index);
             }
             if exchange.action == Action::Describe && self.script.has(ViewerTrait::NamesTheEnd) {
-                self.named_end = Sdp::parse(reply.body()).duration;
+                let described = Sdp::parse(reply.body()).duration;
+                self.named_end = described.or(self.scenario.is_dated().then_some(DURATION));
             }
             if self.session.is_none() {
                 self.session = reply.session().map(String::from);
             }
-            if let Some(next) = self.opening.pop_front() {
-                self.begin(now, next);
+            if let Some(stream) = reply.header("com.ses.streamID") {
+                self.stream = Some(stream.into());
             }
         }
         true
@@ -202,8 +230,15 @@ impl<'a> Viewer<'a> {
     fn send(&mut self, exchange: usize) {
         self.cseq += 1;
         self.awaited.insert(self.cseq, exchange);
-        let (request, body) = self.request_for(self.transcript.exchanges[exchange].action);
+        let action = self.transcript.exchanges[exchange].action;
+        let (request, body) = match self.scenario.has(OriginTrait::IsTuner) {
+            true => (self.request_to_tuner(action), ""),
+            false => self.request_for(action),
+        };
         let mut request = request.with("CSeq", self.cseq);
+        if self.scenario.has_stamps() && matches!(request.method(), Some("SETUP" | "PLAY")) {
+            request.set("Require", "onvif-replay");
+        }
         let agent = if self.script.has(ViewerTrait::Guest) { "guest" } else { "subscriber" };
         let library =
             if self.script.has(ViewerTrait::IsMedia3) { " AndroidXMedia3/1.4" } else { "" };
@@ -229,7 +264,10 @@ impl<'a> Viewer<'a> {
     /// The start of the request, and its body.
     fn request_for(&self, action: Action) -> (Message, &'static str) {
         let on_session = |method| Message::request(method, &format!("{URL}/"));
-        let play = |start, end| on_session("PLAY").with("Range", Range { start, end });
+        let play = |start, end| {
+            on_session("PLAY")
+                .with("Range", calendar::write_range(self.scenario, Range { start, end }))
+        };
         let request = match action {
             Action::Options => Message::request("OPTIONS", URL),
             Action::Describe => Message::request("DESCRIBE", URL),
@@ -261,6 +299,31 @@ impl<'a> Viewer<'a> {
             Action::Leave | Action::GetThrownOff => unreachable!("{action:?} is not a request"),
         };
         (request, "")
+    }
+
+    /// A tuner cannot seek, so each kind of PLAY stands for something else that it can do.
+    fn request_to_tuner(&self, action: Action) -> Message {
+        const PLAIN: &str = "?src=1&freq=11494&pids=0,256";
+        const FRENCH: &str = "?src=1&freq=10744&pids=0,256";
+        let stream = self.stream.as_deref().unwrap_or_default();
+        let on_stream = |method, query: &str| {
+            Message::request(method, &format!("rtsp://origin/stream={stream}{query}"))
+        };
+        match action {
+            Action::Setup(_) => {
+                let query = if self.script.has(ViewerTrait::French) { FRENCH } else { PLAIN };
+                Message::request("SETUP", &format!("rtsp://origin/{query}"))
+                    .with("Transport", self.transport(0))
+            }
+            Action::PlayDubbed => on_stream("PLAY", FRENCH),
+            Action::PlayBetween(..) => on_stream("PLAY", PLAIN),
+            Action::FastForward => on_stream("PLAY", "?addpids=17"),
+            Action::NormalSpeed => on_stream("PLAY", "?delpids=17"),
+            Action::Pause => on_stream("PAUSE", ""),
+            Action::Teardown => on_stream("TEARDOWN", ""),
+            _ if action.is_play() => on_stream("PLAY", ""),
+            _ => Message::request("OPTIONS", "rtsp://origin/"),
+        }
     }
 
     fn transport(&self, lane: u16) -> String {

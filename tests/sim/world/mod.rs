@@ -35,7 +35,7 @@ pub use seeds::{
 };
 pub use sibling::Sibling;
 use strum::VariantArray;
-pub use title::{Recipe, Title};
+pub use title::{Recipe, Title, Track};
 pub use viewer::{Heard, Recording};
 
 pub const URL: &str = "rtsp://origin/clip";

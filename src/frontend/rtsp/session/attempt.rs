@@ -4,12 +4,12 @@ use serde::{Deserialize, Serialize};
 
 use super::bridge::Bridge;
 use crate::engine::{Engine, PlayPlan, PlayRequest, PlayResponse, Start, ViewerHandle};
-use crate::frontend::rtp::Continuity;
+use crate::frontend::rtp::{Continuity, Stamper};
 use crate::frontend::rtsp::{Context, play};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{Description, alters_media, changes_speed, read_rtp_info};
 use crate::wire::Micros;
-use crate::wire::rtsp::{Message, Range, digest};
+use crate::wire::rtsp::{Message, TimeBase, digest};
 
 /// A PLAY that has been planned, and has yet to be answered.
 #[derive(Debug, Serialize, Deserialize)]
@@ -21,6 +21,9 @@ pub(super) struct Attempt {
     pub resume_at: Option<Micros>,
     /// Why the play cannot be cached, which is counted if it starts.
     pub objection: Option<Bypass>,
+    /// It is for another day of an archive, or for another channel. The origin feeds the viewer, who
+    /// joins that title once the origin has agreed.
+    pub changes_title: bool,
     /// The origin's session has been lost once while the way for this request was being prepared.
     pub is_retried: bool,
 }
@@ -65,6 +68,17 @@ impl Residue {
 }
 
 impl Attempt {
+    /// Readies the viewer's senders for the dates of the play that has just started.
+    pub fn prepare_dates(&self, bridge: &mut Bridge, is_cached: bool) {
+        let is_replay = bridge.origin.presentation.is_replay(bridge.tracks(), &self.message);
+        let jumps = is_cached && self.request.start != Start::Here;
+        let stamper = self.message.cseq().filter(|_| is_replay).map(|it| Stamper::new(it, jumps));
+        bridge.downstream.senders.is_dated = bridge.time_base().is_dated();
+        for sender in &mut bridge.downstream.senders.tracks {
+            sender.stamper = stamper;
+        }
+    }
+
     /// Readies the viewer's senders for the play that has just started, and makes `reply` tell of what
     /// they will send. `was_cached` says whether the cache fed the viewer until now.
     pub fn announce(
@@ -115,7 +129,8 @@ impl Attempt {
         if reply.header("RTP-Info").is_some() {
             play::write_rtp_info(reply, entries);
         }
-        if let (Some(cue), Some(dateline)) = (&cue, dateline) {
+        let selection = &bridge.origin.presentation.selection;
+        if let (Some(cue), Some(dateline), TimeBase::Npt) = (&cue, dateline, selection.time_base) {
             let ahead = tracks[0].spec.clock.between(dateline.ticks[0], cue.ticks[0]);
             play::correct_date(reply, dateline.date.plus(ahead));
         }
@@ -123,17 +138,12 @@ impl Attempt {
             // An origin that was asked for the viewer's own range has said where that ends.
             let has_said = response.until.is_some()
                 && matches!(self.plan, PlayPlan::FromCache { from: None, .. });
-            let is_open = named_end(reply).is_none();
-            let end = self.request.until.or(named_end(&self.message).filter(|_| is_open));
+            let is_open = selection.range_of(reply).is_none_or(|range| range.end.is_none());
+            let end = self.request.until.or(selection.asked_end(&self.message).filter(|_| is_open));
             let end = end.filter(|_| !has_said);
-            play::correct_range(reply, cue.position, end);
+            play::correct_range(reply, selection.time_base, cue.position, end);
         }
     }
-}
-
-/// The end of the `Range` in a request or a reply.
-pub(super) fn named_end(message: &Message) -> Option<Micros> {
-    Range::parse(message.header("Range")?)?.end
 }
 
 /// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
@@ -144,8 +154,8 @@ pub(super) fn read_request(
     message: &Message,
 ) -> (PlayRequest, Option<Bypass>) {
     let presentation = &bridge.origin.presentation;
-    let title = presentation.description().map_or(Range::UNSTATED, |title| title.range());
-    let parsed = play::parse_request(message, title);
+    let selection = &presentation.selection;
+    let parsed = play::parse_request(message, selection.time_base, presentation.title_range());
     let can_sign = bridge.origin.can_sign_like(message);
     let objection = if let Some(reason) = alters_media(message) {
         Some(reason)
@@ -155,6 +165,8 @@ pub(super) fn read_request(
         Some(Bypass::UnknownRange)
     } else if bridge.origin.last_play().is_some()
         && bridge.origin.precedent().has_new_header(message)
+        || presentation.is_replay(bridge.tracks(), message)
+            && !presentation.can_keep_dates(bridge.tracks())
     {
         Some(Bypass::UnknownHeader)
     } else if !can_sign && needs_password(engine, viewer, bridge, message) {
@@ -163,6 +175,9 @@ pub(super) fn read_request(
         None
     };
     let mut request = parsed.unwrap_or(PlayRequest::plain(Start::Here));
+    if selection.time_base.is_dated() {
+        request.until = selection.asked_end(message);
+    }
     request.plain = objection.is_none();
     request.may_be_altered = bridge.origin.precedent().drops_header(message);
     request.can_sign = can_sign;
@@ -182,7 +197,9 @@ fn needs_password(engine: &Engine, viewer: &ViewerHandle, bridge: &Bridge, play:
     // After its end, such an origin could not take the viewer back.
     let is_spent_at_end = description.is_ok_and(Description::needs_pause_after_end)
         || viewer.end_signals(engine).is_some_and(|end| end.hang_up);
-    digest::is_counted(play) || is_spent_at_end && !viewer.is_fed_from_cache(engine)
+    // An archive has no end to be left to play to.
+    let is_archive = bridge.origin.presentation.selection.time_base.is_dated();
+    digest::is_counted(play) || is_archive || is_spent_at_end && !viewer.is_fed_from_cache(engine)
 }
 
 /// Android's media3 discards the first packet after a seek (`RtpExtractor.read`). That does no harm

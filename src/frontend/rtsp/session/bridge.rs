@@ -5,14 +5,14 @@ use std::net::SocketAddr;
 
 use serde::{Deserialize, Serialize};
 
-use super::attempt::named_end;
 use super::contact::{Contact, Sign};
 use super::downstream::{Downstream, Forwarding};
 use super::phrases;
 use super::query::is_keep_alive;
 use super::replies::{Replies, is_conclusive, with_pause_point};
 use crate::engine::upstream::Event;
-use crate::engine::{Stranded, ViewerHandle};
+use crate::engine::{Source, Stranded, ViewerHandle};
+use crate::frontend::log_play;
 use crate::frontend::nat::PortMatch;
 use crate::frontend::rtp::{RtpSender, wall_clock};
 use crate::frontend::rtsp::{Context, to_viewer};
@@ -20,10 +20,10 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Arrival, Client, Inbound, NotCached, Pending, PendingRequests, Purpose, Received, Setup, Step,
-    Track, ends_session, is_forbidden, is_session_unknown, read_play_response,
+    Track, ends_session, is_forbidden, is_session_unknown,
 };
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Address, Message, Pair, Path};
+use crate::wire::rtsp::{Address, Message, Pair, Path, TimeBase};
 
 /// The number of our own requests to the viewer, which is far from those of the origin's.
 const OWN_CSEQ: u32 = 900_000;
@@ -35,6 +35,8 @@ pub(super) struct Bridge {
     pub downstream: Downstream,
     pub replies: Replies,
     pub contact: Contact,
+    /// How much had been sent and fetched when the viewer last left a title.
+    logged_bytes: (u64, u64),
 }
 
 impl Bridge {
@@ -44,6 +46,7 @@ impl Bridge {
             downstream: Downstream::default(),
             replies: Replies::default(),
             contact: Contact::default(),
+            logged_bytes: (0, 0),
         }
     }
 
@@ -54,6 +57,10 @@ impl Bridge {
 
     pub fn viewer_address(&self) -> SocketAddr {
         self.flow().from
+    }
+
+    pub fn time_base(&self) -> TimeBase {
+        self.origin.presentation.selection.time_base
     }
 
     pub fn tracks(&self) -> &[Track] {
@@ -75,6 +82,34 @@ impl Bridge {
         }
         self.downstream.add_track(cx.link.udp(), sender, replaced);
         Ok(())
+    }
+
+    /// The last track has been set up over TCP in place of the viewer's `setup`, which asked for `flows`.
+    pub fn convert_last_track(&mut self, cx: &mut Context<'_>, setup: Message, flows: Pair<Flow>) {
+        if let Some(track) = self.origin.reception.tracks.last_mut() {
+            track.convert(setup, flows);
+            self.downstream.send_last_track_over_udp(cx.link.udp(), flows);
+        }
+    }
+
+    /// Selects the title that a PLAY is for, and returns what the engine must know to add the viewer.
+    pub fn select_title(&mut self, cx: &Context<'_>, play: &Message) -> Result<Source, Bypass> {
+        self.origin.presentation.selection.follow(play);
+        let unix_now = cx.engine.calendar.unix_at(cx.now);
+        self.origin.presentation.viewers_source(self.tracks(), play, &cx.engine.cache, unix_now)
+    }
+
+    /// How much has been sent to the viewer, and fetched from the origin, of the present title.
+    pub fn title_bytes(&self) -> (u64, u64) {
+        let (sent, fetched) = self.logged_bytes;
+        let sent = self.downstream.senders.bytes_sent().saturating_sub(sent);
+        (sent, self.origin.reception.bytes - fetched)
+    }
+
+    /// Takes the viewer out of its title, and logs the play.
+    pub fn leave_title(&mut self, cx: &mut Context<'_>, viewer: ViewerHandle) {
+        log_play(cx.engine, cx.now, viewer, self.viewer_address().ip(), self.title_bytes());
+        self.logged_bytes = (self.downstream.senders.bytes_sent(), self.origin.reception.bytes);
     }
 
     /// Forgets the tracks, whose packets then pass unseen.
@@ -103,6 +138,10 @@ impl Bridge {
             if self.origin.reception.are_ports_reused() {
                 return Verdict::Pass;
             }
+        }
+        if passes && self.tracks()[inbound.track].is_converted() {
+            self.downstream.senders.tracks[inbound.track].send_raw(cx.link, inbound.lane, bytes);
+            return Verdict::Drop;
         }
         if passes { Verdict::Pass } else { Verdict::Drop }
     }
@@ -220,7 +259,7 @@ impl Bridge {
 
     /// Answers a request of the viewer's in the origin's place.
     pub fn answer(&self, cx: &mut Context<'_>, viewer: Option<&ViewerHandle>, request: &Message) {
-        let reply = with_pause_point(cx, viewer, self.replies.model(cx, request));
+        let reply = with_pause_point(cx, viewer, self.time_base(), self.replies.model(cx, request));
         to_viewer::answer(cx, self.viewer_address(), request, reply);
     }
 
@@ -233,7 +272,7 @@ impl Bridge {
         reply: &Message,
     ) {
         let request = &pending.request;
-        self.replies.note(request, reply);
+        self.replies.note(self.time_base(), request, reply);
         let is_change = reply.is_success() && !pending.purpose.is_step();
         let change = self.origin.precedent().change_by(request).filter(|_| is_change);
         if let Some(change) = change {
@@ -250,12 +289,12 @@ impl Bridge {
             }
             _ if !reply.is_success() => {}
             (Some("PLAY"), _) => {
-                let title = self.origin.presentation.description().ok();
-                let duration = title.and_then(|title| title.range().end);
-                let response = read_play_response(&[], reply);
+                let duration = self.origin.presentation.title_range().end;
+                let response = self.origin.read_play_response(reply);
                 self.contact.note_play(cx.now, &response, duration);
                 let is_open = response.position.is_some() && response.until.is_none();
-                if is_open && duration.is_some() && named_end(request).is_none() {
+                let asked_end = self.origin.presentation.selection.asked_end(request);
+                if is_open && duration.is_some() && asked_end.is_none() {
                     phrases::learn_open_range(cx, viewer);
                 }
             }
@@ -415,6 +454,12 @@ impl Bridge {
             && !self.tracks()[inbound.track].is_torn_down
         {
             self.contact.note_goodbye(cx.now, inbound.track, &self.origin);
+        }
+        if let (Received::Control(_), Some(tuner)) =
+            (&received, &self.origin.presentation.selection.tuner)
+            && is_fed_from_cache
+        {
+            self.downstream.forward_signal_status(cx.link, inbound.track, bytes, tuner.pids());
         }
         self.downstream.forward(cx, inbound, received, bytes, is_fed_from_cache);
     }

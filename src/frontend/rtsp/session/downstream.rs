@@ -9,10 +9,11 @@ use crate::frontend::bare::Outflow;
 use crate::frontend::nat::{NatLatch, PortMatch};
 use crate::frontend::rtp::{RtpSender, RtpSenders, wall_clock};
 use crate::frontend::rtsp::Context;
-use crate::link::{Parts, Udp};
+use crate::link::{Link, Parts, Udp};
 use crate::upstream::rtsp::{Arrival, Inbound, Received, Track};
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Pair, Path};
+use crate::wire::rtsp::{Lane, Pair, Path};
+use crate::wire::{rtcp, satip};
 
 /// Where the viewer's packets come from.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -36,6 +37,8 @@ pub(super) struct Downstream {
     forwarding: Forwarding,
     /// The origin is playing something that the viewer has not asked for.
     is_muted: bool,
+    /// Nobody was watching for the viewer's datagrams when its tracks were set up.
+    pub may_have_missed_nat: bool,
 }
 
 impl Downstream {
@@ -45,14 +48,20 @@ impl Downstream {
             self.senders.tracks.remove(index);
             self.latches.remove(index);
         }
-        for flow in sender.path.flows() {
-            udp.watch(flow.from, true);
-        }
         self.latches.push(match sender.path {
             Path::Udp(flows) => Some(NatLatch::new(flows)),
             Path::Interleaved(_) => None,
         });
         self.senders.tracks.push(sender);
+        self.watch_ports(udp);
+    }
+
+    /// Makes the last track, which has been added as an interleaved one, go by `flows` instead.
+    pub fn send_last_track_over_udp(&mut self, udp: &mut dyn Udp, flows: Pair<Flow>) {
+        if let (Some(mut sender), Some(_)) = (self.senders.tracks.pop(), self.latches.pop()) {
+            sender.path = Path::Udp(flows);
+            self.add_track(udp, sender, None);
+        }
     }
 
     pub fn forwarding(&self) -> Forwarding {
@@ -76,6 +85,13 @@ impl Downstream {
     /// Whether any track goes over UDP.
     pub fn uses_udp(&self) -> bool {
         self.latches.iter().any(Option::is_some)
+    }
+
+    /// Asks to be shown what the viewer sends to the origin's ports.
+    pub fn watch_ports(&self, udp: &mut dyn Udp) {
+        for flow in self.senders.tracks.iter().flat_map(|sender| sender.path.flows()) {
+            udp.watch(flow.from, true);
+        }
     }
 
     /// Has `udp` do for the viewer's ports what another connection's did until now.
@@ -165,6 +181,11 @@ impl Downstream {
             Received::Bare if inbound.passes => sender.observe_bare(bytes),
             Received::Rtp(_, Arrival::Stray) if inbound.passes => {}
             Received::Rtp(packet, _) if inbound.passes => sender.observe(&packet),
+            Received::Rtp(packet, Arrival::Current) if is_fed_from_cache => {
+                if let Some(stamper) = &mut sender.stamper {
+                    stamper.observe(&packet.media);
+                }
+            }
             _ if is_fed_from_cache || self.is_muted => {}
             Received::Foreign | Received::Rtp(_, Arrival::Stale) => {}
             Received::Bare => {
@@ -189,6 +210,19 @@ impl Downstream {
                     sender.forward_app_data(cx.link, bytes);
                 }
             }
+        }
+    }
+
+    /// Sends on the signal status in the RTCP of a tuner that we may have asked for other `pids`.
+    pub fn forward_signal_status(
+        &self,
+        link: &mut dyn Link,
+        track: usize,
+        rtcp: &[u8],
+        pids: &satip::Pids,
+    ) {
+        for status in rtcp::packets(rtcp).filter_map(|it| satip::status_with_pids(it, pids)) {
+            self.senders.tracks[track].send_raw(link, Lane::Rtcp, &status);
         }
     }
 

@@ -49,10 +49,10 @@ use crate::link::Verdict;
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::{
     Client, Description, NotCached, Outcome, Pending, PendingRequests, Policy, Presentation,
-    Purpose, Step, is_final_refusal, is_forbidden, is_session_unknown,
+    Purpose, Step, Tuner, is_final_refusal, is_forbidden, is_session_unknown,
 };
 use crate::wire::ip::Flow;
-use crate::wire::rtsp::{Address, Message};
+use crate::wire::rtsp::{Address, Message, Pair};
 
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Session {
@@ -62,6 +62,8 @@ pub(super) struct Session {
     bridge: Bridge,
     queries: Queries,
     attendance: Attendance,
+    /// The viewer has shown that it expects the session to outlast a connection.
+    changes_connections: bool,
     recovery: Recovery,
 }
 
@@ -90,7 +92,17 @@ impl Session {
 
     /// Whether the viewer has had packets of ours.
     pub fn has_interfered(&self) -> bool {
-        !self.bridge.downstream.is_untouched()
+        !self.bridge.downstream.is_untouched() || self.is_converted()
+    }
+
+    /// Whether the origin sends over TCP what the viewer gets over UDP.
+    pub fn is_converted(&self) -> bool {
+        self.bridge.origin.is_converted()
+    }
+
+    /// How many tracks it has, if more may be set up.
+    pub fn tracks_so_far(&self) -> Option<usize> {
+        matches!(self.phase, Phase::SettingUp).then(|| self.bridge.tracks().len())
     }
 
     pub fn is_lingering(&self) -> bool {
@@ -99,18 +111,28 @@ impl Session {
 
     /// Whether the viewer has closed its connection, and may still be watching.
     pub fn is_unattended(&self) -> bool {
-        self.attendance.is_unattended() && matches!(self.phase, Phase::Viewing(_))
+        self.attendance.is_unattended() && self.can_outlive_connection()
     }
 
-    /// Whether it can do without the connection that it is on.
-    pub fn can_move(&self) -> bool {
-        matches!(self.phase, Phase::Viewing(_)) && self.bridge.downstream.is_over_udp()
+    fn can_outlive_connection(&self) -> bool {
+        match self.phase {
+            Phase::Viewing(_) => self.bridge.downstream.is_over_udp(),
+            Phase::SettingUp | Phase::Unfit(_) | Phase::Bypassed => self.is_converted(),
+            Phase::Lingering(_) | Phase::Ending => false,
+        }
+    }
+
+    /// Whether it can do without the connection to the origin that it is on.
+    pub fn can_move(&self, engine: &Engine) -> bool {
+        matches!(self.phase, Phase::SettingUp | Phase::Viewing(_))
+            && self.bridge.downstream.is_over_udp()
+            && (!self.is_converted() || self.is_fed_from_cache(engine))
     }
 
     pub fn status(&self, engine: &Engine) -> Option<ViewerStatus> {
         let Phase::Viewing(playback) = &self.phase else { return None };
-        let sent = self.bridge.downstream.senders.bytes_sent();
-        playback.viewer.status(engine, sent, self.bridge.origin.reception.bytes)
+        let (sent, fetched) = self.bridge.title_bytes();
+        playback.viewer.status(engine, sent, fetched)
     }
 
     pub fn is_over(&self, cx: &mut Context<'_>, requests: &PendingRequests) -> bool {
@@ -125,7 +147,9 @@ impl Session {
     }
 
     pub fn deadline(&self, engine: &Engine, requests: &PendingRequests) -> Option<Instant> {
-        let playback = self.phase.playback()?;
+        let Some(playback) = self.phase.playback() else {
+            return self.attendance.deadline().filter(|_| self.is_unattended());
+        };
         let Bridge { origin, downstream, contact, .. } = &self.bridge;
         let deadlines = [
             playback.viewer.deadline(engine),
@@ -148,15 +172,18 @@ impl Session {
         policy: Policy,
         id: &str,
         description: Result<Description, Bypass>,
+        tuner: Option<Tuner>,
     ) -> Self {
         let phase = match description {
             Ok(_) => Phase::SettingUp,
             Err(reason) => Phase::Unfit(reason),
         };
-        let origin = Client::new(Presentation::new(flow, policy, description.ok()), id);
+        let mut origin = Client::new(Presentation::new(flow, policy, description.ok()), id);
+        origin.presentation.selection.tuner = tuner;
         Self {
             id: id.into(),
             phase,
+            changes_connections: origin.is_tuner(),
             bridge: Bridge::new(origin),
             queries: Queries::default(),
             attendance: Attendance::Connected,
@@ -167,6 +194,27 @@ impl Session {
     /// Takes note of a SETUP that the origin has accepted.
     pub fn handle_setup(&mut self, cx: &mut Context<'_>, request: &Message, reply: &Message) {
         self.phase.handle_setup(cx, &mut self.bridge, &self.id, request, reply);
+    }
+
+    /// That SETUP was for TCP, in place of the viewer's `setup`, which asked for `flows`. Returns false
+    /// if the track's packets cannot be sent on.
+    pub fn convert_last_track(
+        &mut self,
+        cx: &mut Context<'_>,
+        setup: Message,
+        flows: Pair<Flow>,
+    ) -> bool {
+        let is_usable = matches!(self.phase, Phase::SettingUp);
+        if is_usable {
+            self.bridge.convert_last_track(cx, setup, flows);
+        }
+        is_usable
+    }
+
+    /// The session has been set up over connections that have closed since.
+    pub fn note_earlier_connections(&mut self) {
+        self.changes_connections = true;
+        self.bridge.downstream.may_have_missed_nat = true;
     }
 
     /// Returns true if a request must wait, because the origin is first being brought to the viewer.
@@ -199,6 +247,7 @@ impl Session {
             (Some("PAUSE"), Some(playback)) => {
                 let is_ours_to_answer = match self.bridge.replies.pause_refusal() {
                     Some(_) => playback.viewer.is_fed_from_cache(cx.engine),
+                    None if self.bridge.origin.is_tuner() => false,
                     None => self.bridge.pause_without_origin(cx, &playback.viewer),
                 };
                 if is_ours_to_answer {
@@ -281,7 +330,12 @@ impl Session {
                 if playback.viewer.is_fed_from_cache(cx.engine)
                     && !playback.viewer.is_live(cx.engine)
                 {
-                    reply = with_pause_point(cx, Some(&playback.viewer), reply);
+                    reply = with_pause_point(
+                        cx,
+                        Some(&playback.viewer),
+                        self.bridge.time_base(),
+                        reply,
+                    );
                 }
             }
             (Purpose::Teardown, Some(_)) if reply.is_success() || is_session_unknown(&reply) => {
@@ -367,6 +421,10 @@ impl Session {
     pub fn handle_hang_up(&mut self, cx: &mut Context<'_>, requests: &mut PendingRequests) -> bool {
         if requests.awaited().any(|purpose| purpose == Purpose::Teardown) {
             self.finish(cx);
+        }
+        // A SAT>IP server closes a connection that is idle, and the session goes on.
+        if self.bridge.origin.is_tuner() && requests.is_idle() && self.phase.playback().is_some() {
+            return true;
         }
         // An origin that only closes in its turn is not ending the title.
         let is_echo = self.attendance == Attendance::Left && !self.is_lingering();
@@ -456,7 +514,8 @@ impl Session {
         let is_of_use = self.phase.viewer().is_some_and(|viewer| {
             viewer.upstream().is_needed(cx.engine, cx.now) || viewer.is_being_compared(cx.engine)
         });
-        if self.can_move() && (self.has_interfered() || is_of_use) {
+        let may_play_on = self.has_interfered() || is_of_use || self.changes_connections;
+        if self.can_outlive_connection() && may_play_on {
             log::debug!(
                 "{} has closed its connection, and may play on",
                 self.bridge.viewer_address()
@@ -485,11 +544,24 @@ impl Session {
         log::debug!("the session of {} moves to {}", self.bridge.viewer_address(), flow.from);
         self.attendance = Attendance::Connected;
         self.bridge.origin.presentation.flow = flow;
-        self.bridge.downstream.take_ports_over(cx.link.udp(), &self.bridge.origin.reception.tracks);
+        if self.is_converted() {
+            self.bridge.origin.end_conversion();
+        }
+        let Bridge { origin, downstream, .. } = &self.bridge;
+        if let Phase::SettingUp = self.phase {
+            self.changes_connections = true;
+            downstream.watch_ports(cx.link.udp());
+        } else {
+            downstream.take_ports_over(cx.link.udp(), &origin.reception.tracks);
+        }
     }
 
     /// The viewer has sent a request over another connection, where it is only relayed.
     pub fn note_request_elsewhere(&mut self, engine: &mut Engine, now: Instant, request: &Message) {
+        if let Attendance::UnattendedUntil(until) = &mut self.attendance {
+            let is_leaving = request.method() == Some("TEARDOWN");
+            *until = if is_leaving { now } else { now + self.bridge.origin.timeout() };
+        }
         if self.phase.viewer().is_some()
             && !matches!(request.method(), Some("OPTIONS" | "GET_PARAMETER"))
         {

@@ -6,7 +6,7 @@ use super::bridge::Bridge;
 use super::playback::Playback;
 use crate::engine::{PathFault, ViewerHandle};
 use crate::frontend::rtsp::Context;
-use crate::frontend::{log_bypass, log_play, path};
+use crate::frontend::{log_bypass, path};
 use crate::metrics::Bypass;
 use crate::upstream::rtsp::Setup;
 use crate::wire::rtsp::Message;
@@ -69,7 +69,11 @@ impl Phase {
                 .and_then(|setup| bridge.add_track(cx, request, &setup)),
             // A transport that we cannot use says more of why than a missing description does.
             Self::Unfit(Bypass::UnknownTitle) => setup.map(drop),
-            Self::Viewing(_) | Self::Lingering(_) => {
+            Self::Viewing(playback) | Self::Lingering(playback) => {
+                // The viewer has left the channel, and its next PLAY joins the new one.
+                if bridge.origin.is_tuner() {
+                    bridge.pause(cx, &playback.viewer);
+                }
                 return bridge.origin.note_late_setup(request, setup.ok());
             }
             Self::Unfit(_) | Self::Bypassed | Self::Ending => return,
@@ -89,7 +93,10 @@ impl Phase {
         }
         if let Self::Unfit(reason) = *self {
             *self = Self::Bypassed;
-            bridge.drop_tracks(cx);
+            // The origin does not know the viewer's ports, so only we can get its packets there.
+            if !bridge.origin.is_converted() {
+                bridge.drop_tracks(cx);
+            }
             log_bypass(cx.engine, cx.now, reason, bridge.flow(), play);
         }
     }
@@ -114,22 +121,15 @@ impl Phase {
         if let Self::Viewing(playback) | Self::Lingering(playback) =
             std::mem::replace(self, Self::Ending)
         {
-            let sent = bridge.downstream.senders.bytes_sent();
-            let fetched = bridge.origin.reception.bytes;
-            let address = bridge.viewer_address().ip();
-            log_play(cx.engine, cx.now, playback.viewer, address, (sent, fetched));
+            bridge.leave_title(cx, playback.viewer);
         }
     }
 }
 
 /// Adds the viewer to its title, and has its origin's packets shown to the engine.
 fn join(cx: &mut Context<'_>, bridge: &mut Bridge, play: &Message) -> Result<ViewerHandle, Bypass> {
+    let source = bridge.select_title(cx, play)?;
     let tracks = bridge.tracks();
-    let unix_now = cx.engine.calendar.unix_at(cx.now);
-    let mut source = bridge.origin.presentation.source(tracks, play, unix_now)?;
-    if let Ok(description) = bridge.origin.presentation.description() {
-        source.identity.fingerprint = description.viewers_fingerprint(&cx.engine.cache);
-    }
     if cx.engine.has_remarks(&source.identity.key, cx.now) {
         return Err(Bypass::OriginEvents);
     }

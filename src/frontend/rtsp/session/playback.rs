@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::attempt::{Attempt, Residue, named_end, read_request};
+use super::attempt::{Attempt, Residue, read_request};
 use super::bridge::Bridge;
 use super::phrases;
 use crate::clock::Instant;
@@ -14,9 +14,7 @@ use crate::frontend::hold::{Hold, plan_or_hold};
 use crate::frontend::log_bypass;
 use crate::frontend::rtsp::{Context, offline, to_viewer};
 use crate::metrics::Bypass;
-use crate::upstream::rtsp::{
-    Pending, PendingRequests, Purpose, blames_position, changes_speed, read_play_response,
-};
+use crate::upstream::rtsp::{Pending, PendingRequests, Purpose, blames_position, changes_speed};
 use crate::wire::Micros;
 use crate::wire::rtsp::{Message, Range};
 
@@ -126,18 +124,18 @@ impl Playback {
         requests: &mut PendingRequests,
     ) {
         let Some(attempt) = &self.attempt else { return };
+        let asked_end = bridge.origin.presentation.selection.asked_end(&attempt.message);
         let (range, stop) = match attempt.plan {
             PlayPlan::FromCache { from, stop } => {
                 // GStreamer's server can hang if a PAUSE comes while it is resuming.
                 let resumes =
                     attempt.request.start == Start::Here && bridge.origin.last_play().is_some();
                 // An end that is the title's own is kept, because live555 states only such a one.
-                let end = named_end(&attempt.message).filter(|_| attempt.request.until.is_none());
+                let end = asked_end.filter(|_| attempt.request.until.is_none());
                 (from.map(|start| Range { start: Some(start), end }), stop && !resumes)
             }
             PlayPlan::FromOrigin | PlayPlan::Local => {
-                let end = named_end(&attempt.message);
-                (attempt.resume_at.map(|start| Range { start: Some(start), end }), false)
+                (attempt.resume_at.map(|start| Range { start: Some(start), end: asked_end }), false)
             }
         };
         let is_sent = bridge.origin.send_play(cx, requests, range, stop);
@@ -185,7 +183,7 @@ impl Playback {
         }
 
         self.attempt = Some(attempt);
-        let PlayResponse { position, until, .. } = read_play_response(&[], &reply);
+        let PlayResponse { position, until, .. } = bridge.origin.read_play_response(&reply);
         let grants_nothing = until.is_some() && until <= position;
         let agreement = Agreement { reply, round_trip: Micros::between(pending.sent, cx.now) };
         let can_wait = requests.is_idle() && !requests.is_offline() && !grants_nothing;
@@ -210,14 +208,19 @@ impl Playback {
         Agreement { mut reply, round_trip }: Agreement,
     ) {
         let Some(mut attempt) = self.attempt.take() else { return };
-        let response = read_play_response(bridge.tracks(), &reply);
+        let mut response = bridge.origin.read_play_response(&reply);
         let is_seek = attempt.request.start != Start::Here;
         bridge.origin.reception.release_earlier_play(cx.engine, cx.now, &response, is_seek);
         bridge.receive_released(cx, &self.viewer);
+        if attempt.changes_title && self.change_title(cx, bridge, &mut attempt) {
+            response = bridge.origin.read_play_response(&reply);
+            bridge.replies.note(bridge.time_base(), &attempt.message, &reply);
+        }
         // A step that is pending is the PAUSE that went right behind the PLAY.
         let is_pausing = requests.awaited().any(Purpose::is_step);
         if changes_speed(&reply) != Some(true)
             && attempt.objection != Some(Bypass::UnknownHeader)
+            && !attempt.changes_title
             && let Some(plan) = self.viewer.carry_on_if_unmoved(cx.engine, cx.now, &response)
         {
             attempt.request = PlayRequest { start: Start::Here, until: None, ..attempt.request };
@@ -227,7 +230,7 @@ impl Playback {
         let was_moved = matches!(attempt.plan, PlayPlan::FromCache { from: Some(_), .. });
         if !self.may_go_ahead(cx, bridge, &mut attempt, &reply, &response) {
             attempt.plan = PlayPlan::FromOrigin;
-            attempt.resume_at = self.resume_position(cx, attempt.request, &attempt.message);
+            attempt.resume_at = self.resume_position(cx, bridge, attempt.request, &attempt.message);
             if was_moved || is_pausing || attempt.resume_at.is_some() {
                 // With no `Range`, the second try would go on from where the first has got to.
                 if attempt.request.start == Start::Here {
@@ -248,6 +251,42 @@ impl Playback {
         to_viewer::pass_reply(cx, requests, &attempt.message, reply);
     }
 
+    /// Moves the viewer to the title that the origin has agreed to play, and plans the play there.
+    /// Returns false if the session cannot be cached any more.
+    fn change_title(
+        &mut self,
+        cx: &mut Context<'_>,
+        bridge: &mut Bridge,
+        attempt: &mut Attempt,
+    ) -> bool {
+        let Ok(source) = bridge.select_title(cx, &attempt.message) else { return false };
+        bridge.origin.reception.detach(cx.engine);
+        let viewer = ViewerHandle::join(cx.engine, cx.now, source);
+        bridge.origin.reception.attach(viewer.upstream());
+        bridge.leave_title(cx, std::mem::replace(&mut self.viewer, viewer));
+        bridge.replies.forget_play();
+        // A tuner starts afresh on each channel. Any other origin may go on from where it was.
+        if !bridge.origin.is_tuner() {
+            self.viewer.upstream().assume_has_played(cx.engine);
+        }
+        (attempt.request, attempt.objection) = self.read(cx, bridge, &attempt.message);
+        self.viewer.plan_play(cx.engine, cx.now, attempt.request);
+        self.viewer.decline_cache(cx.engine);
+        true
+    }
+
+    /// Reads a PLAY for the engine, and says why it cannot be cached if it cannot.
+    fn read(
+        &self,
+        cx: &Context<'_>,
+        bridge: &Bridge,
+        play: &Message,
+    ) -> (PlayRequest, Option<Bypass>) {
+        let (mut request, objection) = read_request(cx.engine, &self.viewer, bridge, play);
+        request.may_be_altered |= self.residue.outlasts(play);
+        (request, objection)
+    }
+
     /// Whether the plan stands, now that the origin has agreed to play. If it does not, the origin
     /// must feed the viewer instead of the cache.
     fn may_go_ahead(
@@ -264,6 +303,11 @@ impl Playback {
             Bypass::NoCache
         } else if changes_speed(reply) == Some(true) {
             Bypass::TrickPlay
+        } else if bridge.time_base().is_dated()
+            && reply.header("Range").is_some()
+            && response.position.is_none()
+        {
+            Bypass::UnknownRange
         } else if has_no_end && !attempt.request.can_sign {
             // The origin can be neither stopped nor sent to the end, so nothing could be saved.
             Bypass::DigestAuth
@@ -280,10 +324,12 @@ impl Playback {
     fn resume_position(
         &self,
         cx: &mut Context<'_>,
+        bridge: &Bridge,
         request: PlayRequest,
         message: &Message,
     ) -> Option<Micros> {
-        let is_understood = message.header("Range").is_none_or(|text| Range::parse(text).is_some());
+        let is_understood =
+            message.header("Range").is_none_or(|text| bridge.time_base().parse(text).is_some());
         if request.start != Start::Here || !is_understood {
             return None;
         }
@@ -336,9 +382,13 @@ impl Playback {
         message: Message,
         held: Option<Hold>,
     ) {
-        let (mut request, objection) = read_request(cx.engine, &self.viewer, bridge, &message);
+        let (mut request, objection) = self.read(cx, bridge, &message);
         request.offline = requests.is_offline();
-        request.may_be_altered |= self.residue.outlasts(&message);
+        let changes_title = bridge.origin.presentation.selection.is_changed_by(&message);
+        if changes_title {
+            let start = Start::At(Micros::ZERO);
+            request = PlayRequest { start, until: None, plain: false, ..request };
+        }
         let viewer = &self.viewer;
         let is_needed = bridge.detach(cx, viewer);
         let mut plan = match plan_or_hold(cx.engine, cx.now, viewer, request, is_needed, held) {
@@ -349,7 +399,17 @@ impl Playback {
             }
         };
         let was_cached = viewer.is_fed_from_cache(cx.engine);
-        if plan != PlayPlan::FromOrigin
+        // The origin's first packets show whether the viewer's ports are the ones that it has named.
+        let is_unsure_of_ports = bridge.downstream.may_have_missed_nat
+            && bridge.origin.last_play().is_none()
+            && !bridge.downstream.has_heard_viewer();
+        if is_unsure_of_ports {
+            plan = viewer.decline_cache(cx.engine);
+        }
+        // A recorder puts the PLAY's `CSeq` in its packets, and we have given it another.
+        let has_wrong_cseq = requests.has_interfered()
+            && bridge.origin.presentation.is_replay(bridge.tracks(), &message);
+        if (plan != PlayPlan::FromOrigin || has_wrong_cseq)
             && let Err(error) =
                 bridge.downstream.withhold(cx.link.udp(), &bridge.origin.reception.tracks)
         {
@@ -362,11 +422,18 @@ impl Playback {
             bridge.origin.single_track(&message).is_some() && bridge.origin.is_playing();
         let resume_at = match plan {
             PlayPlan::FromOrigin if joins_others => None,
-            PlayPlan::FromOrigin => self.resume_position(cx, request, &message),
+            PlayPlan::FromOrigin => self.resume_position(cx, bridge, request, &message),
             PlayPlan::FromCache { .. } | PlayPlan::Local => None,
         };
-        self.attempt =
-            Some(Attempt { message, request, plan, resume_at, objection, is_retried: false });
+        self.attempt = Some(Attempt {
+            message,
+            request,
+            plan,
+            resume_at,
+            objection,
+            changes_title,
+            is_retried: false,
+        });
 
         let has_session = bridge.origin.session_id().is_some();
         // The origin has already let this viewer watch what it is about to resume.
@@ -374,7 +441,12 @@ impl Playback {
             && request.start == Start::Here
             && bridge.origin.last_play().is_some();
         // An origin that is filling the cache is somewhere else than the viewer, and must be paused.
-        let is_filling = was_cached && bridge.origin.is_playing() && !joins_others;
+        // A live one is where a viewer who is playing is.
+        let is_in_step = plan == PlayPlan::FromOrigin
+            && request.start == Start::Here
+            && self.viewer.is_live(cx.engine)
+            && !self.viewer.is_paused(cx.engine);
+        let is_filling = was_cached && bridge.origin.is_playing() && !joins_others && !is_in_step;
         if plan == PlayPlan::Local {
             self.start_alone(cx, bridge);
         } else if has_session && !is_filling {
@@ -396,10 +468,11 @@ impl Playback {
             } else {
                 self.viewer.title(cx.engine).identity.duration
             };
-            let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
-            let asked = named_end(&attempt.message).or(usual_end);
+            let selection = &bridge.origin.presentation.selection;
+            let start = selection.range_of(&reply).and_then(|range| range.start);
+            let asked = selection.asked_end(&attempt.message).or(usual_end);
             let end = asked.into_iter().chain(self.viewer.granted_until(cx.engine)).min();
-            reply.set("Range", Range { start, end });
+            reply.set("Range", selection.time_base.write(Range { start, end }));
         }
         self.start(cx, bridge, &attempt, &PlayResponse::default(), Micros::ZERO, &mut reply);
         bridge.origin.accept_play(None);
@@ -425,7 +498,9 @@ impl Playback {
             cx.engine.digest_origins.note(bridge.flow().to);
         }
         offline::remember(cx.engine, &self.viewer, &bridge.origin, &attempt.message);
-        bridge.downstream.begin(self.viewer.is_fed_from_cache(cx.engine));
+        let is_cached = self.viewer.is_fed_from_cache(cx.engine);
+        bridge.downstream.begin(is_cached);
+        attempt.prepare_dates(bridge, is_cached);
         if bridge.downstream.is_untouched() {
             return;
         }

@@ -12,7 +12,7 @@ use super::phrases;
 use crate::engine::ViewerHandle;
 use crate::frontend::rtsp::Context;
 use crate::wire::Micros;
-use crate::wire::rtsp::Message;
+use crate::wire::rtsp::{Message, Range};
 
 /// No origin lands further than this from where it is asked to. A number that is further from the
 /// viewer's position is in another unit.
@@ -59,6 +59,8 @@ impl Queries {
         let has_session = bridge.origin.session_id().is_some();
         let is_for_one_track = bridge.origin.single_track(request).is_some();
         let depends_on_state = match request.method() {
+            // A tuner has no position, and a PLAY has it send again by itself.
+            _ if bridge.origin.is_tuner() => false,
             Some("GET_PARAMETER") => {
                 let is_position = is_about_position(request);
                 !(is_keep_alive(request) || is_position && self.counts_in_seconds && has_session)
@@ -71,6 +73,10 @@ impl Queries {
             // The other tracks go on meanwhile, and come from the origin afterwards.
             Some("PLAY") if is_for_one_track => true,
             Some("PAUSE") => pause_has_place,
+            // With no date, it may go on from where the origin stands.
+            Some("PLAY") if bridge.time_base().is_dated() => {
+                request.header("Range").and_then(Range::parse).is_some_and(|it| it.start.is_none())
+            }
             // The cache cannot serve this, and the origin must not go on from where we stopped it.
             Some("PLAY") if viewer.is_live(cx.engine) && request.header("Range").is_none() => {
                 !read_request(cx.engine, viewer, bridge, request).0.plain

@@ -64,7 +64,9 @@ impl Recovery {
             let since = *self.starved_since.get_or_insert(cx.now);
             return (cx.now >= since + HAND_BACK_TIME).then_some(Remedy::HangUp);
         }
-        if !is_fed_from_cache {
+        if bridge.origin.is_converted() {
+            Some(Remedy::HangUp)
+        } else if !is_fed_from_cache {
             Some(Remedy::Bypass)
         } else if !is_playing || viewer.is_paused(cx.engine) {
             // The cache's packets arrive, and can go on until the origin is needed.

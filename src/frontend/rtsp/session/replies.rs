@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use crate::engine::ViewerHandle;
 use crate::frontend::rtsp::{Context, play};
 use crate::upstream::rtsp::changes_speed;
-use crate::wire::rtsp::{Message, Range};
+use crate::wire::rtsp::{Message, Range, TimeBase};
 
 /// The headers that belong to the reply to one kind of request.
 const PARTICULAR: [&str; 7] =
@@ -28,14 +28,14 @@ pub(super) struct Replies {
 
 impl Replies {
     /// Takes the origin's reply to a request of the viewer's or of ours.
-    pub fn note(&mut self, request: &Message, reply: &Message) {
+    pub fn note(&mut self, time_base: TimeBase, request: &Message, reply: &Message) {
         if request.method() == Some("PAUSE") && is_conclusive(reply) {
             self.pause = Some(reply.clone());
         }
         if !reply.is_success() || !reply.body().is_empty() {
             return;
         }
-        let range = request.header("Range").map_or(Some(Range::UNSTATED), Range::parse);
+        let range = request.header("Range").map_or(Some(Range::UNSTATED), |it| time_base.parse(it));
         if let (Some("PLAY"), Some(range)) = (request.method(), range)
             && changes_speed(request) != Some(true)
             && (range.end.is_none() || self.play.is_none())
@@ -56,6 +56,11 @@ impl Replies {
             }
         }
         self.pause = Some(reply);
+    }
+
+    /// The session has gone on to another title, which the last reply to PLAY says nothing about.
+    pub fn forget_play(&mut self) {
+        self.play = None;
     }
 
     pub fn has_accepted_pause(&self) -> bool {
@@ -105,12 +110,13 @@ impl Replies {
 pub(super) fn with_pause_point(
     cx: &Context<'_>,
     viewer: Option<&ViewerHandle>,
+    time_base: TimeBase,
     mut reply: Message,
 ) -> Message {
     let recording = viewer.filter(|viewer| !viewer.is_live(cx.engine));
     match recording.and_then(|viewer| viewer.position(cx.engine)) {
         Some(position) => {
-            play::correct_range(&mut reply, position, None);
+            play::correct_range(&mut reply, time_base, position, None);
             reply
         }
         None => reply.without("Range"),

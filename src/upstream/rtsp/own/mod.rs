@@ -18,7 +18,7 @@ use self::negotiation::{Negotiation, Progress, Wanted};
 use super::credentials::Credentials;
 use super::{
     Arrival, Client, Inbound, OriginLink, Outcome, Pending, PendingRequests, Policy, Purpose,
-    Received, Step, blames_position, read_play_response,
+    Received, Step, blames_position,
 };
 use crate::clock::Instant;
 use crate::config::{Account, Url};
@@ -346,7 +346,7 @@ impl OwnSession {
                     && let Ok(description) = client.presentation.description()
                 {
                     let tracks = &client.reception.tracks;
-                    if read_play_response(tracks, message).until.is_some() {
+                    if client.read_play_response(message).until.is_some() {
                         return self.fail(cx.engine, cx.now, Failure::Recording);
                     }
                     let specs = tracks.iter().map(|track| track.spec).collect();

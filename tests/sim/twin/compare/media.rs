@@ -2,8 +2,9 @@
 
 use std::collections::BTreeSet;
 
+use crate::twin::calendar;
 use millpond::wire::rtp::Packet;
-use millpond::wire::rtsp::{Range, RtpInfo};
+use millpond::wire::rtsp::RtpInfo;
 use millpond::wire::{ClockRate, Micros};
 
 use super::plays::{Stretch, TitlePacket, arrivals, title_packets};
@@ -13,6 +14,7 @@ use crate::twin::content::Version;
 use crate::twin::scenario::{Action, OriginTrait, ViewerTrait};
 use crate::twin::transcript::Transcript;
 
+const HAS_EXTENSION: u8 = 0x10;
 /// Range is written to the millisecond.
 const POSITION_ROUNDING: Micros = Micros::millis(2);
 
@@ -32,6 +34,7 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) {
             found.extend(passage.pace());
             for &play in &stretch.plays {
                 compare_headers(twins, track, play, found);
+                found.extend(super::stamps::compare(twins, stretch, track, play));
             }
         }
         if let Some(at) = stray_ssrc(twins.boxed, track) {
@@ -199,16 +202,17 @@ impl Headers {
         for arrival in &arrivals {
             headers.source_ports.insert(arrival.source);
             let packet = Packet::parse(&arrival.bytes).expect("RTP is well formed");
-            let place = twins.content.find(packet.media.body);
+            let place = twins.content.find(packet.media.payload());
             let Some(place) = place.filter(|place| place.track == track) else {
                 headers.other_payloads.push(packet.media.body.to_vec());
                 continue;
             };
             let unit = &source.units[place.index];
             headers.versions.insert(place.version);
-            headers
-                .flags
-                .insert([arrival.bytes[0], arrival.bytes[1] ^ (u8::from(unit.marker) << 7)]);
+            headers.flags.insert([
+                arrival.bytes[0] & !HAS_EXTENSION,
+                arrival.bytes[1] ^ (u8::from(unit.marker) << 7),
+            ]);
             headers.tick_offsets.insert(packet.media.ticks.wrapping_sub(unit.ticks));
         }
         let ticks_at_zero = *headers.tick_offsets.first()?;
@@ -224,12 +228,14 @@ impl Headers {
         let name = format!("track{track}");
         if let Some(info) = announced.iter().find(|info| info.url.ends_with(&name)) {
             headers.seq_from_announced = info.seq.map(|seq| first_seq.ahead_of(seq));
-            let start = reply.header("Range").and_then(Range::parse).and_then(|range| range.start);
+            let start =
+                reply.header("Range").and_then(|it| calendar::clock_at_start(twins.scenario, it));
             if let Some(rtptime) = info.rtptime {
                 let back = ClockRate::new(source.hertz).unwrap().between(rtptime, ticks_at_zero);
                 headers.position_error = start.map(|start| start + back);
-                let date = reply.header("Range").and_then(super::messages::date_in_range);
-                headers.date_of_start = date.map(|date| date + back);
+                let dates =
+                    reply.header("Range").and_then(calendar::dates_in).filter(|_| start.is_none());
+                headers.date_of_start = dates.map(|(date, _)| date + back);
             }
         }
         Some(headers)
@@ -298,8 +304,14 @@ fn compare_headers(twins: &Twins<'_>, track: usize, play: usize, found: &mut Fou
     };
     // Other payloads take numbers too, and may come at other times.
     let others = arrivals(&twins.boxed.rtp, track, &[play]);
-    let others: Vec<_> =
-        others.into_iter().filter(|rtp| twins.content.find(&rtp.bytes[12..]).is_none()).collect();
+    let others: Vec<_> = others
+        .into_iter()
+        .filter(|rtp| {
+            Packet::parse(&rtp.bytes)
+                .and_then(|it| twins.content.find(it.media.payload()))
+                .is_none()
+        })
+        .collect();
     let seq_offset = |each: &TitlePacket<'_>| -> u32 {
         let before =
             others.iter().filter(|other| other.rtp_before < each.arrival.rtp_before).count();

@@ -1,6 +1,8 @@
 //! Compares RTSP messages: statuses, delays, headers and bodies.
 
-use millpond::wire::rtsp::{Message, Range};
+use crate::twin::calendar;
+use crate::twin::scenario::Scenario;
+use millpond::wire::rtsp::Message;
 
 use super::{Found, Kind, Twins};
 use crate::twin::allowed::{EARLIER_START, RESOLUTION, RESUME_MARGIN};
@@ -29,7 +31,7 @@ pub fn compare(twins: &Twins<'_>, setback: Micros, found: &mut Found) {
             if late > Micros::ZERO {
                 found.push((at, Kind::LateReply(late)));
             }
-            for kind in compare_messages(shifts, direct_reply, boxed_reply) {
+            for kind in compare_messages(twins.scenario, shifts, direct_reply, boxed_reply) {
                 found.push((at, kind));
             }
         }
@@ -41,7 +43,12 @@ pub fn compare(twins: &Twins<'_>, setback: Micros, found: &mut Found) {
 }
 
 /// A position in the title may differ by any of these `shifts`.
-pub fn compare_messages(shifts: &Shifts, direct: &Message, boxed: &Message) -> Vec<Kind> {
+pub fn compare_messages(
+    scenario: &Scenario,
+    shifts: &Shifts,
+    direct: &Message,
+    boxed: &Message,
+) -> Vec<Kind> {
     let is_request = direct.method().is_some();
     let (direct, boxed) = (Text::of(direct), Text::of(boxed));
     let mut kinds = Vec::new();
@@ -71,7 +78,7 @@ pub fn compare_messages(shifts: &Shifts, direct: &Message, boxed: &Message) -> V
             ("RTP-Info", Some(direct), Some(boxed)) => {
                 without_offsets(direct) == without_offsets(boxed)
             }
-            ("Range", Some(direct), Some(boxed)) => agree_in_range(shifts, direct, boxed),
+            ("Range", Some(direct), Some(boxed)) => agree_in_range(scenario, shifts, direct, boxed),
             _ => direct == boxed,
         };
         if !agree {
@@ -125,8 +132,11 @@ fn without_offsets(rtp_info: &str) -> Vec<&str> {
 }
 
 /// The start may be earlier by a key frame or later by a fast start. The rest must be the same text.
-fn agree_in_range(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
-    let start = |text| Range::parse(text).and_then(|range| range.start).or(date_in_range(text));
+fn agree_in_range(scenario: &Scenario, shifts: &Shifts, direct: &str, boxed: &str) -> bool {
+    let start = |text| {
+        let position = calendar::read_range(scenario, text).and_then(|range| range.start);
+        position.or(calendar::dates_in(text).map(|(start, _)| start))
+    };
     let end = |text: &str| text.split_once('-').map(|(_, end)| end.to_owned());
     match (start(direct), start(boxed)) {
         (Some(direct_start), Some(boxed_start)) if direct_start != boxed_start => {
@@ -134,16 +144,6 @@ fn agree_in_range(shifts: &Shifts, direct: &str, boxed: &str) -> bool {
         }
         _ => direct == boxed,
     }
-}
-
-/// The start of a `clock=` range, as the time since 1970.
-pub fn date_in_range(range: &str) -> Option<Micros> {
-    let (date, _) = range.strip_prefix("clock=")?.split_once('-')?;
-    let (year, month, day, hour) = (&date[..4], &date[4..6], &date[6..8], &date[8..11]);
-    let text = format!("{year}-{month}-{day}{hour}:{}:{}", &date[11..13], &date[13..]);
-    let since_epoch =
-        humantime::parse_rfc3339(&text).unwrap().duration_since(std::time::UNIX_EPOCH);
-    Some(Micros(since_epoch.unwrap().as_micros() as i64))
 }
 
 /// Bodies must be the same, but for a position that is shifted as the media may be.

@@ -5,6 +5,7 @@ mod messages;
 mod plays;
 mod reports;
 mod signals;
+mod stamps;
 
 use self::plays::Stretch;
 use super::allowed;
@@ -93,6 +94,11 @@ pub enum Kind {
     },
     /// The RTP version, padding, marker or payload type.
     Flags,
+    /// A frame's date or flags, or the `CSeq` that comes with those.
+    Stamp {
+        direct: Vec<u8>,
+        boxed: Vec<u8>,
+    },
     SourcePort,
     Ssrc,
     Numbering,
@@ -134,6 +140,8 @@ pub enum Signal {
         track: usize,
         bytes: Vec<u8>,
     },
+    /// A packet of metadata.
+    Event(String),
     Request(String),
     HangUp,
 }

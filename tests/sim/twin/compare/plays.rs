@@ -62,7 +62,7 @@ pub fn title_packets<'a>(
     let mut title_packets = Vec::new();
     for arrival in arrivals(&transcript.rtp, track, plays) {
         if let Some(packet) = Packet::parse(&arrival.bytes)
-            && let Some(place) = twins.content.find(packet.media.body)
+            && let Some(place) = twins.content.find(packet.media.payload())
             && place.track == track
         {
             title_packets.push(TitlePacket { arrival, packet, place });
@@ -134,6 +134,11 @@ pub fn stretches(twins: &Twins<'_>) -> Vec<Stretch> {
 /// Whether a PLAY that is not the first puts the viewer at a place that does not depend on where it was.
 fn moves(twins: &Twins<'_>, action: Action, was_paused: bool) -> bool {
     let scenario = twins.scenario;
+    if scenario.has(OriginTrait::IsTuner) {
+        // These tune it to something else.
+        use Action::{FastForward, NormalSpeed, PlayBetween, PlayDubbed};
+        return matches!(action, FastForward | NormalSpeed | PlayBetween(..) | PlayDubbed);
+    }
     if scenario.has_live(OriginTrait::TimeShift) {
         return action.start().is_some() || action == Action::PlayNow;
     }

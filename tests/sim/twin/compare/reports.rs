@@ -7,6 +7,7 @@ use super::plays::{Stretch, arrivals, title_packets};
 use super::{Found, Kind, Twins};
 use crate::twin::UNIX_START;
 use crate::twin::allowed::{BETWEEN_REPORTS, RESOLUTION};
+use crate::twin::calendar::{RECORDED, date_of};
 use crate::twin::scenario::{OriginTrait, ViewerTrait};
 use crate::twin::transcript::Transcript;
 
@@ -80,11 +81,15 @@ fn compare_contents(
     found: &mut Found,
 ) {
     let Some(model) = direct.first() else { return };
+    let recorded = |report: &Report| match twins.scenario.has_dated(OriginTrait::TimestampsLeap) {
+        true => RECORDED + report.position,
+        false => date_of(twins.scenario, report.position),
+    };
     let mut kinds = Vec::new();
     for report in boxed {
         // A camera's date belongs to the picture. Any other origin's is the time of sending.
         let shift = match twins.scenario.has(OriginTrait::CameraClock) {
-            true => (report.date - report.position) - (model.date - model.position),
+            true => (report.date - recorded(report)) - (model.date - recorded(model)),
             false => (report.date - report.at) - (model.date - model.at),
         };
         let allowed = -stretch.setback - RESOLUTION..=twins.lead() + RESOLUTION;

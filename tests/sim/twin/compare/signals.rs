@@ -8,7 +8,8 @@ use super::plays::Stretch;
 use super::{Found, Kind, Signal, Twins};
 use crate::twin::allowed::RESOLUTION;
 use crate::twin::scenario::Action;
-use crate::twin::transcript::Transcript;
+use crate::twin::scenario::EVENT;
+use crate::twin::transcript::{Arrival, Transcript};
 use crate::world::Micros;
 
 struct Event<'a> {
@@ -46,7 +47,8 @@ pub fn compare(twins: &Twins<'_>, stretches: &[Stretch], found: &mut Found) -> M
         };
         let twin = boxed.remove(index);
         if let (Some(one), Some(other)) = (direct.request, twin.request) {
-            for kind in compare_messages(&(Micros::ZERO..=Micros::ZERO), one, other) {
+            for kind in compare_messages(twins.scenario, &(Micros::ZERO..=Micros::ZERO), one, other)
+            {
                 found.push((direct.at, kind));
             }
         }
@@ -96,6 +98,12 @@ fn events(transcript: &Transcript) -> Vec<Event<'_>> {
         } else if notice.report.is_none() {
             let signal = Signal::OtherRtcp { track, bytes: arrival.bytes.clone() };
             events.push(Event { at, signal, request: None });
+        }
+    }
+    for Arrival { at, bytes, .. } in &transcript.rtp {
+        if let Some(event) = bytes[12..].strip_prefix(EVENT.as_bytes()) {
+            let signal = Signal::Event(String::from_utf8_lossy(event).into());
+            events.push(Event { at: *at, signal, request: None });
         }
     }
     for (at, request) in &transcript.requests {

@@ -1,7 +1,9 @@
 //! Named dialogues in which a viewer must see what it would with no box.
 
+mod a_harmless_oddity_keeps_the_saving;
 mod a_url_is_not_proof_of_content;
 mod a_viewer_who_starts_in_the_middle;
+mod recordings_by_clock_time;
 mod sessions_are_not_connections;
 mod the_origin_is_where_the_viewer_is;
 mod the_origins_word_stands;
@@ -14,8 +16,8 @@ use super::listed::{between, from, hit};
 use super::scenario::Action::*;
 use super::scenario::OriginTrait::*;
 use super::scenario::ViewerTrait::{
-    ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, SecondConnection,
-    SendsBlankLine, SetsByHeader, SetsByOwnMethod, Tcp, VideoOnly,
+    ConnectionPerRequest, French, Guest, IsMedia3, LossyPath, NamesTheEnd, ReconnectsFromTheStart,
+    SecondConnection, SendsBlankLine, SetsByHeader, SetsByOwnMethod, Tcp, VideoOnly,
 };
 use super::scenario::{Action, Format, OriginTrait, Scenario};
 use crate::world::Micros;

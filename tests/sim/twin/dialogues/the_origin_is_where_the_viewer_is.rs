@@ -163,7 +163,9 @@ fn for_another_speed_on_a_channel_with_time_shift() {
     let steps = [(from(0), 6_000), (FastForward, 3_000)];
     let trial = Trial::run(third_live_viewer(&[Live, TimeShift], &steps));
     trial.assert_no_unnamed_difference();
-    assert!(!trial.cases().iter().any(|case| matches!(case.kind(), Kind::Repeat { .. })));
+    for case in trial.cases() {
+        assert!(!matches!(case.kind(), Kind::Repeat { .. }), "{case}");
+    }
 }
 
 #[test]

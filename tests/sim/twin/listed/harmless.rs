@@ -12,6 +12,7 @@ use crate::twin::scenario::OriginTrait::{
     DigestAuth, DigestWithKnownPassword, EchoesRange, IsLive555, Live, NeverAnswersGetParameter,
     PingsViewer, SoundLeads, StartsAtLastKeyFrame, TimeShift,
 };
+use crate::twin::scenario::ViewerTrait::LossyPath;
 use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, NamesTheEnd};
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
 use crate::world::Micros;
@@ -179,6 +180,32 @@ pub const LISTED: &[Listed] = &[
         example: || {
             let origin = Scenario::new(&[Live, StartsAtLastKeyFrame]).over_wan(11);
             origin.then(&[], &[(from(0), 19_000)]).beside(5_769, &[], &[(Play, 9_000)])
+        },
+    },
+    Listed {
+        name: "catches_up_with_live",
+        recognises: |case| {
+            let is_nearer = matches!(case.kind(), Kind::Ahead { by, .. } if *by <= GOP);
+            case.origin_has(Live)
+                && case.origin_has(StartsAtLastKeyFrame)
+                && case.company().next().is_some()
+                && is_nearer
+        },
+        example: || {
+            let stay = [(from(0), 19_000)];
+            let origin = Scenario::new(&[Live, StartsAtLastKeyFrame]).starting_at(1_600);
+            origin.then(&[], &stay).beside(4_000, &[], &stay).beside(5_500, &[], &stay)
+        },
+    },
+    Listed {
+        name: "other_server_ports",
+        recognises: |case| {
+            let is_port = case.is_header("Transport") || *case.kind() == Kind::SourcePort;
+            is_port && case.others().any(|other| other.has_over_udp(LossyPath))
+        },
+        example: || {
+            let stay = [(from(0), 12_000)];
+            Scenario::new(&[]).then(&[LossyPath], &stay).then(&[LossyPath], &stay)
         },
     },
     Listed {

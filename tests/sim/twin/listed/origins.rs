@@ -39,6 +39,7 @@ pub const LISTED: &[Listed] = &[
                     && is_left_behind
                     || cannot_seek
                         && case.origin_has(NoRtpInfo)
+                        && case.has_just_resumed()
                         && *case.kind() == Kind::Timestamps
                     || is_doubted
                         && (case.is_position() || case.is_stall() || case.is_short_skip()))

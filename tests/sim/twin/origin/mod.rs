@@ -4,12 +4,15 @@
 //! it has had, so both runs of a scenario get the same ones.
 
 mod session;
+mod stamps;
+mod tuner;
 
 use std::collections::{BTreeMap, HashSet};
 
 use millpond::wire::rtsp::{Frame, Framer, Message, Range, Transport};
 
 use self::session::Session;
+use super::calendar;
 use super::content::Content;
 use super::credentials;
 use super::scenario::{OriginTrait, Scenario};
@@ -229,6 +232,10 @@ impl<'a> Origin<'a> {
             let range = request.header("Range").map(String::from);
             self.plays.push(PlayAsked { at: now, viewer: peer.viewer, range });
         }
+        let is_for_tcp = request.header("Transport").is_some_and(|it| it.contains("/TCP"));
+        if is_for_tcp && self.scenario.has(OriginTrait::RefusesTcp) {
+            return Some(Message::reply(461, "Unsupported Transport"));
+        }
         let ok = Message::reply(200, "OK");
         let Some(id) = request.session() else {
             return Some(match method {
@@ -270,7 +277,9 @@ impl<'a> Origin<'a> {
                 session.pause(now);
                 let states_point = self.scenario.has(OriginTrait::StatesPausePoint)
                     && !self.scenario.has(OriginTrait::Live);
-                if states_point { ok.with("Range", Range::open(session.position(now))) } else { ok }
+                let point =
+                    calendar::write_range(self.scenario, Range::open(session.position(now)));
+                if states_point { ok.with("Range", point) } else { ok }
             }
             "GET_PARAMETER" if !request.body().trim_ascii().is_empty() => ok
                 .with("Content-Type", "text/parameters")
@@ -320,6 +329,10 @@ impl<'a> Origin<'a> {
             sdp += "a=range:npt=0-18000\r\n";
         } else if self.scenario.has(OriginTrait::Live) {
             sdp += &format!("a=range:{}\r\n", Range { start: None, end: None });
+        } else if self.scenario.is_dated() {
+            let so_far =
+                Range { start: Some(Micros::ZERO), end: Some(self.content.title().duration) };
+            sdp += &format!("a=range:{}\r\n", calendar::write_range(self.scenario, so_far));
         } else if !self.scenario.has(OriginTrait::NoDuration) {
             sdp += &format!("a=range:npt=0-{}\r\n", self.content.title().duration);
         }
@@ -328,6 +341,11 @@ impl<'a> Origin<'a> {
             if self.scenario.has(OriginTrait::Retransmits) {
                 sdp += &format!("a=rtpmap:120 rtx/{}\r\n", track.hertz);
             }
+        }
+        if self.scenario.has_metadata() {
+            let number = self.content.title().tracks.len();
+            sdp += "m=application 0 RTP/AVP 107\r\na=rtpmap:107 vnd.onvif.metadata/90000\r\n";
+            sdp += &format!("a=control:track{number}\r\n");
         }
         let mut reply = Message::reply(200, "OK")
             .with("Content-Base", format!("{}/", request.url().unwrap()))
@@ -340,7 +358,7 @@ impl<'a> Origin<'a> {
 }
 
 fn set_up(session: &mut Session<'_>, request: &Message) -> Message {
-    let track = request.url().unwrap().rsplit_once("track").unwrap().1.parse().unwrap();
+    let track = request.url().unwrap().rsplit_once("track").map_or(0, |it| it.1.parse().unwrap());
     let asked = request.header("Transport").unwrap();
     let transport = Transport::parse_list(asked).next().unwrap();
     let mut answer = asked.to_owned();
@@ -352,5 +370,11 @@ fn set_up(session: &mut Session<'_>, request: &Message) -> Message {
     if let Some(ssrc) = ssrc {
         answer += &format!(";ssrc={ssrc:08X}");
     }
-    Message::reply(200, "OK").with("Transport", answer).with("Session", format!("{id};timeout=60"))
+    let reply = Message::reply(200, "OK")
+        .with("Transport", answer)
+        .with("Session", format!("{id};timeout=60"));
+    match session.stream() {
+        Some(stream) => reply.with("com.ses.streamID", stream),
+        None => reply,
+    }
 }

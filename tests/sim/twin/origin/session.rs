@@ -5,10 +5,13 @@ use millpond::wire::rtcp::{Ntp, SenderReport};
 use millpond::wire::rtp::{Flags, Media, SeqNo};
 use millpond::wire::rtsp::{Message, Pair, Range, Transport, interleave};
 
+use super::stamps::Stamps;
+use super::tuner::Tuner;
 use super::{Output, Peer, SERVER_PORT};
 use crate::twin::UNIX_START;
+use crate::twin::calendar::{self, GAP, GAP_AT};
 use crate::twin::content::{Content, Place, Version};
-use crate::twin::scenario::{FIRST_REPORT, FOREIGN_SSRC, OriginTrait, Scenario};
+use crate::twin::scenario::{EVENT, FIRST_REPORT, FOREIGN_SSRC, OriginTrait, Scenario};
 use crate::world::{Micros, URL};
 
 const PREVIEW: Micros = Micros::secs(6);
@@ -17,6 +20,7 @@ const CHAPTER: Micros = Micros::secs(7);
 const SOUND_LEAD: Micros = Micros::millis(400);
 const REPORT_INTERVAL: Micros = Micros::secs(3);
 const PING_INTERVAL: Micros = Micros::secs(5);
+const EVENT_INTERVAL: Micros = Micros::secs(9);
 const YEAR: Micros = Micros::secs(365 * 86_400);
 const PARAMETER_SET: [u8; 4] = [0x67, 1, 2, 3];
 const APP_PACKET: [u8; 12] = [0x80, 204, 0, 2, 0, 0, 0, 0, b't', b'w', b'i', b'n'];
@@ -38,23 +42,28 @@ struct Sender {
     /// The index of the track's next packet. It is past the last until a PLAY has started the track.
     next: usize,
     owes_parameter_sets: bool,
+    stamps: Stamps,
+    /// How far its timestamps leap at the gap in the recording.
+    leap: Micros,
     packets: u32,
     octets: u32,
 }
 
 impl Sender {
     fn ticks_at(&self, position: Micros) -> u32 {
-        self.ticks_at_zero.wrapping_add(self.clock.ticks(position))
+        let leap = if position >= GAP_AT { self.leap } else { Micros::ZERO };
+        self.ticks_at_zero.wrapping_add(self.clock.ticks(position + leap))
     }
 
     fn rtp_info(&self, from: Micros) -> String {
         format!("url={URL}/track{};seq={};rtptime={}", self.track, self.seq.0, self.ticks_at(from))
     }
 
-    fn rtp(&mut self, ticks: u32, marker: bool, body: &[u8]) -> Output {
-        let flags = Flags([0, u8::from(marker) << 7 | 96]);
+    fn rtp(&mut self, ticks: u32, marker: bool, stamp: Option<Vec<u8>>, payload: &[u8]) -> Output {
+        let flags = Flags([u8::from(stamp.is_some()) << 4, u8::from(marker) << 7 | 96]);
+        let body = &[&stamp.unwrap_or_default(), payload].concat();
         let media = Media { flags, ticks: self.ticks_at_zero.wrapping_add(ticks), body };
-        let bytes = [&media.header(self.seq, self.ssrc), body].concat();
+        let bytes = [&media.header(self.seq, self.ssrc)[..], body].concat();
         self.seq = self.seq.plus(1);
         self.packets += 1;
         self.octets += body.len() as u32;
@@ -128,6 +137,9 @@ pub struct Session<'a> {
     /// A PLAY has named a language, which lasts for the session.
     is_dubbed: bool,
     senders: Vec<Sender>,
+    /// Its `next` counts events.
+    metadata: Option<Sender>,
+    tuner: Option<Tuner>,
     state: State,
     /// The scale of the last PLAY that named one.
     last_scale: i64,
@@ -150,6 +162,8 @@ impl<'a> Session<'a> {
             has_parameter: false,
             is_dubbed: false,
             senders: Vec::new(),
+            metadata: None,
+            tuner: scenario.has(OriginTrait::IsTuner).then(Tuner::default),
             state: State::Ready,
             last_scale: 1,
             is_paused: false,
@@ -160,6 +174,11 @@ impl<'a> Session<'a> {
 
     pub fn is_known_as(&self, id: &str) -> bool {
         id.parse::<u32>().is_ok_and(|id| id / 10 == self.number / 10)
+    }
+
+    /// The number of a tuner's stream.
+    pub fn stream(&self) -> Option<u32> {
+        self.tuner.as_ref().map(|_| self.number / 1_000)
     }
 
     pub fn packets_sent(&self) -> usize {
@@ -186,22 +205,33 @@ impl<'a> Session<'a> {
         }
         let own_id = self.number + track as u32;
         let ssrc = own_id.wrapping_mul(0x9e37_79b9);
-        self.senders.push(Sender {
+        if let Some(tuner) = &mut self.tuner {
+            tuner.tune(request.url().unwrap());
+        }
+        let source = self.content.title().tracks.get(track);
+        let has_leap = self.scenario.has_dated(OriginTrait::TimestampsLeap);
+        let sender = Sender {
             peer: self.peer,
             track,
             route: match transport.client_port {
                 Some(ports) => Route::Udp(ports),
                 None => Route::Interleaved(transport.interleaved.unwrap()),
             },
-            clock: ClockRate::new(self.content.title().tracks[track].hertz).unwrap(),
+            clock: ClockRate::new(source.map_or(90_000, |source| source.hertz)).unwrap(),
             ssrc,
             seq: SeqNo((ssrc >> 8) as u16),
             ticks_at_zero: ssrc.rotate_left(13),
             next: usize::MAX,
             owes_parameter_sets: false,
+            stamps: Stamps::default(),
+            leap: if has_leap { GAP } else { Micros::ZERO },
             packets: 0,
             octets: 0,
-        });
+        };
+        match source {
+            Some(_) => self.senders.push(sender),
+            None => self.metadata = Some(sender),
+        }
         let id = if self.has(OriginTrait::SessionPerTrack) { own_id } else { self.number };
         (id, self.has(OriginTrait::AnnouncesSsrc).then_some(ssrc))
     }
@@ -215,6 +245,7 @@ impl<'a> Session<'a> {
     }
 
     pub fn drop_sound(&mut self) {
+        self.metadata.take_if(|sender| sender.track == 1);
         self.senders.truncate(1);
     }
 
@@ -236,7 +267,13 @@ impl<'a> Session<'a> {
     }
 
     pub fn play(&mut self, now: Micros, request: &Message) -> Message {
-        let asked = request.header("Range").and_then(Range::parse);
+        if let Some(tuner) = &mut self.tuner {
+            tuner.tune(request.url().unwrap());
+            if let State::Playing(_) = self.state {
+                return Message::reply(200, "OK");
+            }
+        }
+        let asked = request.header("Range").and_then(|it| calendar::read_range(self.scenario, it));
         let asked_start = asked.and_then(|range| range.start);
         if self.has(OriginTrait::RefusesSeeks) && asked_start > Some(Micros::ZERO) {
             return Message::reply(457, "Invalid Range");
@@ -263,6 +300,10 @@ impl<'a> Session<'a> {
             next_ping: now + PING_INTERVAL,
         });
         let rtp_info = self.cue(from, target.is_some());
+        for sender in &mut self.senders {
+            sender.stamps.cseq = request.cseq().unwrap();
+            sender.stamps.has_jumped |= target.is_some();
+        }
         if self.is_stuck_at_the_end() {
             self.state = State::Stopped(from);
         }
@@ -278,11 +319,12 @@ impl<'a> Session<'a> {
             let start = self.has(OriginTrait::CountsFromZero).then_some(Micros::ZERO);
             range = Range { start, end: None };
         }
-        let mut reply = Message::reply(200, "OK").with("Range", range);
+        let mut reply = Message::reply(200, "OK");
+        if self.tuner.is_none() {
+            reply.set("Range", calendar::write_range(self.scenario, range));
+        }
         if self.scenario.has_live(OriginTrait::RepliesWithDate) {
-            let date = Ntp::from_unix(self.date(now)).to_system_time();
-            let text = humantime::format_rfc3339_millis(date).to_string().replace(['-', ':'], "");
-            reply.set("Range", format!("clock={text}-"));
+            reply.set("Range", format!("clock={}-", calendar::write_date(self.date(now))));
         }
         if named_scale.is_some() {
             reply.set("Scale", format!("{}.000000", self.last_scale));
@@ -364,8 +406,15 @@ impl<'a> Session<'a> {
                 track.media.contains("H264") && self.scenario.has(OriginTrait::ParameterSetsOnce);
             entries.push(sender.rtp_info(from));
         }
+        let title_tracks = entries.len();
+        if let Some(sender) = &mut self.metadata {
+            if moves {
+                sender.next = ((from - Micros(1)).0 / EVENT_INTERVAL.0) as usize + 1;
+            }
+            entries.push(sender.rtp_info(from));
+        }
         if self.has(OriginTrait::ListsEveryTrack) {
-            let others = entries.len()..self.content.title().tracks.len();
+            let others = title_tracks..self.content.title().tracks.len();
             entries.extend(others.map(|track| format!("url={URL}/track{track};seq=0;rtptime=0")));
         }
         entries.join(",")
@@ -391,6 +440,7 @@ impl<'a> Session<'a> {
             self.send_reports(now, false, output);
         }
         self.send_media(&play, position, output);
+        self.send_events(position, output);
         if position == play.until {
             self.state = State::Stopped(position);
             let is_title_end = position == self.content.title().duration;
@@ -425,27 +475,48 @@ impl<'a> Session<'a> {
 
     fn send_media(&mut self, play: &Play, position: Micros, output: &mut Vec<Output>) {
         let is_changed = self.has_parameter || self.is_dubbed;
+        let tuned = self.tuner.as_ref().map(Tuner::version);
         let version = match play.scale {
+            _ if tuned.is_some() => tuned.flatten().unwrap_or(Version::Plain),
             1 if is_changed && self.has(OriginTrait::ObeysParameter) => Version::French,
             1 => self.version,
             _ => Version::FastForward,
         };
         for sender in &mut self.senders {
-            let units = &self.content.title().tracks[sender.track].units;
-            while let Some(unit) = units.get(sender.next)
+            let track = &self.content.title().tracks[sender.track];
+            while let Some(unit) = track.units.get(sender.next)
                 && unit.due <= position
                 && unit.due < play.until
             {
+                if tuned == Some(None) {
+                    sender.next += 1;
+                    continue;
+                }
                 if std::mem::take(&mut sender.owes_parameter_sets) {
-                    output.push(sender.rtp(unit.ticks, false, &PARAMETER_SET));
+                    output.push(sender.rtp(unit.ticks, false, None, &PARAMETER_SET));
                 }
                 let place = Place { version, track: sender.track, index: sender.next };
-                let packet = sender.rtp(unit.ticks, unit.marker, self.content.payload(place));
-                if !self.scenario.loses(self.peer.viewer, sender.next) {
+                let stamp = sender.stamps.next(self.scenario, track, sender.next, play.until);
+                let packet =
+                    sender.rtp(unit.ticks, unit.marker, stamp, self.content.payload(place));
+                let can_lose = matches!(sender.route, Route::Udp(_));
+                if !(can_lose && self.scenario.loses(self.peer.viewer, sender.next)) {
                     output.push(packet);
                 }
                 sender.next += 1;
             }
+        }
+    }
+
+    fn send_events(&mut self, position: Micros, output: &mut Vec<Output>) {
+        let reports_events = self.has(OriginTrait::ReportsEvents);
+        let Some(sender) = self.metadata.as_mut().filter(|_| reports_events) else { return };
+        let due = EVENT_INTERVAL * sender.next as i64;
+        if sender.next != usize::MAX && due <= position {
+            let ticks = sender.ticks_at(due).wrapping_sub(sender.ticks_at_zero);
+            let event = format!("{EVENT}{}/>", sender.next);
+            output.push(sender.rtp(ticks, true, None, event.as_bytes()));
+            sender.next += 1;
         }
     }
 
@@ -474,6 +545,9 @@ impl<'a> Session<'a> {
     /// The date that it gives the present position.
     fn date(&self, now: Micros) -> Micros {
         match self.has(OriginTrait::CameraClock) {
+            true if self.scenario.is_dated() => {
+                calendar::date_of(self.scenario, self.position(now))
+            }
             true => UNIX_START - YEAR + self.position(now),
             false => UNIX_START + now,
         }
@@ -482,7 +556,7 @@ impl<'a> Session<'a> {
     fn send_reports(&self, now: Micros, bye: bool, output: &mut Vec<Output>) {
         let position = self.position(now);
         let date = self.date(now);
-        for sender in &self.senders {
+        for sender in self.senders.iter().chain(&self.metadata) {
             let report = SenderReport {
                 ssrc: sender.ssrc,
                 ntp: Ntp::from_unix(date),
@@ -493,6 +567,9 @@ impl<'a> Session<'a> {
             output.push(sender.output(true, report.encode("origin", bye)));
             if self.has(OriginTrait::SendsAppPackets) {
                 output.push(sender.output(true, APP_PACKET.to_vec()));
+            }
+            if let Some(tuner) = &self.tuner {
+                output.push(sender.output(true, tuner.status()));
             }
         }
     }
