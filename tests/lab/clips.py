@@ -63,6 +63,7 @@ RECIPES = {
     "early.vob": (5, SWEEP, _mpeg(2, kbits=900)),
     "another.vob": (4, SWEEP, _mpeg(2, kbits=1100)),
     "late.vob": (4, SWEEP, _mpeg(2, kbits=1100, start=600)),
+    "camera.mp4": (14, SILENCE, f"{_x264(800, key_interval=25)}:bframes=0 -an"),
     "short.mp4": (5, SWEEP, f"{_x264(800, key_interval=25)} {AAC}"),
     "h265-opus.mp4": (5, SWEEP, f"{X265} -c:a libopus -ac 2 -movflags faststart"),
     "mp3.mp4": (5, SWEEP, f"{_x264(800, key_interval=25)} -c:a libmp3lame"),

@@ -45,6 +45,13 @@ def start_camera(lab: Lab, *options: str) -> Process:
     return camera
 
 
+def start_recorder(lab: Lab, recording: Clip) -> None:
+    """GStreamer's ONVIF server, which replays the clip's picture by clock time."""
+    program = Path(__file__).with_name("gst_recorder.py")
+    command = sys.executable, "-P", program, str(RTSP_PORT), recording.path
+    _wait_for(lab, lab.origin.spawn(*command, prompt=True), {"clip": recording})
+
+
 def connections_taken(server: Process) -> int:
     """By GStreamer's server, since it started."""
     return server.stdout.count("connection\n")

@@ -31,6 +31,7 @@ class Options(TypedDict, total=False):
     tracks: Collection[int]  # The only ones that it sets up.
     punches: bool
     server: Address  # In place of the one in the URL.
+    headers: dict[str, str]  # Sent with every request, from the first.
     credentials: str  # Given once the origin has asked.
 
 
@@ -41,7 +42,7 @@ class Probe:
         self, lab: Lab, url: str, transport: Transport, **options: Unpack[Options]
     ) -> None:
         self.replies: list[Message] = []
-        self.headers: dict[str, str] = {}  # Sent with every request.
+        self.headers = dict(options.get("headers", {}))  # Sent with every request.
         self._lab = lab
         self._url = url
         self._cseq = 0

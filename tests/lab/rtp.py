@@ -10,6 +10,7 @@ from lab import LabError
 from lab.namespace import Namespace
 
 SENDER_REPORT, RECEIVER_REPORT, BYE = 200, 201, 203
+HAS_EXTENSION = 0x10
 NTP_AT_UNIX_EPOCH = 2_208_988_800
 SO_RCVBUFFORCE = 33
 
@@ -22,19 +23,21 @@ class Rtp:
     timestamp: int
     ssrc: int
     payload: bytes
+    extension: bytes = b""  # With its profile and length.
 
     @classmethod
     def parse(cls, data: bytes) -> Self:
         first, second, seq, timestamp, ssrc = struct.unpack_from("!BBHII", data)
-        if first != 0x80:
+        if first & ~HAS_EXTENSION != 0x80:
             raise ValueError(f"no origin in the lab starts an RTP packet with {first:#04x}")
-        return cls(second & 0x7F, second >= 0x80, seq, timestamp, ssrc, data[12:])
+        end = 16 + 4 * int.from_bytes(data[14:16]) if first & HAS_EXTENSION else 12
+        return cls(second & 0x7F, second >= 0x80, seq, timestamp, ssrc, data[end:], data[12:end])
 
     def __bytes__(self) -> bytes:
+        first = 0x80 | (HAS_EXTENSION if self.extension else 0)
         second = self.marker << 7 | self.payload_type
-        return (
-            struct.pack("!BBHII", 0x80, second, self.seq, self.timestamp, self.ssrc) + self.payload
-        )
+        header = struct.pack("!BBHII", first, second, self.seq, self.timestamp, self.ssrc)
+        return header + self.extension + self.payload
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,8 @@ class Behaviour:
     latches: bool = False
     # The title runs from the moment that the origin starts, and a PLAY joins it wherever it is.
     live: bool = False
+    # It names each session's stream as SAT>IP does, and sends nothing after `pids=none`.
+    is_tuner: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,7 @@ class Server:
 
 
 LIVE = Behaviour(live=True, sdp_range="a=range:npt=now-")
+TUNER = Behaviour(live=True, is_tuner=True)
 
 
 def _echoes(asked: float, _landed: float) -> float:

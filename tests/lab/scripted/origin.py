@@ -141,7 +141,8 @@ class _Dialogue:
         sender = Sender(track, request.url, *outputs[:lanes])
         self._session.senders.append(sender)
         ssrc = "" if is_bare(profile) else f";ssrc={sender.ssrc:08X}"
-        self._reply(request, OK, {"Transport": f"{profile};unicast;{way}{ssrc}"})
+        stream = {"com.ses.streamID": str(sender.ssrc % 1000)} if self._behaviour.is_tuner else {}
+        self._reply(request, OK, {"Transport": f"{profile};unicast;{way}{ssrc}"} | stream)
 
     def _to_channel(self, channel: int) -> Send:
         return lambda data: self.connection.send(Frame(channel, data))
@@ -190,7 +191,8 @@ class _Dialogue:
             headers["RTP-Info"] = ",".join(info)
         self._playing = request.url
         self._reply(request, OK, headers)
-        session.resume()
+        if not (behaviour.is_tuner and request.url.endswith("pids=none")):
+            session.resume()
 
     def _announce_end(self) -> None:
         if self._behaviour.announces_end:
