@@ -1,6 +1,6 @@
 //! One title: what is known of it, and how its segments follow each other.
 
-use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
@@ -60,8 +60,7 @@ pub struct Title {
     successors: HashMap<(u8, SplicePointId), SegmentId>,
     #[serde(with = "crate::snapshot::compact")]
     by_position: BTreeSet<(Micros, SegmentId)>,
-    /// How many segments each track has.
-    segment_counts: BTreeMap<u8, usize>,
+    tracks: BTreeSet<u8>,
     slice_length: Micros,
     gop: Micros,
     revision: u64,
@@ -93,7 +92,7 @@ impl Title {
             totals: Totals::default(),
             successors: HashMap::new(),
             by_position: BTreeSet::new(),
-            segment_counts: BTreeMap::new(),
+            tracks: BTreeSet::new(),
             slice_length: length / SLICES as i64 + Micros(1),
             gop: Micros::ZERO,
             revision: 0,
@@ -154,9 +153,9 @@ impl Title {
         self.by_position.len()
     }
 
-    /// Says whether any segment is of this track.
+    /// Says whether this track has had any segment, even one that has been evicted since.
     pub fn has_track(&self, track: u8) -> bool {
-        self.segment_counts.get(&track).is_some_and(|&count| count > 0)
+        self.tracks.contains(&track)
     }
 
     /// Returns the longest distance seen between two random access points of a track.
@@ -194,14 +193,13 @@ impl Title {
         let displaced = self.successors.insert((segment.meta.track, from.id), id);
         assert!(displaced.is_none(), "callers look for a successor before making one");
         self.by_position.insert((from.position, id));
-        *self.segment_counts.entry(segment.meta.track).or_default() += 1;
+        self.tracks.insert(segment.meta.track);
         self.note_revision(segment);
     }
 
     pub(super) fn unlink(&mut self, id: SegmentId, segment: &Segment) {
         self.successors.remove(&(segment.meta.track, segment.meta.from.id));
         self.by_position.remove(&(segment.meta.from.position, id));
-        self.segment_counts.entry(segment.meta.track).and_modify(|count| *count -= 1);
     }
 
     /// Starts a new revision for a segment that has just been added or sealed.

@@ -78,11 +78,8 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, respons
             .upstream
             .position
             .is_some_and(|stood| (stood - start).abs() < PAST_KEY_FRAME * 3);
-    // Without a timestamp for each track, sound and picture could not be kept in step.
-    let is_unaligned =
-        response.tracks.len() > 1 && response.tracks.iter().all(|track| track.ticks.is_none());
     if may_not_have_moved
-        || is_unaligned
+        || is_unaligned(response)
         || (start - key_frame).abs() > PAST_KEY_FRAME + Micros::millis(1)
     {
         return call_off(cx, delivery);
@@ -99,6 +96,11 @@ pub fn finish(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, respons
     }
     delivery.demand.feed_from_origin();
     delivery.demand.hand_back = HandBack::Done(seams);
+}
+
+/// Without a timestamp for each track, sound and picture could not be kept in step.
+pub fn is_unaligned(response: &PlayResponse) -> bool {
+    response.tracks.len() > 1 && response.tracks.iter().all(|track| track.ticks.is_none())
 }
 
 /// The origin cannot take over, so the playout goes on.

@@ -5,7 +5,9 @@
 //! matches.
 
 use super::watching::{self, has_room_for_playout};
-use super::{Context, Delivery, archive, filling, intake, leading, siblings, time_shift, trust};
+use super::{
+    Context, Delivery, archive, filling, hand_back, intake, leading, siblings, time_shift, trust,
+};
 use crate::cache::Freshness;
 use crate::engine::look_ahead;
 use crate::engine::origins::Seeks;
@@ -306,6 +308,10 @@ pub fn start(
         let is_zero = response.position.is_none_or(|position| position < NEAR_START);
         cx.origins
             .learn(&delivery.upstream.origin, cx.now, |origin| origin.starts_at_zero = is_zero);
+    }
+    if request.ends_at_origin && plan != PlayPlan::Local && hand_back::is_unaligned(response) {
+        cx.origins
+            .learn(&delivery.upstream.origin, cx.now, |origin| origin.misses_key_frames = true);
     }
     let may_leave_live = time_shift::may_leave_live(delivery, request);
     request.until = request.until.into_iter().chain(delivery.demand.granted_until).min();

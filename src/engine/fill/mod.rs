@@ -471,7 +471,9 @@ impl Fill {
             // An origin that never says goodbye sends nothing more that could close the gap.
             // One that hangs up at the end has ended this play, whether or not it ends every play so.
             let is_last_word = track.gap().is_some() || verdict.signals.hang_up;
-            if verdict.is_over || (verdict.has_reached_duration && is_last_word) {
+            let may_be_end =
+                verdict.has_reached_duration || cx.is_archive && verdict.signals.hang_up;
+            if verdict.is_over || (may_be_end && is_last_word) {
                 track.finish(&mut cx, stop, verdict.signals);
             }
         }

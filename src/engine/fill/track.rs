@@ -366,6 +366,10 @@ impl Track {
             is_past_gap && self.timing.furthest >= self.next_run_from && !cx.only_compares;
         if self.writer.is_unsynchronised() && next.random_access && may_start {
             self.writer.start_run();
+            // Without its one event, the track would pass for a silent one.
+            if self.spec.codec == Codec::Metadata && !cx.cache.title(cx.title).has_track(cx.track) {
+                self.writer.keep_run();
+            }
         } else if !self.writer.locator.is_located && self.target.is_some() {
             let start = self.writer.locator.start_in_opening(cx, self.stood, next.hash.is_some());
             self.start_in_opening = self.start_in_opening.or(start);

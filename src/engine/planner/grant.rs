@@ -106,6 +106,8 @@ pub fn judge(situation: &Situation, response: &PlayResponse) -> Grant {
     {
         return Grant::Other;
     }
+    // An archive has no length to compare with, so the end that is stated holds wherever it starts.
+    let is_moved = is_moved && !request.ends_at_origin;
     let asked_until = if is_moved { duration } else { request.until.or(duration) };
     match response.until {
         Some(until) if !is_short(until, asked_until) => Grant::AsAsked,

@@ -285,7 +285,7 @@ impl Playout {
             Finish::Bound => sender.deadline().is_none(),
             Finish::Title(_) => sender.is_finished(),
         };
-        if !self.senders().all(has_ended) {
+        if !self.steady_tracks().all(|track| has_ended(&track.sender)) {
             return;
         }
         for (index, track) in self.tracks.iter_mut().enumerate() {
@@ -429,13 +429,13 @@ impl Playout {
         &self.tracks[lead_track(self.tracks.iter().map(|track| &track.spec))]
     }
 
-    /// The tracks that are not sparse, which alone say where the viewer is.
+    /// The tracks that are not sparse.
     fn steady_tracks(&self) -> impl Iterator<Item = &Track> {
         self.tracks.iter().filter(|track| track.sparse.is_none())
     }
 
-    /// The senders of those tracks.
+    /// The senders that say where the viewer is. One of metadata stands still between events.
     fn senders(&self) -> impl Iterator<Item = &Sender> {
-        self.steady_tracks().map(|track| &track.sender)
+        self.tracks.iter().map(|track| &track.sender).filter(|sender| !sender.ends_with_others)
     }
 }

@@ -64,8 +64,9 @@ impl Conversion {
             },
         };
         let udp = cx.link.udp();
-        let can_send = udp.tap(conversion.flows.rtp).is_ok()
-            && udp.tap(conversion.flows.rtcp).is_ok()
+        let mut take_over = |flow: Flow| udp.tap(flow).and_then(|()| udp.withhold(flow.to)).is_ok();
+        let can_send = take_over(conversion.flows.rtp)
+            && take_over(conversion.flows.rtcp)
             && path::admit(cx.engine, udp, cx.now, control).is_ok();
         if !can_send {
             conversion.abandon(cx);

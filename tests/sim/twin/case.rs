@@ -177,7 +177,7 @@ impl Case<'_> {
         // The origin sends the end of every range of clock times.
         starts_midway
             || is_limited
-            || self.origin_has(OriginTrait::PlaysByClock)
+            || self.scenario.is_dated()
             || later.any(|step| {
                 step.action.start().is_some()
                     || matches!(

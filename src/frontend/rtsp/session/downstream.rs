@@ -74,6 +74,10 @@ impl Downstream {
 
     /// Asks to be shown the origin's datagrams.
     pub fn tap(&self, udp: &mut dyn Udp, tracks: &[Track]) -> io::Result<()> {
+        // The ports of a track that has been converted to TCP are ours already.
+        if tracks.iter().all(Track::is_converted) {
+            return Ok(());
+        }
         self.flows(tracks).try_for_each(|flow| udp.tap(flow))
     }
 

@@ -423,7 +423,8 @@ impl Session {
             self.finish(cx);
         }
         // A SAT>IP server closes a connection that is idle, and the session goes on.
-        if self.bridge.origin.is_tuner() && requests.is_idle() && self.phase.playback().is_some() {
+        let is_idle = requests.is_idle() && self.bridge.downstream.is_over_udp();
+        if self.bridge.origin.is_tuner() && is_idle && self.phase.playback().is_some() {
             return true;
         }
         // An origin that only closes in its turn is not ending the title.

@@ -135,7 +135,9 @@ impl Playback {
                 (from.map(|start| Range { start: Some(start), end }), stop && !resumes)
             }
             PlayPlan::FromOrigin | PlayPlan::Local => {
-                (attempt.resume_at.map(|start| Range { start: Some(start), end: asked_end }), false)
+                // Origins differ in whether the last range's end holds for another speed.
+                let end = asked_end.filter(|_| attempt.request.plain);
+                (attempt.resume_at.map(|start| Range { start: Some(start), end }), false)
             }
         };
         let is_sent = bridge.origin.send_play(cx, requests, range, stop);

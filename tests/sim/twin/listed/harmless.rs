@@ -6,14 +6,13 @@ use super::{Listed, between, from, hit};
 use crate::twin::allowed::{EARLIER_START, RESOLUTION};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{
-    FastForward, GetThrownOff, KeepAlive, Pause, Play, PlayDubbed,
+    FastForward, GetThrownOff, KeepAlive, Pause, Play, PlayDubbed, PlayNow,
 };
 use crate::twin::scenario::OriginTrait::{
     DigestAuth, DigestWithKnownPassword, EchoesRange, IsLive555, Live, NeverAnswersGetParameter,
-    PingsViewer, SoundLeads, StartsAtLastKeyFrame, TimeShift,
+    PingsViewer, PlaysByClock, SoundLeads, StartsAtLastKeyFrame, TimeShift,
 };
-use crate::twin::scenario::ViewerTrait::LossyPath;
-use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, NamesTheEnd};
+use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, LossyPath, NamesTheEnd};
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
 use crate::world::Micros;
 
@@ -222,6 +221,18 @@ pub const LISTED: &[Listed] = &[
             case.difference.is_taken_over_at_the_end && is_replay
         },
         example: || hit(&[], &[], &[(from(14_000), 3_000), (FastForward, 2_000)]),
+    },
+    Listed {
+        name: "now_in_a_recording",
+        recognises: |case| {
+            let steps = &case.script().steps;
+            let has_said_now =
+                steps.iter().any(|it| it.action == PlayNow && it.at == case.difference.at);
+            case.scenario.is_dated() && has_said_now && matches!(case.kind(), Kind::Repeat { .. })
+        },
+        example: || {
+            hit(&[PlaysByClock], &[], &[(from(0), 4_500), (Pause, 2_000), (PlayNow, 2_000)])
+        },
     },
     Listed {
         name: "other_keep_alives",

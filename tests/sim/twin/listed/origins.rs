@@ -32,7 +32,9 @@ pub const LISTED: &[Listed] = &[
             let has_lost_parameter = case.origin_has(ObeysParameter)
                 && case.has_done(ReportBuffer)
                 && matches!(case.kind(), Kind::Version { boxed, .. } if boxed == &[Version::Plain]);
-            let is_left_behind = case.is_out_of_place() || has_lost_parameter;
+            let lacks_last_mark = case.scenario.has_stamps()
+                && matches!(case.kind(), Kind::Stamp { direct, boxed } if direct[12] & !boxed[12] == 0x50);
+            let is_left_behind = case.is_out_of_place() || has_lost_parameter || lacks_last_mark;
             !case.origin_has(Live)
                 && (cannot_seek
                     && (case.has_needed_the_origin() || case.is_followed_by(ReportBuffer))

@@ -228,7 +228,8 @@ impl<'a> Origin<'a> {
         if let Some(challenge) = self.challenge(peer, request) {
             return Some(Message::reply(401, "Unauthorized").with("WWW-Authenticate", challenge));
         }
-        if method == "PLAY" {
+        // That is how a tuner is paused.
+        if method == "PLAY" && !request.url().unwrap().ends_with("pids=none") {
             let range = request.header("Range").map(String::from);
             self.plays.push(PlayAsked { at: now, viewer: peer.viewer, range });
         }
