@@ -6,7 +6,7 @@ use crate::engine::origins::Seeks;
 use crate::engine::planner::Facts;
 use crate::engine::planner::grant::{self, Grant, Situation};
 use crate::engine::playout::Playout;
-use crate::engine::title::{Demand, PendingPlay, Viewer};
+use crate::engine::title::{PendingPlay, Viewer};
 use crate::engine::{PlayPlan, PlayRequest, PlayResponse, Start, uncertainty};
 use crate::wire::Micros;
 
@@ -94,8 +94,11 @@ pub fn review(
             delivery.demand.granted_until = Some(until);
             let can_end = if request.ends_at_origin {
                 let facts = delivery.facts_for(cx, PlayRequest { until: Some(until), ..request });
-                let start = situation.cached_start.or(delivery.demand.cached_position(cx.cache));
-                start.is_some_and(|start| archive::has_room_to_end(delivery, &facts, start))
+                // A viewer who resumes on the cache has yet to come to its hand-back.
+                match situation.cached_start {
+                    Some(start) => archive::has_room_to_end(delivery, &facts, start),
+                    None => plan != PlayPlan::FromOrigin,
+                }
             } else {
                 !request.hears_end || delivery.knows_goodbye(cx)
             };

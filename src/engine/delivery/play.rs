@@ -118,7 +118,10 @@ pub(super) fn prepare(
         (None, None) => return from_origin("the origin was feeding this viewer before"),
     };
 
-    if request.ends_at_origin && !archive::has_room_to_end(delivery, &facts, playout.position()) {
+    if request.ends_at_origin
+        && entry == Entry::New
+        && !archive::has_room_to_end(delivery, &facts, playout.position())
+    {
         return from_origin("the origin could not take over before the end of the range");
     }
     let look_aheads = delivery.look_ahead_of(cx, &facts, playout);

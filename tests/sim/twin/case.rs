@@ -60,7 +60,10 @@ impl Case<'_> {
         let has_stood_in = self
             .stood_in_since
             .is_some_and(|at| is_of_whole_play || at <= self.difference.at + RESOLUTION);
-        has_stood_in || self.company().next().is_some()
+        // It keeps a tuner's session when the connection closes, for others who may come to share it.
+        let keeps_session =
+            self.origin_has(OriginTrait::IsTuner) && *self.kind() == Kind::Missing(Signal::HangUp);
+        has_stood_in || keeps_session || self.company().next().is_some()
     }
 
     /// The other viewers who are there at the time, or whose sessions at the origin have played so

@@ -422,10 +422,15 @@ impl Session {
         if requests.awaited().any(|purpose| purpose == Purpose::Teardown) {
             self.finish(cx);
         }
-        // A SAT>IP server closes a connection that is idle, and the session goes on.
-        let is_idle = requests.is_idle() && self.bridge.downstream.is_over_udp();
-        if self.bridge.origin.is_tuner() && is_idle && self.phase.playback().is_some() {
-            return true;
+        // A SAT>IP server closes a connection that is idle, and a session over UDP goes on. One that
+        // has ended cannot be set up again, to ask whether its viewer may still watch.
+        if self.bridge.origin.is_tuner() && self.phase.playback().is_some() {
+            if !self.bridge.downstream.is_over_udp() {
+                return false;
+            }
+            if requests.is_idle() {
+                return true;
+            }
         }
         // An origin that only closes in its turn is not ending the title.
         let is_echo = self.attendance == Attendance::Left && !self.is_lingering();
@@ -493,6 +498,7 @@ impl Session {
             }
             playback.poll(cx, &mut self.bridge, requests);
             match checkup::poll(cx, &mut self.bridge, &playback.viewer, requests) {
+                Some(Loss::Session) if self.bridge.origin.is_tuner() => return self.throw_off(cx),
                 Some(Loss::Session) => self.outlive_origin(cx, requests),
                 Some(Loss::Viewer) => return self.throw_off(cx),
                 None if self.bridge.contact.is_draining() => return,

@@ -81,3 +81,15 @@ fn an_origin_that_refuses_tcp_is_asked_as_the_viewer_has_asked() {
     let [(first, _), (second, _), _] = seen_and_sent(&[RefusesTcp])[..] else { panic!() };
     assert!(second >= first - 2, "{second} against {first}");
 }
+
+#[test]
+fn a_track_that_seldom_speaks_does_not_hold_the_viewers_position_back() {
+    let trial = Trial::run(hit(&[ReportsEvents], &[], &[(from(0), 4_000), (FastForward, 2_000)]));
+    trial.assert_no_unnamed_difference();
+}
+
+#[test]
+fn a_viewer_whom_the_tuner_has_thrown_off_does_not_play_on_from_anothers_stream() {
+    let first = Scenario::new(&TUNER).then(&[], &[(Play, 20_000)]);
+    assert_same(first.beside(2_300, &[Tcp], &[(Play, 5_000), (GetThrownOff, 9_000)]));
+}

@@ -82,3 +82,20 @@ fn another_speed_comes_from_the_origin() {
     let steps = [(from(0), 2_000), (FastForward, 2_000), (from(2_000), 3_000)];
     assert_same(third(&[StampsFrames], &[], &steps));
 }
+
+#[test]
+fn a_viewer_may_pause_near_the_end_of_its_range() {
+    let steps = [(from(9_300), 3_900), (Pause, 3_000), (Play, 9_000)];
+    assert_same(hit(&[PlaysByClock], &[], &steps));
+}
+
+#[test]
+fn a_recorder_that_states_no_end_and_hangs_up_there_is_not_asked_again() {
+    let origin = [StampsFrames, LeavesRangeOpen, ClosesAtEnd];
+    Trial::run(hit(&origin, &[], &[(from(0), 19_000)])).assert_no_unnamed_difference();
+}
+
+#[test]
+fn an_event_is_not_lost_from_a_recording_that_is_otherwise_cached() {
+    assert_same(hit(&[StampsFrames, ReportsEvents], &[], &[(from(0), 19_000)]));
+}

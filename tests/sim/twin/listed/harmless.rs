@@ -9,10 +9,11 @@ use crate::twin::scenario::Action::{
     FastForward, GetThrownOff, KeepAlive, Pause, Play, PlayDubbed, PlayNow,
 };
 use crate::twin::scenario::OriginTrait::{
-    DigestAuth, DigestWithKnownPassword, EchoesRange, IsLive555, Live, NeverAnswersGetParameter,
-    PingsViewer, PlaysByClock, SoundLeads, StartsAtLastKeyFrame, TimeShift,
+    DigestAuth, DigestWithKnownPassword, EchoesRange, IsLive555, IsTuner, Live,
+    NeverAnswersGetParameter, PingsViewer, PlaysByClock, RefusesPause, SoundLeads,
+    StartsAtLastKeyFrame, TimeShift,
 };
-use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, LossyPath, NamesTheEnd};
+use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, LossyPath, NamesTheEnd, Tcp};
 use crate::twin::scenario::{FRAME, Format, GOP, Scenario};
 use crate::world::Micros;
 
@@ -232,6 +233,18 @@ pub const LISTED: &[Listed] = &[
         },
         example: || {
             hit(&[PlaysByClock], &[], &[(from(0), 4_500), (Pause, 2_000), (PlayNow, 2_000)])
+        },
+    },
+    Listed {
+        name: "tuner_connection_stays_open",
+        recognises: |case| {
+            case.origin_has(IsTuner)
+                && !case.script().has(Tcp)
+                && *case.kind() == Kind::Missing(Signal::HangUp)
+        },
+        example: || {
+            let tuner = Scenario::new(&[IsTuner, Live, RefusesPause]);
+            tuner.then(&[], &[(Play, 3_000), (GetThrownOff, 3_000)])
         },
     },
     Listed {

@@ -4,7 +4,7 @@ use super::{Listed, from};
 use crate::twin::allowed::RESOLUTION;
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::scenario::Action::{FastForward, GetThrownOff, ReportBuffer};
-use crate::twin::scenario::OriginTrait::{ClosesAtEnd, Live, StartsAtLastKeyFrame, TimeShift};
+use crate::twin::scenario::OriginTrait::{ClosesAtEnd, Live, StartsAtLastKeyFrame};
 use crate::twin::scenario::ViewerTrait::LossyPath;
 use crate::twin::scenario::{FRAME, GOP, Scenario, Script};
 use crate::world::Micros;
@@ -84,21 +84,6 @@ pub const LISTED: &[Listed] = &[
                 &[],
                 &[(from(0), 8_000)],
             )
-        },
-    },
-    Listed {
-        name: "live_viewer_jumps",
-        recognises: |case| {
-            let is_jump = matches!(case.kind(), Kind::Skip { .. } | Kind::Repeat { .. });
-            let has_played_again = case.script().steps[1..]
-                .iter()
-                .any(|step| step.action.is_play() && step.at == case.difference.at);
-            case.origin_has(Live) && case.others().next().is_some() && has_played_again && is_jump
-        },
-        example: || {
-            let first = Scenario::new(&[Live, TimeShift]).over_wan(17);
-            let first = Scenario { fast_start: true, ..first }.then(&[], &[(from(0), 20_000)]);
-            first.beside(5_734, &[], &[(from(0), 3_413), (FastForward, 1_300)])
         },
     },
 ];
