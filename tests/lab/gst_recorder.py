@@ -35,7 +35,7 @@ class Recording(GstRtspServer.RTSPOnvifMediaFactory):  # type: ignore[misc]
 
 
 def _drop_if_out_of_range(pad: Any, probe: Any) -> Any:
-    """The demuxer runs on to a key frame, and rtponviftimestamp fails on a frame beyond the range."""
+    """The demuxer runs on to a key frame, and the stamper fails on a frame beyond the range."""
     segment = pad.get_sticky_event(Gst.EventType.SEGMENT, 0).parse_segment()
     is_beyond = probe.get_buffer().pts >= segment.stop
     return Gst.PadProbeReturn.DROP if is_beyond else Gst.PadProbeReturn.OK

@@ -3,7 +3,9 @@
 use std::fs;
 use std::path::PathBuf;
 
-use millpond::cache::Tiers;
+use millpond::cache::{
+    Cache, Identity, Kind, Need, SegmentMeta, SplicePoint, SplicePointId, Tiers, TitleKey,
+};
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 
 use crate::world::*;
@@ -182,4 +184,30 @@ fn any_one_file_that_goes_missing_costs_no_media_even_the_first() {
             assert_eq!(heard.check(track, 0), Ok(track.units.len()), "file {gone}");
         }
     }
+}
+
+#[test]
+fn a_gap_in_a_recording_is_still_one_after_a_restart() {
+    let tiers = Tiers { ram: RAM, disk: 1 << 20 };
+    let (mut disk, mut cache) = (Disk::empty(), Cache::new(tiers));
+    let key = TitleKey::new(([192, 0, 2, 1], 554).into(), "day");
+    let identity =
+        Identity { key, name: "day".into(), fingerprint: 0, duration: None, recorded: true };
+    let from =
+        SplicePoint { id: SplicePointId::fresh(), position: secs(100.0), ..SplicePoint::START };
+    let mut leap = SegmentMeta::empty(0, Kind::Media { random_access: false }, from);
+    leap.to.position += secs(3_600.0);
+    let reader = cache.join(&identity, Micros::ZERO);
+    let segment = cache.begin(reader.title(), leap, Need::Optional).unwrap().id();
+    cache.seal(segment);
+    cache.spill_everything();
+    disk.serve(&mut cache);
+
+    let mut cache = Cache::new(tiers);
+    disk.load(&mut cache);
+
+    let title = cache.join(&identity, Micros::ZERO).title();
+    let (_, loaded) = cache.after(title, 0, from.id).unwrap();
+    assert!(loaded.is_leap());
+    assert_eq!(loaded.meta, leap);
 }

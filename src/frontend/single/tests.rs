@@ -5,7 +5,7 @@ mod camera;
 mod world;
 
 use self::camera::{GOP_FRAMES, Power};
-use self::world::{URL, World, request};
+use self::world::{URL, World, damage, request};
 use crate::wire::rtcp::Ntp;
 use crate::wire::rtsp::Message;
 use crate::wire::{ClockRate, Micros};
@@ -307,5 +307,37 @@ fn a_viewer_who_asks_for_the_past_is_not_given_the_present() {
             let (again, _) = world.describe(ADA);
             assert!(world.handover(again).unwrap().translator.is_none());
         });
+    }
+}
+
+#[test]
+fn damage_from_the_camera_or_a_viewer_does_no_lasting_harm() {
+    let requests = [
+        request("PLAY", URL).with("Range", "npt=0.5-20").with("Scale", 1),
+        request("PAUSE", URL),
+        request("SETUP", URL).with("Transport", "RTP/AVP/TCP;interleaved=254-255"),
+        request("GET_PARAMETER", URL).with_body(b"position\r\n"),
+    ];
+    for seed in 0..100 {
+        let mut rng = fastrand::Rng::with_seed(seed);
+        let mut world = World::new("ada:sesame", seed % 10 == 0);
+        world.watch(ADA);
+        let unruly = world.watch(ADA);
+        world.noise = Some(rng.fork());
+        for _ in 0..40 {
+            let mut bytes = requests[rng.usize(..requests.len())].as_bytes().to_vec();
+            damage(&mut rng, &mut bytes);
+            world.send(unruly, &bytes);
+            world.run(Micros::millis(300));
+        }
+        world.noise = None;
+        world.run(secs(30));
+
+        // An address that has asked for the past is left to the camera for a while.
+        world.next_address = [192, 0, 2, 3];
+        let viewer = world.watch(ADA);
+        world.run(secs(5));
+        let frames = world.viewers[viewer].frames();
+        assert_eq!(frames.last(), Some(&world.camera.last_frame()), "seed {seed}");
     }
 }

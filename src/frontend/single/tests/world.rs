@@ -2,6 +2,8 @@
 
 use std::net::SocketAddr;
 
+use fastrand::Rng;
+
 use super::camera::{Camera, Power};
 use crate::cache::{Cache, Tiers};
 use crate::clock::Instant;
@@ -24,6 +26,14 @@ const BETWEEN_RESTARTS: Micros = Micros::millis(330);
 
 pub fn request(method: &str, url: &str) -> Message {
     Message::request(method, url).with("CSeq", 1)
+}
+
+/// Overwrites a byte or two now and then, mostly near the start, where the headers are.
+pub fn damage(rng: &mut Rng, bytes: &mut [u8]) {
+    while !bytes.is_empty() && rng.u8(..4) == 0 {
+        let reach = if rng.bool() { bytes.len().min(20) } else { bytes.len() };
+        bytes[rng.usize(..reach)] = rng.u8(..);
+    }
 }
 
 fn flow_from(address: [u8; 4]) -> Flow {
@@ -71,7 +81,8 @@ impl Link for Viewer {
                 Frame::Message(reply) => self.reply = Some(reply),
                 Frame::Interleaved { channel: 0, bytes } => {
                     let Packet { seq, media, .. } = Packet::parse(&bytes[4..]).unwrap();
-                    let frame = u32::from_be_bytes(media.body[1..5].try_into().unwrap());
+                    let number = media.body.get(1..).and_then(|rest| rest.first_chunk());
+                    let frame = number.map_or(u32::MAX, |&bytes| u32::from_be_bytes(bytes));
                     self.packets.push(Seen { frame, ticks: media.ticks, seq });
                 }
                 Frame::Interleaved { bytes, .. } => {
@@ -113,6 +124,9 @@ pub struct World {
     pub camera: Camera,
     pub cameras: Cameras,
     pub viewers: Vec<Viewer>,
+    pub next_address: [u8; 4],
+    /// It damages what the camera sends.
+    pub noise: Option<Rng>,
     connections: Vec<Connection>,
     uplink: Option<Uplink>,
     engine: Engine,
@@ -136,6 +150,8 @@ impl World {
             camera: Camera::new(),
             cameras: Cameras::default(),
             viewers: Vec::new(),
+            next_address: [192, 0, 2, 2],
+            noise: None,
             connections: Vec::new(),
             uplink: None,
             engine: Engine::new(cache, Metrics::default(), calendar, settings),
@@ -146,7 +162,7 @@ impl World {
     }
 
     pub fn connect(&mut self) -> usize {
-        let flow = flow_from([192, 0, 2, 2]);
+        let flow = flow_from(self.next_address);
         self.connections.push(Connection::new(self.now(), flow, self.accounts.clone()));
         self.viewers.push(Viewer::default());
         self.viewers.len() - 1
@@ -254,7 +270,10 @@ impl World {
         if power == Power::Rebooting && self.uplink.is_some() {
             self.camera.say_goodbye();
         }
-        let bytes = self.camera.take_output(self.elapsed);
+        let mut bytes = self.camera.take_output(self.elapsed);
+        if let Some(rng) = &mut self.noise {
+            damage(rng, &mut bytes);
+        }
         let cx = &mut Context { engine: &mut self.engine, link: &mut self.camera, now };
         if let Some(uplink) = &mut self.uplink {
             uplink.session.handle_bytes(cx, &bytes);
