@@ -19,6 +19,8 @@ pub(super) struct Locator {
     pub offset: TimelineOffset,
     /// The offset rests on content or on the title's start, and not on the origin's word.
     pub is_located: bool,
+    /// How far leaps in the recording have moved the offset.
+    pub leapt: Micros,
     pub window: SignatureWindow,
     pub index: SpliceIndex,
     /// The times of the last unit that was not filler. Segments store theirs as steps from such a unit.
@@ -30,6 +32,7 @@ impl Locator {
         Self {
             offset,
             is_located: offset == TimelineOffset::FROM_START,
+            leapt: Micros::ZERO,
             window: SignatureWindow::new(codec),
             index: SpliceIndex::default(),
             last: PacketTime::default(),

@@ -251,6 +251,11 @@ impl Fill {
 
     /// Asks a track to close `gap`. Returns false if the track is already past it.
     pub fn aim(&mut self, cache: &Cache, track: usize, gap: &Gap) -> bool {
+        // An archive's origin that has fallen silent there has no more for now, however often it is asked.
+        let is_waiting = matches!(self.end.goal, Goal::Endless) && !self.is_over();
+        if is_waiting && self.tracks[track].writer.is_at(cache, gap.splice_point.id) {
+            return true;
+        }
         self.tracks[track].try_aim_at(gap, self.last_match, cache.title(self.title).timelines())
     }
 

@@ -411,7 +411,7 @@ impl Track {
     fn report_passed(&mut self, cx: &mut Context<'_>, passed: &Passed) {
         if let Some(matched) = passed.matched {
             let locator = &mut self.writer.locator;
-            let landed = (!locator.is_located).then_some(locator.offset.start);
+            let landed = (!locator.is_located).then_some(locator.offset.start - locator.leapt);
             let TimelineOffset { timeline, start } = locator.offset;
             let was_counted = locator.is_located && !self.has_matched;
             if was_counted && timeline == Timeline::EXACT && start != Micros::ZERO {

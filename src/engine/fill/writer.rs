@@ -266,6 +266,7 @@ impl SegmentWriter {
         log::debug!("{cx}: the recording leaps by {} s", leap.by);
         let from = self.seal(cx.cache).filter(|from| cx.segment_after(from.id).is_none());
         self.locator.offset.start += leap.by;
+        self.locator.leapt += leap.by;
         self.pass_leap(leap.ticks);
         let Some(from) = from.filter(|_| !cx.only_compares) else { return };
         let mut meta = SegmentMeta::empty(cx.track, Kind::Media { random_access: false }, from);

@@ -198,6 +198,16 @@ impl Case<'_> {
         self.has_resumed_within(GOP * 3)
     }
 
+    /// Whether its last PLAY with a range has named an end, and it has played on with none since.
+    pub fn has_resumed_a_closed_range(&self) -> bool {
+        let past = self.script().steps.iter().filter(|step| step.at <= self.difference.at);
+        let plays: Vec<_> = past.map(|step| step.action).filter(|it| it.is_play()).collect();
+        let last_range = plays.iter().rposition(|action| action.start().is_some());
+        last_range.is_some_and(|at| {
+            matches!(plays[at], Action::PlayBetween(..)) && plays[at..].contains(&Action::Play)
+        })
+    }
+
     pub fn has_resumed_within(&self, span: Micros) -> bool {
         let times = self.difference.at - span..=self.difference.at;
         let mut is_paused = false;

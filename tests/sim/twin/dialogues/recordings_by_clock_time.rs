@@ -99,3 +99,15 @@ fn a_recorder_that_states_no_end_and_hangs_up_there_is_not_asked_again() {
 fn an_event_is_not_lost_from_a_recording_that_is_otherwise_cached() {
     assert_same(hit(&[StampsFrames, ReportsEvents], &[], &[(from(0), 19_000)]));
 }
+
+#[test]
+fn a_recorder_that_states_no_end_and_falls_silent_there_is_not_asked_again() {
+    let origin = [StampsFrames, LeavesRangeOpen, NoBye];
+    Trial::run(hit(&origin, &[], &[(from(0), 55_000)])).assert_no_unnamed_difference();
+}
+
+#[test]
+fn a_fill_that_crosses_a_gap_in_the_recording_does_not_show_that_the_origin_cannot_seek() {
+    let later_part = Scenario::new(&[TimestampsLeap]).then(&[], &[(from(10_000), 7_000)]);
+    assert_same(later_part.then(&[], &[(from(7_000), 12_000)]));
+}

@@ -1,6 +1,6 @@
 //! Limits that come of what an origin cannot do, or does not say in time.
 
-use super::{Listed, from, hit};
+use super::{Listed, between, from, hit};
 use crate::twin::compare::{Kind, Signal};
 use crate::twin::content::Version;
 use crate::twin::scenario::Action::{
@@ -9,7 +9,8 @@ use crate::twin::scenario::Action::{
 use crate::twin::scenario::OriginTrait::{
     AnnouncesChapter, AnnouncesEnd, ClaimsDuration, ClosesAfterTeardown, ClosesAtEnd,
     CountsFromZero, DigestAuth, DismissesSilently, DismissesWithBye, IgnoresRange, Live, NoBye,
-    NoDuration, NoRtpInfo, ObeysParameter, RefusesPause, RefusesSeeks, StartsAtLastKeyFrame,
+    NoDuration, NoRtpInfo, ObeysParameter, PlaysByClock, RefusesPause, RefusesSeeks,
+    StartsAtLastKeyFrame,
 };
 use crate::twin::scenario::ViewerTrait::{ConnectionPerRequest, SecondConnection, Tcp};
 use crate::twin::scenario::{Format, GOP, Scenario, Script};
@@ -47,6 +48,19 @@ pub const LISTED: &[Listed] = &[
                         && (case.is_position() || case.is_stall() || case.is_short_skip()))
         },
         example: || hit(&[IgnoresRange], &[], &[(from(0), 5_000), (FastForward, 2_000)]),
+    },
+    Listed {
+        name: "end_outlasts_a_pause",
+        recognises: |case| {
+            let is_end = matches!(case.kind(), Kind::Header { name, .. } if name == "Range")
+                || matches!(case.kind(), Kind::Extra(_) | Kind::Stamp { .. })
+                || case.is_out_of_place();
+            case.scenario.is_dated() && case.has_resumed_a_closed_range() && is_end
+        },
+        example: || {
+            let steps = [(between(2_000, 12_000), 2_000), (Pause, 1_000), (Play, 13_000)];
+            hit(&[PlaysByClock], &[], &steps)
+        },
     },
     Listed {
         name: "live_poses_as_recording",
