@@ -343,6 +343,7 @@ impl SegmentWriter {
         let SegmentMeta { digest, to: end, sent, .. } = segment.meta;
         let is_open = segment.is_open();
         if segment.is_leap() {
+            self.locator.leapt += end.position - segment.meta.from.position;
             self.pass_leap(segment.meta.ticks);
             self.arrive_at(end);
             return true;

@@ -110,4 +110,5 @@ fn a_recorder_that_states_no_end_and_falls_silent_there_is_not_asked_again() {
 fn a_fill_that_crosses_a_gap_in_the_recording_does_not_show_that_the_origin_cannot_seek() {
     let later_part = Scenario::new(&[TimestampsLeap]).then(&[], &[(from(10_000), 7_000)]);
     assert_same(later_part.then(&[], &[(from(7_000), 12_000)]));
+    assert_same(hit(&[TimestampsLeap], &[VideoOnly, IsMedia3], &[(from(6_300), 12_000)]));
 }
