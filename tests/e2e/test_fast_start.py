@@ -1,6 +1,5 @@
 """The first seconds of cached media go out faster than real time."""
 
-import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -10,6 +9,7 @@ from lab.origins import url
 from lab.probe import confirm, watch
 from lab.scripted import titles
 from lab.scripted.origin import ScriptedOrigin
+from lab.wait import wait_until
 
 TENFOLD = '[fast_start]\namount = "5s"\nudp_speed = 10\ntcp_speed = 10'
 TITLE = titles.h264_and_aac(seconds=8)
@@ -19,6 +19,11 @@ def seconds_to_receive(position, recording):
     video = recording.tracks[0].rtp
     index = next(i for i, unit in enumerate(TITLE.tracks[0].units) if unit.due >= position)
     return video[index].time - video[0].time
+
+
+def bytes_before(position):
+    units = (unit for track in TITLE.tracks for unit in track.units)
+    return sum(len(unit.payload) for unit in units if unit.due < position)
 
 
 def hit(lab, box, transport):
@@ -57,7 +62,8 @@ def test_it_does_not_outrun_a_fill_that_is_under_way(lab, box, transport):
 
     with ThreadPoolExecutor() as pool:
         first = pool.submit(watch, lab, url(), transport)
-        time.sleep(2.2)
+        # A second play earns no trust before the first has come to its second key frame.
+        wait_until(lambda: box.metric("origin_bytes_total") > bytes_before(2.2), "the first play")
         confirm(lab, url())
         second = watch(lab, url(), transport)
 
