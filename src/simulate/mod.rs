@@ -5,6 +5,7 @@
 //! missing.
 
 mod belady;
+mod future;
 mod plot;
 mod ranked;
 mod s3_fifo;
@@ -81,7 +82,7 @@ struct PlayTotals {
 /// A trace that is ready to be replayed any number of times.
 pub struct Simulation<'a> {
     trace: &'a Trace,
-    timeline: Timeline,
+    timeline: Timeline<'a>,
 }
 
 impl<'a> Simulation<'a> {
@@ -98,9 +99,7 @@ impl<'a> Simulation<'a> {
                 self.replay(setup, ranked::Ranked::new(trace, policy, setup), progress)
             }
             Algorithm::S3Fifo => self.replay(setup, s3_fifo::S3Fifo::new(trace, size), progress),
-            Algorithm::Belady => {
-                self.replay(setup, belady::Belady::new(trace, &self.timeline, size), progress)
-            }
+            Algorithm::Belady => self.replay(setup, belady::Belady::new(trace, size), progress),
         }
     }
 
@@ -111,17 +110,18 @@ impl<'a> Simulation<'a> {
         mut progress: impl FnMut(f64),
     ) -> Outcome {
         let mut plays = vec![PlayTotals::default(); self.trace.plays.len()];
-        let steps = &self.timeline.steps;
-        for (index, step) in steps.iter().enumerate() {
+        let mut ended = 0;
+        for (index, step) in self.timeline.steps().enumerate() {
             if index % 65_536 == 0 {
-                progress(index as f64 / steps.len() as f64);
+                progress(ended as f64 / plays.len() as f64);
             }
             if step.is_leaving() {
                 store.leave(step.play());
+                ended += 1_usize;
                 continue;
             }
             let bytes = step.bytes(self.trace);
-            let cached_share = store.serve(step);
+            let cached_share = store.serve(&step);
             let play = &mut plays[step.play()];
             play.sent += bytes;
             play.saved += bytes * cached_share;

@@ -92,3 +92,18 @@ impl Workload {
         sums
     }
 }
+
+#[cfg(test)]
+pub(super) mod tests {
+    use super::*;
+
+    /// Few titles and many seeks, so that plays overtake each other. Half are listed out of order.
+    pub fn small_trace() -> Trace {
+        let (seed, titles, plays) = (1, 5, 400);
+        let workload =
+            Workload { seed, titles, plays, skew: 0.8, quitting: 0.5, seeking: 0.5, releases: 0.0 };
+        let mut trace = workload.make();
+        trace.plays[..200].reverse();
+        trace
+    }
+}
