@@ -24,8 +24,8 @@ enum Job {
     View(viewers::Options),
     /// Accept every packet of a queue, and do nothing else
     Accept { queue: u16 },
-    /// Copy the one title of a cache folder until it has this many
-    Multiply { folder: PathBuf, count: u64 },
+    /// Add this many bytes of long titles to a cache folder, made from its one short title
+    Multiply { folder: PathBuf, bytes: u64 },
 }
 
 fn main() -> ExitCode {
@@ -35,7 +35,7 @@ fn main() -> ExitCode {
         Job::Serve(options) => origin::serve(&options),
         Job::View(options) => viewers::view(&options),
         Job::Accept { queue } => accept(queue),
-        Job::Multiply { folder, count } => multiply::multiply(&folder, count),
+        Job::Multiply { folder, bytes } => multiply::multiply(&folder, bytes),
     };
     match outcome {
         Ok(()) => ExitCode::SUCCESS,

@@ -7,10 +7,12 @@ use serde::{Deserialize, Serialize};
 
 use super::index::TitleIndex;
 use super::layers::{BASE_LAYER, LAYERS, UPPER_LAYER};
-use super::policy::{Piece, Popularity, Ranking, Score};
+use super::policy::{Piece, Popularity, Ranking, SLICES, Score};
 use super::segment::State;
+use super::table::TableState;
 use super::{Segment, SegmentId, Title, TitleId, disk};
 use crate::config::{Layering, Policy};
+use crate::wire::Micros;
 
 /// How much depends on getting memory.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -55,6 +57,16 @@ pub(super) struct Victim {
     pub layer: usize,
 }
 
+/// What can be evicted from the disk.
+#[derive(Debug, Default)]
+pub(super) struct DiskVictims {
+    pub victims: Vec<Victim>,
+    /// The bytes that evicting them would free.
+    pub freed: u64,
+    /// More could be evicted from this title, if its table were loaded.
+    pub needs_table: Option<TitleId>,
+}
+
 /// A segment, or its upper layer, as it stands on an eviction list.
 pub(super) struct Candidate<'a> {
     pub id: SegmentId,
@@ -74,6 +86,21 @@ impl Candidate<'_> {
 
     fn victim(&self) -> Victim {
         Victim { id: self.id, layer: self.piece.layer }
+    }
+}
+
+impl DiskVictims {
+    fn add(&mut self, candidate: &Candidate<'_>) {
+        let Candidate { id, segment, piece, .. } = *candidate;
+        let base_cost = segment.base_len().map_or(0, disk::file_cost);
+        self.freed += if piece.layer == UPPER_LAYER {
+            segment.file_cost() - base_cost
+        } else if base_cost > 0 && self.victims.contains(&Victim { id, layer: UPPER_LAYER }) {
+            base_cost
+        } else {
+            segment.file_cost()
+        };
+        self.victims.push(candidate.victim());
     }
 }
 
@@ -145,23 +172,42 @@ impl Eviction {
     /// segment may have just left the index.
     pub fn relist(&mut self, index: &TitleIndex, changed: &Segment) {
         let title = &index[changed.title];
-        let slice = title.slice_at(changed.meta.from.position);
+        self.relist_slice(index, changed.title, title.slice_at(changed.meta.from.position));
+        self.resize(changed.title, title);
+    }
+
+    /// Does the same for all of a title, whose table has been loaded or unloaded.
+    pub fn relist_title(&mut self, index: &TitleIndex, id: TitleId) {
+        for slice in 0..SLICES {
+            self.relist_slice(index, id, slice);
+        }
+        self.resize(id, &index[id]);
+    }
+
+    fn relist_slice(&mut self, index: &TitleIndex, id: TitleId, slice: usize) {
+        let title = &index[id];
         let mut listed = [[false; LAYERS]; EvictionList::ALL.len()];
-        for id in title.in_slice(slice) {
+        if let Some(summary) = title.table.stand_in() {
+            let has = |layer| summary.evictable(layer, title.pinned_until) >> slice & 1 != 0;
+            listed[EvictionList::Disk as usize] =
+                [has(BASE_LAYER), has(UPPER_LAYER) && self.is_layered()];
+        }
+        for segment in title.in_slice(slice) {
             for list in EvictionList::ALL {
                 for layer in [BASE_LAYER, UPPER_LAYER] {
-                    listed[list as usize][layer] |= self.is_listed(&index[id], list, layer);
+                    listed[list as usize][layer] |= self.is_listed(&index[segment], list, layer);
                 }
             }
         }
         for (list, layers) in listed.into_iter().enumerate() {
             for (layer, is_listed) in layers.into_iter().enumerate() {
-                let piece = Piece { title: changed.title.0, slice, layer };
-                self.ranking.set_listed(list, piece, is_listed);
+                self.ranking.set_listed(list, Piece { title: id.0, slice, layer }, is_listed);
             }
         }
-        let size = title.bytes_a_second() * title.length().as_secs_f64();
-        self.ranking.set_size(changed.title.0, size);
+    }
+
+    fn resize(&mut self, id: TitleId, title: &Title) {
+        self.ranking.set_size(id.0, title.bytes_a_second() * title.length().as_secs_f64());
     }
 
     /// Goes through a list, the lowest score first. The ranking must have been refreshed.
@@ -170,14 +216,24 @@ impl Eviction {
         index: &'a TitleIndex,
         list: EvictionList,
     ) -> impl Iterator<Item = Candidate<'a>> {
-        self.ranking.lowest_first(list as usize).flat_map(move |(score, piece)| {
-            let title = &index[TitleId(piece.title)];
-            title
-                .in_slice(piece.slice)
-                .rev()
-                .map(move |id| Candidate { id, segment: &index[id], title, piece, score })
-                .filter(move |candidate| self.is_listed(candidate.segment, list, piece.layer))
-        })
+        let pieces = self.ranking.lowest_first(list as usize);
+        pieces.flat_map(move |(score, piece)| self.candidates_in(index, list, score, piece))
+    }
+
+    /// Goes through what one piece has on a list, its last segment first.
+    fn candidates_in<'a>(
+        &'a self,
+        index: &'a TitleIndex,
+        list: EvictionList,
+        score: Score,
+        piece: Piece,
+    ) -> impl Iterator<Item = Candidate<'a>> {
+        let title = &index[TitleId(piece.title)];
+        title
+            .in_slice(piece.slice)
+            .rev()
+            .map(move |id| Candidate { id, segment: &index[id], title, piece, score })
+            .filter(move |candidate| self.is_listed(candidate.segment, list, piece.layer))
     }
 
     /// Chooses the next segment to leave RAM.
@@ -207,47 +263,47 @@ impl Eviction {
         Some(least_urgent.victim())
     }
 
-    /// Chooses files to evict until `wanted` bytes would be freed, among those that score lower
-    /// than `rival`. Returns them and the bytes that they would free, which may be too few.
+    /// Chooses segments to evict from the disk until `wanted` bytes would be freed, among those that
+    /// score lower than `rival`. There may be too few.
     pub fn disk_victims(
         &mut self,
         index: &TitleIndex,
         wanted: u64,
         rival: Option<SegmentId>,
-    ) -> (Vec<Victim>, u64) {
-        let mut victims = Vec::new();
-        let mut freed = 0;
+    ) -> DiskVictims {
+        let mut found = DiskVictims::default();
         if wanted == 0 {
-            return (victims, freed);
+            return found;
         }
         self.ranking.refresh();
-        let rank = |segment: &Segment, piece| {
-            (self.ranking.unclaimed_score(piece), Reverse(segment.meta.from.position))
-        };
+        let rank = |piece, position| (self.ranking.unclaimed_score(piece), Reverse(position));
         let rival_rank = rival.map(|id| {
-            let segment = &index[id];
-            let slice = index[segment.title].slice_at(segment.meta.from.position);
-            rank(segment, Piece { title: segment.title.0, slice, layer: BASE_LAYER })
+            let Segment { title, meta, .. } = &index[id];
+            let slice = index[*title].slice_at(meta.from.position);
+            rank(Piece { title: title.0, slice, layer: BASE_LAYER }, meta.from.position)
         });
-        for candidate in self.candidates(index, EvictionList::Disk) {
-            let Candidate { id, segment, piece, .. } = candidate;
-            if freed >= wanted || rival_rank.is_some_and(|rival| rank(segment, piece) >= rival) {
+        let beats_rival =
+            |piece, position| rival_rank.is_some_and(|it| rank(piece, position) >= it);
+        for (score, piece) in self.ranking.lowest_first(EvictionList::Disk as usize) {
+            if found.freed >= wanted || beats_rival(piece, Micros::FOREVER) {
                 break;
             }
-            if segment.state != State::Stored || segment.is_held() || !candidate.is_unwanted() {
-                continue;
+            let id = TitleId(piece.title);
+            if let TableState::Unloaded | TableState::Loading = index[id].table.state {
+                found.needs_table = Some(id);
+                break;
             }
-            let base_cost = segment.base_len().map_or(0, disk::file_cost);
-            freed += if piece.layer == UPPER_LAYER {
-                segment.file_cost() - base_cost
-            } else if base_cost > 0 && victims.contains(&Victim { id, layer: UPPER_LAYER }) {
-                base_cost
-            } else {
-                segment.file_cost()
-            };
-            victims.push(candidate.victim());
+            for candidate in self.candidates_in(index, EvictionList::Disk, score, piece) {
+                let segment = candidate.segment;
+                if found.freed >= wanted || beats_rival(piece, segment.meta.from.position) {
+                    return found;
+                }
+                if segment.state == State::Stored && !segment.is_held() && candidate.is_unwanted() {
+                    found.add(&candidate);
+                }
+            }
         }
-        (victims, freed)
+        found
     }
 
     fn is_listed(&self, segment: &Segment, list: EvictionList, layer: usize) -> bool {

@@ -3,9 +3,10 @@
 use super::disk::Found;
 use super::segment::State;
 use super::store::Store;
+use super::table::{Table, TableState};
 use super::{
-    Freshness, Identity, Kind, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, TitleId, pins,
-    ram,
+    Freshness, Identity, Kind, Need, NoRoom, Segment, SegmentId, SegmentMeta, Title, TitleId,
+    loading, pins, ram,
 };
 use crate::wire::Micros;
 
@@ -47,6 +48,10 @@ pub(super) fn from_sibling(
     records: &[u8],
     replaced: &[SegmentId],
 ) -> Result<TitleId, NoRoom> {
+    let ours = store.index.id_of(&source.identity.key);
+    if !ours.is_none_or(|id| loading::request(store, id)) || !store.index.has_room_for(1) {
+        return Err(NoRoom);
+    }
     store.make_ram_room(ram::cost(records.len()), Need::Optional)?;
     let mut buffer = store.ram.allocate(0, records.len()).ok_or(NoRoom)?;
     buffer.extend(records);
@@ -70,13 +75,13 @@ pub(super) fn from_sibling(
     for &old in replaced {
         store.unlink(old);
     }
-    store.link(Segment::in_ram(title, meta, State::Sealed, buffer));
-    store.disk.request_review();
+    let id = store.link(Segment::in_ram(title, meta, State::Sealed, buffer));
+    store.write_soon(id);
     Ok(title)
 }
 
 /// Adds a title that an earlier run left, unless a viewer has started it afresh in the meantime.
-pub(super) fn from_disk(store: &mut Store, Found { title: file, segments }: Found) {
+pub(super) fn from_disk(store: &mut Store, Found { title: file, summary }: Found) {
     let id = match store.index.id_of(&file.identity.key) {
         // The cache has been copied to this folder, and a restart in place has moved to it.
         Some(id) if store.index[id].generation == file.generation => id,
@@ -85,24 +90,25 @@ pub(super) fn from_disk(store: &mut Store, Found { title: file, segments }: Foun
             let freshness = Freshness::Checked(file.checked);
             let mut title = Title::new(file.identity, freshness, file.generation);
             title.last_used = file.last_used;
+            title.saved_use = file.last_used;
             title.pinned_until = file.pinned_until;
             title.notes = file.notes;
             store.add_title(title)
         }
     };
-    store.index[id].is_on_disk = true;
-
-    for header in segments {
-        let segment = Segment::on_disk(id, &header);
-        store.disk.count_found(&segment);
-        // A crash between an eviction and its deletion can leave two segments at one splice point.
-        // A segment that is in RAM already is written again later.
-        let title = &store.index[id];
-        if title.after(segment.meta.track, segment.meta.from.id).is_some() {
-            store.disk.delete_segment(title, &segment);
-        } else {
-            store.link(segment);
-        }
+    if summary.table_len.is_none() || !summary.is_for_pin(file.pinned_until) {
+        store.unsummarised.insert(id);
+    }
+    store.disk.recount(0, summary.cost);
+    let title = &mut store.index[id];
+    let is_in_use = title.reader_count() > 0 || title.segment_count() > 0;
+    title.is_on_disk = true;
+    title.learn_from(&summary);
+    title.table = Table::unloaded(summary);
+    store.index.set_table_state(id, TableState::Unloaded);
+    store.eviction.relist_title(&store.index, id);
+    if is_in_use {
+        loading::request(store, id);
     }
     store.drop_if_unused(id);
 
@@ -110,5 +116,5 @@ pub(super) fn from_disk(store: &mut Store, Found { title: file, segments }: Foun
     if file.pinned_until.is_some() {
         pins::enforce_allowance(store);
     }
-    store.shrink_disk();
+    store.disk.request_review();
 }

@@ -1,16 +1,19 @@
 //! The index, which owns every title and segment and finds them again.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::ops::{Index, IndexMut};
 
 use serde::{Deserialize, Serialize};
 use slab::Slab;
 
+use super::disk::Generation;
+use super::table::TableState;
 use super::{
     CachedPrefix, Coverage, Freshness, Scope, Segment, SegmentId, Title, TitleId, TitleKey,
 };
 
-/// Every title and segment in either tier. Indexing by the id of one that is gone is a bug.
+/// Every title, and the segments of those whose tables are loaded. Indexing by the id of one that is
+/// gone is a bug.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct TitleIndex {
     titles: Slab<Title>,
@@ -24,11 +27,56 @@ pub struct TitleIndex {
     last_use: u64,
     /// The titles that were provisional when they were added.
     added_provisional: BTreeSet<TitleId>,
+    /// The titles whose tables are loaded.
+    loaded: BTreeSet<TitleId>,
+    /// The number of segments in each table that is loading.
+    loading: BTreeMap<TitleId, usize>,
+    /// The most segments that the index may have, if there is a limit.
+    #[serde(skip)]
+    pub(super) max_segments: Option<usize>,
 }
 
 impl TitleIndex {
     pub(super) fn get(&self, id: TitleId) -> Option<&Title> {
         self.titles.get(id.0)
+    }
+
+    /// Says whether the title that a job was for is still there.
+    pub(super) fn has(&self, title: Generation) -> bool {
+        self.get(title.id).is_some_and(|present| present.generation == title.number)
+    }
+
+    pub(super) fn has_room_for(&self, segments: usize) -> bool {
+        let expected: usize = self.loading.values().sum();
+        self.max_segments.is_none_or(|most| self.segments.len() + expected + segments <= most)
+    }
+
+    pub(super) fn loaded(&self) -> impl Iterator<Item = TitleId> {
+        self.loaded.iter().copied()
+    }
+
+    pub(super) fn with_table_state(&self, state: TableState) -> Vec<TitleId> {
+        self.iter().filter(|(_, title)| title.table.state == state).map(|(id, _)| id).collect()
+    }
+
+    pub(super) fn set_table_state(&mut self, id: TitleId, state: TableState) {
+        self[id].table.state = state;
+        self.loaded.remove(&id);
+        self.loading.remove(&id);
+        match state {
+            TableState::Loaded => {
+                self.loaded.insert(id);
+            }
+            TableState::Loading => {
+                self.loading.insert(id, self[id].segment_count());
+            }
+            TableState::Unloaded | TableState::Unreadable => {}
+        }
+    }
+
+    /// Counts the segments in the tables that are loaded.
+    pub fn loaded_segment_count(&self) -> usize {
+        self.segments.len()
     }
 
     pub(super) fn segment(&self, id: SegmentId) -> Option<&Segment> {
@@ -111,6 +159,9 @@ impl TitleIndex {
         self.last_use = self.last_use.max(title.last_used);
         self.current.insert(title.identity.key, id);
         self.recency.insert((title.last_used, id));
+        if title.table.is_loaded() {
+            self.loaded.insert(id);
+        }
         self.titles.insert(title);
         id
     }
@@ -126,6 +177,8 @@ impl TitleIndex {
     pub(super) fn remove_title(&mut self, id: TitleId) -> Title {
         let title = self.titles.remove(id.0);
         self.added_provisional.remove(&id);
+        self.loaded.remove(&id);
+        self.loading.remove(&id);
         self.recency.remove(&(title.last_used, id));
         // The key of a retired title may belong to a later generation.
         if title.freshness != Freshness::Retired {

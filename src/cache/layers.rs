@@ -3,7 +3,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::Record;
+use super::{Record, ram};
 use crate::wire::codec::{Codec, Dependency};
 
 pub(super) const BASE_LAYER: usize = 0;
@@ -31,6 +31,14 @@ impl Layers {
             Codec::H265 => Self::H265(0),
             _ => Self::One,
         }
+    }
+
+    /// Returns the length of the base layer of a segment of `len` bytes, if losing the upper layer
+    /// would free something.
+    pub(super) fn base_len(self, len: usize) -> Option<usize> {
+        let (Self::H264(base_len @ 1..) | Self::H265(base_len @ 1..)) = self else { return None };
+        let base_len = base_len as usize;
+        (ram::cost(base_len) < ram::cost(len)).then_some(base_len)
     }
 
     /// Returns the runs of `records` that make up the base layer.

@@ -2,7 +2,7 @@
 //!
 //! [`Cache`] is what the rest of the crate calls, and it never blocks. It asks for disk work
 //! through [`Cache::poll_job`] and hears of the outcome through [`Cache::handle_done`];
-//! [`disk::Folder`] does that work on whichever thread the caller likes.
+//! [`disk::Folder`] and [`disk::FolderWriter`] do that work on whichever threads the caller likes.
 //!
 //! | Part | Job |
 //! |---|---|
@@ -12,6 +12,8 @@
 //! | `eviction` | Chooses what to drop, by the scores of a [`policy`] |
 //! | `store` | Owns those four, and keeps them in step as segments come and go |
 //! | `tiering` | Decides when a segment is written to disk or read back |
+//! | `blocks` | Pools the buffers that a viewer's next few blocks are read into |
+//! | `loading` | Decides when a title's table of segments is loaded, and when its summary will do |
 //! | `reader` | Tracks where each viewer is, and what it is counting on |
 //! | `pins` | Protects the titles that the operator has pinned |
 //! | [`PurgeLog`] | Records how far the cache has followed its cluster's purges |
@@ -19,6 +21,7 @@
 //! | `restart` | Carries the cache through a restart in place, with its RAM in an [`Arena`] |
 
 mod arena;
+mod blocks;
 pub mod disk;
 mod eviction;
 mod identity;
@@ -26,6 +29,7 @@ mod import;
 mod index;
 mod inventory;
 mod layers;
+mod loading;
 mod owner;
 mod pins;
 pub mod policy;
@@ -35,22 +39,27 @@ mod reader;
 mod record;
 mod restart;
 mod segment;
+mod slicing;
 mod splice_point;
 mod store;
+mod table;
 mod tiering;
 mod timelines;
 mod title;
+mod totals;
 mod trust;
 
 use serde::{Deserialize, Serialize};
 
 pub use arena::Arena;
+pub use blocks::BlockHold;
 pub use eviction::{Need, NoRoom};
 pub use identity::{Identity, TitleKey};
 pub use import::Provenance;
 pub use index::TitleIndex;
 pub use inventory::{CachedPrefix, Coverage, Span};
 pub use layers::Layers;
+pub use loading::INDEX_BYTES_A_SEGMENT;
 pub use owner::Cache;
 pub use pins::OverAllowance;
 pub use purges::{PurgeLog, Purges, Scope};

@@ -5,15 +5,16 @@ use std::ops::RangeInclusive;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::{Done, Job};
+use super::disk::{Block, Done, Job};
 use super::pins::{self, Pins};
 use super::purges::PurgeLog;
 use super::ram::SegmentHold;
 use super::store::Store;
+use super::table::TableState;
 use super::{
-    Arena, Files, Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges,
+    Arena, BlockHold, Files, Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges,
     RamContents, RamTier, Reader, Record, Scope, Segment, SegmentId, SegmentMeta, SplicePointId,
-    Tiers, Timelines, Title, TitleId, TitleIndex, TitleKey, import, restart, tiering,
+    Tiers, Timelines, Title, TitleId, TitleIndex, TitleKey, import, loading, restart, tiering,
 };
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
@@ -88,6 +89,23 @@ impl Cache {
         self.store.index.id_of(key)
     }
 
+    /// Says whether a title's table of segments is loaded, and otherwise starts to load it if the
+    /// index has room. It then stays for some seconds, or for as long as the title has a reader.
+    pub fn request_table(&mut self, id: TitleId) -> bool {
+        loading::request(&mut self.store, id)
+    }
+
+    /// Says whether a title's table is on its way from a disk that answers.
+    pub fn is_table_coming(&self, id: TitleId) -> bool {
+        self.title(id).table.state == TableState::Loading && !self.store.disk.reads.is_stuck()
+    }
+
+    /// Sets how much RAM the loaded tables may take.
+    pub fn limit_index(&mut self, bytes: u64) {
+        let segments = usize::try_from(bytes / loading::INDEX_BYTES_A_SEGMENT);
+        self.store.index.max_segments = segments.ok();
+    }
+
     // Readers.
 
     /// Starts to watch a title, which is created if it is new or its description has changed. The
@@ -136,8 +154,12 @@ impl Cache {
 
     /// Notes that the origin has just delivered the same bytes as are stored.
     pub fn confirm(&mut self, id: TitleId, unix_now: Micros) {
+        let was_checked = self.title(id).is_checked();
         if self.store.index[id].confirm(unix_now) {
             self.store.save_title(id);
+            if !was_checked {
+                self.store.write_title_soon(id);
+            }
         }
     }
 
@@ -182,6 +204,9 @@ impl Cache {
 
     /// Marks a title that a sibling is storing, so that it is evicted before all others.
     pub fn set_surplus(&mut self, id: TitleId, is_surplus: bool) {
+        if self.store.eviction.ranking.is_surplus(id.0) && !is_surplus {
+            self.store.write_title_soon(id);
+        }
         self.store.eviction.set_surplus(id, is_surplus);
     }
 
@@ -278,7 +303,17 @@ impl Cache {
         tiering::promote(&mut self.store, hold.id());
     }
 
-    /// Has an unverified file checked, so that damage shows while there is still time to ask the
+    /// Keeps a block of a held segment in RAM, and starts to read it. This fails if there is no room.
+    pub fn hold_block(&mut self, hold: &SegmentHold, block: Block) -> Option<BlockHold> {
+        tiering::hold_block(&mut self.store, hold.id(), block)
+    }
+
+    /// Returns the first block of a segment, if a viewer holds it.
+    pub fn first_block(&self, id: SegmentId) -> Option<BlockHold> {
+        self.store.ram.blocks.find(id, *self.segment(id)?.blocks().first()?)
+    }
+
+    /// Has an unverified segment checked, so that damage shows while there is still time to ask the
     /// origin. The check takes no RAM.
     pub fn verify(&mut self, id: SegmentId) {
         tiering::verify(&mut self.store, id);
@@ -313,6 +348,12 @@ impl Cache {
         if let Some(id) = self.id_of(key) {
             self.store.save_title(id);
         }
+    }
+
+    /// Says whether a title has pinned segments that have yet to be written.
+    pub fn is_pin_unwritten(&self, key: &TitleKey) -> bool {
+        let has_disk_tier = self.limits().disk > 0;
+        has_disk_tier && self.find(key).is_some_and(|title| pins::awaits_disk(self.index(), title))
     }
 
     // Purges.
@@ -359,8 +400,7 @@ impl Cache {
 
     // The disk.
 
-    /// Returns the next piece of disk work. Jobs other than [reads](Job::is_read) must be done in
-    /// this order.
+    /// Returns the next piece of disk work. Writes must be done in this order.
     pub fn poll_job(&mut self) -> Option<Job> {
         if self.store.disk.take_review() {
             tiering::spill_ahead(&mut self.store, &mut self.pins);
@@ -372,11 +412,20 @@ impl Cache {
         let store = &mut self.store;
         store.disk.note_done(&done);
         match done {
-            Done::Written(id) => tiering::finish_write(store, id),
+            Done::Written(id, title, place) => tiering::finish_write(store, id, title, place),
             Done::NotWritten(id) => tiering::fail_write(store, &mut self.pins, id),
+            Done::NotCommitted => store.disk.suspend_writes(),
             Done::Read(id, buffer) => tiering::finish_read(store, id, buffer),
-            Done::Damaged(id) => tiering::drop_damaged(store, id),
-            Done::Found(found) => import::from_disk(store, found),
+            Done::BlockRead(id, block, buffer) => store.ram.blocks.finish_read(id, block, buffer),
+            Done::Verified(id, None) => tiering::note_sound(store, id),
+            Done::Failed(id, fault) | Done::Verified(id, Some(fault)) => {
+                tiering::drop_failed(store, &mut self.pins, id, fault);
+            }
+            Done::TableRead(title, entries) => loading::finish(store, title, entries),
+            Done::Summarised { title, changes, summary } => {
+                loading::take_summary(store, title, changes, summary);
+            }
+            Done::Found(found) => import::from_disk(store, *found),
             Done::Popularity(popularity) => store.eviction.restore(*popularity),
             Done::Purges(purges) => self.purge_log.restore(purges),
         }
@@ -390,19 +439,33 @@ impl Cache {
     /// Tries the disk again. After a failed write the cache runs from RAM until this is called.
     pub fn retry_disk(&mut self) {
         self.store.disk.retry();
+        loading::retry(&mut self.store);
     }
 
-    /// Looks for reads that go unanswered, and is to be called once a second. Returns true if the
-    /// disk has just been found to be stuck.
+    /// Looks for reads that go unanswered and for tables that are idle, and is to be called once a
+    /// second. Returns true if the disk has just been found to be stuck.
     pub fn check_disk(&mut self) -> bool {
+        loading::check(&mut self.store);
+        self.store.ram.blocks.shrink_if_idle();
+        self.store.disk.request_review();
         tiering::check_reads(&mut self.store)
+    }
+
+    /// Says whether the disk was asked for more than it could read, until the last check.
+    pub fn is_disk_overloaded(&self) -> bool {
+        self.store.disk.reads.is_overloaded()
+    }
+
+    /// Says whether the disk could read for one more viewer.
+    pub fn has_disk_time_to_spare(&self) -> bool {
+        self.store.disk.reads.has_time_to_spare()
     }
 
     /// Gives the disk tier another size. This cannot add a disk tier or take one away.
     pub fn resize_disk(&mut self, limit: u64) {
         if self.store.disk.resize(limit) {
             pins::enforce_allowance(&mut self.store);
-            self.store.shrink_disk();
+            tiering::shrink_disk(&mut self.store);
         }
     }
 

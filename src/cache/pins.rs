@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use super::index::TitleIndex;
 use super::segment::State;
 use super::store::Store;
-use super::{SegmentId, Tiers, TitleId};
+use super::{SegmentId, Tiers, Title, TitleId};
 use crate::wire::Micros;
 
 /// The error when a pin would take a part of the cache that is needed for viewers.
@@ -37,7 +37,9 @@ impl Pins {
             store.index[id].pinned_until = before;
             return Err(OverAllowance);
         }
-        store.eviction.ranking.set_pinned(id.0, store.index[id].pinned_slices());
+        if until != before {
+            note_new_pin(store, id);
+        }
         self.mark_unsaved(id);
         store.disk.request_review();
         Ok(())
@@ -67,7 +69,26 @@ pub(super) fn allowance(limits: Tiers) -> u64 {
 }
 
 pub(super) fn pinned_bytes(index: &TitleIndex) -> u64 {
-    index.iter().flat_map(|(_, title)| title.pinned()).map(|id| index[id].file_cost()).sum()
+    let bytes = |title: &Title| match title.table.stand_in() {
+        Some(summary) => summary.pinned_cost(title.pinned_until()),
+        None => title.pinned().map(|id| index[id].file_cost()).sum(),
+    };
+    index.iter().map(|(_, title)| bytes(title)).sum()
+}
+
+/// Says whether a title has a pinned segment that the disk has yet to take.
+pub(super) fn awaits_disk(index: &TitleIndex, title: &Title) -> bool {
+    title.pinned().any(|id| matches!(index[id].state, State::Sealed | State::Spilling))
+}
+
+fn note_new_pin(store: &mut Store, id: TitleId) {
+    let title = &mut store.index[id];
+    title.table.note_change();
+    store.eviction.ranking.set_pinned(id.0, title.pinned_slices());
+    if !title.is_table_loaded() {
+        store.eviction.relist_title(&store.index, id);
+        store.unsummarised.insert(id);
+    }
 }
 
 /// Unpins titles, the least recently used first, until the rest fit a budget that has shrunk.
@@ -78,7 +99,7 @@ pub(super) fn enforce_allowance(store: &mut Store) {
         let title = &mut store.index[id];
         log::warn!("{} is no longer pinned: cache.disk is too small", title.identity.name);
         title.pinned_until = None;
-        store.eviction.ranking.set_pinned(id.0, 0);
+        note_new_pin(store, id);
         store.save_title(id);
     }
 }

@@ -13,11 +13,12 @@ use memmap2::MmapMut;
 use serde::{Deserialize, Serialize};
 
 use super::arena::{Arena, Slot};
+use super::blocks::{self, BlockPool};
 use super::segment::State;
 use super::{Segment, SegmentId};
 use crate::snapshot::shared::Shared;
 
-const PAGE: u64 = 4096;
+pub(super) const PAGE: u64 = 4096;
 /// The most that [`RamTier::segment_target`] can be.
 pub(super) const MAX_SEGMENT_TARGET: usize = 1 << 20;
 
@@ -42,12 +43,21 @@ pub struct RamTier {
     spilling: u64,
     /// The segments that are held. A [`SegmentHold`] subtracts its share when it is dropped.
     held: Shared<Cell<Footprint>>,
+    #[serde(skip)]
+    pub(super) blocks: BlockPool,
 }
 
 impl RamTier {
     pub(super) fn new(limit: u64) -> Self {
-        let held = Shared::default();
-        Self { limit, arena: None, used: Arc::default(), clean: 0, spilling: 0, held }
+        Self {
+            limit,
+            arena: None,
+            used: Arc::default(),
+            clean: 0,
+            spilling: 0,
+            held: Shared::default(),
+            blocks: BlockPool::default(),
+        }
     }
 
     pub(super) fn resize(&mut self, limit: u64) {
@@ -63,6 +73,16 @@ impl RamTier {
     /// Says whether `bytes` more could be held and still leave a quarter of RAM to move in.
     pub fn can_hold(&self, bytes: u64) -> bool {
         self.held() + bytes <= self.limit / 4 * 3
+    }
+
+    /// Says whether viewers hold so little that one can be given a whole segment of `len` bytes.
+    pub fn is_plentiful(&self, len: usize) -> bool {
+        self.held() + cost(len) <= self.limit / 4
+    }
+
+    /// Says whether a viewer may hold more than it needs to play on.
+    pub fn has_some_to_spare(&self) -> bool {
+        self.held() <= self.limit / 2
     }
 
     /// Says whether the next few segments can be stored only by evicting others.
@@ -83,7 +103,7 @@ impl RamTier {
     }
 
     pub(super) fn held(&self) -> u64 {
-        self.held.get().total
+        self.held.get().total + self.blocks.held_bytes()
     }
 
     pub(super) fn spilling(&self) -> u64 {
@@ -98,13 +118,18 @@ impl RamTier {
     /// Makes a buffer of `len` zeros that can grow to `capacity`. The caller has made room for
     /// `len`.
     pub(super) fn allocate(&self, len: usize, capacity: usize) -> Option<Buffer> {
-        let capacity = capacity.max(1);
+        let capacity = cost(capacity) as usize;
         if let Some(arena) = &self.arena
             && let Ok((map, slot)) = arena.allocate(capacity)
         {
             return Some(self.count(map, Some(slot), len));
         }
         Some(self.count(MmapMut::map_anon(capacity).ok()?, None, len))
+    }
+
+    /// Makes a buffer for a block. It is not in the arena, since blocks are read again after a restart.
+    pub(super) fn allocate_block(&self) -> Option<Buffer> {
+        Some(self.count(MmapMut::map_anon(blocks::BUFFER_LEN).ok()?, None, blocks::BUFFER_LEN))
     }
 
     /// Makes a buffer of the `len` bytes that are in a slot of the arena already.
@@ -208,7 +233,7 @@ impl Drop for HeldShare {
     }
 }
 
-/// The bytes of one segment.
+/// The bytes of one segment, or of one block.
 #[derive(Debug)]
 pub struct Buffer {
     map: MmapMut,
@@ -225,6 +250,11 @@ impl Buffer {
 
     pub fn bytes_mut(&mut self) -> &mut [u8] {
         &mut self.map[..self.len]
+    }
+
+    /// Returns the bytes and the rest of their last page, since a disk is read in whole pages.
+    pub(super) fn pages_mut(&mut self) -> &mut [u8] {
+        &mut self.map[..cost(self.len) as usize]
     }
 
     /// Returns the number of the buffer's slot, if it is in the arena.

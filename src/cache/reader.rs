@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::policy::{SLICES, Slices, ViewerPosition, slices};
 use super::store::Store;
-use super::{Freshness, Identity, Layers, Segment, Title, TitleId, tiering};
+use super::{Freshness, Identity, Segment, Title, TitleId, loading, tiering};
 use crate::snapshot::shared::Shared;
 use crate::wire::Micros;
 
@@ -90,12 +90,13 @@ impl Reader {
         reader.rank(store, None, slices(0, SLICES));
         store.touch(title);
 
-        if store.disk.is_stuck() {
+        loading::request(store, title);
+        if store.disk.reads.is_stuck() {
             tiering::drop_unreadable(store, title);
         }
         // No origin can be asked for one layer, so a thinned segment is dropped and fetched whole.
         if store.index[title].should_restore_layers(store.eviction.serves_thinned()) {
-            store.remove_where(title, |segment| segment.meta.layers == Layers::Thinned);
+            loading::drop_thinned(store, title);
         }
         reader
     }

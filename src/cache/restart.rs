@@ -13,7 +13,8 @@ use super::pins::{self, Pins};
 use super::ram::HeldShare;
 use super::segment::State;
 use super::store::{OPEN_CAPACITY, Store};
-use super::{Need, SegmentId, Tiers};
+use super::table::{Table, TableState};
+use super::{Need, SegmentId, Tiers, loading, tiering};
 use crate::snapshot::shared::Shared;
 
 /// What the table of segments leaves out. It must be in the same snapshot as the cache.
@@ -77,7 +78,7 @@ impl RamContents {
 }
 
 pub(super) fn resume(store: &mut Store, pins: &mut Pins, limits: Tiers, files: Files) {
-    forget_jobs(store);
+    forget_jobs(store, pins);
     let old_limits = Tiers { ram: store.ram.limit(), disk: store.disk.limit() };
     match files {
         Files::Kept => {
@@ -88,7 +89,11 @@ pub(super) fn resume(store: &mut Store, pins: &mut Pins, limits: Tiers, files: F
     store.ram.resize(limits.ram);
     if limits != old_limits {
         pins::enforce_allowance(store);
-        store.shrink_disk();
+        tiering::shrink_disk(store);
+    }
+    for id in store.index.with_table_state(TableState::Loading) {
+        store.index.set_table_state(id, TableState::Unloaded);
+        loading::request(store, id);
     }
     // What viewers are counting on stays, and is evicted when they have passed it.
     if store.ram.used() > limits.ram {
@@ -97,19 +102,16 @@ pub(super) fn resume(store: &mut Store, pins: &mut Pins, limits: Tiers, files: F
 }
 
 /// Settles the segments whose disk job was never reported. A read is asked for again when it is
-/// needed. A write has been done, but may have failed.
-fn forget_jobs(store: &mut Store) {
-    let mut waiting = Vec::new();
-    for (id, segment) in store.index.segments() {
-        if matches!(segment.state, State::Spilling | State::Promoting) {
-            waiting.push(id);
+/// needed, and a write is done again.
+fn forget_jobs(store: &mut Store, pins: &mut Pins) {
+    let is_waiting = |state| matches!(state, State::Spilling | State::Promoting);
+    let waiting = store.index.segments().filter(|(_, segment)| is_waiting(segment.state));
+    for id in Vec::from_iter(waiting.map(|(id, _)| id)) {
+        if store.index[id].state == State::Spilling {
+            tiering::take_back(store, pins, id);
+        } else {
+            store.update(id, |segment| segment.state = State::Stored);
         }
-    }
-    for id in waiting {
-        store.update(id, |segment| {
-            segment.state = State::Stored;
-            segment.unverified = true;
-        });
     }
 }
 
@@ -119,7 +121,13 @@ fn leave_files_behind(store: &mut Store, pins: &mut Pins, disk_limit: u64) {
     store.disk.request_review();
     for id in Vec::from_iter(store.index.by_recency()) {
         store.index[id].is_on_disk = false;
+        store.index[id].table = Table::default();
+        store.index.set_table_state(id, TableState::Loaded);
+        store.eviction.relist_title(&store.index, id);
         pins.mark_unsaved(id);
+        if store.index[id].segment_count() == 0 {
+            store.drop_if_unused(id);
+        }
     }
     let stored = store.index.segments().filter(|(_, segment)| segment.has_file());
     for id in Vec::from_iter(stored.map(|(id, _)| id)) {
@@ -128,10 +136,13 @@ fn leave_files_behind(store: &mut Store, pins: &mut Pins, disk_limit: u64) {
         let is_lost = segment.buffer.is_none();
         store.update(id, |segment| {
             segment.state = State::Sealed;
+            segment.place = None;
             segment.unverified = false;
         });
         if is_lost {
             store.remove(id);
+        } else {
+            store.write_soon(id);
         }
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::{self, SegmentHeader};
+use super::disk::{self, Block, Place};
 use super::ram::{self, Buffer, HeldShare};
 use super::{Layers, Record, SplicePoint, SplicePointId, TitleId, record};
 use crate::wire::Micros;
@@ -88,6 +88,12 @@ impl SegmentMeta {
             layers: Layers::One,
         }
     }
+
+    /// Says whether the times are small enough to add and subtract, as those from a file may not be.
+    pub(super) fn has_times_in_range(&self) -> bool {
+        let times = [self.from.position, self.to.position, self.sent, self.lead_in, self.gop];
+        times.iter().all(|time| time.0.unsigned_abs() < 1 << 56)
+    }
 }
 
 /// Where a segment is on its way between the tiers.
@@ -97,11 +103,11 @@ pub(super) enum State {
     Open,
     /// The segment is complete, and only in RAM.
     Sealed,
-    /// The segment's file is being written.
+    /// The segment is being written.
     Spilling,
     /// The segment is on disk, and perhaps in RAM as well.
     Stored,
-    /// The segment's file is being read.
+    /// The whole segment is being read.
     Promoting,
 }
 
@@ -114,8 +120,9 @@ pub struct Segment {
     /// The title's revision when the segment was added or sealed.
     pub(super) revision: u32,
     pub(super) state: State,
-    /// The file has not been read since a restart, which may have followed a power cut, or since
-    /// another file was found damaged.
+    /// Where it is on the disk, once it has been written.
+    pub(super) place: Option<Place>,
+    /// It has not been read since its table was loaded, or since another was found damaged.
     pub(super) unverified: bool,
     pub(super) len: usize,
     /// The offset of the last record, while the segment is open.
@@ -134,6 +141,7 @@ impl Segment {
             serial: fastrand::u64(..),
             revision: 0,
             state,
+            place: None,
             unverified: false,
             len: buffer.bytes().len(),
             last_record: 0,
@@ -142,16 +150,17 @@ impl Segment {
         }
     }
 
-    /// Makes a segment for a file that an earlier run left.
-    pub(super) fn on_disk(title: TitleId, header: &SegmentHeader) -> Self {
+    /// Makes a segment for an entry of a title's table.
+    pub(super) fn on_disk(title: TitleId, serial: u64, meta: SegmentMeta, place: Place) -> Self {
         Self {
-            meta: header.meta,
+            meta,
             title,
-            serial: header.name.serial,
+            serial,
             revision: 0,
             state: State::Stored,
             unverified: true,
-            len: header.len,
+            len: place.stored_len(),
+            place: Some(place),
             last_record: 0,
             buffer: None,
             hold: Weak::new(),
@@ -161,6 +170,16 @@ impl Segment {
     /// Returns the [records](Record), unless they are only on disk.
     pub fn bytes(&self) -> Option<&[u8]> {
         self.buffer.as_deref().map(Buffer::bytes)
+    }
+
+    /// Returns the blocks in which the segment can be read from the disk, a part at a time.
+    pub fn blocks(&self) -> &[Block] {
+        self.place.as_ref().map_or(&[], Place::blocks)
+    }
+
+    /// Says whether the whole segment is on its way into RAM.
+    pub fn is_being_read(&self) -> bool {
+        self.state == State::Promoting
     }
 
     pub fn serial(&self) -> u64 {
@@ -225,11 +244,7 @@ impl Segment {
 
     /// Returns the length of the base layer, if losing the upper layer would free something.
     pub(super) fn base_len(&self) -> Option<usize> {
-        let (Layers::H264(len @ 1..) | Layers::H265(len @ 1..)) = self.meta.layers else {
-            return None;
-        };
-        let len = len as usize;
-        (ram::cost(len) < self.ram_cost()).then_some(len)
+        self.meta.layers.base_len(self.len)
     }
 
     /// Adds a record to an open segment, or with `continues`, adds its body to the last record.

@@ -3,17 +3,19 @@
 //! Each of them has running totals or an order, so that nothing has to look at all segments. Those
 //! stay right because every title and segment is added, moved and removed here.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::disk::DiskTier;
-use super::eviction::{Eviction, Victim};
+use super::eviction::{DiskVictims, Eviction, Victim};
 use super::index::TitleIndex;
 use super::layers::UPPER_LAYER;
 use super::ram::{self, RamTier, SegmentHold};
 use super::record::{self, MAX_BODY_LEN};
 use super::segment::State;
+use super::table::Table;
 use super::{
     Freshness, Layers, Need, NoRoom, Record, Segment, SegmentId, SegmentMeta, Tiers, Title, TitleId,
 };
@@ -21,6 +23,20 @@ use crate::wire::Micros;
 
 /// The address space of an open segment, which is sealed once a record has taken it past its target.
 pub(super) const OPEN_CAPACITY: usize = ram::MAX_SEGMENT_TARGET + record::HEADER_LEN + MAX_BODY_LEN;
+
+/// No more segments than this wait to be written soon. Any other is written when its turn to be
+/// evicted nears.
+const MAX_UNWRITTEN: usize = 16_384;
+
+/// Whether a segment can be written to the disk.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum DiskRoom {
+    Enough,
+    /// The disk is full of things that score higher.
+    TooLittle,
+    /// There may be enough, once something of this title has been evicted.
+    NeedsTable(TitleId),
+}
 
 /// The parts of the cache that a change to a segment concerns.
 #[derive(Debug, Serialize, Deserialize)]
@@ -31,6 +47,10 @@ pub(super) struct Store {
     pub eviction: Eviction,
     /// How many segments each tier has dropped to make room.
     evictions: Tiers,
+    /// The sealed segments that the disk has yet to be offered, the oldest first. Some may be gone.
+    pub unwritten: VecDeque<SegmentId>,
+    /// The titles whose files have no summary, or one for another pin. Some may be gone.
+    pub unsummarised: BTreeSet<TitleId>,
 }
 
 impl Store {
@@ -41,6 +61,8 @@ impl Store {
             disk: DiskTier::new(limits.disk),
             eviction: Eviction::new(),
             evictions: Tiers::default(),
+            unwritten: VecDeque::new(),
+            unsummarised: BTreeSet::new(),
         }
     }
 
@@ -86,9 +108,15 @@ impl Store {
         if title.reader_count() > 0 || !is_useless {
             return;
         }
+        // The title's folder goes as a whole, so its segments need not be deleted one by one.
+        let mut cost = title.table.stand_in().map_or(0, |summary| summary.cost);
         for segment in Vec::from_iter(title.segments()) {
-            self.unlink(segment);
+            let segment = self.unlink_unlisted(segment);
+            cost += if segment.has_file() { segment.file_cost() } else { 0 };
         }
+        self.disk.recount(cost, 0);
+        self.index[id].table = Table::default();
+        self.eviction.relist_title(&self.index, id);
         let title = self.index.remove_title(id);
         self.eviction.ranking.close(id.0);
         if title.is_on_disk {
@@ -98,22 +126,50 @@ impl Store {
 
     /// Adds a segment at a splice point from which none starts yet.
     pub fn link(&mut self, segment: Segment) -> SegmentId {
+        let id = self.link_unlisted(segment);
+        self.eviction.relist(&self.index, &self.index[id]);
+        id
+    }
+
+    /// Adds one of many segments, after which the caller has their title listed anew.
+    pub fn link_unlisted(&mut self, segment: Segment) -> SegmentId {
         let id = self.index.insert_segment(segment);
         self.add_to_totals(id);
-        self.eviction.relist(&self.index, &self.index[id]);
         id
     }
 
     /// Drops a segment from both tiers but leaves its title, whose id it returns.
     pub fn unlink(&mut self, id: SegmentId) -> Option<TitleId> {
         self.index.segment(id)?;
-        self.subtract_from_totals(id);
-        let segment = self.index.remove_segment(id);
+        let segment = self.unlink_unlisted(id);
         if segment.has_file() {
-            self.disk.delete_segment(&self.index[segment.title], &segment);
+            self.disk.delete_segment(&mut self.index[segment.title], &segment);
         }
         self.eviction.relist(&self.index, &segment);
         Some(segment.title)
+    }
+
+    /// Takes one of many segments out of the index. The caller sees to the disk and the lists.
+    pub fn unlink_unlisted(&mut self, id: SegmentId) -> Segment {
+        self.subtract_from_totals(id);
+        self.index.remove_segment(id)
+    }
+
+    /// Has a sealed segment offered to the disk at the next review.
+    pub fn write_soon(&mut self, id: SegmentId) {
+        let may_be_written = self.index[self.index[id].title].is_checked();
+        if may_be_written && self.disk.limit() > 0 && self.unwritten.len() < MAX_UNWRITTEN {
+            self.unwritten.push_back(id);
+        }
+        self.disk.request_review();
+    }
+
+    /// Does the same for all of a title's sealed segments that are only in RAM.
+    pub fn write_title_soon(&mut self, title: TitleId) {
+        let segments = self.index[title].segments();
+        for id in Vec::from_iter(segments.filter(|&id| self.index[id].state == State::Sealed)) {
+            self.write_soon(id);
+        }
     }
 
     /// Drops a segment from both tiers, and its title too if that leaves it unused.
@@ -162,7 +218,8 @@ impl Store {
         meta: SegmentMeta,
         need: Need,
     ) -> Result<SegmentHold, NoRoom> {
-        if need == Need::Optional && self.ram.held() > self.ram.limit() / 2 {
+        let has_room = self.ram.has_some_to_spare() && self.index.has_room_for(1);
+        if need == Need::Optional && !has_room {
             return Err(NoRoom);
         }
         self.make_ram_room(ram::cost(0), need)?;
@@ -195,7 +252,10 @@ impl Store {
         while self.ram.free() < bytes {
             self.disk.request_review();
             let victim = self.eviction.ram_victim(&self.index, self.ram.limit(), need);
-            let victim = victim.ok_or(NoRoom)?;
+            let Some(victim) = victim else {
+                self.ram.blocks.take_spare().ok_or(NoRoom)?;
+                continue;
+            };
             self.evictions.ram += 1;
             if self.index[victim.id].state == State::Stored {
                 self.update(victim.id, |segment| segment.buffer = None);
@@ -206,22 +266,25 @@ impl Store {
         Ok(())
     }
 
-    /// Evicts from the disk so that `cost` more bytes fit, and says whether they do. It evicts only
-    /// what scores lower than `rival`, and nothing at all unless that is enough.
-    pub fn make_disk_room(&mut self, cost: u64, rival: Option<SegmentId>) -> bool {
+    /// Evicts from the disk so that `cost` more bytes fit. It evicts only what scores lower than
+    /// `rival`, and nothing at all if that is known to be too little.
+    pub fn make_disk_room(&mut self, cost: u64, rival: Option<SegmentId>) -> DiskRoom {
         let shortfall = self.disk.shortfall(cost);
-        let (victims, freed) = self.eviction.disk_victims(&self.index, shortfall, rival);
-        let is_enough = freed >= shortfall;
-        if is_enough {
-            self.evict_from_disk(victims);
+        let DiskVictims { victims, freed, needs_table } =
+            self.eviction.disk_victims(&self.index, shortfall, rival);
+        if freed < shortfall && needs_table.is_none() {
+            return DiskRoom::TooLittle;
         }
-        is_enough
+        self.evict_from_disk(victims);
+        needs_table.map_or(DiskRoom::Enough, DiskRoom::NeedsTable)
     }
 
     /// Brings the disk as near to its limit as can be, for when the limit may have been lowered.
-    pub fn shrink_disk(&mut self) {
-        let (victims, _) = self.eviction.disk_victims(&self.index, self.disk.shortfall(0), None);
-        self.evict_from_disk(victims);
+    /// Returns the title whose table it needs to go on, if any.
+    pub fn shrink_disk(&mut self) -> Option<TitleId> {
+        let found = self.eviction.disk_victims(&self.index, self.disk.shortfall(0), None);
+        self.evict_from_disk(found.victims);
+        found.needs_table
     }
 
     fn evict_from_disk(&mut self, victims: Vec<Victim>) {
@@ -253,10 +316,9 @@ impl Store {
 
     /// Cuts a segment down to its base layer: in its file if it has one, and otherwise in RAM.
     fn thin(&mut self, id: SegmentId, base_len: usize) {
-        let segment = &self.index[id];
-        let title = segment.title;
+        let (title, segment) = self.index.with_title_mut(id);
         let (state, buffer) = if segment.has_file() {
-            self.disk.thin_segment(id, &self.index[title], segment, base_len);
+            self.disk.thin_segment(id, title, segment, base_len);
             (State::Spilling, None)
         } else if let Some(records) = segment.bytes()
             && let Some(mut buffer) = self.ram.allocate(0, base_len)
@@ -274,8 +336,9 @@ impl Store {
             segment.len = base_len;
             segment.buffer = buffer;
             segment.state = state;
+            segment.place = None;
         });
-        self.index[title].note_thinned();
+        self.index.with_title_mut(id).0.note_thinned();
     }
 
     fn add_to_totals(&mut self, id: SegmentId) {

@@ -1,4 +1,7 @@
-use super::disk::{Done, FileName, FormatError, Job, SegmentHeader, TitleFile};
+use super::disk::{
+    Address, Done, FileName, FormatError, Job, Place, SegmentHeader, StoredTitle, Summary,
+    TitleFile, Write, table,
+};
 use super::*;
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
@@ -99,14 +102,17 @@ fn a_segment_that_is_being_written_stays_within_the_budget_until_the_disk_lets_g
     let mut reader = cache.join(&identity("a"), Micros::ZERO);
     watch(&mut cache, &mut reader, 0..1, Need::Optional).unwrap();
     let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
-    let [Job::WriteTitle(_), Job::WriteSegment { id, .. }] = jobs[..] else { panic!("{jobs:?}") };
+    let [Job::Write(Write::Title(_)), Job::Write(Write::Segment { id, title, .. })] = jobs[..]
+    else {
+        panic!("{jobs:?}")
+    };
 
     cache.remove(id);
     assert_eq!(cache.used(), Tiers { ram: 16 << 10, disk: 0 });
     drop(jobs);
-    cache.handle_done(Done::Written(id));
+    cache.handle_done(Done::Written(id, title, Place::of(Address::Packed(0), &BODY)));
     assert_eq!(cache.used(), Tiers { ram: 0, disk: 0 });
-    assert!(matches!(cache.poll_job(), Some(Job::DeleteSegment(_))));
+    assert!(matches!(cache.poll_job(), Some(Job::Write(Write::DeleteSegment(_)))));
 }
 
 #[test]
@@ -116,7 +122,8 @@ fn a_title_that_may_be_live_is_not_written() {
     watch(&mut cache, &mut reader, 0..9, Need::Optional).unwrap();
     cache.spill_everything();
     assert!(
-        std::iter::from_fn(|| cache.poll_job()).all(|job| matches!(job, Job::WritePopularity(_)))
+        std::iter::from_fn(|| cache.poll_job())
+            .all(|job| matches!(job, Job::Write(Write::Popularity(_) | Write::Commit)))
     );
 }
 
@@ -126,8 +133,9 @@ fn store(cache: &mut Cache, name: &str, seconds: std::ops::Range<i64>) -> TitleI
     for second in seconds {
         watch(cache, &mut reader, second..second + 1, Need::Optional).unwrap();
         while let Some(job) = cache.poll_job() {
-            if let Job::WriteSegment { id, .. } = job {
-                cache.handle_done(Done::Written(id));
+            if let Job::Write(Write::Segment { id, title, buffer, .. }) = job {
+                let place = Place::of(Address::Packed(0), buffer.bytes());
+                cache.handle_done(Done::Written(id, title, place));
             }
         }
     }
@@ -165,14 +173,21 @@ fn pinning_stays_within_its_allowance_when_asked_for_and_when_the_disk_shrinks()
 }
 
 #[test]
-fn what_is_pinned_goes_to_disk_although_ram_has_room() {
+fn segments_go_to_disk_although_ram_has_room_unless_a_sibling_has_them_and_they_are_not_pinned() {
     let mut cache = lru(Tiers { ram: 64 << 20, disk: 1 << 30 });
+    store(&mut cache, "ours", 0..4);
+    assert_eq!(cache.used().disk, FOUR_SEGMENTS);
+
+    cache.presume_surplus(true);
     store(&mut cache, "a", 0..3);
-    assert_eq!(cache.used().disk, 0);
+    assert_eq!(cache.used().disk, FOUR_SEGMENTS);
     cache.pin_title(&identity("a").key, Some(Micros::secs(1))).unwrap();
+    assert!(cache.is_pin_unwritten(&identity("a").key));
     let jobs: Vec<_> = std::iter::from_fn(|| cache.poll_job()).collect();
-    let [Job::WriteTitle(title), Job::WriteSegment { .. }] = &jobs[..] else { panic!("{jobs:?}") };
-    assert_eq!(title.pinned_until, Some(Micros::secs(1)));
+    let [Job::Write(Write::Title(title)), Job::Write(Write::Segment { .. })] = &jobs[..] else {
+        panic!("{jobs:?}")
+    };
+    assert_eq!(title.file.pinned_until, Some(Micros::secs(1)));
 }
 
 #[test]
@@ -236,6 +251,34 @@ proptest! {
         prop_assert_eq!(TitleFile::decode(&bytes), Ok(file));
         bytes[8] = 200;
         prop_assert_eq!(TitleFile::decode(&bytes), Err(FormatError::Version(200)));
+    }
+
+    #[test]
+    fn a_table_reads_back_and_damage_costs_only_the_entry_that_it_is_in(
+        segments in prop::collection::vec((header(), 0..40usize, any::<u32>()), 1..6),
+        (at, bit) in (any::<prop::sample::Index>(), 0..8u8),
+    ) {
+        let entries: Vec<_> = (0..).zip(&segments).map(|(serial, (header, packets, address))| {
+            let mut meta = header.meta;
+            for time in [&mut meta.from.position, &mut meta.to.position, &mut meta.sent, &mut meta.lead_in, &mut meta.gop] {
+                time.0 >>= 24;
+            }
+            let records = [&16_000u16.to_le_bytes()[..], &[0; 10], &BODY].concat().repeat(*packets);
+            table::Entry { serial, meta, place: Place::of(Address::Packed((*address).into()), &records) }
+        }).collect();
+        let mut bytes: Vec<u8> = entries.iter().flat_map(|entry| table::encode_added(7, entry)).collect();
+        prop_assert_eq!(&table::replay(7, &bytes).entries, &entries);
+        prop_assert_eq!(table::replay(8, &bytes).entries, []);
+        prop_assert_eq!(&table::replay(7, &[bytes.clone(), table::encode_removed(7, 0)].concat()).entries, &entries[1..]);
+
+        let file = TitleFile { generation: 7, identity: identity("a"), checked: Micros(1), last_used: 2, pinned_until: Some(Micros(3)), notes: vec![4] };
+        let title = StoredTitle { summary: Some(Summary::of(&file, &entries).stored_with(5)), file };
+        prop_assert_eq!(StoredTitle::decode(&title.encode()), Ok(title));
+
+        let at = at.index(bytes.len());
+        bytes[at] ^= 1 << bit;
+        let left = table::replay(7, &bytes).entries;
+        prop_assert!(left.len() + 1 == entries.len() && left.iter().all(|entry| entries.contains(entry)));
     }
 
     #[test]

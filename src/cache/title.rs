@@ -4,13 +4,15 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use serde::{Deserialize, Serialize};
 
+use super::disk::{Summary, TitleFile};
 use super::policy::{SLICES, Slices, slices};
 use super::reader::Claims;
+use super::slicing::Slicing;
+use super::table::Table;
+use super::totals::Totals;
 use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines, Trust};
 use crate::wire::Micros;
 
-/// A title that states no duration is cut into slices as if it were this long.
-const USUAL_LENGTH: Micros = Micros::secs(7_200);
 const MAX_NOTES_LEN: usize = 64 << 10;
 const MAX_BREAKS: usize = 1024;
 /// Of the viewers who find a title thinned, one in this many gets it from the origin, which makes
@@ -43,8 +45,11 @@ pub struct Title {
     pub(super) generation: u64,
     /// Something of the title has been written, so the disk must hear of changes to it.
     pub(super) is_on_disk: bool,
+    pub(super) table: Table,
     /// A stamp that is larger for a title that was used more recently.
     pub(super) last_used: u64,
+    /// The stamp that the title's file is known to have.
+    pub(super) saved_use: u64,
     #[serde(with = "serde_bytes")]
     pub(super) notes: Vec<u8>,
     /// The Unix time at which the origin said that this content would expire. It is not written to
@@ -61,9 +66,9 @@ pub struct Title {
     #[serde(with = "crate::snapshot::compact")]
     by_position: BTreeSet<(Micros, SegmentId)>,
     tracks: BTreeSet<u8>,
-    slice_length: Micros,
+    slicing: Slicing,
     gop: Micros,
-    revision: u64,
+    pub(super) revision: u64,
     /// The number of viewers who have joined since a segment was thinned, if any segment is.
     plays_since_thinned: Option<u8>,
     /// For each track, where the origin last stopped without showing that the title was over.
@@ -77,13 +82,15 @@ pub struct Title {
 
 impl Title {
     pub(super) fn new(identity: Identity, freshness: Freshness, generation: u64) -> Self {
-        let length = identity.duration.unwrap_or(USUAL_LENGTH).max(Micros::ZERO);
         Self {
+            slicing: Slicing::of(identity.duration),
             identity,
             freshness,
             generation,
             is_on_disk: false,
+            table: Table::default(),
             last_used: 0,
+            saved_use: 0,
             notes: Vec::new(),
             expires: None,
             trust: Trust::default(),
@@ -93,7 +100,6 @@ impl Title {
             successors: HashMap::new(),
             by_position: BTreeSet::new(),
             tracks: BTreeSet::new(),
-            slice_length: length / SLICES as i64 + Micros(1),
             gop: Micros::ZERO,
             revision: 0,
             plays_since_thinned: None,
@@ -149,8 +155,20 @@ impl Title {
         &self.timelines
     }
 
+    /// Counts the title's segments, whether or not its table is loaded.
     pub fn segment_count(&self) -> usize {
-        self.by_position.len()
+        self.by_position.len() + self.table.stand_in().map_or(0, |summary| summary.segment_count)
+    }
+
+    /// Says whether the title's segments can be looked up and added to. Until then it seems to have
+    /// none.
+    pub fn is_table_loaded(&self) -> bool {
+        self.table.is_loaded()
+    }
+
+    /// Says whether playing the title may take reading it.
+    pub fn has_segments_only_on_disk(&self) -> bool {
+        self.totals.only_on_disk() > 0
     }
 
     /// Says whether this track has had any segment, even one that has been evicted since.
@@ -170,8 +188,10 @@ impl Title {
 
     /// Estimates the rate of all tracks together from what is stored. It is zero if nothing is.
     pub fn bytes_a_second(&self) -> f64 {
-        let Totals { sealed_bytes, sealed_micros, tracks, .. } = self.totals;
-        sealed_bytes as f64 * f64::from(tracks.count_ones()) * 1e6 / sealed_micros.max(1) as f64
+        match self.table.stand_in() {
+            Some(summary) => summary.bytes_a_second,
+            None => self.totals.bytes_a_second(),
+        }
     }
 
     /// Returns the position before which segments are pinned. Only a checked title has any.
@@ -181,6 +201,34 @@ impl Title {
 
     pub(super) fn is_checked(&self) -> bool {
         matches!(self.freshness, Freshness::Checked(_))
+    }
+
+    /// Returns what the disk keeps of the title, unless it is not to be believed after a restart.
+    pub(super) fn file(&self) -> Option<TitleFile> {
+        let Freshness::Checked(checked) = self.freshness else { return None };
+        Some(TitleFile {
+            generation: self.generation,
+            identity: self.identity.clone(),
+            checked,
+            last_used: self.last_used,
+            pinned_until: self.pinned_until,
+            notes: self.notes.clone(),
+        })
+    }
+
+    /// Takes up what the summary of its stored segments says of the title as a whole.
+    pub(super) fn learn_from(&mut self, summary: &Summary) {
+        self.tracks.extend(summary.tracks.keys());
+        self.gop = self.gop.max(summary.gop);
+        self.revision += 1;
+        if summary.is_thinned {
+            self.note_thinned();
+        }
+    }
+
+    /// Gives back the memory of a table that has been emptied.
+    pub(super) fn shrink(&mut self) {
+        self.successors.shrink_to_fit();
     }
 
     /// Lists all segments in the order of their starts.
@@ -216,16 +264,16 @@ impl Title {
         self.plays_since_thinned.get_or_insert(0);
     }
 
+    pub(super) fn note_restored(&mut self) {
+        self.plays_since_thinned = None;
+    }
+
     /// Counts a viewer who has just joined, and says whether it should fetch the thinned segments
     /// whole again. That never happens while another viewer is watching.
     pub(super) fn should_restore_layers(&mut self, serves_thinned: bool) -> bool {
         let Some(plays) = &mut self.plays_since_thinned else { return false };
         *plays = plays.saturating_add(1);
-        let is_due = self.claims.count() == 1 && (!serves_thinned || *plays >= RESTORE_EVERY);
-        if is_due {
-            self.plays_since_thinned = None;
-        }
-        is_due
+        self.claims.count() == 1 && (!serves_thinned || *plays >= RESTORE_EVERY)
     }
 
     /// Marks the title as checked unless it is live or retired, and says whether it did.
@@ -291,11 +339,11 @@ impl Title {
 
     /// Returns the length of all slices together.
     pub(super) fn length(&self) -> Micros {
-        self.slice_length * SLICES as i64
+        self.slicing.start_of(SLICES)
     }
 
     pub(super) fn slice_at(&self, position: Micros) -> usize {
-        (position.0 / self.slice_length.0).clamp(0, SLICES as i64 - 1) as usize
+        self.slicing.slice_at(position)
     }
 
     /// Lists the segments that start in a slice. The first and last slices have no outer edge.
@@ -303,47 +351,8 @@ impl Title {
         let edge = |slice| match slice {
             0 => Micros(i64::MIN),
             SLICES => Micros(i64::MAX),
-            _ => self.slice_length * slice as i64,
+            _ => self.slicing.start_of(slice),
         };
         self.starting_in(edge(slice), edge(slice + 1))
     }
-}
-
-/// Running totals over one title's segments.
-#[derive(Debug, Default, Serialize, Deserialize)]
-pub(super) struct Totals {
-    ram_bytes: u64,
-    sealed_bytes: u64,
-    /// The time that the sealed segments take to send.
-    sealed_micros: u64,
-    /// A bit for each track that has had a sealed segment.
-    tracks: u64,
-}
-
-impl Totals {
-    pub fn ram_bytes(&self) -> u64 {
-        self.ram_bytes
-    }
-
-    pub fn add(&mut self, segment: &Segment) {
-        self.ram_bytes += segment.resident_bytes();
-        if !segment.is_open() {
-            self.sealed_bytes += segment.len as u64;
-            self.sealed_micros += sending_micros(segment);
-            self.tracks |= 1 << (segment.meta.track % 64);
-        }
-    }
-
-    pub fn subtract(&mut self, segment: &Segment) {
-        self.ram_bytes -= segment.resident_bytes();
-        if !segment.is_open() {
-            self.sealed_bytes -= segment.len as u64;
-            self.sealed_micros -= sending_micros(segment);
-        }
-    }
-}
-
-/// Returns the time that a segment takes to send, bounded so that no sum of them overflows.
-fn sending_micros(segment: &Segment) -> u64 {
-    segment.meta.sent.0.clamp(0, 1 << 40) as u64
 }

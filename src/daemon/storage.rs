@@ -19,6 +19,10 @@ use crate::config::{self, Config};
 use crate::engine::{Calendar, Engine};
 use crate::metrics::{Metrics, SavedMetrics};
 use crate::net::descriptors::{Inherited, Passed, Passing};
+use crate::net::machine;
+
+/// The tables of the titles that are in use may take one part in this many of the machine's RAM.
+const MEMORY_TO_INDEX: u64 = 4;
 
 /// All that the engine needs, open but not yet in use.
 pub(super) struct Opened {
@@ -88,6 +92,9 @@ impl Opened {
         let engine = SharedEngine::new(engine, disk, trace);
         engine.with(|engine| {
             reload::configure(engine, config);
+            if let Some(memory) = machine::total_memory() {
+                engine.cache.limit_index(memory.0 / MEMORY_TO_INDEX);
+            }
             match files {
                 Some(files) => engine.resume(Instant::now(), limits, files),
                 None => engine.cache.resume(limits, Files::LeftBehind),

@@ -43,7 +43,7 @@ use serde::{Deserialize, Serialize};
 pub use delivery::Stranded;
 pub use digest_origins::DigestOrigins;
 pub use fill::{Ending, InboundPacket, PlayResponse, STRAGGLERS, TrackStart};
-pub use handles::{PreloadHandle, SIBLING_POLL, UpstreamHandle, ViewerHandle, ViewerStatus};
+pub use handles::{PreloadHandle, UpstreamHandle, ViewerHandle, ViewerStatus, WAITING_POLL};
 pub use handshakes::Handshakes;
 pub use origin_clock::Dateline;
 pub use origins::Phrase;
@@ -54,6 +54,8 @@ pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
 pub use upstream::{PeerSource, Source, TitleKind};
 
+use self::playout::Playout;
+use self::title::HandBack;
 use crate::cache::{Cache, Files, Freshness, Kind, Signals, Tiers, Title, TitleId, TitleKey};
 use crate::clock::Instant;
 use crate::cluster::Directory;
@@ -178,7 +180,23 @@ impl Engine {
                 upstream.replan_at = now;
             }
         }
+        if self.cache.is_disk_overloaded() {
+            self.relieve_disk();
+        }
         has_just_stalled
+    }
+
+    /// Hands a share of the viewers who are read from an overloaded disk back to their origins.
+    fn relieve_disk(&mut self) {
+        const ONE_IN: usize = 5;
+        let viewers = self.titles.iter_mut().flat_map(|title| &mut title.viewers);
+        let on_disk = viewers.map(|(_, viewer)| viewer).filter(|viewer| {
+            viewer.hand_back == HandBack::No
+                && viewer.playout().is_some_and(Playout::may_be_loading_disk)
+        });
+        for viewer in on_disk.step_by(ONE_IN) {
+            viewer.hand_back = HandBack::Wanted;
+        }
     }
 
     /// Takes a fetch from siblings that a title has asked for. The caller runs it as an upstream

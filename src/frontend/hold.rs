@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::clock::Instant;
-use crate::engine::{Engine, PlayPlan, PlayRequest, SIBLING_POLL, ViewerHandle};
+use crate::engine::{Engine, PlayPlan, PlayRequest, ViewerHandle, WAITING_POLL};
 use crate::wire::Micros;
 
 /// The longest that a viewer waits for a sibling, or for others to stop depending on its upstream.
@@ -19,8 +19,8 @@ pub(super) struct Hold {
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 enum WaitsFor {
-    /// A sibling is sending the start. We see at this time whether it has sent enough.
-    Sibling(Instant),
+    /// The disk or a sibling is sending the start. We see at this time whether that is enough.
+    Start(Instant),
     /// Other viewers need what the upstream is sending, until one of them has taken over.
     OtherViewers,
 }
@@ -28,7 +28,7 @@ enum WaitsFor {
 impl Hold {
     pub fn deadline(&self) -> Instant {
         match self.reason {
-            WaitsFor::Sibling(next_look) => next_look,
+            WaitsFor::Start(next_look) => next_look,
             WaitsFor::OtherViewers => self.latest,
         }
     }
@@ -54,8 +54,8 @@ pub(super) fn plan_or_hold(
 ) -> Result<PlayPlan, Hold> {
     let latest = earlier.map_or(now + MAX_WAIT, |hold| hold.latest);
     let can_wait = now < latest;
-    if can_wait && viewer.awaits_sibling(engine, now, request) {
-        return Err(Hold { reason: WaitsFor::Sibling(now + SIBLING_POLL), latest });
+    if can_wait && viewer.must_wait(engine, now, request) {
+        return Err(Hold { reason: WaitsFor::Start(now + WAITING_POLL), latest });
     }
     let plan = viewer.plan_play(engine, now, request);
     if can_wait && is_needed && plan != PlayPlan::Local {

@@ -79,7 +79,7 @@ def test_a_disk_that_hangs_is_left_for_the_origin(lab, box):
     box.start()
     watch(lab, url(), "tcp")
     # Opening one of these blocks for ever.
-    for path in list(box.cache.rglob("*.seg")):
+    for path in box.media_files():
         os.mkfifo(path.with_suffix(".new"))
         path.with_suffix(".new").rename(path)
 

@@ -67,7 +67,6 @@ def test_the_daemon_exits_without_a_long_lived_part_and_fails_open(lab, box, pan
         viewer.play()
         time.sleep(1)
         panic_in(place)
-        # A pinned title is written to disk at once.
         box.command("preload", "--pin", url("pinned"), check=False)
         assert box.wait() == 1
 

@@ -92,7 +92,7 @@ def test_a_thinned_title_decodes_at_a_lower_frame_rate_only_by_choice(lab, box, 
     box.start()
     view(lab, web_url(), "tcp")
     box.terminate()
-    stored = sum(-(-path.stat().st_size // 4096) * 4096 for path in box.cache.rglob("*.seg"))
+    stored = sum(path.stat().st_blocks * 512 for path in box.media_files())
     configure(0.88 * stored, "serve_thinned = true")
     box.start()
 

@@ -241,7 +241,7 @@ def test_the_program_now_at_the_path_takes_over_and_stops_as_usual(lab, box, ori
     assert Path(f"/proc/{box.pid}/exe").readlink() == program
     assert box.terminate() == 0
     assert "MILLPOND" not in lab.box.sh("iptables-save")
-    assert list(box.cache.rglob("*.seg"))
+    assert box.media_files()
 
 
 def test_a_program_that_will_not_do_costs_no_viewer(lab, box, program, transport):
@@ -359,7 +359,7 @@ def test_a_reload_takes_up_the_settings_that_need_a_restart(lab, box, transport)
     assert ":8555" in lab.box.sh("ss -Hltn")
     assert "--dport 1554" in lab.box.sh("iptables-save")
     assert box.terminate() == 0
-    assert list(box.cache.rglob("*.seg"))
+    assert box.media_files()
     assert len(trace.read_text().splitlines()) > 1
 
 
@@ -378,8 +378,13 @@ def test_a_title_that_is_only_on_disk_plays_on_while_another_is_written(lab, box
         assert_plays(play, title)
     assert sorted(box.results(4)[2:]) == ["hit", "miss"]
     assert box.metric("disk_errors_total") == 0
-    on_disk = sum(-(-path.stat().st_size // 4096) * 4096 for path in box.cache.rglob("*.seg"))
-    assert box.metric("cache_bytes", tier="disk") == on_disk > 0
+    counted = box.metric("cache_bytes", tier="disk")
+    listed = sum(title["disk_bytes"] for title in report(box, "ls"))
+    assert box.terminate() == 0
+    # The files have nothing that the cache has lost track of, and it finds all of it again.
+    assert 0 < listed <= sum(path.stat().st_size for path in box.media_files()) <= counted
+    box.start()
+    assert box.metric("cache_bytes", tier="disk") == counted
 
 
 def test_a_copy_of_the_cache_in_a_new_folder_is_used(lab, box, origin):

@@ -92,7 +92,7 @@ def test_it_caches_and_notifies_with_two_capabilities_and_no_root(lab, box, orig
     daemon.stop(signal.SIGTERM)
     assert (next_state(), daemon.wait(0)) == ("STOPPING=1", 0)
     assert "MILLPOND" not in lab.box.sh("iptables-save")
-    assert list(box.cache.rglob("*.seg"))
+    assert box.media_files()
 
 
 @pytest.mark.parametrize("what", ["man", "bash", "zsh", "fish"])

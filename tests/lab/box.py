@@ -48,6 +48,9 @@ class Box:
         self.cache = self.directory / "cache"
         self.configure()
 
+    def media_files(self) -> list[Path]:
+        return sorted(self.cache.glob("title-*/media-*"))
+
     def configure(
         self,
         *,

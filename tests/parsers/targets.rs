@@ -1,6 +1,9 @@
 //! What `make fuzz` runs on arbitrary bytes. Each of these may only panic on a fault of ours.
 
-use millpond::cache::disk::{SegmentHeader, TitleFile, popularity, purges};
+use millpond::cache::disk::{
+    Done, Found, Job, MAX_BLOCK_LEN, Read, SegmentHeader, StoredTitle, Summary, TitleFile,
+    popularity, purges, table,
+};
 use millpond::cache::{Cache, Record, Tiers};
 use millpond::clock::Instant;
 use millpond::cluster::Name;
@@ -25,12 +28,13 @@ use millpond::wire::{Micros, rtcp, rtp};
 pub type Target = fn(&[u8]);
 
 /// By the name of each one's folder in `tests/fixtures/fuzz`.
-pub const TARGETS: [(&str, Target); 8] = [
+pub const TARGETS: [(&str, Target); 9] = [
     ("rtsp", rtsp_text),
     ("packets", packets),
     ("mpeg", mpeg_stream),
     ("mp4", |file| _ = play_mp4(file)),
     ("cache-files", cache_files),
+    ("cache-tables", cache_tables),
     ("settings", settings),
     ("rtsp-session", rtsp_session),
     ("dsmcc-session", dsmcc_session),
@@ -161,9 +165,46 @@ fn cache_files(bytes: &[u8]) {
     let _ =
         (SegmentHeader::decode(&sealed), TitleFile::decode(&sealed), popularity::decode(&sealed));
     let _ = (purges::decode(&sealed), Manifest::decode(bytes));
+    if let Ok(title) = StoredTitle::decode(&sealed) {
+        assert_eq!(StoredTitle::decode(&title.encode()).map(|it| it.summary), Ok(title.summary));
+    }
     let _ = str::from_utf8(bytes).map(Name::parse);
     let mut rest = bytes;
     while Record::pop(&mut rest).is_some() {}
+}
+
+/// A title's file and its table, which are then loaded, read from and evicted. Each part has its
+/// checksum put right.
+fn cache_tables(script: &[u8]) {
+    let seal = |bytes: &[u8]| [bytes, &crc32fast::hash(bytes).to_le_bytes()].concat();
+    let mut parts = steps(script).map(|(_, part)| part);
+    let Ok(StoredTitle { file, summary }) =
+        StoredTitle::decode(&seal(parts.next().unwrap_or_default()))
+    else {
+        return;
+    };
+    let entries = table::replay(file.generation, &parts.flat_map(seal).collect::<Vec<_>>()).entries;
+    let summary = summary.unwrap_or_else(|| Summary::of(&file, &entries));
+    let identity = file.identity.clone();
+
+    let mut cache = Cache::new(Tiers { ram: 4 << 20, disk: 1 << 50 });
+    cache.handle_done(Done::Found(Box::new(Found { title: file, summary })));
+    let reader = cache.join(&identity, Micros::ZERO);
+    cache.index().coverage(cache.title(reader.title()));
+    while let Some(job) = cache.poll_job() {
+        if let Job::Read(Read::Table(title)) = job {
+            cache.handle_done(Done::TableRead(title, Some(entries.clone())));
+        }
+    }
+    let title = cache.title(reader.title());
+    assert!(cache.index().coverage(title).bytes <= cache.used().disk);
+    for id in title.starting_in(-Micros::FOREVER, Micros::FOREVER) {
+        let blocks = cache.segment(id).unwrap().blocks();
+        assert!(blocks.len() < 2 || blocks.iter().all(|it| it.range().len() <= MAX_BLOCK_LEN));
+    }
+    cache.leave(reader);
+    cache.resize_disk(1);
+    assert_eq!(cache.used().disk, 0);
 }
 
 fn settings(bytes: &[u8]) {

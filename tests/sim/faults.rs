@@ -1,7 +1,5 @@
 //! Origins that hang or reset, crashes, slow disks and clocks that were wrong.
 
-use std::fs;
-
 use millpond::cache::Tiers;
 use millpond::metrics::PlayResult::Hit;
 use millpond::wire::rtsp::Message;
@@ -53,12 +51,9 @@ fn a_crash_between_or_within_any_two_disk_jobs_spoils_nothing() {
             world.disk.as_mut().unwrap().jobs_left = number_in(0..30);
             world.watch(Via::Udp, secs(one_of(&[0.0, 10.0, 24.0])), Some(secs(15.0)));
             let disk = world.disk.as_mut().unwrap();
-            let mut files = disk.segment_files();
-            files.sort();
             let mut rng = fork();
-            if let Some(torn) = rng.choice(files) {
-                let bytes = fs::read(&torn).unwrap();
-                fs::write(torn, &bytes[..rng.usize(..bytes.len())]).unwrap();
+            if let Some(torn) = rng.choice(disk.segments()) {
+                torn.truncate(rng.usize(..=torn.len()));
             }
             disk.jobs_left = usize::MAX;
             world.restart(false);
@@ -76,10 +71,7 @@ fn a_disk_that_stops_answering_costs_one_wait_and_is_used_again_when_it_does() {
     world.play(id, START);
     world.run(secs(20.0));
     world.disk.as_mut().unwrap().jobs_left = 0;
-    for _ in 0..50 {
-        world.run(secs(1.0));
-        world.engine.check_disk(world.now);
-    }
+    world.idle(50);
     let recording = world.leave(id);
     assert!(recording.tracks[0].longest_silence() < secs(3.5));
     Recording { paused: true, ..recording }.assert_plays(&world.title, START);
@@ -101,20 +93,18 @@ fn a_title_that_was_checked_in_the_future_is_compared_with_the_origin() {
 }
 
 #[test]
-fn files_of_a_later_format_are_fetched_again() {
+fn segments_of_a_later_format_are_fetched_again() {
     let mut world =
         World::with_tiers(Recipe::seconds(30).film(), Tiers { ram: 8 << 20, disk: 1 << 30 });
     world.watch_all(Via::Udp);
     world.restart(true);
-    let files = world.disk.as_ref().unwrap().segment_files();
-    for file in files.iter().step_by(5) {
-        let mut bytes = fs::read(file).unwrap();
-        bytes[8] = 200;
-        fs::write(file, bytes).unwrap();
+    for segment in world.disk().segments().iter().step_by(5) {
+        segment.spoil_entry(8, 200);
     }
     world.restart(false);
     assert_eq!(world.watch_all(Via::Udp).result.filter(|&result| result == Hit), None);
-    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
+    // That play has stored the title's start, so it has not counted as a second one.
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]

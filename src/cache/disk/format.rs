@@ -1,4 +1,5 @@
-//! The bytes of a segment's file and a title's. `docs/formats.md` has the layout as a table.
+//! The fields that the files share, and a segment's header and a title as format 1 has them.
+//! Siblings send each other those two whichever format they store. `docs/formats.md` has the layouts.
 //!
 //! Released versions must stay readable: a change takes a new number, and a fixture in
 //! `tests/fixtures`.
@@ -11,7 +12,7 @@ use crate::wire::Micros;
 
 const VERSION: u16 = 1;
 const SEGMENT_MAGIC: &[u8; 8] = b"MILLPSEG";
-const TITLE_MAGIC: &[u8; 8] = b"MILLPTTL";
+pub(super) const TITLE_MAGIC: &[u8; 8] = b"MILLPTTL";
 /// This stands for a duration, pin, reach or period that is not there.
 const ABSENT: i64 = -1;
 
@@ -23,7 +24,7 @@ pub const SEGMENT_HEADER_LEN: usize = 189;
 pub enum FormatError {
     #[error("it is not a millpond cache file")]
     Foreign,
-    #[error("it has format version {0}, and this millpond reads version {VERSION}")]
+    #[error("it has format version {0}, which this millpond does not read")]
     Version(u16),
     #[error("it is cut short")]
     Short,
@@ -33,14 +34,14 @@ pub enum FormatError {
     Misplaced,
 }
 
-/// Which file holds a segment.
+/// Names a segment on the disk, and among siblings.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct FileName {
     pub generation: u64,
     pub serial: u64,
 }
 
-/// The start of a segment's file.
+/// The start of a segment's file in format 1.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct SegmentHeader {
     pub name: FileName,
@@ -55,75 +56,27 @@ impl SegmentHeader {
     }
 
     pub fn encode(&self) -> Vec<u8> {
-        let Self { name, meta, .. } = self;
-        let kind = match meta.kind {
-            Kind::Media { random_access } => u8::from(random_access),
-            Kind::End(Signals { goodbye, notice, hang_up }) => {
-                2 | u8::from(goodbye) | u8::from(notice) << 2 | u8::from(hang_up) << 3
-            }
-        };
-        let mut out = Writer::new(SEGMENT_MAGIC);
-        out.put([meta.track, kind]);
-        out.put(name.generation.to_le_bytes());
-        out.put(name.serial.to_le_bytes());
-        out.splice_point(&meta.from);
-        out.splice_point(&meta.to);
-        out.put(meta.ticks.to_le_bytes());
-        out.time(Some(meta.sent));
-        out.time(Some(meta.lead_in));
-        out.time(Some(meta.gop));
-        out.put(meta.digest.units.to_le_bytes());
-        out.put(meta.digest.hash.to_le_bytes());
-        let (layers, base_len) = match meta.layers {
-            Layers::One => (0, 0),
-            Layers::H264(len) => (1, len),
-            Layers::H265(len) => (2, len),
-            Layers::Thinned => (3, 0),
-        };
-        out.put([layers]);
-        out.put(base_len.to_le_bytes());
+        let mut out = Writer::new(SEGMENT_MAGIC, VERSION);
+        out.track_and_kind(&self.meta);
+        out.put(self.name.generation.to_le_bytes());
+        out.put(self.name.serial.to_le_bytes());
+        out.rest_of_meta(&self.meta);
         out.put((self.len as u32).to_le_bytes());
         out.put(self.body_crc.to_le_bytes());
         out.finish()
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let mut file = Reader::new(SEGMENT_MAGIC, &bytes[..bytes.len().min(SEGMENT_HEADER_LEN)])?;
-        let [track, kind] = file.take()?;
+        let header = &bytes[..bytes.len().min(SEGMENT_HEADER_LEN)];
+        let mut file = Reader::new(SEGMENT_MAGIC, VERSION, header)?;
+        let track_and_kind = file.take()?;
         let name = FileName { generation: file.u64()?, serial: file.u64()? };
-        let meta = SegmentMeta {
-            track,
-            kind: match kind & 2 {
-                0 => Kind::Media { random_access: kind & 1 != 0 },
-                _ => Kind::End(Signals {
-                    goodbye: kind & 1 != 0,
-                    notice: kind & 4 != 0,
-                    hang_up: kind & 8 != 0,
-                }),
-            },
-            from: file.splice_point()?,
-            to: file.splice_point()?,
-            ticks: file.u32()?,
-            sent: file.time()?,
-            lead_in: file.time()?,
-            gop: file.time()?,
-            digest: Digest { units: file.u32()?, hash: file.u64()? },
-            layers: match (file.take()?, file.u32()?) {
-                ([0], _) => Layers::One,
-                ([1], len) => Layers::H264(len),
-                ([2], len) => Layers::H265(len),
-                _ => Layers::Thinned,
-            },
-        };
+        let meta = file.rest_of_meta(track_and_kind)?;
         Ok(Self { name, meta, len: file.u32()? as usize, body_crc: file.u32()? })
     }
 }
 
 /// All that is stored of a title besides its segments. No credential or session id is in it.
-///
-/// In order, little-endian: magic (8 bytes), version (2), generation (8), key (32), fingerprint
-/// (8), duration (8), checked (8), last used (8), pinned until (8), recorded (1), the notes' length
-/// (4), the notes, the name, and a CRC-32 of all that (4). Times are in microseconds.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct TitleFile {
     pub generation: u64,
@@ -139,7 +92,17 @@ pub struct TitleFile {
 
 impl TitleFile {
     pub fn encode(&self) -> Vec<u8> {
-        let mut out = Writer::new(TITLE_MAGIC);
+        let mut out = Writer::new(TITLE_MAGIC, VERSION);
+        self.encode_fields(&mut out);
+        out.finish()
+    }
+
+    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        Self::decode_fields(Reader::new(TITLE_MAGIC, VERSION, bytes)?)
+    }
+
+    /// These come last in a file, because the name takes up the rest of it.
+    pub(super) fn encode_fields(&self, out: &mut Writer) {
         out.put(self.generation.to_le_bytes());
         out.put(self.identity.key.0);
         out.put(self.identity.fingerprint.to_le_bytes());
@@ -151,11 +114,9 @@ impl TitleFile {
         out.put((self.notes.len() as u32).to_le_bytes());
         out.put(&self.notes);
         out.put(&self.identity.name);
-        out.finish()
     }
 
-    pub fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let mut file = Reader::new(TITLE_MAGIC, bytes)?;
+    pub(super) fn decode_fields(mut file: Reader<'_>) -> Result<Self, FormatError> {
         let generation = file.u64()?;
         let key = TitleKey(file.take()?);
         let fingerprint = file.u64()?;
@@ -173,19 +134,53 @@ impl TitleFile {
 }
 
 /// Builds a file: its magic and version, the fields, and a CRC-32 of all that.
-pub(super) struct Writer(Vec<u8>);
+pub(super) struct Writer(pub Vec<u8>);
 
 impl Writer {
-    pub fn new(magic: &[u8; 8]) -> Self {
-        Self([&magic[..], &VERSION.to_le_bytes()].concat())
+    pub fn new(magic: &[u8; 8], version: u16) -> Self {
+        Self([&magic[..], &version.to_le_bytes()].concat())
     }
 
     pub fn put(&mut self, bytes: impl AsRef<[u8]>) {
         self.0.extend_from_slice(bytes.as_ref());
     }
 
-    fn time(&mut self, time: Option<Micros>) {
+    pub fn time(&mut self, time: Option<Micros>) {
         self.put(time.map_or(ABSENT, |time| time.0).to_le_bytes());
+    }
+
+    pub fn meta(&mut self, meta: &SegmentMeta) {
+        self.track_and_kind(meta);
+        self.rest_of_meta(meta);
+    }
+
+    fn track_and_kind(&mut self, meta: &SegmentMeta) {
+        let kind = match meta.kind {
+            Kind::Media { random_access } => u8::from(random_access),
+            Kind::End(Signals { goodbye, notice, hang_up }) => {
+                2 | u8::from(goodbye) | u8::from(notice) << 2 | u8::from(hang_up) << 3
+            }
+        };
+        self.put([meta.track, kind]);
+    }
+
+    fn rest_of_meta(&mut self, meta: &SegmentMeta) {
+        self.splice_point(&meta.from);
+        self.splice_point(&meta.to);
+        self.put(meta.ticks.to_le_bytes());
+        self.time(Some(meta.sent));
+        self.time(Some(meta.lead_in));
+        self.time(Some(meta.gop));
+        self.put(meta.digest.units.to_le_bytes());
+        self.put(meta.digest.hash.to_le_bytes());
+        let (layers, base_len) = match meta.layers {
+            Layers::One => (0, 0),
+            Layers::H264(len) => (1, len),
+            Layers::H265(len) => (2, len),
+            Layers::Thinned => (3, 0),
+        };
+        self.put([layers]);
+        self.put(base_len.to_le_bytes());
     }
 
     fn splice_point(&mut self, splice_point: &SplicePoint) {
@@ -208,16 +203,16 @@ impl Writer {
 pub(super) struct Reader<'a>(&'a [u8]);
 
 impl<'a> Reader<'a> {
-    pub fn new(magic: &[u8; 8], bytes: &'a [u8]) -> Result<Self, FormatError> {
+    pub fn new(magic: &[u8; 8], version: u16, bytes: &'a [u8]) -> Result<Self, FormatError> {
         let (checked, crc) = bytes.split_last_chunk().ok_or(FormatError::Short)?;
         let mut reader = Self(checked);
         if reader.take()? != *magic {
             return Err(FormatError::Foreign);
         }
         match u16::from_le_bytes(reader.take()?) {
-            VERSION if crc32fast::hash(checked) == u32::from_le_bytes(*crc) => Ok(reader),
-            VERSION => Err(FormatError::Checksum),
-            other => Err(FormatError::Version(other)),
+            other if other != version => Err(FormatError::Version(other)),
+            _ if crc32fast::hash(checked) == u32::from_le_bytes(*crc) => Ok(reader),
+            _ => Err(FormatError::Checksum),
         }
     }
 
@@ -235,12 +230,44 @@ impl<'a> Reader<'a> {
         self.take().map(u64::from_le_bytes)
     }
 
-    fn time(&mut self) -> Result<Micros, FormatError> {
+    pub fn time(&mut self) -> Result<Micros, FormatError> {
         self.take().map(i64::from_le_bytes).map(Micros)
     }
 
-    fn optional_time(&mut self) -> Result<Option<Micros>, FormatError> {
+    pub fn optional_time(&mut self) -> Result<Option<Micros>, FormatError> {
         Ok(Some(self.time()?).filter(|time| time.0 != ABSENT))
+    }
+
+    pub fn meta(&mut self) -> Result<SegmentMeta, FormatError> {
+        let track_and_kind = self.take()?;
+        self.rest_of_meta(track_and_kind)
+    }
+
+    fn rest_of_meta(&mut self, [track, kind]: [u8; 2]) -> Result<SegmentMeta, FormatError> {
+        Ok(SegmentMeta {
+            track,
+            kind: match kind & 2 {
+                0 => Kind::Media { random_access: kind & 1 != 0 },
+                _ => Kind::End(Signals {
+                    goodbye: kind & 1 != 0,
+                    notice: kind & 4 != 0,
+                    hang_up: kind & 8 != 0,
+                }),
+            },
+            from: self.splice_point()?,
+            to: self.splice_point()?,
+            ticks: self.u32()?,
+            sent: self.time()?,
+            lead_in: self.time()?,
+            gop: self.time()?,
+            digest: Digest { units: self.u32()?, hash: self.u64()? },
+            layers: match (self.take()?, self.u32()?) {
+                ([0], _) => Layers::One,
+                ([1], len) => Layers::H264(len),
+                ([2], len) => Layers::H265(len),
+                _ => Layers::Thinned,
+            },
+        })
     }
 
     fn splice_point(&mut self) -> Result<SplicePoint, FormatError> {

@@ -4,9 +4,10 @@ use super::format::{FormatError, Reader, Writer};
 use crate::cache::policy::{History, OverallHistory, Popularity};
 
 const MAGIC: &[u8; 8] = b"MILLPPOP";
+const VERSION: u16 = 1;
 
 pub fn encode(popularity: &Popularity) -> Vec<u8> {
-    let mut out = Writer::new(MAGIC);
+    let mut out = Writer::new(MAGIC, VERSION);
     let overall = &popularity.overall;
     out.put(overall.plays.to_le_bytes());
     out.put(overall.ended.to_le_bytes());
@@ -39,7 +40,7 @@ pub fn encode(popularity: &Popularity) -> Vec<u8> {
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Popularity, FormatError> {
-    let mut file = Reader::new(MAGIC, bytes)?;
+    let mut file = Reader::new(MAGIC, VERSION, bytes)?;
     let mut popularity = Popularity::default();
     popularity.overall = decode_overall(&mut file)?;
     for _ in 0..file.u32()? {

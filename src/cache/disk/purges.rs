@@ -5,11 +5,12 @@ use super::format::{FormatError, Reader, Writer};
 use crate::cache::{Purges, Scope, TitleKey};
 
 const MAGIC: &[u8; 8] = b"MILLPPRG";
+const VERSION: u16 = 1;
 /// This stands for [`Scope::All`], since no title has this hash.
 const ALL: [u8; 32] = [0; 32];
 
 pub fn encode(purges: &Purges) -> Vec<u8> {
-    let mut out = Writer::new(MAGIC);
+    let mut out = Writer::new(MAGIC, VERSION);
     out.put(purges.epoch.to_le_bytes());
     out.put(purges.applied.to_le_bytes());
     out.put((purges.unpublished.len() as u32).to_le_bytes());
@@ -20,7 +21,7 @@ pub fn encode(purges: &Purges) -> Vec<u8> {
 }
 
 pub fn decode(bytes: &[u8]) -> Result<Purges, FormatError> {
-    let mut file = Reader::new(MAGIC, bytes)?;
+    let mut file = Reader::new(MAGIC, VERSION, bytes)?;
     let mut purges = Purges { epoch: file.u64()?, applied: file.u64()?, ..Purges::default() };
     for _ in 0..file.u32()? {
         let key = file.take()?;

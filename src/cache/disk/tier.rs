@@ -1,20 +1,20 @@
-//! The cache's side of the disk: the space used, the queue of jobs, and the disk's health.
-//!
-//! Only this and [`Folder`](super::Folder) know how segments are laid out in files.
+//! The cache's side of the disk: the space used, the queue of jobs, and whether writes succeed.
 
 use std::collections::VecDeque;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Done, FileName, Job, SEGMENT_HEADER_LEN, TitleFile};
+use super::reads::{Reads, Subject};
+use super::{
+    Block, Done, Extent, FileName, Generation, Job, Place, Read, SEGMENT_HEADER_LEN, StoredTitle,
+    Write,
+};
 use crate::cache::policy::Popularity;
 use crate::cache::ram::{self, Buffer};
-use crate::cache::{Freshness, Purges, Segment, SegmentId, Title};
+use crate::cache::{Purges, Segment, SegmentId, Title, TitleId};
 
-/// The disk is stuck once a read has gone unanswered for more than this many one-second checks.
-const MAX_READ_CHECKS: usize = 2;
-
-/// Returns the space that the file of a segment of `len` bytes takes.
+/// Returns the space that a segment of `len` bytes takes. Its entry in the table is about as long as
+/// its header was in format 1.
 pub(in crate::cache) fn file_cost(len: usize) -> u64 {
     ram::cost(SEGMENT_HEADER_LEN + len)
 }
@@ -34,18 +34,8 @@ pub(in crate::cache) struct DiskTier {
     /// No segment is to be written, because the daemon is restarting in place.
     #[serde(skip)]
     is_paused: bool,
-    /// The reads that are under way, the oldest first.
     #[serde(skip)]
-    reads: VecDeque<PendingRead>,
-    /// A read is overdue. This stays set until all reads have been answered.
-    #[serde(skip)]
-    is_stuck: bool,
-}
-
-#[derive(Debug)]
-struct PendingRead {
-    id: SegmentId,
-    checks: usize,
+    pub reads: Reads,
 }
 
 impl DiskTier {
@@ -57,8 +47,7 @@ impl DiskTier {
             needs_review: false,
             is_failing: false,
             is_paused: false,
-            reads: VecDeque::new(),
-            is_stuck: false,
+            reads: Reads::default(),
         }
     }
 
@@ -75,6 +64,11 @@ impl DiskTier {
         (self.used + cost).saturating_sub(self.limit)
     }
 
+    /// Counts something that is on the disk already as taking `new` bytes, where it took `old`.
+    pub fn recount(&mut self, old: u64, new: u64) {
+        self.used = self.used + new - old;
+    }
+
     /// Changes the limit and returns true, unless that would add the tier or take it away.
     pub fn resize(&mut self, limit: u64) -> bool {
         if self.limit == 0 || limit == 0 {
@@ -87,11 +81,12 @@ impl DiskTier {
 
     /// Says whether there is a disk, and it takes writes and answers reads.
     pub fn is_usable(&self) -> bool {
-        self.limit > 0 && !self.is_failing && !self.is_stuck
+        self.limit > 0 && !self.is_failing && !self.reads.is_stuck()
     }
 
-    pub fn is_stuck(&self) -> bool {
-        self.is_stuck
+    /// Says whether writes that could be left for later may be queued now.
+    pub fn takes_writes(&self) -> bool {
+        self.is_usable() && !self.is_paused
     }
 
     pub fn suspend_writes(&mut self) {
@@ -111,16 +106,6 @@ impl DiskTier {
         }
     }
 
-    /// Counts one more check against each read that is under way.
-    pub fn age_reads(&mut self) {
-        for read in &mut self.reads {
-            read.checks += 1;
-        }
-        if self.reads.front().is_some_and(|oldest| oldest.checks > MAX_READ_CHECKS) {
-            self.is_stuck = true;
-        }
-    }
-
     /// Notes that something has happened that may call for a write.
     pub fn request_review(&mut self) {
         self.needs_review = true;
@@ -128,7 +113,7 @@ impl DiskTier {
 
     /// Says whether to look for segments to write now, and clears the request to do so.
     pub fn take_review(&mut self) -> bool {
-        std::mem::take(&mut self.needs_review) && self.is_usable() && !self.is_paused
+        std::mem::take(&mut self.needs_review) && self.takes_writes()
     }
 
     pub fn next_job(&mut self) -> Option<Job> {
@@ -136,48 +121,83 @@ impl DiskTier {
     }
 
     pub fn note_done(&mut self, done: &Done) {
-        self.request_review();
-        if let Done::Read(id, _) | Done::Damaged(id) = *done {
-            self.reads.retain(|read| read.id != id);
-            if self.reads.is_empty() {
-                self.is_stuck = false;
-            }
+        let was_stuck = self.reads.is_stuck();
+        self.reads.note_done(done);
+        // Blocks come by the thousand, and change nothing that a review looks at.
+        if was_stuck || !matches!(done, Done::BlockRead(..)) {
+            self.request_review();
         }
     }
 
-    /// Counts the file of a segment that an earlier run left.
-    pub fn count_found(&mut self, segment: &Segment) {
-        self.used += segment.file_cost();
+    // Reads.
+
+    pub fn read_segment(&mut self, id: SegmentId, title: &Title, place: &Place, buffer: Buffer) {
+        self.reads.begin(Subject::Segment(id));
+        let extent = extent(title, id.serial, place.clone());
+        self.jobs.push_back(Job::Read(Read::Segment { id, extent, buffer }));
     }
 
-    pub fn write_segment(&mut self, id: SegmentId, title: &Title, segment: &Segment) {
+    pub fn read_block(
+        &mut self,
+        (id, block): (SegmentId, Block),
+        title: &Title,
+        place: &Place,
+        buffer: Buffer,
+    ) {
+        self.reads.begin(Subject::Block(id, block));
+        let extent = extent(title, id.serial, place.clone());
+        self.jobs.push_back(Job::Read(Read::Block { id, extent, block, buffer }));
+    }
+
+    pub fn verify_segment(&mut self, id: SegmentId, title: &Title, place: &Place) {
+        let extent = extent(title, id.serial, place.clone());
+        self.reads.begin_verifying();
+        self.jobs.push_back(Job::Read(Read::Verify { id, extent }));
+    }
+
+    pub fn read_table(&mut self, id: TitleId, title: &Title) {
+        let title = Generation { id, number: title.generation };
+        self.reads.begin(Subject::Table(title));
+        self.jobs.push_back(Job::Read(Read::Table(title)));
+    }
+
+    // Writes.
+
+    pub fn write_segment(&mut self, id: SegmentId, title: &mut Title, segment: &Segment) {
         let buffer = segment.buffer.clone().expect("only segments in RAM are spilled");
-        let name = file_name(title, id.serial);
         self.used += segment.file_cost();
-        self.jobs.push_back(Job::WriteSegment { id, name, meta: segment.meta, buffer });
+        title.table.note_change();
+        let title = Generation { id: segment.title, number: title.generation };
+        self.write(Write::Segment { id, title, meta: segment.meta, buffer });
     }
 
-    pub fn read_segment(&mut self, id: SegmentId, title: &Title, segment: &Segment, into: Buffer) {
-        let name = file_name(title, id.serial);
-        self.reads.push_back(PendingRead { id, checks: 0 });
-        self.jobs.push_back(Job::Read { id, name, meta: segment.meta, buffer: into });
+    /// Has a segment that is stored whole cut down to its base layer of `len` bytes.
+    pub fn thin_segment(
+        &mut self,
+        id: SegmentId,
+        title: &mut Title,
+        segment: &Segment,
+        len: usize,
+    ) {
+        let place = segment.place.clone().expect("only stored segments are thinned on disk");
+        self.recount(segment.file_cost(), file_cost(len));
+        title.table.note_change();
+        let title = Generation { id: segment.title, number: title.generation };
+        self.write(Write::Thin { id, title, meta: segment.meta, place });
     }
 
-    pub fn verify_segment(&mut self, id: SegmentId, title: &Title) {
-        self.jobs.push_back(Job::Verify { id, name: file_name(title, id.serial) });
-    }
-
-    /// Has the file of a segment that is still whole cut down to its base layer of `len` bytes.
-    pub fn thin_segment(&mut self, id: SegmentId, title: &Title, segment: &Segment, len: usize) {
-        let name = file_name(title, id.serial);
-        self.used -= segment.file_cost() - file_cost(len);
-        self.jobs.push_back(Job::Thin { id, name, meta: segment.meta, len: segment.len });
-    }
-
-    /// Deletes the file of a segment, which must have one.
-    pub fn delete_segment(&mut self, title: &Title, segment: &Segment) {
+    /// Stops counting a segment that has a file, and deletes that. One that is still being written
+    /// has no place yet, and is left to [`Self::delete_uncounted`].
+    pub fn delete_segment(&mut self, title: &mut Title, segment: &Segment) {
         self.used -= segment.file_cost();
-        self.jobs.push_back(Job::DeleteSegment(file_name(title, segment.serial)));
+        if let Some(place) = &segment.place {
+            self.delete_uncounted(title, segment.serial, place.clone());
+        }
+    }
+
+    pub fn delete_uncounted(&mut self, title: &mut Title, serial: u64, place: Place) {
+        title.table.note_change();
+        self.write(Write::DeleteSegment(extent(title, serial, place)));
     }
 
     /// Brings a title's own file up to date, if the title is on disk. One that can no longer be
@@ -186,28 +206,36 @@ impl DiskTier {
         if !title.is_on_disk {
             return;
         }
-        let generation = title.generation;
-        let job = match title.freshness {
-            Freshness::Checked(checked) => Job::WriteTitle(TitleFile {
-                generation,
-                identity: title.identity.clone(),
-                checked,
-                last_used: title.last_used,
-                pinned_until: title.pinned_until,
-                notes: title.notes.clone(),
-            }),
-            _ => Job::DisownTitle { generation },
-        };
-        self.jobs.push_back(job);
+        self.write(match title.file() {
+            Some(file) => Write::Title(Box::new(StoredTitle {
+                file,
+                summary: title.table.summary().cloned(),
+            })),
+            None => Write::DisownTitle { generation: title.generation },
+        });
+    }
+
+    /// Asks for a summary of a title as the jobs so far will leave it.
+    pub fn summarise(&mut self, id: TitleId, title: &mut Title) {
+        if let Some(file) = title.file()
+            && let Some(changes) = title.table.ask_for_summary()
+        {
+            let title = Generation { id, number: title.generation };
+            self.write(Write::Summarise { title, file: file.into(), changes });
+        }
     }
 
     pub fn delete_title(&mut self, generation: u64) {
-        self.jobs.push_back(Job::DeleteTitle { generation });
+        self.write(Write::DeleteTitle { generation });
+    }
+
+    pub fn commit(&mut self) {
+        self.write(Write::Commit);
     }
 
     pub fn save_popularity(&mut self, popularity: Popularity) {
         if self.is_usable() && popularity.overall.plays > 0 {
-            self.jobs.push_back(Job::WritePopularity(popularity.into()));
+            self.write(Write::Popularity(popularity.into()));
         }
     }
 
@@ -215,12 +243,16 @@ impl DiskTier {
     /// record that is still waiting.
     pub fn save_purges(&mut self, purges: &Purges) {
         if self.limit > 0 {
-            self.jobs.retain(|job| !matches!(job, Job::WritePurges(_)));
-            self.jobs.push_back(Job::WritePurges(purges.clone()));
+            self.jobs.retain(|job| !matches!(job, Job::Write(Write::Purges(_))));
+            self.write(Write::Purges(purges.clone()));
         }
+    }
+
+    fn write(&mut self, write: Write) {
+        self.jobs.push_back(Job::Write(write));
     }
 }
 
-fn file_name(title: &Title, serial: u64) -> FileName {
-    FileName { generation: title.generation, serial }
+fn extent(title: &Title, serial: u64, place: Place) -> Extent {
+    Extent { name: FileName { generation: title.generation, serial }, place }
 }

@@ -49,7 +49,7 @@ impl Responder {
         loop {
             match self.engine.with(|engine| serve::answer(engine, Instant::now(), route, request)) {
                 Answer::Ready(body) => return Some(body),
-                Answer::Soon(hold) => _hold = Some(hold),
+                Answer::Soon(hold) => _hold = hold,
                 Answer::NotFound => return None,
             }
             sleep(LOOK_AT_DISK_EVERY).await;

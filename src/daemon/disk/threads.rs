@@ -1,9 +1,10 @@
-//! Runs the cache's disk jobs. Reads have a thread of their own, so that a viewer never waits
-//! behind a write.
+//! Runs the cache's disk jobs. Reads have threads of their own, so that a viewer never waits
+//! behind a write, and so that a disk which can do several at once is given several.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::io;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::SeqCst};
+use std::sync::{Arc, Condvar, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::Duration;
 
@@ -11,27 +12,27 @@ use prometheus::IntCounter;
 use tokio::sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel};
 use tokio::sync::oneshot;
 
-use crate::cache::disk::{Done, Folder, Job, OpenError};
+use crate::cache::disk::{Done, FileSystem, Folder, FolderWriter, Job, OpenError, Read, Write};
 use crate::clock::Instant;
 use crate::config;
 use crate::daemon::error::Error;
 use crate::daemon::supervisor::{self, Vital};
 use crate::metrics::Metrics;
 
+const READ_THREADS: usize = 4;
 const MIN_WARNING_INTERVAL: Duration = Duration::from_secs(60);
+const LOOK_AT_READS_EVERY: Duration = Duration::from_millis(2);
 
-/// The queues of the two threads. They are bounded by the cache, whose budget covers every buffer
-/// in them.
+/// The threads' queues. They are bounded by the cache, whose budget covers every buffer in them.
 pub struct DiskThreads {
-    reads: mpsc::Sender<Task>,
-    writes: mpsc::Sender<Task>,
+    writes: mpsc::Sender<WriteTask>,
     worker: Arc<Worker>,
 }
 
-enum Task {
-    Job(Box<Job>),
-    /// Asks for an answer once every earlier task is done.
-    Barrier(oneshot::Sender<()>),
+enum WriteTask {
+    Job(Box<Write>),
+    /// Asks for a commit, and for word of whether every earlier write is now safe from a power cut.
+    Commit(oneshot::Sender<bool>),
 }
 
 /// What the threads report to the engine's thread.
@@ -46,9 +47,21 @@ struct Worker {
     folder: Folder,
     events: UnboundedSender<DiskEvent>,
     errors: IntCounter,
+    reads: Mutex<ReadQueue>,
+    has_reads: Condvar,
     /// How many writes have been submitted and are not yet done.
     unwritten: AtomicUsize,
+    /// A write has been done, and no commit has been tried since.
+    is_uncommitted: AtomicBool,
     last_warning: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct ReadQueue {
+    /// Each read has a number, which is higher for a later one.
+    waiting: VecDeque<(u64, Read)>,
+    unfinished: BTreeSet<u64>,
+    last_number: u64,
 }
 
 impl DiskThreads {
@@ -70,11 +83,19 @@ impl DiskThreads {
             folder,
             events,
             errors: metrics.disk_errors.clone(),
+            reads: Mutex::default(),
+            has_reads: Condvar::new(),
             unwritten: AtomicUsize::new(0),
+            is_uncommitted: AtomicBool::new(false),
             last_warning: Mutex::new(None),
         });
-        let reads = start_thread("disk-read", worker.clone())?;
-        let writes = start_thread("disk-write", worker.clone())?;
+        for _ in 0..READ_THREADS {
+            let reader = worker.clone();
+            supervisor::spawn_thread("disk-read", move || reader.run_reads())?;
+        }
+        let (writes, tasks) = mpsc::channel();
+        let writer = worker.clone();
+        supervisor::spawn_thread("disk-write", move || writer.run_writes(&tasks))?;
         if let Some(generations) = generations {
             let loader = worker.clone();
             thread::Builder::new()
@@ -83,34 +104,45 @@ impl DiskThreads {
         } else {
             worker.report(DiskEvent::Loaded);
         }
-        Ok((Some(Self { reads, writes, worker }), receiver))
+        Ok((Some(Self { writes, worker }), receiver))
     }
 
     pub fn submit(&self, job: Job) {
-        let queue = if job.is_read() { &self.reads } else { &self.writes };
-        self.worker.unwritten.fetch_add((!job.is_read()).into(), SeqCst);
-        let _ = queue.send(Task::Job(Box::new(job)));
+        match job {
+            Job::Read(read) => {
+                let mut queue = self.worker.reads();
+                queue.last_number += 1;
+                let number = queue.last_number;
+                queue.waiting.push_back((number, read));
+                queue.unfinished.insert(number);
+                drop(queue);
+                self.worker.has_reads.notify_one();
+            }
+            Job::Write(write) => {
+                self.worker.unwritten.fetch_add(1, SeqCst);
+                let _ = self.writes.send(WriteTask::Job(Box::new(write)));
+            }
+        }
     }
 
     /// Waits for every read that has been submitted.
     pub async fn finish_reads(&self) {
-        finish(&self.reads).await;
+        let last = self.worker.reads().last_number;
+        while self.worker.reads().unfinished.first().is_some_and(|&oldest| oldest <= last) {
+            tokio::time::sleep(LOOK_AT_READS_EVERY).await;
+        }
     }
 
-    /// Waits for every write that has been submitted.
-    pub async fn finish_writes(&self) {
-        finish(&self.writes).await;
+    /// Waits for every write that has been submitted, and says whether a power cut would spare them.
+    pub async fn finish_writes(&self) -> bool {
+        let (sender, receiver) = oneshot::channel();
+        let _ = self.writes.send(WriteTask::Commit(sender));
+        receiver.await.unwrap_or(false)
     }
 
     pub fn is_written(&self) -> bool {
-        self.worker.unwritten.load(SeqCst) == 0
+        self.worker.unwritten.load(SeqCst) == 0 && !self.worker.is_uncommitted.load(SeqCst)
     }
-}
-
-async fn finish(queue: &mpsc::Sender<Task>) {
-    let (sender, receiver) = oneshot::channel();
-    let _ = queue.send(Task::Barrier(sender));
-    let _ = receiver.await;
 }
 
 fn open_folder(config: &config::Cache, metrics: &Metrics) -> Result<Option<Folder>, OpenError> {
@@ -128,35 +160,64 @@ fn open_folder(config: &config::Cache, metrics: &Metrics) -> Result<Option<Folde
     }
 }
 
-fn start_thread(name: &'static str, worker: Arc<Worker>) -> io::Result<mpsc::Sender<Task>> {
-    let (sender, tasks) = mpsc::channel();
-    supervisor::spawn_thread(name, move || worker.run(tasks))?;
-    Ok(sender)
-}
-
 impl Worker {
-    fn run(&self, tasks: mpsc::Receiver<Task>) {
-        for task in tasks {
-            match task {
-                Task::Job(job) => self.perform(*job),
-                Task::Barrier(sender) => {
-                    let _ = sender.send(());
+    fn run_reads(&self) {
+        let mut finished = None;
+        loop {
+            let (number, read) = self.next_read(finished);
+            supervisor::panic_if_asked("disk");
+            let done = self.folder.perform(read, |error| self.note_error(&error));
+            self.report(DiskEvent::Done(done));
+            finished = Some(number);
+        }
+    }
+
+    fn next_read(&self, finished: Option<u64>) -> (u64, Read) {
+        let mut queue = self.reads();
+        if let Some(number) = finished {
+            queue.unfinished.remove(&number);
+        }
+        loop {
+            if let Some(next) = queue.waiting.pop_front() {
+                return next;
+            }
+            queue = self.has_reads.wait(queue).unwrap_or_else(PoisonError::into_inner);
+        }
+    }
+
+    fn run_writes(&self, tasks: &mpsc::Receiver<WriteTask>) {
+        let mut writer = FolderWriter::new(&self.folder, FileSystem);
+        loop {
+            let now = Instant::now();
+            let wait = writer.deadline().map_or(Duration::MAX, |due| due - now);
+            if wait.is_zero() {
+                self.finish(writer.commit_next(now));
+                continue;
+            }
+            match tasks.recv_timeout(wait) {
+                Ok(WriteTask::Job(write)) => {
+                    supervisor::panic_if_asked("disk");
+                    self.is_uncommitted.store(true, SeqCst);
+                    self.finish(writer.perform(Instant::now(), *write));
+                    self.unwritten.fetch_sub(1, SeqCst);
                 }
+                Ok(WriteTask::Commit(sender)) => {
+                    let is_safe = self.finish(writer.perform(Instant::now(), Write::Commit));
+                    self.is_uncommitted.store(false, SeqCst);
+                    let _ = sender.send(is_safe);
+                }
+                Err(mpsc::RecvTimeoutError::Timeout) => {}
+                Err(mpsc::RecvTimeoutError::Disconnected) => return,
             }
         }
     }
 
-    fn perform(&self, job: Job) {
-        supervisor::panic_if_asked("disk");
-        let is_write = !job.is_read();
-        let (done, outcome) = self.folder.perform(job);
-        self.unwritten.fetch_sub(is_write.into(), SeqCst);
-        if let Err(error) = outcome {
-            self.note_error(&error);
-        }
+    /// Passes the outcome of a write on, and says whether it has succeeded.
+    fn finish(&self, (done, outcome): (Option<Done>, io::Result<()>)) -> bool {
         if let Some(done) = done {
             self.report(DiskEvent::Done(done));
         }
+        outcome.inspect_err(|error| self.note_error(error)).is_ok()
     }
 
     fn load(&self, generations: Vec<u64>) {
@@ -169,11 +230,15 @@ impl Worker {
         }
         for generation in generations {
             if let Some(found) = self.folder.load(generation, |error| self.note_error(&error)) {
-                self.report(DiskEvent::Done(Done::Found(found)));
+                self.report(DiskEvent::Done(Done::Found(found.into())));
             }
         }
         self.report(DiskEvent::Loaded);
         vital.finish();
+    }
+
+    fn reads(&self) -> MutexGuard<'_, ReadQueue> {
+        self.reads.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     fn report(&self, event: DiskEvent) {

@@ -100,6 +100,7 @@ async fn finish_work(daemon: &Daemon) -> rules::NoTools {
             return no_tools;
         }
         sleep(LOOK_EVERY).await;
+        engine.commit().await;
     }
 }
 

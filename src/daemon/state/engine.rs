@@ -85,10 +85,16 @@ impl SharedEngine {
         self.0.disk.as_ref().is_none_or(DiskThreads::is_written)
     }
 
-    async fn finish_writes(&self) {
-        if let Some(disk) = &self.0.disk {
-            disk.finish_writes().await;
+    /// Waits for the writes that have been asked for, and says whether a power cut would spare them.
+    pub async fn commit(&self) -> bool {
+        match &self.0.disk {
+            Some(disk) => disk.finish_writes().await,
+            None => true,
         }
+    }
+
+    async fn finish_writes(&self) {
+        self.commit().await;
         if let Some(trace) = &self.0.trace {
             trace.drain().await;
         }

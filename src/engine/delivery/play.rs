@@ -24,6 +24,9 @@ const CATCH_UP_TIME: Micros = Micros::secs(8);
 /// Its schedule is this far ahead of the stream, so that a packet which comes early is not held back.
 const LIVE_MARGIN: Micros = Micros::millis(100);
 
+/// The longest that a viewer waits for its title's table. It then plays from the origin.
+const TABLE_PATIENCE: Micros = Micros::millis(500);
+
 /// Decides how to serve a request, and remembers that until the origin has answered.
 pub fn plan(
     cx: &mut Context<'_>,
@@ -79,6 +82,9 @@ pub(super) fn prepare(
     let from_origin = |why| (PendingPlay::from_origin(request), why);
     if !request.plain {
         return from_origin("it is not for the title as it is");
+    }
+    if !delivery.title(cx).is_table_loaded() && !delivery.demand.is_fed_from_cache() {
+        return from_origin("the title's table of segments is not loaded");
     }
     let facts = delivery.facts_for(cx, request);
     if delivery.seems_live(cx) && time_shift::may_leave_live(delivery, request) {
@@ -170,7 +176,7 @@ fn enter_cache(
         return Err("the title has to be compared with the origin first");
     }
     if !has_room_for_playout(cx, delivery) {
-        return Err("there is no RAM for another playout");
+        return Err("there is no RAM or disk time for another playout");
     }
     let title = delivery.title_id();
     let tracks = delivery.tracks();
@@ -227,8 +233,22 @@ fn renew_if_live(
     planned
 }
 
-/// Whether to put off [`plan`] for a moment, because a sibling is sending the first segments.
-pub fn awaits_sibling(
+/// Whether to put off [`plan`] for a moment, because the title's table is being read from the disk
+/// or a sibling is sending the first segments.
+pub fn must_wait(
+    cx: &mut Context<'_>,
+    delivery: &mut Delivery<'_, Viewer>,
+    request: PlayRequest,
+) -> bool {
+    let title = delivery.title_id();
+    if cx.cache.request_table(title) {
+        return awaits_sibling(cx, delivery, request);
+    }
+    let since = *delivery.demand.awaits_table_since.get_or_insert(cx.now);
+    cx.cache.is_table_coming(title) && cx.now < since + TABLE_PATIENCE
+}
+
+fn awaits_sibling(
     cx: &mut Context<'_>,
     delivery: &mut Delivery<'_, Viewer>,
     request: PlayRequest,
@@ -349,6 +369,7 @@ pub fn start(
     filling::close(cx, delivery);
     delivery.upstream.set_playing();
     let is_worth_storing = request.plain
+        && delivery.title(cx).is_table_loaded()
         && delivery.title(cx).freshness() != Freshness::Retired
         && !(may_leave_live && delivery.is_live(cx));
     if let Some(fetch) = &handover {

@@ -5,9 +5,16 @@ use crate::cache::Freshness;
 use crate::engine::title::{Demand, Preload};
 use crate::wire::Micros;
 
+/// How often to look whether the title's table has been loaded.
+const TABLE_POLL: Micros = Micros::millis(20);
+
 pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Preload>) -> Result<(), Stranded> {
     intake::poll_fill(cx, delivery, cx.now);
     if cx.now < delivery.upstream.replan_at {
+        return Ok(());
+    }
+    if !cx.cache.request_table(delivery.title_id()) {
+        delivery.upstream.replan_at = cx.now + TABLE_POLL;
         return Ok(());
     }
     let Some(facts) = delivery.facts(cx) else { return Ok(()) };

@@ -81,7 +81,11 @@ pub fn reach<D: Demand>(
 ) -> Option<Micros> {
     let is_recording =
         matches!(delivery.title(cx).freshness(), Freshness::Checked(_) | Freshness::Provisional);
-    if !is_recording || !facts.request.plain || facts.request.offline {
+    if !is_recording
+        || !delivery.title(cx).is_table_loaded()
+        || !facts.request.plain
+        || facts.request.offline
+    {
         return None;
     }
     let tracks = Replica::mask(delivery.tracks().iter().map(|track| track.number));

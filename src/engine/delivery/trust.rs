@@ -208,9 +208,12 @@ pub fn telling_hashes(codec: Codec, media: &Media<'_>) -> Vec<u64> {
 
 /// Whether a segment is in RAM, and has a unit with this hash.
 pub fn has_unit(segment: &Segment, codec: Codec, hash: u64) -> bool {
+    is_among(segment.bytes().unwrap_or_default(), codec, hash)
+}
+
+fn is_among(mut records: &[u8], codec: Codec, hash: u64) -> bool {
     let mut cutter = Cutter::midway(codec);
     let mut units = Vec::new();
-    let mut records = segment.bytes().unwrap_or_default();
     while let Some(record) = Record::pop(&mut records) {
         cutter.cut(&record.media, &mut units);
         if units.iter().any(|unit| unit.hash == Some(hash)) {
@@ -238,5 +241,10 @@ fn is_cached_near(
     if segments.iter().any(|segment| has_unit(segment, spec.codec, hash)) {
         return Some(true);
     }
-    segments.first()?.bytes().map(|_| false)
+    if segments.first()?.bytes().is_some() {
+        return Some(false);
+    }
+    // A play from the title's start may have had only the first block read.
+    let start = title.after(spec.number, SplicePointId::START).filter(|_| position == Micros::ZERO);
+    Some(is_among(cx.cache.first_block(start?)?.records()?, spec.codec, hash))
 }

@@ -153,9 +153,12 @@ fn playout_after_fill(cx: &mut Context<'_>, delivery: &Delivery<'_, Viewer>) -> 
     Playout::after(cx.cache, cx.now, delivery.title_id(), delivery.tracks(), fill)
 }
 
-/// Whether one more playout could hold in RAM the two segments of each track that it needs.
+/// Whether one more playout could hold in RAM the two segments of each track that it may need, and
+/// the disk has time for it.
 pub fn has_room_for_playout(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
-    cx.cache.ram().can_hold((2 * delivery.tracks().len() * cx.cache.ram().segment_target()) as u64)
+    let ram = cx.cache.ram();
+    ram.can_hold((2 * delivery.tracks().len() * ram.segment_target()) as u64)
+        && (cx.cache.has_disk_time_to_spare() || !delivery.title(cx).has_segments_only_on_disk())
 }
 
 fn position(delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
@@ -237,6 +240,7 @@ fn catch_up(
     }
     let look_aheads = delivery.look_ahead(cx, &facts);
     look_ahead::is_at_gaps(&look_aheads)
+        && !delivery.demand.playout().is_some_and(Playout::is_within_disk_segment)
         && delivery.upstream.fill().is_some_and(|fill| fill.is_at(cx.cache, &look_aheads))
 }
 

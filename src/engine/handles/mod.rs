@@ -6,7 +6,7 @@ mod viewer;
 
 pub use self::preload::PreloadHandle;
 pub use self::upstream::UpstreamHandle;
-pub use self::viewer::{SIBLING_POLL, ViewerHandle, ViewerStatus};
+pub use self::viewer::{ViewerHandle, ViewerStatus, WAITING_POLL};
 use super::delivery::{Context, Delivery};
 use super::title::{
     DemandId, Preload, TitleEngine, TitleHold, TitleSlot, Upstream, UpstreamId, Viewer,

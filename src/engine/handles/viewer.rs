@@ -19,8 +19,8 @@ use crate::metrics::{Feed, PlayResult};
 use crate::wire::Micros;
 use crate::wire::rtp::Media;
 
-/// How often a request that [awaits a sibling](ViewerHandle::awaits_sibling) should be tried.
-pub const SIBLING_POLL: Micros = Micros::millis(2);
+/// How often a request that [must wait](ViewerHandle::must_wait) should be tried.
+pub const WAITING_POLL: Micros = Micros::millis(2);
 
 /// A viewer at this moment, as the operator sees it.
 #[derive(Clone, Debug)]
@@ -39,7 +39,7 @@ pub struct ViewerStatus {
 ///
 /// The calling order, for a front end:
 ///
-/// 1. When the viewer asks to play, wait while it [`awaits_sibling`](Self::awaits_sibling). Then
+/// 1. When the viewer asks to play, wait while it [`must_wait`](Self::must_wait). Then
 ///    call [`plan_play`](Self::plan_play), and put the [`PlayPlan`] to the origin.
 /// 2. If the origin agrees, call [`start_play`](Self::start_play). No cached packet is sent before.
 /// 3. Report what the origin does to the viewer's [`upstream`](Self::upstream), and forward the
@@ -81,10 +81,11 @@ impl ViewerHandle {
         engine.titles[self.title].upstreams[self.upstream.slot].manner = manner;
     }
 
-    /// Whether to put off [`Self::plan_play`] for a moment, because a sibling is sending the start.
-    pub fn awaits_sibling(&self, engine: &mut Engine, now: Instant, request: PlayRequest) -> bool {
+    /// Whether to put off [`Self::plan_play`] for a moment, because the start is on its way from the
+    /// disk or from a sibling.
+    pub fn must_wait(&self, engine: &mut Engine, now: Instant, request: PlayRequest) -> bool {
         let (mut cx, mut delivery) = borrow_viewer(engine, now, self.title, self.slot);
-        play::awaits_sibling(&mut cx, &mut delivery, request)
+        play::must_wait(&mut cx, &mut delivery, request)
     }
 
     /// Decides how to serve a request. The viewer sees no change yet: the origin may still refuse.

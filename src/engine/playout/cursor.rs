@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::entry::Entry;
-use crate::cache::{Record, SegmentMeta, SplicePoint, Timelines};
+use crate::cache::{Record, SegmentId, SegmentMeta, SplicePoint, Timelines};
 use crate::wire::{ClockRate, Micros};
 
 /// How far a B-frame can lie before the frame that was sent ahead of it.
@@ -12,6 +12,8 @@ pub(super) const REORDERING: Micros = Micros::millis(250);
 pub(super) const SAME_FRAME: Micros = Micros::millis(1);
 /// A gap this close before the end of a range hides no packet of the range.
 const GAP_AT_BOUND: Micros = Micros::millis(10);
+/// This leaves time to read the segment that a range ends in.
+const NEAR_BOUND: Micros = Micros::millis(1_500);
 /// RFC 3551 §4.2 puts no more sound than this in a packet.
 const LONGEST_FRAME: Micros = Micros::millis(200);
 /// No schedule is further than this from its media clock, so a clock that is has jumped.
@@ -53,6 +55,22 @@ impl Seek {
     }
 }
 
+/// The beginning of a segment that is on the disk.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct PartSent {
+    segment: SegmentId,
+    /// The length of the packets' bodies. Unlike an offset, that is the same in any fill.
+    bytes: usize,
+}
+
+/// The packets after a splice point that must not be sent again.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+struct Repeat {
+    bytes: usize,
+    /// The position of the last of them.
+    position: Micros,
+}
+
 /// Where a track has got to in the cache, and what the viewer's clocks read there.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Cursor {
@@ -63,8 +81,13 @@ pub(super) struct Cursor {
     pub base: Times,
     /// The times of the last packet sent, counted from there.
     pub progress: Times,
-    /// How many bytes of the next segment have been sent. That is held, so it cannot go away.
+    /// How many bytes of the next segment have been sent. That is held, so only a failing disk can
+    /// take it away.
     pub offset: usize,
+    /// What has been sent of that segment from blocks, in case it is taken away.
+    from_blocks: Option<PartSent>,
+    /// What the viewer has had of a segment that was taken away, and is being fetched again.
+    repeat: Option<Repeat>,
     /// How many bytes of the next record the viewer has had from the origin.
     pub skip: usize,
     seek: Option<Seek>,
@@ -87,6 +110,8 @@ impl Cursor {
             base: Times { position: splice_point.position, ..Times::default() },
             progress: Times::default(),
             offset: 0,
+            from_blocks: None,
+            repeat: None,
             skip: 0,
             seek: None,
             had_until: None,
@@ -129,6 +154,16 @@ impl Cursor {
 
     pub fn is_seeking(&self) -> bool {
         self.seek.is_some()
+    }
+
+    /// Whether the track may stop soon. Finding the packet to stop at takes those that follow it.
+    pub fn is_near_bound(&self) -> bool {
+        self.is_beyond_range(self.position() + NEAR_BOUND)
+    }
+
+    /// Whether the viewer is beyond its splice point, in a segment that the disk has lost or may lose.
+    pub fn is_within_disk_segment(&self) -> bool {
+        self.repeat.is_some() || self.from_blocks.is_some()
     }
 
     /// Whether a gap at `position` lies beyond what the viewer has asked for.
@@ -181,6 +216,42 @@ impl Cursor {
         record.media.body.len() - std::mem::take(&mut self.skip)
     }
 
+    /// Notes that the viewer is past these records of a block of `segment`.
+    pub fn note_block_sent(&mut self, segment: SegmentId, mut records: &[u8]) {
+        let part = self.from_blocks.get_or_insert(PartSent { segment, bytes: 0 });
+        while let Some(record) = Record::pop(&mut records) {
+            part.bytes += record.media.body.len();
+        }
+    }
+
+    /// Goes back to the splice point if the cache has lost the segment that the viewer is in.
+    /// `present` is the segment that starts there now.
+    pub fn check_segment(&mut self, present: Option<SegmentId>) {
+        if let Some(lost) = self.from_blocks.take_if(|part| Some(part.segment) != present) {
+            let earlier = self.repeat.map_or(0, |repeat| repeat.bytes);
+            let bytes = lost.bytes + std::mem::take(&mut self.skip) + earlier;
+            self.repeat = (bytes > 0).then_some(Repeat { bytes, position: self.position() });
+            self.offset = 0;
+        }
+    }
+
+    /// Drops the records that the viewer has had from a lost segment. A `byte_stream` may be grouped
+    /// into other packets each time that it is fetched.
+    pub fn drop_refetched(&mut self, records: &mut &[u8], byte_stream: bool) {
+        while let Some(repeat) = &mut self.repeat
+            && let Some(next) = Record::pop(&mut { *records })
+        {
+            if let Some(rest) = repeat.bytes.checked_sub(next.media.body.len()) {
+                repeat.bytes = rest;
+                Record::pop(records);
+            } else {
+                self.skip = if byte_stream { repeat.bytes } else { 0 };
+                repeat.bytes = 0;
+            }
+            self.repeat.take_if(|repeat| repeat.bytes == 0);
+        }
+    }
+
     /// Moves to the end of the present segment.
     pub fn pass_segment(&mut self, meta: &SegmentMeta) {
         let position = meta.to.position - meta.from.position;
@@ -210,6 +281,7 @@ impl Cursor {
     /// Steps over a gap to where `lost` packets are missing, and keeps the viewer's clocks true.
     pub fn pass_gap(&mut self, to: SplicePoint, lost: u16, timelines: &Timelines) {
         let from = self.splice_point;
+        let repeat = self.repeat.take();
         let length = match timelines.convert(to.position, to.timeline, from.timeline) {
             Some(position) => {
                 self.had_until = (lost == 0).then_some(self.base.position);
@@ -218,6 +290,7 @@ impl Cursor {
             // The distance is only as good as the origin's word, but the clocks must not go back.
             None => (to.position - from.position).max(Micros::ZERO),
         };
+        self.had_until = repeat.map(|repeat| repeat.position).or(self.had_until);
         self.move_to(to, Times { position: length, ticks: self.clock.ticks(length), sent: length });
     }
 
@@ -227,6 +300,7 @@ impl Cursor {
         self.base.sent += step.sent;
         self.splice_point = splice_point;
         self.offset = 0;
+        self.from_blocks = None;
         self.progress = Times::default();
     }
 

@@ -157,6 +157,7 @@ impl Playout {
             let cursor = cursor.unwrap_or(Cursor::at(spec.clock, SplicePoint::START));
             let mut sender = Sender::new(cache, chain, now, cursor);
             sender.ends_with_others = spec.codec == Codec::Metadata && index != lead_track(specs);
+            sender.is_byte_stream = matches!(spec.codec, Codec::Mp2t | Codec::Bare);
             if sparse.is_some() {
                 sender.finish();
             }
@@ -365,8 +366,19 @@ impl Playout {
         self.steady_tracks().all(|Track { spec, sender, .. }| {
             let cursor = &sender.cursor;
             let next = cache.after(self.title, spec.number, cursor.splice_point.id);
-            next.is_none_or(|(_, next)| next.is_open() && cursor.offset == next.stored_len())
+            !cursor.is_within_disk_segment()
+                && next.is_none_or(|(_, next)| next.is_open() && cursor.offset == next.stored_len())
         })
+    }
+
+    /// Whether a track is within a segment on the disk. If that is lost, the gap lies behind the viewer.
+    pub fn is_within_disk_segment(&self) -> bool {
+        self.tracks.iter().any(|track| track.sender.cursor.is_within_disk_segment())
+    }
+
+    /// Whether it reads from the disk for itself alone, or is waiting for something.
+    pub fn may_be_loading_disk(&self) -> bool {
+        self.senders().any(|sender| sender.is_reading_blocks() || sender.is_stalled())
     }
 
     pub fn bytes_sent(&self) -> u64 {

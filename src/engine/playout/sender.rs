@@ -6,7 +6,7 @@ use super::cursor::Cursor;
 use super::pace::{BATCH, Beat, Boost, Burst, Pace};
 use super::prefetch::Prefetcher;
 use super::{Finish, Sink};
-use crate::cache::{Cache, Layers, Record, Segment};
+use crate::cache::{Cache, Layers, Record, Segment, SegmentId};
 use crate::clock::Instant;
 use crate::engine::look_ahead::{SegmentChain, Step};
 use crate::wire::Micros;
@@ -67,6 +67,8 @@ pub(super) struct Sender {
     pub lateness: Option<Micros>,
     /// The track's last packet may come long before the title's end, so the sink is not told of it.
     pub ends_with_others: bool,
+    /// The track's packets can be cut anywhere between two of its units.
+    pub is_byte_stream: bool,
 }
 
 impl Sender {
@@ -83,6 +85,7 @@ impl Sender {
             refused_since: None,
             lateness: None,
             ends_with_others: false,
+            is_byte_stream: false,
         }
     }
 
@@ -92,6 +95,10 @@ impl Sender {
 
     pub fn is_stalled(&self) -> bool {
         matches!(self.state, State::Sending { is_stalled: true, .. })
+    }
+
+    pub fn is_reading_blocks(&self) -> bool {
+        self.prefetcher.is_reading_blocks()
     }
 
     /// Starts sending from where the schedule was paused, or else as if the last packet had gone at `now`.
@@ -185,7 +192,7 @@ impl Sender {
     }
 
     /// Works through what follows the cursor's splice point. Returns `None` if that has brought it
-    /// to the next one.
+    /// to the next one, or to the end of a block.
     fn step(
         &mut self,
         cache: &Cache,
@@ -193,7 +200,9 @@ impl Sender {
         output: &mut Output<'_, impl Sink>,
     ) -> Option<Stop> {
         let base = self.cursor.base;
-        match chain.step_after(cache, self.cursor.splice_point.id) {
+        let next = chain.step_after(cache, self.cursor.splice_point.id);
+        self.cursor.check_segment(if let Step::Segment(id, _) = next { Some(id) } else { None });
+        match next {
             Step::Segment(_, segment) if segment.is_leap() => {
                 self.cursor.pass_leap(&segment.meta);
                 None
@@ -208,7 +217,7 @@ impl Sender {
                     );
                     self.prefetcher.invalidate();
                 }
-                self.send_segment(cache, chain, segment, output)
+                self.send_segment(cache, chain, (id, segment), output)
             }
             Step::GapSkip { to, lost } => {
                 let title = cache.title(chain.title);
@@ -236,25 +245,40 @@ impl Sender {
         }
     }
 
-    /// Returns `None` once all of the segment is sent.
+    /// Returns `None` once all of the segment is sent, or all of one of its blocks.
     fn send_segment(
         &mut self,
         cache: &Cache,
         chain: SegmentChain<'_>,
-        segment: &Segment,
+        (id, segment): (SegmentId, &Segment),
         output: &mut Output<'_, impl Sink>,
     ) -> Option<Stop> {
         let meta = &segment.meta;
-        let Some(bytes) = segment.bytes() else { return Some(Stop::Stalled) };
-        let mut records = &bytes[self.cursor.offset..];
+        let offset = self.cursor.offset;
+        let block = self.prefetcher.block_at(id, offset);
+        let unsent = if let Some(bytes) = segment.bytes() {
+            &bytes[offset..]
+        } else if let Some(block) = &block
+            && let Some(bytes) = block.records()
+        {
+            &bytes[offset - block.block().range().start..]
+        } else {
+            return Some(Stop::Stalled);
+        };
+        let mut records = unsent;
+        self.cursor.drop_refetched(&mut records, self.is_byte_stream);
         self.cursor.drop_repeats(&mut records);
         if self.cursor.is_seeking() {
             let next = cache.after(chain.title, chain.track, meta.to.id);
             self.cursor.finish_seek(&mut records, next.map(|(_, next)| next.meta.lead_in));
         }
         let stop = self.send_records(&mut records, output);
-        self.cursor.offset = bytes.len() - records.len();
-        if stop.is_some() {
+        let passed = &unsent[..unsent.len() - records.len()];
+        self.cursor.offset += passed.len();
+        if segment.bytes().is_none() {
+            self.cursor.note_block_sent(id, passed);
+        }
+        if stop.is_some() || self.cursor.offset < segment.stored_len() {
             return stop;
         }
         if segment.is_open() {

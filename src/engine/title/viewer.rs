@@ -23,6 +23,8 @@ pub struct Viewer {
     /// It is there while the origin's first packets are to be compared with a cached play's.
     pub opening: Option<Opening>,
     pub hand_back: HandBack,
+    /// When a request first had to wait for the title's table.
+    pub awaits_table_since: Option<Instant>,
     pub meter: Meter,
     activity: Activity,
     feed: Feed,
@@ -102,6 +104,7 @@ impl Viewer {
             granted_until: None,
             opening: None,
             hand_back: HandBack::No,
+            awaits_table_since: None,
             meter: Meter::default(),
             activity: Activity::New,
             feed: Feed::Origin,

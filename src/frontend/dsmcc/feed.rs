@@ -47,11 +47,11 @@ impl Feed {
         }
     }
 
-    /// Whether a sibling is still sending the title's start. It may have told of the server too.
-    pub fn awaits_sibling(&mut self, cx: &mut Context<'_>) -> bool {
+    /// Whether the title's start is still on its way. A sibling may have told of the server too.
+    pub fn must_wait(&mut self, cx: &mut Context<'_>) -> bool {
         self.load_notes(cx.engine);
         let request = PlayRequest::plain(Start::At(Micros::ZERO));
-        self.playback.viewer().awaits_sibling(cx.engine, cx.now, request)
+        self.playback.viewer().must_wait(cx.engine, cx.now, request)
     }
 
     /// Takes up what other viewers' plays have shown of the server.

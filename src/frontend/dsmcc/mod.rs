@@ -41,7 +41,7 @@ use self::sender::Role;
 use self::stream::Stream;
 use super::path::{self, PathMonitor};
 use crate::clock::Instant;
-use crate::engine::{Engine, SIBLING_POLL, ViewerStatus};
+use crate::engine::{Engine, ViewerStatus, WAITING_POLL};
 use crate::link::{Parts, Verdict};
 use crate::metrics::Bypass;
 pub use crate::upstream::dsmcc::Context;
@@ -217,8 +217,8 @@ impl Session {
                     stream.feed.server.recorder.excuse_silence(cx);
                 }
                 if let Some(due) = held.take_if(|held| cx.now >= held.next_check) {
-                    if stream.feed.awaits_sibling(cx) {
-                        *held = Some(HeldAck { next_check: cx.now + SIBLING_POLL, ..due });
+                    if stream.feed.must_wait(cx) {
+                        *held = Some(HeldAck { next_check: cx.now + WAITING_POLL, ..due });
                     } else {
                         log::trace!("dsmcc {} box->viewer {}", self.flow.from, due.ack);
                         cx.link.send(self.flow.reversed(), &[Parts::whole(&due.datagram)]);
@@ -358,10 +358,10 @@ impl Session {
                 let forward = self.dialect.forward;
                 let feed = Feed::new(cx, self.flow, self.media_flow(), forward, bitstream);
                 let mut stream = Stream::new(feed);
-                let held = stream.feed.awaits_sibling(cx).then(|| HeldAck {
+                let held = stream.feed.must_wait(cx).then(|| HeldAck {
                     ack,
                     datagram: datagram.into(),
-                    next_check: cx.now + SIBLING_POLL,
+                    next_check: cx.now + WAITING_POLL,
                 });
                 self.phase = Phase::Selected { stream: Box::new(stream), held };
             }

@@ -12,6 +12,7 @@ use std::fmt::Display;
 
 use serde::Serialize;
 
+pub use self::room::total_memory;
 use super::links::Links;
 use crate::config::Config;
 

@@ -11,19 +11,23 @@ use nix::unistd::{AccessFlags, access};
 use super::{Finding, Findings, Subject};
 use crate::config::{Cache, Size};
 
-/// With titles of 2 Mbit/s, this many bytes on disk need one byte of index.
-const DISK_TO_INDEX: u64 = 500;
+/// With titles of half an hour at 1 Mbit/s, this many bytes on disk need one byte of RAM for their
+/// summaries.
+const DISK_TO_INDEX: u64 = 100_000;
 
 pub(super) fn examine(cache: &Cache) -> Vec<Finding> {
     memory(cache.ram, cache.disk).into_iter().chain(folder(&cache.dir, cache.disk)).collect()
 }
 
-fn memory(ram: Size, disk: Size) -> Vec<Finding> {
-    let text = fs::read_to_string("/proc/meminfo").unwrap_or_default();
+/// Returns how much RAM the machine has.
+pub fn total_memory() -> Option<Size> {
+    let text = fs::read_to_string("/proc/meminfo").ok()?;
     let kib = |line: &str| line.strip_prefix("MemTotal:")?.split_whitespace().next()?.parse().ok();
-    let Some(total) = text.lines().find_map(kib).map(|kib: u64| Size(kib << 10)) else {
-        return Vec::new();
-    };
+    text.lines().find_map(kib).map(|kib: u64| Size(kib << 10))
+}
+
+fn memory(ram: Size, disk: Size) -> Vec<Finding> {
+    let Some(total) = total_memory() else { return Vec::new() };
     let mut found = Findings::on(Subject::Memory);
     let detail = format!("cache.ram is {ram} of the machine's {total}");
     let mend = format!("set cache.ram to at most \"{}MiB\"", total.0 >> 21);

@@ -2,7 +2,7 @@
 
 use super::message::{Confirmation, Manifest, ManifestEntry, Order, Query, Route, SegmentFile};
 use crate::cache::disk::{FileName, SegmentHeader};
-use crate::cache::{Freshness, Layers, Segment, SegmentHold, Title};
+use crate::cache::{Freshness, Layers, Segment, SegmentHold, Title, TitleKey};
 use crate::clock::Instant;
 use crate::cluster::Watermark;
 use crate::engine::Engine;
@@ -17,8 +17,8 @@ const VERY_OLD: Micros = Micros::secs(1 << 30);
 #[derive(Debug)]
 pub enum Answer {
     Ready(Vec<u8>),
-    /// The segment is coming from the disk. Keep the hold, and ask again.
-    Soon(SegmentHold),
+    /// The segment or its title's table is coming from the disk. Keep any hold, and ask again.
+    Soon(Option<SegmentHold>),
     NotFound,
 }
 
@@ -26,11 +26,15 @@ pub enum Answer {
 /// engine's to answer for.
 pub fn answer(engine: &mut Engine, now: Instant, route: Route, body: &[u8]) -> Answer {
     let answer = match route {
-        Route::Manifest => serde_json::from_slice(body).map(|query| {
-            manifest(engine, now, &query)
-                .map_or(Answer::NotFound, |manifest| Answer::Ready(manifest.encode()))
+        Route::Manifest => serde_json::from_slice(body).map(|query: Query| {
+            without_table(engine, &query.key).unwrap_or_else(|| {
+                manifest(engine, now, &query)
+                    .map_or(Answer::NotFound, |manifest| Answer::Ready(manifest.encode()))
+            })
         }),
-        Route::Segment => serde_json::from_slice(body).map(|order| segment(engine, order)),
+        Route::Segment => serde_json::from_slice(body).map(|order: Order| {
+            without_table(engine, &order.key).unwrap_or_else(|| segment(engine, order))
+        }),
         Route::Confirm => serde_json::from_slice(body).map(|confirmation| {
             confirm(engine, now, confirmation);
             Answer::Ready(Vec::new())
@@ -38,6 +42,15 @@ pub fn answer(engine: &mut Engine, now: Instant, route: Route, body: &[u8]) -> A
         Route::Preload | Route::Progress | Route::Cancel => Ok(Answer::NotFound),
     };
     answer.unwrap_or(Answer::NotFound)
+}
+
+/// The answer for a title whose table is not loaded, which is asked for.
+fn without_table(engine: &mut Engine, key: &TitleKey) -> Option<Answer> {
+    let id = engine.cache.id_of(key)?;
+    if engine.cache.request_table(id) {
+        return None;
+    }
+    Some(if engine.cache.is_table_coming(id) { Answer::Soon(None) } else { Answer::NotFound })
 }
 
 /// Returns `None` if there is nothing that a sibling may have.
@@ -122,7 +135,7 @@ fn segment(engine: &mut Engine, order: Order) -> Answer {
         None => {
             let hold = engine.cache.hold(id);
             engine.cache.promote(&hold);
-            return Answer::Soon(hold);
+            return Answer::Soon(Some(hold));
         }
     };
     let name = FileName { generation: title.generation(), serial: order.serial };

@@ -121,7 +121,17 @@ impl Transfer {
         }
     }
 
-    pub fn poll(&mut self, engine: &Engine, now: Instant, limits: &mut Limits) -> Option<Step> {
+    pub fn poll(&mut self, engine: &mut Engine, now: Instant, limits: &mut Limits) -> Option<Step> {
+        // Nothing can be chosen or added without our own copy's table. Asking keeps it loaded.
+        if let Some(ours) = engine.cache.id_of(&self.query.key)
+            && !engine.cache.request_table(ours)
+            && self.is_between_exchanges()
+        {
+            if engine.cache.is_table_coming(ours) {
+                return None;
+            }
+            self.state = State::Over(Err(Objection::NoRoom.into()));
+        }
         let sibling = self.sibling;
         let may_choose = self.may_choose_at(now, limits) == Some(now);
         let (listing, download) = match &mut self.state {
@@ -176,6 +186,10 @@ impl Transfer {
 
     /// Returns `None` while the transfer waits for a response, be it its own or another's.
     pub fn deadline(&self, engine: &Engine, now: Instant, limits: &Limits) -> Option<Instant> {
+        let ours = engine.cache.id_of(&self.query.key);
+        if self.is_between_exchanges() && ours.is_some_and(|id| engine.cache.is_table_coming(id)) {
+            return Some(now + LOOK_AT_DISK_EVERY);
+        }
         let (listing, download) = match &self.state {
             State::ReadyToQuery | State::Over(_) => return Some(now),
             State::AwaitingManifest { .. } => return None,
@@ -196,6 +210,14 @@ impl Transfer {
         if let State::Fetching { download, .. } = &mut self.state {
             download.end(&self.query.key, limits);
         }
+    }
+
+    /// Whether it is under way, and neither awaits a response nor holds anything of the limits.
+    fn is_between_exchanges(&self) -> bool {
+        matches!(
+            self.state,
+            State::ReadyToQuery | State::Fetching { download: Download::Unchosen, .. }
+        )
     }
 
     fn send_query(&mut self, engine: &Engine) -> Step {

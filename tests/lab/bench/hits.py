@@ -179,7 +179,7 @@ def _other_server(address: str, pid: int) -> Report:
 
 def _forget_pages(folder: Path) -> None:
     """So that they really come from the disk."""
-    for path in folder.rglob("*.seg"):
+    for path in folder.glob("title-*/*"):
         with path.open("rb") as file:
             os.fsync(file)
             os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)

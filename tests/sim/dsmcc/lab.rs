@@ -219,7 +219,7 @@ impl Lab {
         let result = work(session, cx);
         session.poll(cx);
         if let Some(disk) = &mut self.disk {
-            disk.serve(&mut self.engine.cache);
+            disk.serve(&mut self.engine.cache, self.now);
         }
         for bytes in std::mem::take(&mut self.wires.upstream) {
             self.transmit(Toward::Server, bytes);

@@ -58,13 +58,13 @@ fn no_schedule_under_digest_delivers_a_wrong_byte() {
 }
 
 #[test]
-fn no_schedule_with_deleted_files_delivers_a_wrong_byte() {
+fn no_schedule_with_erased_segments_delivers_a_wrong_byte() {
     for_seeds(50, || {
         schedule::run(random_world(Shape::random().title(0), 1 << 30), |world| {
-            let mut files = world.disk.as_ref().unwrap().segment_files();
-            files.sort();
-            if let Some(file) = files.get(number_in(0..2 * files.len())) {
-                std::fs::remove_file(file).unwrap();
+            world.disk().commit();
+            let segments = world.disk().segments();
+            if let Some(segment) = segments.get(number_in(0..2 * segments.len() + 1)) {
+                segment.erase_from(0);
             }
         });
     });

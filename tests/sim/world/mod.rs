@@ -15,7 +15,7 @@ mod viewer;
 use std::net::Ipv4Addr;
 use std::rc::Rc;
 
-pub use disk::Disk;
+pub use disk::{Disk, StoredSegment, Unsynced, copy_fixture};
 pub use firewall::Firewall;
 use line::{CLIENT_PORT, Line};
 pub use line::{Loss, Wan};
@@ -72,6 +72,7 @@ pub struct World {
     pub disk: Option<Disk>,
     pub sibling: Option<Box<Sibling>>,
     lines: Vec<Line>,
+    next_disk_check: Instant,
 }
 
 impl World {
@@ -101,6 +102,7 @@ impl World {
             disk: (tiers.disk > 0).then(Disk::empty),
             sibling: None,
             lines: Vec::new(),
+            next_disk_check: now,
         }
     }
 
@@ -116,11 +118,47 @@ impl World {
     /// Stops the box, cleanly or not, and starts it again.
     pub fn restart(&mut self, clean: bool) {
         if clean {
-            self.engine.cache.spill_everything();
+            self.stop_cleanly();
+        }
+        self.start(self.engine.cache.limits());
+    }
+
+    /// Kills the box under its viewers, and starts it again.
+    pub fn crash(&mut self) {
+        self.lines.clear();
+        self.restart(false);
+    }
+
+    pub fn restart_with(&mut self, tiers: Tiers) {
+        self.stop_cleanly();
+        self.start(tiers);
+    }
+
+    fn stop_cleanly(&mut self) {
+        self.engine.cache.spill_everything();
+        self.serve_disk();
+    }
+
+    fn start(&mut self, tiers: Tiers) {
+        self.engine = engine(tiers, self.engine.calendar);
+        self.disk.as_mut().unwrap().load(&mut self.engine.cache);
+        self.serve_disk();
+    }
+
+    pub fn disk(&mut self) -> &mut Disk {
+        self.disk.as_mut().unwrap()
+    }
+
+    pub fn limit_index(&mut self, segments: usize) {
+        self.engine.cache.limit_index(segments as u64 * millpond::cache::INDEX_BYTES_A_SEGMENT);
+    }
+
+    /// Lets whole seconds pass, each with its check of the disk even if nothing else happens.
+    pub fn idle(&mut self, seconds: usize) {
+        for _ in 0..seconds {
+            self.run(secs(1.0));
             self.serve_disk();
         }
-        self.engine = engine(self.engine.cache.limits(), self.engine.calendar);
-        self.disk.as_ref().unwrap().load(&mut self.engine.cache);
     }
 
     pub fn run(&mut self, span: Micros) {
@@ -419,9 +457,12 @@ impl World {
     }
 
     fn serve_disk(&mut self) {
-        if let Some(disk) = &mut self.disk {
-            disk.serve(&mut self.engine.cache);
+        let Some(disk) = &mut self.disk else { return };
+        if self.now >= self.next_disk_check {
+            self.next_disk_check = self.now + secs(1.0);
+            self.engine.check_disk(self.now);
         }
+        disk.serve(&mut self.engine.cache, self.now);
     }
 }
 

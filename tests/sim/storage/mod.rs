@@ -1,11 +1,16 @@
 //! Titles that do not fit in RAM, restarts, and disks that misbehave.
 
+mod blocks;
+mod power_cuts;
+mod tables;
+
 use std::fs;
 use std::path::PathBuf;
 
 use millpond::cache::{
     Cache, Identity, Kind, Need, SegmentMeta, SplicePoint, SplicePointId, Tiers, TitleKey,
 };
+use millpond::clock::Instant;
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 
 use crate::world::*;
@@ -20,10 +25,6 @@ fn big(disk: u64) -> World {
     );
     assert!(world.title.bytes() as u64 > 10 * RAM);
     world
-}
-
-fn segment_files(world: &World) -> Vec<PathBuf> {
-    world.disk.as_ref().unwrap().segment_files()
 }
 
 #[test]
@@ -60,9 +61,15 @@ fn a_crash_costs_only_what_was_not_yet_written() {
     let mut world =
         World::with_tiers(Recipe::seconds(20).film(), Tiers { ram: 64 << 20, disk: 1 << 30 });
     world.watch_all(Via::Udp);
-    assert_eq!(segment_files(&world).len(), 0, "nothing is written while RAM is plentiful");
-    world.restart(false);
-    world.watch_all(Via::Udp).assert_was(Miss, 20.0);
+    world.url = "rtsp://192.0.2.1/cut".into();
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    world.run(secs(15.0));
+    world.crash();
+
+    world.confirm().watch_all(Via::Udp).assert_was(Partial, 20.0 - 15.0 + 5.0 + 3.0);
+    world.url = URL.into();
+    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]
@@ -79,7 +86,7 @@ fn a_title_that_cannot_be_read_is_kept_unless_it_is_damaged() {
         let mut world = World::with_tiers(Recipe::seconds(10).film(), tiers);
         world.watch_all(Via::Udp);
         world.restart(true);
-        let file = segment_files(&world)[0].with_file_name("title");
+        let file = world.disk().segments()[0].title_file();
         let bytes = fs::read(&file).unwrap();
         fs::remove_file(&file).unwrap();
         spoil(&file, &bytes);
@@ -97,23 +104,20 @@ fn a_title_that_cannot_be_read_is_kept_unless_it_is_damaged() {
 
 #[test]
 fn damaged_files_are_dropped_and_fetched_again() {
-    let damages: [fn(&PathBuf); 3] = [
-        |file| fs::remove_file(file).unwrap(),
-        |file| fs::write(file, &fs::read(file).unwrap()[..200]).unwrap(),
-        |file| {
-            let mut bytes = fs::read(file).unwrap();
-            *bytes.last_mut().unwrap() ^= 1;
-            fs::write(file, bytes).unwrap();
-        },
+    let damages: [fn(&StoredSegment); 4] = [
+        |segment| segment.erase_from(0),
+        |segment| segment.erase_from(200),
+        |segment| segment.flip_bit(segment.len() - 1),
+        |segment| drop(fs::remove_file(segment.location().0)),
     ];
     for (damage, restart) in
         damages.into_iter().flat_map(|damage| [(damage, false), (damage, true)])
     {
         let mut world = big(1 << 30);
         world.watch_all(Via::Udp);
-        let large = |file: &PathBuf| fs::metadata(file).unwrap().len() > 10_000;
-        for file in segment_files(&world).into_iter().filter(large).step_by(20) {
-            damage(&file);
+        world.disk().commit();
+        for segment in world.disk().segments().iter().filter(|it| it.len() > 10_000).step_by(20) {
+            damage(segment);
         }
         if restart {
             world.restart(true);
@@ -127,7 +131,8 @@ fn damaged_files_are_dropped_and_fetched_again() {
         // What is still in RAM hides the damage to its file until it has been evicted.
         world.restart(true);
         world.watch(Via::Udp, START, None);
-        world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
+        // That play began at the origin, so it takes another to read the first segment.
+        world.confirm().confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     }
 }
 
@@ -151,37 +156,70 @@ fn a_changed_title_does_not_come_back_after_a_restart() {
     world.watch_all(Via::Udp).assert_was(Miss, 10.0);
     world.restart(true);
     world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
-    assert!(segment_files(&world).len() < 20);
+    assert!(world.disk().segments().len() < 20);
 }
 
 #[test]
-fn a_title_stored_in_format_1_is_a_hit() {
+fn a_title_stored_in_any_released_format_is_a_hit_and_again_after_a_restart() {
+    for fixture in ["format-1", "format-2"] {
+        let tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
+        let mut world = World::with_tiers(Recipe::seconds(4).film().without_fmtp(), tiers);
+        world.disk = Some(Disk::from_fixture(fixture));
+        for is_clean in [false, true] {
+            world.restart(is_clean);
+            world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
+            world.watch(Via::Tcp, secs(2.5), None).recording.assert_plays(&world.title, secs(2.0));
+        }
+    }
+}
+
+#[test]
+fn a_title_in_format_1_loses_its_tail_and_is_made_whole_in_format_2() {
     let tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
     let mut world = World::with_tiers(Recipe::seconds(4).film().without_fmtp(), tiers);
     world.disk = Some(Disk::from_fixture("format-1"));
     world.restart(false);
+    world.confirm();
+    let own_files = |world: &mut World| {
+        let titles = fs::read_dir(world.disk().path()).unwrap().map(|it| it.unwrap().path());
+        let files = titles.filter_map(|title| fs::read_dir(title).ok()).flatten();
+        files.filter(|file| file.as_ref().unwrap().path().extension().is_some()).count()
+    };
+    let before = own_files(&mut world);
+    let cache = &mut world.engine.cache;
+    let title = cache.index().titles().next().unwrap();
+    let tail = Vec::from_iter(title.starting_in(secs(1.5), Micros::FOREVER));
+    for &segment in &tail {
+        cache.remove(segment);
+    }
+
+    world.restart(true);
+    world.confirm().watch_all(Via::Udp).assert_was(Miss, 4.0);
+    world.restart(true);
+
     world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
-    world.watch(Via::Tcp, secs(2.5), None).recording.assert_plays(&world.title, secs(2.0));
+    assert_eq!(own_files(&mut world), before - tail.len());
 }
 
 #[test]
-fn any_one_file_that_goes_missing_costs_no_media_even_the_first() {
-    for gone in 0.. {
-        // So that the files get the same names each time.
-        seed(0);
+fn any_one_segment_that_goes_missing_costs_no_media_even_the_first() {
+    for (gone, from_table) in (0..).flat_map(|gone| [(gone, false), (gone, true)]) {
         let title = Recipe { gop: 10, ..Recipe::seconds(6) }.film();
         let mut world = World::with_tiers(title, Tiers { ram: 1 << 20, disk: 1 << 30 });
         world.wan.delay = Micros::millis(47);
         world.watch_all(Via::Udp);
         world.restart(true);
-        let mut files = world.disk.as_ref().unwrap().segment_files();
-        files.sort();
-        let Some(file) = files.get(gone) else { return assert!(gone > 8) };
-        std::fs::remove_file(file).unwrap();
+        let segments = world.disk().segments();
+        let Some(segment) = segments.get(gone) else { return assert!(gone > 8) };
+        if from_table {
+            segment.spoil_entry(0, 0);
+        } else {
+            segment.erase_from(0);
+        }
 
         let seen = world.watch(Via::Udp, START, Some(secs(30.0))).recording;
         for (heard, track) in seen.tracks.iter().zip(&world.title.tracks) {
-            assert_eq!(heard.check(track, 0), Ok(track.units.len()), "file {gone}");
+            assert_eq!(heard.check(track, 0), Ok(track.units.len()), "segment {gone}");
         }
     }
 }
@@ -201,12 +239,13 @@ fn a_gap_in_a_recording_is_still_one_after_a_restart() {
     let segment = cache.begin(reader.title(), leap, Need::Optional).unwrap().id();
     cache.seal(segment);
     cache.spill_everything();
-    disk.serve(&mut cache);
+    disk.serve(&mut cache, Instant::now());
 
     let mut cache = Cache::new(tiers);
     disk.load(&mut cache);
 
     let title = cache.join(&identity, Micros::ZERO).title();
+    disk.serve(&mut cache, Instant::now());
     let (_, loaded) = cache.after(title, 0, from.id).unwrap();
     assert!(loaded.is_leap());
     assert_eq!(loaded.meta, leap);

@@ -1,0 +1,83 @@
+//! Whether a title's table of segments is in RAM, and the summary that stands for it if not.
+
+use serde::{Deserialize, Serialize};
+
+use super::disk::Summary;
+
+/// Where the table of a title's stored segments is.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) enum TableState {
+    /// Each of the title's segments is in the index.
+    #[default]
+    Loaded,
+    /// The table is only on the disk. Nothing may be added to the title, since nobody can tell
+    /// whether it is there already.
+    Unloaded,
+    Loading,
+    /// Reading the table has failed. It is not tried again for a while.
+    Unreadable,
+}
+
+/// The state of one title's table.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Table {
+    pub state: TableState,
+    /// It is there whenever the table is not loaded, and otherwise until the table changes.
+    summary: Option<Box<Summary>>,
+    /// Counts the changes to the table, so that a summary which one has overtaken is known as such.
+    changes: u64,
+    /// A summary has been asked for since the last change.
+    #[serde(skip)]
+    is_being_summarised: bool,
+    /// How many one-second checks have found that nobody needs the table.
+    pub idle_checks: u32,
+    /// A viewer has asked for the thinned segments to be dropped, before the table was there.
+    pub drops_thinned: bool,
+    /// A segment has been found damaged, which casts doubt on the others.
+    pub has_shown_damage: bool,
+    /// How many have been since the last one that was found sound.
+    pub damaged_in_a_row: u8,
+}
+
+impl Table {
+    pub fn unloaded(summary: Summary) -> Self {
+        Self { state: TableState::Unloaded, summary: Some(summary.into()), ..Self::default() }
+    }
+
+    pub fn is_loaded(&self) -> bool {
+        self.state == TableState::Loaded
+    }
+
+    /// Returns the summary, unless the table has changed since it was made.
+    pub fn summary(&self) -> Option<&Summary> {
+        self.summary.as_deref()
+    }
+
+    /// Returns the summary if it stands for segments that are not in the index.
+    pub fn stand_in(&self) -> Option<&Summary> {
+        if self.is_loaded() { None } else { self.summary() }
+    }
+
+    /// Notes that the summary is out of date. It has to do all the same while the table is not loaded.
+    pub fn note_change(&mut self) {
+        self.changes += 1;
+        self.is_being_summarised = false;
+        if self.is_loaded() {
+            self.summary = None;
+        }
+    }
+
+    /// Returns the number to ask for a summary under, unless one has been asked for already.
+    pub fn ask_for_summary(&mut self) -> Option<u64> {
+        let is_new = !std::mem::replace(&mut self.is_being_summarised, true);
+        is_new.then_some(self.changes)
+    }
+
+    /// Takes the answer to such a request, unless a change has overtaken it.
+    pub fn take_summary(&mut self, changes: u64, summary: Option<Box<Summary>>) {
+        if changes == self.changes {
+            self.is_being_summarised = false;
+            self.summary = summary.or(self.summary.take());
+        }
+    }
+}

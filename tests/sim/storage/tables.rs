@@ -1,0 +1,153 @@
+//! Titles whose tables of segments are only on the disk.
+
+use millpond::cache::{Cache, Coverage, Tiers, TitleKey};
+use millpond::config::{Layering, Policy};
+use millpond::metrics::PlayResult::{Hit, Miss, Partial};
+
+use crate::world::*;
+
+const TIERS: Tiers = Tiers { ram: 1 << 20, disk: 1 << 30 };
+
+fn watch(world: &mut World, name: &str) -> Visit {
+    world.url = format!("rtsp://192.0.2.1/{name}");
+    world.watch_all(Via::Udp)
+}
+
+fn key(cache: &Cache, name: &str) -> TitleKey {
+    let mut titles = cache.index().titles().map(|title| &title.identity);
+    titles.find(|identity| identity.name.ends_with(name)).unwrap().key
+}
+
+fn coverage(cache: &Cache, name: &str) -> Coverage {
+    cache.index().coverage(cache.find(&key(cache, name)).unwrap())
+}
+
+fn loaded(world: &World) -> usize {
+    world.engine.cache.index().loaded_segment_count()
+}
+
+#[test]
+fn a_start_reads_no_table_and_a_summary_says_what_its_table_does() {
+    let mut world = World::with_tiers(Recipe::seconds(30).film(), TIERS);
+    watch(&mut world, "whole");
+    world.url = "rtsp://192.0.2.1/parts".into();
+    world.watch(Via::Udp, START, Some(secs(5.0)));
+    world.watch(Via::Udp, secs(20.0), Some(secs(5.0)));
+    let parts = key(&world.engine.cache, "parts");
+    world.engine.cache.pin_title(&parts, Some(secs(3.0))).unwrap();
+    let totals =
+        |world: &World| (world.engine.cache.used().disk, world.engine.cache.pinned_bytes());
+    let before = totals(&world);
+
+    world.restart(true);
+    world.idle(2);
+
+    assert_eq!((loaded(&world), world.disk().tables_read, totals(&world)), (0, 0, before));
+    for (name, spans) in [("whole", 1), ("parts", 2)] {
+        let summarised = coverage(&world.engine.cache, name);
+        assert_eq!((summarised.spans.len(), summarised.complete), (spans, spans == 1));
+        let id = world.engine.cache.id_of(&key(&world.engine.cache, name)).unwrap();
+        assert!(!world.engine.cache.request_table(id));
+        world.idle(1);
+        assert!(world.engine.cache.request_table(id));
+        assert_eq!(coverage(&world.engine.cache, name), summarised);
+    }
+    assert_eq!(totals(&world), before);
+}
+
+#[test]
+fn idle_tables_make_way_for_others_and_come_back_whole() {
+    let mut world = World::with_tiers(Recipe::seconds(30).film(), TIERS);
+    watch(&mut world, "0");
+    let each = loaded(&world);
+    world.limit_index(each * 5 / 2);
+    for name in ["1", "2", "3", "4", "0", "1", "2"] {
+        world.idle(3);
+        watch(&mut world, name);
+        // Those that a fill has open when the limit is reached may still be closed by end markers.
+        assert!(loaded(&world) <= each * 5 / 2 + 2, "{} of {each} each", loaded(&world));
+    }
+    for name in ["0", "1", "2"] {
+        world.idle(3);
+        watch(&mut world, name).assert_was(Hit, 0.3);
+    }
+    assert!(coverage(&world.engine.cache, "4").complete);
+}
+
+#[test]
+fn a_table_that_does_not_come_or_fit_leaves_the_viewer_to_the_origin_and_the_title_as_it_is() {
+    let hang: fn(&mut World) = |world| world.disk().jobs_left = 0;
+    let crowd_out: fn(&mut World) = |world| world.limit_index(3);
+    for hinder in [hang, crowd_out] {
+        let mut world = World::with_tiers(Recipe::seconds(10).film(), TIERS);
+        world.watch_all(Via::Udp);
+        world.restart(true);
+        let used = world.engine.cache.used();
+
+        hinder(&mut world);
+        let asked = world.now;
+        let id = world.set_up(Via::Udp);
+        world.play(id, START);
+        assert!(Micros::between(asked, world.now) < secs(0.7));
+        world.play_to_end(id);
+        world.leave(id).assert_plays(&world.title, START);
+        assert!(world.cost(id) > 9.9);
+        assert_eq!(world.engine.cache.used(), used);
+
+        world.disk().jobs_left = usize::MAX;
+        world.limit_index(1_000);
+        world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
+    }
+}
+
+#[test]
+fn titles_that_are_not_loaded_are_evicted_in_their_turn_and_pins_are_not() {
+    let mut world = World::with_tiers(Recipe::seconds(30).film(), TIERS);
+    for name in ["pinned", "oldest", "old"] {
+        watch(&mut world, name);
+    }
+    let pinned = key(&world.engine.cache, "pinned");
+    world.engine.cache.pin_title(&pinned, Some(Micros::FOREVER)).unwrap();
+    let each = world.engine.cache.used().disk / 3;
+    world.restart_with(Tiers { disk: each * 7 / 2, ..TIERS });
+    world.engine.cache.set_policy(Policy::Lru, Layering::Oioo, false);
+
+    watch(&mut world, "new").assert_was(Miss, 30.0);
+
+    assert_eq!(world.disk().tables_read, 1);
+    world.restart(true);
+    for name in ["pinned", "old", "new"] {
+        assert!(coverage(&world.engine.cache, name).complete, "{name}");
+    }
+    world.url = "rtsp://192.0.2.1/oldest".into();
+    world.confirm().watch_all(Via::Udp).assert_was(Partial, 20.0);
+}
+
+#[test]
+fn a_smaller_disk_is_met_although_no_table_is_loaded() {
+    let mut world = World::with_tiers(Recipe::seconds(30).film(), TIERS);
+    for name in ["a", "b", "c", "d"] {
+        watch(&mut world, name);
+    }
+    let limit = world.engine.cache.used().disk / 3;
+    world.restart_with(Tiers { disk: limit, ..TIERS });
+    world.idle(5);
+    let stored: usize = world.disk().segments().iter().map(StoredSegment::len).sum();
+    assert!((limit * 9 / 10..=limit).contains(&world.engine.cache.used().disk));
+    assert!((1..=limit).contains(&(stored as u64)));
+}
+
+#[test]
+fn a_sibling_gets_a_title_whose_table_is_not_loaded() {
+    let mut theirs = World::with_tiers(Recipe::seconds(20).film(), TIERS);
+    theirs.watch_all(Via::Udp);
+    theirs.restart(true);
+    let mut ours = World::with_tiers(Recipe::seconds(20).film(), TIERS);
+    ours.watch(Via::Udp, START, Some(secs(5.0)));
+    ours.restart(true);
+    ours.borrow_from(theirs);
+
+    let cost = ours.confirm().watch_all(Via::Udp).cost;
+
+    assert!(cost < 0.3, "it cost {cost} s");
+}
