@@ -55,7 +55,7 @@ pub use title::WatchedSpan;
 pub use upstream::{PeerSource, Source, TitleKind};
 
 use self::playout::Playout;
-use self::title::HandBack;
+use self::title::{Demand, HandBack};
 use crate::cache::{Cache, Files, Freshness, Kind, Signals, Tiers, Title, TitleId, TitleKey};
 use crate::clock::Instant;
 use crate::cluster::Directory;
@@ -192,6 +192,7 @@ impl Engine {
         let viewers = self.titles.iter_mut().flat_map(|title| &mut title.viewers);
         let on_disk = viewers.map(|(_, viewer)| viewer).filter(|viewer| {
             viewer.hand_back == HandBack::No
+                && viewer.request().is_some_and(|it| it.can_be_handed_back && it.can_sign)
                 && viewer.playout().is_some_and(Playout::may_be_loading_disk)
         });
         for viewer in on_disk.step_by(ONE_IN) {

@@ -42,6 +42,8 @@ pub struct PlayRequest {
     pub lacks_parameter_sets: bool,
     /// The origin may be unable to take over from the cache, so a viewer whom it feeds stays with it.
     pub stays_with_origin: bool,
+    /// The front end can join the origin's own packets to the cache's in mid-play.
+    pub can_be_handed_back: bool,
     /// The viewer keeps enough slack to fetch its next gap by itself, even while it follows another,
     /// has paused or nears the end of its range. This is for sessions that can be taken from the
     /// engine with no time for a takeover, and whose origin is known to accept a seek.
@@ -63,6 +65,7 @@ impl PlayRequest {
             offline: false,
             lacks_parameter_sets: false,
             stays_with_origin: false,
+            can_be_handed_back: false,
             needs_own_slack: false,
         }
     }

@@ -1,10 +1,12 @@
 """The disk tier."""
 
 from checks import assert_plays, assert_same_frames, costs_a_hit
+from lab.admin import report
 from lab.clips import clip
 from lab.ffmpeg import view
 from lab.origins import start_gstreamer, url
-from lab.probe import watch
+from lab.probe import confirm, watch
+from lab.wait import wait_until
 
 MIB = 1 << 20
 
@@ -62,3 +64,45 @@ def test_damaged_files_are_never_served(lab, box, origin):
 
     assert_plays(recording, origin.title)
     assert box.results(2)[-1] != "hit"
+
+
+def _ends(box):
+    """How many tracks' ends the tables list. See docs/formats.md."""
+    tables = b"".join(path.read_bytes() for path in box.cache.glob("title-*/table"))
+    return sum(entry[20] == 1 and entry[22] & 2 != 0 for entry in tables.split(b"MILLPENT")[1:])
+
+
+def test_kill_9_loses_nothing_that_is_some_seconds_old_or_was_pinned(lab, box, origin):
+    box.start()
+    box.command("preload", "--pin", url("pinned"))
+    box.kill()
+    pinned_ends = _ends(box)
+    box.start()
+    watch(lab, url(), "udp")
+    box.plays(1)
+    wait_until(lambda: _ends(box) == 2 * pinned_ends, "the last commit", timeout=20)
+    box.kill()
+    box.start()
+
+    titles = {title["name"]: title for title in report(box, "ls")}
+    assert [titles[url(name)]["state"] for name in ("clip", "pinned")] == ["complete"] * 2
+    assert titles[url("pinned")]["pinned_seconds"] > 0
+    confirm(lab, url("pinned"))
+    with costs_a_hit(lab):
+        assert_plays(watch(lab, url("pinned"), "udp"), origin.title)
+
+
+def test_segments_that_are_too_large_for_the_ram_are_read_by_blocks(lab, box):
+    title = clip("over-10-mib.mp4")
+    start_gstreamer(lab, {"clip": title})
+    box.start()
+    direct = view(lab, url(), "tcp")
+    assert box.terminate() == 0
+    box.configure(ram="1MiB")
+    box.start()
+    confirm(lab, url())
+
+    with costs_a_hit(lab):
+        hit = view(lab, url(), "udp")
+
+    assert_same_frames(hit, direct, "udp")

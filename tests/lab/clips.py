@@ -80,6 +80,7 @@ LARGE = {
     "8-mbit.mp4": (24, SWEEP, f"{NOISIER} {STEADY.format(7900, 4000)}"),
     "8-mbit.ts": (24, SWEEP, f"{NOISIER} {STEADY.format(7600, 4000)}"),
     "40-s.mp4": (40, SWEEP, f"{_x264(800, key_interval=25)} {AAC}"),
+    "4-mbit.mp4": (24, SWEEP, f"{NOISIER} {STEADY.format(3900, 2000)}"),
     "1-mbit-mute.mp4": (24, SWEEP, f"{STEADY.format(1000, 500)} -an"),
     "1-mbit.mp4": (24, SWEEP, STEADY.format(900, 500)),
 }

@@ -83,7 +83,10 @@ impl TitleWriter {
         if records.is_empty() {
             return Ok(Address::Packed(address));
         }
-        if !self.shares_files {
+        // Writing on in a file that has been deleted or cut short would hide what it has lost.
+        let file = fs::metadata(self.paths.media(address / MEDIA_FILE_SPAN));
+        let end = file.map_or(0, |file| file.len().next_multiple_of(ALIGNMENT as u64));
+        if !self.shares_files || end < address % MEDIA_FILE_SPAN {
             address = address.next_multiple_of(MEDIA_FILE_SPAN);
         }
         self.next_address = Some(address + space_for(records.len()));

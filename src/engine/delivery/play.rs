@@ -245,7 +245,7 @@ pub fn must_wait(
         return awaits_sibling(cx, delivery, request);
     }
     let since = *delivery.demand.awaits_table_since.get_or_insert(cx.now);
-    cx.cache.is_table_coming(title) && cx.now < since + TABLE_PATIENCE
+    cx.cache.is_table_coming(title) && (cx.now < since + TABLE_PATIENCE || request.offline)
 }
 
 fn awaits_sibling(

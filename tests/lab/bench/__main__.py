@@ -18,6 +18,7 @@ PARTS = {
     "forwarding": passing.other_traffic,
     "live-delay": live.delay,
     "memory": memory.idle_and_full,
+    "churn": memory.churn,
     "web-start": web.start_up,
     "prefetch": web.prefetch,
     "directory": cluster.directory,

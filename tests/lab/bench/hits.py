@@ -12,6 +12,7 @@ from lab import LabError, clips
 from lab.admin import reload, restarting
 from lab.bench import load, print_table
 from lab.bench.load import Report
+from lab.bench.memory import forget_pages
 from lab.box import Box
 from lab.network import BOX_LAN, RTSP_PORT, Lab
 from lab.origins import start_gstreamer, url
@@ -43,7 +44,7 @@ def disk() -> None:
     with _filled(title, titles=VIEWERS, ram="320MiB", disk="4GiB") as (lab, box):
         for label, ram in ("millpond, 320 MiB", "320MiB"), ("millpond, 64 MiB", "64MiB"):
             box.terminate()
-            _forget_pages(box.cache)
+            forget_pages(box.cache)
             box.configure(ram=ram, disk="4GiB")
             box.start()
             _confirm(lab, box, title, VIEWERS)
@@ -175,14 +176,6 @@ def _other_server(address: str, pid: int) -> Report:
         if subprocess.run(command, check=False).returncode:
             raise LabError(f"cannot play {address}")
         return load.view(None, address, Path(title.name), pid, viewers=VIEWERS)
-
-
-def _forget_pages(folder: Path) -> None:
-    """So that they really come from the disk."""
-    for path in folder.glob("title-*/*"):
-        with path.open("rb") as file:
-            os.fsync(file)
-            os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
 
 
 def _print(title: str, reports: dict[str, Report]) -> None:

@@ -181,6 +181,7 @@ pub(super) fn read_request(
     request.plain = objection.is_none();
     request.may_be_altered = bridge.origin.precedent().drops_header(message);
     request.can_sign = can_sign;
+    request.can_be_handed_back = true;
     request.hears_end = true;
     let is_seek = matches!(request.start, Start::At(position) if position > Micros::ZERO);
     request.lacks_parameter_sets =
