@@ -104,7 +104,9 @@ pub(super) fn from_disk(store: &mut Store, Found { title: file, summary }: Found
     let is_in_use = title.reader_count() > 0 || title.segment_count() > 0;
     title.is_on_disk = true;
     title.learn_from(&summary);
+    let is_summary_stale = !summary.is_for_pin(title.pinned_until);
     title.table = Table::unloaded(summary);
+    title.table.is_summary_stale = is_summary_stale;
     store.index.set_table_state(id, TableState::Unloaded);
     store.eviction.relist_title(&store.index, id);
     if is_in_use {

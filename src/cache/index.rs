@@ -29,7 +29,7 @@ pub struct TitleIndex {
     added_provisional: BTreeSet<TitleId>,
     /// The titles whose tables are loaded.
     loaded: BTreeSet<TitleId>,
-    /// The number of segments in each table that is loading.
+    /// The number of segments that each table will add which is being loaded whole.
     loading: BTreeMap<TitleId, usize>,
     /// The most segments that the index may have, if there is a limit.
     #[serde(skip)]
@@ -51,6 +51,11 @@ impl TitleIndex {
         self.max_segments.is_none_or(|most| self.segments.len() + expected + segments <= most)
     }
 
+    /// Says whether the index has more than half the segments that it may.
+    pub fn is_crowded(&self) -> bool {
+        self.max_segments.is_some_and(|most| !self.has_room_for(most / 2))
+    }
+
     pub(super) fn loaded(&self) -> impl Iterator<Item = TitleId> {
         self.loaded.iter().copied()
     }
@@ -67,10 +72,10 @@ impl TitleIndex {
             TableState::Loaded => {
                 self.loaded.insert(id);
             }
-            TableState::Loading => {
-                self.loading.insert(id, self[id].segment_count());
+            TableState::Loading if self[id].table.window.is_none() => {
+                self.loading.insert(id, self[id].table.outside.count);
             }
-            TableState::Unloaded | TableState::Unreadable => {}
+            TableState::Loading | TableState::Unloaded | TableState::Unreadable => {}
         }
     }
 

@@ -13,7 +13,7 @@
 //! | `store` | Owns those four, and keeps them in step as segments come and go |
 //! | `tiering` | Decides when a segment is written to disk or read back |
 //! | `blocks` | Pools the buffers that a viewer's next few blocks are read into |
-//! | `loading` | Decides when a title's table of segments is loaded, and when its summary will do |
+//! | `loading`, `unloading`, `windows` | Decide how much of a title's table of segments is in the index |
 //! | `reader` | Tracks where each viewer is, and what it is counting on |
 //! | `pins` | Protects the titles that the operator has pinned |
 //! | [`PurgeLog`] | Records how far the cache has followed its cluster's purges |
@@ -48,6 +48,8 @@ mod timelines;
 mod title;
 mod totals;
 mod trust;
+mod unloading;
+mod windows;
 
 use serde::{Deserialize, Serialize};
 

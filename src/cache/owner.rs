@@ -15,6 +15,7 @@ use super::{
     Arena, BlockHold, Files, Freshness, Identity, Need, NoRoom, OverAllowance, Provenance, Purges,
     RamContents, RamTier, Reader, Record, Scope, Segment, SegmentId, SegmentMeta, SplicePointId,
     Tiers, Timelines, Title, TitleId, TitleIndex, TitleKey, import, loading, restart, tiering,
+    unloading, windows,
 };
 use crate::config::{Layering, Policy};
 use crate::wire::Micros;
@@ -97,7 +98,16 @@ impl Cache {
 
     /// Says whether a title's table is on its way from a disk that answers.
     pub fn is_table_coming(&self, id: TitleId) -> bool {
-        self.title(id).table.state == TableState::Loading && !self.store.disk.reads.is_stuck()
+        let table = &self.title(id).table;
+        table.state == TableState::Loading
+            && table.window.is_none()
+            && !self.store.disk.reads.is_stuck()
+    }
+
+    /// Lets a crowded index keep only those parts of a title's table that lie just ahead of these
+    /// positions, unless a reader `needs_whole`. This is to be called once a second.
+    pub fn fit_table(&mut self, id: TitleId, positions: &[Micros], needs_whole: bool) {
+        windows::fit(&mut self.store, id, positions, needs_whole);
     }
 
     /// Sets how much RAM the loaded tables may take.
@@ -445,7 +455,7 @@ impl Cache {
     /// Looks for reads that go unanswered and for tables that are idle, and is to be called once a
     /// second. Returns true if the disk has just been found to be stuck.
     pub fn check_disk(&mut self) -> bool {
-        loading::check(&mut self.store);
+        unloading::check(&mut self.store);
         self.store.ram.blocks.shrink_if_idle();
         self.store.disk.request_review();
         tiering::check_reads(&mut self.store)

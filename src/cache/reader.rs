@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::policy::{SLICES, Slices, ViewerPosition, slices};
 use super::store::Store;
-use super::{Freshness, Identity, Segment, Title, TitleId, loading, tiering};
+use super::{Freshness, Identity, Segment, Title, TitleId, loading, tiering, unloading};
 use crate::snapshot::shared::Shared;
 use crate::wire::Micros;
 
@@ -140,6 +140,7 @@ impl Reader {
         store.index[self.title].claims.0.retain(|other| !other.is_same(&self.claim));
         store.eviction.ranking.remove_viewer(self.title.0, self.ranked);
         store.touch(self.title);
+        unloading::note_departure(store, self.title);
         store.drop_if_unused(self.title);
     }
 

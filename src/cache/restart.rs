@@ -92,7 +92,7 @@ pub(super) fn resume(store: &mut Store, pins: &mut Pins, limits: Tiers, files: F
         tiering::shrink_disk(store);
     }
     for id in store.index.with_table_state(TableState::Loading) {
-        store.index.set_table_state(id, TableState::Unloaded);
+        loading::call_off(store, id, TableState::Unloaded);
         loading::request(store, id);
     }
     // What viewers are counting on stays, and is evicted when they have passed it.

@@ -109,7 +109,7 @@ impl Store {
             return;
         }
         // The title's folder goes as a whole, so its segments need not be deleted one by one.
-        let mut cost = title.table.stand_in().map_or(0, |summary| summary.cost);
+        let mut cost = title.table.outside.cost;
         for segment in Vec::from_iter(title.segments()) {
             let segment = self.unlink_unlisted(segment);
             cost += if segment.has_file() { segment.file_cost() } else { 0 };

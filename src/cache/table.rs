@@ -1,8 +1,13 @@
 //! Whether a title's table of segments is in RAM, and the summary that stands for it if not.
 
+use std::collections::HashSet;
+use std::ops::Range;
+
 use serde::{Deserialize, Serialize};
 
+use super::SplicePointId;
 use super::disk::Summary;
+use crate::wire::Micros;
 
 /// Where the table of a title's stored segments is.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -10,26 +15,62 @@ pub(super) enum TableState {
     /// Each of the title's segments is in the index.
     #[default]
     Loaded,
-    /// The table is only on the disk. Nothing may be added to the title, since nobody can tell
-    /// whether it is there already.
+    /// The table is on the disk, and the index has no more of it than a [`Window`]. No play may
+    /// begin in the title, and nothing of it is written.
     Unloaded,
     Loading,
     /// Reading the table has failed. It is not tried again for a while.
     Unreadable,
 }
 
+/// The parts of a table that stay in the index for the title's viewers, when the rest does not.
+#[derive(Debug, Serialize, Deserialize)]
+pub(super) struct Window {
+    /// The segments that start in these are wanted.
+    pub spans: Vec<Range<Micros>>,
+    /// So are those from here on, which show how the title ends.
+    pub tail: Micros,
+}
+
+/// The title's segments that are on the disk, but not in the index.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub(super) struct Outside {
+    pub count: usize,
+    /// The space that they take.
+    pub cost: u64,
+    /// The tracks and splice points at which one of them follows a segment that is in the index.
+    pub edges: HashSet<(u8, SplicePointId)>,
+}
+
+impl Window {
+    pub fn contains(&self, position: Micros) -> bool {
+        position >= self.tail || self.spans.iter().any(|span| span.contains(&position))
+    }
+}
+
+impl Outside {
+    pub fn all_of(summary: &Summary) -> Self {
+        Self { count: summary.segment_count, cost: summary.cost, edges: HashSet::new() }
+    }
+}
+
 /// The state of one title's table.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub(super) struct Table {
     pub state: TableState,
+    pub outside: Outside,
+    /// What is in the index or is being loaded, if that is neither all of the table nor none.
+    pub window: Option<Window>,
     /// It is there whenever the table is not loaded, and otherwise until the table changes.
     summary: Option<Box<Summary>>,
+    /// The table has changed since the summary that stands for it was made.
+    pub is_summary_stale: bool,
     /// Counts the changes to the table, so that a summary which one has overtaken is known as such.
     changes: u64,
     /// A summary has been asked for since the last change.
     #[serde(skip)]
     is_being_summarised: bool,
-    /// How many one-second checks have found that nobody needs the table.
+    /// How many one-second checks have found that nobody needs all of the table.
     pub idle_checks: u32,
     /// A viewer has asked for the thinned segments to be dropped, before the table was there.
     pub drops_thinned: bool,
@@ -41,7 +82,13 @@ pub(super) struct Table {
 
 impl Table {
     pub fn unloaded(summary: Summary) -> Self {
-        Self { state: TableState::Unloaded, summary: Some(summary.into()), ..Self::default() }
+        let outside = Outside::all_of(&summary);
+        Self {
+            state: TableState::Unloaded,
+            outside,
+            summary: Some(summary.into()),
+            ..Self::default()
+        }
     }
 
     pub fn is_loaded(&self) -> bool {
@@ -62,6 +109,7 @@ impl Table {
     pub fn note_change(&mut self) {
         self.changes += 1;
         self.is_being_summarised = false;
+        self.is_summary_stale = !self.is_loaded();
         if self.is_loaded() {
             self.summary = None;
         }
@@ -77,6 +125,7 @@ impl Table {
     pub fn take_summary(&mut self, changes: u64, summary: Option<Box<Summary>>) {
         if changes == self.changes {
             self.is_being_summarised = false;
+            self.is_summary_stale &= summary.is_none();
             self.summary = summary.or(self.summary.take());
         }
     }

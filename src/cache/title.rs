@@ -157,13 +157,18 @@ impl Title {
 
     /// Counts the title's segments, whether or not its table is loaded.
     pub fn segment_count(&self) -> usize {
-        self.by_position.len() + self.table.stand_in().map_or(0, |summary| summary.segment_count)
+        self.by_position.len() + self.table.outside.count
     }
 
     /// Says whether the title's segments can be looked up and added to. Until then it seems to have
-    /// none.
+    /// none, or only those around its viewers.
     pub fn is_table_loaded(&self) -> bool {
         self.table.is_loaded()
+    }
+
+    /// Says whether a segment starts at this splice point that is stored, but not in the index.
+    pub fn continues_outside_index(&self, track: u8, splice_point: SplicePointId) -> bool {
+        self.table.outside.edges.contains(&(track, splice_point))
     }
 
     /// Says whether playing the title may take reading it.

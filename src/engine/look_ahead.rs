@@ -6,6 +6,10 @@ use super::fill::is_distinctive;
 use crate::cache::{Cache, Kind, Segment, SegmentId, Signals, SplicePoint, SplicePointId, TitleId};
 use crate::wire::Micros;
 
+/// The index gets more of a title's table well before a viewer is this near its edge. If it has not,
+/// the edge counts as a gap.
+const LOADING_TIME: Micros = Micros::secs(20);
+
 /// One viewer's way past a gap that could not be closed in time. The cache keeps the gap, so that
 /// a later fill can mend it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -154,6 +158,14 @@ impl SegmentChain<'_> {
                     splice_point = to;
                 }
                 Step::End(..) => break,
+                Step::Gap
+                    if runway > LOADING_TIME
+                        && cache
+                            .title(self.title)
+                            .continues_outside_index(self.track, splice_point.id) =>
+                {
+                    break;
+                }
                 Step::Gap => {
                     found.gap = Some(Gap { splice_point, runway, open: None });
                     break;

@@ -171,7 +171,7 @@ impl Engine {
         }
     }
 
-    /// Looks for reads that go unanswered, and is to be called once a second. Returns true if the
+    /// Looks after the disk and the index, and is to be called once a second. Returns true if the
     /// disk has just been found to be stuck. Its viewers then turn to their origins at once.
     pub fn check_disk(&mut self, now: Instant) -> bool {
         let has_just_stalled = self.cache.check_disk();
@@ -180,6 +180,7 @@ impl Engine {
                 upstream.replan_at = now;
             }
         }
+        handles::fit_tables(self, now);
         if self.cache.is_disk_overloaded() {
             self.relieve_disk();
         }

@@ -78,12 +78,14 @@ impl Medium for FileSystem {
                 options.create(true).open(path)?.write_all_at(bytes, offset)
             }
             Step::Append(bytes) => options.create(true).append(true).open(path)?.write_all(bytes),
-            Step::PunchHole { offset, len } => match punch_hole(&options.open(path)?, offset, len) {
-                // The cache has been copied here from another file system. The space comes back when
-                // all of the file has been evicted.
-                Err(Errno::EOPNOTSUPP) => Ok(()),
-                outcome => Ok(outcome?),
-            },
+            Step::PunchHole { offset, len } => {
+                match punch_hole(&options.open(path)?, offset, len) {
+                    // The cache has been copied here from another file system. The space comes back when
+                    // all of the file has been evicted.
+                    Err(Errno::EOPNOTSUPP) => Ok(()),
+                    outcome => Ok(outcome?),
+                }
+            }
             Step::RenameTo(name) => fs::rename(path, name),
             Step::RemoveFile => unless_gone(fs::remove_file(path)),
             Step::RemoveFolder => unless_gone(fs::remove_dir_all(path)),

@@ -24,6 +24,7 @@ pub fn begin<D: Demand>(
     response: &PlayResponse,
     asked: Option<Micros>,
 ) {
+    cx.cache.request_table(delivery.title_id());
     let stood = delivery.upstream.position;
     let reported = response.position.or(asked).or(stood).unwrap_or_default();
     let rewinds = stood.is_none()

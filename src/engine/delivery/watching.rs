@@ -161,6 +161,21 @@ pub fn has_room_for_playout(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -
         && (cx.cache.has_disk_time_to_spare() || !delivery.title(cx).has_segments_only_on_disk())
 }
 
+/// Whether the viewer may need more of its title's table than the part that lies just ahead of it.
+pub fn needs_whole_table(cx: &Context<'_>, delivery: &Delivery<'_, Viewer>) -> bool {
+    let Some(facts) = delivery.facts(cx) else { return true };
+    if delivery.upstream.fill().is_some() || delivery.demand.pending.is_some() {
+        return true;
+    }
+    let Some(playout) = delivery.demand.playout() else { return false };
+    // Looking for a gap can take a walk through all of the table, which only a crowded index needs.
+    let may_be_narrowed = cx.cache.index().is_crowded() || !delivery.title(cx).is_table_loaded();
+    !may_be_narrowed
+        || delivery.is_archive()
+        || playout.has_sparse_track()
+        || look_ahead::first_gap(&delivery.look_ahead(cx, &facts)).is_some()
+}
+
 fn position(delivery: &Delivery<'_, Viewer>) -> Option<Micros> {
     delivery.demand.playout().map(Playout::position).or(delivery.upstream.fill_position())
 }

@@ -1,10 +1,12 @@
 //! What front ends, preloads and upstreams hold of the engine. The state itself stays in the engine.
 
 mod preload;
+mod tables;
 mod upstream;
 mod viewer;
 
 pub use self::preload::PreloadHandle;
+pub(super) use self::tables::fit_tables;
 pub use self::upstream::UpstreamHandle;
 pub use self::viewer::{ViewerHandle, ViewerStatus, WAITING_POLL};
 use super::delivery::{Context, Delivery};

@@ -171,6 +171,15 @@ impl Playout {
         self.lead().sender.cursor.splice_point.id
     }
 
+    /// Where the cache has placed that splice point.
+    pub fn stored_position(&self) -> Micros {
+        self.lead().sender.cursor.splice_point.position
+    }
+
+    pub fn has_sparse_track(&self) -> bool {
+        self.tracks.iter().any(|track| track.sparse.is_some())
+    }
+
     /// Whether each picture that it is about to start brings its parameter sets along. That is not
     /// known of a key frame that is on the disk.
     pub fn starts_with_parameter_sets(&self, cache: &Cache) -> bool {
@@ -258,8 +267,8 @@ impl Playout {
 
     /// Sends what is due.
     pub fn poll(&mut self, cache: &mut Cache, beat: Beat, sink: &mut impl Sink) {
-        let has_sparse_track = self.tracks.iter().any(|track| track.sparse.is_some());
-        let is_sending = has_sparse_track && self.senders().any(|it| it.deadline().is_some());
+        let is_sending =
+            self.has_sparse_track() && self.senders().any(|it| it.deadline().is_some());
         let position = is_sending.then(|| self.position());
         let mut finish = None;
         for (index, Track { spec, sender, gap_skips, sparse }) in self.tracks.iter_mut().enumerate()

@@ -151,3 +151,63 @@ fn a_sibling_gets_a_title_whose_table_is_not_loaded() {
 
     assert!(cost < 0.3, "it cost {cost} s");
 }
+
+/// A box with four titles of a quarter of an hour, whose index has room for a little over two.
+fn crowded() -> (World, usize) {
+    let mut world = World::with_tiers(Recipe::seconds(900).film(), Tiers { ram: 1 << 20, ..TIERS });
+    for name in ["0", "1", "2", "3"] {
+        watch(&mut world, name);
+    }
+    let each = loaded(&world) / 4;
+    world.restart(true);
+    world.limit_index(each * 9 / 4);
+    (world, each)
+}
+
+fn start(world: &mut World, name: &str) -> Id {
+    world.url = format!("rtsp://192.0.2.1/{name}");
+    let id = world.set_up(Via::Udp);
+    world.play(id, START);
+    world.run(secs(6.0));
+    id
+}
+
+#[test]
+fn a_crowded_index_keeps_only_what_lies_ahead_of_viewers_and_they_can_still_seek() {
+    let (mut world, each) = crowded();
+    let used = world.engine.cache.used().disk;
+    let viewers = ["0", "1", "2", "3"].map(|name| start(&mut world, name));
+    for _ in 0..40 {
+        world.run(secs(10.0));
+        assert!(loaded(&world) <= each * 9 / 4);
+    }
+    world.pause(viewers[0]);
+    world.play(viewers[0], secs(801.0));
+
+    for (number, id) in viewers.into_iter().enumerate() {
+        world.play_to_end(id);
+        world.leave(id).assert_plays(&world.title, if number == 0 { secs(800.0) } else { START });
+        assert!(world.cost(id) < 1.5, "it cost {} s", world.cost(id));
+    }
+    assert_eq!(world.engine.cache.used().disk, used);
+    assert!(coverage(&world.engine.cache, "1").complete);
+}
+
+#[test]
+fn a_gap_beyond_what_a_crowded_index_has_kept_is_closed_in_time() {
+    let (mut world, _) = crowded();
+    let is_in_gap =
+        |it: &StoredSegment| (secs(400.0)..secs(404.0)).contains(&it.entry.meta.from.position);
+    for segment in world.disk().segments().iter().filter(|segment| is_in_gap(segment)) {
+        segment.spoil_entry(0, 0);
+    }
+    // The first viewer's handover shows that the origin seeks, so the others' come just in time.
+    let viewers = ["0", "1", "2"].map(|name| start(&mut world, name));
+    for id in viewers {
+        world.play_to_end(id);
+        world.leave(id).assert_plays(&world.title, START);
+        assert!((3.0..20.0).contains(&world.cost(id)), "it cost {} s", world.cost(id));
+    }
+    world.restart(true);
+    assert!(["0", "1", "2"].iter().all(|name| coverage(&world.engine.cache, name).complete));
+}
