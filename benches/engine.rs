@@ -51,7 +51,13 @@ fn packets(mut take: impl FnMut(Micros, &InboundPacket<'_>)) {
         let media = Media { flags, ticks: frame * 3_600, body: &body };
         take(
             FRAME_TIME * frame.into(),
-            &InboundPacket { seq: SeqNo(index as u16), media, doubtful: false, date: None },
+            &InboundPacket {
+                seq: SeqNo(index as u16),
+                media,
+                doubtful: false,
+                date: None,
+                due: None,
+            },
         );
     }
 }

@@ -151,8 +151,19 @@ fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
 }
 
 fn summary(config: &Config) -> String {
-    let Config { intercept, cache, fast_start, send, admin, origins, dsmcc, serve, web, cluster } =
-        config;
+    let Config {
+        intercept,
+        cache,
+        fast_start,
+        send,
+        preload,
+        admin,
+        origins,
+        dsmcc,
+        serve,
+        web,
+        cluster,
+    } = config;
     fn list(items: &[impl ToString]) -> String {
         let items: Vec<_> = items.iter().map(ToString::to_string).collect();
         if items.is_empty() { "none".into() } else { items.join(", ") }
@@ -174,6 +185,7 @@ fn summary(config: &Config) -> String {
         ("eviction", describe_eviction(cache)),
         ("fast start", describe_fast_start(fast_start)),
         ("bursts", format!("up to {}", send.burst)),
+        ("preloads", format!("up to {} a second from web servers", preload.web_rate)),
         ("admin", format!("http://{}/", admin.listen)),
         ("origins", format!("{} with rules of their own", origins.len())),
     ];

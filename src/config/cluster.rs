@@ -25,7 +25,7 @@ pub struct Cluster {
     /// Viewers of web titles are sent on to the sibling that has them.
     pub redirect: bool,
     /// The limit in bytes a second on copies that no viewer is waiting for.
-    #[serde(deserialize_with = "copy_rate")]
+    #[serde(deserialize_with = "values::rate")]
     pub copy_rate: Size,
     #[serde(deserialize_with = "values::optional_path")]
     pub etcd_ca_file: Option<PathBuf>,
@@ -111,8 +111,4 @@ fn prefix<'de, D: Deserializer<'de>>(input: D) -> Result<String, D::Error> {
         web::plain_folder,
         "a path of letters, digits and -_.~ such as \"/millpond/\"",
     )
-}
-
-fn copy_rate<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Error> {
-    values::at_least(input, Size(64 << 10))
 }

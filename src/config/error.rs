@@ -4,9 +4,10 @@ use std::path::PathBuf;
 use std::{fmt, io};
 
 /// Keys that are easily put under the wrong heading, and where they go.
-const KEYS_BY_TABLE: [(&str, &[&str]); 10] = [
+const KEYS_BY_TABLE: [(&str, &[&str]); 11] = [
     ("[cluster]", &["etcd", "secret_file", "prefix", "redirect", "copy_rate"]),
     ("[send]", &["burst"]),
+    ("[preload]", &["web_rate"]),
     ("[serve]", &["prefetch"]),
     ("[[web]]", &["mount", "proxy", "redirect_hosts", "ca_file"]),
     ("[admin]", &["listen", "token", "hosts"]),
@@ -112,7 +113,7 @@ fn mend(problem: &str, line: &str) -> Option<String> {
             return Some(format!("write [[{heading}]], with two brackets"));
         }
     } else if code.starts_with("[[")
-        && ["intercept", "cache", "fast_start", "send", "admin", "serve", "cluster"]
+        && ["intercept", "cache", "fast_start", "send", "preload", "admin", "serve", "cluster"]
             .contains(&heading)
     {
         return Some(format!("write [{heading}], with one bracket"));

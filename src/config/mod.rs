@@ -47,6 +47,8 @@ pub struct Config {
     #[serde(default)]
     pub send: Sending,
     #[serde(default)]
+    pub preload: Preloading,
+    #[serde(default)]
     pub admin: Admin,
     #[serde(default, rename = "origin", deserialize_with = "tables::origins")]
     pub origins: Vec<Origin>,
@@ -156,6 +158,21 @@ pub struct Sending {
 impl Default for Sending {
     fn default() -> Self {
         Self { burst: Size(64 << 10) }
+    }
+}
+
+/// How fast titles are preloaded.
+#[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
+#[serde(deny_unknown_fields, default)]
+pub struct Preloading {
+    /// The limit in bytes a second on all preloads from web servers together.
+    #[serde(deserialize_with = "values::rate")]
+    pub web_rate: Size,
+}
+
+impl Default for Preloading {
+    fn default() -> Self {
+        Self { web_rate: Size(8 << 20) }
     }
 }
 

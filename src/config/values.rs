@@ -94,7 +94,12 @@ pub(super) fn burst<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Erro
     at_least(input, Size(4 << 10))
 }
 
-pub(super) fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Result<Size, D::Error> {
+/// Reads a number of bytes a second.
+pub(super) fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Error> {
+    at_least(input, Size(64 << 10))
+}
+
+fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Result<Size, D::Error> {
     let size = Size::deserialize(input)?;
     if size < least {
         return Err(D::Error::custom(format!("{size} is too little: give it at least {least}")));

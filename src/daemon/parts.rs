@@ -151,6 +151,7 @@ impl Prepared {
             loading: loading.clone(),
             restarts: restarts.clone(),
             library: library.clone(),
+            web_cap: preload::RateCap::default(),
             sessions: Rc::default(),
         });
         let server = OwnServer::new(serve::Environment {

@@ -198,7 +198,7 @@ impl Intake {
         let Some(held) = self.held.pop_front() else { return };
         let media =
             Media { flags: Flags::marked(held.key_frame), ticks: held.ticks, body: &held.bytes };
-        let packet = &InboundPacket { seq: self.seq, media, doubtful, date: None };
+        let packet = &InboundPacket { seq: self.seq, media, doubtful, date: None, due: None };
         upstream.report(engine, held.arrival, Event::Packet { track: self.track, packet });
         self.seq = self.seq.plus(1);
     }

@@ -4,15 +4,17 @@ import os
 import pty
 import re
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 
-from checks import assert_plays, assert_same_frames, costs_a_hit
-from lab.admin import call, report
+from checks import assert_one_stream, assert_plays, assert_same, assert_same_frames, costs_a_hit
+from lab.admin import call, reload, report
 from lab.box import BINARY
 from lab.clips import clip
-from lab.ffmpeg import view
+from lab.ffmpeg import decode, view
 from lab.network import ORIGIN, ORIGIN6
 from lab.origins import start_gstreamer, start_vlc, url
 from lab.probe import Probe, watch
@@ -20,6 +22,7 @@ from lab.scripted import titles
 from lab.scripted.behaviour import LIVE, SERVERS, Behaviour
 from lab.scripted.origin import ScriptedOrigin
 from lab.wait import wait_until
+from lab.web import Nginx, mount, web_url
 
 
 def preload(lab, box, *words):
@@ -176,3 +179,47 @@ def test_a_player_that_adds_the_default_port_gets_the_same_title(lab, box):
     assert preload(lab, box, f"rtsp://{ORIGIN}/clip").returncode == 0
     watch(lab, url(port=554), "tcp")
     assert box.results(1) == ["hit"]
+
+
+def test_a_web_title_many_times_the_ram_arrives_whole_and_plays_at_its_own_pace(lab, box):
+    title = clip("bframes.mp4")
+    Nginx(lab, {"clip": title.path})
+    box.configure(ram="1MiB", extra=f'{mount()}\n[preload]\nweb_rate = "1GiB"')
+    box.start()
+    [done] = report(box, "preload", web_url())
+    assert done["state"] == "done"
+    assert title.size > 3 * 2**20
+    assert box.metric("web_bytes_total") < 1.05 * title.size
+    assert (box.metric("fills_total"), box.metric("evictions_total", tier="disk")) == (1, 0)
+
+    with ThreadPoolExecutor() as pool:
+        probed = pool.submit(watch, lab, web_url(), "tcp")
+        seen, own = view(lab, web_url(), "tcp"), decode(lab, title.path)
+    assert_same(seen.video, own.video, "video")
+    # The file's first frame of sound only primes the decoder, and its last is trimmed.
+    assert_same(seen.audio[3:][: len(own.audio) - 4], own.audio[2:-2], "audio")
+    for track in probed.result().tracks:
+        assert_one_stream(track)
+        # Only the fast start is sent ahead of time.
+        assert track.rtp[-1].time - track.rtp[0].time > title.duration - 3
+    assert box.results(2) == ["hit", "hit"]
+
+
+def test_a_viewer_is_not_held_to_a_web_preloads_cap_and_a_reload_lifts_it(lab, box):
+    title = clip("bframes.mp4")
+    Nginx(lab, {"clip": title.path})
+    box.configure(extra=f'{mount()}\n[preload]\nweb_rate = "64KiB"')
+    box.start()
+    began = time.monotonic()
+    call(lab.box, "/api/preloads", {"url": web_url()})
+    wait_until(lambda: box.metric("preloaded_bytes_total") > 2**17, "the preload to get going")
+    # A frame is let through at the start of its turn.
+    assert box.metric("preloaded_bytes_total") < 2**16 * (time.monotonic() - began + 1)
+
+    seen = view(lab, web_url(), "tcp", pictures=100)
+    assert_same(seen.video, decode(lab, title.path).video[:100], "video")
+    assert call(lab.box, "/api/preloads")[1][0]["state"] == "running"
+    box.configure(extra=mount())
+    reload(box)
+    wait_until(lambda: call(lab.box, "/api/preloads")[1][0]["state"] == "done", "the rest")
+    assert [title["state"] for title in report(box, "ls")] == ["complete"]

@@ -87,3 +87,17 @@ fn whatever_is_cached_and_however_the_origin_seeks_a_preload_completes_the_title
         world.confirm().watch_all(Via::Udp).assert_was(Hit, LEAK);
     });
 }
+
+#[test]
+fn a_file_that_is_read_at_once_is_stored_as_if_it_had_come_in_real_time() {
+    let at_once = preload_file(&mut film(60), Reading::AtOnce, None);
+    assert!(at_once.iter().all(|track| track.last().unwrap().until > secs(59.0)));
+    assert!(at_once == preload_file(&mut film(60), Reading::InRealTime, None));
+}
+
+#[test]
+fn a_file_that_is_read_at_once_is_stopped_at_the_limit() {
+    for track in preload_file(&mut film(60), Reading::AtOnce, Some(secs(10.0))) {
+        assert!((secs(10.0)..secs(10.5)).contains(&track.last().unwrap().until));
+    }
+}

@@ -16,7 +16,7 @@ use crate::daemon::own_ports::Ports;
 use crate::daemon::transport::Peer;
 use crate::engine::{Engine, PreloadHandle, Stranded, ViewerStatus};
 use crate::upstream::rtsp::OwnSession;
-use crate::upstream::web::{Output, Task};
+use crate::upstream::web::Output;
 use crate::wire::Micros;
 use crate::wire::ip::{Datagram, Flow};
 use crate::{link, net};
@@ -73,8 +73,7 @@ impl Attempt {
     ) -> Result<Driver<Self>, Failure> {
         let config = env.config.get();
         let (upstream, sockets) = if origins::is_own(&config, server) {
-            let task = Task::spawn(env.library.clone(), config);
-            let session = WebSession::open(task, server, &url.without_credentials());
+            let session = WebSession::open(env, server, &url.without_credentials());
             (Upstream::Web(Box::new(session)), Sockets::new(None, None, Ports::new(server)))
         } else {
             let (stream, flow) = net::sockets::connect_as_box(server, CONNECT_TIME)
@@ -97,6 +96,11 @@ impl Attempt {
             Upstream::Rtsp(session) => session.bytes_fetched(),
             Upstream::Web(session) => session.bytes_fetched,
         }
+    }
+
+    /// Whether it is the box that is keeping the media waiting, and not the origin.
+    pub fn is_held_back(&self) -> bool {
+        matches!(&self.upstream, Upstream::Web(session) if session.deadline().is_some())
     }
 
     /// How far the origin has come, while what it sends is being recorded.
@@ -186,6 +190,9 @@ impl Machine for Attempt {
         if let Stage::Opening = self.stage {
             self.join_title(cx);
         }
+        if let Upstream::Web(session) = &mut self.upstream {
+            session.release_frame(cx.engine, cx.now);
+        }
         if let Stage::Fetching(preload) = &self.stage
             && preload.poll(cx.engine, cx.now) == Err(Stranded)
         {
@@ -220,7 +227,7 @@ impl Machine for Attempt {
         };
         let upstream = match &self.upstream {
             Upstream::Rtsp(session) => session.deadline(),
-            Upstream::Web(_) => None,
+            Upstream::Web(session) => session.deadline(),
         };
         own.into_iter().chain(upstream).min()
     }

@@ -152,9 +152,15 @@ impl<'a> Job<'a> {
         loop {
             let now = Instant::now();
             let seen = attempt.with(now, |attempt, cx| {
-                (attempt.bytes_fetched(), attempt.fill_position(cx.engine), attempt.ending.take())
+                let fill = attempt.fill_position(cx.engine);
+                (attempt.bytes_fetched(), attempt.is_held_back(), fill, attempt.ending.take())
             });
-            let (fetched, fill, ending) = seen.ok_or(Failure::Panicked)?;
+            let (fetched, is_held_back, fill, ending) = seen.ok_or(Failure::Panicked)?;
+            // A wait for the cap or for the disk is no stall.
+            if is_held_back && self.ticket.report.borrow().origin_bytes == fetched_before + fetched
+            {
+                last_progress += TICK;
+            }
             self.ticket.report.borrow_mut().origin_bytes = fetched_before + fetched;
             let before = self.progress.best;
             let prefix = self.look_at_cache()?;

@@ -8,6 +8,7 @@ mod environment;
 mod failure;
 mod job;
 mod progress;
+mod throttle;
 mod tickets;
 mod web;
 
@@ -21,6 +22,7 @@ use serde::{Deserialize, Serialize};
 pub(super) use self::environment::Environment;
 use self::failure::Failure;
 use self::job::Job;
+pub(super) use self::throttle::RateCap;
 use self::tickets::{MAX_RUNNING, Ticket, Tickets};
 use crate::admin::api::{self, PreloadState, Refusal};
 use crate::cache::Scope;

@@ -99,7 +99,8 @@ impl ServerLink for Sockets<Resources> {
 
     fn to_web(&mut self, request: web::Request) {
         let Resources { web, library, config, .. } = &mut self.udp;
-        web.get_or_insert_with(|| web::Task::spawn(library.clone(), config.get())).send(request);
+        let spawn = || web::Task::spawn(library.clone(), config.get(), web::Pace::RealTime);
+        web.get_or_insert_with(spawn).send(request);
     }
 
     fn close_web(&mut self) {

@@ -7,7 +7,11 @@ use crate::wire::Micros;
 
 pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Preload>) -> Result<(), Stranded> {
     intake::poll_fill(cx, delivery, cx.now);
-    if cx.now < delivery.upstream.replan_at {
+    // A file comes so fast that it would be far past the limit by the time of the next plan.
+    let is_at_limit = delivery.demand.is_active()
+        && delivery.upstream.is_filling()
+        && delivery.upstream.fill_position().is_some_and(|at| delivery.demand.ends_before(at));
+    if cx.now < delivery.upstream.replan_at && !is_at_limit {
         return Ok(());
     }
     let Some(facts) = delivery.facts(cx) else { return Ok(()) };

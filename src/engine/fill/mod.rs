@@ -43,6 +43,7 @@ pub use self::play::{Ending, InboundPacket, PlayResponse, TrackStart};
 pub(super) use self::play::{FillStart, Goal};
 use self::splice::TimelineOffset;
 pub(super) use self::splice::{WOBBLE, is_distinctive, recognise};
+use self::timing::Epoch;
 use self::track::Track;
 use super::look_ahead::{Gap, LookAhead};
 use super::planner::Fetch;
@@ -67,6 +68,9 @@ pub(super) struct Fill {
     /// What the latest match by content has shown, on any track.
     last_match: Option<TimelineOffset>,
     first_packet: Option<Instant>,
+    /// Where that packet lies in the source's own schedule, if it has one.
+    #[serde(default)]
+    first_due: Option<Micros>,
     /// The bytes that have come. It is `None` once the origin has been held back, since their rate
     /// then says nothing about its link.
     bytes: Option<u64>,
@@ -104,6 +108,7 @@ impl Fill {
             tracks,
             last_match: None,
             first_packet: None,
+            first_due: None,
             bytes: Some(0),
             end: EndDetector::new(goal, specs.len()),
             is_storing: false,
@@ -293,7 +298,11 @@ impl Fill {
         index: usize,
         packet: &InboundPacket<'_>,
     ) {
-        let epoch = *self.first_packet.get_or_insert(now);
+        let arrival = *self.first_packet.get_or_insert(now);
+        // A fill that an earlier release began has gone by arrivals so far, and carries on from there.
+        self.first_due =
+            self.first_due.or(packet.due.map(|due| due - Micros::between(arrival, now)));
+        let epoch = Epoch { arrival, due: self.first_due };
         self.end.note_packet(now);
         if let Some(bytes) = &mut self.bytes {
             *bytes += packet.media.body.len() as u64;
@@ -405,7 +414,8 @@ impl Fill {
 
     /// Takes the packets whose turn has come.
     fn release_held_packets(&mut self, cache: &mut Cache, now: Instant) {
-        let Some(epoch) = self.first_packet else { return };
+        let Some(arrival) = self.first_packet else { return };
+        let epoch = Epoch { arrival, due: self.first_due };
         for index in 0..self.tracks.len() {
             if self.tracks[index].is_held && self.is_worth_holding(cache, now, index) {
                 continue;

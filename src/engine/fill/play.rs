@@ -14,6 +14,9 @@ pub struct InboundPacket<'a> {
     pub doubtful: bool,
     /// The position in an archive that the origin has given to this packet's frame.
     pub date: Option<Micros>,
+    /// When it is to be sent by the source's own schedule, if the source has one, as a file does.
+    /// That then counts in place of its time of arrival.
+    pub due: Option<Micros>,
 }
 
 /// What an origin said when it agreed to play.

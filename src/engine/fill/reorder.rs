@@ -27,12 +27,20 @@ pub(super) struct Held {
     body: Vec<u8>,
     doubtful: bool,
     date: Option<Micros>,
+    #[serde(default)]
+    due: Option<Micros>,
 }
 
 impl Held {
     pub fn packet(&self) -> InboundPacket<'_> {
         let media = Media { flags: self.flags, ticks: self.ticks, body: &self.body };
-        InboundPacket { seq: self.seq, media, doubtful: self.doubtful, date: self.date }
+        InboundPacket {
+            seq: self.seq,
+            media,
+            doubtful: self.doubtful,
+            date: self.date,
+            due: self.due,
+        }
     }
 }
 
@@ -84,12 +92,12 @@ impl Reorder {
             && let Err(place) =
                 self.held.binary_search_by_key(&0, |held| held.seq.ahead_of(packet.seq))
         {
-            let InboundPacket { seq, media: Media { flags, ticks, body }, doubtful, date } =
+            let InboundPacket { seq, media: Media { flags, ticks, body }, doubtful, date, due } =
                 *packet;
             self.held_bytes += body.len();
             self.held.insert(
                 place,
-                Held { arrival, seq, flags, ticks, body: body.into(), doubtful, date },
+                Held { arrival, seq, flags, ticks, body: body.into(), doubtful, date, due },
             );
         }
         false
@@ -141,7 +149,7 @@ mod tests {
             let media = Media { flags: Flags::default(), ticks: 0, body: b"x" };
             if reorder.offer(
                 now,
-                &InboundPacket { seq: SeqNo(seq), media, doubtful: false, date: None },
+                &InboundPacket { seq: SeqNo(seq), media, doubtful: false, date: None, due: None },
                 false,
             ) {
                 out.push((seq, 0));

@@ -35,6 +35,25 @@ pub(super) struct PacketTime {
     pub sent: Micros,
 }
 
+/// When a play began, on the clocks that its packets are timed by.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Epoch {
+    /// When the first packet of any track arrived.
+    pub arrival: Instant,
+    /// Where that moment lies in the source's own schedule, if it has one.
+    pub due: Option<Micros>,
+}
+
+impl Epoch {
+    /// How far into the play a packet is sent. A file's schedule holds however fast it is read.
+    fn elapsed(self, arrival: Instant, due: Option<Micros>) -> Micros {
+        match self.due.zip(due) {
+            Some((first, due)) => due - first,
+            None => Micros::between(self.arrival, arrival),
+        }
+    }
+}
+
 /// One track's clock.
 #[derive(Debug, Serialize, Deserialize)]
 pub(super) struct Timing {
@@ -44,6 +63,9 @@ pub(super) struct Timing {
     after_seek: bool,
     /// The last packet, and when it arrived.
     previous: Option<(PacketTime, Instant)>,
+    /// When the last packet was due, if its source has a schedule.
+    #[serde(default)]
+    previous_due: Option<Micros>,
     /// The sum of the steps in the timestamps, leaving out breaks.
     ticks: i64,
     /// The time that is allowed for the breaks.
@@ -67,6 +89,7 @@ impl Timing {
             announced,
             after_seek,
             previous: None,
+            previous_due: None,
             ticks: 0,
             breaks: Micros::ZERO,
             furthest: Micros::ZERO,
@@ -88,9 +111,15 @@ impl Timing {
         (step.abs() <= MAX_STEP).then_some(previous.distance + step)
     }
 
-    /// Times the next packet. `epoch` is when the first packet of any track arrived.
-    pub fn observe(&mut self, epoch: Instant, arrival: Instant, ticks: u32) -> PacketTime {
-        let elapsed = Micros::between(epoch, arrival);
+    /// Times the next packet, by when it is `due` if that is known, and otherwise by its `arrival`.
+    pub fn observe(
+        &mut self,
+        epoch: Epoch,
+        arrival: Instant,
+        due: Option<Micros>,
+        ticks: u32,
+    ) -> PacketTime {
+        let elapsed = epoch.elapsed(arrival, due);
         // After a seek VLC may send a frame from where it stood, with any timestamp, and only
         // then the real start.
         if let Some((previous, _)) = self.previous
@@ -108,7 +137,8 @@ impl Timing {
                 Micros::ZERO
             }
             Some((previous, then)) => {
-                let waited = Micros::between(then, arrival);
+                let since_previous = Epoch { arrival: then, due: self.previous_due };
+                let waited = since_previous.elapsed(arrival, due).max(Micros::ZERO);
                 self.step(previous.ticks, ticks, waited, MAX_STEP_BACK, MAX_STEP);
                 self.between_packets = self.distance() - previous.distance;
                 previous.sent
@@ -122,6 +152,7 @@ impl Timing {
         let sent = elapsed.clamp(distance - MAX_EARLY, distance + MAX_LATE).max(earliest);
         let time = PacketTime { ticks, distance, sent };
         self.previous = Some((time, arrival));
+        self.previous_due = due;
         time
     }
 
@@ -196,10 +227,11 @@ mod tests {
 
     /// Turns (arrival, timestamp) into (sent, distance), all in milliseconds.
     fn time(packets: &[(i64, i64)]) -> Vec<(i64, i64)> {
-        let epoch = Instant::now();
+        let epoch = Epoch { arrival: Instant::now(), due: None };
         let mut timing = Timing::new(ClockRate::MPEG, Some(0), false);
         let observe = |&(arrival, stamp): &(i64, i64)| {
-            let time = timing.observe(epoch, epoch + Micros::millis(arrival), (stamp * 90) as u32);
+            let arrival = epoch.arrival + Micros::millis(arrival);
+            let time = timing.observe(epoch, arrival, None, (stamp * 90) as u32);
             (time.sent.0 / 1000, time.distance.0 / 1000)
         };
         packets.iter().map(observe).collect()
@@ -212,12 +244,32 @@ mod tests {
     }
 
     #[test]
+    fn a_files_schedule_gives_the_times_that_a_play_in_real_time_would() {
+        // There are B-frames, a long still picture and a break in the clock.
+        let packets = [(0, 0), (40, 120), (80, 40), (12_080, 12_040), (12_120, 0), (12_160, 40)];
+        for between_arrivals in [Micros::ZERO, Micros::secs(30)] {
+            let first_due = Micros::millis(-80);
+            let epoch = Epoch { arrival: Instant::now(), due: Some(first_due) };
+            let mut timing = Timing::new(ClockRate::MPEG, Some(0), false);
+            let mut times = Vec::new();
+            for (index, (due, stamp)) in (0..).zip(packets) {
+                let arrival = epoch.arrival + between_arrivals * index;
+                let due = Some(first_due + Micros::millis(due));
+                let time = timing.observe(epoch, arrival, due, (stamp * 90) as u32);
+                times.push((time.sent.0 / 1000, time.distance.0 / 1000));
+            }
+            assert_eq!(times, time(&packets));
+        }
+    }
+
+    #[test]
     fn a_stray_frame_after_a_seek_does_not_move_the_landing() {
         for (stray, real) in [(-4_400, 0), (0, 8_000), (6_000, 6_040)] {
             let now = Instant::now();
+            let epoch = Epoch { arrival: now, due: None };
             let mut timing = Timing::new(ClockRate::MPEG, Some(0), true);
-            let [_, real] =
-                [stray, real].map(|millis: i32| timing.observe(now, now, (millis * 90) as u32));
+            let [_, real] = [stray, real]
+                .map(|millis: i32| timing.observe(epoch, now, None, (millis * 90) as u32));
             assert!(real.distance.abs() < Micros::millis(50) && timing.furthest == real.distance);
         }
     }

@@ -9,7 +9,7 @@ use super::losses::Losses;
 use super::reorder::Reorder;
 use super::splice::{SpliceIndex, TimelineOffset, WOBBLE};
 use super::target::{Fallback, Progress, Target};
-use super::timing::{LONGEST_GROUP, PacketTime, Timing};
+use super::timing::{Epoch, LONGEST_GROUP, PacketTime, Timing};
 use super::writer::{Passed, Piece, SegmentWriter};
 use super::{Finding, InboundPacket, TrackStart};
 use crate::cache::{Cache, Kind, MAX_BODY_LEN, Signals, SplicePoint, Timeline, Timelines};
@@ -158,23 +158,22 @@ impl Track {
         is_ahead
     }
 
-    /// Takes the packet that is next in order, `lost` packets after the one before. `epoch` is when
-    /// the fill's first packet arrived.
+    /// Takes the packet that is next in order, `lost` packets after the one before.
     pub fn take(
         &mut self,
         cx: &mut Context<'_>,
-        epoch: Instant,
+        epoch: Epoch,
         arrival: Instant,
         packet: &InboundPacket<'_>,
         mut lost: u16,
     ) {
         let before = self.timing.furthest;
-        let time = self.timing.observe(epoch, arrival, packet.media.ticks);
+        let time = self.timing.observe(epoch, arrival, packet.due, packet.media.ticks);
         self.timing.note_length(packet.media.payload().len());
         self.is_mid_frame =
             matches!(self.spec.codec, Codec::H264 | Codec::H265) && !packet.media.flags.marker();
         if let Phase::Waiting { from_start } = self.phase {
-            self.has_begun_late = self.is_silent() && arrival > epoch + STEADY_METADATA;
+            self.has_begun_late = self.is_silent() && arrival > epoch.arrival + STEADY_METADATA;
             self.begin(time, from_start);
             // GStreamer numbers an encoder's priming frame and then leaves it out. Sound that
             // starts on the announced timestamp lacks nothing.
@@ -218,7 +217,7 @@ impl Track {
         self.units = units;
 
         self.check_if_reached(cx);
-        if !cx.is_live || arrival >= epoch + LIVE_PATIENCE {
+        if !cx.is_live || arrival >= epoch.arrival + LIVE_PATIENCE {
             self.check_if_missed(cx);
         }
     }

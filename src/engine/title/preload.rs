@@ -35,6 +35,11 @@ impl Preload {
         let track_numbers = tracks.iter().map(|track| track.number).collect();
         Self { hold, upstream, wants_more: true, track_numbers, until }
     }
+
+    /// Whether a fill that has come to `position` is past all that is wanted.
+    pub fn ends_before(&self, position: Micros) -> bool {
+        self.until.is_some_and(|until| until <= position)
+    }
 }
 
 impl Demand for Preload {

@@ -255,7 +255,7 @@ impl Reception {
                 };
                 *has_had_date |= date.is_some();
                 let media = Media { body: &body, ..media };
-                let packet = &InboundPacket { seq, media, doubtful: false, date };
+                let packet = &InboundPacket { seq, media, doubtful: false, date, due: None };
                 upstream.report(engine, now, Event::Packet { track, packet });
             }
             // Each viewer of a tuner is sent its own signal status.

@@ -33,7 +33,7 @@ pub(super) struct Bookmark {
 /// Tells a frame from the others of its track.
 #[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
 pub struct FrameMark {
-    due: Micros,
+    pub(super) due: Micros,
     shown: Micros,
     hash: u64,
 }

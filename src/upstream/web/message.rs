@@ -97,9 +97,10 @@ impl Output {
             Self::Refused { blames_position, .. } => report(Event::Refused { blames_position }),
             Self::Stopped => report(Event::Stopped),
             Self::Packets(ref packets) => {
+                let due = Some(packets.frame.due);
                 for (index, media) in packets.media().enumerate() {
                     let seq = packets.first_seq.plus(index as u16);
-                    let packet = &InboundPacket { seq, media, doubtful: false, date: None };
+                    let packet = &InboundPacket { seq, media, doubtful: false, date: None, due };
                     report(Event::Packet { track: packets.track, packet });
                 }
             }

@@ -4,8 +4,8 @@
 //! http ─▶ file ─▶ pieces ─▶ reader ─▶ title ─▶ player ─▶ task ─▶ the engine
 //! ```
 //!
-//! A file comes out as RTP packets in real time, so the cache, seeking, sharing and handovers need
-//! know nothing of HTTP or of file formats.
+//! A file comes out as RTP packets, so the cache, seeking, sharing and handovers need know nothing
+//! of HTTP or of file formats. They come in real time for a viewer, and at once for a preload.
 //!
 //! The calling order, with or without a viewer:
 //!
@@ -36,4 +36,5 @@ pub use self::description::{Description, Selection, title_key};
 pub use self::error::{Error, ErrorKind};
 pub use self::library::Library;
 pub use self::message::{Output, Packets, Play, Request};
+pub use self::player::Pace;
 pub use self::task::{SavedTask, Task};

@@ -86,6 +86,11 @@ impl Pieces {
         self.totals.held_bytes.get() < MAX_BYTES_FOR_PREFETCH
     }
 
+    /// Whether a preload may fetch ahead, and still leave most of the room to viewers.
+    pub fn has_room_to_spare(&self) -> bool {
+        self.totals.held_bytes.get() < MAX_BYTES_FOR_PREFETCH / 4
+    }
+
     pub fn add_reader(&self) {
         self.readers.update(|readers| readers + 1);
     }

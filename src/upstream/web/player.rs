@@ -1,7 +1,8 @@
-//! Hands out a title's frames in real time, and has their bytes fetched in time for that.
+//! Hands out a title's frames when they are wanted, and has their bytes fetched in time for that.
 
 use std::rc::Rc;
 
+use tokio::task::yield_now;
 use tokio::time::sleep_until;
 
 use super::Error;
@@ -16,9 +17,21 @@ use crate::wire::Micros;
 /// box.
 const CATCH_UP_SPEED: i64 = 2;
 const PREFETCH_EVERY: Micros = Micros(MARGIN.0 / 4);
+/// A play with no pace lets all other tasks run each time that it has read this much.
+const TURN: Micros = Micros::millis(100);
+
+/// When a play's frames are handed out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Each frame comes when it is due.
+    RealTime,
+    /// Each frame comes as soon as it has been read, and the one before it has been taken.
+    Unpaced,
+}
 
 pub(super) struct Player {
     frames: Frames,
+    pace: Pace,
     mode: Prefetch,
     read_ahead: Rc<ReadAhead>,
     /// No frame still to come is due before this position.
@@ -32,17 +45,21 @@ pub(super) struct Player {
     /// When the last frame was handed out, or would have been with a finer timer, and its position.
     last: Option<(Instant, Micros)>,
     last_prefetch: Option<Instant>,
+    /// The position at which a play with no pace next lets other tasks run.
+    turn_ends: Micros,
 }
 
 impl Player {
     pub fn new(
         frames: Frames,
         position: Micros,
+        pace: Pace,
         mode: Prefetch,
         read_ahead: Rc<ReadAhead>,
     ) -> Self {
         Self {
             frames,
+            pace,
             mode,
             read_ahead,
             position,
@@ -51,6 +68,7 @@ impl Player {
             epoch: None,
             last: None,
             last_prefetch: None,
+            turn_ends: -Micros::FOREVER,
         }
     }
 
@@ -79,6 +97,26 @@ impl Player {
         if self.until.is_some_and(|until| due >= until) {
             return Ok(None);
         }
+        let send_at = match self.pace {
+            Pace::RealTime => self.wait_until_due(due).await,
+            Pace::Unpaced => self.wait_for_turn(due).await,
+        };
+        self.position = self.position.max(due);
+        Ok(self.next.take().map(|frame| (frame, send_at)))
+    }
+
+    /// Keeps the link busy, and leaves the thread to the viewers between turns. Returns the time.
+    async fn wait_for_turn(&mut self, due: Micros) -> Instant {
+        if due >= self.turn_ends {
+            self.turn_ends = due + TURN;
+            self.frames.fetch_ahead();
+            yield_now().await;
+        }
+        Instant::now()
+    }
+
+    /// Waits until the frame at `due` is to be handed out, and returns when it is to be sent.
+    async fn wait_until_due(&mut self, due: Micros) -> Instant {
         let ready = Instant::now();
         let epoch = *self.epoch.get_or_insert(ready + -due);
         let earliest = match self.last {
@@ -99,7 +137,6 @@ impl Player {
             sleep_until((send_at + -lead).min(now + PREFETCH_EVERY).into()).await;
         }
         self.last = Some((send_at.max(ready + -PREFETCH_EVERY), due));
-        self.position = self.position.max(due);
-        Ok(self.next.take().map(|frame| (frame, send_at)))
+        send_at
     }
 }

@@ -67,11 +67,7 @@ impl Reader {
     /// Lets go of the pieces that no planned read needs, and asks for the next one if it is time.
     pub fn prefetch(&mut self, mode: Prefetch, position: Micros, reads: &[PlannedRead]) {
         self.position = position;
-        let pieces = &self.pieces;
-        self.held.retain(|held| {
-            let mut needed = reads.iter().flat_map(|read| pieces.starts(&read.range));
-            needed.any(|start| start == held.piece.start)
-        });
+        self.keep_only(reads);
 
         let in_flight: u64 =
             self.held.iter().map(|held| held.piece.len - held.piece.arrived()).sum();
@@ -95,6 +91,31 @@ impl Reader {
         {
             self.hold(next);
         }
+    }
+
+    /// As [`Self::prefetch`], but asks for every planned piece at once, so that the link is not idle
+    /// for a round trip after each.
+    pub fn fetch_ahead(&mut self, reads: &[PlannedRead]) {
+        self.keep_only(reads);
+        for read in reads {
+            for start in self.pieces.starts(&read.range) {
+                if self.held.len() == MAX_HELD || !self.pieces.has_room_to_spare() {
+                    return;
+                }
+                if self.find(start).is_none() {
+                    self.hold(start);
+                }
+            }
+        }
+    }
+
+    /// Lets go of the pieces that none of `reads` needs.
+    fn keep_only(&mut self, reads: &[PlannedRead]) {
+        let pieces = &self.pieces;
+        self.held.retain(|held| {
+            let mut needed = reads.iter().flat_map(|read| pieces.starts(&read.range));
+            needed.any(|start| start == held.piece.start)
+        });
     }
 
     /// Returns the start of the first piece that `reads` need and that is not held, and by when how

@@ -13,7 +13,7 @@ use tokio::time::{Sleep, sleep_until};
 use super::bookmark::Bookmark;
 use super::reserve::Reserve;
 use super::worker::Worker;
-use super::{Library, Output, Packets, Request};
+use super::{Library, Output, Pace, Packets, Request};
 use crate::clock::Instant;
 use crate::config::Config;
 
@@ -50,12 +50,16 @@ pub struct SavedTask {
 
 impl Task {
     /// Must be called within a `LocalSet`.
-    pub fn spawn(library: Rc<Library>, config: Rc<Config>) -> Self {
-        Self::resume(library, config, SavedTask::default())
+    pub fn spawn(library: Rc<Library>, config: Rc<Config>, pace: Pace) -> Self {
+        Self::start(library, config, pace, SavedTask::default())
     }
 
-    /// Spawns a task that goes on where another was before a restart in place.
+    /// Spawns a task that goes on where a viewer's was before a restart in place.
     pub fn resume(library: Rc<Library>, config: Rc<Config>, saved: SavedTask) -> Self {
+        Self::start(library, config, Pace::RealTime, saved)
+    }
+
+    fn start(library: Rc<Library>, config: Rc<Config>, pace: Pace, saved: SavedTask) -> Self {
         let (requests, request_receiver) = mpsc::unbounded_channel();
         let (output_sender, outputs) = mpsc::channel(MAX_OUTPUTS);
         let SavedTask { progress, reserve } = saved;
@@ -63,7 +67,7 @@ impl Task {
             let _ = requests.send(request.clone());
         }
         let reserve = Reserve::new(library.read_ahead.clone(), reserve);
-        let worker = Worker::new(library, config, progress.bookmark.clone());
+        let worker = Worker::new(library, config, pace, progress.bookmark.clone());
         let handle = spawn_local(worker.run(request_receiver, output_sender));
         let timer = Box::pin(sleep_until(Instant::now().into()));
         Self { requests, outputs, handle, progress, reserve, timer, waiting: None }

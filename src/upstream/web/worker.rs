@@ -5,7 +5,7 @@ use std::rc::Rc;
 use tokio::sync::mpsc::{Sender, UnboundedReceiver};
 
 use super::bookmark::{Bookmark, Delivered, FrameMark, Novelty};
-use super::player::Player;
+use super::player::{Pace, Player};
 use super::title::{Frame, Title};
 use super::{Description, Error, Library, Output, Packets, Play, Request, Selection};
 use crate::clock::Instant;
@@ -22,6 +22,7 @@ const ROUNDING: Micros = Micros::millis(1);
 pub(super) struct Worker {
     library: Rc<Library>,
     config: Rc<Config>,
+    pace: Pace,
     /// The title that was opened last.
     opened: Option<(Rc<Description>, Rc<Title>)>,
     stream: Option<Stream>,
@@ -49,8 +50,13 @@ enum State {
 }
 
 impl Worker {
-    pub fn new(library: Rc<Library>, config: Rc<Config>, bookmark: Option<Bookmark>) -> Self {
-        Self { library, config, opened: None, stream: None, bookmark }
+    pub fn new(
+        library: Rc<Library>,
+        config: Rc<Config>,
+        pace: Pace,
+        bookmark: Option<Bookmark>,
+    ) -> Self {
+        Self { library, config, pace, opened: None, stream: None, bookmark }
     }
 
     pub async fn run(mut self, mut requests: UnboundedReceiver<Request>, outputs: Sender<Output>) {
@@ -122,6 +128,7 @@ impl Worker {
                 };
                 match Stream::seek(
                     &self.library,
+                    self.pace,
                     play.selection,
                     title,
                     play.from.unwrap_or_default(),
@@ -143,9 +150,14 @@ impl Worker {
     async fn reopen(&mut self) -> Result<(), Error> {
         let Some(bookmark) = self.bookmark.clone() else { return Ok(()) };
         let title = self.find(&bookmark.selection.title).await?;
-        let mut stream =
-            Stream::seek(&self.library, bookmark.selection.clone(), title, bookmark.target())
-                .await?;
+        let mut stream = Stream::seek(
+            &self.library,
+            self.pace,
+            bookmark.selection.clone(),
+            title,
+            bookmark.target(),
+        )
+        .await?;
         stream.delivered = Some(bookmark.delivered(stream.player.position));
         stream.player.position = bookmark.position;
         stream.next_seqs = bookmark.next_seqs;
@@ -197,6 +209,7 @@ impl Worker {
 impl Stream {
     async fn seek(
         library: &Library,
+        pace: Pace,
         selection: Selection,
         title: Rc<Title>,
         target: Micros,
@@ -210,6 +223,7 @@ impl Stream {
             player: Player::new(
                 frames,
                 position,
+                pace,
                 selection.title.prefetch,
                 library.read_ahead.clone(),
             ),

@@ -2,6 +2,7 @@
 //! that the box forgets shows up as a stall.
 
 mod disk;
+mod file;
 mod firewall;
 mod line;
 mod origin;
@@ -16,6 +17,7 @@ use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 pub use disk::Disk;
+pub use file::{Reading, preload_file};
 pub use firewall::Firewall;
 use line::{CLIENT_PORT, Line};
 pub use line::{Loss, Wan};

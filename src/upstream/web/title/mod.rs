@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::file::File;
 use super::pieces::Pieces;
-use super::reader::Reader;
+use super::reader::{PlannedRead, Reader};
 use super::{Error, Library};
 use crate::config::Prefetch;
 use crate::wire::Micros;
@@ -167,11 +167,21 @@ impl Frames {
 
     /// Starts to fetch what will be read next, if it is time to. The play is at `position`.
     pub fn prefetch(&mut self, mode: Prefetch, position: Micros) {
-        let reads = match &self.cursor {
+        let reads = self.planned_reads();
+        self.reader.prefetch(mode, position, &reads);
+    }
+
+    /// Starts to fetch all that will be read within the horizon, as far as there is room.
+    pub fn fetch_ahead(&mut self) {
+        let reads = self.planned_reads();
+        self.reader.fetch_ahead(&reads);
+    }
+
+    fn planned_reads(&self) -> Vec<PlannedRead> {
+        match &self.cursor {
             Cursor::Mp4(cursor) => cursor.planned_reads(),
             Cursor::Program(cursor) => cursor.planned_reads(),
             Cursor::Transport(cursor) => cursor.planned_reads(),
-        };
-        self.reader.prefetch(mode, position, &reads);
+        }
     }
 }
