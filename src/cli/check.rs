@@ -13,7 +13,9 @@ use tokio::task::LocalSet;
 use super::terminal::count;
 use super::{ConfigFile, Outcome, print};
 use crate::cluster::Secret;
-use crate::config::{Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
+use crate::config::{
+    Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Preloading, Serve, Web,
+};
 use crate::net::etcd::{Credentials, Etcd};
 use crate::net::machine::{self, Finding, Status, Subject};
 use crate::upstream::tls::trusted;
@@ -185,7 +187,7 @@ fn summary(config: &Config) -> String {
         ("eviction", describe_eviction(cache)),
         ("fast start", describe_fast_start(fast_start)),
         ("bursts", format!("up to {}", send.burst)),
-        ("preloads", format!("up to {} a second from web servers", preload.web_rate)),
+        ("preloads", describe_preloads(preload)),
         ("admin", format!("http://{}/", admin.listen)),
         ("origins", format!("{} with rules of their own", origins.len())),
     ];
@@ -225,6 +227,10 @@ fn describe_fast_start(&FastStart { amount, udp_speed, tcp_speed }: &FastStart) 
     }
     let amount = format_duration(amount);
     format!("the first {amount} at {udp_speed}x over UDP and {tcp_speed}x over TCP")
+}
+
+fn describe_preloads(Preloading { web_rate, ranges }: &Preloading) -> String {
+    format!("up to {web_rate} a second from web servers, and ranges = {ranges} at RTSP origins")
 }
 
 fn describe_dsmcc(&Dsmcc { server, media_port, forward_direction }: &Dsmcc) -> String {

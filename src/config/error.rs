@@ -7,7 +7,7 @@ use std::{fmt, io};
 const KEYS_BY_TABLE: [(&str, &[&str]); 11] = [
     ("[cluster]", &["etcd", "secret_file", "prefix", "redirect", "copy_rate"]),
     ("[send]", &["burst"]),
-    ("[preload]", &["web_rate"]),
+    ("[preload]", &["web_rate", "ranges"]),
     ("[serve]", &["prefetch"]),
     ("[[web]]", &["mount", "proxy", "redirect_hosts", "ca_file"]),
     ("[admin]", &["listen", "token", "hosts"]),

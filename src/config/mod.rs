@@ -168,11 +168,14 @@ pub struct Preloading {
     /// The limit in bytes a second on all preloads from web servers together.
     #[serde(deserialize_with = "values::rate")]
     pub web_rate: Size,
+    /// The most ranges of one title that are fetched from an RTSP origin at once.
+    #[serde(deserialize_with = "values::ranges")]
+    pub ranges: usize,
 }
 
 impl Default for Preloading {
     fn default() -> Self {
-        Self { web_rate: Size(8 << 20) }
+        Self { web_rate: Size(8 << 20), ranges: 3 }
     }
 }
 

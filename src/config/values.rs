@@ -176,6 +176,13 @@ pub(super) fn speed<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error
     })
 }
 
+pub(super) fn ranges<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    match Value::deserialize(input)? {
+        Value::Integer(ranges @ 1..=8) => Ok(ranges as usize),
+        _ => Err(D::Error::custom("expected a whole number from 1 to 8, with no quotes")),
+    }
+}
+
 pub(super) fn parameter_names<'de, D: Deserializer<'de>>(
     input: D,
 ) -> Result<Vec<String>, D::Error> {

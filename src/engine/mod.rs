@@ -15,6 +15,8 @@
 //! | `fill` | Records an upstream's packets, and splices them to what is cached by their content |
 //! | `look_ahead` | Finds the next gap on a track |
 //! | `merge` | Finds where a sibling's segment goes in our own copy |
+//! | `split` | Decides when a preload fetches several ranges at once |
+//! | `reposition` | Gives exact positions to ranges that have been joined to the title's start |
 //! | `origins` | What each origin has shown that it can do |
 //! | `origin_clock` | How an origin dates a title in its sender reports |
 //! | [`upstream`] | The commands and events that every source of media understands |
@@ -33,8 +35,10 @@ mod origins;
 mod path_faults;
 mod planner;
 mod playout;
+mod reposition;
 mod request;
 pub mod schedule;
+mod split;
 mod title;
 pub mod upstream;
 
@@ -50,8 +54,10 @@ pub use origins::Phrase;
 pub use path_faults::{FaultyPath, PathFault, PathFaults};
 pub use planner::CLAIM_AHEAD;
 pub use playout::{BATCH, Cue, Finish, Sink, TrackSeam};
+pub use reposition::{Repositioned, Repositioning};
 pub use request::{PlayPlan, PlayRequest, Start};
-pub use title::WatchedSpan;
+pub use split::{Split, SplitStep};
+pub use title::{Assignment, ExtraState, WatchedSpan};
 pub use upstream::{PeerSource, Source, TitleKind};
 
 use crate::cache::{Cache, Files, Freshness, Kind, Signals, Tiers, Title, TitleId, TitleKey};

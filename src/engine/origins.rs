@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 use std::hash::Hash;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 
 use serde::{Deserialize, Serialize};
 
@@ -108,6 +108,9 @@ pub(super) struct Origins {
     remarked_titles: HashMap<TitleKey, Learned<()>>,
     /// The titles of which a fill has lost packets again and again.
     lossy_titles: HashMap<TitleKey, Learned<Remedy>>,
+    /// The hosts at which a preload's extra sessions have failed.
+    #[serde(default)]
+    one_session_hosts: HashMap<IpAddr, Learned<()>>,
     clocks: HashMap<TitleKey, Learned<OriginClock>>,
     phrases: HashMap<(TitleKey, Phrase), Learned<Vec<u8>>>,
 }
@@ -178,6 +181,14 @@ impl Origins {
 
     pub fn learn_remarks(&mut self, title: TitleKey, now: Instant) {
         insert(&mut self.remarked_titles, title, Learned { value: (), at: now });
+    }
+
+    pub fn wants_one_session(&self, host: IpAddr, now: Instant) -> bool {
+        self.one_session_hosts.get(&host).is_some_and(|known| now < known.at + LIFETIME)
+    }
+
+    pub fn learn_one_session(&mut self, host: IpAddr, now: Instant) {
+        insert(&mut self.one_session_hosts, host, Learned { value: (), at: now });
     }
 
     pub fn needs_tcp(&self, title: &TitleKey) -> bool {

@@ -16,8 +16,8 @@ from lab.box import BINARY
 from lab.clips import clip
 from lab.ffmpeg import decode, view
 from lab.network import ORIGIN, ORIGIN6
-from lab.origins import start_gstreamer, start_vlc, url
-from lab.probe import Probe, watch
+from lab.origins import connections_taken, start_gstreamer, start_vlc, url
+from lab.probe import Probe, confirm, watch
 from lab.scripted import titles
 from lab.scripted.behaviour import LIVE, SERVERS, Behaviour
 from lab.scripted.origin import ScriptedOrigin
@@ -223,3 +223,42 @@ def test_a_viewer_is_not_held_to_a_web_preloads_cap_and_a_reload_lifts_it(lab, b
     reload(box)
     wait_until(lambda: call(lab.box, "/api/preloads")[1][0]["state"] == "done", "the rest")
     assert [title["state"] for title in report(box, "ls")] == ["complete"]
+
+
+def test_ranges_from_gstreamer_join_into_one_title_that_seeks_exactly(lab, box):
+    title = clip("40-s.mp4")
+    server = start_gstreamer(lab, {"clip": title})
+    box.configure(ram="2MiB")
+    box.start()
+    before = connections_taken(server)
+    [done] = report(box, "preload", url())
+    # There are a main session, a trial and a second range, which starts at about 24 s.
+    assert (done["state"], connections_taken(server) - before) == ("done", 3)
+    assert box.metric("fills_total") == 3
+    assert title.size < done["origin_bytes"] < 1.4 * title.size
+    assert [title["state"] for title in report(box, "ls")] == ["complete"]
+
+    confirm(lab, url())
+    with costs_a_hit(lab):
+        sought = watch(lab, url(), "tcp", start=33.5, seconds=1)
+    assert sought.reply.header("Range").startswith("npt=33")
+    seen, own = view(lab, url(), "tcp", start=21, seconds=7), decode(lab, title.path)
+    # ffmpeg drops what precedes the position, and so may or may not show the key frame.
+    first = own.video.index(seen.video[1])
+    assert (first, len(seen.video)) == pytest.approx((21 * 25, 7 * 25), abs=4)
+    assert_same(seen.video[1:], own.video[first:][: len(seen.video) - 1], "video")
+    first = own.audio.index(seen.audio[2])
+    assert first == pytest.approx(21 * 48_000 / 1024, abs=8)
+    # It trims the first and last frames of sound too.
+    assert_same(seen.audio[2:-1], own.audio[first:][: len(seen.audio) - 3], "audio")
+    assert box.results(3)[1:] == ["hit", "hit"]
+
+
+def test_a_stream_that_gstreamer_shares_between_sessions_is_never_moved(lab, box):
+    server = start_gstreamer(lab, {"clip": clip("40-s.mp4")}, "--shared")
+    box.start(under=["env", "MILLPOND_LOG=debug"])
+    before = connections_taken(server)
+    call(lab.box, "/api/preloads", {"url": url()})
+    wait_until(lambda: "with one session for now" in box.log, "the trial to be given up", 30)
+    wait_until(lambda: call(lab.box, "/api/preloads")[1][0]["cached_seconds"] > 8, "more of it")
+    assert (connections_taken(server) - before, box.metric("fills_total")) == (2, 1)

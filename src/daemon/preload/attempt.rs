@@ -14,7 +14,7 @@ use crate::daemon::driver::{Context, Driver, Input, Machine, Sockets};
 use crate::daemon::origins;
 use crate::daemon::own_ports::Ports;
 use crate::daemon::transport::Peer;
-use crate::engine::{Engine, PreloadHandle, Stranded, ViewerStatus};
+use crate::engine::{Assignment, Engine, ExtraState, PreloadHandle, Stranded, ViewerStatus};
 use crate::upstream::rtsp::OwnSession;
 use crate::upstream::web::Output;
 use crate::wire::Micros;
@@ -27,14 +27,22 @@ pub const LEAVING_TIME: Duration = Duration::from_secs(2);
 
 pub struct Attempt {
     server: SocketAddr,
-    /// How much of the title is wanted, if not all of it.
-    until: Option<Micros>,
+    purpose: Purpose,
     upstream: Upstream,
     stage: Stage,
     /// The title's key and its number of tracks, once the origin has described it.
     pub described: Option<(TitleKey, u8)>,
     /// Why the attempt has ended by itself, until the job has taken note of that.
     pub ending: Option<Ending>,
+}
+
+/// What a session is for.
+#[derive(Clone, Copy)]
+pub enum Purpose {
+    /// It fetches all that is missing, up to this position if there is one.
+    Main(Option<Micros>),
+    /// It helps a main session, and was last seen in this `state`.
+    Extra { assignment: Assignment, state: ExtraState, main_ssrc: Option<u32> },
 }
 
 enum Upstream {
@@ -69,7 +77,7 @@ impl Attempt {
         env: &Environment,
         server: SocketAddr,
         url: &Url,
-        until: Option<Micros>,
+        purpose: Purpose,
     ) -> Result<Driver<Self>, Failure> {
         let config = env.config.get();
         let (upstream, sockets) = if origins::is_own(&config, server) {
@@ -86,8 +94,14 @@ impl Attempt {
             });
             (Upstream::Rtsp(Box::new(session)), sockets)
         };
-        let attempt =
-            Self { server, until, upstream, stage: Stage::Opening, described: None, ending: None };
+        let attempt = Self {
+            server,
+            purpose,
+            upstream,
+            stage: Stage::Opening,
+            described: None,
+            ending: None,
+        };
         Ok(Driver::new(env.host.clone(), attempt, sockets))
     }
 
@@ -98,6 +112,32 @@ impl Attempt {
         }
     }
 
+    pub fn stated_ssrc(&self) -> Option<u32> {
+        match &self.upstream {
+            Upstream::Rtsp(session) => session.stated_ssrc(),
+            Upstream::Web(_) => None,
+        }
+    }
+
+    /// The engine's side of it, for as long as it is fetching.
+    pub fn preload(&self) -> Option<&PreloadHandle> {
+        match &self.stage {
+            Stage::Fetching(preload) => Some(preload),
+            _ => None,
+        }
+    }
+
+    /// How it is doing, if it is an extra session.
+    pub fn extra_state(&self) -> Option<ExtraState> {
+        let Purpose::Extra { state, .. } = self.purpose else { return None };
+        Some(match (state, &self.ending) {
+            (ExtraState::Unproven, Some(_)) => ExtraState::Failed,
+            // Some origins hang up at the end of a title.
+            (ExtraState::Proven, Some(_)) => ExtraState::Done,
+            _ => state,
+        })
+    }
+
     /// Whether it is the box that is keeping the media waiting, and not the origin.
     pub fn is_held_back(&self) -> bool {
         matches!(&self.upstream, Upstream::Web(session) if session.deadline().is_some())
@@ -105,10 +145,7 @@ impl Attempt {
 
     /// How far the origin has come, while what it sends is being recorded.
     pub fn fill_position(&self, engine: &Engine) -> Option<Micros> {
-        match &self.stage {
-            Stage::Fetching(preload) => preload.fill_position(engine),
-            _ => None,
-        }
+        self.preload()?.fill_position(engine)
     }
 
     /// Asks for no more. The session ends as soon as no viewer depends on it.
@@ -130,8 +167,20 @@ impl Attempt {
             Upstream::Web(session) => session.source(),
         };
         let Some(source) = source else { return };
+        // Sessions with one SSRC share one stream, which a seek in either would move for both.
+        if let Purpose::Extra { main_ssrc: Some(ssrc), .. } = self.purpose
+            && self.stated_ssrc() == Some(ssrc)
+        {
+            self.ending = Some(Ending::Exhausted);
+            return self.leave(cx);
+        }
         self.described = Some((source.identity.key, source.tracks.len() as u8));
-        let preload = PreloadHandle::join(cx.engine, cx.now, source, self.until);
+        let preload = match self.purpose {
+            Purpose::Main(until) => PreloadHandle::join(cx.engine, cx.now, source, until),
+            Purpose::Extra { assignment, .. } => {
+                PreloadHandle::join_as_extra(cx.engine, cx.now, source, assignment)
+            }
+        };
         match &mut self.upstream {
             Upstream::Rtsp(session) => session.attach(preload.upstream()),
             Upstream::Web(session) => session.attach(preload.upstream()),
@@ -193,11 +242,15 @@ impl Machine for Attempt {
         if let Upstream::Web(session) = &mut self.upstream {
             session.release_frame(cx.engine, cx.now);
         }
-        if let Stage::Fetching(preload) = &self.stage
-            && preload.poll(cx.engine, cx.now) == Err(Stranded)
-        {
-            self.ending = Some(Ending::Exhausted);
-            self.finish(cx);
+        if let Stage::Fetching(preload) = &self.stage {
+            let outcome = preload.poll(cx.engine, cx.now);
+            if let Purpose::Extra { state, .. } = &mut self.purpose {
+                *state = preload.extra_state(cx.engine).unwrap_or(*state);
+            }
+            if outcome == Err(Stranded) {
+                self.ending = Some(Ending::Exhausted);
+                self.finish(cx);
+            }
         }
         if let Stage::Lingering(preload) = &self.stage
             && (!preload.upstream().is_needed(cx.engine, cx.now)

@@ -4,16 +4,17 @@
 //! one, reports and pins what has arrived, and gives up on a preload that could never finish.
 
 use std::net::SocketAddr;
-use std::rc::Rc;
 use std::time::Duration;
 
-use tokio::task::spawn_local;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
-use super::attempt::{Attempt, Ending, LEAVING_TIME};
+use super::attempt::{Attempt, Ending, Purpose};
 use super::environment::Environment;
+use super::extras::Extras;
 use super::failure::Failure;
 use super::progress::{Prefix, Progress};
+use super::reposition;
+use super::session::Session;
 use super::tickets::{Ticket, Tickets};
 use crate::cache::{Tiers, Title, TitleKey};
 use crate::clock::Instant;
@@ -41,6 +42,7 @@ const MAX_GENERATIONS: u8 = 3;
 
 pub(super) struct Job<'a> {
     env: &'a Environment,
+    tickets: &'a Tickets,
     ticket: &'a Ticket,
     url: &'a Url,
     server: SocketAddr,
@@ -61,13 +63,14 @@ enum Yield {
 impl<'a> Job<'a> {
     pub async fn run(
         env: &'a Environment,
-        tickets: &Tickets,
+        tickets: &'a Tickets,
         ticket: &'a Ticket,
         url: &'a Url,
         until: Option<Micros>,
         pin: bool,
     ) -> Result<(), Failure> {
-        let (server, mut first_attempt) = open_first_attempt(env, url, until).await?;
+        let (server, mut first_attempt) =
+            open_first_attempt(env, tickets, ticket, url, until).await?;
         let key = origins::title_key(&env.config.get(), server, url);
         if tickets.running(key).is_some() {
             return Err(Failure::Duplicate);
@@ -77,14 +80,14 @@ impl<'a> Job<'a> {
         if !env.loading.is_finished() {
             drop(first_attempt);
             env.loading.finished().await;
-            first_attempt = Attempt::open(env, server, url, until).await?;
+            first_attempt = Attempt::open(env, server, url, Purpose::Main(until)).await?;
         }
 
         let fresh_since = env.host.engine.with(|engine| {
             engine.calendar.unix_at(Instant::now()) - engine.settings.revalidate_after
         });
         let progress = Progress::new(until, fresh_since, ticket.pin_before.get());
-        let mut job = Self { env, ticket, url, server, key, pin, tracks: 0, progress };
+        let mut job = Self { env, tickets, ticket, url, server, key, pin, tracks: 0, progress };
         let outcome = job.make_attempts(first_attempt).await;
         if pin {
             job.settle_pin(outcome.is_ok());
@@ -99,7 +102,14 @@ impl<'a> Job<'a> {
                 Yield::Something => 0,
                 Yield::Nothing => fruitless + 1,
             };
-            let prefix = self.look_at_cache()?;
+            let mut prefix = self.look_at_cache()?;
+            if self.progress.is_done(&prefix) {
+                while !reposition::run(self.env, self.ticket, &self.key).await {
+                    self.wait_out_restart().await;
+                }
+                // Exact positions may show that a little is missing before the limit.
+                prefix = self.look_at_cache()?;
+            }
             if self.progress.is_done(&prefix) {
                 return Ok(());
             }
@@ -113,31 +123,32 @@ impl<'a> Job<'a> {
                 });
             }
             log::debug!("{}: the preload goes on with a new session", self.url);
-            attempt = Attempt::open(self.env, self.server, self.url, self.progress.until).await?;
+            let purpose = Purpose::Main(self.progress.until);
+            attempt = Attempt::open(self.env, self.server, self.url, purpose).await?;
         }
     }
 
     async fn run_attempt(&mut self, attempt: Driver<Attempt>) -> Result<Yield, Failure> {
-        while self.env.restarts.is_settling() {
-            sleep(TICK).await;
-        }
-        let attempt = Rc::new(attempt);
-        let running = attempt.run(None);
-        let counted = self.env.sessions.clone();
-        let task = spawn_local(async move {
-            running.await;
-            drop(counted);
-        });
-        let outcome = self.watch(&attempt).await;
-        attempt.with(Instant::now(), |attempt, cx| attempt.finish(cx));
-        attempt.wake();
-        // The task goes on by itself if viewers still depend on its session.
-        let _ = timeout(LEAVING_TIME, task).await;
+        self.wait_out_restart().await;
+        let main = Session::spawn(self.env, attempt);
+        let mut extras = Extras::new(self.env, self.tickets, self.ticket, self.url, self.server);
+        let outcome = self.watch(&main.driver, &mut extras).await;
+        tokio::join!(main.end(), extras.end_all());
         outcome
     }
 
+    async fn wait_out_restart(&self) {
+        while self.env.restarts.is_settling() {
+            sleep(TICK).await;
+        }
+    }
+
     /// Looks at an attempt's progress until there is no more to be had from it.
-    async fn watch(&mut self, attempt: &Driver<Attempt>) -> Result<Yield, Failure> {
+    async fn watch(
+        &mut self,
+        attempt: &Driver<Attempt>,
+        extras: &mut Extras<'_>,
+    ) -> Result<Yield, Failure> {
         // The key is not the URL's own if the title has several versions.
         let (key, tracks) = self.await_description(attempt).await?;
         self.key = key;
@@ -156,6 +167,7 @@ impl<'a> Job<'a> {
                 (attempt.bytes_fetched(), attempt.is_held_back(), fill, attempt.ending.take())
             });
             let (fetched, is_held_back, fill, ending) = seen.ok_or(Failure::Panicked)?;
+            let fetched = fetched + extras.bytes_fetched();
             // A wait for the cap or for the disk is no stall.
             if is_held_back && self.ticket.report.borrow().origin_bytes == fetched_before + fetched
             {
@@ -178,6 +190,12 @@ impl<'a> Job<'a> {
 
             match ending {
                 _ if self.progress.is_done(&prefix) => return Ok(gained),
+                Some(Ending::Failed(Failure::Cancelled)) => return Err(Failure::Cancelled),
+                // The extra sessions may have cost this one its place, so the next is tried alone.
+                Some(_) if !extras.is_empty() => {
+                    extras.give_up();
+                    return Ok(Yield::Something);
+                }
                 Some(Ending::Failed(Failure::HungUp | Failure::BrokeOff(_)))
                     if gained == Yield::Something =>
                 {
@@ -202,8 +220,12 @@ impl<'a> Job<'a> {
                 return Err(Failure::Full(best.end));
             }
             if now > last_progress + LONG_STALL {
+                if !extras.is_empty() {
+                    extras.give_up();
+                }
                 return Ok(gained);
             }
+            extras.poll(attempt).await;
             sleep(TICK).await;
         }
     }
@@ -283,6 +305,8 @@ impl<'a> Job<'a> {
 /// Connects to the first of the host's addresses that answers, as a player would.
 async fn open_first_attempt(
     env: &Environment,
+    tickets: &Tickets,
+    ticket: &Ticket,
     url: &Url,
     until: Option<Micros>,
 ) -> Result<(SocketAddr, Driver<Attempt>), Failure> {
@@ -291,7 +315,12 @@ async fn open_first_attempt(
         if env.config.get().origin(server).is_some_and(|rule| rule.bypass) {
             return Err(Failure::bypassed(Bypass::Operator, server));
         }
-        match Attempt::open(env, server, url, until).await {
+        // Another preload's extra sessions make way for this one, now that they can see it.
+        ticket.host.set(Some(server.ip()));
+        while tickets.running_at(server.ip()).iter().any(|other| other.has_extras.get()) {
+            sleep(TICK).await;
+        }
+        match Attempt::open(env, server, url, Purpose::Main(until)).await {
             Ok(attempt) => return Ok((server, attempt)),
             Err(error) => failure = error,
         }

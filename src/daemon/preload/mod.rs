@@ -1,13 +1,17 @@
 //! Preloading: the box fetches a title before any viewer asks for it.
 //!
 //! To the engine a preload is demand with no viewer, and its upstream is a session that belongs to
-//! the box. Each such session is an [`attempt`]. A [`job`] makes attempts until the title is there.
+//! the box. Each such session is an [`attempt`]. A [`job`] makes attempts until the title is there,
+//! and at an origin that seeks, [`extras`] fetch later ranges meanwhile.
 
 mod attempt;
 mod environment;
+mod extras;
 mod failure;
 mod job;
 mod progress;
+mod reposition;
+mod session;
 mod throttle;
 mod tickets;
 mod web;

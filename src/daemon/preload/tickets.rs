@@ -2,6 +2,7 @@
 
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
+use std::net::IpAddr;
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
@@ -23,6 +24,12 @@ pub(super) struct Ticket {
     /// A job sets this when it starts, so it is left out of a snapshot.
     #[serde(skip)]
     pub key: Cell<Option<TitleKey>>,
+    /// The origin that a job has a session with, or is about to.
+    #[serde(skip)]
+    pub host: Cell<Option<IpAddr>>,
+    /// The job has more than one session there.
+    #[serde(skip)]
+    pub has_extras: Cell<bool>,
     pub cancelled: Cell<bool>,
     pub pin_before: Cell<PinBefore>,
     /// The id of the preload at the sibling in the report, if it has been handed on.
@@ -75,6 +82,12 @@ impl Tickets {
         self.0.borrow().iter().find(has_it).cloned()
     }
 
+    pub fn running_at(&self, host: IpAddr) -> Vec<Rc<Ticket>> {
+        let is_there =
+            |ticket: &&Rc<Ticket>| ticket.host.get() == Some(host) && ticket.is_running();
+        self.0.borrow().iter().filter(is_there).cloned().collect()
+    }
+
     pub fn add(&self, url: &Url, order: api::NewPreload) -> Option<Rc<Ticket>> {
         let mut tickets = self.0.borrow_mut();
         if tickets.iter().filter(|ticket| ticket.is_running()).count() >= MAX_RUNNING {
@@ -90,6 +103,8 @@ impl Tickets {
             order,
             report: report.into(),
             key: Cell::default(),
+            host: Cell::default(),
+            has_extras: Cell::default(),
             cancelled: Cell::default(),
             pin_before: Cell::default(),
             id_at_sibling: Cell::default(),

@@ -11,6 +11,7 @@
 //! | [`archive`] | a viewer starts in a recording that is played by clock time, or nears the end of its range |
 //! | [`time_shift`] | a viewer of a live stream has paused or moved |
 //! | [`preloading`] | it is time to look at a preload again |
+//! | [`extras`] | a preload has, or could use, more than one session |
 //! | [`intake`] | an upstream reports something |
 //! | [`dating`] | the origin dates its media, and when the cache must do so in its place |
 //! | [`findings`] | a fill has found out something about the origin's content |
@@ -25,6 +26,7 @@
 pub(super) mod aligning;
 pub(super) mod archive;
 pub(super) mod dating;
+pub(super) mod extras;
 pub(super) mod fetching;
 mod filling;
 mod findings;

@@ -1,12 +1,22 @@
 //! Keeps a preload going. It has no packets to send, so there is only its fill and its plan.
 
-use super::{Context, Delivery, Stranded, fetching, intake};
+use super::{Context, Delivery, Stranded, extras, fetching, intake};
 use crate::cache::Freshness;
-use crate::engine::title::{Demand, Preload};
+use crate::engine::title::{Demand, ExtraState, Preload};
 use crate::wire::Micros;
 
 pub fn poll(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Preload>) -> Result<(), Stranded> {
     intake::poll_fill(cx, delivery, cx.now);
+    if let Some(mut extra) = delivery.demand.extra
+        && delivery.demand.is_active()
+    {
+        extras::poll(cx, delivery, &mut extra);
+        delivery.demand.extra = Some(extra);
+        return match extra.state {
+            ExtraState::Unproven | ExtraState::Proven => Ok(()),
+            ExtraState::Done | ExtraState::Failed => Err(Stranded),
+        };
+    }
     // A file comes so fast that it would be far past the limit by the time of the next plan.
     let is_at_limit = delivery.demand.is_active()
         && delivery.upstream.is_filling()

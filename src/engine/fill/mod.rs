@@ -165,6 +165,13 @@ impl Fill {
         }
     }
 
+    /// How far it has fallen behind real time since its first packet.
+    pub fn lag(&self, now: Instant) -> Micros {
+        let took = self.first_packet.map(|first| Micros::between(first, now));
+        let played = self.tracks.iter().map(|track| track.timing.furthest).max();
+        took.unwrap_or_default() - played.unwrap_or_default()
+    }
+
     /// Whether every track has delivered a whole cached segment unchanged.
     pub fn has_agreed(&self) -> bool {
         self.heard_tracks().all(|track| track.has_agreed)
@@ -199,6 +206,20 @@ impl Fill {
     /// Whether all that it brings is in the cache already.
     pub fn is_following(&self, cache: &Cache) -> bool {
         self.heard_tracks().all(|track| track.writer.is_following(cache))
+    }
+
+    /// Whether the content of any track repeats where it is, as silence and still pictures do.
+    pub fn is_repeating(&self, uncertainty: Micros) -> bool {
+        let mut signatures =
+            self.tracks.iter().filter_map(|track| track.writer.locator.window.signature());
+        signatures.any(|signature| !is_distinctive(&signature, uncertainty))
+    }
+
+    /// Drops what it has stored that nothing in the cache leads to. It must be closed next.
+    pub fn discard_runs(&mut self, cache: &mut Cache) {
+        for track in &mut self.tracks {
+            track.writer.discard_run(cache);
+        }
     }
 
     /// Whether no track is in a segment that is only on the disk.

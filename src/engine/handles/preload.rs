@@ -2,9 +2,12 @@
 
 use super::{UpstreamHandle, add_upstream, borrow_preload, remove_upstream};
 use crate::clock::Instant;
+use crate::engine::delivery::extras::{self, Prospect};
 use crate::engine::delivery::{intake, preloading};
 use crate::engine::fill::Fill;
-use crate::engine::title::{DemandId, Preload, TitleSlot, Upstream, UpstreamId};
+use crate::engine::title::{
+    Assignment, DemandId, Extra, ExtraState, Preload, TitleSlot, Upstream, UpstreamId,
+};
 use crate::engine::{Engine, Source, Stranded};
 use crate::wire::Micros;
 
@@ -29,6 +32,34 @@ impl PreloadHandle {
         let preload = Preload::new(hold, upstream, &source.tracks, until);
         let slot = engine.titles[title].preloads.insert(preload);
         Self { title, slot, upstream }
+    }
+
+    /// As [`Self::join`], for a session that a [`Split`](crate::engine::Split) has asked for. Its
+    /// [`poll`](Self::poll) fails once the session is of no more use.
+    pub fn join_as_extra(
+        engine: &mut Engine,
+        now: Instant,
+        source: Source,
+        assignment: Assignment,
+    ) -> Self {
+        let handle = Self::join(engine, now, source, None);
+        engine.titles[handle.title].preloads[handle.slot].extra = Some(Extra::new(assignment));
+        handle
+    }
+
+    /// How it is doing, if it is an extra session.
+    pub fn extra_state(&self, engine: &Engine) -> Option<ExtraState> {
+        Some(engine.titles[self.title].preloads[self.slot].extra?.state)
+    }
+
+    /// Returns `None` unless extra sessions could be tried out beside this one now.
+    pub(in crate::engine) fn prospect(
+        &self,
+        engine: &mut Engine,
+        now: Instant,
+    ) -> Option<Prospect> {
+        let (cx, delivery) = borrow_preload(engine, now, self.title, self.slot);
+        extras::prospect(&cx, &delivery)
     }
 
     /// Makes a handle for each preload in a snapshot, whose own handle has not come with it.

@@ -8,6 +8,7 @@
 //! | [`fetch`] | from where, and how soon, the next gap must be fetched |
 //! | [`upstream`] | whether an upstream should start, stop or carry on |
 //! | `preload` | how that differs when nobody is watching |
+//! | [`ranges`] | which ranges the extra sessions of a preload fetch |
 //! | [`missed`] | what to do when a fill has passed a gap without closing it |
 //! | [`siblings`] | how much to fetch from sibling boxes |
 //!
@@ -18,6 +19,7 @@ pub(super) mod grant;
 pub(super) mod missed;
 pub(super) mod play;
 mod preload;
+pub(super) mod ranges;
 pub(super) mod siblings;
 pub(super) mod upstream;
 

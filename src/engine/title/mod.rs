@@ -3,6 +3,7 @@
 //! All of it is plain data. [`crate::engine::delivery`] acts on it.
 
 mod demand;
+mod extra;
 mod meter;
 mod peer_fetch;
 mod preload;
@@ -11,11 +12,14 @@ mod upstream;
 mod viewer;
 
 use std::collections::HashMap;
+use std::net::IpAddr;
 
 use serde::{Deserialize, Serialize};
 use slab::Slab;
 
 pub(super) use self::demand::{Demand, TitleHold};
+pub(super) use self::extra::Extra;
+pub use self::extra::{Assignment, ExtraState};
 pub use self::meter::WatchedSpan;
 pub(super) use self::peer_fetch::{PeerFetch, PeerFetches, WaitingPlay};
 pub(super) use self::preload::Preload;
@@ -87,6 +91,14 @@ impl Titles {
 
     pub fn iter_mut(&mut self) -> impl Iterator<Item = &mut TitleEngine> {
         self.engines.iter_mut().map(|(_, title)| title)
+    }
+
+    /// Whether any viewer has a session with this host.
+    pub fn has_viewer_at(&self, host: IpAddr) -> bool {
+        let mut upstreams = self.engines.iter().flat_map(|(_, title)| &title.upstreams);
+        upstreams.any(|(_, upstream)| {
+            matches!(upstream.owner, DemandId::Viewer(_)) && upstream.origin.server.ip() == host
+        })
     }
 
     /// Returns a higher number each time, which tells an upstream from an earlier one in its slot.

@@ -5,7 +5,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::{Demand, TitleHold, UpstreamId};
+use super::{Demand, Extra, TitleHold, UpstreamId};
 use crate::cache::{Cache, SplicePoint};
 use crate::clock::Instant;
 use crate::engine::look_ahead::{GapSkip, Horizon, LookAhead, SegmentChain};
@@ -20,9 +20,12 @@ pub struct Preload {
     pub upstream: UpstreamId,
     /// It is false once the preload has finished or has been cancelled.
     pub wants_more: bool,
+    /// This is there if it only helps another preload of the title, which sees to the first gap.
+    #[serde(default)]
+    pub extra: Option<Extra>,
     track_numbers: Vec<u8>,
     /// How much of the title is wanted, if not all of it.
-    until: Option<Micros>,
+    pub until: Option<Micros>,
 }
 
 impl Preload {
@@ -33,7 +36,7 @@ impl Preload {
         until: Option<Micros>,
     ) -> Self {
         let track_numbers = tracks.iter().map(|track| track.number).collect();
-        Self { hold, upstream, wants_more: true, track_numbers, until }
+        Self { hold, upstream, wants_more: true, extra: None, track_numbers, until }
     }
 
     /// Whether a fill that has come to `position` is past all that is wanted.

@@ -23,6 +23,9 @@ pub struct Track {
     pub setup: Message,
     /// It is an MPEG stream with no RTP around it.
     pub is_bare: bool,
+    /// The SSRC that the origin named when the track was first set up.
+    #[serde(default)]
+    pub stated_ssrc: Option<u32>,
     /// The owner has torn this track down, and goes on with the others.
     pub is_torn_down: bool,
     /// The owner's ports as they appear from here, if a NAT has changed them.
@@ -49,6 +52,7 @@ impl Track {
             spec,
             setup: request.clone(),
             is_bare: setup.is_bare,
+            stated_ssrc: setup.ssrc,
             is_torn_down: false,
             public_ports: None,
             conversion: None,

@@ -4,7 +4,7 @@ import signal
 import sys
 
 from lab import LabError
-from lab.bench import cluster, hits, live, memory, passing, policies, web
+from lab.bench import cluster, hits, live, memory, passing, policies, preload, web
 
 PARTS = {
     "udp": hits.udp,
@@ -20,6 +20,7 @@ PARTS = {
     "memory": memory.idle_and_full,
     "web-start": web.start_up,
     "prefetch": web.prefetch,
+    "preload": preload.speed,
     "directory": cluster.directory,
     "etcd-writes": cluster.writes,
 }

@@ -31,7 +31,7 @@ use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
 pub use origin::{Behaviour, Fault};
-pub use preload::preload;
+pub use preload::{Preloaded, preload, preload_ranges};
 pub use seeds::{
     WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed, seed_by_default,
 };

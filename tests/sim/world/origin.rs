@@ -55,6 +55,10 @@ pub struct Behaviour {
     /// Its first packet comes this long after its reply to PLAY.
     pub start_delay: Micros,
     pub fault: Option<Fault>,
+    /// It refuses a preload more sessions than this.
+    pub max_sessions: Option<usize>,
+    /// A seek in one of a preload's extra sessions moves its main session too.
+    pub shares_one_stream: bool,
     /// This follows each reply.
     pub junk: &'static [u8],
 }
@@ -142,6 +146,22 @@ impl Server {
 
     pub fn is_playing(&self) -> bool {
         self.deadline().is_some()
+    }
+
+    pub fn position(&self) -> Micros {
+        self.position
+    }
+
+    /// Goes on from another place, with no break in its numbers or its timestamps.
+    pub fn jump_to(&mut self, now: Instant, position: Micros) {
+        for sender in &mut self.senders {
+            let track = &self.title.tracks[sender.track];
+            let step = ClockRate::new(track.hertz).unwrap().ticks(self.position - position);
+            sender.base = sender.base.wrapping_add(step);
+            sender.next = track.index_at(position);
+        }
+        self.position = position;
+        self.epoch = Some(now + -position);
     }
 
     pub fn reset(&mut self) {

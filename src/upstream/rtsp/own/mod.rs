@@ -191,6 +191,11 @@ impl OwnSession {
         self.client.as_ref().map_or(0, |client| client.reception.bytes)
     }
 
+    /// The SSRC that the origin has named for the first track.
+    pub fn stated_ssrc(&self) -> Option<u32> {
+        self.client.as_ref()?.reception.tracks.first()?.stated_ssrc
+    }
+
     /// When the origin last sent media. Its reports do not count.
     pub fn last_media(&self) -> Option<Instant> {
         self.last_media
