@@ -17,7 +17,7 @@ from lab.clips import clip
 from lab.ffmpeg import decode, view
 from lab.network import ORIGIN, ORIGIN6
 from lab.origins import connections_taken, start_gstreamer, start_vlc, url
-from lab.probe import Probe, confirm, watch
+from lab.probe import Probe, watch
 from lab.scripted import titles
 from lab.scripted.behaviour import LIVE, SERVERS, Behaviour
 from lab.scripted.origin import ScriptedOrigin
@@ -238,10 +238,11 @@ def test_ranges_from_gstreamer_join_into_one_title_that_seeks_exactly(lab, box):
     assert title.size < done["origin_bytes"] < 1.4 * title.size
     assert [title["state"] for title in report(box, "ls")] == ["complete"]
 
-    confirm(lab, url())
+    # The second play of a title is compared with the origin.
+    watch(lab, url(), "tcp", seconds=2)
     with costs_a_hit(lab):
-        sought = watch(lab, url(), "tcp", start=33.5, seconds=1)
-    assert sought.reply.header("Range").startswith("npt=33")
+        sought = watch(lab, url(), "tcp", start=35.5)
+    assert sought.reply.header("Range").startswith("npt=35")
     seen, own = view(lab, url(), "tcp", start=21, seconds=7), decode(lab, title.path)
     # ffmpeg drops what precedes the position, and so may or may not show the key frame.
     first = own.video.index(seen.video[1])

@@ -30,8 +30,8 @@ def speed() -> None:
     print_table("Preloading a web title", heading, [_from_web(*case) for case in WEB_CASES])
     with ThreadPoolExecutor() as pool:
         rows = list(pool.map(_from_rtsp, (1, 3, 8)))
-    heading = "`ranges`", "Time, s", "Times real time", "Fetched, of the title"
-    print_table(f"Preloading {RTSP_SECONDS} s from an RTSP origin", heading, rows)
+    columns = "`ranges`", "Time, s", "Times real time", "Fetched, of the title"
+    print_table(f"Preloading {RTSP_SECONDS} s from an RTSP origin", columns, rows)
 
 
 def _from_web(cap: str, link: int | None) -> list[object]:
