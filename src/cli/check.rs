@@ -13,7 +13,9 @@ use tokio::task::LocalSet;
 use super::terminal::count;
 use super::{ConfigFile, Outcome, print};
 use crate::cluster::Secret;
-use crate::config::{Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Serve, Web};
+use crate::config::{
+    Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Preloading, Serve, Web,
+};
 use crate::net::etcd::{Credentials, Etcd};
 use crate::net::machine::{self, Finding, Status, Subject};
 use crate::upstream::tls::trusted;
@@ -151,8 +153,19 @@ fn examine_cluster(settings: &Cluster) -> Vec<Finding> {
 }
 
 fn summary(config: &Config) -> String {
-    let Config { intercept, cache, fast_start, send, admin, origins, dsmcc, serve, web, cluster } =
-        config;
+    let Config {
+        intercept,
+        cache,
+        fast_start,
+        send,
+        preload,
+        admin,
+        origins,
+        dsmcc,
+        serve,
+        web,
+        cluster,
+    } = config;
     fn list(items: &[impl ToString]) -> String {
         let items: Vec<_> = items.iter().map(ToString::to_string).collect();
         if items.is_empty() { "none".into() } else { items.join(", ") }
@@ -174,6 +187,7 @@ fn summary(config: &Config) -> String {
         ("eviction", describe_eviction(cache)),
         ("fast start", describe_fast_start(fast_start)),
         ("bursts", format!("up to {}", send.burst)),
+        ("preloads", describe_preloads(preload)),
         ("admin", format!("http://{}/", admin.listen)),
         ("origins", format!("{} with rules of their own", origins.len())),
     ];
@@ -213,6 +227,10 @@ fn describe_fast_start(&FastStart { amount, udp_speed, tcp_speed }: &FastStart) 
     }
     let amount = format_duration(amount);
     format!("the first {amount} at {udp_speed}x over UDP and {tcp_speed}x over TCP")
+}
+
+fn describe_preloads(Preloading { web_rate, ranges }: &Preloading) -> String {
+    format!("up to {web_rate} a second from web servers, and ranges = {ranges} at RTSP origins")
 }
 
 fn describe_dsmcc(&Dsmcc { server, media_port, forward_direction }: &Dsmcc) -> String {

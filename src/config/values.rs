@@ -94,7 +94,12 @@ pub(super) fn burst<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Erro
     at_least(input, Size(4 << 10))
 }
 
-pub(super) fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Result<Size, D::Error> {
+/// Reads a number of bytes a second.
+pub(super) fn rate<'de, D: Deserializer<'de>>(input: D) -> Result<Size, D::Error> {
+    at_least(input, Size(64 << 10))
+}
+
+fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Result<Size, D::Error> {
     let size = Size::deserialize(input)?;
     if size < least {
         return Err(D::Error::custom(format!("{size} is too little: give it at least {least}")));
@@ -169,6 +174,13 @@ pub(super) fn speed<'de, D: Deserializer<'de>>(input: D) -> Result<f64, D::Error
     speed.filter(|speed| (1.0..=100.0).contains(speed)).ok_or_else(|| {
         D::Error::custom("expected a number from 1 to 100, such as 2 or 1.5, with no quotes")
     })
+}
+
+pub(super) fn ranges<'de, D: Deserializer<'de>>(input: D) -> Result<usize, D::Error> {
+    match Value::deserialize(input)? {
+        Value::Integer(ranges @ 1..=8) => Ok(ranges as usize),
+        _ => Err(D::Error::custom("expected a whole number from 1 to 8, with no quotes")),
+    }
 }
 
 pub(super) fn parameter_names<'de, D: Deserializer<'de>>(

@@ -4,22 +4,25 @@ import os
 import pty
 import re
 import signal
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import pytest
 
-from checks import assert_plays, assert_same_frames, costs_a_hit
-from lab.admin import call, report
+from checks import assert_one_stream, assert_plays, assert_same, assert_same_frames, costs_a_hit
+from lab.admin import call, reload, report
 from lab.box import BINARY
 from lab.clips import clip
-from lab.ffmpeg import view
+from lab.ffmpeg import decode, view
 from lab.network import ORIGIN, ORIGIN6
-from lab.origins import start_gstreamer, start_vlc, url
+from lab.origins import connections_taken, start_gstreamer, start_vlc, url
 from lab.probe import Probe, watch
 from lab.scripted import titles
 from lab.scripted.behaviour import LIVE, SERVERS, Behaviour
 from lab.scripted.origin import ScriptedOrigin
 from lab.wait import wait_until
+from lab.web import Nginx, mount, web_url
 
 
 def preload(lab, box, *words):
@@ -176,3 +179,87 @@ def test_a_player_that_adds_the_default_port_gets_the_same_title(lab, box):
     assert preload(lab, box, f"rtsp://{ORIGIN}/clip").returncode == 0
     watch(lab, url(port=554), "tcp")
     assert box.results(1) == ["hit"]
+
+
+def test_a_web_title_many_times_the_ram_arrives_whole_and_plays_at_its_own_pace(lab, box):
+    title = clip("bframes.mp4")
+    Nginx(lab, {"clip": title.path})
+    box.configure(ram="1MiB", extra=f'{mount()}\n[preload]\nweb_rate = "1GiB"')
+    box.start()
+    [done] = report(box, "preload", web_url())
+    assert done["state"] == "done"
+    assert title.size > 3 * 2**20
+    assert box.metric("web_bytes_total") < 1.05 * title.size
+    assert (box.metric("fills_total"), box.metric("evictions_total", tier="disk")) == (1, 0)
+
+    with ThreadPoolExecutor() as pool:
+        probed = pool.submit(watch, lab, web_url(), "tcp")
+        seen, own = view(lab, web_url(), "tcp"), decode(lab, title.path)
+    assert_same(seen.video, own.video, "video")
+    # The file's first frame of sound only primes the decoder, and its last is trimmed.
+    assert_same(seen.audio[3:][: len(own.audio) - 4], own.audio[2:-2], "audio")
+    for track in probed.result().tracks:
+        assert_one_stream(track)
+        # Only the fast start is sent ahead of time.
+        assert track.rtp[-1].time - track.rtp[0].time > title.duration - 3
+    assert box.results(2) == ["hit", "hit"]
+
+
+def test_a_viewer_is_not_held_to_a_web_preloads_cap_and_a_reload_lifts_it(lab, box):
+    title = clip("bframes.mp4")
+    Nginx(lab, {"clip": title.path})
+    box.configure(extra=f'{mount()}\n[preload]\nweb_rate = "64KiB"')
+    box.start()
+    began = time.monotonic()
+    call(lab.box, "/api/preloads", {"url": web_url()})
+    wait_until(lambda: box.metric("preloaded_bytes_total") > 2**17, "the preload to get going")
+    # A frame is let through at the start of its turn.
+    assert box.metric("preloaded_bytes_total") < 2**16 * (time.monotonic() - began + 1)
+
+    seen = view(lab, web_url(), "tcp", pictures=100)
+    assert_same(seen.video, decode(lab, title.path).video[:100], "video")
+    assert call(lab.box, "/api/preloads")[1][0]["state"] == "running"
+    box.configure(extra=mount())
+    reload(box)
+    wait_until(lambda: call(lab.box, "/api/preloads")[1][0]["state"] == "done", "the rest")
+    assert [title["state"] for title in report(box, "ls")] == ["complete"]
+
+
+def test_ranges_from_gstreamer_join_into_one_title_that_seeks_exactly(lab, box):
+    title = clip("40-s.mp4")
+    server = start_gstreamer(lab, {"clip": title})
+    box.configure(ram="2MiB")
+    box.start()
+    before = connections_taken(server)
+    [done] = report(box, "preload", url())
+    # There are a main session, a trial and a second range, which starts at about 24 s.
+    assert (done["state"], connections_taken(server) - before) == ("done", 3)
+    assert box.metric("fills_total") == 3
+    assert title.size < done["origin_bytes"] < 1.4 * title.size
+    assert [title["state"] for title in report(box, "ls")] == ["complete"]
+
+    # The second play of a title is compared with the origin.
+    watch(lab, url(), "tcp", seconds=2)
+    with costs_a_hit(lab):
+        sought = watch(lab, url(), "tcp", start=35.5)
+    assert sought.reply.header("Range").startswith("npt=35")
+    seen, own = view(lab, url(), "tcp", start=21, seconds=7), decode(lab, title.path)
+    # ffmpeg drops what precedes the position, and so may or may not show the key frame.
+    first = own.video.index(seen.video[1])
+    assert (first, len(seen.video)) == pytest.approx((21 * 25, 7 * 25), abs=4)
+    assert_same(seen.video[1:], own.video[first:][: len(seen.video) - 1], "video")
+    first = own.audio.index(seen.audio[2])
+    assert first == pytest.approx(21 * 48_000 / 1024, abs=8)
+    # It trims the first and last frames of sound too.
+    assert_same(seen.audio[2:-1], own.audio[first:][: len(seen.audio) - 3], "audio")
+    assert box.results(3)[1:] == ["hit", "hit"]
+
+
+def test_a_stream_that_gstreamer_shares_between_sessions_is_never_moved(lab, box):
+    server = start_gstreamer(lab, {"clip": clip("40-s.mp4")}, "--shared")
+    box.start(under=["env", "MILLPOND_LOG=debug"])
+    before = connections_taken(server)
+    call(lab.box, "/api/preloads", {"url": url()})
+    wait_until(lambda: "with one session for now" in box.log, "the trial to be given up", 30)
+    wait_until(lambda: call(lab.box, "/api/preloads")[1][0]["cached_seconds"] > 8, "more of it")
+    assert (connections_taken(server) - before, box.metric("fills_total")) == (2, 1)

@@ -38,6 +38,7 @@ pub fn plan(
     request.start = start;
     request.ends_at_origin = delivery.is_archive();
     let viewer = &mut *delivery.demand;
+    viewer.awaits_table_since = None;
     if viewer.pending.is_none() || viewer.meter.asked_at.is_none() {
         viewer.meter.asked_at = Some(cx.now);
     }
@@ -242,6 +243,7 @@ pub fn must_wait(
 ) -> bool {
     let title = delivery.title_id();
     if cx.cache.request_table(title) {
+        delivery.demand.awaits_table_since = None;
         return awaits_sibling(cx, delivery, request);
     }
     let since = *delivery.demand.awaits_table_since.get_or_insert(cx.now);

@@ -43,6 +43,7 @@ pub use self::play::{Ending, InboundPacket, PlayResponse, TrackStart};
 pub(super) use self::play::{FillStart, Goal};
 use self::splice::TimelineOffset;
 pub(super) use self::splice::{WOBBLE, is_distinctive, recognise};
+use self::timing::Epoch;
 use self::track::Track;
 use super::look_ahead::{Gap, LookAhead};
 use super::planner::Fetch;
@@ -67,6 +68,9 @@ pub(super) struct Fill {
     /// What the latest match by content has shown, on any track.
     last_match: Option<TimelineOffset>,
     first_packet: Option<Instant>,
+    /// Where that packet lies in the source's own schedule, if it has one.
+    #[serde(default)]
+    first_due: Option<Micros>,
     /// The bytes that have come. It is `None` once the origin has been held back, since their rate
     /// then says nothing about its link.
     bytes: Option<u64>,
@@ -104,6 +108,7 @@ impl Fill {
             tracks,
             last_match: None,
             first_packet: None,
+            first_due: None,
             bytes: Some(0),
             end: EndDetector::new(goal, specs.len()),
             is_storing: false,
@@ -160,6 +165,13 @@ impl Fill {
         }
     }
 
+    /// How far it has fallen behind real time since its first packet.
+    pub fn lag(&self, now: Instant) -> Micros {
+        let took = self.first_packet.map(|first| Micros::between(first, now));
+        let played = self.tracks.iter().map(|track| track.timing.furthest).max();
+        took.unwrap_or_default() - played.unwrap_or_default()
+    }
+
     /// Whether every track has delivered a whole cached segment unchanged.
     pub fn has_agreed(&self) -> bool {
         self.heard_tracks().all(|track| track.has_agreed)
@@ -194,6 +206,20 @@ impl Fill {
     /// Whether all that it brings is in the cache already.
     pub fn is_following(&self, cache: &Cache) -> bool {
         self.heard_tracks().all(|track| track.writer.is_following(cache))
+    }
+
+    /// Whether the content of any track repeats where it is, as silence and still pictures do.
+    pub fn is_repeating(&self, uncertainty: Micros) -> bool {
+        let mut signatures =
+            self.tracks.iter().filter_map(|track| track.writer.locator.window.signature());
+        signatures.any(|signature| !is_distinctive(&signature, uncertainty))
+    }
+
+    /// Drops what it has stored that nothing in the cache leads to. It must be closed next.
+    pub fn discard_runs(&mut self, cache: &mut Cache) {
+        for track in &mut self.tracks {
+            track.writer.discard_run(cache);
+        }
     }
 
     /// Whether no track is in a segment that is only on the disk.
@@ -293,7 +319,11 @@ impl Fill {
         index: usize,
         packet: &InboundPacket<'_>,
     ) {
-        let epoch = *self.first_packet.get_or_insert(now);
+        let arrival = *self.first_packet.get_or_insert(now);
+        // A fill that an earlier release began has gone by arrivals so far, and carries on from there.
+        self.first_due =
+            self.first_due.or(packet.due.map(|due| due - Micros::between(arrival, now)));
+        let epoch = Epoch { arrival, due: self.first_due };
         self.end.note_packet(now);
         if let Some(bytes) = &mut self.bytes {
             *bytes += packet.media.body.len() as u64;
@@ -405,7 +435,8 @@ impl Fill {
 
     /// Takes the packets whose turn has come.
     fn release_held_packets(&mut self, cache: &mut Cache, now: Instant) {
-        let Some(epoch) = self.first_packet else { return };
+        let Some(arrival) = self.first_packet else { return };
+        let epoch = Epoch { arrival, due: self.first_due };
         for index in 0..self.tracks.len() {
             if self.tracks[index].is_held && self.is_worth_holding(cache, now, index) {
                 continue;

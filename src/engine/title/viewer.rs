@@ -23,7 +23,7 @@ pub struct Viewer {
     /// It is there while the origin's first packets are to be compared with a cached play's.
     pub opening: Option<Opening>,
     pub hand_back: HandBack,
-    /// When a request first had to wait for the title's table.
+    /// When the request that is about to be planned began to wait for the title's table.
     pub awaits_table_since: Option<Instant>,
     pub meter: Meter,
     activity: Activity,

@@ -2,6 +2,7 @@
 //! that the box forgets shows up as a stall.
 
 mod disk;
+mod file;
 mod firewall;
 mod line;
 mod origin;
@@ -16,6 +17,7 @@ use std::net::Ipv4Addr;
 use std::rc::Rc;
 
 pub use disk::{Disk, StoredSegment, Unsynced, copy_fixture};
+pub use file::{Reading, preload_file};
 pub use firewall::Firewall;
 use line::{CLIENT_PORT, Line};
 pub use line::{Loss, Wan};
@@ -29,7 +31,7 @@ use millpond::wire::ip::Flow;
 use millpond::wire::rtsp::{Message, Range};
 use origin::Server;
 pub use origin::{Behaviour, Fault};
-pub use preload::preload;
+pub use preload::{Preloaded, preload, preload_ranges};
 pub use seeds::{
     WHEN, chance, draw, for_seeds, fork, millis_in, number_in, one_of, seed, seed_by_default,
 };
