@@ -11,6 +11,7 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use clap::Parser;
+use millpond::net::queue::{Queue, Reader, Verdict};
 
 type Result<T> = std::result::Result<T, Box<dyn std::error::Error + Send + Sync>>;
 
@@ -23,7 +24,12 @@ enum Job {
     /// Be many viewers, and report as JSON
     View(viewers::Options),
     /// Accept every packet of a queue, and do nothing else
-    Accept { queue: u16 },
+    Accept {
+        queue: u16,
+        /// Read each packet, and give its verdict, in a system call of its own
+        #[arg(long)]
+        singly: bool,
+    },
     /// Copy the one title of a cache folder until it has this many
     Multiply { folder: PathBuf, count: u64 },
 }
@@ -34,7 +40,7 @@ fn main() -> ExitCode {
         Job::Record { url, file, seconds } => title::record(&url, &file, seconds),
         Job::Serve(options) => origin::serve(&options),
         Job::View(options) => viewers::view(&options),
-        Job::Accept { queue } => accept(queue),
+        Job::Accept { queue, singly } => accept(queue, singly),
         Job::Multiply { folder, count } => multiply::multiply(&folder, count),
     };
     match outcome {
@@ -46,14 +52,19 @@ fn main() -> ExitCode {
     }
 }
 
-fn accept(number: u16) -> Result<()> {
-    // This uses the daemon's own queue type, so that its buffer is as large.
-    let runtime = tokio::runtime::Builder::new_current_thread().enable_io().build()?;
+fn accept(number: u16, singly: bool) -> Result<()> {
+    // This uses the daemon's own queue and reader, so that its buffer and its batches are as large.
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     runtime.block_on(async {
-        let queue = millpond::net::queue::Queue::open(&[number], u16::MAX)?;
+        let queue = Queue::open(&[number], u16::MAX)?;
+        let mut reader = Reader::new(&queue);
         println!("ready");
         loop {
-            queue.decide(queue.next().await?, nfq::Verdict::Accept);
+            if singly {
+                queue.decide(reader.next_packet().await, Verdict::Accept);
+            } else {
+                queue.decide_all(&reader.next_burst().await, Verdict::Accept);
+            }
         }
     })
 }

@@ -14,7 +14,7 @@ use nix::sys::socket::{
 pub const NESTED: u16 = 1 << 15;
 pub const BIG_ENDIAN: u16 = 1 << 14;
 
-const HEADER_LEN: usize = 16;
+pub const HEADER_LEN: usize = 16;
 /// This holds any one route or connection, and the start of any other message.
 const REPLY_BYTES: usize = 2048;
 
@@ -55,46 +55,65 @@ impl Netlink {
     }
 
     fn request(&self, kind: u16, flags: i32, body: &[u8]) -> io::Result<Vec<u8>> {
-        let message = [
-            &((HEADER_LEN + body.len()) as u32).to_ne_bytes()[..],
-            &kind.to_ne_bytes(),
-            &((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes(),
-            &[0; 8],
-            body,
-        ];
-        send(self.0.as_raw_fd(), &message.concat(), MsgFlags::empty())?;
+        let message = [&header(kind, flags, HEADER_LEN + body.len()), body].concat();
+        send(self.0.as_raw_fd(), &message, MsgFlags::empty())?;
 
         let mut reply = [0; REPLY_BYTES];
         let len = recv(self.0.as_raw_fd(), &mut reply, MsgFlags::empty())?;
-        let body = reply.get(HEADER_LEN..len).unwrap_or_default();
-        let is_status = u16::from_ne_bytes([reply[4], reply[5]]) == libc::NLMSG_ERROR as u16;
-        // A status starts with a negated errno.
-        match body.first_chunk().map(|&status| i32::from_ne_bytes(status)) {
-            Some(error @ ..0) if is_status => Err(io::Error::from_raw_os_error(-error)),
-            _ => Ok(body.into()),
-        }
+        check_status(&reply[..len])?;
+        Ok(reply.get(HEADER_LEN..len).unwrap_or_default().into())
+    }
+}
+
+/// Encodes the header of a request that is `len` bytes long with it.
+pub fn header(kind: u16, flags: i32, len: usize) -> [u8; HEADER_LEN] {
+    let mut header = [0; HEADER_LEN];
+    header[..4].copy_from_slice(&(len as u32).to_ne_bytes());
+    header[4..6].copy_from_slice(&kind.to_ne_bytes());
+    header[6..8].copy_from_slice(&((libc::NLM_F_REQUEST | flags) as u16).to_ne_bytes());
+    header
+}
+
+/// Fails if the reply is the kernel's refusal of a request.
+pub fn check_status(reply: &[u8]) -> io::Result<()> {
+    let Some((header, body)) = reply.split_at_checked(HEADER_LEN) else { return Ok(()) };
+    let is_status = u16::from_ne_bytes([header[4], header[5]]) == libc::NLMSG_ERROR as u16;
+    // A status starts with a negated errno.
+    match body.first_chunk().map(|&status| i32::from_ne_bytes(status)) {
+        Some(error @ ..0) if is_status => Err(io::Error::from_raw_os_error(-error)),
+        _ => Ok(()),
     }
 }
 
 /// Encodes an attribute.
 pub fn wrap(kind: u16, value: &[u8]) -> Vec<u8> {
-    let mut bytes =
-        [&(4 + value.len() as u16).to_ne_bytes()[..], &kind.to_ne_bytes(), value].concat();
-    bytes.resize(bytes.len().next_multiple_of(4), 0);
+    let mut bytes = Vec::new();
+    append(&mut bytes, kind, value);
     bytes
 }
 
-/// Returns the value of the first attribute of this kind.
-pub fn find(mut attributes: &[u8], kind: u16) -> Option<&[u8]> {
-    while let [a, b, c, d, ..] = *attributes {
+/// Encodes an attribute at the end of a message.
+pub fn append(message: &mut Vec<u8>, kind: u16, value: &[u8]) {
+    message.extend((4 + value.len() as u16).to_ne_bytes());
+    message.extend(kind.to_ne_bytes());
+    message.extend(value);
+    message.resize(message.len().next_multiple_of(4), 0);
+}
+
+/// Returns the kind and the value of each attribute, up to the first that is cut short.
+pub fn attributes(mut bytes: &[u8]) -> impl Iterator<Item = (u16, &[u8])> {
+    std::iter::from_fn(move || {
+        let [a, b, c, d] = *bytes.first_chunk()?;
         let len = usize::from(u16::from_ne_bytes([a, b]));
-        let value = attributes.get(4..len)?;
-        if u16::from_ne_bytes([c, d]) & !(NESTED | BIG_ENDIAN) == kind {
-            return Some(value);
-        }
-        attributes = attributes.get(len.next_multiple_of(4)..)?;
-    }
-    None
+        let value = bytes.get(4..len)?;
+        bytes = bytes.get(len.next_multiple_of(4)..).unwrap_or_default();
+        Some((u16::from_ne_bytes([c, d]) & !(NESTED | BIG_ENDIAN), value))
+    })
+}
+
+/// Returns the value of the first attribute of this kind.
+pub fn find(bytes: &[u8], kind: u16) -> Option<&[u8]> {
+    attributes(bytes).find(|&(other, _)| other == kind).map(|(_, value)| value)
 }
 
 pub fn octets(address: IpAddr) -> Vec<u8> {

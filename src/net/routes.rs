@@ -105,9 +105,9 @@ impl Routes {
         flow: Flow,
         protocol: Protocol,
     ) -> Result<Egress, Mismatch> {
-        let mark = Mark::None.within(packet.get_nfmark());
-        let (input, output) = (packet.get_indev(), packet.get_outdev());
-        if packet.get_physoutdev() != 0 {
+        let mark = Mark::None.within(packet.mark());
+        let (input, output) = (packet.input, packet.output);
+        if packet.bridge_output != 0 {
             return Ok(Egress { mark, interface: None });
         }
         let egress = Egress { mark, interface: NonZeroU32::new(output) };

@@ -59,6 +59,12 @@ impl<'a> Datagram<'a> {
     }
 }
 
+/// Returns where a UDP datagram is going, without checking that it is intact.
+pub fn udp_destination(packet: &[u8]) -> Option<SocketAddr> {
+    let ((_, to), segment) = ip_payload(packet, IpNextHeaderProtocols::Udp)?;
+    Some((to, UdpPacket::new(segment)?.get_destination()).into())
+}
+
 /// Returns a copy of a UDP packet, with another source port and another payload.
 pub fn rewrite(packet: &[u8], source_port: u16, payload: &[u8]) -> Option<Vec<u8>> {
     let ((from, to), _) = ip_payload(packet, IpNextHeaderProtocols::Udp)?;

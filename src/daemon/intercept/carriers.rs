@@ -82,11 +82,11 @@ impl Carriers {
         let oldest = self.waiting.borrow_mut().get_mut(&flow.to).and_then(VecDeque::pop_front);
         let Some(mut message) = oldest else { return false };
         let payload = [datagram.head, datagram.body].concat();
-        let Some(packet) = ip::rewrite(message.get_payload(), flow.from.port(), &payload) else {
+        let Some(packet) = ip::rewrite(message.packet(), flow.from.port(), &payload) else {
             self.queue.decide(message, Verdict::Drop);
             return false;
         };
-        message.set_payload(packet);
+        message.set_packet(packet);
         self.queue.decide(message, Verdict::Accept);
         true
     }

@@ -11,11 +11,8 @@ use crate::clock::Instant;
 use crate::daemon::supervisor;
 use crate::link::Verdict;
 use crate::net::Mark;
-use crate::net::queue::{self, Message, Queue};
+use crate::net::queue::{self, Message, Queue, Reader};
 use crate::wire::ip::{self, Datagram};
-
-/// The most packets that are taken in one go, before timers and connections get their turn.
-const MAX_BURST: usize = 64;
 
 pub(super) struct DatagramReader {
     taps: Rc<Taps>,
@@ -37,37 +34,64 @@ impl DatagramReader {
     }
 
     pub async fn run(mut self, queue: Rc<Queue>) {
+        let mut reader = Reader::new(&queue);
         loop {
-            // An error here is the echo of a verdict on a packet that had already gone.
-            let mut first = queue.next().await.ok();
+            let burst = reader.next_burst().await;
             supervisor::panic_if_asked("media-queues");
-            let now = Instant::now();
-            for _ in 0..MAX_BURST {
-                let Some(message) = first.take().or_else(|| queue.try_next()) else { break };
-                let Some(mut message) = self.handle_carrier(now, message) else { continue };
-                let verdict = match self.handle_packet(now, &message) {
-                    Verdict::Pass => queue::Verdict::Accept,
-                    Verdict::Drop => queue::Verdict::Drop,
-                };
-                // The operator's NAT rules come next, and may match a whole mark.
-                if is_marked(&message, Mark::FromViewer) {
-                    message.set_nfmark(Mark::None.within(message.get_nfmark()));
-                }
-                queue.decide(message, verdict);
-            }
-            for owner in self.in_burst.drain(..) {
-                owner.handle_end_of_burst();
-            }
-            tokio::task::yield_now().await;
+            self.handle_burst(&queue, burst);
         }
+    }
+
+    fn handle_burst(&mut self, queue: &Queue, burst: Vec<Message>) {
+        let now = Instant::now();
+        let has_left = self.let_misses_through(queue, &burst);
+        let mut dropped = Vec::new();
+        for (message, has_left) in burst.into_iter().zip(has_left) {
+            if has_left {
+                self.handle_packet(now, &message);
+                continue;
+            }
+            let Some(mut message) = self.handle_carrier(now, message) else { continue };
+            if self.handle_packet(now, &message) == Verdict::Drop {
+                dropped.push(message);
+                continue;
+            }
+            // The operator's NAT rules come next, and may match a whole mark.
+            if is_marked(&message, Mark::FromViewer) {
+                message.set_mark(Mark::None.within(message.mark()));
+            }
+            queue.decide(message, queue::Verdict::Accept);
+        }
+        queue.decide_all(&dropped, queue::Verdict::Drop);
+        for owner in self.in_burst.drain(..) {
+            owner.handle_end_of_burst();
+        }
+    }
+
+    /// Accepts the media that will pass whatever it holds, so that no viewer waits while it is
+    /// stored. Returns whether each packet was among that.
+    fn let_misses_through(&self, queue: &Queue, burst: &[Message]) -> Vec<bool> {
+        let passes: Vec<_> = burst.iter().map(|message| self.is_sure_to_pass(message)).collect();
+        let passing = burst.iter().zip(&passes).filter(|&(_, &passes)| passes);
+        queue.decide_all(passing.map(|(message, _)| message), queue::Verdict::Accept);
+        passes
+    }
+
+    fn is_sure_to_pass(&self, message: &Message) -> bool {
+        let is_media = !is_marked(message, Mark::FromViewer) && !is_marked(message, Mark::Cached);
+        if message.queue != queue::TAP || !is_media {
+            return false;
+        }
+        let owner = ip::udp_destination(message.packet()).and_then(|to| self.taps.owner(to));
+        owner.is_some_and(|owner| owner.lets_media_pass())
     }
 
     /// Keeps a datagram whose session needs it as a carrier, and returns any other.
     fn handle_carrier(&mut self, now: Instant, message: Message) -> Option<Message> {
-        if message.get_queue_num() != queue::HOLD || !self.carriers.are_needed() {
+        if message.queue != queue::HOLD || !self.carriers.are_needed() {
             return Some(message);
         }
-        let packet = message.get_payload().to_vec();
+        let packet = message.packet().to_vec();
         let datagram = Datagram::parse(&packet).filter(|it| self.carriers.are_kept_for(it.flow.to));
         let Some(datagram) = datagram else { return Some(message) };
         self.carriers.keep(datagram.flow.to, message);
@@ -78,9 +102,9 @@ impl DatagramReader {
     }
 
     fn handle_packet(&mut self, now: Instant, message: &Message) -> Verdict {
-        let is_withheld = message.get_queue_num() == queue::HOLD;
+        let is_withheld = message.queue == queue::HOLD;
         let default_verdict = if is_withheld { Verdict::Drop } else { Verdict::Pass };
-        let Some(datagram) = Datagram::parse(message.get_payload()) else {
+        let Some(datagram) = Datagram::parse(message.packet()) else {
             self.handle_icmp(now, message);
             return default_verdict;
         };
@@ -119,14 +143,14 @@ impl DatagramReader {
     }
 
     fn handle_icmp(&mut self, now: Instant, message: &Message) {
-        if let Some(too_big) = ip::too_big(message.get_payload())
+        if let Some(too_big) = ip::too_big(message.packet())
             && let Some(owner) = self.taps.owner(too_big.flow.to)
         {
             return owner.handle_too_big(now, too_big);
         }
-        let Some((sender, viewer)) = ip::unreachable(message.get_payload()) else { return };
+        let Some((sender, viewer)) = ip::unreachable(message.packet()) else { return };
         // Only the viewer or the box itself can say that the viewer is gone.
-        let is_credible = sender == viewer.ip() || message.get_indev() == 0;
+        let is_credible = sender == viewer.ip() || message.input == 0;
         if is_credible && let Some(owner) = self.add_to_burst(viewer) {
             owner.handle_unreachable(now);
         }
@@ -143,5 +167,5 @@ impl DatagramReader {
 }
 
 fn is_marked(message: &Message, mark: Mark) -> bool {
-    message.get_nfmark() == mark.within(message.get_nfmark())
+    message.mark() == mark.within(message.mark())
 }

@@ -30,7 +30,7 @@ use crate::daemon::supervisor;
 use crate::engine::PathFault;
 use crate::metrics::Bypass;
 use crate::net::descriptors::{Inherited, Passed, Passing};
-use crate::net::queue::{Message, Verdict};
+use crate::net::queue::{Message, Reader, Verdict};
 use crate::net::routes::Egress;
 use crate::net::{Family, Protocol, privileges, sockets};
 use crate::wire::ip::{self, Flow};
@@ -171,15 +171,14 @@ impl Gate {
     }
 
     async fn read_queue(self: Rc<Self>) {
+        let mut reader = Reader::new(&self.sockets.queue);
         loop {
-            if let Ok(syn) = self.sockets.queue.next().await {
-                self.handle_syn(syn);
-            }
+            self.handle_syn(reader.next_packet().await);
         }
     }
 
     fn handle_syn(self: &Rc<Self>, message: Message) {
-        let flow = match ip::syn(message.get_payload()) {
+        let flow = match ip::syn(message.packet()) {
             Some(flow) if self.host.lifecycle.is_running() => flow,
             // A viewer who opens a connection for each request is not a new one.
             Some(flow) if self.host.lifecycle.is_draining() && self.relays.awaits(flow) => flow,

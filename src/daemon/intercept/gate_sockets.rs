@@ -54,7 +54,7 @@ impl GateSockets {
             let listener = TcpListener::from_std(inherited.copy(listener)?.into())?;
             entrances.push(Entrance { family, listener, reinjector: Reinjector::open(family)? });
         }
-        let queue = Queue::adopt(inherited.copy(saved.queue)?, COPY_RANGE).map_err(Error::Queue)?;
+        let queue = Queue::adopt(inherited.copy(saved.queue)?).map_err(Error::Queue)?;
         Ok(Self { queue, entrances })
     }
 
@@ -77,11 +77,11 @@ impl GateSockets {
     pub fn loop_back(&self, syn: &Message, flow: Flow) -> Result<(), Bypass> {
         let origin = flow.to.ip();
         let entrance = self.entrance(Family::of(origin)).map_err(|_| Bypass::LocalError)?;
-        entrance.reinjector.send(syn.get_payload(), origin).map_err(|_| Bypass::LocalError)
+        entrance.reinjector.send(syn.packet(), origin).map_err(|_| Bypass::LocalError)
     }
 
     pub fn let_through(&self, mut syn: Message) {
-        syn.set_nfmark(Mark::None.within(syn.get_nfmark()));
+        syn.set_mark(Mark::None.within(syn.mark()));
         self.queue.decide(syn, Verdict::Accept);
     }
 

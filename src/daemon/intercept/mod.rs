@@ -96,7 +96,7 @@ impl Interceptor {
         let (gate, datagrams) = match saved {
             Some(saved) => (
                 GateSockets::adopt(&saved.gate.sockets, inherited)?,
-                Queue::adopt(inherited.copy(saved.datagrams)?, COPY_RANGE),
+                Queue::adopt(inherited.copy(saved.datagrams)?),
             ),
             None => (GateSockets::open()?, Queue::open(&[queue::TAP, queue::HOLD], COPY_RANGE)),
         };

@@ -337,6 +337,10 @@ impl TapOwner for Driver<Relay> {
             .unwrap_or(Verdict::Drop)
     }
 
+    fn lets_media_pass(&self) -> bool {
+        self.with_machine(|relay| relay.proxy.lets_media_pass()) == Some(true)
+    }
+
     fn handle_end_of_burst(&self) {
         self.poll();
     }

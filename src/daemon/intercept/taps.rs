@@ -27,6 +27,12 @@ pub(super) trait TapOwner {
     /// Decides on a datagram that is on its way to a tapped port.
     fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict;
 
+    /// Whether every datagram for its ports is sure to pass until the end of the burst. They are
+    /// then sent on their way before [`Self::handle_datagram`] sees them.
+    fn lets_media_pass(&self) -> bool {
+        false
+    }
+
     /// Follows each burst of datagrams, so that the work that they cause is done only once.
     fn handle_end_of_burst(&self);
 

@@ -213,6 +213,11 @@ impl Proxy {
         }
     }
 
+    /// Whether [`Self::handle_datagram`] lets every datagram pass. No datagram changes this.
+    pub fn lets_media_pass(&self) -> bool {
+        !self.session().is_some_and(Session::has_interfered)
+    }
+
     pub fn handle_datagram(&mut self, cx: &mut Context<'_>, datagram: Datagram<'_>) -> Verdict {
         match self.router.sessions.current_mut() {
             Some(session) => {
