@@ -10,7 +10,8 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError, mpsc};
 use std::thread;
 use std::time::Duration;
 
-use millpond::engine::BATCH;
+use millpond::config::Sending;
+use millpond::engine::SendInterval;
 use millpond::link::Parts;
 use millpond::net::udp::{Sender, open_pair};
 use millpond::wire::Micros;
@@ -87,24 +88,27 @@ fn converse(title: &Title, mut stream: TcpStream, starts: &mpsc::Sender<Shared>)
 }
 
 fn send_for_ever(title: &Title, singly: bool, started: &mpsc::Receiver<Shared>) {
+    // A wire brings its packets evenly.
+    let max_interval = if singly { Micros::ZERO } else { Sending::default().max_interval.into() };
     let mut sessions = slab::Slab::<Shared>::new();
     let mut due = BinaryHeap::new();
     loop {
         for session in started.try_iter() {
             due.push(Reverse((Micros::ZERO, sessions.insert(session))));
         }
-        let time = now();
+        let interval = SendInterval::for_viewers(sessions.len(), max_interval).length();
+        let until = now() + interval;
         while let Some(&Reverse((at, key))) = due.peek()
-            && at <= time + BATCH
+            && at <= until
         {
             due.pop();
-            let next = lock(&sessions[key]).send(title, time, singly);
+            let next = lock(&sessions[key]).send(title, until, singly);
             match next {
                 Some(next) => due.push(Reverse((next, key))),
                 None => drop(sessions.remove(key)),
             }
         }
-        thread::sleep(Duration::from_micros((BATCH.0 - now().0 % BATCH.0) as u64));
+        thread::sleep(Duration::from_micros((interval.0 - now().0 % interval.0) as u64));
     }
 }
 
@@ -145,13 +149,13 @@ impl Session {
         Ok(format!("{asked};server_port={own}-{}", own + 1))
     }
 
-    /// Sends the packets that are due, and returns the time at which there will be more.
-    fn send(&mut self, title: &Title, time: Micros, singly: bool) -> Option<Micros> {
+    /// Sends the packets that are due by `until`, and returns the time at which there will be more.
+    fn send(&mut self, title: &Title, until: Micros, singly: bool) -> Option<Micros> {
         let epoch = self.epoch?;
         let mut next: Option<Micros> = None;
         for (number, (track, packets)) in self.tracks.iter_mut().zip(&title.tracks).enumerate() {
             let rest = &packets[track.next..];
-            let count = rest.iter().take_while(|timed| epoch + timed.due <= time + BATCH).count();
+            let count = rest.iter().take_while(|timed| epoch + timed.due <= until).count();
             let head = |index: usize| {
                 let media = rest[index].media;
                 let media = Media { ticks: media.ticks.wrapping_add(wall_ticks(epoch)), ..media };

@@ -6,7 +6,7 @@ use std::{fmt, io};
 /// Keys that are easily put under the wrong heading, and where they go.
 const KEYS_BY_TABLE: [(&str, &[&str]); 10] = [
     ("[cluster]", &["etcd", "secret_file", "prefix", "redirect", "copy_rate"]),
-    ("[send]", &["burst"]),
+    ("[send]", &["burst", "max_interval"]),
     ("[serve]", &["prefetch"]),
     ("[[web]]", &["mount", "proxy", "redirect_hosts", "ca_file"]),
     ("[admin]", &["listen", "token", "hosts"]),

@@ -144,18 +144,21 @@ impl Default for FastStart {
     }
 }
 
-/// How cached media goes out over UDP.
+/// How cached media goes out.
 #[derive(Clone, Copy, Debug, PartialEq, Deserialize)]
 #[serde(deny_unknown_fields, default)]
 pub struct Sending {
     /// The most bytes of one track that are sent in a millisecond.
     #[serde(deserialize_with = "values::burst")]
     pub burst: Size,
+    /// The longest time between two sends to a viewer, which a box with many viewers comes to.
+    #[serde(deserialize_with = "values::send_interval")]
+    pub max_interval: Duration,
 }
 
 impl Default for Sending {
     fn default() -> Self {
-        Self { burst: Size(64 << 10) }
+        Self { burst: Size(64 << 10), max_interval: Duration::from_millis(16) }
     }
 }
 
@@ -317,6 +320,7 @@ mod tests {
             (format!("{LAN}[cache]\nram = 64MiB"), 4, "quot"),
             (format!("{LAN}[cache]\nram = '1KiB'"), 4, "at least 256KiB"),
             (format!("{LAN}[send]\nburst = '1KiB'"), 4, "at least 4KiB"),
+            (format!("{LAN}[send]\nmax_interval = '1s'"), 4, "from \"4ms\" to \"40ms\""),
             (format!("{LAN}[cache]\ndisk = '1,5GiB'"), 4, "\"64MiB\""),
             (format!("{LAN}[cache]\ndir = 'cache'"), 4, "start with /"),
             (format!("{LAN}[cache]\nrevalidate_after = '60'"), 4, "\"1h\""),

@@ -102,6 +102,12 @@ pub(super) fn at_least<'de, D: Deserializer<'de>>(input: D, least: Size) -> Resu
     Ok(size)
 }
 
+pub(super) fn send_interval<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
+    let allowed = Duration::from_millis(4)..=Duration::from_millis(40);
+    let parse = |text: &str| parse_duration(text).filter(|time| allowed.contains(time));
+    parsed(input, parse, "a time from \"4ms\" to \"40ms\"")
+}
+
 pub(super) fn duration<'de, D: Deserializer<'de>>(input: D) -> Result<Duration, D::Error> {
     parsed(input, parse_duration, "a time such as \"90s\", \"30m\", \"1h\" or \"7d\"")
 }

@@ -11,6 +11,7 @@
 //! | [`state`] | small shared handles: the engine, the configuration, the connection registry |
 //! | [`driver`] | the one loop that runs a sans-IO state machine |
 //! | [`own_ports`] | the UDP ports of a session that belongs to the box |
+//! | [`pacing`] | how often cached media is sent |
 //! | [`upkeep`], [`reload`] | disk results and timers; SIGHUP |
 //! | [`listeners`], [`storage`] | opening the ports; opening the engine with its RAM and disk |
 //! | [`intercept`], [`serve`] | viewers of other servers; viewers of the box's own server |
@@ -29,6 +30,7 @@ mod intercept;
 mod listeners;
 mod origins;
 mod own_ports;
+mod pacing;
 mod parts;
 mod preload;
 mod reload;

@@ -12,7 +12,7 @@ use tokio::time::{timeout, timeout_at};
 
 use super::admin::{AdminBackend, History};
 use super::cluster::{self, Cluster};
-use super::driver::Host;
+use super::driver::{Host, Metronome};
 use super::error::Error;
 use super::intercept::{Interception, Interceptor, SavedInterception};
 use super::listeners::{Listeners, SavedListeners};
@@ -141,7 +141,11 @@ impl Prepared {
         let lifecycle = Lifecycle::default();
         let restarts = Restarts::default();
         let registry = Registry::new(metrics.connections.clone());
-        let host = Host { engine: engine.clone(), lifecycle: lifecycle.clone(), registry };
+        spawn_task("pacing", super::pacing::run(engine.clone(), registry.clone(), config.clone()));
+        let metronome = Rc::new(Metronome::default());
+        spawn_task("metronome", metronome.clone().run());
+        let host =
+            Host { engine: engine.clone(), lifecycle: lifecycle.clone(), registry, metronome };
         let senders = Rc::new(SenderPool::new(metrics.gso_fallbacks.clone()));
         spawn_task("sender pool", senders.clone().run());
         let library = Rc::new(Library::new(metrics));

@@ -49,7 +49,7 @@ pub use origin_clock::Dateline;
 pub use origins::Phrase;
 pub use path_faults::{FaultyPath, PathFault, PathFaults};
 pub use planner::CLAIM_AHEAD;
-pub use playout::{BATCH, Cue, Finish, Sink, TrackSeam};
+pub use playout::{Cue, Finish, SendInterval, Sink, TrackSeam};
 pub use request::{PlayPlan, PlayRequest, Start};
 pub use title::WatchedSpan;
 pub use upstream::{PeerSource, Source, TitleKind};
@@ -122,6 +122,9 @@ pub struct Engine {
     pub metrics: Metrics,
     pub calendar: Calendar,
     pub settings: Settings,
+    /// The daemon lengthens this when there are many viewers.
+    #[serde(skip)]
+    pub send_interval: SendInterval,
     /// What has been watched since this was last emptied, or `None` if nobody wants to know.
     #[serde(skip)]
     pub watched_spans: Option<Vec<WatchedSpan>>,
@@ -143,6 +146,7 @@ impl Engine {
             metrics,
             calendar,
             settings,
+            send_interval: SendInterval::SHORTEST,
             watched_spans: None,
             directory: Directory::default(),
             path_faults: PathFaults::default(),
@@ -191,6 +195,11 @@ impl Engine {
     /// Whether [`Self::poll_peer_fetch`] has one to hand out.
     pub fn has_new_peer_fetch(&self) -> bool {
         !self.new_peer_fetches.queue.is_empty()
+    }
+
+    /// Returns when to do work that is `due` and can wait for the next packets to be sent.
+    pub fn at_leisure(&self, due: Instant) -> Instant {
+        self.send_interval.put_off(self.calendar.instant, due)
     }
 
     /// Whether the origin tells a title's viewers things that the cache could not repeat.

@@ -1,5 +1,6 @@
 //! Plays that the cache can serve whole, and plays that it must leave alone.
 
+use millpond::engine::SendInterval;
 use millpond::metrics::Bypass;
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 use millpond::wire::ClockRate;
@@ -91,6 +92,41 @@ fn a_hit_is_announced_paced_and_ended_as_the_origin_would() {
         starts.iter().max().unwrap() - starts.iter().min().unwrap() <= 1,
         "the tracks are a millisecond apart"
     );
+}
+
+#[test]
+fn a_busy_box_sends_no_packet_more_than_an_interval_off_its_time() {
+    for millis in [16, 40] {
+        let mut world = cached(20);
+        world.engine.send_interval = SendInterval::for_viewers(1_000, Micros::millis(millis));
+        let hit = world.watch_all(Via::Udp).recording;
+        let mut worst = Micros::ZERO;
+        for (heard, track) in hit.tracks.iter().zip(&world.title.tracks) {
+            let first = &heard.packets[0];
+            for (packet, unit) in heard.packets.iter().zip(&track.units) {
+                worst = worst.max((Micros::between(first.at, packet.at) - unit.due).abs());
+            }
+        }
+        assert!((Micros::millis(millis / 2)..=Micros::millis(millis + 1)).contains(&worst));
+    }
+}
+
+#[test]
+fn a_change_of_interval_loses_nothing_in_mid_play_or_at_a_pause() {
+    for via in BOTH {
+        let mut world = cached(20);
+        let id = world.set_up(via);
+        world.play(id, START);
+        for viewers in [1_000, 1, 100, 40, 1_000] {
+            world.engine.send_interval = SendInterval::for_viewers(viewers, Micros::millis(40));
+            world.run(secs(1.37));
+            assert!(world.pause(id).unwrap().is_success());
+            assert!(world.resume(id).unwrap().is_success());
+            world.run(secs(0.5));
+        }
+        world.play_to_end(id);
+        world.leave(id).assert_plays(&world.title, START);
+    }
 }
 
 #[test]

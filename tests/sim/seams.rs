@@ -1,6 +1,7 @@
 //! Partial hits: every seam between cache and origin must be invisible.
 
 use millpond::config::Prefetch;
+use millpond::engine::SendInterval;
 use millpond::metrics::Handover::{Matched, Refused, Unmatched};
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 
@@ -23,6 +24,16 @@ fn a_partial_hit_costs_the_missing_part_and_the_overlap() {
         let mut world = with_prefix(Recipe::seconds(40).film(), Behaviour::default(), 25.3);
         world.watch_all(via).assert_was(Partial, 14.7 + OVERLAP);
         world.watch_all(via).assert_was(Hit, 0.3);
+        assert_eq!((world.handovers(Matched), world.handovers(Unmatched)), (1, 0));
+    }
+}
+
+#[test]
+fn the_longest_send_interval_leaves_a_seam_whole() {
+    for via in BOTH {
+        let mut world = with_prefix(Recipe::seconds(40).film(), Behaviour::default(), 25.3);
+        world.engine.send_interval = SendInterval::for_viewers(1_000, Micros::millis(40));
+        world.watch_all(via).assert_was(Partial, 14.7 + OVERLAP);
         assert_eq!((world.handovers(Matched), world.handovers(Unmatched)), (1, 0));
     }
 }

@@ -49,7 +49,7 @@ impl AdminBackend {
         cluster: Option<Rc<Cluster>>,
         history: History,
     ) -> Rc<Self> {
-        let Host { engine, lifecycle, registry } = host.clone();
+        let Host { engine, lifecycle, registry, .. } = host.clone();
         let purger = Purger {
             engine: engine.clone(),
             config: config.clone(),

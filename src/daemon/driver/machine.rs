@@ -38,6 +38,10 @@ pub trait Machine: Sized + 'static {
     /// What arrives other than over the two TCP connections, such as a web upstream's packets.
     type Event;
 
+    /// Whether [`Self::poll_event`] can return anything. If not, the machine is polled at a near
+    /// deadline without its task being woken.
+    const HAS_EVENTS: bool = true;
+
     fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Self::Event>);
 
     /// Does whatever is due. The driver flushes the connections before and afterwards.

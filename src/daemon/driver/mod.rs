@@ -7,11 +7,13 @@
 //!
 //! Intercepted datagrams do not go through the task, because the kernel is waiting for a verdict on
 //! each. Their reader calls [`Driver::with`] for each one and [`Driver::poll`] after a burst, which
-//! wakes the task only if it has something new to wait for.
+//! wakes the task only if it has something new to wait for. The [`Metronome`] does the same at
+//! deadlines that follow each other closely.
 //!
 //! A machine that panics is not called again, except to close it. Every other one goes on.
 
 mod machine;
+mod metronome;
 mod sockets;
 #[cfg(test)]
 mod tests;
@@ -31,6 +33,8 @@ use tokio::task::consume_budget;
 use tokio::time::{sleep, timeout};
 
 pub(super) use self::machine::{Context, Input, Machine};
+use self::metronome::Alarm;
+pub(super) use self::metronome::Metronome;
 pub(super) use self::sockets::Sockets;
 use self::sockets::{Connecting, SavedSockets, Side};
 use super::state::{Lifecycle, Registry, SharedEngine, StatusSource, Viewer};
@@ -62,6 +66,7 @@ pub(super) struct Host {
     pub engine: SharedEngine,
     pub lifecycle: Lifecycle,
     pub registry: Registry,
+    pub metronome: Rc<Metronome>,
 }
 
 /// Runs one state machine.
@@ -167,7 +172,7 @@ impl<M: Machine> Driver<M> {
         }
     }
 
-    async fn run_and_close_machine(&self, shutdown: impl Future<Output = ()>) {
+    async fn run_and_close_machine(self: &Rc<Self>, shutdown: impl Future<Output = ()>) {
         let mut running = pin!(self.run_until_over());
         let contained =
             poll_fn(|task| self.contain(|| running.as_mut().poll(task)).unwrap_or(Poll::Ready(())));
@@ -210,7 +215,12 @@ impl<M: Machine> Driver<M> {
 
     /// Polls the machine from outside the task, and wakes the task only if it has to act.
     pub fn poll(&self) {
-        self.contain(|| self.poll_and_wake());
+        self.contain(|| {
+            let deadline = self.poll_in_place(Instant::now());
+            if deadline.is_none_or(|deadline| deadline < self.waiting_for.get().deadline) {
+                self.wake();
+            }
+        });
     }
 
     /// Has the task take a turn soon. It is safe to call while the engine is borrowed.
@@ -238,26 +248,33 @@ impl<M: Machine> Driver<M> {
         self.host.engine.with(|engine| work(machine, &mut link::Context { engine, link, now }))
     }
 
-    fn poll_and_wake(&self) {
-        let now = Instant::now();
+    /// Polls the machine outside its task. Returns its next deadline, or `None` if the task has
+    /// something to do or to wait for besides that.
+    fn poll_in_place(&self, now: Instant) -> Option<Instant> {
         self.poll_and_flush(now);
         let sockets = self.sockets.borrow();
         let before = self.waiting_for.get();
         let wait = self.next_wait(now);
-        if wait.deadline < before.deadline
-            || (wait.reads_viewer && !before.reads_viewer)
+        let needs_task = (wait.reads_viewer && !before.reads_viewer)
             || (wait.reads_upstream && !before.reads_upstream)
             || sockets.viewer.is_blocked()
             || sockets.origin.is_blocked()
             || sockets.origin.needs_connection()
             || sockets.unreported_close().is_some()
-            || self.machine.borrow().is_over(&sockets, now)
-        {
-            self.wake();
-        }
+            || self.machine.borrow().is_over(&sockets, now);
+        (!needs_task).then_some(wait.deadline)
     }
 
-    async fn run_until_over(&self) {
+    /// Leaves a deadline to the metronome and returns true, unless the task must keep it itself.
+    fn set_alarm(self: &Rc<Self>, now: Instant, deadline: Instant) -> bool {
+        let is_suitable = !M::HAS_EVENTS && deadline <= now + metronome::HORIZON;
+        if is_suitable {
+            self.host.metronome.set(deadline, Rc::<Self>::downgrade(self));
+        }
+        is_suitable
+    }
+
+    async fn run_until_over(self: &Rc<Self>) {
         if self.stage.replace(Stage::Running) == Stage::Resuming {
             let writable = self.sockets.borrow().viewer.writable();
             let _ = timeout(RESUMING_TIME, writable).await;
@@ -273,7 +290,10 @@ impl<M: Machine> Driver<M> {
 
             let wait = self.next_wait(now);
             self.waiting_for.set(wait);
-            timer.as_mut().reset(wait.deadline.into());
+            let has_alarm = self.set_alarm(now, wait.deadline);
+            if !has_alarm {
+                timer.as_mut().reset(wait.deadline.into());
+            }
             if connecting.is_none() && self.sockets.borrow().origin.needs_connection() {
                 connecting = Some(self.sockets.borrow().connect_to_origin());
             }
@@ -290,7 +310,7 @@ impl<M: Machine> Driver<M> {
                 event = self.next_event(), if wait.reads_upstream => {
                     self.handle(Instant::now(), Input::Event(event));
                 }
-                () = &mut timer => {}
+                () = &mut timer, if !has_alarm => {}
                 () = viewer_ready => {}
                 () = origin_ready => {}
                 () = self.wake.notified() => {}
@@ -444,6 +464,25 @@ impl<M: Machine> Driver<M> {
         }
         let is_closed = |pipe: &Pipe| pipe.peer != Peer::Open || pipe.stream().is_none();
         pipes.iter().all(|pipe| pipe.is_drained() && is_closed(pipe))
+    }
+}
+
+impl<M: Machine> Alarm for Driver<M> {
+    fn ring(self: Rc<Self>, deadline: Instant) {
+        let wait = self.waiting_for.get();
+        if self.stage.get() != Stage::Running || wait.deadline != deadline {
+            return;
+        }
+        self.contain(|| {
+            supervisor::panic_if_asked("session");
+            let now = Instant::now();
+            match self.poll_in_place(now) {
+                Some(next) if self.set_alarm(now, next) => {
+                    self.waiting_for.set(Wait { deadline: next, ..wait });
+                }
+                _ => self.wake(),
+            }
+        });
     }
 }
 

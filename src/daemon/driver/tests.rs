@@ -118,7 +118,9 @@ fn host() -> Host {
     let engine = Engine::new(cache, Metrics::default(), calendar, settings);
     let engine = SharedEngine::new(Rc::new(RefCell::new(engine)), None, None);
     let registry = Registry::new(engine.metrics().connections.clone());
-    Host { engine, lifecycle: Lifecycle::default(), registry }
+    let metronome = Rc::new(Metronome::default());
+    spawn_local(metronome.clone().run());
+    Host { engine, lifecycle: Lifecycle::default(), registry, metronome }
 }
 
 async fn with_rig(test: impl AsyncFnOnce(Rig)) {
@@ -199,6 +201,67 @@ async fn a_stopping_daemon_closes_the_machine_once_and_sends_its_last_bytes() {
         rig.task.await.unwrap();
         assert_eq!(host.registry.count(), 0);
         assert_eq!(host.engine.metrics().connections.get(), 0);
+    })
+    .await;
+}
+
+/// Counts down to its viewer, a number at each deadline, and then hangs up.
+struct Countdown {
+    /// The time before each number, the last one first.
+    waits: Vec<Duration>,
+    due: Instant,
+}
+
+impl Machine for Countdown {
+    type Udp = NoUdp;
+    type Event = ();
+
+    const HAS_EVENTS: bool = false;
+
+    fn handle(&mut self, _: &mut Context<'_, Self>, _: Input<'_, ()>) {}
+
+    fn poll(&mut self, cx: &mut Context<'_, Self>) {
+        if cx.now >= self.due {
+            cx.link.to_viewer(&[Parts::whole(&[self.waits.len() as u8])]);
+            match self.waits.pop() {
+                Some(wait) => self.due = cx.now + wait,
+                None => cx.link.hang_up(),
+            }
+        }
+    }
+
+    fn deadline(&self, _: &Engine, _: &Sockets<NoUdp>) -> Option<Instant> {
+        Some(self.due)
+    }
+
+    fn is_over(&self, sockets: &Sockets<NoUdp>, _: Instant) -> bool {
+        sockets.is_hung_up()
+    }
+
+    fn close(&mut self, _: &mut Context<'_, Self>) {}
+
+    fn status(&self, _: &Engine) -> Option<ViewerStatus> {
+        None
+    }
+}
+
+#[tokio::test]
+async fn no_deadline_is_lost_between_the_metronome_and_the_task() {
+    with_rig(async |rig| {
+        let address = rig.origin.local_addr().unwrap();
+        let mut viewer = TcpStream::connect(address).await.unwrap();
+        let (accepted, _) = rig.origin.accept().await.unwrap();
+        let near = Duration::from_millis(3);
+        let waits = vec![near, near, 2 * metronome::HORIZON, near, near, near];
+        let countdown = Countdown { waits, due: Instant::now() + near };
+        let sockets = Sockets::new(Some(accepted), None, NoUdp);
+        spawn_local(Rc::new(Driver::new(rig.driver.host.clone(), countdown, sockets)).run(None));
+
+        expect(&mut viewer, &[6, 5]).await;
+        viewer.write_all(b"wakes the task").await.unwrap();
+        let mut rest = Vec::new();
+        viewer.read_to_end(&mut rest).await.unwrap();
+        assert_eq!(rest, [4, 3, 2, 1, 0]);
     })
     .await;
 }

@@ -177,6 +177,8 @@ impl Machine for Session {
     type Udp = TappedPorts;
     type Event = Infallible;
 
+    const HAS_EVENTS: bool = false;
+
     /// A session has no TCP connection and no events. All that it hears comes through its taps.
     fn handle(&mut self, _: &mut Context<'_, Self>, _: Input<'_, Infallible>) {}
 

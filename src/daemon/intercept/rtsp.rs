@@ -254,6 +254,8 @@ impl Machine for Relay {
     type Udp = TappedPorts;
     type Event = Infallible;
 
+    const HAS_EVENTS: bool = false;
+
     fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Infallible>) {
         if let Input::Viewer(_) | Input::ViewerClosed | Input::Origin(_) = input {
             self.last_heard = cx.now;

@@ -50,7 +50,7 @@ use super::playout::Playout;
 use super::title::{Demand, Generations, PeerFetch, PeerFetches, Sharing, TitleSlot, Upstream};
 use super::title::{Standing, UpstreamId, WatchedSpan};
 use super::upstream::{PeerSource, State};
-use super::{Calendar, PlayRequest, Settings, TitleKind, TrackSpec, end_signals};
+use super::{Calendar, PlayRequest, SendInterval, Settings, TitleKind, TrackSpec, end_signals};
 use crate::cache::{Cache, Freshness, Signals, Title, TitleId};
 use crate::clock::Instant;
 use crate::cluster::Directory;
@@ -64,6 +64,7 @@ pub(super) struct Context<'a> {
     pub metrics: &'a Metrics,
     pub calendar: &'a Calendar,
     pub settings: &'a Settings,
+    pub send_interval: SendInterval,
     pub origins: &'a mut Origins,
     pub directory: &'a Directory,
     pub watched_spans: &'a mut Option<Vec<WatchedSpan>>,

@@ -28,7 +28,9 @@ pub fn poll(
     let viewer = &mut *delivery.demand;
     if let Some(playout) = viewer.playout_mut() {
         let burst = if delivery.upstream.origin.over_udp { cx.settings.burst } else { usize::MAX };
-        playout.poll(cx.cache, Beat { now: cx.now, first: cx.calendar.instant, burst }, sink);
+        let beat =
+            Beat { now: cx.now, first: cx.calendar.instant, interval: cx.send_interval, burst };
+        playout.poll(cx.cache, beat, sink);
         if let Some(lateness) = playout.take_lateness() {
             cx.metrics.send_lateness.observe(lateness.max(Micros::ZERO).as_secs_f64());
             time_startup(cx, viewer, Feed::Cache);
@@ -201,7 +203,7 @@ pub fn pause(cx: &mut Context<'_>, delivery: &mut Delivery<'_, Viewer>, sink: &m
         && let Some(playout) = delivery.demand.playout_mut()
     {
         let soon = cx.now + LIVE_LAG;
-        playout.poll(cx.cache, Beat { now: soon, first: soon, burst: usize::MAX }, sink);
+        playout.poll(cx.cache, Beat::up_to(soon), sink);
     }
     let is_in_step = delivery.upstream.is_paused_in_step() || catch_up(cx, delivery, sink);
     filling::close(cx, delivery);
@@ -233,7 +235,7 @@ fn catch_up(
     let soon = cx.now + CAUGHT_UP;
     intake::poll_fill(cx, delivery, soon);
     if let Some(playout) = delivery.demand.playout_mut() {
-        playout.poll(cx.cache, Beat { now: soon, first: soon, burst: usize::MAX }, sink);
+        playout.poll(cx.cache, Beat::up_to(soon), sink);
     }
     let look_aheads = delivery.look_ahead(cx, &facts);
     look_ahead::is_at_gaps(&look_aheads)

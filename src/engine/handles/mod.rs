@@ -57,6 +57,7 @@ fn split(engine: &mut Engine, now: Instant, slot: TitleSlot) -> (Context<'_>, &m
         metrics: &engine.metrics,
         calendar: &engine.calendar,
         settings: &engine.settings,
+        send_interval: engine.send_interval,
         origins: &mut engine.origins,
         directory: &engine.directory,
         watched_spans: &mut engine.watched_spans,

@@ -228,7 +228,7 @@ impl ViewerHandle {
         let fill = upstream.fill();
         let is_busy =
             viewer.is_active() || fill.is_some() || upstream.handover.ahead_of_resume.is_some();
-        let replan = is_busy.then_some(upstream.replan_at);
+        let replan = is_busy.then(|| engine.at_leisure(upstream.replan_at));
         let playout = viewer.playout().and_then(Playout::deadline);
         [playout, fill.and_then(Fill::deadline), replan].into_iter().flatten().min()
     }

@@ -17,7 +17,7 @@ mod sparse;
 use serde::{Deserialize, Serialize};
 
 use self::cursor::{Cursor, REORDERING};
-pub use self::pace::BATCH;
+pub use self::pace::SendInterval;
 pub(super) use self::pace::{Beat, Boost};
 pub(super) use self::seek::KeyFrame;
 use self::sender::Sender;

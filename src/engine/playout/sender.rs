@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::cursor::Cursor;
-use super::pace::{BATCH, Beat, Boost, Burst, Pace};
+use super::pace::{Beat, Boost, Burst, Pace, SendInterval};
 use super::prefetch::Prefetcher;
 use super::{Finish, Sink};
 use crate::cache::{Cache, Layers, Record, Segment};
@@ -111,13 +111,13 @@ impl Sender {
         self.refused_since = None;
         self.lateness = None;
         if let State::Sending { pace, is_stalled, .. } = self.state {
-            self.state = State::Paused((!is_stalled).then(|| pace.allowed(now) - BATCH));
+            self.state = State::Paused((!is_stalled).then(|| pace.position(now)));
         }
     }
 
     pub fn scheduled_position(&self, now: Instant) -> Micros {
         let scheduled = match self.state {
-            State::Sending { pace, .. } => pace.allowed(now) - BATCH,
+            State::Sending { pace, .. } => pace.position(now),
             State::Paused(Some(at)) => at,
             State::Paused(None) | State::Finished => return self.cursor.position(),
         };
@@ -158,7 +158,15 @@ impl Sender {
         let State::Sending { pace, is_stalled, .. } = self.state else { return None };
         let now = beat.now;
         self.burst.renew(now, beat.burst);
-        let mut output = Output { now, pace, was_stalled: is_stalled, track, sink, finish: None };
+        let mut output = Output {
+            now,
+            interval: beat.interval,
+            pace,
+            was_stalled: is_stalled,
+            track,
+            sink,
+            finish: None,
+        };
         let mut stop = Stop::Stalled;
         for _ in 0..MAX_STEPS {
             if let Some(reason) = self.step(cache, chain, &mut output) {
@@ -327,6 +335,7 @@ impl Sender {
 /// What one poll sends to, and at which pace.
 struct Output<'a, S> {
     now: Instant,
+    interval: SendInterval,
     pace: Pace,
     was_stalled: bool,
     track: usize,
@@ -341,12 +350,12 @@ impl<S: Sink> Output<'_, S> {
         if std::mem::take(&mut self.was_stalled) {
             self.pace.recover(self.now, next);
         }
-        self.pace.allowed(self.now)
+        self.pace.allowed(self.now, self.interval)
     }
 
     /// Ends the track if the schedule has come as far as `at`.
     fn end(&mut self, at: Micros, finish: Finish) -> Stop {
-        if self.pace.allowed(self.now) < at {
+        if self.pace.allowed(self.now, self.interval) < at {
             return Stop::Until(at);
         }
         self.sink.end(self.track, finish);

@@ -153,7 +153,7 @@ impl Session {
         let Bridge { origin, downstream, contact, .. } = &self.bridge;
         let deadlines = [
             playback.viewer.deadline(engine),
-            downstream.senders.deadline(),
+            downstream.senders.deadline().map(|due| engine.at_leisure(due)),
             origin.reception.deadline(),
             contact.deadline(),
             self.attendance.deadline(),
