@@ -22,6 +22,10 @@ pub struct Checker {
     pub delays: Vec<Micros>,
     /// The longest wait for a packet of the first track.
     pub longest_gap: Micros,
+    /// The size of each burst of the first track: the bytes that came within a millisecond of its
+    /// first packet. Over TCP there are none, because the times are not known.
+    pub bursts: Vec<usize>,
+    burst_began: Micros,
     last_arrival: Option<Micros>,
     last_ticks: Option<u32>,
 }
@@ -30,6 +34,9 @@ impl Checker {
     pub fn take(&mut self, title: &Title, track: usize, at: Option<Micros>, bytes: &[u8]) {
         self.tracks.resize(title.tracks.len(), None);
         self.bytes += bytes.len() as u64;
+        if let (0, Some(at)) = (track, at) {
+            self.add_to_burst(at, bytes.len());
+        }
         if track == 0 {
             // Over TCP, only the time at which a packet is read is known.
             let at = at.unwrap_or_else(now);
@@ -53,6 +60,16 @@ impl Checker {
         if track == 0 && self.last_ticks.replace(media.ticks) != Some(media.ticks) {
             let Some(at) = at else { return };
             self.delays.push(ClockRate::MPEG.between(media.ticks, wall_ticks(at)));
+        }
+    }
+
+    fn add_to_burst(&mut self, at: Micros, len: usize) {
+        match self.bursts.last_mut() {
+            Some(burst) if at - self.burst_began < Micros::millis(1) => *burst += len,
+            _ => {
+                self.burst_began = at;
+                self.bursts.push(len);
+            }
         }
     }
 

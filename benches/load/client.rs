@@ -2,7 +2,7 @@
 //! charged for waking it.
 
 use std::io::{ErrorKind, IoSliceMut, Read, Write};
-use std::net::{TcpStream, UdpSocket};
+use std::net::{IpAddr, SocketAddr, TcpStream, UdpSocket};
 use std::os::fd::AsRawFd;
 use std::time::{Duration, SystemTime};
 
@@ -14,6 +14,7 @@ use nix::sys::socket::{
     ControlMessageOwned, MsgFlags, MultiHeaders, recvmmsg, setsockopt, sockopt,
 };
 use nix::sys::time::{TimeSpec, TimeValLike};
+use socket2::{Domain, Socket, Type};
 
 use crate::Result;
 
@@ -39,9 +40,13 @@ pub fn now() -> Micros {
 }
 
 impl Client {
-    pub fn play(url: &str, over_tcp: bool) -> Result<Self> {
+    /// Connects `from` one of this host's addresses, or else from the one that the kernel picks.
+    pub fn play(url: &str, over_tcp: bool, from: Option<IpAddr>) -> Result<Self> {
         let server = url.split('/').nth(2).ok_or("a URL is like rtsp://host:port/title")?;
-        let stream = TcpStream::connect(server)?;
+        let stream = match from {
+            Some(from) => connect_from(from, server.parse()?)?,
+            None => TcpStream::connect(server)?,
+        };
         stream.set_nodelay(true)?;
         stream.set_read_timeout(Some(Duration::from_secs(20)))?;
         let _ = setsockopt(&stream, sockopt::RcvBufForce, &BUFFER_BYTES);
@@ -146,6 +151,13 @@ impl Client {
             }
         }
     }
+}
+
+fn connect_from(from: IpAddr, server: SocketAddr) -> Result<TcpStream> {
+    let socket = Socket::new(Domain::for_address(server), Type::STREAM, None)?;
+    socket.bind(&SocketAddr::new(from, 0).into())?;
+    socket.connect(&server.into())?;
+    Ok(socket.into())
 }
 
 fn read_datagrams(

@@ -25,7 +25,7 @@ pub struct Timed {
 /// Plays a title and saves it. The file has the description and then each packet, behind a track,
 /// a time and a length.
 pub fn record(url: &str, file: &Path, seconds: f64) -> Result<()> {
-    let mut client = Client::play(url, true)?;
+    let mut client = Client::play(url, true, None)?;
     let mut bytes = Vec::new();
     let mut put = |track: usize, time: Duration, body: &[u8]| {
         for number in [track as u32, time.as_micros() as u32, body.len() as u32] {

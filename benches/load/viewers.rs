@@ -1,6 +1,7 @@
 //! Many viewers who start one after another, and what they see once all are playing.
 
 use std::fs;
+use std::net::IpAddr;
 use std::path::PathBuf;
 use std::sync::mpsc;
 use std::thread;
@@ -29,6 +30,9 @@ pub struct Options {
     viewers: u32,
     #[arg(long)]
     tcp: bool,
+    /// The addresses that they take in turn, because the box limits the viewers at each
+    #[arg(long)]
+    from: Vec<IpAddr>,
     /// The seconds over which they start
     #[arg(long)]
     ramp: f64,
@@ -51,16 +55,18 @@ pub fn view(options: &Options) -> Result<()> {
     let title = Title::load(&options.recording)?;
     let began = Instant::now();
     let (arrivals, arrived) = mpsc::channel();
+    let mut addresses = options.from.iter().cycle();
     for number in 0..options.viewers {
         let url = options.url.replace("{}", &number.to_string());
         let tcp = options.tcp;
+        let from = addresses.next().copied();
         let turn = (f64::from(number) + fastrand::f64()) / f64::from(options.viewers);
         let delay = Duration::from_secs_f64(options.ramp * turn);
         let arrivals = arrivals.clone();
         thread::Builder::new().stack_size(256 << 10).spawn(move || {
             thread::sleep(delay.saturating_sub(began.elapsed()));
             let asked = now();
-            match Client::play(&url, tcp) {
+            match Client::play(&url, tcp, from) {
                 Ok(client) => {
                     _ = arrivals.send(Viewer {
                         client,
@@ -95,6 +101,7 @@ pub fn view(options: &Options) -> Result<()> {
         viewer.checker.bytes = 0;
         viewer.checker.longest_gap = Micros::ZERO;
         viewer.checker.delays.clear();
+        viewer.checker.bursts.clear();
     }
     let from = Instant::now();
     let busy_before = processor_seconds(options.pid)?;
@@ -116,6 +123,10 @@ pub fn view(options: &Options) -> Result<()> {
     });
     let start_ups = viewers.iter().filter_map(|viewer| Some(viewer.first_packet? - viewer.asked));
     let millis = |time: Option<Micros>| time.map(|time| time.as_secs_f64() * 1e3);
+    let burst_kib = |share| {
+        let bursts = checkers().flat_map(|checker| checker.bursts.iter().copied());
+        quantile(bursts, share).map(|bytes| bytes as f64 / 1024.0)
+    };
     let report = json!({
         "held": viewers.iter().filter(is_held).count(),
         "lost": checkers().map(|checker| checker.skipped.saturating_sub(checker.overtaken)).sum::<u64>(),
@@ -125,6 +136,8 @@ pub fn view(options: &Options) -> Result<()> {
         "seconds": seconds,
         "cpu_seconds": busy,
         "late_ms": millis(quantile(off_schedule, 0.99)),
+        "burst_kib": burst_kib(0.5),
+        "large_burst_kib": burst_kib(0.99),
         "gap_ms": millis(checkers().map(|checker| checker.longest_gap).max()),
         "delay_ms": millis(quantile(checkers().flat_map(|checker| checker.delays.iter().copied()), 0.5)),
         "start_up_ms": if options.tcp { None } else { millis(quantile(start_ups, 0.5)) },
@@ -148,7 +161,7 @@ impl Viewer {
     }
 }
 
-fn quantile(values: impl Iterator<Item = Micros>, share: f64) -> Option<Micros> {
+fn quantile<T: Copy + Ord>(values: impl Iterator<Item = T>, share: f64) -> Option<T> {
     let mut values: Vec<_> = values.collect();
     let rank = (values.len().checked_sub(1)? as f64 * share) as usize;
     Some(*values.select_nth_unstable(rank).1)

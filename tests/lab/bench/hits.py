@@ -3,8 +3,9 @@
 import os
 import subprocess
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -18,9 +19,13 @@ from lab.origins import start_gstreamer, url
 
 HEADING = (
     *("Server", "Gbit a CPU-second", "Cores", "Viewers held"),
-    *("99% on time within, ms", "Start-up, ms", "Peak MiB"),
+    *(*load.PACING, "Start-up, ms", "Peak MiB"),
 )
 VIEWERS = 100
+MAX_CROWD, CROWD_STEP = 4000, 125
+# A crowd counts as held only if 99% of its packets are this close to their schedule.
+CROWD_LATENESS_MS = 50
+CROWD_ADDRESSES = [f"192.0.2.{host}" for host in range(100, 108)]
 
 
 def udp() -> None:
@@ -57,22 +62,65 @@ def disk() -> None:
 
 
 def crowd() -> None:
-    for name, kind in ("1-mbit-mute.mp4", "pictures alone"), ("1-mbit.mp4", "pictures and sound"):
-        title, rows = load.recording(name), {}
+    title = load.recording("1-mbit.mp4")
+
+    def own(viewers: int) -> Report:
         with _filled(title) as (lab, box):
-            for viewers in 200, 1000, 2000:
-                rows[f"millpond, {viewers}"] = _hits(lab, box, title, viewers=viewers, ramp=10)
-        rows["Bare loop, 2000"] = _bare_loop(title, viewers=2000, ramp=10)
-        _print(f"UDP, many viewers at 1 Mbit/s: {kind}", rows)
+            before = len(box.plays(2))
+            report = _view_as_crowd(lab, url("0"), title, box.pid, viewers)
+            # A viewer that the box has had to leave to its origin is not one that it holds.
+            with suppress(LabError):
+                box.plays(before + viewers)
+            hits = box.results(0)[before:].count("hit")
+            return replace(report, held=min(report.held, hits))
+
+    def bare(viewers: int) -> Report:
+        with Lab() as lab:
+            server = load.start(lab.box, "serve", f"{BOX_LAN}:{RTSP_PORT}", title)
+            return _view_as_crowd(lab, url(host=BOX_LAN), title, server.pid, viewers)
+
+    rows, most = {}, {}
+    for name, play in ("millpond", own), ("Bare loop", bare):
+        reports = _search(play)
+        rows |= {f"{name}, {report.viewers}": report for report in reports}
+        most[name] = max((each.viewers for each in reports if _is_held(each)), default=0)
+    _print("UDP, many viewers at 1 Mbit/s with sound", rows)
+    print_table(f"The most viewers held, to within {CROWD_STEP}", list(most), [list(most.values())])
+
+
+def _search(play: Callable[[int], Report]) -> list[Report]:
+    """Halve the range until it is known how many viewers a server holds. Return every run."""
+    reports, held, too_many = [], 0, MAX_CROWD
+    while too_many - held > CROWD_STEP:
+        viewers = (held + too_many) // 2
+        reports.append(play(viewers))
+        if _is_held(reports[-1]):
+            held = viewers
+        else:
+            too_many = viewers
+    return sorted(reports, key=lambda report: report.viewers)
+
+
+def _is_held(report: Report) -> bool:
+    return report.held == report.viewers and (report.late_ms or 0) <= CROWD_LATENESS_MS
+
+
+def _view_as_crowd(lab: Lab, address: str, title: Path, pid: int, viewers: int) -> Report:
+    lab.viewer.sh("\n".join(f"ip address add {each}/24 dev eth0" for each in CROWD_ADDRESSES))
+    return load.view(
+        lab.viewer, address, title, pid, viewers=viewers, ramp=10, addresses=CROWD_ADDRESSES
+    )
 
 
 def bursts() -> None:
     title, rows = load.recording("8-mbit.mp4"), {}
     with _filled(title) as (lab, box):
-        for burst in "64KiB", "16KiB", "8KiB":
-            box.configure(extra=f'[send]\nburst = "{burst}"')
+        settings = [f'max_interval = "{millis}ms"' for millis in (4, 16, 32)]
+        settings += [f'burst = "{size}KiB"' for size in (16, 8)]
+        for setting in settings:
+            box.configure(extra=f"[send]\n{setting}")
             reload(box)
-            rows[f"millpond, {burst}"] = _hits(lab, box, title)
+            rows[f"millpond, {setting}"] = _hits(lab, box, title)
     _print("Bursts: UDP, 100 viewers at 8 Mbit/s", rows)
 
 
@@ -89,7 +137,7 @@ def restarts() -> None:
     def row(kind: str, seen: Report, pauses: list[int]) -> list[object]:
         faults = seen.lost, seen.overtaken + seen.wrong
         longest = max(pauses, default=""), f"{seen.gap_ms or 0:.0f}"
-        return [kind, len(pauses), seen.held, *faults, *longest, f"{seen.cores:.2f}"]
+        return [kind, len(pauses), seen.held, *faults, *longest, *seen.pacing, f"{seen.cores:.2f}"]
 
     with _filled(title, ram="256MiB", disk="0") as (lab, box):
         for kind, viewers, tcp, (first, second) in kinds:
@@ -100,7 +148,7 @@ def restarts() -> None:
             rows.append(row(kind, seen, pauses))
     heading = [
         *("Viewers", "Restarts", "Viewers held", "Packets lost", "Repeated, late or wrong"),
-        *("Longest pause, ms", "Longest gap, ms", "Cores"),
+        *("Longest pause, ms", "Longest gap, ms", *load.PACING, "Cores"),
     ]
     print_table("Restarts in place, at 1 Mbit/s with sound", heading, rows)
 
@@ -108,12 +156,12 @@ def restarts() -> None:
 def _compare(name: str, tcp: bool = False) -> dict[str, Report]:
     title = load.recording(name)
     with _filled(title) as (lab, box):
-        own = _hits(lab, box, title, tcp=tcp)
-    return {
-        "millpond": own,
-        "GStreamer": _gstreamer(name, tcp),
-        "Bare loop": _bare_loop(title, tcp=tcp),
-    }
+        servers: dict[str, Callable[[], Report]] = {
+            "millpond": lambda: _hits(lab, box, title, tcp=tcp),
+            "GStreamer": lambda: _gstreamer(name, tcp),
+            "Bare loop": lambda: _bare_loop(title, tcp=tcp),
+        }
+        return load.in_turns(servers)
 
 
 @contextmanager
@@ -197,7 +245,7 @@ def _print(title: str, reports: dict[str, Report]) -> None:
         return [
             *(name, *(cost if report.seconds > 1 else ("overloaded", ""))),
             f"{report.held} of {report.viewers}{faults}",
-            *(shown(report.late_ms), shown(report.start_up_ms), f"{report.peak_mib:.0f}"),
+            *(*report.pacing, shown(report.start_up_ms), f"{report.peak_mib:.0f}"),
         ]
 
     print_table(title, HEADING, [row(*each) for each in reports.items()])

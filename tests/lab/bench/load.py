@@ -2,6 +2,7 @@
 
 import json
 import subprocess
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,6 +16,8 @@ from lab.wait import wait_until
 
 PROGRAM = BINARY.parent / "examples/load"
 SECONDS = 24
+ROUNDS = 3
+PACING = "99% on time within, ms", "Burst, KiB: median / 99%"
 
 
 @dataclass(frozen=True)
@@ -28,6 +31,8 @@ class Report:
     seconds: float
     cpu_seconds: float
     late_ms: float | None
+    burst_kib: float | None
+    large_burst_kib: float | None
     gap_ms: float | None
     delay_ms: float | None
     start_up_ms: float | None
@@ -41,6 +46,22 @@ class Report:
     def efficiency(self) -> float:
         """Gbit for each second of processor time."""
         return self.gbit / max(self.cpu_seconds, 0.01)
+
+    @property
+    def pacing(self) -> tuple[str, str]:
+        """The cells under PACING. Over TCP, the time at which a packet came is not known."""
+        if self.late_ms is None or self.burst_kib is None:
+            return "", ""
+        return f"{self.late_ms:.1f}", f"{self.burst_kib:.1f} / {self.large_burst_kib:.1f}"
+
+
+def in_turns(runs: Mapping[str, Callable[[], Report]]) -> dict[str, Report]:
+    """Do each run several times and keep its median, since the machine's speed drifts."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(ROUNDS)]
+    return {
+        name: sorted((each[name] for each in rounds), key=lambda it: it.efficiency)[ROUNDS // 2]
+        for name in runs
+    }
 
 
 def recording(name: str) -> Path:
@@ -77,10 +98,12 @@ def view(
     tcp: bool = False,
     ramp: float = 4,
     seconds: float = 8,
+    addresses: Sequence[str] = (),
 ) -> Report:
     """With no `host`, from this machine's own network."""
     command = [str(PROGRAM), "view", address, str(title), *["--tcp"] * tcp]
     command += [f"--viewers={viewers}", f"--ramp={ramp}", f"--seconds={seconds}", f"--pid={pid}"]
+    command += [f"--from={each}" for each in addresses]
     if host:
         done = host.run(*command, timeout=120, check=False)
     else:

@@ -1,37 +1,54 @@
 """What the box costs traffic that it does not serve: misses, and other protocols."""
 
 import json
+from functools import partial
 from statistics import median
 
 from lab.bench import load, print_table
+from lab.bench.load import Report
 from lab.box import Box
 from lab.network import ORIGIN, Lab
 from lab.origins import url
 from lab.wait import wait_until
 
 ROUNDS = 7
+BARE_LOOPS = {"Bare accept loop, one by one": ["--singly"], "Bare accept loop, in batches": []}
 
 
 def misses() -> None:
-    title, rows, delays = load.recording("8-mbit.mp4"), [], []
-    for way in "No box", "Bare accept loop", "millpond":
+    title = load.recording("8-mbit.mp4")
+
+    def through(way: str) -> Report:
         with Lab() as lab:
             pid = load.start_origin(lab, title, "--singly").pid
-            if way == "Bare accept loop":
-                pid = load.start(lab.box, "accept", "1").pid
+            if way in BARE_LOOPS:
+                pid = load.start(lab.box, "accept", "1", *BARE_LOOPS[way]).pid
                 lab.box.sh("iptables -t mangle -A POSTROUTING -p udp -j NFQUEUE --queue-num 1")
             elif way == "millpond":
                 box = Box(lab)
                 box.start()
                 pid = box.pid
-            report = load.view(lab.viewer, url("{}"), title, pid, viewers=50)
-        own = [f"{report.cpu_seconds / report.seconds:.2f}", f"{report.peak_mib:.0f}"]
-        held = f"{report.held} of {report.viewers}"
-        delays.append(report.delay_ms or 0.0)
-        added = f"{delays[-1] - delays[0]:.2f}"
-        rows.append([way, held, added, *(["", ""] if way == "No box" else own)])
-    heading = "Through", "Viewers held", "Added at the median, ms", "Cores", "Peak MiB"
-    print_table("UDP misses, 50 titles at 8 Mbit/s", heading, rows)
+            return load.view(lab.viewer, url("{}"), title, pid, viewers=50)
+
+    def row(way: str, report: Report) -> list[str]:
+        added = (report.delay_ms or 0.0) - (reports["No box"].delay_ms or 0.0)
+        own = ["", ""] if way == "No box" else [f"{report.cores:.2f}", f"{report.peak_mib:.0f}"]
+        return [way, f"{report.held} of {report.viewers}", f"{added:.2f}", *report.pacing, *own]
+
+    reports = load.in_turns(
+        {way: partial(through, way) for way in ("No box", *BARE_LOOPS, "millpond")}
+    )
+    heading = [
+        "Through",
+        "Viewers held",
+        "Added at the median, ms",
+        *load.PACING,
+        "Cores",
+        "Peak MiB",
+    ]
+    print_table(
+        "UDP misses, 50 titles at 8 Mbit/s", heading, [row(*each) for each in reports.items()]
+    )
 
 
 def other_traffic() -> None:
