@@ -254,6 +254,8 @@ impl Machine for Relay {
     type Udp = TappedPorts;
     type Event = Infallible;
 
+    const HAS_EVENTS: bool = false;
+
     fn handle(&mut self, cx: &mut Context<'_, Self>, input: Input<'_, Infallible>) {
         if let Input::Viewer(_) | Input::ViewerClosed | Input::Origin(_) = input {
             self.last_heard = cx.now;
@@ -335,6 +337,10 @@ impl TapOwner for Driver<Relay> {
     fn handle_datagram(&self, now: Instant, datagram: Datagram<'_>) -> Verdict {
         self.with(now, |relay, cx| relay.proxy.handle_datagram(&mut proxy_context(cx), datagram))
             .unwrap_or(Verdict::Drop)
+    }
+
+    fn lets_media_pass(&self) -> bool {
+        self.with_machine(|relay| relay.proxy.lets_media_pass()) == Some(true)
     }
 
     fn handle_end_of_burst(&self) {

@@ -39,6 +39,8 @@ pub(super) enum Failure {
     Full(Micros),
     #[error("pinned titles may take {0} in all; purge some, or raise cache.disk")]
     OverAllowance(Size),
+    #[error("the disk has not taken all of it, so it is not pinned; see the daemon's log")]
+    NotSaved,
     #[error("it is being preloaded already")]
     Duplicate,
     #[error("sibling {0}, which was fetching it, has gone")]

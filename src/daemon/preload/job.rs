@@ -6,7 +6,7 @@
 use std::net::SocketAddr;
 use std::time::Duration;
 
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::attempt::{Attempt, Ending, Purpose};
 use super::environment::Environment;
@@ -16,7 +16,7 @@ use super::progress::{Prefix, Progress};
 use super::reposition;
 use super::session::Session;
 use super::tickets::{Ticket, Tickets};
-use crate::cache::{Tiers, Title, TitleKey};
+use crate::cache::{Cache, Tiers, Title, TitleKey};
 use crate::clock::Instant;
 use crate::config::{Size, Url};
 use crate::daemon::driver::Driver;
@@ -28,6 +28,8 @@ use crate::wire::Micros;
 const TICK: Duration = Duration::from_millis(250);
 /// How long an origin gets to describe the title and set it up, or a web server to send its index.
 const OPENING_TIME: Duration = Duration::from_secs(60);
+/// How long the disk gets to take the rest of a pinned title.
+const SAVING_TIME: Duration = Duration::from_secs(60);
 /// With no progress for this long, the cache is looked at to see whether it is full.
 const SHORT_STALL: Micros = Micros::secs(4);
 /// With no progress for this long, a session is given up.
@@ -89,10 +91,7 @@ impl<'a> Job<'a> {
         let progress = Progress::new(until, fresh_since, ticket.pin_before.get());
         let mut job = Self { env, tickets, ticket, url, server, key, pin, tracks: 0, progress };
         let outcome = job.make_attempts(first_attempt).await;
-        if pin {
-            job.settle_pin(outcome.is_ok());
-        }
-        outcome
+        if pin { job.save_pin(outcome).await } else { outcome }
     }
 
     async fn make_attempts(&mut self, mut attempt: Driver<Attempt>) -> Result<(), Failure> {
@@ -153,6 +152,7 @@ impl<'a> Job<'a> {
         let (key, tracks) = self.await_description(attempt).await?;
         self.key = key;
         self.tracks = tracks;
+        self.await_table().await;
         let at_start = self.look_at_cache()?;
         let is_second_look = at_start.is_provisional() && at_start.score > Micros::ZERO;
         let fetched_before = self.ticket.report.borrow().origin_bytes;
@@ -255,6 +255,15 @@ impl<'a> Job<'a> {
         Err(Failure::Rtsp(rtsp::Failure::Unanswered("DESCRIBE")))
     }
 
+    /// Waits while the title's table is being read from the disk.
+    async fn await_table(&self) {
+        let is_coming =
+            |cache: &Cache| cache.id_of(&self.key).is_some_and(|id| cache.is_table_coming(id));
+        while is_coming(&self.env.host.engine.borrow().cache) {
+            sleep(TICK / 10).await;
+        }
+    }
+
     /// Looks at what the cache has, and brings the report and the pin up to date.
     fn look_at_cache(&mut self) -> Result<Prefix, Failure> {
         if self.ticket.cancelled.get() {
@@ -287,6 +296,24 @@ impl<'a> Job<'a> {
         let own = cache.find(&self.key).map_or(0, |title| cache.index().coverage(title).bytes);
         let pinned = if self.pin { 0 } else { cache.pinned_bytes() };
         own + pinned >= ram.max(disk) / 3 * 2
+    }
+
+    /// A preload that pins has succeeded only once a power cut would spare all that it has pinned.
+    async fn save_pin(&self, mut outcome: Result<(), Failure>) -> Result<(), Failure> {
+        let engine = &self.env.host.engine;
+        let deadline = Instant::now() + SAVING_TIME;
+        while outcome.is_ok() && engine.borrow().cache.is_pin_unwritten(&self.key) {
+            if Instant::now() > deadline || !engine.borrow().cache.has_disk() {
+                outcome = Err(Failure::NotSaved);
+            }
+            sleep(TICK / 10).await;
+        }
+        self.settle_pin(outcome.is_ok());
+        if outcome.is_ok() && timeout(SAVING_TIME, engine.commit()).await != Ok(true) {
+            self.settle_pin(false);
+            return Err(Failure::NotSaved);
+        }
+        outcome
     }
 
     /// Saves the pin. A preload that has failed leaves what it has fetched, but not pinned.
