@@ -266,7 +266,7 @@ def test_tiers_that_are_larger_than_the_machine(lab, box):
     assert not box.cache.exists()
 
     box.configure(disk="9000TiB")
-    assert "the index of a full disk may take 92GiB more" in troubles(lab, box)[0]["detail"]
+    assert "the index of a full disk may take 92.2GiB more" in troubles(lab, box)[0]["detail"]
 
 
 def test_the_summary_covers_fast_start_and_each_dsmcc_server(lab, box):

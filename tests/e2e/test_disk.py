@@ -100,7 +100,7 @@ def test_segments_that_are_too_large_for_the_ram_are_read_by_blocks(lab, box):
     assert box.terminate() == 0
     box.configure(ram="1MiB")
     box.start()
-    confirm(lab, url())
+    view(lab, url(), "tcp", seconds=2)
 
     with costs_a_hit(lab):
         hit = view(lab, url(), "udp")
