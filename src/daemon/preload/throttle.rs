@@ -150,10 +150,12 @@ mod tests {
 
     #[test]
     fn a_viewer_close_behind_gets_real_time_and_leaves_no_debt() {
-        for conditions in [CLEAR, DISK_BEHIND] {
+        // Real time is 200 frames. The cap allows 80 besides, if the disk does.
+        for (conditions, most) in [(CLEAR, 280), (DISK_BEHIND, 200)] {
             let followed = Conditions { is_followed: true, ..conditions };
             let counts = count(1, 100_000, &[followed, CLEAR]);
-            assert!(counts[0] == [200] && (79..=81).contains(&counts[1][0]), "{counts:?}");
+            assert!((200..=most).contains(&counts[0][0]), "{counts:?}");
+            assert!((79..=81).contains(&counts[1][0]), "{counts:?}");
         }
     }
 }

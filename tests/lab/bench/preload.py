@@ -25,7 +25,8 @@ RTSP_SECONDS = 120
 def speed() -> None:
     heading = (
         *("`web_rate`", "Link, Mbit/s", "A bare download, Mbit/s", "Preload, Mbit/s"),
-        *("Times real time", "Fetched, of the file", "A viewer's latest packet, ms"),
+        *("Times real time", "Fetched, of the file", "A viewer's latest packet before, ms"),
+        "And meanwhile, ms",
     )
     print_table("Preloading a web title", heading, [_from_web(*case) for case in WEB_CASES])
     with ThreadPoolExecutor() as pool:
@@ -50,7 +51,9 @@ def _from_web(cap: str, link: int | None) -> list[object]:
         with ThreadPoolExecutor() as pool, Probe(lab, web_url("watched"), "udp") as viewer:
             video, _ = viewer.play().tracks
             viewer.receive(2)
-            skipped = len(video.rtp)
+            after_fast_start = len(video.rtp)
+            viewer.receive(5)
+            began = len(video.rtp)
             preload = pool.submit(_preload, lab, web_url())
             while not preload.done():
                 viewer.receive(0.1)
@@ -60,7 +63,8 @@ def _from_web(cap: str, link: int | None) -> list[object]:
     return [
         *(cap, link or "no limit", f"{mbits / bare:.0f}", f"{mbits / took:.0f}"),
         *(f"{title.duration / took:.0f}", f"{fetched / title.size:.1%}"),
-        f"{_latest(video, skipped) * 1e3:.0f}",
+        f"{_latest(video, slice(after_fast_start, began)) * 1e3:.0f}",
+        f"{_latest(video, slice(began, None)) * 1e3:.0f}",
     ]
 
 
@@ -100,11 +104,11 @@ def _download(lab: Lab) -> float:
     return time.monotonic() - began
 
 
-def _latest(track: Track, skipped: int) -> float:
+def _latest(track: Track, part: slice) -> float:
     """How much later than the most punctual packet the latest one came, by their timestamps."""
     packets = track.packets
     offsets = [
         arrival.time - rtp.ticks_between(packets[0].timestamp, packet.timestamp) / track.clock_rate
-        for arrival, packet in zip(track.rtp[skipped:], packets[skipped:], strict=True)
+        for arrival, packet in zip(track.rtp[part], packets[part], strict=True)
     ]
     return max(offsets) - min(offsets)
