@@ -79,7 +79,8 @@ def crowd() -> None:
             server = load.start(lab.box, "serve", f"{BOX_LAN}:{RTSP_PORT}", title)
             return _view_as_crowd(lab, url(host=BOX_LAN), title, server.pid, viewers)
 
-    rows, most = {}, {}
+    rows: dict[str, Report] = {}
+    most = {}
     for name, play in ("millpond", own), ("Bare loop", bare):
         reports = _search(play)
         rows |= {f"{name}, {report.viewers}": report for report in reports}
