@@ -49,9 +49,7 @@ pub(super) fn from_sibling(
     replaced: &[SegmentId],
 ) -> Result<TitleId, NoRoom> {
     let ours = store.index.id_of(&source.identity.key);
-    if !ours.is_none_or(|id| loading::request(store, id))
-        || replaced.is_empty() && !store.index.has_room_for(1)
-    {
+    if !ours.is_none_or(|id| loading::request(store, id)) || !store.index.has_room_for(1) {
         return Err(NoRoom);
     }
     store.make_ram_room(ram::cost(records.len()), Need::Optional)?;

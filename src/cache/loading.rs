@@ -9,7 +9,7 @@ use super::store::Store;
 use super::table::{Outside, TableState};
 use super::{Layers, Segment, TitleId, unloading};
 
-/// What one segment takes in the index, as measured.
+/// Roughly what one segment takes in the index.
 pub const INDEX_BYTES_A_SEGMENT: u64 = 500;
 
 /// Says whether a title's table is loaded, and otherwise starts to load all of it if there is room.

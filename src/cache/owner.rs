@@ -284,6 +284,14 @@ impl Cache {
         Ok(())
     }
 
+    /// Corrects the positions of a sealed segment that nobody holds, and copies none of its packets.
+    /// Returns false if that has to wait for the disk.
+    pub fn reposition(&mut self, id: SegmentId, meta: SegmentMeta) -> bool {
+        let title = self.store.index[id].title;
+        self.pins.mark_unsaved(title);
+        self.request_table(title) && self.store.reposition(id, meta)
+    }
+
     /// Drops a segment from both tiers, leaving a gap.
     pub fn remove(&mut self, id: SegmentId) {
         self.store.remove(id);

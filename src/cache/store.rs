@@ -155,6 +155,24 @@ impl Store {
         self.index.remove_segment(id)
     }
 
+    /// Gives a sealed segment that nobody holds other positions, unless a disk job is under way on it.
+    pub fn reposition(&mut self, id: SegmentId, meta: SegmentMeta) -> bool {
+        let segment = &self.index[id];
+        let is_at_rest = matches!(segment.state, State::Sealed | State::Stored);
+        if !is_at_rest || !self.index[segment.title].is_table_loaded() {
+            return false;
+        }
+        let mut segment = self.unlink_unlisted(id);
+        self.eviction.relist(&self.index, &segment);
+        segment.meta = meta;
+        self.disk.amend_segment(&mut self.index[segment.title], &segment);
+        let id = self.link(segment);
+        if self.index[id].state == State::Sealed {
+            self.write_soon(id);
+        }
+        true
+    }
+
     /// Has a sealed segment offered to the disk at the next review.
     pub fn write_soon(&mut self, id: SegmentId) {
         let may_be_written = self.index[self.index[id].title].is_checked();

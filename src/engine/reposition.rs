@@ -6,8 +6,7 @@
 
 use super::Engine;
 use crate::cache::{
-    Cache, Freshness, Provenance, Reader, SegmentHold, SegmentId, SegmentMeta, SplicePoint,
-    Timeline, TitleKey,
+    Cache, Freshness, Reader, SegmentId, SegmentMeta, SplicePoint, Timeline, TitleKey,
 };
 use crate::clock::Instant;
 use crate::wire::Micros;
@@ -23,8 +22,6 @@ pub struct Repositioning {
     finished: Vec<(u8, Micros)>,
     /// No path is longer than the title, unless a wrong match has tied a loop.
     steps_left: usize,
-    /// The segment that is being read from the disk.
-    loading: Option<SegmentHold>,
     /// A segment has been left as it is, because someone was using it.
     has_skipped: bool,
 }
@@ -33,7 +30,7 @@ pub struct Repositioning {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Repositioned {
     OneMore,
-    /// It is waiting for the disk, or for memory.
+    /// It is waiting for the disk.
     NotYet,
     /// It has done all that it can.
     All,
@@ -56,7 +53,6 @@ impl Repositioning {
             walking: tracks.into_iter().map(|track| (track, SplicePoint::START)).collect(),
             finished: Vec::new(),
             steps_left,
-            loading: None,
             has_skipped: false,
         })
     }
@@ -64,10 +60,8 @@ impl Repositioning {
     /// Sees to one segment. Tracks are kept level, because a seek needs them all on one timeline.
     pub fn step(&mut self, cache: &mut Cache) -> Repositioned {
         let title = cache.title(self.reader.title());
-        let Freshness::Checked(checked) = title.freshness() else { return Repositioned::All };
-        // What is stored again while the disk is failing would only be in RAM.
-        let has_lost_disk = cache.limits().disk > 0 && !cache.has_disk();
-        if has_lost_disk || self.steps_left == 0 && !self.walking.is_empty() {
+        let is_checked = matches!(title.freshness(), Freshness::Checked(_));
+        if !is_checked || self.steps_left == 0 && !self.walking.is_empty() {
             return Repositioned::All;
         }
         let hindmost = (0..self.walking.len()).min_by_key(|&index| self.walking[index].1.position);
@@ -76,7 +70,6 @@ impl Repositioning {
             return Repositioned::All;
         };
         let (track, at) = self.walking[index];
-        self.loading = None;
         let Some((id, segment)) = cache.after(self.reader.title(), track, at.id) else {
             self.walking.remove(index);
             self.finished.push((track, at.position));
@@ -85,16 +78,10 @@ impl Repositioning {
 
         let meta = placed_at(at.position, segment.meta);
         if meta != segment.meta {
-            let source =
-                Provenance { identity: title.identity.clone(), checked, notes: Vec::new() };
             if segment.is_open() || segment.is_held() {
                 self.has_skipped = true;
-            } else {
-                let hold = cache.hold(id);
-                if !store_again(cache, &hold, meta, &source) {
-                    self.loading = Some(hold);
-                    return Repositioned::NotYet;
-                }
+            } else if !cache.reposition(id, meta) {
+                return Repositioned::NotYet;
             }
         }
         self.walking[index].1 = meta.to;
@@ -103,7 +90,6 @@ impl Repositioning {
     }
 
     pub fn leave(self, cache: &mut Cache) {
-        drop(self.loading);
         cache.leave(self.reader);
     }
 
@@ -139,24 +125,4 @@ fn placed_at(position: Micros, mut meta: SegmentMeta) -> SegmentMeta {
         }
     }
     meta
-}
-
-/// Replaces a segment by a copy with other metadata. Returns false if that has to wait.
-fn store_again(
-    cache: &mut Cache,
-    old: &SegmentHold,
-    meta: SegmentMeta,
-    source: &Provenance,
-) -> bool {
-    let segment = cache.segment(old.id()).expect("the caller has just seen it");
-    let records = match segment.bytes() {
-        _ if !cache.is_ready_to_import() => return false,
-        Some(records) => records.to_vec(),
-        None if segment.stored_len() == 0 => Vec::new(),
-        None => {
-            cache.promote(old);
-            return false;
-        }
-    };
-    cache.import(source, meta, &records, &[old.id()]).is_ok()
 }

@@ -88,6 +88,11 @@ pub enum Write {
         meta: SegmentMeta,
         place: Place,
     },
+    /// Gives a segment that is stored already other metadata.
+    Amend {
+        generation: u64,
+        entry: Box<table::Entry>,
+    },
     DeleteSegment(Extent),
     Title(Box<StoredTitle>),
     /// Tidies a title's files, and stores its summary with `file`. `changes` is given back.

@@ -80,7 +80,7 @@ impl Survey {
         survey.is_table_exact = survey.entries.len() == present
             && present == listed
             && replay.damaged_len == 0
-            && replay.removed.len() <= listed / 2;
+            && replay.entry_count <= 2 * listed;
         Ok(survey)
     }
 

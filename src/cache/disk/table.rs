@@ -36,6 +36,8 @@ pub struct Replay {
     pub entries: Vec<Entry>,
     /// The serial numbers of the segments that are not.
     pub removed: Vec<u64>,
+    /// The number of sound entries, including those that later ones have overruled.
+    pub entry_count: usize,
     /// The bytes that belong to no sound entry.
     pub damaged_len: usize,
 }
@@ -78,6 +80,7 @@ pub fn replay(generation: u64, mut bytes: &[u8]) -> Replay {
             continue;
         };
         bytes = &bytes[len..];
+        replay.entry_count += 1;
         match change {
             Change::Added(entry) => {
                 latest.insert(entry.serial, entries.len());

@@ -5,6 +5,7 @@ use std::collections::VecDeque;
 use serde::{Deserialize, Serialize};
 
 use super::reads::{Reads, Subject};
+use super::table::Entry;
 use super::{
     Block, Done, Extent, FileName, Generation, Job, Place, Read, SEGMENT_HEADER_LEN, StoredTitle,
     Write,
@@ -184,6 +185,15 @@ impl DiskTier {
         title.table.note_change();
         let title = Generation { id: segment.title, number: title.generation };
         self.write(Write::Thin { id, title, meta: segment.meta, place });
+    }
+
+    /// Has the table take a segment's new metadata, if the segment is on the disk.
+    pub fn amend_segment(&mut self, title: &mut Title, segment: &Segment) {
+        if let Some(place) = segment.place.clone() {
+            title.table.note_change();
+            let entry = Box::new(Entry { serial: segment.serial, meta: segment.meta, place });
+            self.write(Write::Amend { generation: title.generation, entry });
+        }
     }
 
     /// Stops counting a segment that has a file, and deletes that. One that is still being written

@@ -81,6 +81,10 @@ impl<M: Medium> FolderWriter<M> {
                 let summary = summary.map(Box::new);
                 return (Some(Done::Summarised { title, changes, summary }), outcome);
             }
+            Write::Amend { generation, entry } => {
+                self.change_title(now, generation).0.add(&entry);
+                Ok(())
+            }
             Write::DeleteSegment(extent) => {
                 self.change_title(now, extent.name.generation).0.remove(extent);
                 Ok(())
