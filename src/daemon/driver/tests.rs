@@ -221,7 +221,8 @@ impl Machine for Countdown {
     fn handle(&mut self, _: &mut Context<'_, Self>, _: Input<'_, ()>) {}
 
     fn poll(&mut self, cx: &mut Context<'_, Self>) {
-        if cx.now >= self.due {
+        // A machine may be polled again between its hang-up and its end.
+        if cx.now >= self.due && !cx.link.is_hung_up() {
             cx.link.to_viewer(&[Parts::whole(&[self.waits.len() as u8])]);
             match self.waits.pop() {
                 Some(wait) => self.due = cx.now + wait,
