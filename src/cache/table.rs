@@ -78,6 +78,9 @@ pub(super) struct Table {
     pub has_shown_damage: bool,
     /// How many have been since the last one that was found sound.
     pub damaged_in_a_row: u8,
+    /// How many could not be read back. The count may wrap around.
+    #[serde(default)]
+    pub losses: u32,
 }
 
 impl Table {

@@ -273,6 +273,7 @@ pub(super) fn drop_failed(store: &mut Store, pins: &mut Pins, id: SegmentId, fau
     let address = damaged.place.as_ref().map(|place| place.address);
     let table = &mut store.index[title].table;
     table.has_shown_damage = true;
+    table.losses = table.losses.wrapping_add(1);
     table.damaged_in_a_row = table.damaged_in_a_row.saturating_add((fault == Fault::Damage).into());
     let lost_file = address.filter(|_| table.damaged_in_a_row >= MAX_DAMAGED_IN_A_ROW);
     for other in Vec::from_iter(store.index[title].segments()) {

@@ -171,6 +171,11 @@ impl Title {
         self.table.outside.edges.contains(&(track, splice_point))
     }
 
+    /// Returns a number that changes whenever the disk turns out to have lost a segment.
+    pub fn losses(&self) -> u32 {
+        self.table.losses
+    }
+
     /// Says whether playing the title may take reading it.
     pub fn has_segments_only_on_disk(&self) -> bool {
         self.totals.only_on_disk() > 0

@@ -39,6 +39,11 @@ pub fn poll(
 
     hand_back::poll(cx, delivery);
 
+    // A segment that the disk has just lost may be only moments ahead.
+    let losses = delivery.title(cx).losses();
+    if std::mem::replace(&mut delivery.demand.known_losses, losses) != losses {
+        delivery.upstream.replan_at = cx.now;
+    }
     if cx.now < delivery.upstream.replan_at {
         return Ok(());
     }

@@ -25,6 +25,9 @@ pub struct Viewer {
     pub hand_back: HandBack,
     /// When the request that is about to be planned began to wait for the title's table.
     pub awaits_table_since: Option<Instant>,
+    /// The title's [losses](crate::cache::Title::losses) when they were last looked at.
+    #[serde(default)]
+    pub known_losses: u32,
     pub meter: Meter,
     activity: Activity,
     feed: Feed,
@@ -105,6 +108,7 @@ impl Viewer {
             opening: None,
             hand_back: HandBack::No,
             awaits_table_since: None,
+            known_losses: 0,
             meter: Meter::default(),
             activity: Activity::New,
             feed: Feed::Origin,
