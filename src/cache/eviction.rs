@@ -188,7 +188,8 @@ impl Eviction {
         let title = &index[id];
         let mut listed = [[false; LAYERS]; EvictionList::ALL.len()];
         if let Some(summary) = title.table.stand_in() {
-            let has = |layer| summary.evictable(layer, title.pinned_until) >> slice & 1 != 0;
+            let slices = title.slices_in_summary(slice);
+            let has = |layer| summary.evictable(layer, title.pinned_until) & slices != 0;
             listed[EvictionList::Disk as usize] =
                 [has(BASE_LAYER), has(UPPER_LAYER) && self.is_layered()];
         }
@@ -289,7 +290,11 @@ impl Eviction {
                 break;
             }
             let id = TitleId(piece.title);
-            if let TableState::Unloaded | TableState::Loading = index[id].table.state {
+            let table = &index[id].table;
+            if table.state == TableState::Unloaded && table.was_refused_room {
+                continue;
+            }
+            if let TableState::Unloaded | TableState::Loading = table.state {
                 found.needs_table = Some(id);
                 break;
             }

@@ -63,6 +63,8 @@ pub(super) fn from_sibling(
         id
     });
     if source.apply_to(&mut store.index[title]) {
+        // A summary is cut into slices by the duration, which may be new.
+        store.index[title].table.note_change();
         store.save_title(title);
     }
     // What an origin shows only at a title's end is missing from notes that were copied earlier.

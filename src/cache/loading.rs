@@ -3,8 +3,11 @@
 //! A segment takes [`INDEX_BYTES_A_SEGMENT`] in the index, and a terabyte has millions. A title that
 //! nobody is using has only its summary in RAM, which takes about as much as four segments.
 
+use std::collections::HashSet;
+
 use super::disk::table::Entry;
 use super::disk::{Generation, Summary, file_cost};
+use super::segment::State;
 use super::store::Store;
 use super::table::{Outside, TableState};
 use super::{Layers, Segment, TitleId, unloading};
@@ -23,7 +26,9 @@ pub(super) fn request(store: &mut Store, id: TitleId) -> bool {
         TableState::Loading if table.window.is_none() => return false,
         TableState::Loading | TableState::Unloaded => {}
     }
-    if unloading::make_room(store, needed) {
+    let has_room = unloading::make_room(store, needed);
+    store.index[id].table.was_refused_room = !has_room;
+    if has_room {
         store.index[id].table.window = None;
         store.index.set_table_state(id, TableState::Loading);
         if state == TableState::Unloaded {
@@ -57,9 +62,9 @@ pub(super) fn finish(store: &mut Store, title: Generation, entries: Option<Vec<E
     let outside = link_entries(store, id, entries);
     store.disk.recount(0, outside.cost);
     store.index[id].table.outside = outside;
-    unloading::prune_edges(store, id);
     store.eviction.relist_title(&store.index, id);
     if is_whole {
+        store.index[id].table.deleted = HashSet::new();
         store.write_title_soon(id);
         if std::mem::take(&mut store.index[id].table.drops_thinned) {
             drop_thinned(store, id);
@@ -79,19 +84,30 @@ pub(super) fn call_off(store: &mut Store, id: TitleId, state: TableState) {
 /// Adds the entries that are wanted and not yet in the index, and returns what that leaves outside.
 fn link_entries(store: &mut Store, id: TitleId, entries: Vec<Entry>) -> Outside {
     let mut outside = Outside::default();
+    let mut starts = Vec::new();
     // Siblings ask for what is newer than a revision, and nothing here is new.
     let revision = store.index[id].revision;
     // A crash can leave two segments at one splice point, and the later one counts.
     for Entry { serial, meta, place } in entries.into_iter().rev() {
+        if store.index[id].table.deleted.contains(&serial) {
+            continue;
+        }
+        // What is only in RAM gives way, since the stored segment has others that follow it.
+        if let Some(other) = store.index[id].after(meta.track, meta.from.id)
+            && store.index[other].state == State::Sealed
+            && !store.index[other].is_held()
+        {
+            store.unlink_unlisted(other);
+        }
         let title = &store.index[id];
         let window = title.table.window.as_ref();
         match title.after(meta.track, meta.from.id) {
-            Some(other) if store.index[other].place.as_ref() == Some(&place) => {}
+            Some(other) if other.serial == serial && store.index[other].has_file() => {}
             Some(_) => store.disk.delete_uncounted(&mut store.index[id], serial, place),
             None if window.is_some_and(|window| !window.contains(meta.from.position)) => {
                 outside.count += 1;
                 outside.cost += file_cost(place.stored_len());
-                outside.edges.insert((meta.track, meta.from.id));
+                starts.push((meta.track, meta.from.id));
             }
             None => {
                 let segment = Segment::on_disk(id, serial, meta, place);
@@ -102,6 +118,7 @@ fn link_entries(store: &mut Store, id: TitleId, entries: Vec<Entry>) -> Outside 
         }
     }
     store.index[id].revision = revision;
+    outside.edges = unloading::edges_among(store, id, starts);
     outside
 }
 
@@ -131,8 +148,11 @@ pub(super) fn take_summary(
     }
 }
 
-/// Lets the tables that could not be read be tried again.
+/// Lets the tables that could not be read, or did not fit, be tried again.
 pub(super) fn retry(store: &mut Store) {
+    for id in store.index.with_table_state(TableState::Unloaded) {
+        store.index[id].table.was_refused_room = false;
+    }
     for id in store.index.with_table_state(TableState::Unreadable) {
         store.index.set_table_state(id, TableState::Unloaded);
     }

@@ -91,7 +91,7 @@ impl Cache {
     }
 
     /// Says whether a title's table of segments is loaded, and otherwise starts to load it if the
-    /// index has room. It then stays for some seconds, or for as long as the title has a reader.
+    /// index has room. All of it then stays for some seconds after the last such call.
     pub fn request_table(&mut self, id: TitleId) -> bool {
         loading::request(&mut self.store, id)
     }
@@ -432,7 +432,7 @@ impl Cache {
         match done {
             Done::Written(id, title, place) => tiering::finish_write(store, id, title, place),
             Done::NotWritten(id) => tiering::fail_write(store, &mut self.pins, id),
-            Done::NotCommitted => store.disk.suspend_writes(),
+            Done::NotCommitted(lost) => tiering::fail_commit(store, &mut self.pins, lost),
             Done::Read(id, buffer) => tiering::finish_read(store, id, buffer),
             Done::BlockRead(id, block, buffer) => store.ram.blocks.finish_read(id, block, buffer),
             Done::Verified(id, None) => tiering::note_sound(store, id),

@@ -92,7 +92,9 @@ impl SegmentMeta {
     /// Says whether the times are small enough to add and subtract, as those from a file may not be.
     pub(super) fn has_times_in_range(&self) -> bool {
         let times = [self.from.position, self.to.position, self.sent, self.lead_in, self.gop];
-        times.iter().all(|time| time.0.unsigned_abs() < 1 << 56)
+        let signatures = [self.from.signature, self.to.signature].into_iter().flatten();
+        let spans = signatures.flat_map(|it| [it.reach, it.period.unwrap_or_default()]);
+        times.into_iter().chain(spans).all(|time| time.0.unsigned_abs() < 1 << 56)
     }
 }
 

@@ -229,7 +229,7 @@ impl Store {
         self.ram.hold(id, &mut self.index[id])
     }
 
-    /// Adds an empty, open segment.
+    /// Adds an empty, open segment, unless it could displace a stored one that is not in the index.
     pub fn begin(
         &mut self,
         title: TitleId,
@@ -238,6 +238,9 @@ impl Store {
     ) -> Result<SegmentHold, NoRoom> {
         let has_room = self.ram.has_some_to_spare() && self.index.has_room_for(1);
         if need == Need::Optional && !has_room {
+            return Err(NoRoom);
+        }
+        if self.index[title].may_have_outside_index(meta.track, meta.from.id) {
             return Err(NoRoom);
         }
         self.make_ram_room(ram::cost(0), need)?;

@@ -38,9 +38,11 @@ pub(super) struct Outside {
     pub count: usize,
     /// The space that they take.
     pub cost: u64,
-    /// The tracks and splice points at which one of them follows a segment that is in the index.
-    pub edges: HashSet<(u8, SplicePointId)>,
+    pub edges: HashSet<Edge>,
 }
+
+/// A track and a splice point at which a segment outside the index follows one that is in it.
+pub(super) type Edge = (u8, SplicePointId);
 
 impl Window {
     pub fn contains(&self, position: Micros) -> bool {
@@ -72,6 +74,13 @@ pub(super) struct Table {
     is_being_summarised: bool,
     /// How many one-second checks have found that nobody needs all of the table.
     pub idle_checks: u32,
+    /// The index had no room when all of the table was last asked for, so eviction passes it over.
+    #[serde(default)]
+    pub was_refused_room: bool,
+    /// The serial numbers of the segments that have been deleted while the table was not loaded. Its
+    /// file may go on listing them until the next commit.
+    #[serde(default)]
+    pub deleted: HashSet<u64>,
     /// A viewer has asked for the thinned segments to be dropped, before the table was there.
     pub drops_thinned: bool,
     /// A segment has been found damaged, which casts doubt on the others.

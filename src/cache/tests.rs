@@ -245,9 +245,12 @@ proptest! {
     }
 
     #[test]
-    fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", (generation, checked, last_used) in any::<(u64, i64, u64)>()) {
+    fn a_title_file_reads_back_unless_it_is_of_a_later_version(name in ".{0,40}", generation: u64, checked in -Micros::FOREVER.0..=Micros::FOREVER.0, last_used in 0..=1u64 << 62) {
         let file = TitleFile { generation, identity: identity(&name), checked: Micros(checked), last_used, pinned_until: (checked >= 0).then_some(Micros(checked)), notes: name.repeat(2).into() };
         let mut bytes = file.encode();
+        for absurd in [TitleFile { last_used: u64::MAX, ..file.clone() }, TitleFile { checked: Micros(i64::MAX), ..file.clone() }] {
+            prop_assert_eq!(TitleFile::decode(&absurd.encode()), Err(FormatError::Foreign));
+        }
         prop_assert_eq!(TitleFile::decode(&bytes), Ok(file));
         bytes[8] = 200;
         prop_assert_eq!(TitleFile::decode(&bytes), Err(FormatError::Version(200)));
@@ -262,6 +265,10 @@ proptest! {
             let mut meta = header.meta;
             for time in [&mut meta.from.position, &mut meta.to.position, &mut meta.sent, &mut meta.lead_in, &mut meta.gop] {
                 time.0 >>= 24;
+            }
+            for signature in [&mut meta.from.signature, &mut meta.to.signature].into_iter().flatten() {
+                signature.reach.0 >>= 24;
+                signature.period = signature.period.map(|period| Micros(period.0 >> 24));
             }
             let records = [&16_000u16.to_le_bytes()[..], &[0; 10], &BODY].concat().repeat(*packets);
             table::Entry { serial, meta, place: Place::of(Address::Packed((*address).into()), &records) }

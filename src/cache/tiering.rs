@@ -109,6 +109,12 @@ pub(super) fn spill_everything(store: &mut Store, pins: &mut Pins) {
     for id in dirty.into_iter().rev() {
         seal(store, pins, id);
         spill(store, id);
+        // There is no time to wait for a table. The next start evicts what is over the limit.
+        if store.index.segment(id).is_some_and(|segment| {
+            segment.state == State::Sealed && store.index[segment.title].pins(segment)
+        }) {
+            queue_write(store, id);
+        }
     }
     store.disk.commit();
     // With these the next start reads no table, and knows the titles' order of use.
@@ -139,6 +145,11 @@ fn spill(store: &mut Store, id: SegmentId) -> bool {
         DiskRoom::TooLittle => return true,
         DiskRoom::NeedsTable(title) => return loading::request(store, title),
     }
+    queue_write(store, id);
+    true
+}
+
+fn queue_write(store: &mut Store, id: SegmentId) {
     store.update(id, |segment| segment.state = State::Spilling);
     let (title, segment) = store.index.with_title_mut(id);
     if !title.is_on_disk {
@@ -146,7 +157,6 @@ fn spill(store: &mut Store, id: SegmentId) -> bool {
         store.disk.save_title(title);
     }
     store.disk.write_segment(id, title, segment);
-    true
 }
 
 /// Notes where a segment has been written. It may have been removed while the disk was busy.
@@ -166,6 +176,16 @@ pub(super) fn fail_write(store: &mut Store, pins: &mut Pins, id: SegmentId) {
     store.disk.suspend_writes();
     if store.index.segment(id).is_some() {
         take_back(store, pins, id);
+    }
+}
+
+/// Takes back the segments that the disk had accepted but has then lost.
+pub(super) fn fail_commit(store: &mut Store, pins: &mut Pins, lost: Vec<SegmentId>) {
+    store.disk.suspend_writes();
+    for id in lost {
+        if store.index.segment(id).is_some_and(|segment| segment.place.is_some()) {
+            take_back(store, pins, id);
+        }
     }
 }
 

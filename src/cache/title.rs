@@ -10,7 +10,7 @@ use super::reader::Claims;
 use super::slicing::Slicing;
 use super::table::Table;
 use super::totals::Totals;
-use super::{Identity, Layers, Segment, SegmentId, SplicePointId, Timelines, Trust};
+use super::{Identity, Layers, Segment, SegmentId, SplicePoint, SplicePointId, Timelines, Trust};
 use crate::wire::Micros;
 
 const MAX_NOTES_LEN: usize = 64 << 10;
@@ -169,6 +169,12 @@ impl Title {
     /// Says whether a segment starts at this splice point that is stored, but not in the index.
     pub fn continues_outside_index(&self, track: u8, splice_point: SplicePointId) -> bool {
         self.table.outside.edges.contains(&(track, splice_point))
+    }
+
+    /// Says the same, but counts the title's start too, which no segment in the index leads to.
+    pub(super) fn may_have_outside_index(&self, track: u8, splice_point: SplicePointId) -> bool {
+        self.continues_outside_index(track, splice_point)
+            || splice_point == SplicePoint::START.id && self.table.outside.count > 0
     }
 
     /// Returns a number that changes whenever the disk turns out to have lost a segment.
@@ -354,6 +360,12 @@ impl Title {
 
     pub(super) fn slice_at(&self, position: Micros) -> usize {
         self.slicing.slice_at(position)
+    }
+
+    /// Returns the slices of the title's summary that overlap one of its own. They differ if the
+    /// duration has been learned since the title was added.
+    pub(super) fn slices_in_summary(&self, slice: usize) -> Slices {
+        self.slicing.overlap(slice, Slicing::of(self.identity.duration))
     }
 
     /// Lists the segments that start in a slice. The first and last slices have no outer edge.

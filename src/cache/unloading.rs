@@ -1,11 +1,11 @@
 //! Takes segments out of the index when nobody needs them there, and keeps the summaries that
 //! stand for them up to date.
 
-use std::collections::HashSet;
+use std::collections::{BTreeSet, HashSet};
 
 use super::segment::State;
 use super::store::Store;
-use super::table::TableState;
+use super::table::{Edge, TableState};
 use super::{Segment, TitleId};
 use crate::wire::Micros;
 
@@ -89,31 +89,31 @@ pub(super) fn summarise(store: &mut Store, id: TitleId) {
 /// have a summary, and is no longer loaded.
 pub(super) fn move_outside(store: &mut Store, id: TitleId, condition: impl Fn(&Segment) -> bool) {
     let goes = |segment: &Segment| segment.state == State::Stored && condition(segment);
+    let mut starts = Vec::from_iter(store.index[id].table.outside.edges.drain());
     for segment in Vec::from_iter(store.index[id].segments().filter(|&it| goes(&store.index[it]))) {
         let segment = store.unlink_unlisted(segment);
         let outside = &mut store.index[id].table.outside;
         outside.count += 1;
         outside.cost += segment.file_cost();
-        outside.edges.insert((segment.meta.track, segment.meta.from.id));
+        starts.push((segment.meta.track, segment.meta.from.id));
     }
     if store.index[id].is_table_loaded() {
         store.index.set_table_state(id, TableState::Unloaded);
     }
     store.index[id].shrink();
-    prune_edges(store, id);
+    store.index[id].table.outside.edges = edges_among(store, id, starts);
     store.eviction.relist_title(&store.index, id);
 }
 
-/// Of the splice points at which a title's segments outside the index start, keeps those that a
-/// segment in the index ends at.
-pub(super) fn prune_edges(store: &mut Store, id: TitleId) {
-    let title = &store.index[id];
-    let mut edges = HashSet::new();
-    if !title.table.outside.edges.is_empty() {
-        let ends = store.index.segments_of(title).map(|it| (it.meta.track, it.meta.to.id));
-        edges.extend(ends.filter(|end| title.table.outside.edges.contains(end)));
+/// Of the `starts` of a title's segments outside the index, returns those that a segment in the index
+/// ends at.
+pub(super) fn edges_among(store: &Store, id: TitleId, starts: Vec<Edge>) -> HashSet<Edge> {
+    if starts.is_empty() {
+        return HashSet::new();
     }
-    store.index[id].table.outside.edges = edges;
+    let segments = store.index.segments_of(&store.index[id]);
+    let ends: BTreeSet<_> = segments.map(|it| (it.meta.track, it.meta.to.id.0)).collect();
+    starts.into_iter().filter(|&(track, from)| ends.contains(&(track, from.0))).collect()
 }
 
 /// Lists the stored titles whose loaded tables have been idle for this long, the longest first.

@@ -178,7 +178,7 @@ pub struct Preloading {
 
 impl Default for Preloading {
     fn default() -> Self {
-        Self { web_rate: Size(8 << 20), ranges: 3 }
+        Self { web_rate: Size(8 << 20), ranges: 1 }
     }
 }
 

@@ -64,7 +64,7 @@ mod tests {
         let old = config("[[dsmcc]]\nserver = '192.0.2.1:1'");
         let new = config(
             "[cache]\ndisk = '2GiB'\nrevalidate_after = '1s'\n[fast_start]\namount = '0s'\n\
-             [preload]\nweb_rate = '1MiB'\nranges = 1\n\
+             [preload]\nweb_rate = '1MiB'\nranges = 3\n\
              [admin]\ntoken = '0123456789abcdef'\nhosts = ['box']\n\
              [[origin]]\naddress = '192.0.2.1'\n[[dsmcc]]\nserver = '192.0.2.1:1'\nmedia_port = 2",
         );

@@ -228,7 +228,7 @@ def test_a_viewer_is_not_held_to_a_web_preloads_cap_and_a_reload_lifts_it(lab, b
 def test_ranges_from_gstreamer_join_into_one_title_that_seeks_exactly(lab, box):
     title = clip("40-s.mp4")
     server = start_gstreamer(lab, {"clip": title})
-    box.configure(ram="2MiB")
+    box.configure(ram="2MiB", extra="[preload]\nranges = 3")
     box.start()
     before = connections_taken(server)
     [done] = report(box, "preload", url())
@@ -257,6 +257,7 @@ def test_ranges_from_gstreamer_join_into_one_title_that_seeks_exactly(lab, box):
 
 def test_a_stream_that_gstreamer_shares_between_sessions_is_never_moved(lab, box):
     server = start_gstreamer(lab, {"clip": clip("40-s.mp4")}, "--shared")
+    box.configure(extra="[preload]\nranges = 3")
     box.start(under=["env", "MILLPOND_LOG=debug"])
     before = connections_taken(server)
     call(lab.box, "/api/preloads", {"url": url()})

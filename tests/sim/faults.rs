@@ -94,17 +94,24 @@ fn a_title_that_was_checked_in_the_future_is_compared_with_the_origin() {
 
 #[test]
 fn segments_of_a_later_format_are_fetched_again() {
-    let mut world =
-        World::with_tiers(Recipe::seconds(30).film(), Tiers { ram: 8 << 20, disk: 1 << 30 });
-    world.watch_all(Via::Udp);
-    world.restart(true);
-    for segment in world.disk().segments().iter().step_by(5) {
-        segment.spoil_entry(8, 200);
+    for includes_start in [false, true] {
+        let tiers = Tiers { ram: 8 << 20, disk: 1 << 30 };
+        let mut world = World::with_tiers(Recipe::seconds(30).film(), tiers);
+        world.watch_all(Via::Udp);
+        world.restart(true);
+        let mut segments = world.disk().segments();
+        segments.retain(|segment| includes_start || segment.entry.meta.from.position > START);
+        for segment in segments.iter().step_by(5) {
+            segment.spoil_entry(8, 200);
+        }
+        world.restart(false);
+        assert_eq!(world.watch_all(Via::Udp).result.filter(|&result| result == Hit), None);
+        if includes_start {
+            // That play has stored the title's start, so it has not counted as a second one.
+            world.confirm();
+        }
+        world.watch_all(Via::Udp).assert_was(Hit, 0.3);
     }
-    world.restart(false);
-    assert_eq!(world.watch_all(Via::Udp).result.filter(|&result| result == Hit), None);
-    // That play has stored the title's start, so it has not counted as a second one.
-    world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]

@@ -15,6 +15,8 @@ const SEGMENT_MAGIC: &[u8; 8] = b"MILLPSEG";
 pub(super) const TITLE_MAGIC: &[u8; 8] = b"MILLPTTL";
 /// This stands for a duration, pin, reach or period that is not there.
 const ABSENT: i64 = -1;
+/// No box counts this many uses of its titles, and counting on from here cannot overflow.
+const MAX_STAMP: u64 = 1 << 62;
 
 /// The number of bytes before a segment's records.
 pub const SEGMENT_HEADER_LEN: usize = 189;
@@ -124,6 +126,10 @@ impl TitleFile {
         let checked = file.time()?;
         let last_used = file.u64()?;
         let pinned_until = file.optional_time()?;
+        let mut times = [duration, Some(checked), pinned_until].into_iter().flatten();
+        if last_used > MAX_STAMP || times.any(|time| !is_in_range(time)) {
+            return Err(FormatError::Foreign);
+        }
         let [recorded] = file.take()?;
         let notes_len = file.u32()? as usize;
         let (notes, name) = file.0.split_at_checked(notes_len).ok_or(FormatError::Short)?;
@@ -131,6 +137,11 @@ impl TitleFile {
         let identity = Identity { key, name, fingerprint, duration, recorded: recorded != 0 };
         Ok(Self { generation, identity, checked, last_used, pinned_until, notes: notes.into() })
     }
+}
+
+/// Says whether a few such times can be added up without overflow.
+pub(super) fn is_in_range(time: Micros) -> bool {
+    (-Micros::FOREVER..=Micros::FOREVER).contains(&time)
 }
 
 /// Builds a file: its magic and version, the fields, and a CRC-32 of all that.

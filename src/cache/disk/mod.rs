@@ -133,8 +133,9 @@ pub enum Done {
     TableRead(Generation, Option<Vec<table::Entry>>),
     Written(SegmentId, Generation, Place),
     NotWritten(SegmentId),
-    /// What has been written could not be made safe from a power cut.
-    NotCommitted,
+    /// What has been written could not be made safe from a power cut. That is tried again, but these
+    /// segments are lost.
+    NotCommitted(Vec<SegmentId>),
     Summarised {
         title: Generation,
         changes: u64,

@@ -57,7 +57,9 @@ impl Reads {
 
     /// Counts one more check against the oldest read. The others may only be waiting their turn.
     pub fn check(&mut self) {
-        if let Some((_, checks)) = self.pending.front_mut() {
+        // A table in format 1 is thousands of reads in one, and no viewer waits long for it.
+        let mut media = self.pending.iter_mut().filter(|(it, _)| !matches!(it, Subject::Table(_)));
+        if let Some((_, checks)) = media.next() {
             *checks += 1;
             self.is_stuck |= *checks > MAX_READ_CHECKS;
         }

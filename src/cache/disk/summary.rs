@@ -6,7 +6,7 @@ use std::collections::{BTreeMap, HashMap};
 use serde::{Deserialize, Serialize};
 
 use super::file_cost;
-use super::format::{FormatError, Reader, TITLE_MAGIC, TitleFile, Writer};
+use super::format::{FormatError, Reader, TITLE_MAGIC, TitleFile, Writer, is_in_range};
 use super::table::Entry;
 use crate::cache::inventory::{self, CachedPrefix, Span};
 use crate::cache::layers::{BASE_LAYER, LAYERS, UPPER_LAYER};
@@ -240,10 +240,5 @@ fn read_size(file: &mut Reader<'_>) -> Result<u64, FormatError> {
 }
 
 fn read_position(file: &mut Reader<'_>) -> Result<Micros, FormatError> {
-    let time = file.time()?;
-    if (-Micros::FOREVER..=Micros::FOREVER).contains(&time) {
-        Ok(time)
-    } else {
-        Err(FormatError::Foreign)
-    }
+    Some(file.time()?).filter(|&time| is_in_range(time)).ok_or(FormatError::Foreign)
 }

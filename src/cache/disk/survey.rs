@@ -27,6 +27,8 @@ pub(super) struct Survey {
     pub table_len: u64,
     /// The length of each media file, by its number.
     pub media_files: BTreeMap<u64, u64>,
+    /// The start of the media file after the last one that has lost a segment, or else zero.
+    pub end_of_missing: u64,
     /// The files of format 1 that are damaged, or whose segments have been evicted.
     pub useless_files: Vec<PathBuf>,
     /// What the operator should hear of.
@@ -59,8 +61,14 @@ impl Survey {
             Address::Packed(address) => {
                 superseded.insert(entry.serial);
                 let len = entry.place.stored_len() as u64;
-                let file_len = survey.media_files.get(&(address / MEDIA_FILE_SPAN));
-                len == 0 || file_len >= Some(&(address % MEDIA_FILE_SPAN + len))
+                let number = address / MEDIA_FILE_SPAN;
+                let file_len = survey.media_files.get(&number);
+                let is_there = len == 0 || file_len >= Some(&(address % MEDIA_FILE_SPAN + len));
+                if !is_there {
+                    let end = (number + 1) * MEDIA_FILE_SPAN;
+                    survey.end_of_missing = survey.end_of_missing.max(end);
+                }
+                is_there
             }
         });
         let present = survey.entries.len();

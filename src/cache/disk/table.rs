@@ -6,7 +6,6 @@
 use std::collections::HashMap;
 
 use super::format::{FormatError, Reader, Writer};
-use super::layout::MEDIA_FILE_SPAN;
 use super::{Address, Block, MAX_BLOCK_LEN, Place};
 use crate::cache::SegmentMeta;
 
@@ -16,6 +15,8 @@ const VERSION: u16 = 2;
 const FRAME_LEN: usize = 16;
 /// No fill or sibling makes a longer segment.
 pub(super) const MAX_SEGMENT_LEN: usize = 2 << 20;
+/// No title is ever written this much, and counting on from here cannot overflow.
+const MAX_ADDRESS: u64 = 1 << 62;
 
 const REMOVED: u8 = 0;
 const PACKED: u8 = 1;
@@ -129,7 +130,7 @@ fn decode(generation: u64, bytes: &[u8]) -> Result<(Change, usize), FormatError>
     }
     let meta = file.meta()?;
     let address = match (kind, file.u64()?) {
-        (PACKED, address) if address < u64::MAX - MEDIA_FILE_SPAN => Address::Packed(address),
+        (PACKED, address) if address < MAX_ADDRESS => Address::Packed(address),
         (IN_OWN_FILE, _) => Address::OwnFile,
         _ => return Err(FormatError::Foreign),
     };

@@ -207,6 +207,9 @@ impl DiskTier {
 
     pub fn delete_uncounted(&mut self, title: &mut Title, serial: u64, place: Place) {
         title.table.note_change();
+        if !title.is_table_loaded() {
+            title.table.deleted.insert(serial);
+        }
         self.write(Write::DeleteSegment(extent(title, serial, place)));
     }
 

@@ -19,6 +19,7 @@ use super::survey::Survey;
 use super::table::{self, Entry};
 use super::uncached::ALIGNMENT;
 use super::{Address, Extent, FileName, Medium, Place, Step, StoredTitle, Summary, TitleFile};
+use crate::cache::SegmentId;
 
 /// A table's file is written anew once it has doubled, and grown by this much more.
 const TABLE_SLACK: u64 = 1 << 20;
@@ -32,6 +33,9 @@ pub(super) struct TitleWriter {
     /// Otherwise each segment gets a media file to itself, which can be deleted when it is evicted.
     shares_files: bool,
     next_address: Option<u64>,
+    /// Where the segments end that the table has listed, but that a missing or shortened file has
+    /// lost. The cache may still ask for them to be deleted, so no other segment may go there.
+    end_of_missing: u64,
     /// The length at which the table's file is next written anew.
     max_table_len: Option<u64>,
     changes: Changes,
@@ -45,6 +49,10 @@ struct Changes {
     has_new_file: bool,
     media_files: BTreeSet<u64>,
     media_bytes: u64,
+    /// The segments that have been appended since the media was last synced.
+    unsynced: Vec<SegmentId>,
+    /// The segments whose sync has failed, until the cache has been told of them.
+    lost: Vec<SegmentId>,
     entries: Vec<u8>,
     title_file: Option<Vec<u8>>,
     freed: Vec<Extent>,
@@ -58,14 +66,25 @@ impl TitleWriter {
             generation,
             shares_files,
             next_address: None,
+            end_of_missing: 0,
             max_table_len: None,
             changes: Changes::default(),
         }
     }
 
     pub fn has_changes(&self) -> bool {
-        let Changes { media_files, entries, title_file, freed, .. } = &self.changes;
-        !(media_files.is_empty() && entries.is_empty() && title_file.is_none() && freed.is_empty())
+        let Changes { media_files, lost, entries, title_file, freed, .. } = &self.changes;
+        let has_media = !media_files.is_empty() || !lost.is_empty();
+        has_media || !entries.is_empty() || title_file.is_some() || !freed.is_empty()
+    }
+
+    /// Says whether a new writer could take over, with no more than what the files say.
+    pub fn can_be_forgotten(&self) -> bool {
+        !self.has_changes() && self.end_of_missing == 0
+    }
+
+    pub fn take_lost(&mut self) -> Vec<SegmentId> {
+        std::mem::take(&mut self.changes.lost)
     }
 
     pub fn uncommitted_bytes(&self) -> u64 {
@@ -76,10 +95,12 @@ impl TitleWriter {
     pub fn append(
         &mut self,
         steps: &mut Steps<impl Medium>,
+        id: SegmentId,
         records: &[u8],
     ) -> io::Result<Address> {
         self.create_folder(steps)?;
-        let mut address = self.next_address.map_or_else(|| self.find_end(steps), Ok)?;
+        let next_address = self.next_address.map_or_else(|| self.find_end(steps), Ok)?;
+        let mut address = next_address.max(self.end_of_missing);
         if records.is_empty() {
             return Ok(Address::Packed(address));
         }
@@ -102,6 +123,7 @@ impl TitleWriter {
             return Err(error);
         }
         self.changes.media_files.insert(number);
+        self.changes.unsynced.push(id);
         self.changes.media_bytes += records.len() as u64;
         Ok(Address::Packed(address))
     }
@@ -173,11 +195,17 @@ impl TitleWriter {
             match steps.take(&self.paths.media(number), Step::Sync) {
                 // No later try would bring the file back, and reading its segments shows the loss.
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {}
-                outcome => outcome?,
+                Err(error) => {
+                    // Linux reports a failed write once. The next sync succeeds without the bytes.
+                    changes.lost.append(&mut changes.unsynced);
+                    return Err(error);
+                }
+                Ok(()) => {}
             }
             changes.media_files.remove(&number);
         }
         changes.media_bytes = 0;
+        changes.unsynced.clear();
         if changes.has_new_file {
             steps.take(&self.paths.folder, Step::Sync)?;
             changes.has_new_file = false;
@@ -214,9 +242,8 @@ impl TitleWriter {
         Ok(())
     }
 
-    /// Returns the first address after all that the title's media files have. If one of them has been
-    /// cut short, the table must first stop listing the segments whose addresses will be used again.
-    fn find_end(&self, steps: &mut Steps<impl Medium>) -> io::Result<u64> {
+    /// Returns the first address after all that the title's media files have.
+    fn find_end(&mut self, steps: &mut Steps<impl Medium>) -> io::Result<u64> {
         let mut survey = Survey::of(&self.paths, self.generation)?;
         self.tidy(steps, &mut survey)?;
         let ends = survey
@@ -252,7 +279,8 @@ impl TitleWriter {
     }
 
     /// Makes the files agree with a survey. There must be no new segment that waits for a commit.
-    fn tidy(&self, steps: &mut Steps<impl Medium>, survey: &mut Survey) -> io::Result<()> {
+    fn tidy(&mut self, steps: &mut Steps<impl Medium>, survey: &mut Survey) -> io::Result<()> {
+        self.end_of_missing = self.end_of_missing.max(survey.end_of_missing);
         // These go first, because only the old table says that some of them have been evicted.
         for path in &survey.useless_files {
             steps.take(path, Step::RemoveFile)?;

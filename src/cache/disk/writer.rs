@@ -30,28 +30,43 @@ const MAX_UNCOMMITTED_BYTES: u64 = 16 << 20;
 pub struct FolderWriter<M> {
     layout: Layout,
     steps: Steps<M>,
-    takes_large_files: bool,
-    /// The titles that have been written to since they were last summarised.
-    titles: HashMap<u64, TitleWriter>,
+    titles: Titles,
     /// What is to be committed when, the soonest first.
-    commits: VecDeque<(Instant, Subject)>,
+    commits: VecDeque<(Instant, Commit)>,
     /// A title has been deleted, and a power cut could still bring it back.
     is_root_changed: bool,
 }
 
+/// The writers of the titles that have been written to since they were last summarised.
+#[derive(Debug)]
+struct Titles {
+    layout: Layout,
+    shares_files: bool,
+    writers: HashMap<u64, TitleWriter>,
+}
+
+impl Titles {
+    fn writer(&mut self, generation: u64) -> &mut TitleWriter {
+        let new = || TitleWriter::new(self.layout.clone(), generation, self.shares_files);
+        self.writers.entry(generation).or_insert_with(new)
+    }
+}
+
+/// What a commit covers.
 #[derive(Clone, Copy, Debug)]
-enum Subject {
+enum Commit {
     Title { generation: u64 },
     Root,
 }
 
 impl<M: Medium> FolderWriter<M> {
     pub fn new(folder: &Folder, mut medium: M) -> Self {
+        let layout = folder.layout.clone();
+        let shares_files = medium.takes_large_files(&layout.root);
         Self {
-            layout: folder.layout.clone(),
-            takes_large_files: medium.takes_large_files(&folder.layout.root),
+            titles: Titles { layout: layout.clone(), shares_files, writers: HashMap::new() },
+            layout,
             steps: Steps(medium),
-            titles: HashMap::new(),
             commits: VecDeque::new(),
             is_root_changed: false,
         }
@@ -73,10 +88,10 @@ impl<M: Medium> FolderWriter<M> {
                 };
             }
             Write::Summarise { title, file, changes } => {
-                let mut writer = self.take_title(title.number);
+                let writer = self.titles.writer(title.number);
                 let (summary, outcome) = writer.summarise(&mut self.steps, *file);
-                if writer.has_changes() {
-                    self.titles.insert(title.number, writer);
+                if writer.can_be_forgotten() {
+                    self.titles.writers.remove(&title.number);
                 }
                 let summary = summary.map(Box::new);
                 return (Some(Done::Summarised { title, changes, summary }), outcome);
@@ -105,7 +120,7 @@ impl<M: Medium> FolderWriter<M> {
             Write::Purges(all) => self
                 .commit_root()
                 .and_then(|()| self.steps.replace(&self.layout.purges(), &purges::encode(&all))),
-            Write::Commit => return failure_of_commit(self.commit_all(now)),
+            Write::Commit => return self.commit_all(now),
         };
         (None, outcome)
     }
@@ -117,26 +132,38 @@ impl<M: Medium> FolderWriter<M> {
 
     /// Makes the oldest waiting changes safe from a power cut. If that fails, it is tried again.
     pub fn commit_next(&mut self, now: Instant) -> (Option<Done>, io::Result<()>) {
-        let Some((_, subject)) = self.commits.pop_front() else { return (None, Ok(())) };
-        let outcome = match subject {
-            Subject::Title { generation } => match self.titles.get_mut(&generation) {
-                Some(title) => title.commit(&mut self.steps),
-                None => Ok(()),
-            },
-            Subject::Root => self.commit_root(),
-        };
-        if outcome.is_err() {
-            self.commits.push_back((now + COMMIT_AFTER, subject));
-        }
-        failure_of_commit(outcome)
+        self.commit_oldest(now, 1)
     }
 
-    fn commit_all(&mut self, now: Instant) -> io::Result<()> {
+    fn commit_all(&mut self, now: Instant) -> (Option<Done>, io::Result<()>) {
+        self.commit_oldest(now, self.commits.len())
+    }
+
+    fn commit_oldest(&mut self, now: Instant, count: usize) -> (Option<Done>, io::Result<()>) {
         let mut outcome = Ok(());
-        for _ in 0..self.commits.len() {
-            outcome = outcome.and(self.commit_next(now).1);
+        let mut lost = Vec::new();
+        for _ in 0..count {
+            let Some((_, commit)) = self.commits.pop_front() else { break };
+            let result = match commit {
+                Commit::Title { generation } => match self.titles.writers.get_mut(&generation) {
+                    Some(title) => {
+                        let result = title.commit(&mut self.steps);
+                        lost.extend(title.take_lost());
+                        result
+                    }
+                    None => Ok(()),
+                },
+                Commit::Root => self.commit_root(),
+            };
+            if result.is_err() {
+                self.commits.push_back((now + COMMIT_AFTER, commit));
+            }
+            outcome = outcome.and(result);
         }
-        outcome
+        if !lost.is_empty() {
+            outcome = outcome.and(Err(io::Error::other("the disk has lost a write")));
+        }
+        (outcome.is_err().then_some(Done::NotCommitted(lost)), outcome)
     }
 
     fn commit_root(&mut self) -> io::Result<()> {
@@ -156,12 +183,15 @@ impl<M: Medium> FolderWriter<M> {
         records: &[u8],
     ) -> io::Result<Place> {
         let (writer, steps) = self.change_title(now, title.number);
-        let address = match writer.append(steps, records) {
+        let address = match writer.append(steps, id, records) {
             // What has been evicted to make room gives its space back only at a commit.
             Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                let _ = self.commit_all(now);
+                // The commits that are on the schedule report a failure.
+                for title in self.titles.writers.values_mut() {
+                    let _ = title.commit(&mut self.steps);
+                }
                 let (writer, steps) = self.change_title(now, title.number);
-                writer.append(steps, records)?
+                writer.append(steps, id, records)?
             }
             other => other?,
         };
@@ -193,9 +223,9 @@ impl<M: Medium> FolderWriter<M> {
     }
 
     fn delete_title(&mut self, now: Instant, generation: u64) -> io::Result<()> {
-        self.titles.remove(&generation);
+        self.titles.writers.remove(&generation);
         if !std::mem::replace(&mut self.is_root_changed, true) {
-            self.commits.push_back((now + COMMIT_AFTER, Subject::Root));
+            self.commits.push_back((now + COMMIT_AFTER, Commit::Root));
         }
         // Without this file, whatever an interruption leaves is deleted at the next start.
         let paths = self.layout.title(generation);
@@ -205,20 +235,10 @@ impl<M: Medium> FolderWriter<M> {
 
     /// Returns a title's writer for a change, and makes sure that a commit will follow.
     fn change_title(&mut self, now: Instant, generation: u64) -> (&mut TitleWriter, &mut Steps<M>) {
-        let new = || TitleWriter::new(self.layout.clone(), generation, self.takes_large_files);
-        let title = self.titles.entry(generation).or_insert_with(new);
+        let title = self.titles.writer(generation);
         if !title.has_changes() {
-            self.commits.push_back((now + COMMIT_AFTER, Subject::Title { generation }));
+            self.commits.push_back((now + COMMIT_AFTER, Commit::Title { generation }));
         }
         (title, &mut self.steps)
     }
-
-    fn take_title(&mut self, generation: u64) -> TitleWriter {
-        let new = || TitleWriter::new(self.layout.clone(), generation, self.takes_large_files);
-        self.titles.remove(&generation).unwrap_or_else(new)
-    }
-}
-
-fn failure_of_commit(outcome: io::Result<()>) -> (Option<Done>, io::Result<()>) {
-    (outcome.is_err().then_some(Done::NotCommitted), outcome)
 }

@@ -20,6 +20,8 @@ use crate::daemon::supervisor::{self, Vital};
 use crate::metrics::Metrics;
 
 const READ_THREADS: usize = 4;
+/// A table can take minutes on a slow disk, so the other threads are kept for viewers' media.
+const MAX_TABLE_READS: usize = 2;
 const MIN_WARNING_INTERVAL: Duration = Duration::from_secs(60);
 const LOOK_AT_READS_EVERY: Duration = Duration::from_millis(2);
 
@@ -62,6 +64,26 @@ struct ReadQueue {
     waiting: VecDeque<(u64, Read)>,
     unfinished: BTreeSet<u64>,
     last_number: u64,
+    /// The numbers of the reads of tables that have been begun and are not finished.
+    table_reads: BTreeSet<u64>,
+}
+
+impl ReadQueue {
+    fn begin_next(&mut self) -> Option<(u64, Read)> {
+        let is_table = |read: &Read| matches!(read, Read::Table(_));
+        let takes_table = self.table_reads.len() < MAX_TABLE_READS;
+        let place = self.waiting.iter().position(|(_, read)| takes_table || !is_table(read))?;
+        let (number, read) = self.waiting.remove(place)?;
+        if is_table(&read) {
+            self.table_reads.insert(number);
+        }
+        Some((number, read))
+    }
+
+    fn finish(&mut self, number: u64) {
+        self.unfinished.remove(&number);
+        self.table_reads.remove(&number);
+    }
 }
 
 impl DiskThreads {
@@ -175,10 +197,10 @@ impl Worker {
     fn next_read(&self, finished: Option<u64>) -> (u64, Read) {
         let mut queue = self.reads();
         if let Some(number) = finished {
-            queue.unfinished.remove(&number);
+            queue.finish(number);
         }
         loop {
-            if let Some(next) = queue.waiting.pop_front() {
+            if let Some(next) = queue.begin_next() {
                 return next;
             }
             queue = self.has_reads.wait(queue).unwrap_or_else(PoisonError::into_inner);

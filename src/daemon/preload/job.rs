@@ -152,7 +152,7 @@ impl<'a> Job<'a> {
         let (key, tracks) = self.await_description(attempt).await?;
         self.key = key;
         self.tracks = tracks;
-        self.await_table().await;
+        self.await_table().await?;
         let at_start = self.look_at_cache()?;
         let is_second_look = at_start.is_provisional() && at_start.score > Micros::ZERO;
         let fetched_before = self.ticket.report.borrow().origin_bytes;
@@ -256,12 +256,22 @@ impl<'a> Job<'a> {
     }
 
     /// Waits while the title's table is being read from the disk.
-    async fn await_table(&self) {
+    async fn await_table(&self) -> Result<(), Failure> {
         let is_coming =
             |cache: &Cache| cache.id_of(&self.key).is_some_and(|id| cache.is_table_coming(id));
         while is_coming(&self.env.host.engine.borrow().cache) {
+            if self.ticket.cancelled.get() {
+                return Err(Failure::Cancelled);
+            }
             sleep(TICK / 10).await;
         }
+        Ok(())
+    }
+
+    fn prefix(&self) -> Prefix {
+        let cache = &self.env.host.engine.borrow().cache;
+        let title = cache.find(&self.key);
+        title.map(|title| Prefix::of(cache, title, self.tracks)).unwrap_or_default()
     }
 
     /// Looks at what the cache has, and brings the report and the pin up to date.
@@ -269,10 +279,7 @@ impl<'a> Job<'a> {
         if self.ticket.cancelled.get() {
             return Err(Failure::Cancelled);
         }
-        let prefix = self.env.host.engine.with(|engine| {
-            let title = engine.cache.find(&self.key);
-            title.map(|title| Prefix::of(&engine.cache, title, self.tracks)).unwrap_or_default()
-        });
+        let prefix = self.prefix();
         self.progress.update(&prefix)?;
         self.ticket.pin_before.set(self.progress.pin_before);
 
@@ -309,11 +316,17 @@ impl<'a> Job<'a> {
             sleep(TICK / 10).await;
         }
         self.settle_pin(outcome.is_ok());
-        if outcome.is_ok() && timeout(SAVING_TIME, engine.commit()).await != Ok(true) {
+        outcome?;
+        let is_committed = timeout(SAVING_TIME, engine.commit()).await == Ok(true);
+        // Word of a write that the disk has lost may still be on its way to the cache.
+        sleep(TICK / 10).await;
+        // A viewer's need for RAM may also have cost a segment while it waited for the disk.
+        let is_whole = self.progress.is_done(&self.prefix());
+        if !is_committed || !is_whole || engine.borrow().cache.is_pin_unwritten(&self.key) {
             self.settle_pin(false);
             return Err(Failure::NotSaved);
         }
-        outcome
+        Ok(())
     }
 
     /// Saves the pin. A preload that has failed leaves what it has fetched, but not pinned.

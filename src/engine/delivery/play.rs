@@ -84,7 +84,8 @@ pub(super) fn prepare(
     if !request.plain {
         return from_origin("it is not for the title as it is");
     }
-    if !delivery.title(cx).is_table_loaded() && !delivery.demand.is_fed_from_cache() {
+    let is_resuming = request.start == Start::Here && delivery.demand.is_fed_from_cache();
+    if !delivery.title(cx).is_table_loaded() && !is_resuming {
         return from_origin("the title's table of segments is not loaded");
     }
     let facts = delivery.facts_for(cx, request);

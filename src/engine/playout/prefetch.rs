@@ -6,7 +6,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::cursor::Cursor;
-use crate::cache::{BlockHold, Cache, SegmentHold, SegmentId, TitleId};
+use crate::cache::{BlockHold, Cache, Segment, SegmentHold, SegmentId, TitleId};
 use crate::clock::Instant;
 use crate::engine::look_ahead::{SegmentChain, Step};
 use crate::wire::Micros;
@@ -70,6 +70,7 @@ impl Prefetcher {
         let mut holds = Vec::new();
         let mut unverified = Vec::new();
         let mut splice_point = cursor.splice_point.id;
+        let mut position = cursor.splice_point.position;
         let mut distance = -cursor.progress.sent.max(Micros::ZERO);
         let mut bytes = 0;
         for _ in 0..MAX_STEPS {
@@ -80,6 +81,7 @@ impl Prefetcher {
                 Step::Segment(id, segment) => {
                     let is_near = distance <= HOLD_AHEAD && (holds.len() < 2 || bytes <= max_bytes);
                     splice_point = segment.meta.to.id;
+                    position = segment.meta.to.position;
                     distance += segment.meta.sent;
                     bytes += segment.stored_len() as u64;
                     if is_near {
@@ -89,7 +91,15 @@ impl Prefetcher {
                     }
                 }
                 Step::GapSkip { to, .. } => splice_point = to.id,
-                Step::End(..) | Step::Gap => break,
+                Step::End(..) => break,
+                Step::Gap => {
+                    // Damage is seldom alone, and the origin should not stop before the last of it.
+                    let beyond = cache.title(chain.title).starting_in(position, position + horizon);
+                    let is_unverified =
+                        |&id: &_| cache.segment(id).is_some_and(Segment::is_unverified);
+                    unverified.extend(beyond.filter(is_unverified));
+                    break;
+                }
             }
         }
         // All are held first, so that making room for one does not evict the next.

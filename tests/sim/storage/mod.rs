@@ -1,6 +1,8 @@
 //! Titles that do not fit in RAM, restarts, and disks that misbehave.
 
+mod bench;
 mod blocks;
+mod mishaps;
 mod power_cuts;
 mod tables;
 
@@ -110,13 +112,14 @@ fn damaged_files_are_dropped_and_fetched_again() {
         |segment| segment.flip_bit(segment.len() - 1),
         |segment| drop(fs::remove_file(segment.location().0)),
     ];
-    for (damage, restart) in
-        damages.into_iter().flat_map(|damage| [(damage, false), (damage, true)])
-    {
+    let cases = damages.into_iter().flat_map(|damage| [(damage, false), (damage, true)]);
+    for ((damage, restart), includes_start) in cases.flat_map(|it| [(it, false), (it, true)]) {
         let mut world = big(1 << 30);
         world.watch_all(Via::Udp);
         world.disk().commit();
-        for segment in world.disk().segments().iter().filter(|it| it.len() > 10_000).step_by(20) {
+        let segments = world.disk().segments();
+        let large = segments.iter().filter(|it| it.len() > 10_000);
+        for segment in large.skip(usize::from(!includes_start)).step_by(20) {
             damage(segment);
         }
         if restart {
@@ -131,9 +134,30 @@ fn damaged_files_are_dropped_and_fetched_again() {
         // What is still in RAM hides the damage to its file until it has been evicted.
         world.restart(true);
         world.watch(Via::Udp, START, None);
-        // That play began at the origin, so it takes another to read the first segment.
-        world.confirm().confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
+        if includes_start {
+            // That play began at the origin, so it takes another to read the first segment.
+            world.confirm();
+        }
+        world.confirm().watch_all(Via::Udp).assert_was(Hit, 0.3);
     }
+}
+
+#[test]
+fn damaged_segments_that_follow_each_other_are_all_found_in_time() {
+    let mut world = big(1 << 30);
+    world.watch_all(Via::Udp);
+    world.restart(true);
+    let starts_within = |segment: &StoredSegment, from: f64, to: f64| {
+        (secs(from)..secs(to)).contains(&segment.entry.meta.from.position)
+    };
+    for segment in world.disk().segments() {
+        // The first handover shows that the origin seeks, so the second comes just in time.
+        if starts_within(&segment, 20.0, 21.0) || starts_within(&segment, 60.0, 64.0) {
+            segment.erase_from(0);
+        }
+    }
+    world.confirm().watch_all(Via::Udp).assert_was(Partial, 20.0);
+    world.watch_all(Via::Udp).assert_was(Hit, 0.3);
 }
 
 #[test]

@@ -1,6 +1,6 @@
 //! Titles whose tables of segments are only on the disk.
 
-use millpond::cache::{Cache, Coverage, Tiers, TitleKey};
+use millpond::cache::{Cache, Coverage, Kind, Need, SegmentMeta, SplicePoint, Tiers, TitleKey};
 use millpond::config::{Layering, Policy};
 use millpond::metrics::PlayResult::{Hit, Miss, Partial};
 
@@ -124,6 +124,44 @@ fn titles_that_are_not_loaded_are_evicted_in_their_turn_and_pins_are_not() {
 }
 
 #[test]
+fn a_table_that_is_slow_to_read_costs_no_other_title_anything() {
+    let mut world = World::with_tiers(Recipe::seconds(60).film(), TIERS);
+    for name in ["watched", "slow"] {
+        watch(&mut world, name);
+    }
+    world.restart(true);
+    let used = world.engine.cache.used().disk;
+    let viewer = start(&mut world, "watched");
+
+    world.disk().table_time = Some(secs(20.0));
+    start(&mut world, "slow");
+
+    world.play_to_end(viewer);
+    world.leave(viewer).assert_plays(&world.title, START);
+    assert!(world.cost(viewer) < 1.5, "it cost {} s", world.cost(viewer));
+    assert_eq!(world.engine.cache.used().disk, used);
+}
+
+#[test]
+fn a_table_that_does_not_fit_the_index_is_passed_over_when_the_disk_is_full() {
+    let mut world = World::with_tiers(Recipe::seconds(120).film(), TIERS);
+    watch(&mut world, "long");
+    let long = loaded(&world);
+    world.title = Recipe::seconds(20).film().into();
+    watch(&mut world, "short");
+    world.restart_with(Tiers { disk: world.engine.cache.used().disk, ..TIERS });
+    world.engine.cache.set_policy(Policy::Lru, Layering::Oioo, false);
+    world.limit_index(long / 2);
+
+    world.title = Recipe::seconds(10).film().into();
+    watch(&mut world, "new");
+    world.idle(5);
+    world.crash();
+
+    assert!(["long", "new"].iter().all(|name| coverage(&world.engine.cache, name).complete));
+}
+
+#[test]
 fn a_smaller_disk_is_met_although_no_table_is_loaded() {
     let mut world = World::with_tiers(Recipe::seconds(30).film(), TIERS);
     for name in ["a", "b", "c", "d"] {
@@ -210,4 +248,60 @@ fn a_gap_beyond_what_a_crowded_index_has_kept_is_closed_in_time() {
     }
     world.restart(true);
     assert!(["0", "1", "2"].iter().all(|name| coverage(&world.engine.cache, name).complete));
+}
+
+/// Has the first title's viewer get so far that the index has only a window of its table.
+fn narrowed() -> (World, Id) {
+    let (mut world, _) = crowded();
+    let [viewer, ..] = ["0", "1", "2"].map(|name| start(&mut world, name));
+    world.run(secs(60.0));
+    let cache = &world.engine.cache;
+    assert!(!cache.find(&key(cache, "0")).unwrap().is_table_loaded());
+    (world, viewer)
+}
+
+#[test]
+fn no_segment_is_begun_where_one_starts_that_is_outside_the_index() {
+    let (mut world, _) = narrowed();
+    let cache = &mut world.engine.cache;
+    let id = cache.id_of(&key(cache, "0")).unwrap();
+    let in_window = cache.title(id).starting_in(START, secs(800.0));
+    let edge = in_window.last().map(|last| cache.segment(last).unwrap().meta).unwrap();
+
+    for from in [SplicePoint::START, edge.to] {
+        let meta = SegmentMeta::empty(edge.track, Kind::Media { random_access: true }, from);
+        assert!(cache.begin(id, meta, Need::Vital).is_err());
+    }
+}
+
+#[test]
+fn a_segment_that_is_deleted_from_a_window_does_not_come_back_with_the_table() {
+    let (mut world, _) = narrowed();
+    world.limit_index(100_000);
+    let cache = &mut world.engine.cache;
+    let id = cache.id_of(&key(cache, "0")).unwrap();
+    let before = cache.title(id).segment_count();
+    cache.remove(cache.title(id).starting_in(START, secs(800.0)).last().unwrap());
+    let used = cache.used().disk;
+
+    cache.request_table(id);
+    world.disk.as_mut().unwrap().serve(cache, world.now);
+
+    assert!(cache.title(id).is_table_loaded());
+    assert_eq!((cache.title(id).segment_count(), cache.used().disk), (before - 1, used));
+}
+
+#[test]
+fn a_seek_in_a_title_whose_table_cannot_be_made_whole_goes_to_the_origin_and_costs_no_segment() {
+    let (mut world, viewer) = narrowed();
+    let used = world.engine.cache.used().disk;
+    world.limit_index(loaded(&world) + 10);
+
+    world.pause(viewer);
+    world.play(viewer, secs(100.0));
+    world.play_to_end(viewer);
+
+    world.leave(viewer).assert_plays(&world.title, secs(100.0));
+    assert!(world.cost(viewer) > 799.0, "it cost {} s", world.cost(viewer));
+    assert_eq!(world.engine.cache.used().disk, used);
 }

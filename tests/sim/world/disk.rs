@@ -5,6 +5,8 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use millpond::cache::Cache;
 use millpond::cache::disk::{
@@ -18,12 +20,16 @@ use super::Micros;
 pub struct Disk {
     dir: TempDir,
     folder: Folder,
-    writer: FolderWriter<Unsynced>,
+    writer: FolderWriter<Fickle>,
+    fails_sync: Arc<AtomicBool>,
     /// After this many more jobs it stops answering.
     pub jobs_left: usize,
     /// How long each read takes, one after the other.
     pub read_time: Micros,
     reads: VecDeque<(Instant, Read)>,
+    /// How long the read of a table takes, beside the other reads.
+    pub table_time: Option<Micros>,
+    table_reads: VecDeque<(Instant, Read)>,
     pub blocks_read: usize,
     pub tables_read: usize,
 }
@@ -37,6 +43,24 @@ impl Medium for Unsynced {
             Step::Sync => fs::metadata(path).map(drop),
             _ => FileSystem.apply(path, step),
         }
+    }
+
+    fn takes_large_files(&mut self, _: &Path) -> bool {
+        true
+    }
+}
+
+/// The same, but it can be told to lose a media file's bytes at its next sync, as Linux may.
+struct Fickle(Arc<AtomicBool>);
+
+impl Medium for Fickle {
+    fn apply(&mut self, path: &Path, step: Step<'_>) -> io::Result<()> {
+        let is_media = path.file_name().unwrap().to_string_lossy().starts_with("media");
+        if is_media && matches!(step, Step::Sync) && self.0.swap(false, SeqCst) {
+            fs::write(path, vec![0; fs::metadata(path)?.len() as usize])?;
+            return Err(io::Error::other("a write has failed"));
+        }
+        Unsynced.apply(path, step)
     }
 
     fn takes_large_files(&mut self, _: &Path) -> bool {
@@ -63,13 +87,17 @@ impl Disk {
 
     fn within(dir: TempDir) -> Self {
         let folder = Folder::open(dir.path()).unwrap();
+        let fails_sync = Arc::<AtomicBool>::default();
         Self {
-            writer: FolderWriter::new(&folder, Unsynced),
+            writer: FolderWriter::new(&folder, Fickle(fails_sync.clone())),
+            fails_sync,
             folder,
             dir,
             jobs_left: usize::MAX,
             read_time: Micros::ZERO,
             reads: VecDeque::new(),
+            table_time: None,
+            table_reads: VecDeque::new(),
             blocks_read: 0,
             tables_read: 0,
         }
@@ -88,7 +116,8 @@ impl Disk {
 
     /// Starts a cache on the disk. What the last one had not committed is lost.
     pub fn load(&mut self, cache: &mut Cache) {
-        self.writer = FolderWriter::new(&self.folder, Unsynced);
+        self.writer = FolderWriter::new(&self.folder, Fickle(self.fails_sync.clone()));
+        self.table_reads.clear();
         self.reads.clear();
         for done in self.folder.load_lists() {
             cache.handle_done(done.unwrap());
@@ -98,6 +127,10 @@ impl Disk {
                 cache.handle_done(Done::Found(found.into()));
             }
         }
+    }
+
+    pub fn fail_next_sync(&mut self) {
+        self.fails_sync.store(true, SeqCst);
     }
 
     pub fn commit(&mut self) {
@@ -121,7 +154,9 @@ impl Disk {
 
     pub fn serve(&mut self, cache: &mut Cache, now: Instant) {
         while self.jobs_left > 0 {
-            let done = if let Some((_, read)) = self.reads.pop_front_if(|(due, _)| *due <= now) {
+            let is_due = |(due, _): &mut (Instant, Read)| *due <= now;
+            let read = self.table_reads.pop_front_if(is_due);
+            let done = if let Some((_, read)) = read.or_else(|| self.reads.pop_front_if(is_due)) {
                 self.blocks_read += usize::from(matches!(read, Read::Block { .. }));
                 self.tables_read += usize::from(matches!(read, Read::Table(_)));
                 Some(self.folder.perform(read, drop))
@@ -130,6 +165,10 @@ impl Disk {
             } else {
                 match cache.poll_job() {
                     Some(Job::Write(write)) => self.writer.perform(now, write).0,
+                    Some(Job::Read(read @ Read::Table(_))) if let Some(time) = self.table_time => {
+                        self.table_reads.push_back((now + time, read));
+                        continue;
+                    }
                     Some(Job::Read(read)) => {
                         let start = self.reads.back().map_or(now, |&(due, _)| due);
                         self.reads.push_back((start + self.read_time, read));
