@@ -10,13 +10,14 @@
 //! |---|---|---|
 //! | [`clock`], [`snapshot`] | times and state that outlast a restart in place | reads the clock |
 //! | [`wire`] | bytes to values | none |
-//! | [`metrics`], [`config`] | names and settings | reads one file |
+//! | [`metrics`], [`config`], `logbook` | names, settings and the log | reads one file, writes the log |
 //! | [`cache`] | titles, segments, the two tiers | in [`cache::disk`] alone |
 //! | [`cluster`] | who has what, and who should keep it | reads one file |
 //! | [`engine`] | for each title: its viewers, upstreams, fills and playouts | none |
 //! | [`link`] | the sockets, as a front end or an upstream sees them | none |
 //! | [`upstream`] | fetching from RTSP, DSM-CC, web servers and siblings | HTTP, for the last two |
 //! | [`frontend`] | the viewer's half of each protocol | none |
+//! | [`observe`] | what the box would save, from copies of packets | none |
 //! | [`simulate`] | replays a trace against the policies | reads one file |
 //! | [`net`] | queues, transparent sockets, rules, etcd | system calls |
 //! | `admin` | the status page, the API and its client, `/metrics` | HTTP |
@@ -35,8 +36,10 @@ mod daemon;
 pub mod engine;
 pub mod frontend;
 pub mod link;
+mod logbook;
 pub mod metrics;
 pub mod net;
+pub mod observe;
 pub mod simulate;
 pub mod snapshot;
 pub mod upstream;

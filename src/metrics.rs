@@ -150,6 +150,8 @@ pub struct Metrics {
     pub origin_bytes: IntCounter,
     pub preloaded_bytes: IntCounter,
     pub saved_bytes: IntCounter,
+    pub observed_bytes: IntCounter,
+    pub savable_bytes: IntCounter,
     pub web_bytes: IntCounter,
     pub web_unplayed_bytes: IntCounter,
     pub plays: Labelled<PlayResult>,
@@ -202,6 +204,14 @@ impl Default for Metrics {
             saved_bytes: new.counter(
                 "saved_bytes_total",
                 "Media bytes sent to viewers beyond those fetched while they watched.",
+            ),
+            observed_bytes: new.counter(
+                "observed_bytes_total",
+                "Media bytes seen on their way to viewers, while the box only observes.",
+            ),
+            savable_bytes: new.counter(
+                "savable_bytes_total",
+                "The part of those that caching would have saved, by estimate.",
             ),
             web_bytes: new.counter("web_bytes_total", "Bytes of files received from web servers."),
             web_unplayed_bytes: new.counter(

@@ -16,6 +16,12 @@ pub struct Status {
     pub intercepting: bool,
     #[serde(default)]
     pub draining: bool,
+    /// It is there while the box only observes.
+    #[serde(default)]
+    pub observation: Option<Observation>,
+    /// It is there while a change of the settings waits to be confirmed.
+    #[serde(default)]
+    pub trial_seconds_left: Option<u64>,
     pub reload_refused: bool,
     pub restart_needed: Vec<String>,
     #[serde(default)]
@@ -39,6 +45,13 @@ pub struct Status {
     #[serde(default)]
     pub digest_origins: Vec<DigestOrigin>,
     pub cluster: Option<Cluster>,
+}
+
+/// What a box that only observes has seen.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Observation {
+    pub viewer_bytes: u64,
+    pub savable_bytes: u64,
 }
 
 /// An origin whose viewers could be sharing, if the box had their Digest passwords.
@@ -67,10 +80,10 @@ pub struct Drain {
     pub connection_count: usize,
 }
 
-/// The body of `POST /api/restart`.
+/// A body with nothing to say.
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
-pub struct NewRestart {}
+pub struct Empty {}
 
 /// The answer at `/api/restart`.
 #[derive(Debug, Serialize, Deserialize)]
@@ -174,11 +187,22 @@ pub struct Sample {
 }
 
 /// Which titles `GET /api/titles` lists.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Selection {
     /// The titles are ordered by their last use, and not by name.
     pub recent_first: bool,
+    /// Only titles with this in their names are listed, in either case.
+    pub search: String,
     pub offset: usize,
+    pub limit: usize,
+}
+
+/// The body of `POST /api/pin`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Pin {
+    pub id: String,
+    pub pinned: bool,
 }
 
 /// What the cache has of one title. `GET /api/titles` answers with a list of these.
@@ -270,6 +294,61 @@ pub enum PreloadState {
     Running,
     Done,
     Failed,
+}
+
+/// The configuration file. It is the answer at `/api/settings`, and the body of a check.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Settings {
+    pub text: String,
+}
+
+/// The body of `POST /api/settings`.
+#[derive(Debug, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct NewSettings {
+    pub text: String,
+    /// If this is given, the change is refused unless the file still has this text.
+    pub replaces: Option<String>,
+}
+
+/// The answer to `POST /api/settings/check`.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Checked {
+    pub mistake: Option<String>,
+    /// The findings of `millpond check --json`.
+    pub machine: Vec<serde_json::Value>,
+}
+
+/// The answer at `/api/update`.
+#[derive(Debug, Serialize)]
+pub struct Update {
+    /// The name of the image that is running.
+    pub version: String,
+    pub state: UpdateState,
+    pub message: String,
+}
+
+/// How the last update of the disk image has gone.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, strum::EnumString)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub enum UpdateState {
+    /// There has been none since the box started.
+    Idle,
+    Installing,
+    Rebooting,
+    /// The new system is running, and has yet to show that it works.
+    OnTrial,
+    Done,
+    Failed,
+    RolledBack,
+}
+
+impl UpdateState {
+    pub fn is_under_way(self) -> bool {
+        matches!(self, Self::Installing | Self::Rebooting | Self::OnTrial)
+    }
 }
 
 /// The body of every answer that is not a success.

@@ -9,10 +9,26 @@ use hyper::{Method, StatusCode};
 use super::api::Refusal;
 use crate::config::Admin;
 
+/// Whom a request is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Need {
+    /// Whoever can reach the port may make it.
+    Anyone,
+    /// It takes the token, or on a box with none, loopback.
+    Operator,
+}
+
+impl Need {
+    pub fn of(method: &Method) -> Self {
+        if method == Method::GET { Self::Anyone } else { Self::Operator }
+    }
+}
+
 /// Lets a request through, or says why not.
 pub(super) fn admit(
     settings: &Admin,
     peer: IpAddr,
+    need: Need,
     method: &Method,
     headers: &HeaderMap,
 ) -> Result<(), Refusal> {
@@ -28,12 +44,18 @@ pub(super) fn admit(
     if !has_token && !is_own_host(settings, text(header::HOST)) {
         return forbid("use the box's address, or add this host name to admin.hosts");
     }
-    if [Method::GET, Method::HEAD].contains(method) {
+    if need == Need::Anyone {
         return Ok(());
     }
-    // A browser names the page behind every such request, and ours makes no changes.
+    // A browser names the page behind every change. Only our own may make one, with the token.
     if headers.contains_key(header::ORIGIN) {
-        return forbid("a web page may not make changes");
+        let page = text(header::ORIGIN).split_once("://").map(|(_, host)| host);
+        if page != Some(text(header::HOST)) {
+            return forbid("a page from another site may not make changes");
+        }
+        if settings.token.is_none() {
+            return forbid("a web page may not make changes until admin.token is set on the box");
+        }
     }
     let media_type = text(header::CONTENT_TYPE).split(';').next().unwrap_or_default();
     match &settings.token {
@@ -85,7 +107,7 @@ mod tests {
         for &(name, value) in [("host", "192.0.2.1:9554")].iter().chain(headers) {
             map.insert(name, value.parse().unwrap());
         }
-        let verdict = admit(&settings, peer.parse().unwrap(), &method, &map);
+        let verdict = admit(&settings, peer.parse().unwrap(), Need::of(&method), &method, &map);
         verdict.map_or_else(|refusal| refusal.status.as_u16(), |()| 200)
     }
 
@@ -109,7 +131,12 @@ mod tests {
     }
 
     #[test]
-    fn a_page_cannot_make_a_change() {
+    fn only_our_own_page_can_make_a_change_and_only_with_the_token() {
+        let (own, other) = (("origin", "http://192.0.2.1:9554"), ("origin", "http://192.0.2.1"));
+        assert_eq!(status(true, "192.0.2.2", Method::POST, &[JSON, TOKEN, own]), 200);
+        assert_eq!(status(true, "192.0.2.2", Method::POST, &[JSON, own]), 401);
+        assert_eq!(status(true, "192.0.2.2", Method::POST, &[JSON, TOKEN, other]), 403);
+        assert_eq!(status(false, "::1", Method::POST, &[JSON, own]), 403);
         assert_eq!(status(false, "::1", Method::POST, &[JSON, ("origin", "null")]), 403);
         assert_eq!(status(false, "::1", Method::POST, &[("content-type", "text/plain")]), 415);
     }

@@ -1,40 +1,56 @@
 //! What each path on the admin port answers.
 
+use std::cell::Cell;
 use std::net::IpAddr;
 
-use http_body_util::{BodyExt, Full, Limited};
-use hyper::body::{Bytes, Incoming};
+use hyper::body::Incoming;
 use hyper::header::{self, HeaderValue};
 use hyper::{Method, Request, StatusCode};
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+use percent_encoding::percent_decode_str;
 
-use super::api::{NewRestart, Refusal, Selection, SetDrain};
-use super::{Backend, guard};
+use super::api::{self, Empty, MAX_LISTED, Refusal, Selection, SetDrain};
+use super::guard::{self, Need};
+use super::http::{Response, TEXT, json, read, respond};
+use super::{Backend, Maintenance};
 
-const MAX_BODY_BYTES: usize = 64 << 10;
-const TEXT: &str = "text/plain; charset=utf-8";
-/// Under this policy, a title that got into the page as markup could run and reach nothing.
-const CONTENT_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; \
-    connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'; \
-    require-trusted-types-for 'script'";
-/// The files of the status page, each with its path and media type.
-const PAGE: [(&str, &str, &str); 4] = [
-    ("/", "text/html; charset=utf-8", include_str!("page/index.html")),
+const HTML: &str = "text/html; charset=utf-8";
+const SCRIPT: &str = "text/javascript; charset=utf-8";
+/// The files of the pages, each with its path and media type.
+const PAGE: [(&str, &str, &str); 9] = [
+    ("/", HTML, include_str!("page/index.html")),
+    ("/settings", HTML, include_str!("page/settings.html")),
     ("/page.css", "text/css; charset=utf-8", include_str!("page/page.css")),
-    ("/page.js", "text/javascript; charset=utf-8", include_str!("page/page.js")),
+    ("/api.js", SCRIPT, include_str!("page/api.js")),
+    ("/elements.js", SCRIPT, include_str!("page/elements.js")),
+    ("/page.js", SCRIPT, include_str!("page/page.js")),
+    ("/settings.js", SCRIPT, include_str!("page/settings.js")),
+    ("/titles.js", SCRIPT, include_str!("page/titles.js")),
     ("/icon.svg", "image/svg+xml", include_str!("page/icon.svg")),
 ];
+/// The paths of the settings page, each with its methods. Even reading them takes the token.
+const MAINTENANCE: [(&str, &str); 6] = [
+    ("/api/settings", "GET, POST"),
+    ("/api/settings/check", "POST"),
+    ("/api/settings/keep", "POST"),
+    ("/api/log", "GET"),
+    ("/api/report", "GET"),
+    ("/api/update", "GET, PUT"),
+];
 
-type Response = hyper::Response<Full<Bytes>>;
+/// The other end of a connection.
+pub(super) struct Caller {
+    pub address: IpAddr,
+    /// It has shown the right to make a request that can take minutes.
+    pub may_take_long: Cell<bool>,
+}
 
 pub(super) async fn answer(
     backend: &impl Backend,
-    peer: IpAddr,
+    caller: &Caller,
     request: Request<Incoming>,
 ) -> Response {
     let is_api = request.uri().path().starts_with("/api/");
-    route(backend, peer, request).await.unwrap_or_else(|refusal| {
+    route(backend, caller, request).await.unwrap_or_else(|refusal| {
         let mut response = if is_api {
             json(refusal.status, &refusal)
         } else {
@@ -50,16 +66,22 @@ pub(super) async fn answer(
 
 async fn route(
     backend: &impl Backend,
-    peer: IpAddr,
+    caller: &Caller,
     request: Request<Incoming>,
 ) -> Result<Response, Refusal> {
     let (head, body) = request.into_parts();
     let path = head.uri.path();
     let ok = StatusCode::OK;
     let method = if head.method == Method::HEAD { Method::GET } else { head.method };
+    let maintenance = MAINTENANCE.iter().find(|(name, _)| *name == path);
     // These name no viewer and no title, and monitors ask for them by any host name.
     if !matches!(path, "/metrics" | "/healthz") {
-        guard::admit(&backend.config().admin, peer, &method, &head.headers)?;
+        let need = if maintenance.is_some() { Need::Operator } else { Need::of(&method) };
+        guard::admit(&backend.config().admin, caller.address, need, &method, &head.headers)?;
+    }
+    if let Some(&(_, allowed)) = maintenance {
+        caller.may_take_long.set(true);
+        return maintain(backend, method, path, body, allowed).await;
     }
     let missing = |what| Refusal::new(StatusCode::NOT_FOUND, what);
     let preload = path.strip_prefix("/api/preloads/").and_then(|id| id.parse().ok());
@@ -68,7 +90,7 @@ async fn route(
         (Method::GET, "/metrics") => {
             respond(ok, "text/plain; version=0.0.4; charset=utf-8", backend.metrics())
         }
-        (Method::GET, "/healthz") if backend.is_intercepting() => respond(ok, TEXT, "ok\n"),
+        (Method::GET, "/healthz") if backend.is_at_work() => respond(ok, TEXT, "ok\n"),
         (Method::GET, "/healthz") => {
             respond(StatusCode::SERVICE_UNAVAILABLE, TEXT, "not intercepting\n")
         }
@@ -82,6 +104,7 @@ async fn route(
             json(StatusCode::ACCEPTED, &backend.preload(read(body).await?)?)
         }
         (Method::POST, "/api/purge") => json(ok, &backend.purge(read(body).await?).await?),
+        (Method::POST, "/api/pin") => json(ok, &backend.pin(read(body).await?).await?),
         (Method::GET, "/api/drain") => json(ok, &backend.drain()),
         (Method::POST, "/api/drain") => {
             let SetDrain { draining } = read(body).await?;
@@ -90,7 +113,7 @@ async fn route(
         }
         (Method::GET, "/api/restart") => json(ok, &backend.restart()),
         (Method::POST, "/api/restart") => {
-            let NewRestart {} = read(body).await?;
+            let Empty {} = read(body).await?;
             backend.request_restart();
             json(StatusCode::ACCEPTED, &backend.restart())
         }
@@ -102,21 +125,59 @@ async fn route(
             let allowed = match path {
                 "/metrics" | "/healthz" | "/api/status" | "/api/history" | "/api/titles" => "GET",
                 "/api/preloads" | "/api/drain" | "/api/restart" => "GET, POST",
-                "/api/purge" => "POST",
+                "/api/purge" | "/api/pin" => "POST",
                 _ if preload.is_some() => "DELETE",
                 _ if file.is_some() => "GET",
                 _ => return Err(missing("try /, /metrics, /healthz or /api/status")),
             };
-            let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("use {allowed}"));
-            let mut response = json(refusal.status, &refusal);
-            response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
-            response
+            wrong_method(allowed)
         }
     })
 }
 
+async fn maintain(
+    backend: &impl Backend,
+    method: Method,
+    path: &str,
+    body: Incoming,
+    allowed: &'static str,
+) -> Result<Response, Refusal> {
+    let (ok, accepted) = (StatusCode::OK, StatusCode::ACCEPTED);
+    let maintenance = backend.maintenance();
+    Ok(match (method, path) {
+        (Method::GET, "/api/settings") => json(ok, &maintenance.settings().await?),
+        (Method::POST, "/api/settings") => {
+            json(accepted, &maintenance.apply_settings(read(body).await?).await?)
+        }
+        (Method::POST, "/api/settings/check") => {
+            let api::Settings { text } = read(body).await?;
+            json(ok, &maintenance.check_settings(text).await?)
+        }
+        (Method::POST, "/api/settings/keep") => {
+            let Empty {} = read(body).await?;
+            maintenance.keep_settings().await?;
+            json(ok, &Empty {})
+        }
+        (Method::GET, "/api/log") => json(ok, &maintenance.log().await?),
+        (Method::GET, "/api/report") => {
+            respond(ok, TEXT, maintenance.report(backend.status()).await?)
+        }
+        (Method::GET, "/api/update") => json(ok, &maintenance.update().await?),
+        (Method::PUT, "/api/update") => json(accepted, &maintenance.receive_update(body).await?),
+        _ => wrong_method(allowed),
+    })
+}
+
+fn wrong_method(allowed: &'static str) -> Response {
+    let refusal = Refusal::new(StatusCode::METHOD_NOT_ALLOWED, format!("use {allowed}"));
+    let mut response = json(refusal.status, &refusal);
+    response.headers_mut().insert(header::ALLOW, HeaderValue::from_static(allowed));
+    response
+}
+
 fn selection(query: Option<&str>) -> Result<Selection, Refusal> {
-    let mut selection = Selection::default();
+    let mut selection =
+        Selection { recent_first: false, search: String::new(), offset: 0, limit: MAX_LISTED };
     for parameter in query.unwrap_or_default().split_terminator('&') {
         match parameter.split_once('=') {
             Some(("order", order @ ("name" | "recent"))) => {
@@ -125,45 +186,19 @@ fn selection(query: Option<&str>) -> Result<Selection, Refusal> {
             Some(("offset", offset)) if let Ok(offset) = offset.parse() => {
                 selection.offset = offset
             }
+            Some(("limit", limit)) if let Ok(limit @ 1..=MAX_LISTED) = limit.parse() => {
+                selection.limit = limit
+            }
+            Some(("search", text)) => {
+                let text = text.replace('+', " ");
+                selection.search = percent_decode_str(&text).decode_utf8_lossy().into();
+            }
             _ => {
-                let wanted = "the parameters are order=name, order=recent and offset=NUMBER";
+                let wanted = "the parameters are order=name, order=recent, search=TEXT, \
+                    offset=NUMBER and limit=NUMBER, up to 200";
                 return Err(Refusal::new(StatusCode::BAD_REQUEST, wanted));
             }
         }
     }
     Ok(selection)
-}
-
-async fn read<T: DeserializeOwned>(body: Incoming) -> Result<T, Refusal> {
-    let body = Limited::new(body, MAX_BODY_BYTES).collect().await.map_err(|_| {
-        Refusal::new(StatusCode::PAYLOAD_TOO_LARGE, "the body is cut short, or over 64 KiB")
-    })?;
-    serde_json::from_slice(&body.to_bytes()).map_err(|error| {
-        // serde quotes a string that is in the wrong place, and that may be a URL with a password.
-        let said = error.to_string();
-        let said = match (said.find('"'), said.rfind('"')) {
-            (Some(first), Some(last)) => format!("{}...{}", &said[..=first], &said[last..]),
-            _ => said,
-        };
-        Refusal::new(StatusCode::BAD_REQUEST, format!("the body is not the JSON expected: {said}"))
-    })
-}
-
-fn json(status: StatusCode, value: &impl Serialize) -> Response {
-    let text = serde_json::to_string(value).expect("the API's types have no maps");
-    respond(status, "application/json", text + "\n")
-}
-
-fn respond(status: StatusCode, kind: &'static str, body: impl Into<Bytes>) -> Response {
-    let mut response = Response::new(Full::new(body.into()));
-    *response.status_mut() = status;
-    for (name, value) in [
-        (header::CONTENT_TYPE, kind),
-        (header::CONTENT_SECURITY_POLICY, CONTENT_POLICY),
-        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
-        (header::CACHE_CONTROL, "no-store"),
-    ] {
-        response.headers_mut().insert(name, HeaderValue::from_static(value));
-    }
-    response
 }

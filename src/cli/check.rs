@@ -14,7 +14,7 @@ use super::terminal::count;
 use super::{ConfigFile, Outcome, print};
 use crate::cluster::Secret;
 use crate::config::{
-    Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Preloading, Serve, Web,
+    Accounts, Cache, Cluster, Config, Dsmcc, FastStart, Layering, Preloading, Serve, Vlan, Web,
 };
 use crate::net::etcd::{Credentials, Etcd};
 use crate::net::machine::{self, Finding, Status, Subject};
@@ -165,6 +165,7 @@ fn summary(config: &Config) -> String {
         serve,
         web,
         cluster,
+        network,
     } = config;
     fn list(items: &[impl ToString]) -> String {
         let items: Vec<_> = items.iter().map(ToString::to_string).collect();
@@ -191,6 +192,15 @@ fn summary(config: &Config) -> String {
         ("admin", format!("http://{}/", admin.listen)),
         ("origins", format!("{} with rules of their own", origins.len())),
     ];
+    if intercept.observe {
+        rows.insert(1, ("observing", "nothing is intercepted or cached".into()));
+    }
+    if admin.edit {
+        rows.push(("editing", format!("at http://{}/settings", admin.listen)));
+    }
+    if let Some(network) = network {
+        rows.extend(network.segments().map(|segment| ("network", describe_segment(&segment))));
+    }
     if let Some(Serve { listen, .. }) = serve {
         for Web { mount, origin, .. } in web {
             rows.push(("web", format!("rtsp://{listen}{mount} plays {origin}")));
@@ -209,6 +219,13 @@ fn summary(config: &Config) -> String {
     }
     let rows: String = rows.iter().map(|(name, text)| format!("  {name:11} {text}\n")).collect();
     format!("The configuration is valid.\n{rows}")
+}
+
+fn describe_segment(&Vlan { id, address, gateway }: &Vlan) -> String {
+    let name = if id == 0 { "untagged".into() } else { format!("VLAN {id}") };
+    let address = address.map_or("DHCP".into(), |address| address.to_string());
+    let gateway = gateway.map(|gateway| format!(" by {gateway}")).unwrap_or_default();
+    format!("{name}: {address}{gateway}, on the disk image only")
 }
 
 fn describe_eviction(Cache { policy, layers, serve_thinned, trace, .. }: &Cache) -> String {

@@ -4,6 +4,7 @@ mod check;
 mod drain;
 mod generate;
 mod ls;
+mod network;
 mod preload;
 mod purge;
 mod remote;
@@ -59,6 +60,9 @@ enum Command {
     /// Print the manual page, or a shell's completions
     #[command(hide = true)]
     Generate(generate::Generate),
+    /// Print the [network] table for the disk image's scripts
+    #[command(hide = true)]
+    Network,
     /// Say whether this program could take over from the snapshot on standard input
     #[command(hide = true)]
     Rehearse,
@@ -90,6 +94,7 @@ pub fn main() -> ExitCode {
         Command::Preload(preload) => preload.execute(&file),
         Command::Drain(drain) => drain.execute(&file),
         Command::Restart(restart) => restart.execute(&file),
+        Command::Network => network::execute(&file),
         Command::Rehearse => run::rehearse(&file),
         Command::Simulate(simulate) => simulate.execute(),
         Command::Generate(generate) => generate.execute(),

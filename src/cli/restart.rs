@@ -31,8 +31,7 @@ impl TooOld {
 impl Restart {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
         self.remote.run(file, async |client| {
-            let before: api::Restart = match client.post("/api/restart", &api::NewRestart {}).await
-            {
+            let before: api::Restart = match client.post("/api/restart", &api::Empty {}).await {
                 Err(ClientError::Refused(refusal)) if refusal.status == StatusCode::NOT_FOUND => {
                     return Err(TooOld.into());
                 }

@@ -1,7 +1,5 @@
 //! `millpond run` starts the daemon.
 
-use std::io::Write;
-
 use super::{ConfigFile, Outcome, print};
 
 #[derive(Debug, clap::Args)]
@@ -13,14 +11,7 @@ pub(super) struct Run {
 
 impl Run {
     pub fn execute(self, file: &ConfigFile) -> Outcome {
-        // Only our own lines are logged, because libraries would log once for each bad packet.
-        env_logger::Builder::from_env(
-            env_logger::Env::new().filter_or("MILLPOND_LOG", "millpond=info"),
-        )
-        .format(|out, record| {
-            writeln!(out, "{} {:5} {}", out.timestamp_millis(), record.level(), record.args())
-        })
-        .init();
+        crate::logbook::install();
         Ok(crate::daemon::run(&file.config, !self.no_rules)?)
     }
 }

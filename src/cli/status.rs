@@ -38,6 +38,7 @@ fn summary(status: &api::Status) -> String {
             status.version,
             match (status.intercepting, status.draining) {
                 (true, _) => "intercepting",
+                (false, false) if status.observation.is_some() => "observing",
                 (false, true) => "draining",
                 (false, false) => "not intercepting",
             },
@@ -64,6 +65,11 @@ fn summary(status: &api::Status) -> String {
         ),
         format!("  pinned   {}", usage(status.pinned)),
     ];
+    if let Some(api::Observation { viewer_bytes, savable_bytes }) = status.observation {
+        let (seen, savable) = (Size(viewer_bytes), Size(savable_bytes));
+        let share = 100.0 * savable_bytes as f64 / viewer_bytes.max(1) as f64;
+        lines.insert(1, format!("  would save about {savable} of the {seen} seen ({share:.0}%)"));
+    }
     if status.reload_refused {
         lines.push("The last reload was refused. `millpond check` says why.".into());
     }

@@ -23,7 +23,15 @@ impl Network {
         (1..=longest).contains(&prefix).then_some(Self { address, prefix })
     }
 
-    fn contains(&self, address: IpAddr) -> bool {
+    /// Says whether the address is one that an IPv4 host of this network could have.
+    pub(super) fn names_ipv4_host(&self) -> bool {
+        let IpAddr::V4(address) = self.address else { return false };
+        let host_bits = u32::MAX.checked_shr(self.prefix.into()).unwrap_or(0);
+        let is_edge = self.prefix < 31 && [0, host_bits].contains(&(address.to_bits() & host_bits));
+        !is_edge && !address.is_loopback() && !address.is_multicast()
+    }
+
+    pub fn contains(&self, address: IpAddr) -> bool {
         let bits_in_common = match (self.address, address) {
             (IpAddr::V4(own), IpAddr::V4(other)) => {
                 (own.to_bits() ^ other.to_bits()).leading_zeros()

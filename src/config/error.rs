@@ -4,16 +4,17 @@ use std::path::PathBuf;
 use std::{fmt, io};
 
 /// Keys that are easily put under the wrong heading, and where they go.
-const KEYS_BY_TABLE: [(&str, &[&str]); 11] = [
+const KEYS_BY_TABLE: [(&str, &[&str]); 12] = [
+    ("[network]", &["gateway", "dns", "time_servers"]),
     ("[cluster]", &["etcd", "secret_file", "prefix", "redirect", "copy_rate"]),
     ("[send]", &["burst", "max_interval"]),
     ("[preload]", &["web_rate", "ranges"]),
     ("[serve]", &["prefetch"]),
     ("[[web]]", &["mount", "proxy", "redirect_hosts", "ca_file"]),
-    ("[admin]", &["listen", "token", "hosts"]),
+    ("[admin]", &["listen", "token", "hosts", "edit"]),
     ("[fast_start]", &["amount", "udp_speed", "tcp_speed"]),
     ("[[dsmcc]]", &["server", "media_port", "forward_direction"]),
-    ("[intercept]", &["lan", "viewers", "rtsp_ports"]),
+    ("[intercept]", &["lan", "viewers", "rtsp_ports", "observe"]),
     (
         "[cache]",
         &["ram", "disk", "dir", "revalidate_after", "policy", "layers", "serve_thinned", "trace"],

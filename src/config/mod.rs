@@ -5,6 +5,7 @@ mod accounts;
 mod addresses;
 mod cluster;
 mod error;
+mod network;
 mod policy;
 mod reload;
 mod tables;
@@ -26,6 +27,7 @@ pub use self::accounts::{Account, Accounts};
 pub use self::addresses::{Host, Network, Servers};
 pub use self::cluster::{Cluster, NoAddress};
 pub use self::error::{Error, Mistake};
+pub use self::network::{Networking, Vlan};
 pub use self::policy::{BadPolicy, Layering, Policy};
 pub use self::token::Token;
 pub use self::url::Url;
@@ -58,6 +60,8 @@ pub struct Config {
     #[serde(default, deserialize_with = "tables::web")]
     pub web: Vec<Web>,
     pub cluster: Option<Cluster>,
+    #[serde(default, deserialize_with = "network::checked")]
+    pub network: Option<Networking>,
 }
 
 /// The `[intercept]` table, which says whose connections are taken.
@@ -72,6 +76,9 @@ pub struct Intercept {
     pub viewers: Vec<Network>,
     #[serde(default = "values::usual_rtsp_ports", deserialize_with = "values::ports")]
     pub rtsp_ports: Vec<NonZeroU16>,
+    /// No connection is taken, and the box only reports what it would have done.
+    #[serde(default)]
+    pub observe: bool,
 }
 
 /// The `[cache]` table, which sizes the tiers and chooses the eviction policy.
@@ -120,11 +127,23 @@ pub struct Admin {
     /// The names under which a browser may ask for the page. Addresses always work.
     #[serde(deserialize_with = "values::host_names")]
     pub hosts: Vec<String>,
+    /// The settings page may change the configuration.
+    pub edit: bool,
+}
+
+impl Admin {
+    /// Returns a key that needs another, and what to say about that.
+    fn unmet_dependency(&self) -> Option<(&'static str, &'static str)> {
+        const PROBLEM: &str =
+            "editing needs a token; add token = \"...\" with 16 or more random characters";
+        (self.edit && self.token.is_none()).then_some(("edit", PROBLEM))
+    }
 }
 
 impl Default for Admin {
     fn default() -> Self {
-        Self { listen: (Ipv4Addr::LOCALHOST, 9554).into(), token: None, hosts: Vec::new() }
+        let listen = (Ipv4Addr::LOCALHOST, 9554).into();
+        Self { listen, token: None, hosts: Vec::new(), edit: false }
     }
 }
 
@@ -244,7 +263,8 @@ impl Config {
             const PROBLEM: &str = "a mount needs a server to offer it; add a [serve] table with listen = \"ADDRESS:8555\"";
             return Err(Mistake::at(text, text.find("[[web]]").unwrap_or(0), PROBLEM));
         }
-        if let Some((key, problem)) = config.cluster.as_ref().and_then(Cluster::unmet_dependency) {
+        let unmet = config.cluster.as_ref().and_then(Cluster::unmet_dependency);
+        if let Some((key, problem)) = unmet.or(config.admin.unmet_dependency()) {
             let is_outside_comment = |&at: &usize| {
                 text[..at].rsplit('\n').next().is_some_and(|before| !before.contains('#'))
             };
@@ -360,6 +380,7 @@ mod tests {
             (format!("{LAN}[cluster]\netcd = ['http://192.0.2.5']"), 4, "with a port"),
             (format!("{LAN}[cluster]\n# etcd_user\netcd_user = 'a'"), 5, "add etcd_password_file"),
             (format!("{LAN}[cluster]\netcd_ca_file = '/a'"), 4, "https://"),
+            (format!("{LAN}[admin]\nedit = true"), 4, "add token"),
             (format!("{LAN}[[cluster]]"), 3, "write [cluster]"),
             (format!("{LAN}viewers = ['192.0.2.0']"), 3, "/24"),
             (format!("{LAN}viewers = ['192.0.2.0/33']"), 3, "/24"),

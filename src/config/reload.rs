@@ -21,6 +21,7 @@ impl Config {
             ("intercept.lan", self.intercept.lan != new.intercept.lan),
             ("intercept.viewers", self.intercept.viewers != new.intercept.viewers),
             ("intercept.rtsp_ports", self.intercept.rtsp_ports != new.intercept.rtsp_ports),
+            ("intercept.observe", self.intercept.observe != new.intercept.observe),
             ("cache.ram", self.cache.ram != new.cache.ram),
             ("cache.disk", gains_or_loses_disk),
             ("cache.dir", self.cache.dir != new.cache.dir),
@@ -75,6 +76,7 @@ mod tests {
     fn what_cannot_is_named_and_stays() {
         let old = config("");
         for (change, name) in [
+            ("observe = true", "intercept.observe"),
             ("rtsp_ports = [1]", "intercept.rtsp_ports"),
             ("viewers = ['192.0.2.0/24']", "intercept.viewers"),
             ("[cache]\nram = '1MiB'", "cache.ram"),

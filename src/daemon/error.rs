@@ -13,6 +13,8 @@ use crate::{config, snapshot};
 /// Why the daemon could not start or stop.
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
+    #[error("cannot get copies of packets for intercept.observe: {0}")]
+    Capture(io::Error),
     #[error(transparent)]
     Config(#[from] config::Error),
     #[error(transparent)]

@@ -15,6 +15,7 @@
 //! | [`upkeep`], [`reload`] | disk results and timers; SIGHUP |
 //! | [`listeners`], [`storage`] | opening the ports; opening the engine with its RAM and disk |
 //! | [`intercept`], [`serve`] | viewers of other servers; viewers of the box's own server |
+//! | [`observation`], [`maintenance`] | copies of packets, if the box only observes; the settings page |
 //! | [`preload`] | fetching a title that nobody is watching |
 //! | [`cluster`] | etcd and the siblings |
 //! | [`admin`] | the answers to the admin port |
@@ -28,6 +29,8 @@ mod driver;
 mod error;
 mod intercept;
 mod listeners;
+mod maintenance;
+mod observation;
 mod origins;
 mod own_ports;
 mod pacing;
@@ -98,6 +101,7 @@ async fn run_until_stopped(
 }
 
 async fn start_afresh(path: &Path, manage_rules: bool) -> Result<Daemon, Error> {
+    maintenance::undo_unconfirmed_change(path);
     let config = CurrentConfig::load(path)?;
     privileges::check()?;
     let nothing = Inherited::default();
@@ -105,7 +109,8 @@ async fn start_afresh(path: &Path, manage_rules: bool) -> Result<Daemon, Error> 
     let config = daemon.config.get();
     let lan: Vec<_> = config.intercept.lan.iter().map(ToString::to_string).collect();
     let admin = config.admin.listen;
-    log::info!("intercepting on {}; the status page is at http://{admin}/", lan.join(", "));
+    let work = if config.intercept.observe { "observing" } else { "intercepting" };
+    log::info!("{work} on {}; the status page is at http://{admin}/", lan.join(", "));
     Ok(daemon)
 }
 

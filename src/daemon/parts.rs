@@ -16,6 +16,7 @@ use super::driver::{Host, Metronome};
 use super::error::Error;
 use super::intercept::{Interception, Interceptor, SavedInterception};
 use super::listeners::{Listeners, SavedListeners};
+use super::observation;
 use super::preload::{self, Preloads, SavedPreloads};
 use super::serve::{self, OwnServer, SavedConnection};
 use super::state::{ConfigTexts, CurrentConfig, Lifecycle, Loading, Registry, Restarts};
@@ -24,7 +25,9 @@ use super::supervisor::{self, Watch, spawn_task};
 use super::transport::SenderPool;
 use crate::clock::Instant;
 use crate::config::Config;
+use crate::logbook;
 use crate::metrics::RestartResult;
+use crate::net::capture::Capture;
 use crate::net::descriptors::{Inherited, Passing};
 use crate::upstream::web::Library;
 
@@ -51,6 +54,8 @@ struct Work {
     connections: Vec<SavedConnection>,
     preloads: SavedPreloads,
     history: History,
+    #[serde(default)]
+    log: logbook::Recent,
 }
 
 /// The daemon's ports, queues and files, open but not yet in use.
@@ -61,6 +66,7 @@ pub(super) struct Prepared {
     server_port: Option<TcpListener>,
     membership: Option<cluster::Prepared>,
     interceptor: Interceptor,
+    capture: Option<Capture>,
     storage: storage::Opened,
     work: Option<Work>,
 }
@@ -118,6 +124,8 @@ impl Prepared {
         };
         let old_interception = work.as_ref().map(|work| &work.interception);
         let sockets = Interceptor::open_sockets(old_interception, inherited)?;
+        let capture = settings.intercept.observe.then(|| Capture::open(&settings.intercept));
+        let capture = capture.transpose().map_err(Error::Capture)?;
         let storage = storage::Opened::new(&settings, old_storage, inherited)?;
         let interceptor = Interceptor::new(sockets, &settings, old_interception, manage_rules)?;
         Ok(Self {
@@ -127,6 +135,7 @@ impl Prepared {
             server_port: ports.serve,
             membership,
             interceptor,
+            capture,
             storage,
             work,
         })
@@ -148,6 +157,9 @@ impl Prepared {
             Host { engine: engine.clone(), lifecycle: lifecycle.clone(), registry, metronome };
         let senders = Rc::new(SenderPool::new(metrics.gso_fallbacks.clone()));
         spawn_task("sender pool", senders.clone().run());
+        if let Some(capture) = self.capture {
+            spawn_task("observer", observation::run(capture, config.clone(), metrics.clone()));
+        }
         let library = Rc::new(Library::new(metrics));
         let preloads = Preloads::new(preload::Environment {
             host: host.clone(),
@@ -172,6 +184,7 @@ impl Prepared {
                 server.resume(work.connections, &mut inherited);
                 lifecycle.resume(work.is_draining);
                 interception.start_heartbeat();
+                logbook::restore(work.log);
                 (work.history, Some(work.preloads))
             }
             None => (History::new(Instant::now()), None),
@@ -252,6 +265,7 @@ impl Daemon {
                 connections: self.server.save(passing),
                 preloads: self.preloads.save(),
                 history: self.backend.save_history(),
+                log: logbook::recent(),
             },
         }
     }

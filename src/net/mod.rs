@@ -1,6 +1,7 @@
 //! The kernel's side: queues, transparent sockets, batched sends and the rules that steer packets
 //! to them. It has `unsafe` only in [`queue`] and [`descriptors`].
 
+pub mod capture;
 pub mod conntrack;
 pub mod descriptors;
 pub mod etcd;
@@ -14,7 +15,7 @@ pub mod routes;
 pub mod rules;
 pub mod signals;
 pub mod sockets;
-mod tool;
+pub(crate) mod tool;
 pub mod udp;
 
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};

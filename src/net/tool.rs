@@ -1,7 +1,7 @@
-//! Runs the system's firewall tools, and says what to do when they fail.
+//! Runs other programs, chiefly the system's firewall tools, and says what to do when they fail.
 
 use std::io::{self, Write};
-use std::process::{Command, Stdio};
+use std::process::{Command, Output, Stdio};
 use std::sync::{RwLock, RwLockWriteGuard};
 
 /// Why the rules could not be changed.
@@ -37,23 +37,10 @@ pub fn stop_tools() -> Option<NoTools> {
 }
 
 /// Runs a program with `input` on its standard input, and returns what it printed.
-pub(super) fn run(program: &str, arguments: &[&str], input: &str) -> Result<String, Error> {
-    let output = || {
-        let _running = RUNNING.read();
-        // The program is given by its full path. With a bare name and another PATH, Rust would
-        // fork, which has a cost for every page of the cache.
-        let mut command = Command::new(find(program).ok_or(std::io::ErrorKind::NotFound)?);
-        command.args(arguments).env("PATH", search_path()).env("LC_ALL", "C");
-        let mut child =
-            command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
-        // A program that stops reading has failed, and its own message says why.
-        if let Some(mut stdin) = child.stdin.take() {
-            let _ = stdin.write_all(input.as_bytes());
-        }
-        child.wait_with_output()
-    };
+pub fn run(program: &str, arguments: &[&str], input: &str) -> Result<String, Error> {
+    let output = output(program, arguments, input);
     let program = program.to_owned();
-    match output() {
+    match output {
         Ok(output) if output.status.success() => {
             Ok(String::from_utf8_lossy(&output.stdout).into_owned())
         }
@@ -69,6 +56,22 @@ pub(super) fn run(program: &str, arguments: &[&str], input: &str) -> Result<Stri
         }
         Err(error) => Err(Error::Failed { program, said: error.to_string() }),
     }
+}
+
+/// Runs a program likewise, and leaves it to the caller to judge how that went.
+pub fn output(program: &str, arguments: &[&str], input: &str) -> io::Result<Output> {
+    let _running = RUNNING.read();
+    // The program is given by its full path. With a bare name and another PATH, Rust would
+    // fork, which has a cost for every page of the cache.
+    let mut command = Command::new(find(program).ok_or(std::io::ErrorKind::NotFound)?);
+    command.args(arguments).env("PATH", search_path()).env("LC_ALL", "C");
+    let mut child =
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn()?;
+    // A program that stops reading has failed, and its own message says why.
+    if let Some(mut stdin) = child.stdin.take() {
+        let _ = stdin.write_all(input.as_bytes());
+    }
+    child.wait_with_output()
 }
 
 pub(super) fn is_installed(program: &str) -> bool {

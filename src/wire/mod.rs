@@ -1,6 +1,7 @@
 //! Parsers and writers for the protocols and media formats. Nothing here does I/O or reads a clock,
 //! and no input makes it panic.
 
+pub mod capture;
 pub mod codec;
 pub mod dsmcc;
 pub mod ip;

@@ -5,11 +5,12 @@ import json
 import shutil
 import socket
 import tempfile
+from pathlib import Path
 from typing import Any
 
 from lab import LabError
 from lab.namespace import Namespace
-from lab.network import Lab
+from lab.network import MANAGEMENT, SPUR_HOST, Lab
 from lab.wait import wait_until
 
 TIMEOUT = 60
@@ -19,15 +20,20 @@ FLAGS = (
     "--disable-sync --disable-extensions --disable-breakpad --hide-scrollbars "
     "--no-sandbox"  # The lab runs as root, which the sandbox refuses.
 )
+NAMES = (
+    "MAP *.example 127.0.0.1, MAP * ~NOTFOUND, "
+    f"EXCLUDE 127.0.0.1, EXCLUDE {MANAGEMENT[0]}, EXCLUDE {SPUR_HOST[0]}"
+)
 
 
 class Browser:
     """One tab. Every name under `.example` leads to loopback, and no other name resolves."""
 
-    def __init__(self, lab: Lab, host: Namespace) -> None:
+    def __init__(self, lab: Lab, host: Namespace, patience: float = 20) -> None:
         if not shutil.which("chromium"):
             raise LabError("chromium is missing: run `make packages`")
         self.events: list[Any] = []
+        self._patience = patience
         self._calls = 0
         self._unread = b""
         self._session: dict[str, str] = {}
@@ -41,7 +47,7 @@ class Browser:
                 *("nice", "chromium"),
                 *FLAGS.split(),
                 f"--user-data-dir={lab.cleanup.enter_context(profile)}",
-                "--host-resolver-rules=MAP *.example 127.0.0.1, MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
+                f"--host-resolver-rules={NAMES}",
                 "about:blank",
                 pass_fds=[theirs.fileno()],
             )
@@ -64,7 +70,26 @@ class Browser:
         return answer["result"].get("value")
 
     def wait_for(self, script: str) -> None:
-        wait_until(lambda: self.evaluate(script), script)
+        wait_until(lambda: self.evaluate(script), script, self._patience)
+
+    def click(self, selector: str) -> None:
+        """Waits until the element is there and enabled."""
+        node = f"document.querySelector({json.dumps(selector)})"
+        self.wait_for(f"(node => node && !node.disabled && !node.click())({node})")
+
+    def fill(self, selector: str, text: str) -> None:
+        """Types over what a field has."""
+        node = f"document.querySelector({json.dumps(selector)})"
+        self.evaluate(f"{node}.focus(); {node}.select()")
+        self._call("Input.insertText", text=text)
+
+    def choose_file(self, selector: str, path: Path) -> None:
+        expression = f"document.querySelector({json.dumps(selector)})"
+        node = self._call("Runtime.evaluate", expression=expression)["result"]
+        self._call("DOM.setFileInputFiles", objectId=node["objectId"], files=[str(path)])
+
+    def save_downloads_in(self, folder: Path) -> None:
+        self._call("Browser.setDownloadBehavior", behavior="allow", downloadPath=str(folder))
 
     def text(self, selector: str) -> str:
         return str(self.evaluate(f"document.querySelector({json.dumps(selector)}).innerText"))

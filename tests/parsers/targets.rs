@@ -11,6 +11,8 @@ use millpond::config::{Config, Layering, Policy, Url};
 use millpond::engine::{Calendar, Engine, Settings};
 use millpond::frontend::{dsmcc, rtsp};
 use millpond::link::{Link, Parts, Udp};
+use millpond::metrics::Metrics;
+use millpond::observe::{self, Observer, Way};
 use millpond::simulate::{Algorithm, Setup, Simulation, Trace};
 use millpond::upstream::peer::Manifest;
 use millpond::wire::codec::{Codec, Cutter, Dependency};
@@ -28,7 +30,7 @@ use millpond::wire::{Micros, rtcp, rtp};
 pub type Target = fn(&[u8]);
 
 /// By the name of each one's folder in `tests/fixtures/fuzz`.
-pub const TARGETS: [(&str, Target); 9] = [
+pub const TARGETS: [(&str, Target); 10] = [
     ("rtsp", rtsp_text),
     ("packets", packets),
     ("mpeg", mpeg_stream),
@@ -38,6 +40,7 @@ pub const TARGETS: [(&str, Target); 9] = [
     ("settings", settings),
     ("rtsp-session", rtsp_session),
     ("dsmcc-session", dsmcc_session),
+    ("observed", observed),
 ];
 
 /// Between the steps of a session.
@@ -219,6 +222,39 @@ fn settings(bytes: &[u8]) {
         };
         assert!((0.0..=1.0).contains(&Simulation::new(&trace).run(setup, drop).byte_hit_ratio));
     }
+}
+
+/// Each step is a packet that the observer is shown, and its first byte says how that is wrapped.
+fn observed(script: &[u8]) {
+    const SYN: u8 = 2;
+    let config = "[intercept]\nlan = ['a']\n[[dsmcc]]\nserver = '192.0.2.1:554'";
+    let (config, metrics) = (&Config::parse(config).unwrap(), &Metrics::default());
+    let (mut observer, mut now, mut seq) = (Observer::default(), Instant::now(), [0u32; 2]);
+    let opening = [(b'v', &b""[..]), (b'o', b"")];
+    for (number, (kind, payload)) in opening.into_iter().chain(steps(script)).enumerate() {
+        let way = if b"oGm".contains(&kind) { Way::ToViewers } else { Way::FromViewers };
+        let seq = &mut seq[way as usize];
+        // A capital letter stands for a segment that comes after a gap.
+        *seq = seq.wrapping_add(if kind.is_ascii_uppercase() { 1_000 } else { 0 });
+        let flags = if number < 2 { SYN } else { 0 };
+        let (protocol, header) = if b"mc".contains(&kind) {
+            (17, [(payload.len() as u16).wrapping_add(8).to_be_bytes(), [0, 0]].concat())
+        } else {
+            let header = [&seq.to_be_bytes()[..], &[0, 0, 0, 0, 0x50, flags], &[0; 6]].concat();
+            *seq = seq.wrapping_add(payload.len() as u32 + u32::from(flags == SYN));
+            (6, header)
+        };
+        let ends: &[u8] = match way {
+            Way::FromViewers => &[192, 0, 2, 2, 192, 0, 2, 1, 0x13, 0x88, 2, 42],
+            Way::ToViewers => &[192, 0, 2, 1, 192, 0, 2, 2, 2, 42, 0x13, 0x88],
+        };
+        let ip = [0x45, 0, 0xff, 0xff, 0, 0, 0, 0, 64, protocol, 0, 0];
+        let wrapped = [&ip, ends, &header, payload].concat();
+        now += std::time::Duration::from_millis(400);
+        let cx = observe::Context { now, config, policy: |_, _| rtsp::Policy::default(), metrics };
+        observer.handle_packet(cx, way, if kind == b'r' { payload } else { &wrapped });
+    }
+    assert!(metrics.savable_bytes.get() <= metrics.observed_bytes.get());
 }
 
 /// Each step's first byte says what happens, and the rest is what is sent.

@@ -1,91 +1,29 @@
-// The status page. Titles come from the network, so nothing here ever parses text as markup.
+// The status page.
+
+import { get } from "./api.js";
+import {
+  age,
+  block,
+  cell,
+  clock,
+  count,
+  dotted,
+  element,
+  list,
+  percent,
+  picture,
+  rate,
+  show,
+  showNotices,
+  size,
+  soft,
+  tag,
+  wrapped,
+} from "./elements.js";
+import { refreshTitles } from "./titles.js";
 
 const REFRESH_MS = 2000;
-const TIME_LIMIT_MS = 8000;
 const COLUMNS = 60;
-
-/** Strings among the children become text nodes, and what is falsy is left out. */
-function element(tag, className, ...children) {
-  const node = document.createElement(tag);
-  node.className = className;
-  node.append(...children.filter(Boolean));
-  return node;
-}
-
-/** What has not changed is left alone, so that it can be selected and copied. */
-function show(id, ...children) {
-  const place = document.getElementById(id);
-  update(place, element("div", "", ...children));
-}
-
-function update(old, fresh) {
-  const [olds, news] = [[...old.childNodes], [...fresh.childNodes]];
-  if (olds.length !== news.length) return old.replaceChildren(...news);
-  news.forEach((node, index) => {
-    if (node.isEqualNode(olds[index])) return;
-    if (node.cloneNode().isEqualNode(olds[index].cloneNode())) update(olds[index], node);
-    else olds[index].replaceWith(node);
-  });
-}
-
-function scaled(value, step, units) {
-  let unit = 0;
-  for (; value >= step && unit < units.length - 1; unit++) value /= step;
-  return `${Number(value.toFixed(value < 100 ? 1 : 0))} ${units[unit]}`;
-}
-
-const size = (bytes) => scaled(bytes, 1024, ["B", "KiB", "MiB", "GiB", "TiB"]);
-const rate = (bytes) => scaled(8 * bytes, 1000, ["bit/s", "kbit/s", "Mbit/s", "Gbit/s"]);
-const percent = (share) => `${Math.round(100 * share)}%`;
-const count = (number, noun) => `${number}\u00a0${noun}${number === 1 ? "" : "s"}`;
-const dotted = (...parts) => parts.filter(Boolean).join(" · ");
-const soft = (...children) => element("p", "soft", ...children);
-const tag = (text, kind = "") => element("span", `tag ${kind}`, text);
-const cell = (...children) => element("div", "", ...children);
-
-/** A URL that wraps at its slashes. */
-const wrapped = (url) =>
-  cell(
-    ...url.split("/").flatMap((part, index) => (index ? ["/", element("wbr", ""), part] : [part])),
-  );
-
-function clock(seconds) {
-  const whole = Math.round(seconds);
-  const [hours, minutes] = [Math.floor(whole / 3600), Math.floor(whole / 60) % 60];
-  const two = (number) => String(number).padStart(2, "0");
-  return `${hours ? `${hours}:${two(minutes)}` : minutes}:${two(whole % 60)}`;
-}
-
-function age(seconds) {
-  if (seconds < 120) return `${Math.floor(seconds)} s`;
-  if (seconds < 7200) return `${Math.round(seconds / 60)} min`;
-  if (seconds < 172800) return `${Math.round(seconds / 3600)} h`;
-  return `${Math.round(seconds / 86400)} days`;
-}
-
-/** A coloured box, with its measures given as shares of its parent's. */
-function block(className, shares) {
-  const node = element("i", className);
-  for (const [name, share] of Object.entries(shares)) node.style[name] = `${100 * share}%`;
-  return node;
-}
-
-function picture(className, label, parts) {
-  const node = element("div", className, ...parts);
-  node.setAttribute("role", "img");
-  node.title = label;
-  return node;
-}
-
-function list(id, rows, total, otherwise) {
-  const items = rows.map((cells) => element("li", "row", ...cells));
-  const more = total > rows.length && soft(`And ${total - rows.length} more.`);
-  show(id, rows.length ? element("ul", "", ...items) : soft(otherwise), more);
-}
-
-function showNotices(...texts) {
-  show("notices", ...texts.filter(Boolean).map((text) => element("p", "notice", text)));
-}
 
 /** There is one notice for each kind of fault, which names the latest path that has it. */
 function faultNotices(faults) {
@@ -121,13 +59,21 @@ function showFigures(status) {
       : figure(name, "None", "RAM only");
   const { hit, partial, miss } = status.plays;
   const cached = status.viewers.filter((viewer) => viewer.source === "cache").length;
+  const estimate = ({ savable_bytes: savable, viewer_bytes: seen }) =>
+    figure(
+      "Would save",
+      size(savable),
+      `about ${percent(savable / (seen || 1))} of ${size(seen)} seen`,
+    );
   show(
     "figures",
-    figure(
-      "Traffic saved",
-      size(status.saved_bytes),
-      `${percent(status.byte_hit_ratio)} of ${size(status.viewer_bytes)} sent`,
-    ),
+    status.observation
+      ? estimate(status.observation)
+      : figure(
+          "Traffic saved",
+          size(status.saved_bytes),
+          `${percent(status.byte_hit_ratio)} of ${size(status.viewer_bytes)} sent`,
+        ),
     figure(
       "Hits",
       percent(status.hit_ratio),
@@ -196,31 +142,6 @@ function viewerRow(viewer) {
   ];
 }
 
-function titleRow(title) {
-  const { spans, duration_seconds: duration, pinned_seconds: pinned } = title;
-  const start = title.state === "live" && spans.length ? spans[0].from_seconds : 0;
-  const length = (duration ?? spans.at(-1)?.to_seconds ?? 0) - start || 1;
-  const draw = (span) =>
-    block(span.tier, {
-      left: (span.from_seconds - start) / length,
-      width: (span.to_seconds - span.from_seconds) / length,
-    });
-  const pin =
-    pinned !== null && tag(pinned === duration ? "pinned" : `first ${clock(pinned)} pinned`);
-  const watching = title.viewer_count && count(title.viewer_count, "viewer");
-  return [
-    cell(
-      wrapped(title.name),
-      soft(pin, dotted(title.state, duration && clock(duration), size(title.bytes), watching)),
-    ),
-    picture(
-      "bar",
-      `${size(title.ram_bytes)} in RAM, ${size(title.disk_bytes)} on disk`,
-      spans.map(draw),
-    ),
-  ];
-}
-
 function bypassRow(bypass) {
   const when = dotted(bypass.viewer, count(bypass.count, "time"), `${age(bypass.seconds_ago)} ago`);
   return [
@@ -257,20 +178,17 @@ function showCluster(cluster) {
   list("siblings", cluster.siblings.map(siblingRow), 0, alone);
 }
 
-async function get(path) {
-  const response = await fetch(`api/${path}`, { signal: AbortSignal.timeout(TIME_LIMIT_MS) });
-  if (!response.ok) throw new Error(`status ${response.status}`);
-  return response.json();
-}
-
 async function refresh() {
-  const [status, history, titles] = await Promise.all(
-    ["status", "history", "titles?order=recent"].map(get),
-  );
-  const idle = status.draining ? "Draining" : "Not intercepting";
+  const [status, history] = await Promise.all([get("status"), get("history"), refreshTitles()]);
+  const untouched = status.observation ? "Observing" : "Not intercepting";
+  const idle = status.draining ? "Draining" : untouched;
   const state = status.intercepting ? "Intercepting" : idle;
   show("state", dotted(state, `up ${age(status.uptime_seconds)}`, `version ${status.version}`));
   showNotices(
+    status.observation &&
+      "The box only observes. It caches nothing, and lists below what it would have bypassed.",
+    status.trial_seconds_left !== null &&
+      `A change of the settings will be undone in ${status.trial_seconds_left} s. Open Settings to keep it.`,
     status.reload_refused &&
       "The last reload was refused, and the old settings stay. Run “millpond check” to see why.",
     status.restart_error && `The last restart has failed: ${status.restart_error}`,
@@ -283,12 +201,6 @@ async function refresh() {
   showChart(history);
   showCluster(status.cluster);
   list("viewers", status.viewers.map(viewerRow), status.viewer_count, "Nobody is watching.");
-  list(
-    "titles",
-    titles.map(titleRow),
-    status.title_count,
-    "Nothing is cached yet. Play a title through the box, or run “millpond preload”.",
-  );
   list("bypasses", status.bypasses.map(bypassRow), 0, "Nothing has been passed on uncached.");
 }
 

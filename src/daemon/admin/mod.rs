@@ -14,6 +14,7 @@ pub(super) use self::history::History;
 use self::titles::Purger;
 use super::cluster::Cluster;
 use super::driver::Host;
+use super::maintenance::Maintenance;
 use super::preload::Preloads;
 use super::state::{CurrentConfig, Lifecycle, Loading, Registry, Restarts, SharedEngine};
 use crate::admin::Backend;
@@ -36,6 +37,7 @@ pub(super) struct AdminBackend {
     restarts: Restarts,
     history: RefCell<History>,
     drops: QueueDrops,
+    maintenance: Maintenance,
 }
 
 impl AdminBackend {
@@ -57,7 +59,10 @@ impl AdminBackend {
             preloads: preloads.clone(),
             cluster: cluster.clone(),
         };
+        let maintenance =
+            Maintenance::start(config.clone(), restarts.clone(), engine.metrics().clone());
         let backend = Rc::new(Self {
+            maintenance,
             engine,
             lifecycle,
             registry,
@@ -102,7 +107,11 @@ impl Backend for Rc<AdminBackend> {
         self.config.get()
     }
 
-    fn is_intercepting(&self) -> bool {
+    fn maintenance(&self) -> &impl crate::admin::Maintenance {
+        &self.maintenance
+    }
+
+    fn is_at_work(&self) -> bool {
         self.lifecycle.is_running()
     }
 
@@ -147,7 +156,12 @@ impl Backend for Rc<AdminBackend> {
         api::Status {
             version: env!("CARGO_PKG_VERSION").into(),
             uptime_seconds: uptime_seconds as u64,
-            intercepting: self.lifecycle.is_running(),
+            intercepting: self.lifecycle.is_running() && !config.intercept.observe,
+            observation: config.intercept.observe.then(|| api::Observation {
+                viewer_bytes: metrics.observed_bytes.get(),
+                savable_bytes: metrics.savable_bytes.get(),
+            }),
+            trial_seconds_left: crate::admin::Maintenance::trial(&self.maintenance),
             draining: self.lifecycle.is_draining(),
             reload_refused: metrics.last_reload_successful.get() == 0,
             restart_needed: self.config.restart_needed().into_iter().map(Into::into).collect(),
@@ -186,6 +200,10 @@ impl Backend for Rc<AdminBackend> {
 
     async fn purge(&self, request: api::Purge) -> Result<api::Purged, Refusal> {
         self.purger.purge(request).await
+    }
+
+    async fn pin(&self, request: api::Pin) -> Result<api::Title, Refusal> {
+        titles::pin(&self.engine, request).await
     }
 
     fn drain(&self) -> api::Drain {

@@ -1,4 +1,4 @@
-//! Lists and purges titles for the admin port.
+//! Lists, pins and purges titles for the admin port.
 
 use std::collections::HashSet;
 use std::net::SocketAddr;
@@ -6,9 +6,9 @@ use std::rc::Rc;
 
 use hyper::StatusCode;
 
-use crate::admin::api::{self, MAX_LISTED, Refusal, TitleState};
+use crate::admin::api::{self, Refusal, TitleState};
 use crate::cache::{Cache, Freshness, Scope, Span, Title, TitleKey};
-use crate::config::Url;
+use crate::config::{Size, Url};
 use crate::daemon::cluster::Cluster;
 use crate::daemon::origins;
 use crate::daemon::preload::Preloads;
@@ -19,7 +19,7 @@ use crate::wire::Micros;
 
 /// Returns one page of the titles in the cache.
 pub(super) async fn list(engine: &SharedEngine, selection: api::Selection) -> Vec<api::Title> {
-    let keys = page(&engine.borrow().cache, selection);
+    let keys = page(&engine.borrow().cache, &selection);
     let mut titles = Vec::new();
     for key in keys {
         titles.extend(describe(&engine.borrow().cache, &key));
@@ -29,13 +29,44 @@ pub(super) async fn list(engine: &SharedEngine, selection: api::Selection) -> Ve
     titles
 }
 
-fn page(cache: &Cache, selection: api::Selection) -> Vec<TitleKey> {
-    let mut titles: Vec<_> = cache.index().titles().collect();
+fn page(cache: &Cache, selection: &api::Selection) -> Vec<TitleKey> {
+    let search = selection.search.to_lowercase();
+    let is_found = |title: &&Title| title.identity.name.to_lowercase().contains(&search);
+    let mut titles: Vec<_> = cache.index().titles().filter(is_found).collect();
     if !selection.recent_first {
         titles.sort_unstable_by_key(|title| (&title.identity.name, title.generation()));
     }
-    let page = titles.into_iter().skip(selection.offset).take(MAX_LISTED);
+    let page = titles.into_iter().skip(selection.offset).take(selection.limit);
     page.map(|title| title.identity.key).collect()
+}
+
+/// Pins a title as far as it is cached, or unpins it.
+pub(super) async fn pin(engine: &SharedEngine, request: api::Pin) -> Result<api::Title, Refusal> {
+    let refuse = |why: String| Refusal::new(StatusCode::CONFLICT, why);
+    let title = engine.with(|Engine { cache, .. }| {
+        let id = u64::from_str_radix(&request.id, 16).ok();
+        let title = cache.index().titles().find(|title| Some(title.generation()) == id);
+        let title = title.ok_or(Refusal::new(StatusCode::NOT_FOUND, "no title has this id"))?;
+        if request.pinned && !matches!(title.freshness(), Freshness::Checked(_)) {
+            return Err(refuse(
+                "only a title that is known to be a recording can be pinned".into(),
+            ));
+        }
+        let (key, coverage) = (title.identity.key, cache.index().coverage(title));
+        let end = coverage.spans.iter().map(|span| span.to).max().unwrap_or_default();
+        let until = if coverage.complete { Micros::FOREVER } else { end };
+        if cache.pin_title(&key, request.pinned.then_some(until)).is_err() {
+            let allowance = Size(cache.pin_allowance());
+            return Err(refuse(format!("pinned titles may take {allowance} in all")));
+        }
+        cache.save_pin(&key);
+        Ok(describe(cache, &key).expect("the title has just been found"))
+    })?;
+    if !engine.commit().await {
+        let why = "the disk has failed, so a restart may undo this";
+        return Err(Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, why));
+    }
+    Ok(title)
 }
 
 /// Purges titles here and at the siblings.

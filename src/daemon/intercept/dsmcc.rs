@@ -123,6 +123,7 @@ impl DsmccSessions {
             Some(driver) => driver,
             None if is_select
                 && self.host.lifecycle.is_running()
+                && !self.config.get().intercept.observe
                 && let Some(dialect) = dialect =>
             {
                 self.start_session(now, packet, flow, dialect)?

@@ -63,6 +63,11 @@ impl Firewall {
         Ok(Self { families, monitor })
     }
 
+    /// Installs nothing, and so intercepts no family.
+    pub fn idle() -> Self {
+        Self { families: Vec::new(), monitor: None }
+    }
+
     /// Takes over the rules that a restart in place has left, with their sets. A thread replaces
     /// them with this program's own, so that viewers need not wait for that.
     pub fn adopt(

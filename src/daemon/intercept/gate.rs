@@ -179,9 +179,9 @@ impl Gate {
 
     fn handle_syn(self: &Rc<Self>, message: Message) {
         let flow = match ip::syn(message.packet()) {
-            Some(flow) if self.host.lifecycle.is_running() => flow,
+            Some(flow) if self.takes_new_viewers() => flow,
             // A viewer who opens a connection for each request is not a new one.
-            Some(flow) if self.host.lifecycle.is_draining() && self.relays.awaits(flow) => flow,
+            Some(flow) if !self.host.lifecycle.is_stopping() && self.relays.awaits(flow) => flow,
             _ => return self.sockets.let_through(message),
         };
         let now = Instant::now();
@@ -197,6 +197,10 @@ impl Gate {
         };
         self.held.borrow_mut().insert(flow, message);
         spawn_local(self.clone().intercept(flow, egress, permit, now));
+    }
+
+    fn takes_new_viewers(&self) -> bool {
+        self.host.lifecycle.is_running() && !self.config.get().intercept.observe
     }
 
     fn admit(&self, syn: &Message, flow: Flow) -> Result<(Permit, Egress), Bypass> {

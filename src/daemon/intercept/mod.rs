@@ -81,6 +81,9 @@ pub(super) struct Interception {
 pub(super) struct SavedInterception {
     families: Vec<Family>,
     manages_rules: bool,
+    /// The daemon has only observed since it started, and so has installed no rules.
+    #[serde(default)]
+    is_idle: bool,
     last_beat: Option<Instant>,
     gate: SavedGate,
     datagrams: Passed,
@@ -112,10 +115,12 @@ impl Interceptor {
         manage_rules: bool,
     ) -> Result<Self, Error> {
         let paths = Paths::open(manage_rules)?;
-        let firewall = match saved {
+        // Rules that are there stay when the box turns to observing, since its viewers depend on them.
+        let firewall = match saved.filter(|saved| !saved.is_idle) {
             Some(saved) => {
                 Firewall::adopt(&saved.with_servers(config), saved.families.clone(), manage_rules)?
             }
+            None if config.intercept.observe => Firewall::idle(),
             None => Firewall::open(config, &sockets.sets, sockets.gate.families(), manage_rules)?,
         };
         Ok(Self { sockets, paths, firewall })
@@ -190,6 +195,7 @@ impl Interception {
         SavedInterception {
             families: self.firewall.families().into(),
             manages_rules: self.firewall.is_managed(),
+            is_idle: self.firewall.families().is_empty(),
             last_beat: self.heartbeat.last_beat(),
             gate: self.gate.save(passing),
             datagrams: passing.add(&*self.datagrams),

@@ -1,7 +1,7 @@
 //! The configuration in force, which a reload replaces.
 
 use std::cell::RefCell;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::rc::Rc;
 
 use serde::{Deserialize, Serialize};
@@ -12,6 +12,7 @@ use crate::config::{self, Config};
 pub struct CurrentConfig(Rc<RefCell<Current>>);
 
 struct Current {
+    path: PathBuf,
     config: Rc<Config>,
     restart_needed: Vec<&'static str>,
     texts: ConfigTexts,
@@ -30,7 +31,7 @@ impl CurrentConfig {
         let texts = ConfigTexts { started: Config::read(path)?, reloaded: None };
         let mut config = Config::parse_file(path, &texts.started)?;
         config.read_accounts()?;
-        Ok(Self::of(config, Vec::new(), texts))
+        Ok(Self::of(path, config, Vec::new(), texts))
     }
 
     /// `path` is where the texts have been read. A file of credentials that has gone bad since they
@@ -44,11 +45,21 @@ impl CurrentConfig {
         if let Err(error) = config.read_accounts() {
             log::error!("{error}");
         }
-        Ok(Self::of(config, restart_needed, texts))
+        Ok(Self::of(path, config, restart_needed, texts))
     }
 
-    fn of(config: Config, restart_needed: Vec<&'static str>, texts: ConfigTexts) -> Self {
-        Self(Rc::new(RefCell::new(Current { config: Rc::new(config), restart_needed, texts })))
+    fn of(
+        path: &Path,
+        config: Config,
+        restart_needed: Vec<&'static str>,
+        texts: ConfigTexts,
+    ) -> Self {
+        let current = Current { path: path.into(), config: Rc::new(config), restart_needed, texts };
+        Self(Rc::new(RefCell::new(current)))
+    }
+
+    pub fn path(&self) -> PathBuf {
+        self.0.borrow().path.clone()
     }
 
     /// Returns the present settings, which a later reload does not change.

@@ -398,7 +398,7 @@ impl Proxy {
 }
 
 /// Names what a viewer speaks instead of RTSP 1.0.
-pub(super) fn name_protocol(bytes: &[u8]) -> Bypass {
+pub fn name_protocol(bytes: &[u8]) -> Bypass {
     const TLS_HANDSHAKE: [u8; 2] = [0x16, 0x03];
     const TUNNEL_HEADER: &[u8] = b"x-sessioncookie";
     let line = bytes.split(|&byte| byte == b'\n').next().unwrap_or_default().trim_ascii_end();

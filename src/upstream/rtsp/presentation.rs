@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 
 use super::objection::requires_replay;
 use super::{Description, NotCached, Policy, Selection, Setup, Track, manner, objection};
-use crate::cache::Cache;
+use crate::cache::{Cache, Identity};
 use crate::clock::Instant;
 use crate::engine::{Source, TitleKind};
 use crate::metrics::{Bypass, Metrics};
@@ -149,6 +149,12 @@ impl Presentation {
             return Err(Bypass::UnknownTransport);
         }
         Ok(Track::new(spec, request, setup))
+    }
+
+    /// The title under which a session with only this SETUP's track would be cached.
+    pub fn check_setup(&self, request: &Message, setup: &Setup) -> Result<&Identity, Bypass> {
+        self.new_track(&[], request, setup)?;
+        Ok(&self.description().map_err(NotCached::bypass)?.identity)
     }
 
     /// Checks that a PLAY is about all that has been set up, and nothing else.

@@ -8,6 +8,9 @@ use std::net::SocketAddr;
 
 use super::Message;
 
+/// The target of the log records that [`trace`] makes.
+pub const DIALOGUE_TARGET: &str = module_path!();
+
 const MASK: &str = "***";
 /// Room for a description with several tracks.
 const MAX_SHOWN_BYTES: usize = 4096;
@@ -51,7 +54,14 @@ pub fn trace(direction: Direction, client: SocketAddr, message: &Message) {
         Direction::ToOrigin => "box->origin",
         Direction::FromOrigin => "origin->box",
     };
-    log::trace!("rtsp {client} {direction} {}", Masked(message));
+    // The macros would drop this at any other level, and bug reports need the last few.
+    log::logger().log(
+        &log::Record::builder()
+            .level(log::Level::Trace)
+            .target(DIALOGUE_TARGET)
+            .args(format_args!("rtsp {client} {direction} {}", Masked(message)))
+            .build(),
+    );
 }
 
 /// Displays a message on one line of limited length, with no secret and no control character.

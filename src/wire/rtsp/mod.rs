@@ -17,7 +17,7 @@ mod transport;
 pub mod url;
 
 pub use frame::{Frame, Framer, MAX_BODY_BYTES, MAX_HEAD_BYTES, interleave};
-pub use masked::{Direction, Masked, trace};
+pub use masked::{DIALOGUE_TARGET, Direction, Masked, trace};
 pub use message::Message;
 pub use path::{Address, Lane, Path};
 pub use range::Range;
