@@ -20,8 +20,9 @@ from lab.wait import wait_until
 DASHBOARD = json.loads((REPOSITORY / "appliance/grafana/millpond.json").read_text())
 # What Grafana would put in.
 VARIABLES = {"$instance": ".+", "$__rate_interval": "5m", "$__range": "5m"}
-# Nothing in this test fills a tier or goes wrong.
-QUIET_PANELS = {"Viewers", "Evictions a minute", "Trouble a minute"}
+# Nothing in this test fills a tier, goes wrong, observes or preloads.
+QUIET_PANELS = {"Viewers", "Evictions a minute", "Trouble a minute", "Restarts and bugs"}
+QUIET_PANELS |= {"Observed traffic", "Preloaded traffic"}
 CLUSTER_PANELS = {"Saved by siblings", "Siblings seen", "Cluster events a minute"}
 
 
