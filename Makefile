@@ -6,7 +6,18 @@ LINTERS := target/lint/bin
 # Fewer do while the processors are busy.
 JOBS ?= 14
 
-IMAGE := target/dist/millpond-x86_64.img.xz
+# What `make deb` and `make image` build for: x86_64 or arm64.
+ARCH ?= x86_64
+DEBIAN_ARCH := $(if $(filter arm64 aarch64,$(ARCH)),arm64,$(if $(filter x86_64 x86-64 amd64,$(ARCH)),amd64))
+DIST_NAME := target/dist/millpond-$(subst amd64,x86_64,$(DEBIAN_ARCH))
+BASE := target/image/base-$(DEBIAN_ARCH).tar
+ROOT := target/image/root-$(DEBIAN_ARCH).img
+EMULATED := scripts/as-root scripts/with-emulator $(DEBIAN_ARCH)
+# The folder with the key that signs updates. It is outside the tree, which may be cleaned or shared.
+KEYS ?= $(HOME)/.config/millpond
+# The last commit whose image had a single root. `make image-test` migrates from it.
+FIRST_RELEASE := 5e8cbe9
+
 SHIPPED := scripts/as-root $(PYTHON) -m pytest $(if $(K),-k '$(K)') tests/e2e/shipped
 
 QEMU_LIBRARIES := libaio1 libbpf1 libcapstone4 libfdt1 libfuse3-3 libibverbs1 libjpeg62-turbo \
@@ -86,31 +97,57 @@ packages: compiler
 
 # What is shipped goes to target/dist. These targets are too slow for .ci/run.
 
+# make deb [ARCH=arm64]
 deb:
+	$(if $(DEBIAN_ARCH),,$(error ARCH is x86_64 or arm64, not $(ARCH)))
 	@scripts/install-missing binutils dpkg-dev gcc libc6-dev
-	cargo build --release
-	appliance/deb/build
+	$(if $(filter arm64,$(DEBIAN_ARCH)),scripts/cross-cargo aarch64 build,cargo build --release)
+	appliance/deb/build $(DEBIAN_ARCH)
 
-deb-test: deb packages
+deb-test: packages
+	$(MAKE) deb ARCH=x86_64
+	$(MAKE) deb ARCH=arm64
 	@scripts/install-missing git man-db mmdebstrap
 	$(SHIPPED)/test_install.py
 
-# make image [MIRROR=http://my.mirror/debian]
-image: deb target/image/base.tar
-	@scripts/install-missing dosfstools gdisk libdevmapper1.02.1 mtools squashfs-tools xz-utils
-	scripts/unpack-tools boot
-	scripts/as-root appliance/image/build target/image/base.tar target/dist/millpond_*.deb $(IMAGE)
+# make image [ARCH=arm64] [KEYS=folder] [MIRROR=http://my.mirror/debian]
+# Makes the disk image, and the bundle that updates a box to it.
+image: deb $(BASE) target/image/tools $(KEYS)/update.crt
+	@scripts/install-missing dosfstools gdisk mtools squashfs-tools xz-utils
+	$(EMULATED) appliance/image/build-root $(DEBIAN_ARCH) $(BASE) \
+		target/dist/millpond_*_$(DEBIAN_ARCH).deb $(KEYS)/update.crt $(ROOT)
+	scripts/as-root appliance/image/build-disk $(DEBIAN_ARCH) $(ROOT) $(DIST_NAME).img.xz
+	scripts/as-root appliance/image/build-bundle $(DEBIAN_ARCH) $(ROOT) $(KEYS) $(DIST_NAME).raucb
 
-# Remove it to take in Debian's updates.
-target/image/base.tar: $(addprefix appliance/image/,build-base dpkg.cfg initrd-modules)
+# Remove target/image to take in Debian's updates.
+$(BASE): $(addprefix appliance/image/,build-base dpkg.cfg initrd-modules)
+	@scripts/install-missing mmdebstrap
+	$(if $(filter arm64,$(DEBIAN_ARCH)),scripts/unpack-tools qemu-user)
+	@mkdir -p $(@D)
+	$(EMULATED) appliance/image/build-base $(DEBIAN_ARCH) $@ $(MIRROR)
+
+target/image/tools:
 	@scripts/install-missing mmdebstrap
 	@mkdir -p $(@D)
-	scripts/as-root appliance/image/build-base $@ $(MIRROR)
+	scripts/as-root appliance/image/fetch-tools $@ $(MIRROR)
 
-image-test: image packages
+$(KEYS)/update.crt:
+	@scripts/install-missing openssl
+	appliance/image/make-key $(KEYS)
+
+target/image/first-release.img.xz:
+	@scripts/install-missing git
+	mkdir -p target/image/first-release
+	git archive $(FIRST_RELEASE) | tar -x -C target/image/first-release
+	$(MAKE) -C target/image/first-release image
+	cp target/image/first-release/target/dist/millpond-x86_64.img.xz $@
+
+image-test: packages target/image/first-release.img.xz
+	$(MAKE) image ARCH=x86_64
+	$(MAKE) image ARCH=arm64
 	@scripts/install-missing dnsmasq-base $(QEMU_LIBRARIES)
 	scripts/unpack-tools qemu
-	$(SHIPPED)/test_image.py --verbose --capture=tee-sys
+	$(subst as-root,as-root env KEYS=$(KEYS),$(SHIPPED))/image --verbose --capture=tee-sys
 
 static:
 	scripts/cross-cargo x86_64 build

@@ -13,17 +13,19 @@ IMAGE = REPOSITORY / "appliance/image"
 SHIPPED = (IMAGE / "millpond.toml").read_text()
 FOUND = ["p1", "p2"]
 CHOSEN = {"ram": "30MiB", "disk": "7GiB"}
+ADMIN = {"token": "0123456789abcdef", "edit": True}
 
 
 @pytest.fixture
 def settle(tmp_path):
     (tmp_path / "millpond").symlink_to(BINARY)
 
-    def run(content):
+    def run(content, *more_ports):
         (tmp_path / "written").write_bytes(content)
         command = [IMAGE / "overlay/usr/libexec/millpond/settle", tmp_path / "written"]
         environment = {"PATH": f"{tmp_path}:{os.environ['PATH']}"}
-        text = subprocess.check_output([*command, '"p1","p2"', *CHOSEN.values()], env=environment)
+        command += ['"p1","p2"', *CHOSEN.values(), ADMIN["token"], *more_ports]
+        text = subprocess.check_output(command, env=environment)
         return tomllib.loads(text.decode())
 
     return run
@@ -44,7 +46,8 @@ def test_the_shipped_file_however_an_editor_saves_it(settle, mark, encoding, new
 
     settled = settle(text.encode(encoding))
 
-    assert settled == tomllib.loads(SHIPPED) | {"intercept": {"lan": FOUND}, "cache": CHOSEN}
+    admin = tomllib.loads(SHIPPED)["admin"] | ADMIN
+    assert settled == {"intercept": {"lan": FOUND}, "cache": CHOSEN, "admin": admin}
 
 
 @pytest.mark.parametrize(
@@ -61,4 +64,18 @@ def test_what_the_operator_wrote_is_kept(settle, text, lan, cache):
 
     settled = settle(f"{text}\n[[origin]]\naddress = '192.0.2.7'\ndrop_query = ['auto']".encode())
 
-    assert settled == {"intercept": {"lan": lan}, "cache": cache, "origin": [origin]}
+    assert settled == {
+        "intercept": {"lan": lan},
+        "cache": cache,
+        "origin": [origin],
+        "admin": ADMIN,
+    }
+
+
+def test_the_operators_own_token_is_kept_and_named_ports_get_their_vlans(settle):
+    text = "[intercept]\nlan = [\n'eth1']\n[admin]\ntoken = 'the-operators-own'\nedit = false"
+
+    settled = settle(text.encode(), '"vlan7p2","vlan8p2"')
+
+    assert settled["intercept"]["lan"] == ["vlan7p2", "vlan8p2", "eth1"]
+    assert settled["admin"] == {"token": "the-operators-own", "edit": False}

@@ -19,6 +19,8 @@ from lab.wait import wait_until
 
 pytestmark = pytest.mark.timeout(1800)
 
+SUITES = "bookworm", "trixie"
+
 
 def output(*command):
     done = subprocess.run(command, text=True, capture_output=True)
@@ -26,14 +28,14 @@ def output(*command):
     return done.stdout
 
 
-@pytest.fixture
-def debian(tmp_path):
+@pytest.fixture(params=SUITES)
+def debian(tmp_path, request):
     """The least of Debian, with the package and what it depends on."""
-    (package,) = REPOSITORY.glob("target/dist/millpond_*.deb")
+    (package,) = REPOSITORY.glob("target/dist/millpond_*_amd64.deb")
     root = tmp_path / "debian"
     output(
         *["mmdebstrap", "--variant=essential", f"--include={package}"],
-        *["--hook-dir=/usr/share/mmdebstrap/hooks/file-mirror-automount", "bookworm", root],
+        *["--hook-dir=/usr/share/mmdebstrap/hooks/file-mirror-automount", request.param, root],
     )
     yield root
     shutil.rmtree(root)
@@ -74,7 +76,7 @@ def write_script(path, text):
 
 
 def test_an_upgrade_of_the_package_disturbs_no_viewer(debian, lab, box, in_root, program):
-    (package,) = REPOSITORY.glob("target/dist/millpond_*.deb")
+    (package,) = REPOSITORY.glob("target/dist/millpond_*_amd64.deb")
     shutil.copy(package, box.directory / "new.deb")
     names = [str(number) for number in range(4)]
     start_gstreamer(lab, dict.fromkeys(["cached", *names], clip("bframes.mp4")))
@@ -119,6 +121,23 @@ def test_the_package_installs_caches_and_goes_without_a_trace(debian, program, a
     # mmdebstrap leaves its copy of the package.
     left = [path for path in debian.rglob("*millpond*") if path.suffix != ".deb"]
     assert [path for path in left if debian / "tmp" not in path.parents] == []
+
+
+@pytest.mark.parametrize("suite", SUITES)
+def test_the_package_for_arm_installs_and_runs(suite, tmp_path):
+    """`make image-test` has it cache, since qemu-user has no netfilter."""
+    (package,) = REPOSITORY.glob("target/dist/millpond_*_arm64.deb")
+
+    said = output(
+        *[REPOSITORY / "scripts/with-emulator", "arm64", "mmdebstrap", "--mode=root"],
+        *["--variant=essential", "--architectures=arm64", "--skip=check/qemu"],
+        *[f"--include={package}", "--hook-dir=/usr/share/mmdebstrap/hooks/file-mirror-automount"],
+        '--customize-hook=chroot "$1" sh -ec "dpkg --verify millpond; millpond check --file-only"',
+        *[suite, tmp_path / "debian"],
+    )
+
+    shutil.rmtree(tmp_path / "debian")
+    assert "is valid" in said
 
 
 def test_cargo_install_from_git_caches(assert_caches, tmp_path):

@@ -1,4 +1,4 @@
-"""The disk image, in QEMU with 256 MB. `make image-test` runs these."""
+"""What the image does when it is started, and what is on it."""
 
 import re
 import socket
@@ -8,52 +8,14 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from checks import assert_plays, costs_a_hit
-from lab.appliance import ADDRESS, BOOT_TIME, IMAGE, Appliance, Disk
+from checks import assert_plays
+from lab.appliance import ADDRESS, DISK_SIZE, RUNNING, image_for
 from lab.network import BOX_LAN
 from lab.origins import url
 from lab.probe import watch
 from lab.scripted import titles
 from lab.wait import wait_until
-
-pytestmark = pytest.mark.timeout(3 * BOOT_TIME)
-
-DISK_SIZE = 8 << 30
-RUNNING = "millpond is running"
-# An emulated processor stalls where a real one would not.
-STALL = 5
-
-
-@pytest.fixture
-def layout():
-    return "bridge"
-
-
-@pytest.fixture
-def disk(tmp_path):
-    disk = Disk(tmp_path / "disk.img", DISK_SIZE)
-    yield disk
-    disk.path.unlink()
-
-
-@pytest.fixture
-def appliance(lab, disk, request):
-    appliance = Appliance(lab, disk)
-    yield appliance
-    request.node.add_report_section("call", "console", appliance.console)
-
-
-def play(lab, origin, transport="udp"):
-    """Returns what it cost on the WAN, as a share of the title's size."""
-    recording = watch(lab, url(), transport)
-    assert_plays(recording, origin.title, stall=STALL)
-    return recording.wan_bytes / origin.title.size
-
-
-def play_hit(lab, origin, transport="udp"):
-    play(lab, origin, transport)  # The box compares this one with the origin.
-    with costs_a_hit(lab):
-        return play(lab, origin, transport)
+from plays import STALL, play, play_hit
 
 
 def as_notepad_saves(text):
@@ -149,8 +111,7 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     wait_until(
         lambda: appliance.sh("cat /etc/resolv.conf") == f"nameserver {BOX_LAN}", "a resolver"
     )
-    for folder in "/", "/config":
-        assert "Read-only file system" in appliance.sh(f"! touch {folder}/new")
+    assert "Read-only file system" in appliance.sh("! touch /new")
 
     # Its own user, with CAP_NET_ADMIN, CAP_NET_RAW and CAP_NET_BIND_SERVICE alone.
     pid = unit("MainPID")
@@ -203,9 +164,21 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
     play_hit(lab, origin)
 
 
-def test_it_is_small_and_holds_no_password_key_or_package_source(disk, tmp_path):
+@pytest.mark.parametrize("architecture", ["arm64"])
+def test_u_boot_starts_it_as_it_would_on_a_raspberry_pi(lab, origin, disk, appliance):
+    for file in "start4.elf", "fixup4.dat", "bcm2711-rpi-4-b.dtb", "u-boot.bin", "config.txt":
+        assert disk.read("boot", file)
+    appliance.serve_dhcp()
+    appliance.boot("u-boot")
+    appliance.report(RUNNING)
+    assert play(lab, origin) > 1
+    play_hit(lab, origin)
+
+
+@pytest.mark.parametrize("architecture", ["amd64", "arm64"])
+def test_it_is_small_and_holds_no_password_key_or_package_source(disk, architecture, tmp_path):
     root = tmp_path / "root"
-    offset = str(disk.partition("root").start)
+    offset = str(disk.partition("root-a").start)
     unpack = "unsquashfs", "-quiet", "-no-progress", "-offset", offset, "-dest", root, disk.path
     subprocess.run([*unpack, "etc", "root", "home", "var"], check=True)
     files = {
@@ -214,7 +187,10 @@ def test_it_is_small_and_holds_no_password_key_or_package_source(disk, tmp_path)
         if path.is_file() and not path.is_symlink()
     }
 
-    assert IMAGE.stat().st_size <= 150 << 20
+    assert image_for(architecture).stat().st_size <= 150 << 20
+    listing = subprocess.check_output([*unpack[:5], "-ls", disk.path], text=True)
+    for driver in "r8152", "ax88179_178a", "asix", "cdc_ether", "cdc_ncm", "lan78xx", "rtl8153b-2":
+        assert f"/{driver}." in listing
     accounts = dict(line.split(b":")[:2] for line in files["etc/shadow"].splitlines())
     assert b"root" in accounts
     assert set(accounts.values()) <= {b"*", b"!", b"!*"}
