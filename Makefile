@@ -58,6 +58,7 @@ lint-rust: compiler
 lint-others: packages
 	scripts/install-linters
 	scripts/check-shell
+	scripts/check-dashboard
 	$(LINTERS)/ruff check
 	$(LINTERS)/ruff format --check
 	$(LINTERS)/mypy

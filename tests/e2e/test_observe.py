@@ -100,6 +100,8 @@ def test_turning_to_observing_cuts_off_no_viewer_and_takes_no_new_one(lab, box, 
     assert_plays(hit.result(), origin.title)
     assert watch(lab, url(), "udp").wan_bytes > origin.title.size
     assert observed(box)[0] > 0.9 * origin.title.size
+    restart(box)
+    assert "MILLPOND" not in lab.box.sh("iptables-save; ip6tables-save")
 
 
 def test_it_follows_dsmcc_too(lab, box):

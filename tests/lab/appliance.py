@@ -171,6 +171,9 @@ class Appliance:
                 -drive if=pflash,format=raw,readonly=on,file={QEMU}/share/{flash.format("CODE")}
                 -drive if=pflash,format=raw,snapshot=on,file={QEMU}/share/{flash.format("VARS")}
             """
+            # With no source of random numbers, an arm64 kernel insists on a third copy of itself,
+            # for which this firmware leaves no room in 256 MB.
+            options += " -device virtio-rng-pci,addr=9" if self._architecture == "arm64" else ""
         elif firmware == "u-boot":
             options += f" -bios {QEMU}/lib/u-boot/qemu_arm64/u-boot.bin"
         self._forgotten = 0

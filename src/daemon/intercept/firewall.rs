@@ -63,8 +63,13 @@ impl Firewall {
         Ok(Self { families, monitor })
     }
 
-    /// Installs nothing, and so intercepts no family.
-    pub fn idle() -> Self {
+    /// Intercepts no family, and removes the rules that an earlier run has left.
+    pub fn idle(manage_rules: bool) -> Self {
+        for family in Family::BOTH.into_iter().filter(|_| manage_rules) {
+            if let Err(error) = rules::remove(family) {
+                log::debug!("no {family} rules are removed: {error}");
+            }
+        }
         Self { families: Vec::new(), monitor: None }
     }
 

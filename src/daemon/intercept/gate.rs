@@ -97,6 +97,12 @@ struct SavedHandshake {
     origin: Option<Passed>,
 }
 
+impl SavedGate {
+    pub fn has_viewers(&self) -> bool {
+        !(self.handshakes.is_empty() && self.relays.is_empty() && self.single_sessions.is_empty())
+    }
+}
+
 impl Gate {
     pub fn start(
         sockets: GateSockets,

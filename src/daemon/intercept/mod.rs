@@ -81,7 +81,7 @@ pub(super) struct Interception {
 pub(super) struct SavedInterception {
     families: Vec<Family>,
     manages_rules: bool,
-    /// The daemon has only observed since it started, and so has installed no rules.
+    /// The daemon only observes, and has no rules.
     #[serde(default)]
     is_idle: bool,
     last_beat: Option<Instant>,
@@ -115,12 +115,14 @@ impl Interceptor {
         manage_rules: bool,
     ) -> Result<Self, Error> {
         let paths = Paths::open(manage_rules)?;
-        // Rules that are there stay when the box turns to observing, since its viewers depend on them.
+        // A box that turns to observing keeps its rules only if some viewer depends on them.
+        let is_idle =
+            config.intercept.observe && !saved.is_some_and(SavedInterception::has_viewers);
         let firewall = match saved.filter(|saved| !saved.is_idle) {
+            _ if is_idle => Firewall::idle(manage_rules),
             Some(saved) => {
                 Firewall::adopt(&saved.with_servers(config), saved.families.clone(), manage_rules)?
             }
-            None if config.intercept.observe => Firewall::idle(),
             None => Firewall::open(config, &sockets.sets, sockets.gate.families(), manage_rules)?,
         };
         Ok(Self { sockets, paths, firewall })
@@ -225,6 +227,10 @@ impl Interception {
 }
 
 impl SavedInterception {
+    fn has_viewers(&self) -> bool {
+        self.gate.has_viewers() || !self.dsmcc.is_empty()
+    }
+
     /// Checks that nothing stands in the way of the rules for `config`.
     pub fn rehearse(&self, config: &Config) -> Result<(), Error> {
         if self.manages_rules {

@@ -5,6 +5,7 @@
 //! | Entry | What it is |
 //! |---|---|
 //! | `settings` | The file that the operator edits. The image watches it. |
+//! | `busy` | It exists while the image is acting on a change of that file. |
 //! | `applied` | A copy of that file, made once the image has acted on it |
 //! | `complete` | A program that fills in what a configuration on its input leaves open |
 //! | `journal` | A program that prints the end of the system's log |
@@ -45,6 +46,10 @@ impl Appliance {
 
     pub fn settings(&self) -> PathBuf {
         self.0.join("settings")
+    }
+
+    pub fn is_busy(&self) -> bool {
+        self.0.join("busy").exists()
     }
 
     pub fn applied(&self) -> Option<String> {

@@ -96,7 +96,13 @@ impl Editor {
         loop {
             tokio::time::sleep(LOOK_EVERY).await;
             let file = self.file.lock().await;
-            if self.deadline.get().is_none_or(|deadline| Instant::now() < deadline) {
+            let Some(deadline) = self.deadline.get() else { continue };
+            // The operator's minute begins once the image has set the network up.
+            if self.appliance.as_ref().is_some_and(Appliance::is_busy) {
+                self.deadline.set(Some(Instant::now() + TRIAL_TIME));
+                continue;
+            }
+            if Instant::now() < deadline {
                 continue;
             }
             self.deadline.set(None);

@@ -38,9 +38,9 @@ impl Maintenance {
         Self { config, appliance, editor, checking: Mutex::default(), uploading: Mutex::default() }
     }
 
-    fn editor(&self) -> Result<&Editor, Refusal> {
+    fn editor(&self) -> Result<Rc<Editor>, Refusal> {
         if self.config.get().admin.edit {
-            return Ok(&self.editor);
+            return Ok(self.editor.clone());
         }
         let why = "editing the configuration here is off: set edit = true under [admin]";
         Err(Refusal::new(StatusCode::FORBIDDEN, why))
@@ -65,12 +65,14 @@ impl crate::admin::Maintenance for Maintenance {
     }
 
     async fn apply_settings(&self, change: api::NewSettings) -> Result<api::Settings, Refusal> {
-        self.editor()?.apply(change).await
+        let editor = self.editor()?;
+        to_its_end(async move { editor.apply(change).await }).await
     }
 
     /// A change that has turned editing off can be kept too.
     async fn keep_settings(&self) -> Result<(), Refusal> {
-        self.editor.keep().await
+        let editor = self.editor.clone();
+        to_its_end(async move { editor.keep().await }).await
     }
 
     fn trial(&self) -> Option<u64> {
@@ -106,6 +108,14 @@ impl crate::admin::Maintenance for Maintenance {
         self.appliance()?.receive_update(bundle).await?;
         self.update().await
     }
+}
+
+/// Does work that must not stop half done if the browser hangs up, which drops its request.
+async fn to_its_end<T: 'static>(
+    work: impl Future<Output = Result<T, Refusal>> + 'static,
+) -> Result<T, Refusal> {
+    let outcome = tokio::task::spawn_local(work).await;
+    outcome.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))?
 }
 
 /// Does work with files or programs on another thread, so that no viewer waits for it.

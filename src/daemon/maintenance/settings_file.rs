@@ -36,17 +36,19 @@ impl SettingsFile {
         Config::read(&self.0).map_err(io::Error::other)
     }
 
+    /// On FAT, a power cut can leave the old text empty. The file has not been changed by then.
     pub fn is_on_trial(&self) -> bool {
-        self.beside("undo").exists()
+        fs::metadata(self.beside("undo")).is_ok_and(|old| old.len() > 0)
     }
 
     /// A second change during a trial is undone together with the first.
     pub fn put_on_trial(&self, text: &str) -> io::Result<()> {
         let write = || {
-            if !self.is_on_trial() {
-                self.replace(&self.beside("undo"), &fs::read(&self.0)?)?;
+            if self.is_on_trial() {
+                return self.replace(&self.0, text.as_bytes());
             }
-            self.replace(&self.0, text.as_bytes())
+            self.replace(&self.beside("undo"), &fs::read(&self.0)?)?;
+            self.replace(&self.0, text.as_bytes()).inspect_err(|_| drop(self.undo()))
         };
         write().map_err(|error| {
             let folder = self.folder().display();

@@ -45,6 +45,12 @@ pub(super) struct SavedSingleSessions {
     viewers: Vec<SavedViewer>,
 }
 
+impl SavedSingleSessions {
+    pub fn is_empty(&self) -> bool {
+        self.uplinks.is_empty() && self.viewers.is_empty()
+    }
+}
+
 #[derive(Serialize, Deserialize)]
 struct SavedViewer {
     driver: SavedDriver<Watcher>,

@@ -165,11 +165,11 @@ def test_the_unit_under_systemd_with_a_file_from_notepad(lab, origin, disk, appl
 
 
 @pytest.mark.parametrize("architecture", ["arm64"])
-def test_u_boot_starts_it_as_it_would_on_a_raspberry_pi(lab, origin, disk, appliance):
+def test_it_has_the_raspberry_pis_files_and_edk2_starts_it_too(lab, origin, disk, appliance):
     for file in "start4.elf", "fixup4.dat", "bcm2711-rpi-4-b.dtb", "u-boot.bin", "config.txt":
         assert disk.read("boot", file)
     appliance.serve_dhcp()
-    appliance.boot("u-boot")
+    appliance.boot("uefi")
     appliance.report(RUNNING)
     assert play(lab, origin) > 1
     play_hit(lab, origin)

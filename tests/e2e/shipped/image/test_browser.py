@@ -75,7 +75,8 @@ def test_caching_settings_a_vlan_an_update_and_a_rollback(
 
     appliance.serve_dhcp()
     began = time.monotonic()
-    appliance.boot("uefi")
+    # U-Boot is what offers UEFI on a Raspberry Pi.
+    appliance.boot("uefi" if architecture == "amd64" else "u-boot")
     report = appliance.report(RUNNING)
     print(f"\nAfter {time.monotonic() - began:.0f} s the console said:\n{report}")
     token = appliance.token
@@ -100,11 +101,12 @@ def test_caching_settings_a_vlan_an_update_and_a_rollback(
     with lab.box.open_socket(socket.SOCK_DGRAM) as time_server:
         time_server.bind((SPUR_ROUTER[0], 123))
         page.apply(page.text + NETWORK)
-        appliance.report(f"{ADDRESS} in VLAN 100")
+        page.wait_for("#outcome", "On trial")
+        appliance.tag("lan", 100)
+        appliance.tag("wan", 100)
+        appliance.report("on vlan100")
         time_server.settimeout(BOOT_TIME)
         assert time_server.recvfrom(100)[1][0] == FIXED
-    appliance.tag("lan", 100)
-    appliance.tag("wan", 100)
     appliance.address = FIXED
     page = SettingsPage(browser, f"{FIXED}:9554", token)
     page.wait_for("#outcome", SAVED)
@@ -151,6 +153,10 @@ def test_a_lock_out_a_strangers_bundle_and_power_cuts_leave_the_box_as_it_was(
 
     page.apply(shipped + '[network]\naddress = "10.9.9.9/24"\n')
     appliance.report("10.9.9.9")
+    page.wait_for("#outcome", "has been undone")
+    # The page stays in reach, but after a restart the box would not find the router.
+    page.apply(shipped + f'[network]\naddress = "{ADDRESS}/24"\n')
+    page.wait_for("#outcome", "On trial")
     page.wait_for("#outcome", "has been undone")
 
     subprocess.run([SCRIPTS / "make-key", tmp_path / "keys"], check=True)

@@ -5,6 +5,8 @@
 units=/run/systemd/network
 # What switches usually allow.
 jumbo_mtu=9216
+# What `millpond network` has last printed, and the numbers of the tagged VLANs in that.
+plan='' vlans=()
 
 # Prints br0 and the VLANs' bridges.
 bridges() {
@@ -50,22 +52,18 @@ write_unit() {
             printf '%s\n' LinkLocalAddressing=no IPv6AcceptRA=no
         fi
         [ -z "$gateway" ] || printf '%s\n' "[Route]" "Gateway=$gateway" "Metric=$metric"
-        printf '%s\n' "[DHCPv4]" ClientIdentifier=mac "RouteMetric=$metric"
+        printf '%s\n' "[DHCPv4]" ClientIdentifier=mac UseHostname=no "RouteMetric=$metric"
         ! grep -q '^dns ' <<<"$plan" || echo UseDNS=no
         ! grep -q '^time ' <<<"$plan" || echo UseNTP=no
     } >"$units/05-br$id.network"
 }
 
-# Prints the numbers of the VLANs in the plan.
-vlans() {
-    sed -n 's/^vlan \([1-9][0-9]*\) .*/\1/p' <<<"$plan"
-}
-
 # apply_plan TEXT: takes up what `millpond network` has printed, unless it is in force already.
 apply_plan() {
     local kind id address gateway bridge link
-    [ "$1" != "${plan-}" ] || return 0
+    [ "$1" != "$plan" ] || return 0
     plan=$1
+    mapfile -t vlans < <(sed -n 's/^vlan \([1-9][0-9]*\) .*/\1/p' <<<"$plan")
     mkdir -p $units
     rm -f $units/05-br*
     while read -r kind id address gateway; do
@@ -86,7 +84,7 @@ apply_plan() {
 # Joins each port to each VLAN's bridge. The frames' priorities pass through unchanged.
 join_vlans() {
     local id port index link priorities=(1:1 2:2 3:3 4:4 5:5 6:6 7:7)
-    for id in $(vlans); do
+    for id in "${vlans[@]}"; do
         [ -e "/sys/class/net/br$id" ] || continue
         for port in $(ports); do
             read -r index <"/sys/class/net/$port/ifindex"
@@ -115,27 +113,29 @@ limit_own_packets() {
 # The daemon connects to an origin with the mark that its viewer's packet had. This marks the packets
 # of each bridge, and routes each mark by that bridge alone, so that no viewer gets into another VLAN.
 separate_vlans() {
-    local bridge mark table route tables
-    for tables in iptables ip6tables; do
-        $tables -t mangle -F VLANS 2>/dev/null ||
-            { $tables -t mangle -N VLANS && $tables -t mangle -A PREROUTING -j VLANS; }
-    done
-    [ -n "$(vlans)" ] || return 0
+    local bridge mark table route marks='' tables
     for bridge in $(bridges); do
+        [ ${#vlans[@]} -gt 0 ] || break
         mark=$((${bridge#br} + 1))
         table=$((10000 + mark))
         # systemd-networkd deletes the routes and rules that it does not know, except for the kernel's.
         ip -4 route replace unreachable default metric 65535 table $table protocol kernel
-        ip -4 rule add priority 2000 fwmark $mark/0xfff table $table protocol kernel 2>/dev/null
-        ip -4 route flush table $table dev "$bridge"
         ip -4 route show dev "$bridge" | sed 's/ linkdown//' | tac | while read -ra route; do
             ip -4 route replace "${route[@]}" dev "$bridge" table $table protocol kernel
         done
-        iptables -t mangle -A VLANS -i "$bridge" -j MARK --set-xmark $mark/0xfff
+        if [ -z "$(ip -4 route show default dev "$bridge")" ]; then
+            ip -4 route delete default dev "$bridge" table $table 2>/dev/null
+        fi
+        ip -4 rule add priority 2000 fwmark $mark/0xfff table $table protocol kernel 2>/dev/null
+        marks+="-4 -A VLANS -i $bridge -j MARK --set-xmark $mark/0xfff"$'\n'
         [ "$bridge" != br0 ] || continue
         # The box has no IPv6 address in a VLAN, so it leaves those viewers to their origins.
         ip -6 rule add priority 2000 fwmark $mark/0xfff unreachable protocol kernel 2>/dev/null
-        ip6tables -t mangle -A VLANS -i "$bridge" -j MARK --set-xmark $mark/0xfff
+        marks+="-6 -A VLANS -i $bridge -j MARK --set-xmark $mark/0xfff"$'\n'
+    done
+    for tables in iptables ip6tables; do
+        $tables -t mangle -N VLANS 2>/dev/null && $tables -t mangle -A PREROUTING -j VLANS
+        printf '*mangle\n:VLANS - [0:0]\n%sCOMMIT\n' "$marks" | $tables-restore --noflush
     done
 }
 
