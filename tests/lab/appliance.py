@@ -78,18 +78,13 @@ class Disk:
         self.write("boot", "grub/grub.cfg", menu)
 
     def proven_slot(self) -> str:
-        (slot,) = re.findall(
-            rb"proven=(.)", self._sector(self.partition("grub").start + 512 * 1024)
-        )
+        (slot,) = re.findall(rb"proven=(.)", self.read("boot", "grub/grubenv"))
         return str(slot.decode())
 
     def has_begun(self, slot: str) -> bool:
-        return any(self._sector(self.partition(slot).start))
-
-    def _sector(self, offset: int) -> bytes:
         with self.path.open("rb") as disk:
-            disk.seek(offset)
-            return disk.read(512)
+            disk.seek(self.partition(slot).start)
+            return any(disk.read(512))
 
     def _fat(self, partition: str) -> str:
         return f"{self.path}@@{self.partition(partition).start}"
