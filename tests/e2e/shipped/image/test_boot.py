@@ -191,11 +191,15 @@ def test_it_is_small_and_holds_no_password_key_or_package_source(disk, architect
     listing = subprocess.check_output([*unpack[:5], "-ls", disk.path], text=True)
     for driver in "r8152", "ax88179_178a", "asix", "cdc_ether", "cdc_ncm", "lan78xx", "rtl8153b-2":
         assert f"/{driver}." in listing
-    accounts = dict(line.split(b":")[:2] for line in files["etc/shadow"].splitlines())
+    # An account's line in the second file takes the place of its line in the first.
+    lines = (files["etc/passwd"] + files["etc/shadow"]).splitlines()
+    accounts = dict(line.split(b":")[:2] for line in lines)
     assert b"root" in accounts
     assert set(accounts.values()) <= {b"*", b"!", b"!*"}
     assert (files["etc/machine-id"], files.get("etc/resolv.conf")) == (b"", None)
     assert files["etc/hostname"] == b"millpond\n"
-    assert [name for name in files if re.search(r"/apt/|ssh|random-seed|\.(key|pem)$", name)] == []
+    # RAUC depends on curl, and so on the library libssh2.
+    unwanted = re.compile(r"/apt/|(?<!lib)ssh|random-seed|\.(key|pem)$")
+    assert [name for name in files if unwanted.search(name)] == []
     secrets = re.compile(rb"PRIVATE KEY|^deb |^URIs:|^Acquire::", re.M)
     assert [name for name, content in files.items() if secrets.search(content)] == []

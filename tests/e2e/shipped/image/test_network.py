@@ -123,6 +123,8 @@ def test_a_gateway_caches_on_a_tagged_vlan(lab, origin, disk, appliance):
     appliance.boot()
     appliance.report("NOT CACHING")
     appliance.tag("lan", 100)
+    # The router takes an address that the operator's machine had.
+    lab.box.sh("ip address flush dev br-wan")
     lab.router.sh(f"""
         ip address del {BOX_LAN}/24 dev lan0
         ip address add {router}/24 dev lan0
