@@ -1,7 +1,9 @@
 //! Sockets that bear other hosts' addresses.
 
 use std::io;
+use std::io::ErrorKind::{AddrInUse, AddrNotAvailable};
 use std::net::{IpAddr, SocketAddr};
+use std::ops::Range;
 use std::time::Duration;
 
 use socket2::{Domain, Protocol, Socket, TcpKeepalive, Type};
@@ -12,6 +14,11 @@ use super::{Family, Mark, PROXY_PORT};
 use crate::wire::ip::Flow;
 
 const BACKLOG: i32 = 1024;
+/// The ports that we connect from in a viewer's name. The viewer cannot know that one is taken, and
+/// a connection of its own from there to the same origin would hang. So these lie below the ports that
+/// Linux, Windows and macOS choose from by default, and above those of older systems.
+const UPSTREAM_PORTS: Range<u16> = 10_000..32_768;
+const MAX_PORT_TRIES: usize = 32;
 /// With these settings, a peer that has vanished is noticed after about two minutes.
 const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_time(Duration::from_secs(60))
@@ -55,15 +62,19 @@ pub fn as_viewer(address: SocketAddr, kind: Type, egress: Egress) -> io::Result<
 
 /// Connects to the origin from the viewer's address.
 pub async fn connect(flow: Flow, egress: Egress) -> io::Result<TcpStream> {
-    loop {
-        let socket = as_viewer(SocketAddr::new(flow.from.ip(), 0), Type::STREAM, egress)?;
-        // With the viewer's own port, the two connections could not be told apart.
-        if socket.local_addr()?.as_socket() != Some(flow.from) {
-            let stream = TcpSocket::from_std_stream(socket.into()).connect(flow.to).await?;
-            tune(&stream)?;
-            return Ok(stream);
+    let attempt = async |port| {
+        let socket = as_viewer(SocketAddr::new(flow.from.ip(), port), Type::STREAM, egress)?;
+        TcpSocket::from_std_stream(socket.into()).connect(flow.to).await
+    };
+    // With the viewer's own port, the two connections could not be told apart.
+    let ports = std::iter::repeat_with(|| fastrand::u16(UPSTREAM_PORTS));
+    for port in ports.filter(|&port| port != flow.from.port()).take(MAX_PORT_TRIES) {
+        match attempt(port).await {
+            Err(error) if matches!(error.kind(), AddrInUse | AddrNotAvailable) => {}
+            outcome => return outcome.and_then(|stream| tune(&stream).map(|()| stream)),
         }
     }
+    Err(AddrInUse.into())
 }
 
 /// Connects from the box's own address, and returns the flow from there to `server` too.

@@ -129,3 +129,18 @@ def test_a_server_that_speaks_first_and_waits_for_short_answers(lab, box):
 
 def _read_to_end(stream):
     return b"".join(iter(lambda: stream.recv(1 << 16), b""))
+
+
+def test_the_box_connects_from_no_port_that_a_viewer_would_choose(lab, box):
+    """A viewer's later connection from such a port would hang."""
+    box.start()
+    lowest = int(lab.viewer.sh("cat /proc/sys/net/ipv4/ip_local_port_range").split()[0])
+    listener = lab.cleanup.enter_context(lab.origin.listen((ORIGIN, 554)))
+    ports = []
+    for _ in range(20):
+        lab.cleanup.enter_context(lab.viewer.connect((ORIGIN, 554)))
+        stream, (_, port) = listener.accept()
+        lab.cleanup.enter_context(stream)
+        ports.append(port)
+
+    assert max(ports) < lowest
