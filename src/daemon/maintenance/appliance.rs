@@ -22,7 +22,7 @@ use http_body_util::BodyExt;
 use hyper::StatusCode;
 use hyper::body::{Body, Incoming};
 
-use super::blocking;
+use super::work::blocking;
 use crate::admin::api::{self, Refusal, UpdateState};
 use crate::config::Config;
 use crate::net::tool;

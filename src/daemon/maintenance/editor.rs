@@ -11,8 +11,8 @@ use nix::unistd::Pid;
 use tokio::sync::Mutex;
 
 use super::appliance::Appliance;
-use super::blocking;
 use super::settings_file::SettingsFile;
+use super::work::blocking;
 use crate::admin::api::{self, Refusal};
 use crate::clock::Instant;
 use crate::config::Config;

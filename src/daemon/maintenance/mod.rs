@@ -4,8 +4,8 @@ mod appliance;
 mod editor;
 mod report;
 mod settings_file;
+mod work;
 
-use std::io;
 use std::rc::Rc;
 
 use hyper::StatusCode;
@@ -15,6 +15,7 @@ use tokio::sync::Mutex;
 use self::appliance::Appliance;
 use self::editor::Editor;
 pub(super) use self::settings_file::undo_unconfirmed_change;
+use self::work::{blocking, to_its_end};
 use super::state::{CurrentConfig, Restarts};
 use super::supervisor;
 use crate::admin::api::{self, Refusal};
@@ -108,20 +109,4 @@ impl crate::admin::Maintenance for Maintenance {
         self.appliance()?.receive_update(bundle).await?;
         self.update().await
     }
-}
-
-/// Does work that must not stop half done if the browser hangs up, which drops its request.
-async fn to_its_end<T: 'static>(
-    work: impl Future<Output = Result<T, Refusal>> + 'static,
-) -> Result<T, Refusal> {
-    let outcome = tokio::task::spawn_local(work).await;
-    outcome.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))?
-}
-
-/// Does work with files or programs on another thread, so that no viewer waits for it.
-async fn blocking<T: Send + 'static>(
-    work: impl FnOnce() -> io::Result<T> + Send + 'static,
-) -> Result<T, Refusal> {
-    let outcome = tokio::task::spawn_blocking(work).await.unwrap_or_else(|it| Err(it.into()));
-    outcome.map_err(|error| Refusal::new(StatusCode::INTERNAL_SERVER_ERROR, error))
 }
